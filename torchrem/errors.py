@@ -1,0 +1,67 @@
+"""The errors and the warning that users meet."""
+
+from collections.abc import Iterable
+from difflib import get_close_matches
+from math import inf
+from numbers import Real
+
+
+class TorchremError(ValueError):
+    """A mistake in the input or the settings. The message says what to do about it."""
+
+
+class DataError(TorchremError):
+    """A table cannot be read as it is."""
+
+
+class ModelError(TorchremError):
+    """A formula, prior or method does not suit the data, or is misspelt."""
+
+
+class FitFileError(TorchremError):
+    """A saved fit or a checkpoint cannot be used."""
+
+
+class TorchremWarning(UserWarning):
+    """A result that should not be trusted without a second look."""
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the choice nearest to `word`, or else lists the choices."""
+    names = [str(choice) for choice in choices]
+    folded = {name.casefold(): name for name in names}
+    nearest = get_close_matches(str(word).casefold()[:200], folded, n=1)
+    if nearest:
+        return f"Did you mean {folded[nearest[0]]!r}?"
+    if not names:
+        return "There are none."
+    return f"Choose from {listing(names, 12)}."
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """The first few names, quoted, and a count of the rest."""
+    quoted = [repr(str(name)) for name in names]
+    rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def choose(what: str, value: object, choices: Iterable[str]) -> str:
+    """`value`, if it is one of `choices`."""
+    names = list(choices)
+    if not isinstance(value, str) or value not in names:
+        raise ModelError(f"Unknown {what} {value!r}. {suggest(value, names)}")
+    return value
+
+
+def whole_number(name: str, value: object, least: int = 1) -> int:
+    """`value`, if it is an integer of at least `least`."""
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
+        raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value.__index__())
+
+
+def positive_number(name: str, value: object) -> float:
+    """`value`, if it is a finite number above zero."""
+    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
+        raise ModelError(f"{name} must be a positive number, not {value!r}.")
+    return float(value)
