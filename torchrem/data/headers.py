@@ -1,0 +1,196 @@
+"""Finds the column that plays each role in a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+
+import numpy as np
+
+from torchrem.data.labels import NOT_AVAILABLE, clean, text_of
+from torchrem.data.numbers import parse_numbers
+from torchrem.data.options import Options
+from torchrem.data.report import Report
+from torchrem.data.table import ROW_NAMES, Table
+from torchrem.errors import DataError, listing, suggest
+
+# For each kind of table, the roles that it must have and those that it may have.
+ROLES = {
+    "events": (("sender", "receiver"), ("time", "sequence", "context", "type", "weight")),
+    "actors": (("actor",), ("sequence", "time", "enter", "exit", "sends", "receives")),
+    "dyads": (("sender", "receiver"), ("sequence", "time")),
+    "sequences": (("sequence",), ("start", "end")),
+    "contexts": (("time", "context"), ("sequence",)),
+    "risk_set": (("sender", "receiver"), ("sequence",)),
+}
+_SYNONYMS = {
+    "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
+    "receiver": (
+        *("to", "target", "actor2", "receiverid", "rec", "dst", "addressee", "alter", "alterid"),
+        *("receivers", "recipient", "recipients"),
+    ),
+    "sequence": ("sequenceid",),
+    "actor": ("actorid", "id", "name", "node", "label"),
+    "time": ("timestamp", "datetime"),
+    "type": ("eventtype",),
+}
+_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)}
+_TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
+_UNNAMED = re.compile(r"[vx]?[0-3]")
+
+
+def key(header: object) -> str:
+    """A header without its case, spaces and punctuation."""
+    text = clean(header).casefold()
+    return re.sub(r"[\s_.-]+", "", text) or text
+
+
+def known_headers(kind: str, options: Options) -> set[str]:
+    """The keys by which the header row of this kind of table can be told."""
+    must, may = ROLES[kind]
+    given = {key(name) for name in _mapping(kind, options).values() if name is not None}
+    return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
+
+
+def has_pair_columns(table: Table, kind: str, options: Options) -> bool:
+    """Whether a column names senders or receivers, so that the table is no matrix."""
+    given = _mapping(kind, options)
+    words = {key(given.get(role) or role) for role in ("sender", "receiver")}
+    keys = {key(name) for name in table.columns}
+    return bool(keys & {*words, "sender", "receiver"}) or all(
+        keys & set(_SYNONYMS[role]) for role in ("sender", "receiver")
+    )
+
+
+def assign_roles(table: Table, kind: str, options: Options, report: Report) -> Table:
+    """The table with its ignored columns gone, and those with a role moved to `roles`."""
+    must, may = ROLES[kind]
+    ignored = {key(name) for name in options.ignore}
+    columns = {name: c for name, c in table.columns.items() if key(name) not in ignored}
+    roles, given = dict(table.roles), _mapping(kind, options)
+    if kind == "events" and not given and _is_bare_edge_list(table):
+        names = [name for name in table.columns if name != ROW_NAMES]
+        given = dict(zip(("time", "sender", "receiver"), names, strict=True))
+        report.note(f"The unnamed columns of {table.name} are read as time, sender and receiver.")
+    wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
+    for role in wanted:
+        if role in given and (name := _find(table, columns, [given[role]])) is not None:
+            roles[role] = columns.pop(name)
+        elif role in given and _is_meant_for(kind, role, options):
+            raise DataError(
+                f"{table.name} has no column {given[role]!r}, which columns= gives for the "
+                f"{role}. {suggest(given[role], filter(None, columns))}"
+            )
+    for role in wanted:
+        name = None if role in roles else _find(table, columns, [role])
+        if name is None and role not in roles:
+            name = _find(table, columns, _synonyms(kind, role), role)
+        if name is not None:
+            roles[role] = columns.pop(name)
+    if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
+        roles[must[0]] = columns[ROW_NAMES]
+    columns.pop(ROW_NAMES, None)
+    for role in must:
+        if role not in roles:
+            report.problem(
+                f"{table.name} has no {role!r} column. {suggest(role, columns or table.columns)} "
+                f'Rename it, or name it with columns={{"{role}": "..."}}.'
+            )
+    absent = [role for role in may if role not in roles and given.get(role, role) is not None]
+    _refuse_near_misses(table.name, kind, absent, list(columns), report)
+    if kind in ("events", "contexts", "risk_set") and columns:
+        report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
+    return replace(table, columns=columns, roles=roles)
+
+
+def check_names(tables: Iterable[Table], options: Options, report: Report) -> None:
+    """Every column that an option names must be in some table, or it is likely misspelt."""
+    headers = [name for table in tables for name in table.columns if name]
+    keys = {key(name) for name in headers}
+    mapped = [v for v in options.columns.values() if v is not None and not isinstance(v, Mapping)]
+    for option, names in (("ignore", options.ignore), ("columns", mapped)):
+        for name in names:
+            if key(name) not in keys and not report.problems:
+                report.problem(
+                    f"No table has the column {name!r} that {option}= names. "
+                    f"{suggest(name, headers)}"
+                )
+
+
+def _mapping(kind: str, options: Options) -> dict[str, object]:
+    """The headers that `columns=` gives for this kind of table, by role."""
+    shared = {role: name for role, name in options.columns.items() if role not in ROLES}
+    own = options.columns.get(kind, {})
+    if not isinstance(own, Mapping):
+        raise DataError(f'columns["{kind}"] must map roles to headers, not be {own!r}.')
+    for role in (*shared, *own):
+        if role not in _EVERY_ROLE:
+            raise DataError(
+                f"columns= maps a role to your header, and {role!r} is not a role. "
+                f"{suggest(role, sorted(_EVERY_ROLE))}"
+            )
+    return shared | dict(own)
+
+
+def _is_meant_for(kind: str, role: str, options: Options) -> bool:
+    if role in options.columns.get(kind, {}):
+        return True
+    return kind == "events" and role in ROLES[kind][0]
+
+
+def _synonyms(kind: str, role: str) -> tuple[str, ...]:
+    # In a table of covariates, "date" or "id" may well be one of them.
+    if role == "time" and kind in ("events", "contexts"):
+        return (*_SYNONYMS[role], "date")
+    if role == "sequence" and kind == "sequences":
+        return (*_SYNONYMS[role], "id")
+    return _SYNONYMS.get(role, ())
+
+
+def _find(
+    table: Table, columns: Mapping[str, object], words: Iterable[object], role: str | None = None
+) -> str | None:
+    words = list(words)
+    if role is None and str(words[0]) in columns:
+        exact = str(words[0])
+        if words[0] not in _EVERY_ROLE:
+            return exact
+    keys = {key(word) for word in words}
+    found = [name for name in columns if name and key(name) in keys]
+    if len(found) > 1:
+        raise DataError(
+            f"{table.name}: each of the columns {listing(found)} could be the {role or words[0]}. "
+            f'Rename the others, or choose one with columns={{"{role or words[0]}": "..."}}.'
+        )
+    return found[0] if found else None
+
+
+def _refuse_near_misses(
+    name: str, kind: str, absent: list[str], others: list[str], report: Report
+) -> None:
+    """A misspelt optional column would change the model without a word."""
+    for role in absent:
+        for header in others:
+            word = key(header)
+            jumbled = sorted(word) == sorted(role) and word[0] == role[0]
+            close = kind == "events" or role == "sequence"
+            close = close and word[:1] == role[0] and bool(get_close_matches(word, [role], 1, 0.82))
+            timely = kind == "events" and role == "time" and _TIME_WORDS.search(word)
+            if jumbled or close or timely:
+                report.problem(
+                    f"{name} has no {role!r} column, but has {header!r}. If that is the {role}, "
+                    f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
+                )
+                break
+
+
+def _is_bare_edge_list(table: Table) -> bool:
+    """Whether this is relevent's matrix: three unnamed columns, of which the first is the time."""
+    names = [name for name in table.columns if name != ROW_NAMES]
+    if len(names) != 3 or not len(table) or not all(_UNNAMED.fullmatch(key(n)) for n in names):
+        return False
+    time, sender, receiver = (text_of(table.columns[name]) for name in names)
+    closed = sender.among(NOT_AVAILABLE)[-1] and receiver.among(NOT_AVAILABLE)[-1]
+    return bool(closed or (np.diff(parse_numbers(time, table, names[0], None)) > 0).all())

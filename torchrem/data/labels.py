@@ -1,0 +1,104 @@
+"""Cells as text: one spelling for each label, however a file stored it."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.events import Flags, Ints
+
+NOT_AVAILABLE = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "-", "?"})
+_INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad")) | {0xA0: " "}
+_FLOATED = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,]0+")
+_DIGITS = re.compile(r"([0-9]{1,30})")
+
+
+class Text(NamedTuple):
+    """A column as codes (rows,) into its distinct `values`. An empty cell is ""."""
+
+    codes: Ints
+    values: list[str]
+
+    def at(self, row: int) -> str:
+        return self.values[self.codes[row]]
+
+    def among(self, words: Iterable[str]) -> Flags:
+        """(rows,) whether the cell is one of these lower-case `words`, in any case."""
+        wanted = frozenset(words)
+        return np.array([value.lower() in wanted for value in self.values], dtype=bool)[self.codes]
+
+    def index(self, positions: dict[str, int]) -> Ints:
+        """(rows,) each cell's position, or -1."""
+        return np.array([positions.get(v, -1) for v in self.values], dtype=np.int64)[self.codes]
+
+
+def clean(cell: object) -> str:
+    """A cell's text: trimmed, in composed Unicode, and 7 for the number 7.0."""
+    if isinstance(cell, str):
+        text = str(cell)
+    elif cell is None or cell is pd.NA or cell is pd.NaT:
+        return ""
+    elif isinstance(cell, float | np.floating):
+        if np.isnan(cell):
+            return ""
+        return str(int(cell)) if float(cell).is_integer() and abs(cell) < 1e18 else str(cell)
+    elif isinstance(cell, list | tuple | np.ndarray):
+        return ";".join(map(clean, cell))
+    elif isinstance(cell, bytes):
+        text = cell.decode("utf-8", "backslashreplace")
+    else:
+        text = str(cell)
+    if not text.isascii():
+        text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
+    return text.strip()
+
+
+def text_of(column: pd.Series) -> Text:
+    """The column's cells, cleaned."""
+    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
+        # Hashing would take True for 1, and cannot take a list.
+        column = pd.Series([clean(cell) for cell in column], dtype=object)
+    codes, distinct = pd.factorize(column, use_na_sentinel=False)
+    positions: dict[str, int] = {}
+    merged = [positions.setdefault(clean(cell), len(positions)) for cell in distinct.tolist()]
+    return Text(np.array(merged, dtype=np.int64)[codes], list(positions))
+
+
+def natural(label: str) -> tuple[list[str | int], str]:
+    """A sort key that puts "room 2" before "room 10"."""
+    parts = _DIGITS.split(label)
+    return [int(part) if k % 2 else part for k, part in enumerate(parts)], label
+
+
+def fold(label: str) -> str:
+    """What is left of a label without its case and spaces."""
+    return "".join(label.casefold().split())
+
+
+def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str], dict[str, int]]:
+    """The distinct labels in natural order, and the position of each spelling.
+
+    "7.0" is a spelling of "7" where both occur, unless both are `declared`.
+    """
+    pool, apart = set(labels) - {""}, set(declared)
+    aliases = {}
+    for label in pool:
+        match = _FLOATED.fullmatch(label)
+        if match and match[1] in pool and not (label in apart and match[1] in apart):
+            aliases[label] = match[1]
+    names = sorted(pool - set(aliases), key=natural)
+    positions = {name: k for k, name in enumerate(names)}
+    return names, positions | {alias: positions[name] for alias, name in aliases.items()}
+
+
+def look_alikes(labels: Iterable[str]) -> list[list[str]]:
+    """The groups of labels that differ only in case or spaces."""
+    groups: dict[str, list[str]] = {}
+    for label in labels:
+        groups.setdefault(fold(label), []).append(label)
+    return [group for group in groups.values() if len(group) > 1]

@@ -1,0 +1,155 @@
+"""The arguments of `read_events`, checked."""
+
+from __future__ import annotations
+
+import codecs
+import os
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from torchrem.errors import DataError, suggest
+
+TABLES = ("events", "actors", "dyads", "sequences", "contexts")
+LIMITS = {"bytes": 500_000_000, "cells": 200_000_000, "columns": 10_000, "actors": 100_000}
+_CHOICES: dict[str, tuple[str | None, ...]] = {
+    "ties": ("simultaneous", "ordered"),
+    "several_receivers": (None, "split", "broadcast"),
+    "missing": ("error", "drop", "mean"),
+    "decimal": (None, ".", ","),
+}
+RISK_SETS = ("full", "observed", "two_mode")
+
+
+@dataclass
+class Options:
+    """Every keyword of `read_events`, which documents them. Any may come from YAML."""
+
+    actors: Any = None
+    dyads: Any = None
+    sequences: Any = None
+    contexts: Any = None
+    columns: Any = None
+    ignore: Any = None
+    levels: Any = None
+    broadcast: Any = None
+    several_receivers: str | None = None
+    start: Any = None
+    end: Any = None
+    history: Any = 0
+    time_unit: str | None = None
+    time_format: str | None = None
+    ties: str = "simultaneous"
+    directed: bool = True
+    typed: bool = False
+    self_events: bool = False
+    risk_set: Any = "full"
+    symmetric: Any = False
+    missing: str = "error"
+    decimal: str | None = None
+    encoding: str | None = None
+    limits: Any = None
+    bounds: dict[str, int] = field(init=False)
+
+    def __post_init__(self) -> None:
+        for name, choices in _CHOICES.items():
+            value = getattr(self, name)
+            if not isinstance(value, str | None) or value not in choices:
+                raise DataError(
+                    f"Unknown {name}={value!r}. {suggest(value, filter(None, choices))}"
+                )
+        for name in ("directed", "typed", "self_events"):
+            if not isinstance(getattr(self, name), bool):
+                raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
+        for name in ("time_unit", "time_format", "encoding"):
+            if not isinstance(getattr(self, name), str | None):
+                raise DataError(f"{name} must be text, not {getattr(self, name)!r}.")
+        self.columns = _mapping("columns", self.columns, '{"sender": "send_col"}')
+        self.ignore = _names("ignore", self.ignore)
+        given = _mapping("levels", self.levels, '{"race": ["white", "black"]}')
+        self.levels = {
+            name: [] if isinstance(order, str) and order == "sorted" else _names("levels", order)
+            for name, order in given.items()
+        }
+        if not isinstance(self.symmetric, bool):
+            self.symmetric = _names("symmetric", self.symmetric)
+        if isinstance(self.broadcast, bool) or not isinstance(self.broadcast, str | int | None):
+            raise DataError(
+                f'broadcast is the label of a receiver, such as "all", not {self.broadcast!r}.'
+            )
+        if self.several_receivers == "broadcast" and self.broadcast is None:
+            self.broadcast = "all"
+        self._check_history()
+        self._check_risk_set()
+        self._check_encoding()
+        self._check_limits()
+
+    def _check_history(self) -> None:
+        counts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
+        for value in counts:
+            if not _is_count(value):
+                raise DataError(f"history must be a number of events, 0 or more, not {value!r}.")
+
+    def _check_risk_set(self) -> None:
+        if self.risk_set is None:
+            self.risk_set = "full"
+        word = self.risk_set
+        named = isinstance(word, str) and word.replace("-", "_").isidentifier()
+        if named and word not in RISK_SETS and not os.path.exists(word):
+            raise DataError(
+                f"Unknown risk_set={word!r}. {suggest(word, RISK_SETS)} It may also be a table "
+                "of the allowed pairs."
+            )
+
+    def _check_encoding(self) -> None:
+        try:
+            if self.encoding is not None:
+                "".encode(codecs.lookup(self.encoding).name)
+        except (LookupError, ValueError):
+            raise DataError(
+                f'Unknown encoding={self.encoding!r}. Give one such as "cp1252" or "shift_jis".'
+            ) from None
+
+    def _check_limits(self) -> None:
+        self.bounds = LIMITS | _mapping("limits", self.limits, '{"actors": 200000}')
+        for name, value in self.bounds.items():
+            if name not in LIMITS:
+                raise DataError(f"Unknown limit {name!r}. {suggest(name, LIMITS)}")
+            if not (_is_count(value) or (isinstance(value, float) and value >= 0)):
+                raise DataError(f"The limit on {name} must be a number, not {value!r}.")
+
+    @property
+    def risk_rule(self) -> str:
+        """One of `RISK_SETS`, or "table"."""
+        named = isinstance(self.risk_set, str) and self.risk_set in RISK_SETS
+        return self.risk_set if named else "table"
+
+    def limit(self, name: str, amount: int, what: str) -> None:
+        """Refuses `what` if `amount` is past the limit called `name`."""
+        if amount > self.bounds[name]:
+            raise DataError(
+                f"{what} has more than {self.bounds[name]:,.0f} {name}, which is the limit. If "
+                f'that is meant, raise it with limits={{"{name}": ...}}.'
+            )
+
+
+def _is_count(value: Any) -> bool:
+    return not isinstance(value, bool) and hasattr(value, "__index__") and value >= 0
+
+
+def _mapping(name: str, value: Any, example: str) -> dict[str, Any]:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping):
+        raise DataError(f"{name} must be a mapping such as {example}, not {value!r}.")
+    return {str(key): item for key, item in value.items()}
+
+
+def _names(name: str, value: Any) -> list[str]:
+    if value is None:
+        return []
+    if isinstance(value, str):
+        return [value]
+    if not isinstance(value, Iterable) or isinstance(value, Mapping):
+        raise DataError(f"{name} needs a list of names, not {value!r}.")
+    return [str(item) for item in value]

@@ -1,0 +1,103 @@
+"""`read_events`: tables in, checked event sequences out."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Mapping, Sequence
+from os import PathLike
+from typing import TYPE_CHECKING, Any, TypeAlias
+
+from torchrem.data.events import EventData
+from torchrem.data.options import Options
+from torchrem.data.report import Report
+from torchrem.errors import TorchremWarning
+
+if TYPE_CHECKING:
+    from datetime import date
+
+    from pandas import DataFrame
+
+    Source: TypeAlias = str | PathLike[str] | DataFrame
+
+
+def read_events(
+    events: Source,
+    *,
+    actors: Source | None = None,
+    dyads: Source | Sequence[Source] | Mapping[str, Source] | None = None,
+    sequences: Source | None = None,
+    contexts: Source | None = None,
+    columns: Mapping[str, Any] | None = None,
+    ignore: str | Sequence[str] | None = None,
+    levels: Mapping[str, str | Sequence[object]] | None = None,
+    broadcast: str | int | None = None,
+    several_receivers: str | None = None,
+    start: float | str | date | None = None,
+    end: float | str | date | None = None,
+    history: int | Mapping[str, int] = 0,
+    time_unit: str | None = None,
+    time_format: str | None = None,
+    ties: str = "simultaneous",
+    directed: bool = True,
+    typed: bool = False,
+    self_events: bool = False,
+    risk_set: Source = "full",
+    symmetric: bool | str | Sequence[str] = False,
+    missing: str = "error",
+    decimal: str | None = None,
+    encoding: str | None = None,
+    limits: Mapping[str, float] | None = None,
+) -> EventData:
+    """Reads event sequences from DataFrames or files, and checks them.
+
+    A table is a DataFrame, a file (`book.xlsx#sheet` picks a sheet or an R object), or a folder
+    or glob with a file for each sequence. Without a `sequence` column, a side table's rows hold
+    for every sequence.
+
+    Args:
+        events: `sender`, `receiver`; optional `time`, `sequence`, `context`, `type`, `weight`.
+            It may also be a folder that holds `events.csv` and the other tables by their names.
+        actors: `actor`, attributes; optional `sequence`, `time`, `enter`, `exit`, `sends`,
+            `receives`.
+        dyads: `sender`, `receiver`, covariates; optional `sequence`, `time`. Also a matrix, a
+            list of tables, or a mapping from a covariate's name to its table.
+        sequences: `sequence`, covariates; optional `start`, `end`.
+        contexts: `time`, `context`; optional `sequence`.
+        columns: your header for each role, `{"sender": "send_col"}`, or for one table,
+            `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off.
+        ignore: columns to leave out, in any table.
+        levels: columns to read as text, each with its levels (the reference first) or "sorted".
+        broadcast: the receiver's label that means everyone.
+        several_receivers: "split" makes an event for each receiver; "broadcast" makes one event.
+        start, end: the window of every sequence.
+        history: how many leading events are history only, in all sequences or by label.
+        time_unit: the unit to count dates and clock readings in, or the name of the numbers' unit.
+        time_format: "day_first", "month_first", "mm:ss", "hh:mm" or a `strptime` pattern.
+        ties: "simultaneous", or "ordered" to take events with one time in the order of the rows.
+        directed: whether an event has a direction.
+        typed: whether an event's type is predicted along with its pair.
+        self_events: whether an actor may address themself.
+        risk_set: "full", "observed", "two_mode", or a table of the allowed pairs.
+        symmetric: the pair covariates that hold for both orders of a pair, or True for all.
+        missing: for a missing attribute, "error", "drop" its sequence, or fill in the "mean".
+        decimal: the decimal mark, "." or ",", where the numbers do not show it.
+        encoding: the encoding of text files that are not Unicode.
+        limits: other limits on "bytes", "cells", "columns" or "actors".
+
+    Raises:
+        DataError: with every problem found, each with its file, row and remedy.
+    """
+    keywords = dict(locals())
+    del keywords["events"]
+    report = Report()
+    data = read_with(report, events, keywords)
+    for doubt in report.doubts:
+        warnings.warn(doubt, TorchremWarning, stacklevel=2)
+    return data
+
+
+def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData:
+    """`read_events`, with its problems and notes also kept in `report`."""
+    from torchrem.data.assemble import assemble  # Loads pandas.
+
+    return assemble(events, Options(**keywords), report)

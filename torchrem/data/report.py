@@ -1,0 +1,64 @@
+"""Collects the problems and notes of one reading, so that the user gets them all at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from torchrem.errors import DataError
+
+
+@dataclass
+class Report:
+    """Problems stop the reading; notes say what was done; doubts are notes worth a warning."""
+
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    doubts: list[str] = field(default_factory=list)
+
+    def problem(self, message: str) -> None:
+        if message not in self.problems:
+            self.problems.append(message)
+
+    def note(self, message: str) -> None:
+        if message not in self.notes:
+            self.notes.append(message)
+
+    def doubt(self, message: str) -> None:
+        self.note(message)
+        self.doubts.append(message)
+
+    @contextmanager
+    def collecting(self) -> Iterator[None]:
+        """Records a `DataError` raised in the block, and goes on after it."""
+        try:
+            yield
+        except _Stopped:
+            pass
+        except DataError as error:
+            self.problem(str(error))
+
+    def stop_if_problems(self) -> None:
+        if len(self.problems) == 1:
+            raise _Stopped(self.problems[0])
+        if self.problems:
+            lines = "".join(f"\n- {problem}" for problem in self.problems)
+            raise _Stopped(f"The data have {len(self.problems)} problems:{lines}")
+
+
+class _Stopped(DataError):
+    """Carries problems that the report already holds."""
+
+
+def count(number: int, noun: str) -> str:
+    """'1 event', '2,000 events'."""
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"
+
+
+def show(value: object) -> str:
+    """A cell as a message quotes it."""
+    if isinstance(value, float):
+        return f"{value:.15g}"
+    text = str(value)
+    return repr(text if len(text) <= 60 else text[:57] + "...")
