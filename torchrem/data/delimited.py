@@ -12,13 +12,12 @@ import pandas as pd
 
 from torchrem.data.grid import HEAD, find_header, from_grid
 from torchrem.data.headers import known_headers
+from torchrem.data.labels import GUARDED, unguarded
 from torchrem.data.options import Options
 from torchrem.data.report import Report
 from torchrem.data.table import Table
 from torchrem.errors import DataError
 
-# What `write_csv` puts before a cell that a spreadsheet would take for a formula.
-_GUARD = re.compile(r"^'(?='*\s*[-=+@])")
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 
 
@@ -31,7 +30,7 @@ def read_delimited(name: str, text: str, kind: str, options: Options, report: Re
         separators, text = declared[1], text[declared.end() - 1 :]
     known = known_headers(kind, options)
     heads = {separator: _head(text, separator) for separator in separators}
-    separator = max(heads, key=lambda separator: _merit(heads[separator], separator, known))
+    separator = max(heads, key=lambda separator: _merit(heads[separator], separator, known, text))
     head = heads[separator]
     if not head:
         raise DataError(f"{name} is not a table: it starts with a huge cell, or an open quote.")
@@ -39,16 +38,15 @@ def read_delimited(name: str, text: str, kind: str, options: Options, report: Re
     width = max(map(len, head))
     options.limit("columns", width, name)
     options.limit("cells", width * text.count("\n"), name)
-    # R's write.table gives the row names no header. A separator that ends each row is not that.
-    body = [row for row in head[header + 1 :] if any(row)]
-    shift = bool(body) and all(len(row) == len(head[header]) + 1 for row in body)
-    shift = shift and any(row[-1] for row in body) and len({row[0] for row in body}) == len(body)
+    shift = _has_row_names(head, header, text)
+    if shift:
+        report.note(f"{name} has one header too few, so its first column is read as row names.")
     # R writes a quote inside a quoted cell as \" in write.table, and as "" in write.csv.
     if separator in " \t" and '\\"' in text and '""' not in text.replace('\\"', ""):
         text = text.replace('\\"', '""')
     grid = _grid(name, text, separator, width)
-    if "'" in text:
-        grid = grid.map(lambda cell: _GUARD.sub("", cell) if cell[:1] == "'" else cell)
+    if GUARDED.search(text):
+        grid = grid.map(unguarded)
     table = from_grid(name, grid, header, kind, report, shift)
     table.semicolons = separator == ";"
     return table
@@ -65,17 +63,34 @@ def _head(text: str, separator: str) -> list[list[str]]:
         return []
 
 
-def _merit(head: list[list[str]], separator: str, known: set[str]) -> tuple[bool, int, bool, float]:
+def _merit(
+    head: list[list[str]], separator: str, known: set[str], text: str
+) -> tuple[bool, int, bool, float]:
     """How well a separator parts the first rows: known headers, then rows of one width."""
     if not head:
         return False, -1, False, 0.0
     header, hits = find_header(head, known)
     widths = Counter(len(row) for row in head[header + 1 :] if any(row))
     width, rows = widths.most_common(1)[0] if widths else (len(head[header]), 1)
-    fits = width - len(head[header]) in (0, 1)
+    fits = width == len(head[header]) + _has_row_names(head, header, text)
     even = rows / max(widths.total(), 1) if fits and width > 1 else 0.0
     # Spaces also part the words of a title or a label, so they must earn their place.
-    return fits or separator != " ", hits, even > 0.5, even - 0.5 * (separator == " ")
+    return fits or hits > 1 or separator != " ", hits, even > 0.5, even - 0.5 * (separator == " ")
+
+
+def _has_row_names(head: list[list[str]], header: int, text: str) -> bool:
+    """Whether this is R's write.table, in which the row names have no header.
+
+    They are numbers, or quoted, or in a matrix the headers again.
+    """
+    body = [row for row in head[header + 1 :] if any(row)]
+    if not body or any(len(row) != len(head[header]) + 1 for row in body):
+        return False
+    names = {row[0] for row in body}
+    if len(names) < len(body) or not any(row[-1] for row in body):
+        return False
+    quoted = text.startswith('"') and f'\n"{body[0][0]}"' in text
+    return quoted or names <= set(head[header]) or all(name.isdigit() for name in names)
 
 
 def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:

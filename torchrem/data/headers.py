@@ -105,6 +105,18 @@ def assign_roles(table: Table, kind: str, options: Options, report: Report) -> T
     return replace(table, columns=columns, roles=roles)
 
 
+def resembles(kind: str, role: str, header: str) -> bool:
+    """Whether a header is the role's name, a synonym or a likely slip."""
+    word = key(header)
+    if word in (role, *_synonyms(kind, role)):
+        return True
+    if kind == "events" and role == "time" and _TIME_WORDS.search(word):
+        return True
+    # Among covariates a name that is merely close, such as "starts", is likely meant.
+    close = (kind == "events" or role == "sequence") and get_close_matches(word, [role], 1, 0.82)
+    return word[:1] == role[0] and bool(close or sorted(word) == sorted(role))
+
+
 def check_names(tables: Iterable[Table], options: Options, report: Report) -> None:
     """Every column that an option names must be in some table, or it is likely misspelt."""
     headers = [name for table in tables for name in table.columns if name]
@@ -173,12 +185,7 @@ def _refuse_near_misses(
     """A misspelt optional column would change the model without a word."""
     for role in absent:
         for header in others:
-            word = key(header)
-            jumbled = sorted(word) == sorted(role) and word[0] == role[0]
-            close = kind == "events" or role == "sequence"
-            close = close and word[:1] == role[0] and bool(get_close_matches(word, [role], 1, 0.82))
-            timely = kind == "events" and role == "time" and _TIME_WORDS.search(word)
-            if jumbled or close or timely:
+            if resembles(kind, role, header):
                 report.problem(
                     f"{name} has no {role!r} column, but has {header!r}. If that is the {role}, "
                     f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
@@ -193,4 +200,5 @@ def _is_bare_edge_list(table: Table) -> bool:
         return False
     time, sender, receiver = (text_of(table.columns[name]) for name in names)
     closed = sender.among(NOT_AVAILABLE)[-1] and receiver.among(NOT_AVAILABLE)[-1]
-    return bool(closed or (np.diff(parse_numbers(time, table, names[0], None)) > 0).all())
+    times = parse_numbers(table.columns[names[0]], time, table, names[0], None)
+    return bool(closed or (np.diff(times) > 0).all())

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections.abc import Iterable
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ import pandas as pd
 from torchrem.data.events import Flags, Ints
 
 NOT_AVAILABLE = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "-", "?"})
+GUARDED = re.compile(r"'+\s*[-=+@]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad")) | {0xA0: " "}
 _FLOATED = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,]0+")
 _DIGITS = re.compile(r"([0-9]{1,30})")
@@ -55,7 +57,12 @@ def clean(cell: object) -> str:
         text = str(cell)
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
-    return text.strip()
+    return text.replace("\r\n", "\n").replace("\r", "\n").strip()
+
+
+def unguarded(cell: str) -> str:
+    """Without the apostrophe that `write_csv` puts before what looks like a formula."""
+    return cell[1:] if GUARDED.match(cell) else cell
 
 
 def text_of(column: pd.Series) -> Text:
@@ -76,7 +83,10 @@ def natural(label: str) -> tuple[list[str | int], str]:
 
 
 def fold(label: str) -> str:
-    """What is left of a label without its case and spaces."""
+    """What is left of a label without its case and spaces. "JosÃ©" folds as "José" does."""
+    if not label.isascii():
+        with suppress(UnicodeError):
+            label = label.encode("cp1252").decode("utf-8")
     return "".join(label.casefold().split())
 
 

@@ -5,9 +5,10 @@ from __future__ import annotations
 import re
 
 import numpy as np
+import pandas as pd
 
 from torchrem.data.events import Floats
-from torchrem.data.labels import Text
+from torchrem.data.labels import Text, text_of
 from torchrem.data.report import show
 from torchrem.data.table import Table
 from torchrem.errors import DataError
@@ -25,8 +26,21 @@ _PLAIN = {".": _SPACERS | {ord(","): None}, ",": _SPACERS | {ord("."): None, ord
 _SIMPLE = re.compile(r"[-+0-9.eE]*")
 
 
-def parse_numbers(text: Text, table: Table, name: str, decimal: str | None) -> Floats:
-    """(rows,) the cells as numbers, NaN where they are not."""
+def parse_numbers(
+    column: pd.Series, text: Text, table: Table, name: str, decimal: str | None
+) -> Floats:
+    """(rows,) the cells as numbers, NaN where they are not. `text` is the column's own."""
+    if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
+        return _from_text(text, table, name, decimal)
+    # A cell that is stored as a number has no decimal mark to mistake.
+    stored = np.array([isinstance(cell, float) for cell in column], dtype=bool)
+    written = text_of(pd.Series(np.where(stored, "", column.to_numpy()), dtype=object))
+    numbers = _from_text(written, table, name, decimal)
+    numbers[stored] = column.to_numpy()[stored]
+    return numbers
+
+
+def _from_text(text: Text, table: Table, name: str, decimal: str | None) -> Floats:
     mark = decimal or _decimal_mark(text, table, name)
     if mark == "." and _SIMPLE.fullmatch("".join(text.values)):
         try:

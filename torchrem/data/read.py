@@ -8,6 +8,7 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchrem.data.events import EventData
+from torchrem.data.folder import open_folder
 from torchrem.data.options import Options
 from torchrem.data.report import Report
 from torchrem.errors import TorchremWarning
@@ -100,4 +101,5 @@ def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> Ev
     """`read_events`, with its problems and notes also kept in `report`."""
     from torchrem.data.assemble import assemble  # Loads pandas.
 
+    events, keywords = open_folder(events, keywords, report)
     return assemble(events, Options(**keywords), report)

@@ -71,6 +71,12 @@ def read_risk_set(
         risk.pairs = list(np.split(roster.units(sender, receiver), cuts))
     if not options.directed:
         _roles_as_pairs(risk, roster, options)
+    real = roster.size - (roster.broadcast >= 0)
+    among = real * (real - 1) // (1 if options.directed else 2)
+    everything = among + real * (options.self_events + (roster.broadcast >= 0))
+    for k, pairs in enumerate(risk.pairs):
+        if pairs is not None and len(pairs) == everything[k]:
+            risk.pairs[k] = None
     return risk
 
 

@@ -134,8 +134,14 @@ def _stack(parts: list[Table], name: str, options: Options) -> Table:
     """Several files as one table. A file without a sequence column is the sequence of its name."""
     options.limit("cells", sum(len(p) * (len(p.columns) + len(p.roles)) for p in parts), name)
     silent = [str(p.stem) for p in parts if "sequence" not in p.roles and not len(p)]
+    stems: dict[str | None, str] = {}
     for part in parts:
         if "sequence" not in part.roles:
+            if stems.setdefault(part.stem, part.name) != part.name:
+                raise DataError(
+                    f"{stems[part.stem]} and {part.name} would both be the sequence {part.stem!r}. "
+                    "Rename or remove one."
+                )
             labels = pd.Categorical.from_codes(np.zeros(len(part), dtype=int), [str(part.stem)])
             part.roles["sequence"] = pd.Series(labels)
     first = parts[0]

@@ -129,7 +129,7 @@ def read_times(table: Table, role: str, options: Options, report: Report) -> Tim
     empty = text.among(NOT_AVAILABLE)
     values, kind = np.full(len(table), np.nan), NUMBERS
     if not pattern:
-        values = parse_numbers(text, table, role, options.decimal)
+        values = parse_numbers(column, text, table, role, options.decimal)
     if 2 * (~np.isnan(values)).sum() < (~empty).sum():
         if not pattern and _READING.fullmatch(text.at(int(np.argmax(~empty)))):
             values, kind = _readings(text, table, role, form, report), READINGS

@@ -1,0 +1,137 @@
+"""What was understood of the tables, and everything that is wrong with them, without fitting."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.read import read_events, read_with
+from torchrem.data.report import Report, count
+from torchrem.errors import listing, suggest
+
+_ROWS = 12
+
+
+@dataclass(frozen=True)
+class Checked:
+    """The data if there are no problems, else None; and the notes made on the way in each case."""
+
+    data: EventData | None
+    problems: list[str]
+    notes: list[str]
+
+
+def check_events(events: Any, **keywords: Any) -> Checked:
+    """As `read_events`, with its arguments, but returns the problems and does not raise them."""
+    report, data = Report(), None
+    known = list(inspect.signature(read_events).parameters)[1:]
+    for name in keywords:
+        if name not in known:
+            report.problem(f"There is no option {name!r}. {suggest(name, known)}")
+    with report.collecting():
+        report.stop_if_problems()
+        data = read_with(report, events, keywords)
+    return Checked(data, report.problems, report.notes)
+
+
+def describe(data: EventData) -> str:
+    """A page of text: sequences, actors, events, ties, windows, columns and notes."""
+    first = data.sequences[0]
+    history = sum(s.history for s in data)
+    tied = sum(_tied(s) for s in data)
+    broadcasts = sum(int((s.receiver == len(s.actors) - 1).sum()) for s in data if s.broadcast)
+    events = [f"{data.n_events:,}", "directed" if data.directed else "undirected"]
+    events += [f"{history:,} as history only"] if history else []
+    events += [f"{broadcasts:,} to the broadcast actor {first.actors[-1]!r}"] * first.broadcast
+    events += ["weighted"] if any((s.weight != 1).any() for s in data) else []
+    unit = f"in {data.time_unit}" if data.time_unit else "in the table's own unit"
+    window = f"from {_span([s.start for s in data])}; until {_span([s.end for s in data])}"
+    facts = {
+        "Sequences": f"{len(data):,}",
+        "Actors": _span([len(s.actors) - s.broadcast for s in data]) + " in each" * (len(data) > 1),
+        "Events": ", ".join(events),
+        "Time": unit if data.timed else "none: the order of the rows counts",
+        "Window": window if data.timed else "",
+        "Ties": f"{tied:,} events share a time, taken as {data.ties}" if tied else "none",
+        "Risk set": _risk_set(data),
+        "Types": listing(data.types, 10) + (" (predicted)" if data.typed else ""),
+        "Contexts": listing(data.contexts, 10),
+    }
+    lines = [f"{name:<11}{fact}" for name, fact in facts.items() if fact]
+    columns = {
+        "Attributes of actors": _kinds([s.attributes for s in data], data.attribute_levels),
+        "Covariates of pairs": _kinds([s.dyads for s in data], data.dyad_levels),
+        "Covariates of sequences": {name: _own_kind(data, name) for name in first.covariates},
+    }
+    for title, kinds in columns.items():
+        if kinds:
+            lines += ["", title, *(f"  {name}: {kind}" for name, kind in kinds.items())]
+    if len(data) > 1:
+        lines += ["", *_listing(data)]
+    if data.notes:
+        lines += ["", "Notes", *(f"  {note}" for note in data.notes)]
+    return "\n".join(lines)
+
+
+def _tied(s: EventSequence) -> int:
+    sizes = np.unique(s.time, return_counts=True)[1]
+    return int(sizes[sizes > 1].sum())
+
+
+def _span(values: Any) -> str:
+    low, high = np.min(values), np.max(values)
+    return f"{low:.10g}" if low == high else f"{low:.10g} to {high:.10g}"
+
+
+def _risk_set(data: EventData) -> str:
+    listed = sum(len(s.pairs) for s in data if s.pairs is not None)
+    parts = [
+        count(listed, "listed pair") if any(s.pairs is not None for s in data) else "all pairs"
+    ]
+    if any(np.isfinite(s.enter).any() or np.isfinite(s.exit).any() for s in data):
+        parts.append("actors enter or exit")
+    if any(not (s.sends & s.receives)[: len(s.actors) - s.broadcast].all() for s in data):
+        parts.append("some actors only send or only receive")
+    return ", ".join(parts + ["with self-events"] * data.self_events)
+
+
+def _kind(values: np.ndarray) -> str:
+    return "yes/no (1/0)" if np.isin(values, (0, 1)).all() else f"numbers, {_span(values)}"
+
+
+def _kinds(
+    groups: list[Mapping[str, Covariate]], levels: Mapping[str, tuple[str, ...]]
+) -> dict[str, str]:
+    kinds = {}
+    for name in groups[0]:
+        kind = _kind(np.concatenate([group[name].value for group in groups]))
+        if name in levels:
+            kind = f"text, {count(len(levels[name]), 'level')}: {listing(levels[name])}"
+        timed = any(np.isfinite(group[name].time).any() for group in groups)
+        kinds[name] = kind + ", changing with time" * timed
+    return kinds
+
+
+def _own_kind(data: EventData, name: str) -> str:
+    values = [s.covariates[name] for s in data]
+    if isinstance(values[0], str):
+        return f"text: {listing(sorted(set(map(str, values))))}"
+    return _kind(np.array(values))
+
+
+def _listing(data: EventData) -> list[str]:
+    rows = [["sequence", "actors", "events", "tied", "start", "end"]]
+    for s in data.sequences[:_ROWS]:
+        numbers = (len(s.actors) - s.broadcast, len(s), _tied(s), s.start, s.end)
+        rows.append([s.label, *(f"{number:.8g}" for number in numbers)])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    shown = range(1, 6 if data.timed else 3)
+    lines = [
+        "  ".join([r[0].ljust(widths[0]), *(r[k].rjust(widths[k]) for k in shown)]) for r in rows
+    ]
+    return lines + [f"and {len(data) - _ROWS:,} more"] * (len(data) > _ROWS)

@@ -1,0 +1,171 @@
+"""`EventData` as JSON and a few flat arrays, and a fingerprint of its content."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import pairwise
+from typing import Any
+
+import numpy as np
+
+from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.errors import FitFileError
+
+_PER_EVENT = {
+    "time": np.float64,
+    "sender": np.int64,
+    "receiver": np.int64,
+    "type": np.int64,
+    "weight": np.float64,
+}
+_PER_ACTOR = {"enter": np.float64, "exit": np.float64, "sends": np.bool_, "receives": np.bool_}
+_PER_STEP = {"unit": np.int64, "time": np.float64, "value": np.float64}
+
+
+def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Plain JSON values, and 14 one-dimensional arrays however many sequences there are."""
+    meta = {
+        "timed": bool(data.timed),
+        "directed": bool(data.directed),
+        "ties": data.ties,
+        "self_events": bool(data.self_events),
+        "typed": bool(data.typed),
+        "types": list(data.types),
+        "contexts": list(data.contexts),
+        "attribute_levels": {name: list(v) for name, v in data.attribute_levels.items()},
+        "dyad_levels": {name: list(v) for name, v in data.dyad_levels.items()},
+        "time_unit": data.time_unit,
+        "notes": list(data.notes),
+        "sequences": [_outline(sequence) for sequence in data],
+    }
+    steps = [step for s in data for step in (*s.attributes.values(), *s.dyads.values(), s.context)]
+    arrays = {
+        name: _join([getattr(s, name) for s in data], dtype)
+        for name, dtype in (_PER_EVENT | _PER_ACTOR | {"pairs": np.int64}).items()
+    }
+    for name, dtype in _PER_STEP.items():
+        arrays[f"step_{name}"] = _join([getattr(c, name) for c in steps if c is not None], dtype)
+    arrays["window"] = np.array([(s.start, s.end) for s in data], dtype=np.float64).ravel()
+    return meta, arrays
+
+
+def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventData:
+    """The data that `pack` was given. Raises `FitFileError` if the parts do not fit together."""
+    try:
+        outlines = meta["sequences"]
+        sizes = dict.fromkeys(_PER_EVENT, [o["events"] for o in outlines])
+        sizes |= dict.fromkeys(_PER_ACTOR, [len(o["actors"]) for o in outlines])
+        steps = [
+            rows
+            for o in outlines
+            for _, rows in (*o["attributes"], *o["dyads"], ("", o["context"]))
+            if rows is not None
+        ]
+        sizes |= {f"step_{name}": steps for name in _PER_STEP}
+        sizes["pairs"] = [o["pairs"] for o in outlines if o["pairs"] is not None]
+        sizes["window"] = [2] * len(outlines)
+        parts = {name: _cut(arrays[name], lengths) for name, lengths in sizes.items()}
+        return EventData(
+            sequences=tuple(_sequence(outline, parts) for outline in outlines),
+            timed=meta["timed"],
+            directed=meta["directed"],
+            ties=meta["ties"],
+            self_events=meta["self_events"],
+            typed=meta["typed"],
+            types=tuple(meta["types"]),
+            contexts=tuple(meta["contexts"]),
+            attribute_levels={name: tuple(v) for name, v in meta["attribute_levels"].items()},
+            dyad_levels={name: tuple(v) for name, v in meta["dyad_levels"].items()},
+            time_unit=meta["time_unit"],
+            notes=tuple(meta["notes"]),
+        )
+    except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
+        raise FitFileError(
+            f"The saved events are damaged ({type(error).__name__}: {error}). Use another copy."
+        ) from error
+
+
+def fingerprint(data: EventData) -> str:
+    """A SHA-256 of all that bears on a fit: not the notes, nor how a covariate's rows are kept."""
+    sequences = tuple(
+        replace(
+            s,
+            attributes={name: changes(s.attributes[name]) for name in sorted(s.attributes)},
+            dyads={name: changes(s.dyads[name]) for name in sorted(s.dyads)},
+            context=None if s.context is None else changes(s.context),
+        )
+        for s in data
+    )
+    meta, arrays = pack(replace(data, sequences=sequences, notes=()))
+    digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
+    for name in sorted(arrays):
+        array = arrays[name] + 0.0 if arrays[name].dtype.kind == "f" else arrays[name]  # No -0.0.
+        digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
+    return digest.hexdigest()
+
+
+def changes(covariate: Covariate) -> Covariate:
+    """The same step function, sorted by unit and time, with only the rows that change it."""
+    order = np.lexsort((covariate.time, covariate.unit))
+    unit, time, value = covariate.unit[order], covariate.time[order], covariate.value[order]
+    last = np.ones(len(unit), dtype=bool)
+    last[:-1] = (unit[1:] != unit[:-1]) | (time[1:] != time[:-1])
+    unit, time, value = unit[last], time[last], value[last]
+    keep = value != np.where(np.diff(unit, prepend=-1) != 0, 0.0, np.roll(value, 1))
+    return Covariate(unit[keep], time[keep], value[keep])
+
+
+def _outline(s: EventSequence) -> dict[str, Any]:
+    # Lists of pairs, not mappings: a writer that sorts keys must not part names from their rows.
+    return {
+        "label": s.label,
+        "actors": list(s.actors),
+        "broadcast": bool(s.broadcast),
+        "events": len(s),
+        "history": int(s.history),
+        "pairs": None if s.pairs is None else len(s.pairs),
+        "attributes": [[name, len(c.unit)] for name, c in s.attributes.items()],
+        "dyads": [[name, len(c.unit)] for name, c in s.dyads.items()],
+        "context": None if s.context is None else len(s.context.unit),
+        "covariates": {k: v if isinstance(v, str) else float(v) for k, v in s.covariates.items()},
+    }
+
+
+def _sequence(outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]]) -> EventSequence:
+    def step() -> Covariate:
+        return Covariate(*(next(parts[f"step_{name}"]) for name in _PER_STEP))
+
+    start, end = next(parts["window"]).tolist()
+    sequence = EventSequence(
+        label=outline["label"],
+        actors=tuple(outline["actors"]),
+        broadcast=outline["broadcast"],
+        start=start,
+        end=end,
+        history=outline["history"],
+        pairs=None if outline["pairs"] is None else next(parts["pairs"]),
+        attributes={name: step() for name, _ in outline["attributes"]},
+        dyads={name: step() for name, _ in outline["dyads"]},
+        context=None if outline["context"] is None else step(),
+        covariates=dict(outline["covariates"]),
+        **{name: next(parts[name]) for name in (*_PER_EVENT, *_PER_ACTOR)},
+    )
+    actors = np.concatenate([sequence.sender, sequence.receiver])
+    if ((actors < 0) | (actors >= len(sequence.actors))).any():
+        raise ValueError(f"an event of sequence {sequence.label!r} has no such actor")
+    return sequence
+
+
+def _join(parts: list[np.ndarray | None], dtype: type) -> np.ndarray:
+    given = [part for part in parts if part is not None]
+    return np.concatenate([np.zeros(0, dtype=dtype), *given]).astype(dtype, copy=False)
+
+
+def _cut(array: np.ndarray, lengths: list[int]) -> Iterator[np.ndarray]:
+    whole = np.array(array)
+    if whole.shape != (sum(lengths),) or min(lengths, default=0) < 0:
+        raise ValueError(f"an array has the shape {whole.shape}, not ({sum(lengths)},)")
+    return (whole[a:b] for a, b in pairwise(np.cumsum([0, *lengths]).tolist()))

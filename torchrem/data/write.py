@@ -1,0 +1,221 @@
+"""`EventData` back into tables, and CSV files that are safe to open in a spreadsheet."""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.atomic import atomic_write
+from torchrem.data.events import Covariate, EventData, EventSequence, Floats, Ints
+from torchrem.data.folder import OPTIONS_FILE
+from torchrem.data.headers import ROLES, resembles
+from torchrem.data.serial import changes
+from torchrem.errors import DataError
+
+Columns = dict[str, np.ndarray]
+# A cell that already starts with the guard gets another, so that the reader may always take one.
+_FORMULA = re.compile(r"'*\s*[-=+@]")
+
+
+def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """Writes the columns, not the index, atomically and in UTF-8.
+
+    Text that a spreadsheet would run as a formula gets an apostrophe in front, which
+    `read_events` takes off again.
+    """
+    safe = frame.copy(deep=False)
+    for k, (_, column) in enumerate(frame.items()):
+        if column.dtype.kind not in "biufmM":
+            cells = np.empty(len(column), dtype=object)
+            cells[:] = [_guarded(cell) for cell in column.tolist()]
+            safe.isetitem(k, cells)
+    headers = [_guarded(str(header)) for header in frame.columns]
+    with atomic_write(path) as temporary:
+        safe.to_csv(
+            temporary,
+            index=False,
+            header=headers,
+            encoding="utf-8",
+            lineterminator="\n",
+            compression=None,
+        )
+
+
+def _guarded(cell: object) -> object:
+    return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
+
+
+def to_tables(data: EventData) -> dict[str, pd.DataFrame]:
+    """The data as "events", "actors" and "sequences", and "dyads", "contexts" and "risk_set" if
+    it has them. An empty time in a side table means from the outset."""
+    text = {"type": data.types, "context": data.contexts}
+    tables = {
+        "events": _frame(data, [_events(s, data) for s in data], text, {"weight": 1}),
+        "actors": _frame(
+            data,
+            [_actors(s) for s in data],
+            data.attribute_levels,
+            {"time": -np.inf, "enter": -np.inf, "exit": np.inf, "sends": True, "receives": True},
+        ),
+        "sequences": pd.DataFrame([_sequence(s, data) for s in data]),
+    }
+    if any(s.dyads for s in data):
+        dyads = [_dyads(s, data) for s in data]
+        tables["dyads"] = _frame(data, dyads, data.dyad_levels, {"time": -np.inf})
+    if any(s.context is not None for s in data):
+        tables["contexts"] = _frame(data, [_contexts(s) for s in data], text, {})
+    if any(s.pairs is not None for s in data):
+        tables["risk_set"] = _frame(data, [_pairs(s, data) for s in data], {}, {})
+    return tables
+
+
+def reading_options(data: EventData) -> dict[str, Any]:
+    """The keywords with which `read_events` makes the same data of `to_tables(data)`."""
+    everyone = {s.actors[-1] if s.broadcast else None for s in data}
+    if len(everyone) > 1:
+        raise DataError("Tables cannot hold sequences whose broadcast actors differ.")
+    first = data.sequences[0]
+    levels = {"type": data.types, "context": data.contexts} | {
+        name: sorted({str(s.covariates[name]) for s in data})
+        for name, value in first.covariates.items()
+        if isinstance(value, str)
+    }
+    levels |= {**data.attribute_levels, **data.dyad_levels}
+    covariates = {"actors": first.attributes, "dyads": first.dyads, "sequences": first.covariates}
+    # A covariate whose name is like a role's must not be taken for that role.
+    columns = {
+        kind: {
+            role: None if role in names else role
+            for role in ROLES[kind][1]
+            if any(resembles(kind, role, name) for name in names)
+        }
+        for kind, names in covariates.items()
+    }
+    if any(columns.values()):
+        tables = to_tables(data)
+        columns = {
+            kind: {role: name if role in tables[kind] else None for role, name in roles.items()}
+            for kind, roles in columns.items()
+        }
+    return {
+        "broadcast": everyone.pop(),
+        "ties": data.ties,
+        "directed": bool(data.directed),
+        "typed": bool(data.typed),
+        "self_events": bool(data.self_events),
+        "time_unit": data.time_unit,
+        "history": {s.label: int(s.history) for s in data if s.history},
+        "levels": {name: list(order) for name, order in levels.items() if order},
+        "columns": {kind: roles for kind, roles in columns.items() if roles},
+    }
+
+
+def write_tables(data: EventData, folder: str | os.PathLike[str]) -> None:
+    """Writes a CSV file for each table, and options.json, so that `read_events(folder)` gives
+    the same data."""
+    tables = to_tables(data)
+    options = {"tables": list(tables), **reading_options(data)}
+    for name, frame in tables.items():
+        write_csv(frame, Path(folder) / f"{name}.csv")
+    with atomic_write(Path(folder) / OPTIONS_FILE) as temporary:
+        temporary.write_text(json.dumps(options, indent=2, ensure_ascii=False) + "\n", "utf-8")
+
+
+def _frame(
+    data: EventData,
+    parts: list[Columns],
+    levels: Mapping[str, tuple[str, ...]],
+    defaults: Mapping[str, float],
+) -> pd.DataFrame:
+    """The sequences' parts stacked. A role (":time") is left out if it is all its default."""
+    sizes = [len(next(iter(part.values()))) for part in parts]
+    columns: dict[str, Any] = {"sequence": np.repeat(np.array(data.labels, dtype=object), sizes)}
+    for key in parts[0]:
+        values, name = np.concatenate([part[key] for part in parts]), key[1:]
+        if key[0] == ":" and name in defaults and (values == defaults[name]).all():
+            continue
+        if name in columns:
+            raise DataError(f"A table cannot hold a covariate called {name!r}: that is a role.")
+        if name in levels and (key[0] != ":" or name in ("type", "context")):
+            columns[name] = pd.Categorical.from_codes(values.astype(np.int64), levels[name])
+        elif values.dtype.kind == "f":
+            whole = (values == np.round(values)).all() and (np.abs(values) < 2**53).all()
+            values = np.where(np.isinf(values), np.nan, values)
+            columns[name] = values.astype(np.int64) if whole and key[0] != ":" else values
+        else:
+            columns[name] = values
+    return pd.DataFrame(columns)
+
+
+def _names(s: EventSequence, index: Ints) -> np.ndarray:
+    return np.array(s.actors, dtype=object)[index]
+
+
+def _events(s: EventSequence, data: EventData) -> Columns:
+    columns: Columns = {":time": s.time} if data.timed else {}
+    columns |= {":sender": _names(s, s.sender), ":receiver": _names(s, s.receiver)}
+    return columns | ({":type": s.type} if data.types else {}) | {":weight": s.weight}
+
+
+def _sequence(s: EventSequence, data: EventData) -> dict[str, float | str]:
+    row: dict[str, float | str] = {"sequence": s.label}
+    if data.timed:
+        row |= {"start": s.start, "end": s.end}
+    if clash := set(row) & set(s.covariates):
+        raise DataError(f"A table cannot hold a covariate called {clash.pop()!r}: that is a role.")
+    return row | dict(s.covariates)
+
+
+def _actors(s: EventSequence) -> Columns:
+    n = len(s.actors) - s.broadcast
+    unit, time, values = _aligned(s.attributes, np.arange(n))
+    columns = {":actor": _names(s, unit), ":time": time}
+    columns |= {f":{role}": getattr(s, role)[unit] for role in ROLES["actors"][1][2:]}
+    return {key: column[unit < n] for key, column in (columns | values).items()}
+
+
+def _dyads(s: EventSequence, data: EventData) -> Columns:
+    unit, time, values = _aligned(s.dyads, np.zeros(0, dtype=np.int64))
+    sender, receiver = np.divmod(unit, len(s.actors))
+    keep = np.maximum(sender, receiver) < len(s.actors) - s.broadcast
+    keep &= (sender != receiver) | data.self_events
+    columns = {":sender": _names(s, sender), ":receiver": _names(s, receiver), ":time": time}
+    return {key: column[keep] for key, column in (columns | values).items()}
+
+
+def _contexts(s: EventSequence) -> Columns:
+    given = {} if s.context is None else {"context": s.context}
+    _, time, values = _aligned(given, np.zeros(1, dtype=np.int64))
+    return {":time": time, ":context": values.get("=context", np.zeros(1))}
+
+
+def _pairs(s: EventSequence, data: EventData) -> Columns:
+    n = len(s.actors)
+    sender, receiver = np.divmod(np.arange(n * n) if s.pairs is None else s.pairs, n)
+    keep = (sender < n - s.broadcast) & ((sender != receiver) | data.self_events)
+    return {":sender": _names(s, sender[keep]), ":receiver": _names(s, receiver[keep])}
+
+
+def _aligned(covariates: Mapping[str, Covariate], units: Ints) -> tuple[Ints, Floats, Columns]:
+    """A row wherever a covariate changes, and one from the outset for each of `units`, with the
+    value of every covariate ("=name") there."""
+    steps = {name: changes(covariate) for name, covariate in covariates.items()}
+    unit = np.concatenate([units, *(step.unit for step in steps.values())])
+    time = np.concatenate([np.full(len(units), -np.inf), *(step.time for step in steps.values())])
+    times, rank = np.unique(time, return_inverse=True)
+    keys = np.unique(unit * len(times) + rank)
+    unit, rank = np.divmod(keys, max(len(times), 1))
+    values = {}
+    for name, step in steps.items():
+        own = step.unit * len(times) + np.searchsorted(times, step.time)
+        latest = np.searchsorted(own, keys, side="right") - 1
+        holds = np.append(step.unit, -1)[latest] == unit
+        values[f"={name}"] = np.where(holds, np.append(step.value, 0.0)[latest], 0.0)
+    return unit, times[rank], values
