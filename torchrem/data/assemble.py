@@ -15,10 +15,14 @@ from torchrem.data.receivers import unpack_lists
 from torchrem.data.report import Report, count
 from torchrem.data.risk import read_risk_set
 from torchrem.data.roster import Roster, Sequences
+from torchrem.data.table import Table
 from torchrem.data.tables import Tables, load_tables
 from torchrem.data.times import Clock
 from torchrem.data.window import Closing, read_windows
 from torchrem.errors import DataError, listing, suggest
+
+_COVARIATES = ("actors", "dyads", "sequences")
+_SUMS = {"total", "totals", "sum", "mean", "average"}
 
 
 def assemble(events: object, options: Options, report: Report) -> EventData:
@@ -114,20 +118,38 @@ def _check_tables(tables: Tables, options: Options, report: Report) -> None:
             'one out: the column with columns={"events": {"context": None}}.'
         )
     sides = tables.sides()
-    covariates = [t for t in (tables.actors, *tables.dyads, tables.sequences) if t is not None]
-    names = [name for table in covariates for name in table.columns]
-    names += [
-        role for role in ("type", "context") if any(role in t.roles for t in (events, *sides))
-    ]
+    columns = [(t.kind, name) for t in sides if t.kind in _COVARIATES for name in t.columns]
+    columns += [(t.kind, r) for t in (events, *sides) for r in ("type", "context") if r in t.roles]
+    names = [name for _, name in columns]
     for name in options.levels:
-        if name not in names:
+        if name not in names and tuple(name.split(".", 1)) not in columns:
             report.problem(f"levels= names no column {name!r}. {suggest(name, names)}")
+    for table in (events, *sides):
+        _check_stray_rows(table, report)
     for table in sides:
         if "time" not in events.roles and {"time", "enter", "exit"} & set(table.roles):
             report.note(
                 f"The events have no times, so those in {table.name} count events: 1 is a "
                 "sequence's first."
             )
+
+
+def _check_stray_rows(table: Table, report: Report) -> None:
+    """A header met again in joined files, or a last row of totals, would pass for labels."""
+    labels = {r: c for r, c in table.roles.items() if r in ("sender", "receiver", "actor")}
+    if labels and all(column.dtype.kind == "O" for column in labels.values()):
+        again = [text_of(c).among([table.headers.get(r, r).lower()]) for r, c in labels.items()]
+        table.flag(
+            report,
+            np.logical_and.reduce(again),
+            lambda row: "this row repeats the header. Remove it.",
+        )
+    role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)
+    if role and len(table) and (last := clean(table.roles[role].iloc[-1])).lower() in _SUMS:
+        report.doubt(
+            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row sums "
+            "up the others, remove it."
+        )
 
 
 def _prepare_events(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.data.read import read_events, read_with
 from torchrem.data.report import Report, count
-from torchrem.errors import listing, suggest
+from torchrem.errors import DataError, listing, suggest
 
 _ROWS = 12
 
@@ -33,9 +34,9 @@ def check_events(events: Any, **keywords: Any) -> Checked:
     for name in keywords:
         if name not in known:
             report.problem(f"There is no option {name!r}. {suggest(name, known)}")
-    with report.collecting():
-        report.stop_if_problems()
-        data = read_with(report, events, keywords)
+    if not report.problems:
+        with suppress(DataError):
+            data = read_with(report, events, keywords)
     return Checked(data, report.problems, report.notes)
 
 
@@ -51,9 +52,11 @@ def describe(data: EventData) -> str:
     events += ["weighted"] if any((s.weight != 1).any() for s in data) else []
     unit = f"in {data.time_unit}" if data.time_unit else "in the table's own unit"
     window = f"from {_span([s.start for s in data])}; until {_span([s.end for s in data])}"
+    silent = [actor for s in data for actor in _silent(s)]
     facts = {
         "Sequences": f"{len(data):,}",
         "Actors": _span([len(s.actors) - s.broadcast for s in data]) + " in each" * (len(data) > 1),
+        "Silent": f"{listing(dict.fromkeys(silent))} in no event of a sequence" if silent else "",
         "Events": ", ".join(events),
         "Time": unit if data.timed else "none: the order of the rows counts",
         "Window": window if data.timed else "",
@@ -76,6 +79,11 @@ def describe(data: EventData) -> str:
     if data.notes:
         lines += ["", "Notes", *(f"  {note}" for note in data.notes)]
     return "\n".join(lines)
+
+
+def _silent(s: EventSequence) -> list[str]:
+    idle = np.setdiff1d(np.arange(len(s.actors) - s.broadcast), np.append(s.sender, s.receiver))
+    return [s.actors[k] for k in idle.tolist()]
 
 
 def _tied(s: EventSequence) -> int:

@@ -8,7 +8,7 @@ from torchrem.data.covariates import Steps, first_alike
 from torchrem.data.events import Floats
 from torchrem.data.log import Log, levels_of
 from torchrem.data.options import Options
-from torchrem.data.report import Report, show
+from torchrem.data.report import Report
 from torchrem.data.roster import Sequences
 from torchrem.data.table import Table
 from torchrem.data.times import Clock
@@ -68,7 +68,7 @@ def contexts_of_table(
     for k in np.flatnonzero(earliest > start)[:5]:
         report.problem(
             f"{table.name}: no context is in force{sequences.mention(k)} at the window's start, "
-            f"{show(start[k])}. Add a row for that time, or one with an empty time."
+            f"{clock.show(start[k])}. Add a row for that time, or one with an empty time."
         )
     keep = first == np.arange(len(first))
     unit = np.zeros(keep.sum(), dtype=np.int64)

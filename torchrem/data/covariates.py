@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchrem.data.events import Covariate, Flags, Floats, Ints
+from torchrem.data.labels import clean
 from torchrem.data.options import Options
 from torchrem.data.report import Report, count, show
 from torchrem.data.roster import Roster, Sequences
@@ -138,9 +139,13 @@ def _report_gaps(
     names = dict.fromkeys(roster.label(seat) for seat in seats.tolist())
     place = roster.sequences.mention(roster.sequence[seats[0]]) if "sequence" in table.roles else ""
     when = " from the window's start until the time of their first row" if early else ""
+    cell = clean(table.columns[name].iloc[rows[0]])
+    literal = (
+        f" If {cell!r} is a value, list it in levels=." if cell.isalpha() and not early else ""
+    )
     report.problem(
         f"{table.where(rows[0])}: {name!r} is missing for {listing(names, 10)}{when}"
-        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}"
+        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}{literal}"
     )
 
 

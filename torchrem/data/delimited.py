@@ -14,7 +14,7 @@ from torchrem.data.grid import HEAD, find_header, from_grid
 from torchrem.data.headers import known_headers
 from torchrem.data.labels import GUARDED, unguarded
 from torchrem.data.options import Options
-from torchrem.data.report import Report
+from torchrem.data.report import Report, show
 from torchrem.data.table import Table
 from torchrem.errors import DataError
 
@@ -45,6 +45,10 @@ def read_delimited(name: str, text: str, kind: str, options: Options, report: Re
     if separator in " \t" and '\\"' in text and '""' not in text.replace('\\"', ""):
         text = text.replace('\\"', '""')
     grid = _grid(name, text, separator, width)
+    if len(grid) < text.count("\n"):
+        _doubt_quotes(name, grid, separator, report)
+    if separator == " " and '""' not in text:
+        _refuse_uneven_rows(name, grid.iloc[header + 1 :])
     if GUARDED.search(text):
         grid = grid.map(unguarded)
     table = from_grid(name, grid, header, kind, report, shift)
@@ -104,6 +108,7 @@ def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
+            low_memory=False,
         ).fillna("")
     except pd.errors.ParserError as error:
         if long := re.search(r"in line (\d+), saw (\d+)", str(error)):
@@ -116,3 +121,31 @@ def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:
                 f"{name}, row {int(unclosed[1]) + 1}: a quote opens and never closes. Close it."
             ) from None
         raise DataError(f"{name} cannot be read as a table: {error}") from None
+
+
+def _doubt_quotes(name: str, grid: pd.DataFrame, separator: str, report: Report) -> None:
+    """A stray quote runs on to the next one, and takes the rows between into one cell."""
+    for _, column in grid.items():
+        for row, cell in column[column.str.contains("\n", regex=False)].items():
+            lines = cell.split("\n")[1:]
+            if separator != " " and any(
+                line.count(separator) >= grid.shape[1] - 1 for line in lines
+            ):
+                report.doubt(
+                    f"{name}, row {row + 1}: a quoted cell runs over lines that look like rows, "
+                    f"and is read as one cell: {show(cell)}. If its quote is stray, remove it."
+                )
+                return
+
+
+def _refuse_uneven_rows(name: str, body: pd.DataFrame) -> None:
+    """Between spaces an empty cell leaves no trace, and moves the later ones to the left."""
+    cells = (body != "").sum(axis=1)
+    cells = cells[cells > 0]
+    if cells.nunique() > 1:
+        usual = cells.mode().iloc[-1]
+        odd = cells[cells != usual]
+        raise DataError(
+            f"{name}, row {odd.index[0] + 1}: the row has {odd.iloc[0]} cells, and others have "
+            f"{usual}. Write NA for a missing cell, and put quotes around one with spaces."
+        )

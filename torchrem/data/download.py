@@ -27,7 +27,7 @@ PINS = {
 def checksums() -> dict[str, str]:
     """The SHA-256 of each "<repository>/<file>"."""
     lines = files("torchrem.data").joinpath("checksums.txt").read_text("utf-8").splitlines()
-    return {name: digest for name, digest in map(str.split, lines)}
+    return dict(line.split() for line in lines)
 
 
 def address(repository: str, name: str) -> str:

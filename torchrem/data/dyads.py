@@ -139,7 +139,7 @@ class _Entries:
     def steps(self, roster: Roster, start: Floats, options: Options, report: Report) -> Steps:
         sequence = roster.sequence[self.sender]
         value, levels = self.value, self.levels
-        if levels is not None and not options.levels.get(self.name):
+        if levels is not None and not options.levels_of("dyads", self.name):
             n = roster.size - (roster.broadcast >= 0)
             known = (self.sender * len(roster) + self.receiver)[self.time <= start[sequence]]
             if len(np.unique(known)) < (n * (n - (not options.self_events))).sum():

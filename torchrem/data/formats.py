@@ -77,7 +77,7 @@ def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFra
     """The data frame or matrix in an unpacked .rds or .rda. Nothing in the file is run."""
     import rdata
 
-    classes = {"POSIXct": _stamps, "Date": _dates, "difftime": _durations}
+    classes: dict[Any, Any] = {"POSIXct": _stamps, "Date": _dates, "difftime": _durations}
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Of classes such as tbl_df, read as what they extend.
         parsed = rdata.parser.parse_data(

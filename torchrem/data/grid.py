@@ -29,10 +29,12 @@ def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int,
     # A header may lack the cell above the row names. A title has one cell, or far fewer.
     least = max(min(2, usual[0][0]), usual[0][0] - 1) if usual else 0
     wide = next((k for k, n in enumerate(filled) if n and n >= least), 0)
-    for k, n in enumerate(hits):
-        if n >= 2 or (n and filled[k] >= least) or (n and k < wide and filled[k] > 1):
-            return (k, n) if n >= 2 or k <= wide + 3 else (wide, 0)
-    return wide, 0
+    named = [k for k, n in enumerate(hits) if n > 1 or (n and k <= wide + 3 and filled[k] > 1)]
+    # Above the header, a line such as "time, 9:00" may name a role too, but is narrower.
+    header = max(
+        (k for k in named if k == named[0] or hits[k] > 1), key=filled.__getitem__, default=wide
+    )
+    return header, hits[header] if hits else 0
 
 
 def from_grid(
@@ -45,9 +47,12 @@ def from_grid(
     names = [clean(cell) for cell in grid.iloc[header]]
     if shift:
         names = [ROW_NAMES, *names[:-1]]
-    if kind == "events" and len(names) == 3 and all(map(_NUMBER.fullmatch, names)):
-        if names != ["0", "1", "2"] or clean(grid.iloc[min(header + 1, len(grid) - 1), 0]) == "0":
-            names, header = ["V1", "V2", "V3"], header - 1
+    numbers = len(names) == 3 and all(map(_NUMBER.fullmatch, names))
+    # pandas heads unnamed columns 0, 1, 2; any other row of numbers is an event.
+    if kind == "events" and numbers and names != ["0", "1", "2"]:
+        names, header = ["V1", "V2", "V3"], header - 1
+    elif kind == "events" and numbers:
+        report.doubt(f"{name}, row {header + 1}: 0, 1, 2 is read as the header, not as an event.")
     body = grid.iloc[header + 1 :]
     columns = [body.iloc[:, k] for k in range(body.shape[1])]
     return tidy(name, names, columns, np.arange(header + 2, len(grid) + 1), report)

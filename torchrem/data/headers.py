@@ -8,6 +8,7 @@ from dataclasses import replace
 from difflib import get_close_matches
 
 import numpy as np
+import pandas as pd
 
 from torchrem.data.labels import NOT_AVAILABLE, clean, text_of
 from torchrem.data.numbers import parse_numbers
@@ -38,6 +39,11 @@ _SYNONYMS = {
 }
 _EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)}
 _TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}")
+_GROUPS = {
+    *("seq", "session", "group", "team", "class", "classroom", "room", "lesson", "film"),
+    *("movie", "episode", "conversation", "meeting", "network", "game", "match", "trial"),
+}
 _UNNAMED = re.compile(r"[vx]?[0-3]")
 
 
@@ -54,13 +60,12 @@ def known_headers(kind: str, options: Options) -> set[str]:
     return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
 
 
-def has_pair_columns(table: Table, kind: str, options: Options) -> bool:
-    """Whether a column names senders or receivers, so that the table is no matrix."""
-    given = _mapping(kind, options)
-    words = {key(given.get(role) or role) for role in ("sender", "receiver")}
-    keys = {key(name) for name in table.columns}
-    return bool(keys & {*words, "sender", "receiver"}) or all(
-        keys & set(_SYNONYMS[role]) for role in ("sender", "receiver")
+def pair_columns(table: Table, kind: str, options: Options) -> int:
+    """How many of the sender and the receiver have a column. A matrix has neither."""
+    given, keys = _mapping(kind, options), {key(name) for name in table.columns}
+    return sum(
+        bool(keys & {key(given.get(role) or role), role, *_SYNONYMS[role]})
+        for role in ("sender", "receiver")
     )
 
 
@@ -68,16 +73,17 @@ def assign_roles(table: Table, kind: str, options: Options, report: Report) -> T
     """The table with its ignored columns gone, and those with a role moved to `roles`."""
     must, may = ROLES[kind]
     ignored = {key(name) for name in options.ignore}
-    columns = {name: c for name, c in table.columns.items() if key(name) not in ignored}
+    columns = {name: c for name, c in table.columns.items() if not ignored & _keys(kind, name)}
     roles, given = dict(table.roles), _mapping(kind, options)
     if kind == "events" and not given and _is_bare_edge_list(table):
         names = [name for name in table.columns if name != ROW_NAMES]
         given = dict(zip(("time", "sender", "receiver"), names, strict=True))
         report.note(f"The unnamed columns of {table.name} are read as time, sender and receiver.")
+    headers: dict[str, str] = {}
     wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
     for role in wanted:
         if role in given and (name := _find(table, columns, [given[role]])) is not None:
-            roles[role] = columns.pop(name)
+            roles[role], headers[role] = columns.pop(name), name
         elif role in given and _is_meant_for(kind, role, options):
             raise DataError(
                 f"{table.name} has no column {given[role]!r}, which columns= gives for the "
@@ -88,7 +94,7 @@ def assign_roles(table: Table, kind: str, options: Options, report: Report) -> T
         if name is None and role not in roles:
             name = _find(table, columns, _synonyms(kind, role), role)
         if name is not None:
-            roles[role] = columns.pop(name)
+            roles[role], headers[role] = columns.pop(name), name
     if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
         roles[must[0]] = columns[ROW_NAMES]
     columns.pop(ROW_NAMES, None)
@@ -100,9 +106,13 @@ def assign_roles(table: Table, kind: str, options: Options, report: Report) -> T
             )
     absent = [role for role in may if role not in roles and given.get(role, role) is not None]
     _refuse_near_misses(table.name, kind, absent, list(columns), report)
+    if kind == "events" and "sequence" in absent:
+        _doubt_groups(table.name, columns, report)
+    if kind in ("events", "contexts") and "time" in roles:
+        _join_date(table.name, roles, columns, report)
     if kind in ("events", "contexts", "risk_set") and columns:
         report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
-    return replace(table, columns=columns, roles=roles)
+    return replace(table, kind=kind, columns=columns, roles=roles, headers=headers)
 
 
 def resembles(kind: str, role: str, header: str) -> bool:
@@ -120,7 +130,7 @@ def resembles(kind: str, role: str, header: str) -> bool:
 def check_names(tables: Iterable[Table], options: Options, report: Report) -> None:
     """Every column that an option names must be in some table, or it is likely misspelt."""
     headers = [name for table in tables for name in table.columns if name]
-    keys = {key(name) for name in headers}
+    keys = {word for kind in ROLES for name in headers for word in _keys(kind, name)}
     mapped = [v for v in options.columns.values() if v is not None and not isinstance(v, Mapping)]
     for option, names in (("ignore", options.ignore), ("columns", mapped)):
         for name in names:
@@ -129,6 +139,11 @@ def check_names(tables: Iterable[Table], options: Options, report: Report) -> No
                     f"No table has the column {name!r} that {option}= names. "
                     f"{suggest(name, headers)}"
                 )
+
+
+def _keys(kind: str, header: str) -> set[str]:
+    """What `ignore=` may call a column: "age", or "actors.age"."""
+    return {key(header), key(f"{kind}.{header}")} if header else set()
 
 
 def _mapping(kind: str, options: Options) -> dict[str, object]:
@@ -191,6 +206,33 @@ def _refuse_near_misses(
                     f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
                 )
                 break
+
+
+def _doubt_groups(name: str, columns: Mapping[str, pd.Series], report: Report) -> None:
+    for header, column in columns.items():
+        if key(header).removesuffix("id") in _GROUPS and len(text_of(column).values) > 1:
+            report.doubt(
+                f"All of {name} is read as one sequence. If {header!r} tells sequences apart, give "
+                f'columns={{"sequence": "{header}"}}; if not, ignore=["{header}"].'
+            )
+
+
+def _join_date(
+    name: str, roles: dict[str, pd.Series], columns: dict[str, pd.Series], report: Report
+) -> None:
+    """Beside a column of dates, times of day are only half of each stamp."""
+    header = next((header for header in columns if key(header) == "date"), None)
+    if header is None:
+        return
+    time, date = text_of(roles["time"]), text_of(columns[header])
+    if any(_TIME_OF_DAY.match(value) for value in time.values):
+        days = [day.removesuffix("+00:00").removesuffix(" 00:00:00") for day in date.values]
+        stamps = [
+            f"{days[d]} {time.values[t]}" for d, t in zip(date.codes, time.codes, strict=True)
+        ]
+        roles["time"] = pd.Series([s if s[-1] != " " else "" for s in stamps], dtype=object)
+        del columns[header]
+        report.note(f"The times of day in {name} are joined to the dates in {header!r}.")
 
 
 def _is_bare_edge_list(table: Table) -> bool:

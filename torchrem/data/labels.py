@@ -21,10 +21,14 @@ _DIGITS = re.compile(r"([0-9]{1,30})")
 
 
 class Text(NamedTuple):
-    """A column as codes (rows,) into its distinct `values`. An empty cell is ""."""
+    """A column as codes (rows,) into its distinct `values`. An empty cell is "".
+
+    `trimmed` are the values that some cell had with spaces around them.
+    """
 
     codes: Ints
     values: list[str]
+    trimmed: list[str]
 
     def at(self, row: int) -> str:
         return self.values[self.codes[row]]
@@ -34,7 +38,7 @@ class Text(NamedTuple):
         wanted = frozenset(words)
         return np.array([value.lower() in wanted for value in self.values], dtype=bool)[self.codes]
 
-    def index(self, positions: dict[str, int]) -> Ints:
+    def positions(self, positions: dict[str, int]) -> Ints:
         """(rows,) each cell's position, or -1."""
         return np.array([positions.get(v, -1) for v in self.values], dtype=np.int64)[self.codes]
 
@@ -48,7 +52,7 @@ def clean(cell: object) -> str:
     elif isinstance(cell, float | np.floating):
         if np.isnan(cell):
             return ""
-        return str(int(cell)) if float(cell).is_integer() and abs(cell) < 1e18 else str(cell)
+        return str(int(cell)) if float(cell).is_integer() and abs(float(cell)) < 1e18 else str(cell)
     elif isinstance(cell, list | tuple | np.ndarray):
         return ";".join(map(clean, cell))
     elif isinstance(cell, bytes):
@@ -69,11 +73,13 @@ def text_of(column: pd.Series) -> Text:
     """The column's cells, cleaned."""
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         # Hashing would take True for 1, and cannot take a list.
-        column = pd.Series([clean(cell) for cell in column], dtype=object)
+        column = pd.Series([c if isinstance(c, str) else clean(c) for c in column], dtype=object)
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     positions: dict[str, int] = {}
-    merged = [positions.setdefault(clean(cell), len(positions)) for cell in distinct.tolist()]
-    return Text(np.array(merged, dtype=np.int64)[codes], list(positions))
+    cells = distinct.tolist()
+    merged = [positions.setdefault(clean(cell), len(positions)) for cell in cells]
+    trimmed = [c.strip() for c in cells if isinstance(c, str) and "" != c.strip() != c]
+    return Text(np.array(merged, dtype=np.int64)[codes], list(positions), trimmed)
 
 
 def natural(label: str) -> tuple[list[str | int], str]:
@@ -83,11 +89,12 @@ def natural(label: str) -> tuple[list[str | int], str]:
 
 
 def fold(label: str) -> str:
-    """What is left of a label without its case and spaces. "JosÃ©" folds as "José" does."""
+    """What is left of a label without case, spaces and a last dot. "JosÃ©" folds as "José" does."""
     if not label.isascii():
         with suppress(UnicodeError):
             label = label.encode("cp1252").decode("utf-8")
-    return "".join(label.casefold().split())
+        label = unicodedata.normalize("NFKC", label)
+    return "".join(label.casefold().split()).removesuffix(".")
 
 
 def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str], dict[str, int]]:

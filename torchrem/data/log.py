@@ -13,7 +13,7 @@ from torchrem.data.receivers import repeated_rows
 from torchrem.data.report import Report, count
 from torchrem.data.roster import Roster
 from torchrem.data.table import Table
-from torchrem.data.times import Clock, read_times
+from torchrem.data.times import NUMBERS, Clock, read_times
 from torchrem.data.values import Values, read_levels, read_values
 from torchrem.errors import DataError
 
@@ -46,29 +46,44 @@ def closing_rows(events: Table, actors: set[str], options: Options) -> Flags:
     """(rows,) the rows with a time and no actors, which in relevent mark a window's end."""
     if "time" not in events.roles:
         return np.zeros(len(events), dtype=bool)
-    blank = {""} if options.self_events and "NA" in actors else {"", "na", "nan"}
     sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
-    closing = sender.among(blank) & receiver.among(blank)
-    for row in np.flatnonzero(closing):
-        closing[row] = sender.at(row) == receiver.at(row) != "na" and sender.at(row) != "Nan"
+    marks = {"": 0, "NA": 1, "NaN": 2, "nan": 3}
+    first, second = sender.positions(marks), receiver.positions(marks)
+    closing = (first >= 0) & (first == second)
+    for label, mark in marks.items():
+        # Where NA is an actor and may address themself, the row is an event.
+        elsewhere = label in actors or ((first == mark) != (second == mark)).any()
+        if label and options.self_events and elsewhere:
+            closing &= first != mark
     return closing
 
 
 def read_clock(events: Table, options: Options, report: Report) -> tuple[Clock, Floats]:
     """The clock and (rows,) the times on it. Without times, the rows are numbered."""
     if "time" not in events.roles:
-        return Clock(), np.arange(1.0, len(events) + 1)
+        return Clock(), np.arange(1, len(events) + 1, dtype=np.float64)
     times = read_times(events, "time", options, report)
     events.flag(
         report,
         times.empty | np.isinf(times.values),
         lambda row: (
-            f"the time is {'empty' if times.empty[row] else times.values[row]}. Fill it in, or use "
-            'the order of the rows with columns={"time": None}.'
+            f"the time is {'missing' if times.empty[row] else times.values[row]}. Fill it in, or "
+            'use the order of the rows with columns={"time": None}.'
         ),
     )
+    if times.kind == NUMBERS and len(events) and _are_compact_dates(times.values):
+        report.doubt(
+            f"The times in {events.name} are read as plain numbers. If {times.values[0]:.0f} is a "
+            'date, give time_format="%Y%m%d".'
+        )
     clock = Clock.of(times, options, report)
     return clock, clock.convert(times)
+
+
+def _are_compact_dates(numbers: Floats) -> bool:
+    if not ((numbers > 1800e4) & (numbers < 2100e4)).all():
+        return False
+    return bool(((numbers % 1 == 0) & (numbers % 100 <= 31) & (numbers % 1e4 <= 1231)).all())
 
 
 def read_log(

@@ -6,12 +6,13 @@ import codecs
 import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from numbers import Integral
 from typing import Any
 
 from torchrem.errors import DataError, suggest
 
 TABLES = ("events", "actors", "dyads", "sequences", "contexts")
-LIMITS = {"bytes": 500_000_000, "cells": 200_000_000, "columns": 10_000, "actors": 100_000}
+LIMITS = {"bytes": 500_000_000, "cells": 200_000_000, "columns": 10_000, "actors": 1_000_000}
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "ties": ("simultaneous", "ordered"),
     "several_receivers": (None, "split", "broadcast"),
@@ -73,7 +74,9 @@ class Options:
         }
         if not isinstance(self.symmetric, bool):
             self.symmetric = _names("symmetric", self.symmetric)
-        if isinstance(self.broadcast, bool) or not isinstance(self.broadcast, str | int | None):
+        if isinstance(self.broadcast, bool) or not isinstance(
+            self.broadcast, str | Integral | None
+        ):
             raise DataError(
                 f'broadcast is the label of a receiver, such as "all", not {self.broadcast!r}.'
             )
@@ -111,7 +114,7 @@ class Options:
             ) from None
 
     def _check_limits(self) -> None:
-        self.bounds = LIMITS | _mapping("limits", self.limits, '{"actors": 200000}')
+        self.bounds = LIMITS | _mapping("limits", self.limits, '{"bytes": 2e9}')
         for name, value in self.bounds.items():
             if name not in LIMITS:
                 raise DataError(f"Unknown limit {name!r}. {suggest(name, LIMITS)}")
@@ -123,6 +126,10 @@ class Options:
         """One of `RISK_SETS`, or "table"."""
         named = isinstance(self.risk_set, str) and self.risk_set in RISK_SETS
         return self.risk_set if named else "table"
+
+    def levels_of(self, kind: str, name: str) -> list[str] | None:
+        """The levels given for a column, [] for "sorted", or None if it is not named."""
+        return self.levels.get(f"{kind}.{name}", self.levels.get(name))
 
     def limit(self, name: str, amount: int, what: str) -> None:
         """Refuses `what` if `amount` is past the limit called `name`."""

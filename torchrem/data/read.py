@@ -11,7 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.data.folder import open_folder
 from torchrem.data.options import Options
 from torchrem.data.report import Report
-from torchrem.errors import TorchremWarning
+from torchrem.errors import DataError, TorchremWarning
 
 if TYPE_CHECKING:
     from datetime import date
@@ -66,8 +66,9 @@ def read_events(
         contexts: `time`, `context`; optional `sequence`.
         columns: your header for each role, `{"sender": "send_col"}`, or for one table,
             `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off.
-        ignore: columns to leave out, in any table.
+        ignore: columns to leave out: "age" in any table, "actors.age" in one.
         levels: columns to read as text, each with its levels (the reference first) or "sorted".
+            They are named as in `ignore`.
         broadcast: the receiver's label that means everyone.
         several_receivers: "split" makes an event for each receiver; "broadcast" makes one event.
         start, end: the window of every sequence.
@@ -101,5 +102,7 @@ def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> Ev
     """`read_events`, with its problems and notes also kept in `report`."""
     from torchrem.data.assemble import assemble  # Loads pandas.
 
-    events, keywords = open_folder(events, keywords, report)
-    return assemble(events, Options(**keywords), report)
+    with report.collecting():
+        events, keywords = open_folder(events, keywords, report)
+        return assemble(events, Options(**keywords), report)
+    raise DataError(report.summary())

@@ -27,7 +27,8 @@ class Report:
 
     def doubt(self, message: str) -> None:
         self.note(message)
-        self.doubts.append(message)
+        if message not in self.doubts:
+            self.doubts.append(message)
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
@@ -39,12 +40,16 @@ class Report:
         except DataError as error:
             self.problem(str(error))
 
-    def stop_if_problems(self) -> None:
+    def summary(self) -> str:
         if len(self.problems) == 1:
-            raise _Stopped(self.problems[0])
+            return self.problems[0]
+        lines = "".join(f"\n- {problem}" for problem in self.problems)
+        return f"The data have {len(self.problems)} problems:{lines}"
+
+    def stop_if_problems(self) -> None:
+        """Leaves the nearest `collecting` block."""
         if self.problems:
-            lines = "".join(f"\n- {problem}" for problem in self.problems)
-            raise _Stopped(f"The data have {len(self.problems)} problems:{lines}")
+            raise _Stopped(self.summary())
 
 
 class _Stopped(DataError):

@@ -59,18 +59,18 @@ def read_risk_set(
         allowed = _keys(log.sender, log.receiver, seats, options)
     elif tables.pairs is not None:
         _, sender, receiver = seated_pairs(tables.pairs, roster, report)
-        possible = (roster.code[sender] != roster.broadcast) | (not options.directed)
+        if not options.directed:
+            sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+        possible = roster.code[sender] != roster.broadcast
         possible &= (sender != receiver) | options.self_events
         allowed = _keys(sender[possible], receiver[possible], seats, options)
     first = log.bounds(len(roster.sequences))[log.sequence]
     modelled = log.take(np.arange(len(log)) - first >= windows.history[log.sequence])
-    _check_events(modelled, risk, allowed, tables, roster, options, report)
+    _check_events(modelled, risk, allowed, tables, roster, clock, options, report)
     if allowed is not None:
         sender, receiver = np.divmod(np.unique(allowed), max(seats, 1))
         cuts = np.searchsorted(sender, roster.first[1:-1])
         risk.pairs = list(np.split(roster.units(sender, receiver), cuts))
-    if not options.directed:
-        _roles_as_pairs(risk, roster, options)
     real = roster.size - (roster.broadcast >= 0)
     among = real * (real - 1) // (1 if options.directed else 2)
     everything = among + real * (options.self_events + (roster.broadcast >= 0))
@@ -174,6 +174,7 @@ def _check_events(
     allowed: Ints | None,
     tables: Tables,
     roster: Roster,
+    clock: Clock,
     options: Options,
     report: Report,
 ) -> None:
@@ -190,9 +191,9 @@ def _check_events(
 
         def absent(k: int, seats: Ints = seats) -> str:
             return (
-                f"{roster.label(seats[k])!r} is present from {show(risk.enter[seats[k]])} to "
-                f"{show(risk.exit[seats[k]])}, but the event is at {show(log.time[k])}. Correct "
-                "the time, or the actor's 'enter' or 'exit'."
+                f"{roster.label(seats[k])!r} is present from {clock.show(risk.enter[seats[k]])} "
+                f"to {clock.show(risk.exit[seats[k]])}, but the event is at "
+                f"{clock.show(log.time[k])}. Correct the time, or the actor's 'enter' or 'exit'."
             )
 
         flag((log.time < risk.enter[seats]) | (log.time > risk.exit[seats]), absent)
@@ -213,16 +214,3 @@ def _check_events(
                 f"the pair {pair(k)} is not allowed. Add it to {listed.name}, or remove the row."
             ),
         )
-
-
-def _roles_as_pairs(risk: RiskSet, roster: Roster, options: Options) -> None:
-    """An undirected event is stored in the actors' order, not the roles', so list the pairs."""
-    real = roster.code != roster.broadcast
-    for k in np.unique(roster.sequence[real & ~(risk.sends & risk.receives)]):
-        seats, n = slice(roster.first[k], roster.first[k + 1]), int(roster.size[k])
-        options.limit("cells", n * n, "The undirected risk set")
-        able = np.outer(risk.sends[seats], risk.receives[seats])
-        units = np.flatnonzero(np.triu(able | able.T, 0 if options.self_events else 1))
-        listed = risk.pairs[k]
-        risk.pairs[k] = units if listed is None else np.intersect1d(units, listed)
-    risk.sends, risk.receives = real, np.ones(len(roster), dtype=bool)

@@ -21,6 +21,10 @@ _EVERYONE = {"all", "everyone", "everybody", "broadcast"}
 def filled(table: Table, role: str, report: Report) -> Text:
     """The labels of a column in which no cell may be empty."""
     text = text_of(table.roles[role])
+    if text.trimmed:
+        report.note(
+            f"Spaces around {listing(dict.fromkeys(text.trimmed))} in {table.name} do not count."
+        )
     if "" in text.values:
         table.flag(
             report,
@@ -78,7 +82,7 @@ class Sequences:
         if "sequence" not in table.roles:
             return np.zeros(len(table), dtype=np.int64)
         text = filled(table, "sequence", report)
-        index = text.index(self.positions)
+        index = text.positions(self.positions)
         table.flag(
             report,
             (index < 0) & ~text.among([""]),
@@ -128,7 +132,7 @@ class Roster:
         self.rows = np.zeros(0, dtype=np.int64)
         if self.listed is not None and declared is not None:
             self.rows, sequence = sequences.spread(self.listed, report)
-            code = declared.index(self.positions)[self.rows]
+            code = declared.positions(self.positions)[self.rows]
             if self.broadcast >= 0 and (code == self.broadcast).any():
                 report.note(
                     f"{self.listed.name} lists the broadcast actor, who has no attributes: that "
@@ -138,7 +142,7 @@ class Roster:
             self.rows, entries = self.rows[real], (sequence * width + code)[real]
             keys = entries[np.sort(np.unique(entries, return_index=True)[1])]
         else:
-            code = np.concatenate([end.index(self.positions) for end in ends])
+            code = np.concatenate([end.positions(self.positions) for end in ends])
             sequence, entries = np.tile(where, 2), self.rows
             real = (code >= 0) & (code != self.broadcast) & (sequence >= 0)
             keys = np.unique((sequence * width + code)[real])
@@ -159,9 +163,9 @@ class Roster:
         self, tables: Tables, ends: list[Text], declared: Text | None, options: Options
     ) -> None:
         labels = [value for end in ends for value in end.values]
-        for table in (*tables.dyads, tables.pairs):
-            for role in ("sender", "receiver") if table is not None else ():
-                labels += text_of(table.roles[role]).values if table is not None else []
+        for table in tables.sides():
+            for role in {"sender", "receiver"} & set(table.roles):
+                labels += text_of(table.roles[role]).values
         listed = [] if declared is None else declared.values
         everyone = clean(options.broadcast)
         if options.broadcast is not None and not everyone:
@@ -195,7 +199,7 @@ class Roster:
     def find(self, table: Table, role: str, rows: Ints, sequence: Ints, report: Report) -> Ints:
         """The seat of the `role` in each entry, or -1. Reports a row that has none anywhere."""
         text = filled(table, role, report)
-        seats = self.seats(sequence, text.index(self.positions)[rows])
+        seats = self.seats(sequence, text.positions(self.positions)[rows])
         where = np.full(len(table), -1)
         where[rows] = sequence
         lost = (where >= 0) & ~text.among([""])
@@ -206,10 +210,12 @@ class Roster:
             label, among = text.at(row), self.actors(where[row] if own else 0)
             place = self.sequences.mention(where[row]) if own else ""
             if self.listed is None:
-                advice = "is in no event{}. {} Correct it, or list all actors in an actors table."
-                return f"the {role} {show(label)} " + advice.format(place, suggest(label, among))
+                return (
+                    f"the {role} {show(label)} is in no event{place}. {suggest(label, among)} "
+                    "Correct it, or list all actors in an actors table."
+                )
             advice = f"Correct it, or add it to {self.listed.name}."
-            if role == "receiver" and self.broadcast < 0:
+            if role == "receiver" and table.kind == "events" and self.broadcast < 0:
                 advice += f' If it means everyone, give broadcast="{label}".'
             return (
                 f"the {role} {show(label)} is not an actor{place}. {suggest(label, among)} {advice}"
@@ -224,7 +230,7 @@ class Roster:
             seated = [self.sequence[self.code == self.positions[name]] for name in group]
             if np.bincount(np.concatenate(seated), minlength=1).max() < 2:
                 continue
-            uses = [np.flatnonzero(sum(e.index({name: 1}) > 0 for e in ends)) for name in group]
+            uses = [np.flatnonzero(sum(e.positions({name: 1}) > 0 for e in ends)) for name in group]
             row = min((rows for rows in uses if len(rows)), key=len)[0]
             report.problem(
                 f"{events.where(row)}: the actors {listing(group)} differ only in case or spaces. "
@@ -246,7 +252,7 @@ class Roster:
             )
 
     def _check_broadcast(self, ends: list[Text], report: Report) -> None:
-        receivers = ends[1].index(self.positions)
+        receivers = ends[1].positions(self.positions)
         if self.broadcast >= 0 and len(receivers) and not (receivers == self.broadcast).any():
             report.note(
                 f"None of the {count(len(receivers), 'event')} goes to the broadcast actor "

@@ -56,15 +56,15 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
     """The data that `pack` was given. Raises `FitFileError` if the parts do not fit together."""
     try:
         outlines = meta["sequences"]
-        sizes = dict.fromkeys(_PER_EVENT, [o["events"] for o in outlines])
-        sizes |= dict.fromkeys(_PER_ACTOR, [len(o["actors"]) for o in outlines])
+        sizes = {name: [o["events"] for o in outlines] for name in _PER_EVENT}
+        sizes |= {name: [len(o["actors"]) for o in outlines] for name in _PER_ACTOR}
         steps = [
             rows
             for o in outlines
             for _, rows in (*o["attributes"], *o["dyads"], ("", o["context"]))
             if rows is not None
         ]
-        sizes |= {f"step_{name}": steps for name in _PER_STEP}
+        sizes |= {f"step_{name}": list(steps) for name in _PER_STEP}
         sizes["pairs"] = [o["pairs"] for o in outlines if o["pairs"] is not None]
         sizes["window"] = [2] * len(outlines)
         parts = {name: _cut(arrays[name], lengths) for name, lengths in sizes.items()}

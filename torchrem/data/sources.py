@@ -101,10 +101,12 @@ def _from_frame(name: str, frame: pd.DataFrame, options: Options, report: Report
         numbered = header is None and frame.index.dtype.kind in "iu"
         if numbered and len(frame) == len(headers) and not isinstance(frame.columns, pd.RangeIndex):
             numbered = set(map(clean, frame.index)) != set(map(clean, headers))
-        if not numbered and (header is None or header not in headers):
-            if header is not None or frame.index.nlevels == 1:
-                headers.insert(0, ROW_NAMES if header is None else header)
-                cells.insert(0, pd.Series(frame.index.get_level_values(level)))
+        wanted = (
+            not numbered and frame.index.nlevels == 1 if header is None else header not in headers
+        )
+        if wanted:
+            headers.insert(0, ROW_NAMES if header is None else header)
+            cells.insert(0, pd.Series(frame.index.get_level_values(level)))
     return tidy(name, headers, cells, np.arange(1, len(frame) + 1), report)
 
 

@@ -24,6 +24,8 @@ class Table:
         columns: those without a role. Row names are under `ROW_NAMES`.
         rows: (rows,) each row's number in its source.
         roles: the columns that play a part, such as "sender".
+        headers: the header under which each role was found.
+        kind: "events", "actors" and so on, once the roles are known.
         files: (rows,) each row's file, if there were several.
         semicolons: whether semicolons parted the cells, which goes with decimal commas.
         stem: the file's name without its folder and ending.
@@ -34,6 +36,8 @@ class Table:
     columns: dict[str, pd.Series]
     rows: Ints
     roles: dict[str, pd.Series] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
+    kind: str = ""
     files: np.ndarray | None = None
     semicolons: bool = False
     stem: str | None = None
@@ -65,7 +69,7 @@ class Table:
 
         `by` (rows,) tells one mistake from another, so that each gets its own message.
         """
-        rows = np.flatnonzero(bad) if bad.dtype == bool else np.unique(bad)
+        rows = np.flatnonzero(bad) if bad.dtype == bool else np.unique(bad.astype(np.int64))
         if not len(rows):
             return
         kind = np.zeros(len(rows), dtype=np.int64) if by is None else pd.factorize(by[rows])[0]

@@ -8,12 +8,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchrem.data.headers import assign_roles, check_names, has_pair_columns
+from torchrem.data.headers import assign_roles, check_names, pair_columns
 from torchrem.data.labels import NOT_AVAILABLE, clean, text_of, vocabulary
 from torchrem.data.options import Options
 from torchrem.data.report import Report
 from torchrem.data.sources import load
-from torchrem.data.table import Table
+from torchrem.data.table import ROW_NAMES, Table
 from torchrem.errors import DataError, listing
 
 
@@ -72,10 +72,8 @@ def _pairs(
 ) -> Table:
     """A table of pairs. A matrix, or a bare list of pairs, is one covariate called `name`."""
     default = name or (None if several else table.stem)
-    matrix = not has_pair_columns(table, kind, options) and _is_matrix(table)
-    if matrix:
-        table = _unfold(table, kind, options)
-    table = assign_roles(table, kind, options, report) if not matrix else table
+    matrix = _is_matrix(table, pair_columns(table, kind, options))
+    table = _unfold(table, kind) if matrix else assign_roles(table, kind, options, report)
     if kind == "risk_set":
         return table
     if matrix or not table.columns or (name and len(table.columns) == 1):
@@ -93,17 +91,18 @@ def _pairs(
     return table
 
 
-def _is_matrix(table: Table) -> bool:
+def _is_matrix(table: Table, pair_columns: int) -> bool:
     """Whether the first column labels the rows: it has no header, or repeats the headers."""
-    corner, *headers = [*table.columns] or [None]
-    if corner is None or not headers:
+    if len(table.columns) < 2 or pair_columns == 2:
         return False
+    corner, *headers = table.columns
     rows = text_of(table.columns[corner]).values
     _, position = vocabulary([*rows, *headers], ())
-    return corner == "" or {position.get(r) for r in rows} == {position.get(h) for h in headers}
+    square = {position.get(row) for row in rows} == {position.get(h) for h in headers}
+    return square or (corner == ROW_NAMES and not pair_columns)
 
 
-def _unfold(table: Table, kind: str, options: Options) -> Table:
+def _unfold(table: Table, kind: str) -> Table:
     """A matrix as a list of pairs, the senders being its rows. The diagonal may be empty."""
     corner, *headers = table.columns
     senders = text_of(table.columns[corner])
@@ -127,7 +126,8 @@ def _unfold(table: Table, kind: str, options: Options) -> Table:
         "sender": pd.Series(labels[row[keep]], dtype=object),
         "receiver": pd.Series(receivers[column[keep]], dtype=object),
     }
-    return replace(table, columns={"value": cells[keep]}, roles=roles, rows=table.rows[row[keep]])
+    rows = table.rows[row[keep]]
+    return replace(table, kind=kind, columns={"value": cells[keep]}, roles=roles, rows=rows)
 
 
 def _stack(parts: list[Table], name: str, options: Options) -> Table:
@@ -160,6 +160,8 @@ def _stack(parts: list[Table], name: str, options: Options) -> Table:
 
     return Table(
         name=name,
+        kind=first.kind,
+        headers=first.headers,
         columns={key: joined([part.columns[key] for part in parts]) for key in first.columns},
         roles={key: joined([part.roles[key] for part in parts]) for key in first.roles},
         rows=np.concatenate([part.rows for part in parts]),

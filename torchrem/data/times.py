@@ -73,6 +73,13 @@ class Clock:
     def dated(self) -> bool:
         return self.kind in (DATES, ZONED)
 
+    def show(self, time: float) -> str:
+        """A time as the user would know it."""
+        if not self.dated or not np.isfinite(time):
+            return show(time) + f" {self.unit}" * (self.kind == READINGS)
+        stamp = pd.Timestamp(round(time * self.scale + self.origin), unit="us")
+        return f"{stamp}{' UTC' * (self.kind == ZONED)}"
+
     def convert(self, times: Times) -> Floats:
         return (times.values - self.origin) / self.scale
 
@@ -90,6 +97,8 @@ class Clock:
                 f"{table.where(row)}: {role} is {show(table.roles[role].iloc[row])}, but the "
                 f"events' times are {self.kind}. Write all times in the same way."
             )
+        if role == "time" and times.empty.any():
+            report.note(f"In {table.name}, a row with no time holds from the outset.")
         return np.where(np.isnan(times.values), empty, self.convert(times))
 
     def option(self, name: str, options: Options, report: Report) -> float:

@@ -42,7 +42,7 @@ def read_values(
     table: Table, name: str, column: pd.Series, options: Options, report: Report
 ) -> Values:
     """A column of numbers stays numbers, yes and no become 1 and 0, and the rest is text."""
-    if name in options.levels:
+    if options.levels_of(table.kind, name) is not None:
         return read_levels(table, name, column, options, report)
     if is_numeric(column):
         numbers = as_floats(column)
@@ -81,10 +81,10 @@ def read_levels(
 ) -> Values:
     """A column as text. Its levels are as `levels=` or a Categorical orders them, else sorted."""
     text = text_of(column)
-    order = [clean(level) for level in options.levels.get(name, ())]
+    order = [clean(level) for level in options.levels_of(table.kind, name) or ()]
     if not order and isinstance(column.dtype, pd.CategoricalDtype):
         order = [clean(level) for level in column.dtype.categories]
-    absent = NOT_AVAILABLE | _SPREADSHEET_ERRORS
+    absent = (NOT_AVAILABLE | _SPREADSHEET_ERRORS) - ({"-"} if "+" in text.values else set())
     levels = [level for level in dict.fromkeys(order) if level]
     if not levels:
         levels = sorted(value for value in text.values if value.lower() not in absent)
@@ -94,7 +94,7 @@ def read_levels(
                 f"{table.where(row)}: the values {listing(group)} in column {name!r} differ only "
                 f'in case or spaces. Spell them alike, or list each in levels={{"{name}": [...]}}.'
             )
-    index = text.index({level: k for k, level in enumerate(levels)})
+    index = text.positions({level: k for k, level in enumerate(levels)})
     missing = (index < 0) & text.among(absent)
     table.flag(
         report,

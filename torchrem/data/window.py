@@ -65,7 +65,7 @@ def read_windows(
     windows = Windows(start, end, history)
     if "time" in tables.events.roles:
         _check_first_wait(assumed, first, end, size, tables.events, log, sequences, report)
-        _check_inside(log, bounds, windows, tables.events, sequences, report)
+        _check_inside(log, bounds, windows, tables.events, sequences, clock, report)
     return windows
 
 
@@ -94,11 +94,16 @@ def _given(
             report,
             given & (own != shared) & ~np.isnan(shared),
             lambda row: (
-                f"the {name} is {show(own[row])}, but {name}={show(shared)} is also given. Keep "
-                "one of them."
+                f"the {name} is {clock.show(own[row])}, but {name}={clock.show(shared)} is also "
+                "given. Keep one of them."
             ),
         )
         values[index[given]] = own[given]
+        if np.isnan(shared) and np.isnan(own).any():
+            report.note(
+                f"{table.name} gives no {name} for {count(np.isnan(own).sum(), 'sequence')}, so "
+                "the default holds there."
+            )
     return values
 
 
@@ -186,13 +191,19 @@ def _check_first_wait(
 
 
 def _check_inside(
-    log: Log, bounds: Ints, windows: Windows, events: Table, sequences: Sequences, report: Report
+    log: Log,
+    bounds: Ints,
+    windows: Windows,
+    events: Table,
+    sequences: Sequences,
+    clock: Clock,
+    report: Report,
 ) -> None:
     start, end, history = windows
     for k in np.flatnonzero(end < start)[:5]:
         report.problem(
-            f"The window{sequences.mention(k)} ends at {show(end[k])}, before its start at "
-            f"{show(start[k])}. Correct one of them."
+            f"The window{sequences.mention(k)} ends at {clock.show(end[k])}, before its start at "
+            f"{clock.show(start[k])}. Correct one of them."
         )
     past = np.arange(len(log)) - bounds[log.sequence] < history[log.sequence]
     opens, closes = start[log.sequence], end[log.sequence]
@@ -208,8 +219,9 @@ def _check_inside(
         def explain(row: int, edge: Floats = edge, what: str = what) -> str:
             event = int(np.argmax(log.row == row))
             return (
-                f"the event at {show(log.time[event])}{sequences.mention(log.sequence[event])} is "
-                f"{what.format(show(edge[event]))}."
+                f"the event at {clock.show(log.time[event])}"
+                f"{sequences.mention(log.sequence[event])} is "
+                f"{what.format(clock.show(edge[event]))}."
             )
 
         events.flag(report, log.row[bad], explain)

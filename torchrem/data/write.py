@@ -5,7 +5,7 @@ from __future__ import annotations
 import json
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -82,12 +82,17 @@ def reading_options(data: EventData) -> dict[str, Any]:
     if len(everyone) > 1:
         raise DataError("Tables cannot hold sequences whose broadcast actors differ.")
     first = data.sequences[0]
-    levels = {"type": data.types, "context": data.contexts} | {
-        name: sorted({str(s.covariates[name]) for s in data})
+    levels: dict[str, Sequence[str]] = {
+        "events.type": data.types,
+        "contexts.context": data.contexts,
+    }
+    levels |= {f"actors.{name}": order for name, order in data.attribute_levels.items()}
+    levels |= {f"dyads.{name}": order for name, order in data.dyad_levels.items()}
+    levels |= {
+        f"sequences.{name}": sorted({str(s.covariates[name]) for s in data})
         for name, value in first.covariates.items()
         if isinstance(value, str)
     }
-    levels |= {**data.attribute_levels, **data.dyad_levels}
     covariates = {"actors": first.attributes, "dyads": first.dyads, "sequences": first.covariates}
     # A covariate whose name is like a role's must not be taken for that role.
     columns = {
@@ -175,14 +180,14 @@ def _sequence(s: EventSequence, data: EventData) -> dict[str, float | str]:
 
 def _actors(s: EventSequence) -> Columns:
     n = len(s.actors) - s.broadcast
-    unit, time, values = _aligned(s.attributes, np.arange(n))
+    unit, time, values = _aligned(s.attributes, np.maximum(s.start, s.enter[:n]))
     columns = {":actor": _names(s, unit), ":time": time}
     columns |= {f":{role}": getattr(s, role)[unit] for role in ROLES["actors"][1][2:]}
     return {key: column[unit < n] for key, column in (columns | values).items()}
 
 
 def _dyads(s: EventSequence, data: EventData) -> Columns:
-    unit, time, values = _aligned(s.dyads, np.zeros(0, dtype=np.int64))
+    unit, time, values = _aligned({name: changes(c) for name, c in s.dyads.items()}, np.zeros(0))
     sender, receiver = np.divmod(unit, len(s.actors))
     keep = np.maximum(sender, receiver) < len(s.actors) - s.broadcast
     keep &= (sender != receiver) | data.self_events
@@ -192,7 +197,7 @@ def _dyads(s: EventSequence, data: EventData) -> Columns:
 
 def _contexts(s: EventSequence) -> Columns:
     given = {} if s.context is None else {"context": s.context}
-    _, time, values = _aligned(given, np.zeros(1, dtype=np.int64))
+    _, time, values = _aligned(given, np.array([s.start]))
     return {":time": time, ":context": values.get("=context", np.zeros(1))}
 
 
@@ -203,12 +208,17 @@ def _pairs(s: EventSequence, data: EventData) -> Columns:
     return {":sender": _names(s, sender[keep]), ":receiver": _names(s, receiver[keep])}
 
 
-def _aligned(covariates: Mapping[str, Covariate], units: Ints) -> tuple[Ints, Floats, Columns]:
-    """A row wherever a covariate changes, and one from the outset for each of `units`, with the
-    value of every covariate ("=name") there."""
+def _aligned(covariates: Mapping[str, Covariate], due: Floats) -> tuple[Ints, Floats, Columns]:
+    """A row wherever any covariate has one, with the value of every covariate ("=name") there.
+
+    Unit k, if it has no row by the time `due[k]`, gets one from the outset.
+    """
     steps = {name: changes(covariate) for name, covariate in covariates.items()}
-    unit = np.concatenate([units, *(step.unit for step in steps.values())])
-    time = np.concatenate([np.full(len(units), -np.inf), *(step.time for step in steps.values())])
+    unit = np.concatenate([np.zeros(0, dtype=np.int64), *(c.unit for c in covariates.values())])
+    time = np.concatenate([np.zeros(0), *(c.time for c in covariates.values())])
+    in_time = time <= np.append(due, np.nan)[np.minimum(unit, len(due))]
+    late = np.setdiff1d(np.arange(len(due)), unit[in_time])
+    unit, time = np.append(unit, late), np.append(time, np.full(len(late), -np.inf))
     times, rank = np.unique(time, return_inverse=True)
     keys = np.unique(unit * len(times) + rank)
     unit, rank = np.divmod(keys, max(len(times), 1))
