@@ -22,6 +22,7 @@ from torchrem.data.window import Closing, read_windows
 from torchrem.errors import DataError, listing, suggest
 
 _COVARIATES = ("actors", "dyads", "sequences")
+_LABELS = ("sender", "receiver", "actor")
 _SUMS = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -136,12 +137,13 @@ def _check_tables(tables: Tables, options: Options, report: Report) -> None:
 
 def _check_stray_rows(table: Table, report: Report) -> None:
     """A header met again in joined files, or a last row of totals, would pass for labels."""
-    labels = {r: c for r, c in table.roles.items() if r in ("sender", "receiver", "actor")}
-    if labels and all(column.dtype.kind == "O" for column in labels.values()):
-        again = [text_of(c).among([table.headers.get(r, r).lower()]) for r, c in labels.items()]
+    cells = [(table.headers[r], table.roles[r]) for r in table.headers if r in _LABELS]
+    cells = [*cells, *table.columns.items()][:2]
+    if len(cells) == 2 and all(column.dtype.kind == "O" for _, column in cells):
+        again = [text_of(column).positions({header: 0}) == 0 for header, column in cells]
         table.flag(
             report,
-            np.logical_and.reduce(again),
+            again[0] & again[1],
             lambda row: "this row repeats the header. Remove it.",
         )
     role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)

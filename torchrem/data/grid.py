@@ -25,11 +25,14 @@ def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int,
     """The header's index among the first rows, and how many `known` headers it has."""
     hits = [len(known & {key(cell) for cell in row}) for row in head]
     filled = [sum(clean(cell) != "" for cell in row) for row in head]
-    usual = Counter(n for n in filled if n).most_common(1)
-    # A header may lack the cell above the row names. A title has one cell, or far fewer.
-    least = max(min(2, usual[0][0]), usual[0][0] - 1) if usual else 0
-    wide = next((k for k, n in enumerate(filled) if n and n >= least), 0)
-    named = [k for k, n in enumerate(hits) if n > 1 or (n and k <= wide + 3 and filled[k] > 1)]
+    usual = Counter(filter(None, filled)).most_common(1)[0][0] if any(filled) else 0
+    # A header may lack the cell above the row names. A title has far fewer.
+    wide = next((k for k, n in enumerate(filled) if n and n >= usual - 1), 0)
+    named = [
+        k
+        for k, n in enumerate(hits)
+        if n > 1 or (n and k < wide + 8 and filled[k] >= min(2, usual))
+    ]
     # Above the header, a line such as "time, 9:00" may name a role too, but is narrower.
     header = max(
         (k for k in named if k == named[0] or hits[k] > 1), key=filled.__getitem__, default=wide

@@ -96,8 +96,9 @@ def assign_roles(table: Table, kind: str, options: Options, report: Report) -> T
         if name is not None:
             roles[role], headers[role] = columns.pop(name), name
     if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
-        roles[must[0]] = columns[ROW_NAMES]
-    columns.pop(ROW_NAMES, None)
+        roles[must[0]] = columns.pop(ROW_NAMES)
+    elif ROW_NAMES in columns:
+        _pass_over_row_names(table.name, kind, columns.pop(ROW_NAMES), report)
     for role in must:
         if role not in roles:
             report.problem(
@@ -206,6 +207,17 @@ def _refuse_near_misses(
                     f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
                 )
                 break
+
+
+def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report) -> None:
+    """Distinct whole numbers only number the rows. Anything else may be a time or a sequence."""
+    values = text_of(column).values
+    if len(values) < len(column) or not all(value.isdigit() for value in values):
+        tell = report.doubt if kind == "events" else report.note
+        tell(
+            f"The row names of {name} ({listing(values, 2)}) are not used. If they matter, give "
+            "them a header."
+        )
 
 
 def _doubt_groups(name: str, columns: Mapping[str, pd.Series], report: Report) -> None:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
@@ -17,6 +18,7 @@ NOT_AVAILABLE = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", 
 GUARDED = re.compile(r"'+\s*[-=+@]")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\u200e\u200f\u2060\ufeff\u00ad")) | {0xA0: " "}
 _FLOATED = re.compile(r"(-?(?:0|[1-9][0-9]*))[.,]0+")
+_DECIMAL = re.compile(r"-?[0-9]+[.,][0-9]+")
 _DIGITS = re.compile(r"([0-9]{1,30})")
 
 
@@ -100,15 +102,19 @@ def fold(label: str) -> str:
 def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str], dict[str, int]]:
     """The distinct labels in natural order, and the position of each spelling.
 
-    "7.0" is a spelling of "7" where both occur, unless both are `declared`.
+    "7.0" is a spelling of "7", unless both are `declared`, or it stands among such as "7.1" and
+    there is no "7".
     """
-    pool, apart = set(labels) - {""}, set(declared)
-    aliases = {}
-    for label in pool:
-        match = _FLOATED.fullmatch(label)
-        if match and match[1] in pool and not (label in apart and match[1] in apart):
-            aliases[label] = match[1]
-    names = sorted(pool - set(aliases), key=natural)
+    pool = set(labels) - {""}
+    whole = {label: match[1] for label in pool if (match := _FLOATED.fullmatch(label))}
+    spellings = Counter(whole.get(label, label) for label in set(declared))
+    fractions = any(_DECIMAL.fullmatch(label) for label in pool - set(whole))
+    aliases = {
+        label: number
+        for label, number in whole.items()
+        if spellings[number] < 2 and (number in pool or not fractions)
+    }
+    names = sorted({aliases.get(label, label) for label in pool}, key=natural)
     positions = {name: k for k, name in enumerate(names)}
     return names, positions | {alias: positions[name] for alias, name in aliases.items()}
 

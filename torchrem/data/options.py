@@ -12,7 +12,7 @@ from typing import Any
 from torchrem.errors import DataError, suggest
 
 TABLES = ("events", "actors", "dyads", "sequences", "contexts")
-LIMITS = {"bytes": 500_000_000, "cells": 200_000_000, "columns": 10_000, "actors": 1_000_000}
+LIMITS = {"bytes": 500_000_000, "cells": 100_000_000, "columns": 10_000, "actors": 1_000_000}
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "ties": ("simultaneous", "ordered"),
     "several_receivers": (None, "split", "broadcast"),

@@ -74,7 +74,7 @@ def _pairs(
     default = name or (None if several else table.stem)
     matrix = _is_matrix(table, pair_columns(table, kind, options))
     table = _unfold(table, kind) if matrix else assign_roles(table, kind, options, report)
-    if kind == "risk_set":
+    if kind == "risk_set" or not {"sender", "receiver"} <= set(table.roles):
         return table
     if matrix or not table.columns or (name and len(table.columns) == 1):
         if default is None:

@@ -17,7 +17,7 @@ from torchrem.data.options import Options
 from torchrem.data.report import Report, show
 from torchrem.data.table import Table
 from torchrem.data.values import as_floats
-from torchrem.errors import DataError, suggest
+from torchrem.errors import DataError, listing, suggest
 
 NUMBERS, READINGS = "numbers", "clock readings"
 DATES, ZONED = "dates without a time zone", "dates with a time zone"
@@ -60,7 +60,7 @@ class Clock:
         unit = (options.time_unit or "seconds").lower().removesuffix("s") + "s"
         if unit not in _MICROSECONDS:
             raise DataError(
-                f"Unknown time_unit={options.time_unit!r}. {suggest(unit, _MICROSECONDS)}"
+                f"Unknown time_unit={options.time_unit!r}. Choose from {listing(_MICROSECONDS)}."
             )
         if times.kind == READINGS or np.isnan(times.values).all():
             return cls(times.kind, 0.0, _MICROSECONDS[unit], unit)

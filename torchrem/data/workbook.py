@@ -17,6 +17,8 @@ from torchrem.data.report import Report
 from torchrem.data.table import Table
 from torchrem.errors import DataError, listing, suggest
 
+_MOST_ROWS = 1_048_576
+
 
 def read_workbook(
     name: str, content: bytes, sheet: str | None, kind: str, options: Options, report: Report
@@ -42,7 +44,7 @@ def read_workbook(
         rows = _rows(name, sheets[title], options)
     finally:
         book.close()
-    if not any(rows):
+    if not any(cell is not None for row in rows for cell in row):
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")
     header, _ = find_header(rows[:HEAD], known)
     return from_grid(name, pd.DataFrame(rows, dtype=object), header, kind, report)
@@ -77,10 +79,12 @@ def _rows(name: str, sheet: Any, options: Options) -> list[list[object]]:
         while row and row[-1] is None:
             row.pop()
         rows.append(row)
+        if len(rows) > _MOST_ROWS:
+            raise DataError(f"{name} has more rows than a sheet can hold. Save it as CSV.")
         width = max(width, len(row))
         options.limit("columns", width, name)
         options.limit("cells", width * len(rows), name)
-    return rows
+    return [row + [None] * (width - len(row)) for row in rows]
 
 
 def _plain(cell: object) -> object:

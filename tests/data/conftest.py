@@ -1,0 +1,45 @@
+import io
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from torchrem.data.write import to_tables
+
+
+@pytest.fixture
+def save(tmp_path):
+    """Writes text or bytes to a file, and gives its path."""
+
+    def write(content, name="events.csv"):
+        path = tmp_path / name
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.write_bytes(content if isinstance(content, bytes) else content.encode())
+        return path
+
+    return write
+
+
+@pytest.fixture(scope="session")
+def table():
+    """A DataFrame from CSV rows parted by " / "."""
+    return lambda text: pd.read_csv(io.StringIO(text.replace(" / ", "\n")))
+
+
+@pytest.fixture(scope="session")
+def rows():
+    """The rows of one of the data's tables, without their sequence."""
+
+    def listed(data, name="events"):
+        frame = to_tables(data)[name].drop(columns="sequence")
+        return [tuple(row) for row in frame.astype(object).to_numpy()]
+
+    return listed
+
+
+@pytest.fixture(scope="session")
+def public_files():
+    if not os.environ.get("TORCHREM_DATA"):
+        pytest.skip("needs the public data sets: set TORCHREM_DATA to their folder")
+    return Path(os.environ["TORCHREM_DATA"])
