@@ -1,0 +1,157 @@
+"""The class that every statistic derives from."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import torch
+from torch import Tensor, nn
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.statistics.history import History
+
+
+class Change(NamedTuple):
+    """Which pairs can take a new value because of an event A→B, and when.
+
+    Attributes:
+        pairs: a sender and a receiver, each "A", "B" or "*" for anyone.
+        lag: the change comes once the event's time stamp is this many back.
+        window, clock: or else it comes when the event leaves this window.
+        only: "first" or "broadcast", if only such events cause it.
+    """
+
+    pairs: str
+    lag: int = 1
+    window: float | None = None
+    clock: str = "interval"
+    only: str | None = None
+
+
+class Statistic(nn.Module):
+    """One term of a model: `features` reads the history, and `forward` turns them into columns.
+
+    A fixed statistic defines `features` alone. A learned one also has parameters, which only
+    `forward` may use.
+
+    Attributes:
+        changes: a hint for speed. The pairs whose features an event A→B can change, such as
+            "AB", "A* *B" or "" for none. None means any pair at any step.
+        levels: names for the columns, if there are several.
+        roles: the actors that the value depends on, of "sender" and "receiver".
+        needs_direction: whether the term is meaningless for undirected events.
+        random: whether the columns' effects are draws around zero with one sd.
+    """
+
+    changes: str | None = None
+    levels: Sequence[str] | None = None
+    roles: tuple[str, ...] = ("sender", "receiver")
+    needs_direction: bool = False
+    random: bool = False
+
+    _arguments: tuple[tuple[Any, ...], dict[str, Any]]
+    _term: str | None = None  # the formula text that made it
+    _label: str | None = None
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        # Saved fits rebuild a statistic from its name and these arguments.
+        statistic = super().__new__(cls)
+        object.__setattr__(statistic, "_arguments", (args, kwargs))
+        return statistic
+
+    def setup(self, data: EventData) -> None:
+        """Look at the data to be fitted, once: check its columns, fix levels, size the layers."""
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """What each (step, sender, receiver) sees: three (rows,) -> (rows,) or (rows, features)."""
+        raise NotImplementedError(f"{type(self).__name__} must define features().")
+
+    def forward(self, features: Tensor) -> Tensor:
+        """The term's columns, row by row: (rows, features) -> (rows,) or (rows, columns)."""
+        return features
+
+    @property
+    def label(self) -> str:
+        """The term's name in every output. Assign to it to choose another."""
+        if self._label is not None:
+            return self._label
+        args, kwargs = self._arguments
+        words = [*map(_word, args), *(f"{key}={_word(value)}" for key, value in kwargs.items())]
+        name = type(self).__dict__.get("_name", type(self).__name__)
+        return f"{name}({','.join(words)})"
+
+    @label.setter
+    def label(self, label: str) -> None:
+        self._label = label
+
+    def _hint(self) -> frozenset[Change] | None:
+        """`changes` in full. A change of covariates, context or risk set can change any pair."""
+        if self.changes is None:
+            return None
+        patterns = self.changes.split() if isinstance(self.changes, str) else ["?"]
+        if any(len(pairs) != 2 or set(pairs) - set("AB*") for pairs in patterns):
+            raise ModelError(
+                f"{self.label}: changes={self.changes!r} must be None or text such as 'AB' or "
+                "'A* *B': a sender and a receiver, each A, B or *."
+            )
+        return frozenset(map(Change, patterns))
+
+    def _windows(self) -> frozenset[float]:
+        """The windows whose ends are change points."""
+        return frozenset()
+
+
+def _word(value: object) -> str:
+    if isinstance(value, Statistic):
+        return value.label
+    if isinstance(value, list | tuple):
+        return "+".join(map(_word, value))
+    return str(value).lower() if isinstance(value, bool) else str(value)
+
+
+def read_features(
+    statistic: Statistic, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+) -> Tensor:
+    """A statistic's features as (rows, features), in their own dtype."""
+    features = statistic.features(history, step, sender, receiver)
+    return _matrix(features, len(step), f"{statistic.label}: features()")
+
+
+def read_columns(statistic: Statistic, features: Tensor) -> Tensor:
+    """A statistic's columns as (rows, columns)."""
+    return _matrix(statistic(features), len(features), f"{statistic.label}: forward()")
+
+
+def _matrix(value: object, rows: int, source: str) -> Tensor:
+    if not isinstance(value, Tensor) or value.ndim not in (1, 2) or len(value) != rows:
+        found = f"shape {tuple(value.shape)}" if isinstance(value, Tensor) else type(value).__name__
+        raise ModelError(f"{source} must return a tensor ({rows},) or ({rows}, n), not {found}.")
+    return value[:, None] if value.ndim == 1 else value
+
+
+def is_learned(statistic: nn.Module) -> bool:
+    """Whether it has parameters that are still to be trained."""
+    return any(parameter.requires_grad for parameter in statistic.parameters())
+
+
+def probe(data: EventData) -> History:
+    """A history that is just large enough for `measure`."""
+    return History.of(replace(data, sequences=(data.sequences[0].head(0),)))
+
+
+def measure(statistic: Statistic, history: History) -> tuple[int, list[str]]:
+    """The number of features and the columns' labels, from one row."""
+    zero = torch.zeros(1, dtype=torch.int64)
+    other = zero + min(1, history.roster.n_actors - 1)
+    features = read_features(statistic, history, zero, zero, other).double()
+    with torch.no_grad():
+        columns = read_columns(statistic, features).shape[1]
+    if statistic.levels is None and columns == 1:
+        return features.shape[1], [statistic.label]
+    levels = range(columns) if statistic.levels is None else statistic.levels
+    if len(levels) != columns:
+        raise ModelError(f"{statistic.label} has {columns} columns but {len(levels)} levels.")
+    return features.shape[1], [f"{statistic.label}[{level}]" for level in levels]

@@ -1,0 +1,1 @@
+"""The field's other terms. Importing a family registers them."""

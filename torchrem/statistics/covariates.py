@@ -1,0 +1,209 @@
+"""Terms that read the tables, not the events."""
+
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing, suggest
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+
+
+class Coding:
+    """Turns a text column's level indices into indicators, by the levels' names.
+
+    The fitted data fix the columns, so that other data may hold the levels in any order.
+    """
+
+    def __init__(
+        self, term: str, known: Sequence[str], level: object = None, reference: object = None
+    ) -> None:
+        self.term, self.known = term, tuple(known)
+        for name in (level, reference):
+            if name is not None and str(name) not in known:
+                raise ModelError(f"{term}: there is no level {name!r}. {suggest(name, known)}")
+        if level is not None and reference is not None:
+            raise ModelError(f"{term}: give level= or reference=, not both.")
+        self.single = level is not None
+        left_out = known[0] if reference is None and known else str(reference)
+        self.columns = [str(level)] if self.single else [x for x in known if x != left_out]
+        if not self.columns:
+            raise ModelError(f"{term} has the one level {listing(known)}. Remove the term.")
+
+    @property
+    def levels(self) -> list[str] | None:
+        """The columns' names; one level that was asked for by name needs none."""
+        return None if self.single else self.columns
+
+    def __call__(self, code: Tensor, levels: Sequence[str]) -> Tensor:
+        """(rows,) indices into `levels` -> (rows, columns)."""
+        if not self.single and (new := set(levels) - set(self.known)):
+            raise ModelError(
+                f"{self.term}: the fitted data had no level {listing(sorted(new))}, so it has no "
+                f"effect. They had {listing(self.known)}."
+            )
+        position = {name: index for index, name in enumerate(self.columns)}
+        column = torch.tensor([position.get(name, -1) for name in levels], dtype=torch.int64)
+        return column[code.long(), None] == torch.arange(len(self.columns))
+
+
+class PairCovariate(Statistic):
+    """A function of a pair's covariates. The broadcast actor gets the mean over the others."""
+
+    changes = ""
+    table = "actors"
+
+    def __init__(self, column: str) -> None:
+        super().__init__()
+        self.column = str(column)
+
+    def setup(self, data: EventData) -> None:
+        self.text = self._levels(data) is not None
+
+    def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """The value for a receiver who is not the broadcast actor."""
+        raise NotImplementedError
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        if (self._levels(history.data) is not None) != self.text:
+            kind = "text" if self.text else "numbers"
+            raise ModelError(f"{self.label}: {self.column!r} held {kind} in the fitted data.")
+        value = self.value(history, step, sender, receiver)
+        if "receiver" not in self.roles:
+            return value
+        query = (step, sender, receiver)
+        rows, which, *others = history.shared("others", query, lambda: _others(history, *query))
+        if not len(rows):
+            return value
+        value = value.reshape(len(step), -1).double()
+        each = self.value(history, *others).reshape(len(which), value.shape[1]).double()
+        total = value.new_zeros(len(rows), value.shape[1]).index_add_(0, which, each)
+        count = torch.bincount(which, minlength=len(rows)).clamp(min=1)
+        return value.index_copy(0, rows, total / count[:, None])
+
+    def _levels(self, data: EventData) -> tuple[str, ...] | None:
+        first = data.sequences[0]
+        columns: Mapping[str, object] = first.attributes if self.table == "actors" else first.dyads
+        if self.column not in columns:
+            raise ModelError(
+                f"{self.label}: the {self.table} table has no column {self.column!r}. "
+                + (suggest(self.column, columns) if columns else f"Give one with {self.table}=.")
+            )
+        levels = data.attribute_levels if self.table == "actors" else data.dyad_levels
+        return levels.get(self.column)
+
+
+def _others(history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:
+    """The rows that are broadcasts, and a (which, step, sender, receiver) for each listener."""
+    rows = history.is_broadcast(receiver).nonzero()[:, 0]
+    which, other = history.roster.peers(sender[rows])
+    step, sender = step[rows][which], sender[rows][which]
+    keep = (other != sender) & ~history.is_broadcast(other) & history.present(step, other)
+    return rows, which[keep], step[keep], sender[keep], other[keep]
+
+
+class CodedCovariate(PairCovariate):
+    """A column taken as it is: a number, or indicators of a text's levels."""
+
+    def __init__(self, column: str, level: object = None, reference: object = None) -> None:
+        super().__init__(column)
+        self.level, self.reference = level, reference
+        self.coding: Coding | None = None
+
+    def setup(self, data: EventData) -> None:
+        super().setup(data)
+        levels = self._levels(data)
+        if levels is not None:
+            self.coding = Coding(self.label, levels, self.level, self.reference)
+            self.levels = self.coding.levels
+        elif self.level is not None or self.reference is not None:
+            raise ModelError(f"{self.label}: {self.column!r} holds numbers, which have no levels.")
+
+    def code(self, history: History, value: Tensor) -> Tensor:
+        """A column's stored values as the term's columns."""
+        if self.coding is None:
+            return value
+        return self.coding(value, self._levels(history.data) or ())
+
+
+class ActorCovariate(CodedCovariate):
+    """An attribute of one of the two actors. The column `actor` is the actor's own label."""
+
+    needs_direction = True
+
+    def __init__(
+        self, column: str, level: object = None, reference: object = None, random: bool = False
+    ) -> None:
+        super().__init__(column, level, reference)
+        if not isinstance(random, bool) or (random and (level, reference) != (None, None)):
+            raise ModelError("random= is true or false, and takes no level= or reference=.")
+        self.random = random
+
+    def setup(self, data: EventData) -> None:
+        super().setup(data)
+        if self.random:
+            if self.coding is None:
+                raise ModelError(f"{self.label}: random effects need `actor` or a text column.")
+            # Every level gets an effect, and a level never seen gets their mean, zero.
+            self.levels = self.coding.columns = list(self.coding.known)
+            self.coding.single = True
+
+    def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        actor = sender if self.roles == ("sender",) else receiver
+        if self.column != "actor":
+            return self.code(history, history.attribute(self.column, step, actor))
+        assert self.coding is not None
+        levels = history.memo(("actors", self.roles), lambda: self._levels(history.data) or ())
+        position = {label: index for index, label in enumerate(levels)}
+        code = torch.tensor([position.get(label, 0) for label in history.roster.labels])
+        return self.coding(code[actor], levels) & self._acts(history, actor)[:, None]
+
+    def _acts(self, history: History, actor: Tensor) -> Tensor:
+        role = history.roster.sends if self.roles == ("sender",) else history.roster.receives
+        return role[actor] & ~history.is_broadcast(actor)
+
+    def _levels(self, data: EventData) -> tuple[str, ...] | None:
+        if self.column != "actor":
+            return super()._levels(data)
+        labels = set()
+        for one in data:
+            role = one.sends if self.roles == ("sender",) else one.receives
+            real = one.actors[: len(one.actors) - one.broadcast]
+            labels |= {label for label, acts in zip(real, role, strict=False) if acts}
+        return tuple(sorted(labels))
+
+
+@register("sender")
+class Sender(ActorCovariate):
+    """x_i."""
+
+    roles = ("sender",)
+
+
+@register("receiver")
+class Receiver(ActorCovariate):
+    """x_j."""
+
+    roles = ("receiver",)
+
+
+@register("same")
+class Same(PairCovariate):
+    """1 if x_i = x_j."""
+
+    def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        mine = history.attribute(self.column, step, sender)
+        return mine == history.attribute(self.column, step, receiver)
+
+
+@register("dyad")
+class Dyad(CodedCovariate):
+    """x_ij."""
+
+    table = "dyads"
+
+    def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return self.code(history, history.dyad(self.column, step, sender, receiver))

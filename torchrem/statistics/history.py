@@ -1,0 +1,216 @@
+"""What a statistic may look at: the past events and the covariates at any step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable
+from copy import copy
+from functools import cached_property
+from typing import Any, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, suggest
+from torchrem.statistics.roster import DENSE_UNITS, Roster
+from torchrem.statistics.timeline import Events, Steps, timeline
+from torchrem.tensors import offsets
+
+T = TypeVar("T")
+
+
+class EventIndex:
+    """Events grouped by a key, and in order of time within a key.
+
+    Attributes:
+        key, event: (entries,) each entry's key and its index among the history's events.
+    """
+
+    def __init__(self, key: Tensor, event: Tensor, keys: int, events: int) -> None:
+        self._stride = events + 1
+        self._code = (key * self._stride + event).sort().values
+        self.key, self.event = self._code // self._stride, self._code % self._stride
+        self._first = None
+        if keys <= DENSE_UNITS:
+            self._first = offsets(torch.bincount(self.key, minlength=keys))
+
+    def span(self, key: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries [low, high) of each key whose event has an index below `seen`."""
+        code = key * self._stride
+        if self._first is None:
+            low = torch.searchsorted(self._code, code)
+        else:
+            low = self._first.index_select(0, key)
+        return low, torch.searchsorted(self._code, code.add_(seen))
+
+    def last(self, low: Tensor, high: Tensor) -> Tensor:
+        """The latest event of each span, or -1."""
+        return torch.where(high > low, self._before.index_select(0, high), -1)
+
+    @cached_property
+    def _before(self) -> Tensor:
+        return torch.cat([self.event.new_full((1,), -1), self.event])
+
+
+class History:
+    """The events and covariates of one or more sequences, cut into steps.
+
+    Every method takes index tensors of one length and answers for each entry. A `step` is an
+    interval between change points, and sees only the events before it. Actors, steps and events
+    are numbered through all the sequences.
+
+    Attributes:
+        events: tensors `time`, `sender`, `receiver`, `type` and `weight`, later events included.
+        kind: the type of event whose rate is being asked for, if types are predicted.
+    """
+
+    def __init__(self, roster: Roster, events: Events, steps: Steps) -> None:
+        self.roster, self.events, self.steps = roster, events, steps
+        self.data = roster.data
+        self.kind = 0
+        self.senders_only = False  # the risk set holds senders, not pairs
+        self.first_event = offsets(torch.bincount(events.sequence, minlength=len(self.data)))
+        self._memo: dict[Hashable, Any] = {}
+        self._latest: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
+
+    @classmethod
+    def of(cls, data: EventData, windows: Iterable[float] = ()) -> History:
+        """The history of observed data."""
+        roster = Roster(data)
+        return cls(roster, *timeline(roster, windows))
+
+    def now(self, step: Tensor) -> Tensor:
+        """The time at which each step begins."""
+        return self.steps.begin.index_select(0, step)
+
+    def count(
+        self,
+        step: Tensor,
+        sender: Tensor | None = None,
+        receiver: Tensor | None = None,
+        type: str | None = None,
+    ) -> Tensor:
+        """The number of past events from `sender` to `receiver`. None stands for anyone."""
+        _, low, high = self.span(step, sender, receiver, type)
+        return high - low
+
+    def last(
+        self,
+        step: Tensor,
+        sender: Tensor | None = None,
+        receiver: Tensor | None = None,
+        type: str | None = None,
+    ) -> Tensor:
+        """The index in `events` of the latest such event, or -1 if there is none."""
+        index, low, high = self.span(step, sender, receiver, type)
+        return index.last(low, high)
+
+    def age(self, step: Tensor, event: Tensor) -> Tensor:
+        """The time from each event to the step's beginning; infinite for the event -1."""
+        return self.now(step) - self._padded_time[event]
+
+    def attribute(self, name: str, step: Tensor, actor: Tensor) -> Tensor:
+        """An actor's attribute: a number, or the index of a text's level. 0 for the broadcast."""
+        return self.roster.covariate("actors", name)(actor, lambda: self.now(step))
+
+    def dyad(self, name: str, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """A pair's covariate."""
+        pair = self.roster.pair(sender, receiver)
+        return self.roster.covariate("dyads", name)(pair, lambda: self.now(step))
+
+    def context(self, step: Tensor) -> Tensor:
+        """The index of the context in force."""
+        return self.roster.covariate("contexts")(self.steps.sequence[step], lambda: self.now(step))
+
+    def is_broadcast(self, actor: Tensor) -> Tensor:
+        """Whether each actor is the broadcast actor."""
+        return self.roster.is_broadcast.index_select(0, actor)
+
+    def present(self, step: Tensor, actor: Tensor) -> Tensor:
+        """Whether each actor has entered and not yet left."""
+        return self.roster.present(actor, self.now(step))
+
+    def span(
+        self, step: Tensor, sender: Tensor | None, receiver: Tensor | None, type: str | None = None
+    ) -> tuple[EventIndex, Tensor, Tensor]:
+        """The past events from `sender` to `receiver`, as `index.event[low:high]`."""
+        if sender is not None and receiver is not None:
+            by, key = "pair", self.roster.pair(sender, receiver)
+        elif sender is not None:
+            by, key = "sender", sender
+        elif receiver is not None:
+            by, key = "receiver", receiver
+        else:
+            by, key = "sequence", self.steps.sequence[step]
+        index = self.index(by, type)
+        return index, *index.span(key, self.steps.seen.index_select(0, step))
+
+    def index(self, by: str, type: str | None = None) -> EventIndex:
+        """The events of a type, grouped by "pair", "sender", "receiver", "actor" or "sequence".
+
+        An undirected event counts in both directions.
+        """
+        code = self.type_code(type)
+        return self.memo(("index", by, code), lambda: self._index(by, code))
+
+    def type_code(self, type: str | None) -> int | None:
+        """The index of a type. "same" is the type being asked for, and None is any."""
+        if type is None:
+            return None
+        if type in self.data.types:
+            return self.data.types.index(type)
+        if type == "same" and self.data.typed:
+            return self.kind
+        raise ModelError(f"The events have no type {type!r}. {suggest(type, self.data.types)}")
+
+    def recent(self, lag: int) -> tuple[Tensor, Tensor]:
+        """For every step, the events [low, high) of the time stamp `lag` back from it."""
+        low = high = self.steps.seen
+        first = self.first_event[self.steps.sequence]
+        opens = torch.searchsorted(self.events.stamp, self.events.stamp)
+        opens = torch.cat([opens.new_zeros(1), opens])
+        for _ in range(lag):
+            low, high = torch.maximum(opens[low], first), low
+        return low, high
+
+    def asking(self, kind: int) -> History:
+        """This history, asked about events of another type."""
+        other = copy(self)
+        other.kind = kind
+        return other
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, computed once for this history."""
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
+
+    def shared(self, key: Hashable, query: tuple[Tensor, ...], make: Callable[[], T]) -> T:
+        """`make()`, computed once for all the statistics that are given these very tensors."""
+        held = self._latest.get(key)
+        if held is None or any(a is not b for a, b in zip(held[0], query, strict=True)):
+            held = self._latest[key] = (query, make())
+        return held[1]
+
+    @cached_property
+    def _padded_time(self) -> Tensor:
+        return torch.cat([self.events.time, self.events.time.new_full((1,), -torch.inf)])
+
+    def _index(self, by: str, code: int | None) -> EventIndex:
+        events, roster = self.events, self.roster
+        event = torch.arange(len(events)) if code is None else (events.type == code).nonzero()[:, 0]
+        if by == "sequence":
+            return EventIndex(events.sequence[event], event, len(self.data), len(events))
+        sender, receiver = events.sender[event], events.receiver[event]
+        if by == "actor" or not self.data.directed:
+            two = sender != receiver
+            event = torch.cat([event, event[two]])
+            sender, receiver = (
+                torch.cat([sender, receiver[two]]),
+                torch.cat([receiver, sender[two]]),
+            )
+        if by == "pair":
+            pairs = int(roster.first_pair[-1])
+            return EventIndex(roster.pair(sender, receiver), event, pairs, len(events))
+        key = receiver if by == "receiver" else sender
+        return EventIndex(key, event, roster.n_actors, len(events))

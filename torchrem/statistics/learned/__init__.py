@@ -1,0 +1,1 @@
+"""Statistics with weights. Importing a family registers its terms."""

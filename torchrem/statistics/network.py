@@ -1,0 +1,129 @@
+"""Statistics composed into the network that gives every pair's log rate."""
+
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing
+from torchrem.statistics.base import (
+    Change,
+    Statistic,
+    measure,
+    probe,
+    read_columns,
+    read_features,
+)
+from torchrem.statistics.composite import MAX_COLUMNS, Product
+from torchrem.statistics.history import History
+
+
+@dataclass(frozen=True)
+class Family:
+    """Statistics that change at like moments, and so share their distinct rows of features.
+
+    Attributes:
+        widths: each statistic's number of features.
+        columns: where the family's columns stand among the network's.
+        hint: all the statistics' hints together.
+    """
+
+    statistics: tuple[Statistic, ...]
+    widths: tuple[int, ...]
+    columns: tuple[int, ...]
+    hint: frozenset[Change] | None
+
+    def features(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+    ) -> list[Tensor]:
+        """Each statistic's features, (rows, its width)."""
+        return [read_features(one, history, step, sender, receiver) for one in self.statistics]
+
+    def __call__(self, features: Tensor) -> Tensor:
+        """(rows, features) -> (rows, the family's columns)."""
+        pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
+        return torch.cat([read_columns(one, piece).to(features) for one, piece in pieces], 1)
+
+
+class IntensityNetwork(nn.Module):
+    """log λ = β · columns, for one likelihood, with its statistics set up on the fitted data.
+
+    Attributes:
+        terms: the columns' labels.
+        source: for each column, its statistic.
+    """
+
+    def __init__(self, statistics: Sequence[Statistic], likelihood: str, data: EventData) -> None:
+        super().__init__()
+        self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
+        self.likelihood = likelihood
+        self.terms: list[str] = []
+        self.source: list[Statistic] = []
+        history = probe(data)
+        history.senders_only = likelihood == "rate"
+        kinds: dict[int, list[tuple[Statistic, int, range]]] = {}
+        for statistic in statistics:
+            statistic.setup(data)
+            statistic.to("cpu", torch.float64)
+            _check_suits(statistic, likelihood, data)
+            width, labels = measure(statistic, history)
+            labels = statistic.column_labels if isinstance(statistic, Product) else labels
+            columns = range(len(self.terms), len(self.terms) + len(labels))
+            kinds.setdefault(_pace(statistic._hint()), []).append((statistic, width, columns))
+            self.terms += labels
+            self.source += [statistic] * len(labels)
+            if len(self.terms) > MAX_COLUMNS:
+                raise ModelError(f"The model has more than {MAX_COLUMNS} columns, the limit.")
+        if twice := [term for term, count in Counter(self.terms).items() if count > 1]:
+            raise ModelError(f"The model has {listing(twice)} twice. Remove one, or relabel it.")
+        self.families = [_family(kinds[pace]) for pace in sorted(kinds)]
+        self.windows = frozenset().union(*(statistic._windows() for statistic in statistics))
+
+    def history(self, data: EventData) -> History:
+        """The data's history, cut at this network's change points."""
+        history = History.of(data, self.windows)
+        history.senders_only = self.likelihood == "rate"
+        return history
+
+    def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """Every column at each (step, sender, receiver), with nothing merged: (rows, terms)."""
+        columns = torch.zeros(len(step), len(self.terms), dtype=torch.float64)
+        for family in self.families:
+            features = family.features(history, step, sender, receiver)
+            columns[:, family.columns] = family(torch.cat([x.double() for x in features], 1))
+        return columns
+
+
+def _pace(hint: frozenset[Change] | None) -> int:
+    """0 never changes, 1 changes for good, 2 changes and changes back, 3 changes all the time."""
+    if hint is None:
+        return 3
+    return 0 if not hint else 1 + any(change.lag > 1 for change in hint)
+
+
+def _family(members: list[tuple[Statistic, int, range]]) -> Family:
+    statistics, widths, columns = zip(*members, strict=True)
+    hints = [statistic._hint() for statistic in statistics]
+    hint = None if hints[0] is None else frozenset().union(*hints)
+    return Family(statistics, widths, tuple(c for some in columns for c in some), hint)
+
+
+def _check_suits(statistic: Statistic, likelihood: str, data: EventData) -> None:
+    label = statistic.label
+    if statistic.needs_direction and not data.directed:
+        raise ModelError(f"{label} tells senders from receivers, but the events are undirected.")
+    if likelihood == "choice" and "receiver" not in statistic.roles:
+        raise ModelError(
+            f"{label} is the same for all of a sender's receivers, so the choice likelihood "
+            "cannot estimate it. Remove it, or multiply it with a term about the receiver."
+        )
+    if likelihood == "ordinal" and not statistic.roles:
+        raise ModelError(
+            f"{label} is the same for all pairs, so the ordinal likelihood cannot estimate it. "
+            "Remove it, multiply it with another term, or use the temporal likelihood."
+        )
+    if likelihood == "rate" and "receiver" in statistic.roles:
+        raise ModelError(f"{label} depends on the receiver, but a rate is the sender's alone.")

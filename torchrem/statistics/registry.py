@@ -1,0 +1,38 @@
+"""The names under which formulas and saved fits find statistics."""
+
+import re
+from collections.abc import Callable
+from typing import TypeVar
+
+from torchrem.errors import ModelError
+from torchrem.statistics.base import Statistic
+
+S = TypeVar("S", bound=type[Statistic])
+
+STATISTICS: dict[str, type[Statistic]] = {}
+# Names that stand for several terms.
+SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
+
+
+def register(name: str) -> Callable[[S], S]:
+    """A class decorator that lets formulas name a `Statistic`, and saved fits find it again.
+
+    A later registration of one of your own names replaces the earlier one.
+    """
+    if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
+        raise ModelError('register needs a name of letters, digits and "_": @register("my_term").')
+
+    def decorate(cls: S) -> S:
+        if not (isinstance(cls, type) and issubclass(cls, Statistic)):
+            raise ModelError(f"{name}: only a subclass of torchrem.Statistic can be registered.")
+        if name in SHORTHANDS or (name in STATISTICS and _built_in(STATISTICS[name])):
+            raise ModelError(f"{name!r} is one of torchrem's own terms. Choose another name.")
+        STATISTICS[name] = cls
+        cls._name = name  # type: ignore[attr-defined]
+        return cls
+
+    return decorate
+
+
+def _built_in(cls: type) -> bool:
+    return cls.__module__.startswith("torchrem.")

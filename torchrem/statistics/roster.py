@@ -1,0 +1,161 @@
+"""What does not depend on the events: actors, covariates and the risk set."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.tensors import bisect, offsets, ranges
+
+DENSE_UNITS = 1 << 22  # up to this many units are looked up in a table, more by bisection
+
+
+def joined(arrays: Sequence[np.ndarray]) -> Tensor:
+    """The sequences' arrays, end to end."""
+    return torch.from_numpy(np.concatenate(arrays))
+
+
+class StepFunctions:
+    """One covariate of all sequences, to be read at any unit and time."""
+
+    def __init__(self, parts: Sequence[Covariate], first_unit: Tensor) -> None:
+        starts = first_unit.tolist()
+        unit = np.concatenate([p.unit + start for p, start in zip(parts, starts, strict=False)])
+        time = np.concatenate([part.time for part in parts])
+        value = np.concatenate([part.value for part in parts])
+        self.table: Tensor | None = None
+        if starts[-1] <= DENSE_UNITS and np.isneginf(time).all():
+            self.table = torch.zeros(starts[-1], dtype=torch.float64)
+            self.table.numpy()[unit] = value
+            return
+        order = np.lexsort((time, unit))
+        self.unit, self.time = torch.from_numpy(unit[order]), torch.from_numpy(time[order])
+        self.value = torch.from_numpy(np.append(0.0, value[order]))
+
+    def __call__(self, unit: Tensor, time: Callable[[], Tensor]) -> Tensor:
+        if self.table is not None:
+            return self.table.index_select(0, unit)
+        low = torch.searchsorted(self.unit, unit)
+        high = torch.searchsorted(self.unit, unit, right=True)
+        after = bisect(self.time, low, high, time(), right=True)
+        return self.value[torch.where(after > low, after, 0)]
+
+
+class Roster:
+    """The actors of several sequences, numbered through from the first sequence to the last.
+
+    Attributes:
+        first_actor: (sequences + 1,) where each sequence's actors start.
+        sequence, is_broadcast, enter, exit, sends, receives: (actors,).
+    """
+
+    def __init__(self, data: EventData) -> None:
+        self.data = data
+        self.size = torch.tensor([len(s.actors) for s in data])
+        self.first_actor = offsets(self.size)
+        self.first_pair = offsets(self.size**2)
+        self.sequence = torch.repeat_interleave(self.size)
+        self.n_actors = len(self.sequence)
+        first = self.first_actor[self.sequence]
+        self.local = torch.arange(self.n_actors) - first
+        self._row = self.first_pair[self.sequence] + self.local * self.size[self.sequence] - first
+        self.is_broadcast = torch.zeros(self.n_actors, dtype=torch.bool)
+        self.is_broadcast[self.first_actor[1:][torch.tensor([s.broadcast for s in data])] - 1] = (
+            True
+        )
+        self.enter = joined([s.enter for s in data])
+        self.exit = joined([s.exit for s in data])
+        self.sends = joined([s.sends for s in data]) & ~self.is_broadcast
+        self.receives = joined([s.receives for s in data])
+        self.always_present = not bool((self.enter.isfinite() | self.exit.isfinite()).any())
+        self._limited = torch.tensor([s.pairs is not None for s in data])
+        listed = zip(data, self.first_pair.tolist(), strict=False)
+        allowed = [s.pairs + start for s, start in listed if s.pairs is not None]
+        self._allowed = joined(allowed) if allowed else None
+        self._covariates: dict[tuple[str, str], StepFunctions] = {}
+
+    @property
+    def labels(self) -> list[str]:
+        """Every actor's label."""
+        return [label for sequence in self.data for label in sequence.actors]
+
+    def pair(self, sender: Tensor, receiver: Tensor) -> Tensor:
+        """A number for each ordered pair of one sequence's actors, rising with the sender."""
+        return self._row.index_select(0, sender) + receiver
+
+    def peers(self, actor: Tensor) -> tuple[Tensor, Tensor]:
+        """All actors of each given actor's sequence, as (which given actor, the peer)."""
+        sequence = self.sequence[actor]
+        return ranges(self.first_actor[sequence], self.first_actor[sequence + 1])
+
+    def present(self, actor: Tensor, time: Tensor) -> Tensor:
+        """Whether each actor is there at that time."""
+        return (self.enter[actor] <= time) & (time <= self.exit[actor])
+
+    def possible(self, sender: Tensor, receiver: Tensor) -> Tensor:
+        """Whether each pair is at risk whenever both its actors are present."""
+        possible = self.sends[sender] & self.receives[receiver]
+        if not self.data.directed:
+            possible |= self.sends[receiver] & self.receives[sender]
+            possible &= sender <= receiver
+        if not self.data.self_events:
+            possible &= sender != receiver
+        if self._allowed is not None:
+            listed = torch.isin(self.pair(sender, receiver), self._allowed)
+            possible &= listed | ~self._limited[self.sequence[sender]]
+        return possible
+
+    def pairs(self) -> tuple[Tensor, Tensor]:
+        """The sender and receiver of every pair that is ever at risk, in order."""
+        senders = (~self._limited[self.sequence]).nonzero()[:, 0]
+        which, receiver = self.peers(senders)
+        sender = senders[which]
+        if self._allowed is not None:
+            sequence = torch.searchsorted(self.first_pair, self._allowed, right=True) - 1
+            unit, size = self._allowed - self.first_pair[sequence], self.size[sequence]
+            sender = torch.cat([sender, self.first_actor[sequence] + unit // size])
+            receiver = torch.cat([receiver, self.first_actor[sequence] + unit % size])
+            order = self.pair(sender, receiver).argsort()
+            sender, receiver = sender[order], receiver[order]
+        keep = self.possible(sender, receiver)
+        return sender[keep], receiver[keep]
+
+    def senders(self) -> Tensor:
+        """Every actor who may ever send, in order."""
+        if self._allowed is not None:
+            return self.pairs()[0].unique()
+        receivers = torch.zeros_like(self.size).index_add_(0, self.sequence, self.receives.long())
+        own = self.receives.long() * (not self.data.self_events)
+        return (self.sends & (receivers[self.sequence] > own)).nonzero()[:, 0]
+
+    def covariate(self, table: str, name: str = "") -> StepFunctions:
+        """A column of the "actors", "dyads" or "contexts" table."""
+        if (table, name) not in self._covariates:
+            if table == "actors":
+                parts, first = [s.attributes[name] for s in self.data], self.first_actor
+            elif table == "dyads":
+                parts, first = [s.dyads[name] for s in self.data], self.first_pair
+            else:
+                parts = [s.context or Covariate.constant([0.0]) for s in self.data]
+                first = torch.arange(len(parts) + 1)
+            self._covariates[table, name] = StepFunctions(parts, first)
+        return self._covariates[table, name]
+
+
+def pair_count(sequence: EventSequence) -> int:
+    """An upper bound on a sequence's risk set, found without listing it."""
+    if sequence.pairs is not None:
+        return len(sequence.pairs)
+    return int(sequence.sends.sum()) * int(sequence.receives.sum())
+
+
+def change_times(sequence: EventSequence) -> np.ndarray:
+    """The times, sorted, from which a covariate, the context or the risk set is new."""
+    covariates = [*sequence.attributes.values(), *sequence.dyads.values()]
+    if sequence.context is not None:
+        covariates.append(sequence.context)
+    gone = np.nextafter(sequence.exit, np.inf)
+    times = np.concatenate([sequence.enter, gone, *(c.time for c in covariates)])
+    return np.unique(times[np.isfinite(times)])

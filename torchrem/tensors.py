@@ -1,0 +1,78 @@
+"""Index arithmetic and device handling that several packages share."""
+
+from contextlib import AbstractContextManager, nullcontext
+from itertools import pairwise
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError
+
+
+def on_host() -> AbstractContextManager[object]:
+    """Make new tensors on the CPU, whatever torch's default device is.
+
+    Histories and statistics' features are index work, and always live on the host.
+    """
+    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+
+
+def resolve_device(device: str | torch.device) -> torch.device:
+    """The device that a name stands for. "auto" takes CUDA where there is any."""
+    if device == "auto":
+        device = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        found = torch.device(device)
+    except (RuntimeError, TypeError):
+        found = None
+    if found is None or found.type not in ("cpu", "cuda"):
+        raise ModelError(f"Unknown device {device!r}. Use 'auto', 'cpu', 'cuda' or 'cuda:N'.")
+    if found.type == "cpu":
+        return torch.device("cpu")
+    if not torch.cuda.is_available() or (found.index or 0) >= torch.cuda.device_count():
+        raise ModelError(f"device={device} was asked for, but no such CUDA device is available.")
+    return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)
+
+
+def offsets(sizes: Tensor) -> Tensor:
+    """Where consecutive pieces of these sizes start, and the last one ends: (n,) -> (n + 1,)."""
+    return torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
+
+
+def ranges(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+    """All integers of each range [low, high), as (which range, the integer)."""
+    sizes = high - low
+    which = torch.repeat_interleave(sizes)
+    shift = high - sizes.cumsum(0)
+    return which, torch.arange(len(which), device=low.device).add_(shift.index_select(0, which))
+
+
+def bisect(values: Tensor, low: Tensor, high: Tensor, query: Tensor, right: bool = False) -> Tensor:
+    """`searchsorted` of each query within its own sorted slice `values[low:high]`."""
+    if not len(values) or not len(low):
+        return low
+    for _ in range(int((high - low).max()).bit_length()):
+        middle = (low + high) >> 1
+        value = values[middle.clamp(max=len(values) - 1)]
+        after = ((value <= query) if right else (value < query)) & (low < high)
+        low, high = torch.where(after, middle + 1, low), torch.where(after, high, middle)
+    return low
+
+
+def batches(costs: Tensor, budget: int) -> list[tuple[int, int]]:
+    """Consecutive ranges of items that each cost about `budget`, or hold a single item."""
+    total, bounds = offsets(costs), [0]
+    while bounds[-1] < len(costs):
+        stop = int(torch.searchsorted(total, total[bounds[-1]] + budget, right=True)) - 1
+        bounds.append(max(stop, bounds[-1] + 1))
+    return list(pairwise(bounds))
+
+
+def factorize(keys: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the distinct keys by hashing: each key's number, and a position of each number."""
+    codes, distinct = pd.factorize(keys.numpy(), size_hint=min(len(keys), 1 << 14) + 1)
+    number = torch.from_numpy(codes)
+    position = torch.empty(len(distinct), dtype=torch.int64, device="cpu")
+    position.numpy()[codes] = torch.arange(len(keys), device="cpu").numpy()
+    return number, position
