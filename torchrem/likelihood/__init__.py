@@ -1,0 +1,1 @@
+"""Sequences and statistics, compressed into a design with a value, gradient and Hessian."""

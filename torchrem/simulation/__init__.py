@@ -1,0 +1,1 @@
+"""New sequences from an intensity network, and the synthetic scenarios."""

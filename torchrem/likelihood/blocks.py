@@ -1,0 +1,156 @@
+"""A block: a stretch of the data whose risk sets have been reduced to distinct rows."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError
+from torchrem.statistics.history import History
+from torchrem.statistics.network import Family
+from torchrem.tensors import factorize
+
+
+@dataclass(frozen=True)
+class Patterns:
+    """One family's distinct features: `features` (patterns, width), `sequence` (patterns,)."""
+
+    features: Tensor
+    sequence: Tensor
+
+
+@dataclass(frozen=True)
+class Block:
+    """A slot is a set of competing events. A run puts one row into consecutive slots.
+
+    Attributes:
+        patterns: for each family.
+        rows: (families, rows) the pattern that a row takes from each family.
+        run_row, run_first, run_stop: (runs,) the row, and its slots [first, stop).
+        slot_step: (slots,) the history's step.
+        event, event_slot, event_row: (events,) the history's event, and where it happened.
+        floor: (slots,) a constant rate that competes too, where controls are a Poisson process.
+    """
+
+    patterns: list[Patterns]
+    rows: Tensor
+    run_row: Tensor
+    run_first: Tensor
+    run_stop: Tensor
+    slot_step: Tensor
+    event: Tensor
+    event_slot: Tensor
+    event_row: Tensor
+    floor: Tensor | None = None
+
+    @property
+    def row_sequence(self) -> Tensor:
+        """(rows,) each row's sequence."""
+        return self.patterns[0].sequence[self.rows[0]]
+
+
+def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
+    """Merge equal rows of one sequence. Returns each row's pattern, and the patterns.
+
+    Rows are told apart by a random projection, and then compared with their pattern in full.
+    """
+    flags = [c for piece in pieces if piece.dtype == torch.bool for c in piece.unbind(1)]
+    numbers = [c for piece in pieces if piece.dtype != torch.bool for c in piece.unbind(1)]
+    key = sequence.clone()
+    for flag in flags[:24]:
+        key.mul_(2).add_(flag)
+    numbers += flags[24:]
+    if not numbers:
+        number, example = factorize(key)
+    else:
+        generator = torch.Generator().manual_seed(0)
+        weights = 1 + torch.rand(len(numbers), generator=generator, dtype=torch.float64)
+        projection = key.double()
+        for weight, column in zip(weights.tolist(), numbers, strict=True):
+            projection.add_(column, alpha=weight)
+        number, example = factorize(projection.view(torch.int64))
+        clash = key != key[example].index_select(0, number)
+        for column in numbers:
+            clash |= column != column[example].index_select(0, number)
+        if bool(clash.any()):
+            own = clash.nonzero()[:, 0]
+            number[own] = len(example) + torch.arange(len(own))
+            example = torch.cat([example, own])
+    features = torch.cat([piece[example].double() for piece in pieces], 1)
+    return number, Patterns(features, sequence[example])
+
+
+def distinct_tuples(tuples: list[Tensor]) -> tuple[Tensor, Tensor]:
+    """Merge equal tuples of indices. Returns each one's number, and (len(tuples), distinct)."""
+    key, bound = tuples[0], int(tuples[0].max()) + 1 if len(tuples[0]) else 1
+    for part in tuples[1:]:
+        size = int(part.max()) + 1 if len(part) else 1
+        if bound * size >= 2**62:
+            key, example = factorize(key)
+            bound = len(example)
+        key, bound = torch.add(part, key, alpha=size), bound * size
+    number, example = factorize(key)
+    return number, torch.stack([part[example] for part in tuples])
+
+
+def read_patterns(
+    family: Family,
+    history: History,
+    step: Tensor,
+    sender: Tensor,
+    receiver: Tensor,
+    kind: Tensor | None,
+) -> tuple[Tensor, Patterns]:
+    """Evaluate a family at each (step, sender, receiver, type of event), and merge equal rows."""
+    pieces = by_kind(family.features, history, step, sender, receiver, kind)
+    return distinct(history.steps.sequence.index_select(0, step), pieces)
+
+
+def by_kind(
+    read: Callable[[History, Tensor, Tensor, Tensor], list[Tensor]],
+    history: History,
+    step: Tensor,
+    sender: Tensor,
+    receiver: Tensor,
+    kind: Tensor | None,
+) -> list[Tensor]:
+    """Call `read` once for each type of event that is asked about, and keep the rows' order."""
+    if kind is None or not len(kind):
+        return read(history, step, sender, receiver)
+    groups = [(one, (kind == one).nonzero()[:, 0]) for one in kind.unique().tolist()]
+    parts = [read(history.asking(one), step[at], sender[at], receiver[at]) for one, at in groups]
+    order = torch.cat([at for _, at in groups]).argsort()
+    return [torch.cat(pieces)[order] for pieces in zip(*parts, strict=True)]
+
+
+def require_finite(family: Family, values: Tensor, widths: list[int]) -> None:
+    """Refuse a statistic that gives NaN or infinity for a pair at risk."""
+    for statistic, piece in zip(family.statistics, values.split(widths, 1), strict=True):
+        if not bool(piece.isfinite().all()):
+            raise ModelError(f"{statistic.label} is NaN or infinite for some pair at risk.")
+
+
+def scored_events(history: History) -> Tensor:
+    """The indices of the events that do not serve as history only."""
+    events = history.events
+    first = history.first_event[:-1] + torch.tensor([s.history for s in history.data])
+    return (torch.arange(len(events)) >= first[events.sequence]).nonzero()[:, 0]
+
+
+def event_steps(history: History) -> Tensor:
+    """(events,) the step at whose end each event happens: the last that does not see it."""
+    event = torch.arange(len(history.events))
+    return torch.searchsorted(history.steps.seen, event, right=True) - 1
+
+
+def step_bounds(history: History) -> tuple[Tensor, Tensor]:
+    """When each step opens and closes, within its sequence's window."""
+    start = torch.tensor([s.start for s in history.data], dtype=torch.float64)
+    start = start[history.steps.sequence]
+    return history.steps.begin.maximum(start), history.steps.finish.maximum(start)
+
+
+def kinds(history: History) -> int:
+    """How many types of event compete for each pair."""
+    return len(history.data.types) if history.data.typed and not history.senders_only else 1

@@ -1,0 +1,100 @@
+"""A constant sparse matrix that multiplies dense columns, from either side."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrem.tensors import offsets
+
+
+def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
+    """A CSR matrix from distinct entries, with 32-bit indices where they fit."""
+    key = row.long() * shape[1] + column
+    if len(key) > 1 and not bool((key[1:] > key[:-1]).all()):
+        order = key.argsort()
+        column, value = column[order], value[order]
+    index = torch.int32 if max(len(value), *shape) < 2**31 else torch.int64
+    starts = offsets(torch.bincount(row, minlength=shape[0])).to(index)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
+        return torch.sparse_csr_tensor(
+            starts,
+            column.to(index).contiguous(),
+            value.double().contiguous(),
+            shape,
+            device=row.device,
+            check_invariants=False,
+        )
+
+
+def multiply(matrix: Tensor, dense: Tensor) -> Tensor:
+    """CSR (m, n) @ dense (n, c)."""
+    out = dense.new_empty(matrix.shape[0], dense.shape[1])
+    if not matrix._nnz():
+        return out.zero_()
+    if dense.shape[1] == 1:
+        return torch.mv(matrix, dense[:, 0].contiguous())[:, None]
+    return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out)
+
+
+@dataclass(frozen=True)
+class Sparse:
+    """A matrix and its transpose, both CSR, so that neither product has to scatter."""
+
+    matrix: Tensor
+    transposed: Tensor | None
+
+    @classmethod
+    def of(
+        cls,
+        row: Tensor,
+        column: Tensor,
+        value: Tensor,
+        shape: tuple[int, int],
+        transpose: bool = True,
+    ) -> Sparse:
+        """From distinct entries, in any order. Only gradients need the transpose."""
+        transposed = csr(column, row, value, shape[::-1]) if transpose else None
+        return cls(csr(row, column, value, shape), transposed)
+
+    @property
+    def T(self) -> Sparse:
+        assert self.transposed is not None
+        return Sparse(self.transposed, self.matrix)
+
+    def __matmul__(self, dense: Tensor) -> Tensor:
+        if dense.requires_grad and torch.is_grad_enabled():
+            return _Product.apply(self, dense)
+        return multiply(self.matrix, dense)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Sparse:
+        matrix = self.matrix.to(device, dtype)
+        symmetric = self.transposed is self.matrix
+        return Sparse(matrix, matrix if symmetric else self.T.matrix.to(device, dtype))
+
+    def entries(self) -> tuple[Tensor, Tensor, Tensor]:
+        """Row, column and value of each entry."""
+        row = torch.repeat_interleave(self.matrix.crow_indices().diff().long())
+        return row, self.matrix.col_indices().long(), self.matrix.values()
+
+
+class _Product(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, sparse: Sparse, dense: Tensor) -> Tensor:
+        ctx.sparse = sparse
+        return multiply(sparse.matrix, dense).clone()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.sparse.T @ gradient
+
+
+def selection(index: Tensor, size: int, value: Tensor | None = None) -> Sparse:
+    """The matrix that picks `index` out of `size` rows. Its transpose sums by `index`."""
+    value = torch.ones(len(index), dtype=torch.float64) if value is None else value
+    return Sparse.of(torch.arange(len(index)), index, value, (len(index), size))
