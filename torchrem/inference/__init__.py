@@ -1,0 +1,1 @@
+"""One method to a file, each from a design and a prior to draws or estimates."""

@@ -1,0 +1,1 @@
+"""The prior: its options, and the hierarchy as a Pyro model."""

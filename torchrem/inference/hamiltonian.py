@@ -1,0 +1,92 @@
+"""Pyro's own NUTS and HMC, on the Pyro model in whitened coordinates."""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from pyro.infer import HMC, NUTS
+from torch import Tensor
+
+from torchrem.errors import ModelError, positive_number, whole_number
+from torchrem.inference.adaptation import tuned_step
+from torchrem.inference.joint import effects_at, log_joint
+from torchrem.inference.loop import Draw, Randomness, sample
+from torchrem.inference.rotation import QUARTER_TURN
+from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.whitening import Whitening, laplace
+
+
+class State(NamedTuple):
+    """`position` (chains, size + sequences × varying) holds x and then z."""
+
+    position: Tensor
+    whitening: Whitening
+    step: Tensor
+
+
+class Hamiltonian:
+    """Takes the chains in turn, in this process. The whitening stands in for a mass matrix."""
+
+    def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
+        """`depth` is the limit of NUTS's trees; None means HMC."""
+        if positive_number("target_acceptance", acceptance) >= 1:
+            raise ModelError(f"target_acceptance must be below 1, not {acceptance}.")
+        self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
+        self.shape = (target.design.shape[0], len(target.hierarchy.varying))
+
+    def init(self, random: Randomness) -> State:
+        size = self.target.coordinates.size + math.prod(self.shape)
+        position = random.uniform((self.run.chains, size)) - 0.5
+        return State(position, laplace(self.target), position.new_full((), min(0.5, size**-0.25)))
+
+    def _split(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        x, z = position.split([self.target.coordinates.size, math.prod(self.shape)], 1)
+        return x, z.view(len(z), *self.shape)
+
+    def _potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
+        return -log_joint(self.target, whitening, *self._split(parameters["xz"][None]))[0]
+
+    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+        positions, accepted, diverged = [], [], []
+        scatter = random.uniform((self.run.chains,)).tolist()
+        # Pyro's kernels make some tensors without naming a device.
+        with random.for_pyro(), random.device, torch.enable_grad():
+            for position, uniform in zip(state.position, scatter, strict=True):
+                options = {
+                    "potential_fn": partial(self._potential, state.whitening),
+                    "step_size": float(state.step),
+                    "adapt_step_size": False,
+                    "adapt_mass_matrix": False,
+                }
+                if self.depth is None:
+                    steps = math.ceil(QUARTER_TURN * (0.7 + 0.6 * uniform) / float(state.step))
+                    kernel = HMC(num_steps=min(steps, 256) + 0.5, **options)  # Pyro rounds down
+                else:
+                    kernel = NUTS(max_tree_depth=self.depth, **options)
+                kernel.initial_params = {"xz": position.clone()}
+                kernel.setup(0)
+                positions.append(kernel.sample(kernel.initial_params)["xz"].detach())
+                accepted.append(float(kernel.logging()["acc. prob"]))
+                diverged.append(bool(kernel.diagnostics()["divergences"]))
+        position, step = torch.stack(positions), state.step
+        acceptance = step.new_tensor(accepted).nan_to_num(0.0).mean()
+        if iteration < self.run.warmup:
+            step = tuned_step(step, acceptance, self.acceptance, iteration)
+        found = effects_at(self.target, state.whitening, *self._split(position))
+        health = {"acceptance": acceptance, "step_size": step}
+        draw = Draw(*found, torch.tensor(diverged, device=random.device), health)
+        return State(position, state.whitening, step), draw
+
+
+def nuts(
+    target: Target, run: Run, *, target_acceptance: float = 0.8, max_tree_depth: int = 8
+) -> Estimate:
+    """The no-U-turn sampler."""
+    depth = whole_number("max_tree_depth", max_tree_depth)
+    return sample(Hamiltonian(target, run, target_acceptance, depth), target, run)
+
+
+def hmc(target: Target, run: Run, *, target_acceptance: float = 0.8) -> Estimate:
+    """Hamiltonian Monte Carlo, with trajectories of about a quarter turn."""
+    return sample(Hamiltonian(target, run, target_acceptance, None), target, run)

@@ -1,0 +1,219 @@
+"""The default sampler: two Hamiltonian moves in whitened coordinates, all chains in one batch.
+
+The first moves every sequence's z given θ, and each sequence of each chain is accepted alone, so
+the step does not shrink as sequences are added. The second moves θ at fixed z, which carries every
+β_k along to where the new population would put it. The processes of a distributed run exchange
+only that move's density and gradient.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.adaptation import Moments, refit, tuned_step
+from torchrem.inference.loop import Draw, Randomness, sample, select
+from torchrem.inference.rotation import (
+    DIVERGENCE,
+    QUARTER_TURN,
+    Point,
+    jitter,
+    metropolis,
+    trajectory,
+)
+from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.whitening import Frame, Whitening, frame, laplace, transport_gradient
+
+SEQUENCE_ACCEPTANCE = 0.75
+POPULATION_ACCEPTANCE = 0.7
+MOST_STEPS = 12
+
+
+class Effects(NamedTuple):
+    """Every sequence's position, with the likelihood and log p(β_k | θ) there.
+
+    `z` and `prior_gradient` are (c, sequences, varying); `beta` and `gradient` have all terms.
+    """
+
+    z: Tensor
+    beta: Tensor
+    log_likelihood: Tensor
+    gradient: Tensor
+    log_prior: Tensor
+    prior_gradient: Tensor
+
+
+class Tuning(NamedTuple):
+    """The largest steps that are accepted often enough, and how many make a trajectory.
+
+    `steps` holds the two moves' counts, and stays on the host.
+    """
+
+    sequence_step: Tensor
+    population_step: Tensor
+    steps: Tensor
+
+
+class State(NamedTuple):
+    """All chains. `x` (c, size) is θ, whitened."""
+
+    x: Tensor
+    frame: Frame
+    effects: Effects
+    whitening: Whitening
+    tuning: Tuning
+    moments: Moments
+
+
+class Mcmc:
+    """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
+
+    def __init__(self, target: Target, run: Run) -> None:
+        self.target, self.run = target, run
+        self.coordinates, self.hierarchy = target.coordinates, target.hierarchy
+        self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
+
+    def init(self, random: Randomness) -> State:
+        whitening, chains = laplace(self.target), self.run.chains
+        x = random.normal((chains, self.coordinates.size), shared=True)
+        z = random.uniform((chains, *whitening.natural.shape)) * 2 - 1
+        at = frame(whitening, self.coordinates, x)
+        effects = self.effects(at, z)
+        # Far up an exponential wall no step is small enough, so such sequences start at the mode.
+        mode = self.effects(at, torch.zeros_like(z))
+        drop = mode.log_likelihood + mode.log_prior - effects.log_likelihood - effects.log_prior
+        effects = select(drop < 5 + z.shape[-1], effects, mode)
+        step = z.new_full(z.shape[1:2], QUARTER_TURN / 2)
+        tuning = Tuning(step, z.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
+        return State(x, at, effects, whitening, tuning, Moments.none(self.target))
+
+    def effects(self, at: Frame, z: Tensor) -> Effects:
+        """Evaluate every sequence at z."""
+        varying = at.varying(z)
+        beta = self.hierarchy.effects(varying, at.population.location)
+        prior = self.coordinates.effects_density(at.population, varying)
+        return Effects(z, beta, *self.target.fast.value_and_gradient(beta), *prior)
+
+    def sequence_point(self, at: Frame, effects: Effects) -> Point:
+        """Each sequence's z, with its density given θ."""
+        gradient = self.hierarchy.take_varying(effects.gradient) + effects.prior_gradient
+        return Point(effects.z, effects.log_likelihood + effects.log_prior, at.whiten(gradient))
+
+    def population_point(
+        self, whitening: Whitening, x: Tensor, at: Frame, effects: Effects
+    ) -> Point:
+        """x, with the joint density of (x, z)."""
+        h, coordinates = self.hierarchy, self.coordinates
+        gradient = (
+            effects.gradient.index_add(-1, h.varying, effects.prior_gradient)
+            if h.layout.shared
+            else effects.gradient + effects.prior_gradient
+        )
+        through = transport_gradient(whitening, coordinates, at, effects.z, gradient)
+        slope = coordinates.pull(
+            at.theta, at.population, h.take_varying(effects.beta), effects.prior_gradient, *through
+        )
+        value = (effects.log_likelihood + effects.log_prior).sum(-1) + at.log_det
+        total = self.target.shard.sum(torch.cat([value[:, None], slope], 1))
+        value, slope = coordinates.density(at.theta)
+        return Point(x, value + total[:, 0], (slope + total[:, 1:]) @ whitening.root)
+
+    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+        errors, moved = {}, None
+        if len(self.hierarchy.varying):
+            state, errors["sequence"] = self._move_sequences(state, random)
+        if self.coordinates.size:
+            state, errors["population"], moved = self._move_population(state, random)
+        acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
+        health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
+        worst = torch.cat([error.view(self.run.chains, -1) for error in errors.values()], 1).amax(1)
+        effects = state.effects
+        draw = Draw(
+            state.frame.theta,
+            effects.beta,
+            effects.log_likelihood.sum(-1),
+            worst > DIVERGENCE,
+            health,
+        )
+        if iteration < self.run.warmup:
+            state = self._adapt(state, iteration, acceptance, moved)
+        return state, draw
+
+    def _move_sequences(self, state: State, random: Randomness) -> tuple[State, Tensor]:
+        def evaluate(z: Tensor) -> tuple[Point, Effects]:
+            effects = self.effects(state.frame, z)
+            return self.sequence_point(state.frame, effects), effects
+
+        steps, start = int(state.tuning.steps[0]), self.sequence_point(state.frame, state.effects)
+        scatter, uniform = random.uniform((2, *start.log_density.shape))
+        angle = state.tuning.sequence_step.clamp(max=QUARTER_TURN / steps) * jitter(scatter)
+        momentum = random.normal(start.position.shape)
+        _, effects, error = trajectory(evaluate, start, momentum, angle, steps)
+        return state._replace(
+            effects=select(metropolis(error, uniform), effects, state.effects)
+        ), error
+
+    def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
+        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame, Effects]]:
+            at = frame(state.whitening, self.coordinates, x)
+            effects = self.effects(at, state.effects.z)
+            return self.population_point(state.whitening, x, at, effects), (at, effects)
+
+        steps = int(state.tuning.steps[1])
+        start = self.population_point(state.whitening, state.x, state.frame, state.effects)
+        scatter, uniform = random.uniform((2, self.run.chains), shared=True)
+        angle = state.tuning.population_step.clamp(max=QUARTER_TURN / steps) * jitter(scatter)
+        momentum = random.normal(state.x.shape, shared=True)
+        end, (at, effects), error = trajectory(evaluate, start, momentum, angle, steps)
+        keep = partial(select, metropolis(error, uniform))
+        state = state._replace(
+            x=keep(end.position, state.x),
+            frame=keep(at, state.frame),
+            effects=keep(effects, state.effects),
+        )
+        change = Point(*(b - a for a, b in zip(start, end, strict=True)))
+        return state, error, select(error < 10, change, Point(*map(torch.zeros_like, change)))
+
+    def _adapt(
+        self, state: State, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
+    ) -> State:
+        sequence, population, steps = state.tuning
+        if "sequence" in acceptance:
+            sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
+            sequence = sequence.clamp(1e-4, 1.2 * QUARTER_TURN / int(steps[0]))
+        if "population" in acceptance:
+            population = tuned_step(
+                population, acceptance["population"], POPULATION_ACCEPTANCE, iteration
+            )
+            population = population.clamp(1e-4, 1.2 * QUARTER_TURN)
+        if iteration % 10 == 9:
+            wanted = torch.stack([1.0 / sequence.min(), 1.15 / population]).ceil().cpu()
+            steps = wanted.clamp(max=MOST_STEPS).long().maximum(steps.new_tensor([2, 1]))
+        state = state._replace(tuning=Tuning(sequence, population, steps))
+        if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
+            return state
+
+        effects, at = state.effects, state.frame
+        weight = torch.ones_like(effects.z)
+        if self.hierarchy.student:
+            deviation = self.hierarchy.take_varying(effects.beta - at.population.location)
+            nu = at.population.degrees
+            weight = (nu + 1) / (nu + deviation**2 * (-2 * at.population.log_scale).exp())
+        move, force = (state.x, state.x) if moved is None else (moved.position, -moved.gradient)
+        sums = (value.sum(0) for value in (effects.beta, effects.gradient, weight, state.x))
+        moments = state.moments.plus(
+            Moments(move.new_full((), len(move)), *sums, move.T @ move, force.T @ move)
+        )
+        if iteration not in self.refits:
+            return state._replace(moments=moments)
+        whitening = refit(self.target, state.whitening, moments)
+        x = torch.linalg.solve(whitening.root, (at.theta - whitening.centre).T).T
+        at = frame(whitening, self.coordinates, x)
+        effects = self.effects(at, at.z(self.hierarchy.take_varying(effects.beta)))
+        return State(x, at, effects, whitening, state.tuning, Moments.none(self.target))
+
+
+def mcmc(target: Target, run: Run) -> Estimate:
+    """Exact draws from the posterior."""
+    return sample(Mcmc(target, run), target, run)

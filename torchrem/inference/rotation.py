@@ -1,0 +1,58 @@
+"""A Hamiltonian move for a density that is close to the standard normal."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+Extra = TypeVar("Extra")
+
+QUARTER_TURN = math.pi / 2  # takes a standard normal to an independent draw
+DIVERGENCE = 1000.0  # an error in energy beyond this, as in Stan
+
+
+class Point(NamedTuple):
+    """A position (..., d), its log density (...,) and that density's gradient."""
+
+    position: Tensor
+    log_density: Tensor
+    gradient: Tensor
+
+
+def trajectory(
+    evaluate: Callable[[Tensor], tuple[Point, Extra]],
+    start: Point,
+    momentum: Tensor,
+    angle: Tensor,
+    steps: int,
+) -> tuple[Point, Extra, Tensor]:
+    """The end point, what `evaluate` found there, and the error in energy.
+
+    The standard normal's own dynamics are a rotation, done exactly. Only the rest of the force is
+    given in kicks, of tan(angle / 2) so that a constant force is exact too. Kicks and rotations
+    keep volume and the sequence is symmetric, so a Metropolis test makes the move exact.
+    """
+    angle = angle[..., None]
+    cos, sin, kick = angle.cos(), angle.sin(), (angle / 2).tan()
+    energy = momentum.square().sum(-1) / 2 - start.log_density
+    point = start
+    for _ in range(steps):
+        momentum = momentum.addcmul(kick, point.gradient + point.position)
+        position = (cos * point.position).addcmul_(sin, momentum)
+        momentum = (cos * momentum).addcmul_(sin, point.position, value=-1)
+        point, extra = evaluate(position)
+        momentum = momentum.addcmul_(kick, point.gradient + point.position)
+    error = momentum.square().sum(-1) / 2 - point.log_density - energy
+    return point, extra, error.nan_to_num(torch.inf, torch.inf, -torch.inf)
+
+
+def metropolis(error: Tensor, uniform: Tensor) -> Tensor:
+    """Which proposals to accept."""
+    return uniform.log() < -error
+
+
+def jitter(uniform: Tensor) -> Tensor:
+    """A factor for the step: near 1, and now and then small, to get out of a stiff corner."""
+    return torch.where(uniform < 0.05, 0.1 + 8 * uniform, 0.8 + 0.35 * uniform)

@@ -1,0 +1,132 @@
+"""What every method is given, and what it returns."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.shard import Shard
+from torchrem.likelihood.design import Design
+from torchrem.priors.coordinates import Coordinates
+from torchrem.priors.hierarchy import Hierarchy
+
+
+@dataclass(frozen=True)
+class Target:
+    """A posterior. With several processes, the design holds this one's sequences.
+
+    Attributes:
+        design: in float64, for Newton's method and curvatures.
+        fast: the same in the dtype that was asked for, for the samplers' loops.
+    """
+
+    design: Design
+    fast: Design
+    coordinates: Coordinates
+    shard: Shard = field(default_factory=Shard)
+
+    @classmethod
+    def of(
+        cls,
+        design: Design,
+        hierarchy: Hierarchy,
+        dtype: torch.dtype = torch.float64,
+        shard: Shard | None = None,
+    ) -> Target:
+        """Move a design to the hierarchy's device."""
+        design = design.to(hierarchy.device)
+        fast = design if dtype == torch.float64 else design.to(hierarchy.device, dtype)
+        return cls(design, fast, Coordinates(hierarchy), shard or Shard())
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return self.coordinates.hierarchy
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """Where a running fit stands. Tensors are on the host.
+
+    Attributes:
+        deviance: at the current draws, averaged over the chains.
+        beta: (sequences, terms), averaged over the chains.
+        population: each population parameter's latest values, (values, ...).
+        health: the method's own figures, such as acceptance rates or the ELBO.
+    """
+
+    deviance: float
+    beta: Tensor
+    population: dict[str, Tensor]
+    health: dict[str, float]
+
+
+@dataclass(frozen=True)
+class Progress:
+    """`done` of `total` iterations. `look()` copies from the device, so call it sparingly."""
+
+    phase: str
+    done: int
+    total: int
+    look: Callable[[], Snapshot]
+
+
+class Checkpoint(Protocol):
+    """Keeps a run's state, which is a flat mapping of tensors."""
+
+    def load(self) -> dict[str, Tensor] | None:
+        """The state to go on from, if there is one."""
+
+    def due(self) -> bool:
+        """Whether it is time to save. Asked after every iteration."""
+
+    def save(self, state: dict[str, Tensor]) -> None:
+        """Replace what is kept."""
+
+
+@dataclass(frozen=True)
+class Run:
+    """The settings that all methods share."""
+
+    chains: int = 4
+    warmup: int = 200
+    draws: int = 1000
+    seed: int = 0
+    callbacks: Sequence[Callable[[Progress], None]] = ()
+    checkpoint: Checkpoint | None = None
+
+    def report(self, progress: Progress) -> None:
+        """Tell every callback."""
+        for callback in self.callbacks:
+            callback(progress)
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A method's result, on the host. A point estimate is one chain of one draw.
+
+    Attributes:
+        parameters: (chain, draw, ...) for "beta" (sequences, terms) and the population's sites.
+        stats: (chain, draw) the "log_likelihood" and, from some samplers, "diverging".
+        sd: a point estimate's standard errors, without the first two axes. NaN marks an effect
+            that has no finite estimate.
+        info: figures about the run, fit for JSON.
+    """
+
+    parameters: dict[str, Tensor]
+    stats: dict[str, Tensor]
+    sd: dict[str, Tensor] | None = None
+    info: dict[str, Any] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+
+    @classmethod
+    def point(
+        cls, values: dict[str, Tensor], sd: dict[str, Tensor], log_likelihood: Tensor, **rest: Any
+    ) -> Estimate:
+        """From one value of each parameter, on any device."""
+        parameters = {name: value.cpu()[None, None] for name, value in values.items()}
+        stats = {"log_likelihood": log_likelihood.cpu().reshape(1, 1)}
+        return cls(parameters, stats, {name: value.cpu() for name, value in sd.items()}, **rest)

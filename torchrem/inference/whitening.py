@@ -1,0 +1,184 @@
+"""Coordinates (x, z) in which the posterior is close to a standard normal.
+
+Replace each sequence's likelihood by a Gaussian, exp(h'β − β'Hβ/2). Given θ, β_k is normal with
+precision H_k + Λ(θ) = L L', and β_k = mean_k(θ) + L'⁻¹ z_k makes z_k standard normal whatever θ is.
+An effect with much data is thereby centred, and one with none non-centred. θ = centre + root · x.
+The Gaussians only choose the coordinates: the density is always the exact one.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.newton import Newton, Quadratic, Values
+from torchrem.inference.run import Run, Target
+from torchrem.priors.coordinates import Coordinates, Population
+
+
+class Whitening(NamedTuple):
+    """H (sequences, varying, terms) and h (sequences, varying) of the varying effects' rows.
+
+    `weight` (sequences, varying) scales Λ, to stand in for a Student-t.
+    """
+
+    information: Tensor
+    natural: Tensor
+    weight: Tensor
+    centre: Tensor
+    root: Tensor
+
+
+class Frame(NamedTuple):
+    """The map from z to β at one θ for each chain.
+
+    Attributes:
+        inverse: L⁻¹, (c, sequences, varying, varying).
+        precision, mean: (c, sequences, varying). log_det: (c,) log |dβ/dz| over all sequences.
+    """
+
+    theta: Tensor
+    population: Population
+    precision: Tensor
+    inverse: Tensor
+    mean: Tensor
+    log_det: Tensor
+
+    def varying(self, z: Tensor) -> Tensor:
+        """The varying effects at z."""
+        return self.mean + (z[..., None, :] @ self.inverse)[..., 0, :]
+
+    def z(self, varying: Tensor) -> Tensor:
+        """The inverse of `varying`."""
+        deviation = (varying - self.mean)[..., None]
+        return torch.linalg.solve_triangular(self.inverse.mT, deviation, upper=True)[..., 0]
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        """A gradient in the varying effects, as one in z."""
+        return (gradient[..., None, :] @ self.inverse.mT)[..., 0, :]
+
+
+def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
+    """The frame at x (c, size). Differentiable."""
+    h, theta = coordinates.hierarchy, whitening.centre + x @ whitening.root.T
+    population = coordinates.population(theta)
+    precision = whitening.weight * (-2 * population.log_scale).exp()
+    natural = whitening.natural + precision * h.take_varying(population.location)
+    if h.layout.shared:
+        shared = population.location[..., None, h.shared]
+        natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
+    matrix = h.take_varying(whitening.information).repeat(len(x), 1, 1, 1)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
+    factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+    identity = torch.eye(matrix.shape[-1], dtype=x.dtype, device=x.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    mean = (natural[..., None, :] @ inverse.mT @ inverse)[..., 0, :]
+    log_det = -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failed > 0, torch.nan)
+    return Frame(theta, population, precision, inverse, mean, log_det.sum(-1))
+
+
+def transport_gradient(
+    whitening: Whitening, coordinates: Coordinates, at: Frame, z: Tensor, gradient: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient of f(β(θ, z)) + log_det in the location and the log scale, z being fixed.
+
+    `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
+    lower triangle and half the diagonal.
+    """
+    h, inverse = coordinates.hierarchy, at.inverse
+    white = at.whiten(h.take_varying(gradient))
+    spread = (white[..., None, :] @ inverse)[..., 0, :]
+    running = (inverse * white[..., None]).cumsum_(-2).mul_(z[..., None])
+    running.addcmul_(inverse, ((1 - z * white) / 2)[..., None])
+    by_precision = spread * (h.take_varying(at.population.location) - at.mean) - running.mul_(
+        inverse
+    ).sum(-2)
+    by_location = at.precision * spread
+    if h.layout.shared:
+        by_shared = gradient - (spread[..., None] * whitening.information).sum(-2)
+        by_location = h.effects(by_location, by_shared)
+    return by_location, -2 * at.precision * by_precision
+
+
+def gaussians(
+    target: Target, beta: Tensor, gradient: Tensor, information: Tensor
+) -> tuple[Tensor, Tensor]:
+    """H and h of the Gaussians that have this gradient and information at `beta`."""
+    rows = information[:, target.hierarchy.varying]
+    return rows, target.hierarchy.take_varying(gradient) + (rows @ beta[..., None])[..., 0]
+
+
+def laplace(target: Target) -> Whitening:
+    """The whitening at the mode of θ's marginal, under Laplace's approximation."""
+    h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)
+    point = newton.run(partial(_marginal_scales, newton), 0.1, 60, Run())
+    blocks = [point.population_information]
+    curvatures = {
+        name: curvature for name, (_, curvature) in _scale_derivatives(newton, point).items()
+    }
+    if h.student:
+        curvatures["nu"] = 1 + 0.01 * target.shard.sum(h.membership.sum(1) * len(point.beta))
+    blocks += [torch.diag(curvatures[name]) for name in coordinates.shapes if name in curvatures]
+    information = torch.block_diag(*blocks)
+    if h.n_groups:
+        # That was the information about γ and log τ, and θ holds γ / √τ.
+        index = coordinates.split(torch.arange(coordinates.size, device=h.device))
+        jacobian = torch.eye(coordinates.size, dtype=torch.float64, device=h.device)
+        jacobian[index["group"], index["group"]] = (
+            point.values["tau"].sqrt().expand_as(index["group"])
+        )
+        jacobian[index["group"], index["tau"]] = point.values["group"] / 2
+        information[index["group"], index["tau"]] = cross = (
+            -2 * point.values["group"] / point.values["tau"] ** 2
+        )
+        information[index["tau"], index["group"]] = cross
+        lost = cross.new_zeros(coordinates.size, len(index["tau"]))
+        lost[index["group"], torch.arange(len(index["tau"]), device=h.device)] = cross
+        lost = lost[: len(blocks[0])]
+        information[index["tau"][:, None], index["tau"]] += lost.T @ torch.linalg.solve(
+            blocks[0], lost
+        )
+        information = jacobian.T @ information @ jacobian
+    return Whitening(
+        *gaussians(target, point.beta, point.gradient, point.information),
+        point.weight,
+        coordinates.theta(point.values),
+        inverse_root(information),
+    )
+
+
+def inverse_root(information: Tensor) -> Tensor:
+    """A root of the inverse that keeps each coordinate as close to itself as it can."""
+    unit = information.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
+    return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]
+
+
+def _scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
+    """The score and information of log σ and log τ, with the effects integrated out."""
+    h, target, parts = newton.h, newton.target, {}
+    if "sigma" in point.values:
+        left = point.precision * point.covariance.diagonal(dim1=1, dim2=2)
+        sums = _sums(point.precision * point.deviation**2, left)
+        parts["sigma"] = target.shard.sum(sums @ h.membership.T)
+    if h.n_groups:
+        variance = newton.split(torch.linalg.inv(point.population_information).diagonal())["group"]
+        precision = point.values["tau"] ** -2
+        parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
+    out = {}
+    for name, (score, expected, observed) in parts.items():
+        _, slope, curvature = target.coordinates.spread_density(name, point.values[name].log())
+        out[name] = score + slope, torch.maximum(expected, observed) + curvature
+    return out
+
+
+def _sums(square: Tensor, left: Tensor) -> Tensor:
+    """From each effect's squared standard score, and the share of its prior variance left."""
+    terms = [square + left - 1, 2 * (1 - left) ** 2, 2 * square * (1 - left)]
+    return torch.stack(terms).sum(1)
+
+
+def _marginal_scales(newton: Newton, point: Quadratic) -> Values:
+    steps = _scale_derivatives(newton, point).items()
+    return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}

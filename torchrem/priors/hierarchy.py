@@ -1,0 +1,144 @@
+"""The prior as a Pyro model: the one definition of the density that every method works on."""
+
+from collections.abc import Callable, Mapping
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from torch import Tensor
+from torch.distributions.transforms import PowerTransform
+
+from torchrem.priors.layout import Layout
+
+
+class Hierarchy:
+    """A layout's constants on a device.
+
+    Each sequence's mean effects are `predictors @ coefficients`, whose rows are μ, the slopes B and
+    the groups' effects γ. Values have any batch shape on the left, and these shapes on the right:
+    mu (centred,), slope (covariates, regressed), sigma and nu (scales,), tau (regressed,),
+    group (groups, regressed), beta (sequences, varying).
+    """
+
+    def __init__(
+        self, layout: Layout, predictors: np.ndarray, log_rate: float, device: torch.device
+    ) -> None:
+        """`log_rate` is log(events / time at risk), on which an intercept's prior may centre."""
+        self.layout, self.prior, self.device = layout, layout.prior, device
+        self.predictors = self.numbers(predictors)
+        self.shared, self.varying = self.indices(layout.shared), self.indices(layout.varying)
+        self.centred, self.regressed = self.indices(layout.centred), self.indices(layout.regressed)
+        self._order = torch.cat([self.varying, self.shared]).argsort()
+        self.is_intercept = self.numbers(
+            [t in ("intercept", "rate.intercept") for t in layout.terms]
+        )
+        self.log_rate = log_rate
+        self.mu_mean = self.numbers(layout.setting("mu_mean"))
+        self.mu_mean += self.is_intercept * (log_rate * self.prior.center_intercept)
+        self.mu_mean[self.indices(layout.random)] = 0.0
+        self.mu_sd = self.numbers(layout.setting("mu_sd"))
+        self._spread = [
+            self.numbers(layout.setting(name))
+            for name in ("sigma_shape", "sigma_rate", "sigma_scale")
+        ]
+        self.scale_column = self.indices([columns[0] for columns in layout.scales])
+        # (scales, varying): which σ each column has. One with none has μ's prior, and is normal.
+        members = [np.isin(layout.varying, columns) for columns in layout.scales]
+        self.membership = self.numbers(np.reshape(members, (len(members), len(layout.varying))))
+        self.scaled = self.membership.sum(0) > 0
+        self.fixed_log_scale = self.mu_sd[self.varying].log() * ~self.scaled
+        self.student = self.prior.family == "student_t" and bool(layout.scales)
+        self.n_covariates, self.n_groups = len(layout.covariates), len(layout.groups)
+
+    def numbers(self, values: object) -> Tensor:
+        """A float64 tensor on the device."""
+        return torch.tensor(np.asarray(values, dtype=np.float64), device=self.device)
+
+    def indices(self, values: list[int]) -> Tensor:
+        """An index tensor on the device."""
+        return torch.tensor(values, dtype=torch.int64, device=self.device)
+
+    def spread_settings(self, columns: Tensor) -> list[Tensor]:
+        """The shape, rate and scale of the prior on these columns' σ or τ."""
+        return [setting[columns] for setting in self._spread]
+
+    def model(self, log_likelihood: Callable[[Tensor], Tensor] | None = None) -> Tensor:
+        """The Pyro model. Returns all effects, (..., sequences, terms).
+
+        `log_likelihood` takes them to (..., sequences). Without it, this is the prior.
+        """
+        values: dict[str, Tensor] = {}
+
+        def sample(name: str, distribution: dist.Distribution) -> None:
+            values[name] = pyro.sample(name, distribution.to_event())
+
+        if len(self.centred):
+            sample("mu", dist.Normal(self.mu_mean[self.centred], self.mu_sd[self.centred]))
+        if self.n_covariates:
+            sd = self.mu_sd[self.regressed].expand(self.n_covariates, -1)
+            sample("slope", dist.Normal(torch.zeros_like(sd), sd))
+        if self.n_groups:
+            sample("tau", self._spread_prior(self.regressed))
+            tau = values["tau"][..., None, :]
+            zeros = tau.new_zeros(self.n_groups, 1)
+            values["group"] = pyro.sample("group", dist.Normal(zeros, tau).to_event(2))
+        if len(self.scale_column):
+            sample("sigma", self._spread_prior(self.scale_column))
+        if self.student:
+            sample(
+                "nu", dist.Exponential(torch.ones_like(self.membership[:, 0]) / self.prior.nu_mean)
+            )
+        location = self.predictors @ self.coefficients(values)
+        varying = location[..., self.varying]
+        if len(self.varying):
+            log_sigma = values["sigma"].log() if "sigma" in values else varying.new_zeros(0)
+            scale = self.log_scale(log_sigma).exp()
+            effects = dist.Normal(varying, scale)
+            if self.student:
+                effects = dist.StudentT(self.degrees(values["nu"]), varying, scale)
+            varying = pyro.sample("beta", effects.to_event(2))
+        beta = self.effects(varying, location)
+        if log_likelihood is not None:
+            pyro.factor("events", log_likelihood(beta).sum(-1))
+        return beta
+
+    def _spread_prior(self, columns: Tensor) -> dist.Distribution:
+        shape, rate, scale = self.spread_settings(columns)
+        if self.prior.sigma == "half_normal":
+            return dist.HalfNormal(scale)
+        # 1/σ² ~ Gamma(shape, rate) is σ² ~ InverseGamma(shape, rate).
+        return dist.TransformedDistribution(
+            dist.Gamma(shape, rate), PowerTransform(shape.new_full((), -0.5))
+        )
+
+    def coefficients(self, values: Mapping[str, Tensor]) -> Tensor:
+        """(..., 1 + covariates + groups, terms) from mu, slope and group."""
+        rows = [self.mu_mean[None]]
+        if "mu" in values:
+            mu = values["mu"][..., None, :]
+            rows = [self.mu_mean.expand(*mu.shape[:-1], -1).index_copy(-1, self.centred, mu)]
+        for name in ("slope", "group"):
+            if name in values:
+                blank = self.mu_mean.new_zeros(*values[name].shape[:-1], len(self.mu_mean))
+                rows.append(blank.index_copy(-1, self.regressed, values[name]))
+        return torch.cat(rows, -2)
+
+    def log_scale(self, log_sigma: Tensor) -> Tensor:
+        """Each varying column's log scale: (..., scales) -> (..., 1, varying)."""
+        return (log_sigma @ self.membership + self.fixed_log_scale)[..., None, :]
+
+    def degrees(self, nu: Tensor) -> Tensor:
+        """Each varying column's ν, all but infinite if it has no σ: -> (..., 1, varying)."""
+        return (nu @ self.membership + 1e7 * ~self.scaled)[..., None, :]
+
+    def effects(self, varying: Tensor, location: Tensor) -> Tensor:
+        """All columns' effects: the varying ones, and the location of the shared."""
+        if not self.layout.shared:
+            return varying
+        shared = location[..., self.shared].expand(*varying.shape[:-1], -1)
+        return torch.cat([varying, shared], -1)[..., self._order]
+
+    def take_varying(self, values: Tensor) -> Tensor:
+        """(..., terms) -> (..., varying)."""
+        return values[..., self.varying] if self.layout.shared else values

@@ -1,0 +1,127 @@
+"""Which population parameters a prior has, for given terms and sequences, and their labels."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing, suggest
+from torchrem.priors.prior import Prior
+from torchrem.statistics.base import Statistic
+
+
+class Layout:
+    """Lists of columns, by their place among `terms`.
+
+    Attributes:
+        shared, varying: the columns with one effect for all sequences, and with one for each.
+        centred: those with a μ. regressed: those that covariates and groups act on.
+        scales: the columns of each σ; a random term's columns have one between them.
+        covariates, groups: the labels of the sequences' predictors.
+    """
+
+    def __init__(
+        self,
+        prior: Prior,
+        pooling: str,
+        terms: Sequence[str],
+        source: Sequence[Statistic],
+        data: EventData,
+    ) -> None:
+        self.prior, self.pooling, self.terms = prior, pooling, list(terms)
+        # A statistic's label stands for all its columns.
+        self._whole = [
+            "rate." * term.startswith("rate.") + statistic.label
+            for term, statistic in zip(terms, source, strict=True)
+        ]
+        everything = range(len(terms))
+        self.random = [p for p in everything if source[p].random]
+        fixed = [p for p in everything if not source[p].random]
+        pooled = {p for label in prior.pooled for p in self.columns(label)}
+        if pooled & set(self.random):
+            raise ModelError("A term with random effects cannot be pooled completely.")
+        self.shared = fixed if pooling == "complete" else sorted(pooled)
+        self.varying = sorted(set(everything) - set(self.shared))
+        self.centred = fixed if pooling == "partial" else self.shared
+        partial = [p for p in fixed if p not in pooled] if pooling == "partial" else []
+        families: dict[str, list[int]] = {}
+        for p in self.varying:
+            if source[p].random or pooling == "partial":
+                families.setdefault(self._whole[p] if source[p].random else terms[p], []).append(p)
+        self.scale_labels, self.scales = list(families), list(families.values())
+
+        if (prior.covariates or prior.groups) and not partial:
+            raise ModelError(
+                "The prior's covariates and groups need several sequences, pooling='partial' and a "
+                "term that is not pooled."
+            )
+        self.regressed = partial if prior.covariates or prior.groups else []
+        self._levels = {name: _levels(data, name) for name in prior.covariates}
+        self.covariates = [
+            label
+            for name, levels in self._levels.items()
+            for label in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
+        ]
+        self.groups = sorted(set(map(_text, _column(data, prior.groups)))) if prior.groups else []
+        for label in prior.terms:
+            self.columns(label)
+
+    def columns(self, label: str) -> list[int]:
+        """The columns that a label names."""
+        label = "".join(label.split())
+        names = enumerate(zip(self.terms, self._whole, strict=True))
+        found = [p for p, both in names if label in ("".join(name.split()) for name in both)]
+        if not found:
+            raise ModelError(
+                f"The prior names {label!r}, which is not a term. {suggest(label, self.terms)}"
+            )
+        return found
+
+    def setting(self, name: str) -> list[float]:
+        """One of the prior's numbers, for each column."""
+        values = [getattr(self.prior, name)] * len(self.terms)
+        for label, own in self.prior.terms.items():
+            for p in self.columns(label) if name in own else []:
+                values[p] = own[name]
+        return values
+
+    def labels(self, columns: Iterable[int]) -> list[str]:
+        """The columns' terms."""
+        return [self.terms[p] for p in columns]
+
+    def predictors(self, data: EventData) -> np.ndarray:
+        """(sequences, 1 + covariates + groups): a one, w_k, and an indicator of the group.
+
+        A sequence from a new group has no indicator, and so the mean of all groups.
+        """
+        columns = [np.ones(len(data))]
+        for name, levels in self._levels.items():
+            values = _column(data, name)
+            if (_levels(data, name) is None) != (levels is None):
+                raise ModelError(f"The sequences' {name!r} must be of the fitted data's kind.")
+            if levels is None:
+                columns.append(np.array(values, dtype=np.float64))
+                continue
+            if new := set(values) - set(levels):
+                raise ModelError(f"The fitted sequences' {name!r} had no level {listing(new)}.")
+            columns += [np.array(values) == level for level in levels[1:]]
+        if self.prior.groups:
+            group = np.array([_text(s.covariates.get(self.prior.groups, "")) for s in data])
+            columns += [group == label for label in self.groups]
+        return np.stack(columns, 1).astype(np.float64)
+
+
+def _column(data: EventData, name: str) -> list[float | str]:
+    known = data.sequences[0].covariates
+    if name not in known:
+        raise ModelError(f"The sequences table has no column {name!r}. {suggest(name, known)}")
+    return [sequence.covariates[name] for sequence in data]
+
+
+def _levels(data: EventData, name: str) -> list[str] | None:
+    values = _column(data, name)
+    return sorted(set(map(str, values))) if any(isinstance(v, str) for v in values) else None
+
+
+def _text(value: float | str) -> str:
+    return value if isinstance(value, str) else f"{value:.15g}"
