@@ -1,0 +1,59 @@
+"""Hierarchical relational event models in PyTorch and Pyro.
+
+Names load on first use, so that the command line starts without torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from torchrem import datasets
+    from torchrem.data.events import EventData
+    from torchrem.data.read import read_events
+    from torchrem.errors import TorchremError, TorchremWarning
+    from torchrem.fit import Fit
+    from torchrem.model import Model
+    from torchrem.priors.prior import Prior
+    from torchrem.statistics.base import Statistic
+    from torchrem.statistics.history import History
+    from torchrem.statistics.registry import register
+
+__version__ = "0.1.0"
+__all__ = [
+    "EventData",
+    "Fit",
+    "History",
+    "Model",
+    "Prior",
+    "Statistic",
+    "TorchremError",
+    "TorchremWarning",
+    "datasets",
+    "read_events",
+    "register",
+]
+
+_HOMES = {
+    "EventData": "data.events",
+    "Fit": "fit",
+    "History": "statistics.history",
+    "Model": "model",
+    "Prior": "priors.prior",
+    "Statistic": "statistics.base",
+    "TorchremError": "errors",
+    "TorchremWarning": "errors",
+    "read_events": "data.read",
+    "register": "statistics.registry",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'torchrem' has no attribute {name!r}")
+    if name in _HOMES:
+        return getattr(import_module(f"torchrem.{_HOMES[name]}"), name)
+    return import_module(f"torchrem.{name}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

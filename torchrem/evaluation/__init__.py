@@ -1,0 +1,1 @@
+"""Recall, criteria, residuals, surprise and convergence."""

@@ -1,0 +1,45 @@
+"""Fixtures for the real data, which are read in place and never committed."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+import torchrem
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def upstream():
+    folder = os.environ.get("TORCHREM_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("TORCHREM_DATA does not name a folder of the public data")
+    return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def reference(upstream):
+    """Reads other software's results from `reference/`, two folders above TORCHREM_DATA."""
+
+    def read(name):
+        path = upstream.resolve().parents[1] / "reference" / name
+        if not path.is_file():
+            pytest.skip(f"the reference results {name} are not beside TORCHREM_DATA")
+        return json.loads(path.read_text())
+
+    return read
+
+
+@pytest.fixture(scope="session")
+def films(upstream):
+    return torchrem.datasets.films()

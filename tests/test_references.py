@@ -1,0 +1,76 @@
+"""The same numbers as relevent, remstimate and NumPyro, on the public data."""
+
+import pytest
+
+import torchrem
+
+
+def check_case(case):
+    data = torchrem.datasets.mcfarland(
+        lesson=case["day"], broadcasts="drop", end=case["end"], directed=case.get("directed", True)
+    )
+    fit = torchrem.Model(case["formula"], case["likelihood"]).fit(data, method="mle")
+    summary = fit.summary().set_index("term")
+    assert fit.criteria()["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=1e-4)
+    for term, expected in case["terms"].items():
+        assert summary.loc[term, "estimate"] == pytest.approx(expected["estimate"], abs=1e-3), term
+        assert summary.loc[term, "sd"] == pytest.approx(expected["sd"], abs=1e-3), term
+
+
+@pytest.mark.parametrize("case", range(7))
+def test_the_papers_statistics_match_r(reference, case):
+    cases = reference("mcfarland.json")
+    assert len(cases) == 7
+    check_case(cases[case])
+
+
+def test_a_shift_that_never_happens_is_named(upstream):
+    data = torchrem.datasets.mcfarland(lesson=1, broadcasts="drop")
+    with pytest.warns(torchrem.TorchremWarning, match=r"No finite estimate for pshift\(AB-AB\):"):
+        fit = torchrem.Model("pshift(AB-BA) + pshift(AB-AB)").fit(data, method="mle")
+    assert fit.summary()["estimate"].isna().tolist() == [False, False, True]
+
+
+def errors(fit, expected, parameter):
+    """The largest errors of a parameter's means and sds, in posterior sds."""
+    rows = fit.summary().query("parameter == @parameter").set_index("term")
+    pairs = [(rows.loc[term], mean, sd) for term, (mean, sd) in expected[parameter].items()]
+    return (
+        max(abs(row["estimate"] - mean) / sd for row, mean, sd in pairs),
+        max(abs(row["sd"] - sd) / sd for row, _, sd in pairs),
+    )
+
+
+def film_model(expected, **options):
+    return torchrem.Model(expected["formula"], "ordinal", prior="paper", **options)
+
+
+@pytest.mark.parametrize(("method", "warmup", "draws"), [("mcmc", 100, 300), ("nuts", 30, 130)])
+def test_the_films_posterior_matches_numpyro(reference, films, method, warmup, draws):
+    expected = reference("films.json")
+    fit = film_model(expected).fit(films, method, warmup=warmup, draws=draws)
+    assert max(*errors(fit, expected, "mu"), *errors(fit, expected, "sigma")) < 0.25
+    assert fit.criteria()["dic"] == pytest.approx(expected["dic"], abs=10)
+    beta = fit.summary().query("parameter == 'beta'").set_index(["sequence", "term"])
+    for film, terms in expected["beta"].items():
+        for term, (mean, sd) in terms.items():
+            assert beta.loc[(film, term), "estimate"] == pytest.approx(mean, abs=0.25 * sd)
+
+
+def test_svi_finds_the_films_population(reference, films):
+    expected = reference("films.json")
+    fit = film_model(expected).fit(films, "svi", draws=100)
+    assert errors(fit, expected, "mu")[0] < 0.5
+
+
+@pytest.mark.parametrize(("method", "warmup", "draws"), [("mcmc", 100, 400), ("nuts", 30, 100)])
+def test_recall_after_50_events_matches_numpyro(reference, films, method, warmup, draws):
+    expected = reference("films.json")
+    options = {"method": method, "warmup": warmup, "draws": draws}
+    pooled = film_model(expected).fit(films.head(50), **options)
+    separate = film_model(expected, pooling="none").fit(films.head(50), **options)
+    for using in ("partial", "none", "population", "frequency"):
+        fit = separate if using == "none" else pooled
+        for at, recall in fit.recall(films, at=[1, 5, 10, 20], after=50, using=using).items():
+            wanted = expected["recall_after_50"][str(at)][using]
+            assert recall == pytest.approx(wanted, abs=0.006), (using, at)

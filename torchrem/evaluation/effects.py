@@ -1,0 +1,55 @@
+"""A fit's effects for any sequences, fitted or new."""
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing
+from torchrem.inference.run import Estimate
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.layout import Layout
+
+
+def effects_for(
+    estimate: Estimate,
+    layout: Layout,
+    fitted: EventData,
+    data: EventData,
+    population: bool = False,
+    draws: int | None = None,
+) -> Tensor:
+    """(draws, sequences, terms): the posterior mean as one draw, or at most `draws` draws.
+
+    A sequence that was not fitted, or any with `population`, gets its prior mean: μ, plus what its
+    covariates and group add. Without a population, `population` takes the mean of separate fits.
+    """
+
+    def taken(value: Tensor) -> Tensor:
+        if draws is None:
+            return value.mean((0, 1))[None]
+        chains, length = value.shape[:2]
+        index = torch.linspace(
+            0, chains * length - 1, min(draws, chains * length), device="cpu"
+        ).long()
+        return value[index // length, index % length]
+
+    values = {name: taken(value) for name, value in estimate.parameters.items()}
+    place = {label: k for k, label in enumerate(fitted.labels)}
+    index = torch.tensor([place.get(label, -1) for label in data.labels], device="cpu")
+    beta, new = values["beta"][:, index], (index < 0) | population
+    if not bool(new.any()):
+        return beta
+    if layout.pooling == "partial":
+        hierarchy = Hierarchy(layout, layout.predictors(data), 0.0, torch.device("cpu"))
+        mean = hierarchy.predictors @ hierarchy.coefficients(values)
+    elif layout.pooling == "complete" or population or len(fitted) == 1:
+        usable = values["beta"] if estimate.sd is None else values["beta"] + 0 * estimate.sd["beta"]
+        mean = usable.nanmean(1, keepdim=True).nan_to_num(0.0)
+        mean[..., layout.random] = 0.0
+    else:
+        unknown = [label for label in data.labels if label not in place]
+        raise ModelError(
+            f"The sequences {listing(unknown)} were not fitted, and pooling='none' has no "
+            "population to lend them effects. Use pooling='partial', or using='population'."
+        )
+    return torch.where(new[:, None], mean, beta)

@@ -1,0 +1,47 @@
+"""The one module that knows ArviZ, whose interface changes with its 1.x line."""
+
+import warnings
+from collections.abc import Sequence
+from types import ModuleType
+from typing import Any
+
+from torchrem.inference.run import Estimate
+from torchrem.priors.layout import Layout
+
+
+def arviz() -> ModuleType:
+    """ArviZ, imported late because that is slow."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
+        import arviz as az
+    return az
+
+
+def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> Any:
+    """The draws with their labels. A parameter that only some terms have gets its own dimension."""
+    coords = {"sequence": list(sequences), "term": layout.terms}
+    dims = {"beta": ["sequence", "term"]}
+    regressed = layout.labels(layout.regressed)
+    axes = {
+        "mu": {"term": layout.labels(layout.centred)},
+        "sigma": {"term": layout.scale_labels},
+        "nu": {"term": layout.scale_labels},
+        "tau": {"term": regressed},
+        "slope": {"covariate": layout.covariates, "term": regressed},
+        "group": {"group_label": layout.groups, "term": regressed},
+    }
+    for site in estimate.parameters.keys() & axes.keys():
+        named = {
+            f"{site}_term" if axis == "term" and labels != layout.terms else axis: labels
+            for axis, labels in axes[site].items()
+        }
+        dims[site] = list(named)
+        coords |= named
+    stats = {
+        "total_log_likelihood" if n == "log_likelihood" else n: v.numpy().copy()
+        for n, v in estimate.stats.items()
+    }
+    posterior = {name: value.numpy().copy() for name, value in estimate.parameters.items()}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "More chains")
+        return arviz().from_dict(posterior=posterior, sample_stats=stats, coords=coords, dims=dims)

@@ -1,0 +1,221 @@
+"""A fitted model: its estimates, and what can be done with them."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
+from torchrem.evaluation.effects import effects_for
+from torchrem.evaluation.forecast import next_events
+from torchrem.evaluation.frequency import frequency_scores
+from torchrem.evaluation.health import chain_warnings, prior_warnings
+from torchrem.evaluation.inference_data import to_inference_data
+from torchrem.evaluation.scores import EventScores, Scorer
+from torchrem.evaluation.summary import summarise
+from torchrem.inference.methods import MARKOV_CHAINS
+from torchrem.inference.run import Estimate
+from torchrem.simulation.simulator import simulate
+from torchrem.specification import Bound, check_likelihood, require_data
+
+After = int | Mapping[str, int]
+
+
+class Fit:
+    """What `Model.fit` and `torchrem.load` return. It lives on the host, whatever it was fitted on.
+
+    Methods that take data match sequences by label. A label that was not fitted is a new sequence,
+    and gets the population's effects.
+
+    Attributes:
+        data: the data that were fitted.
+        settings: the method and its settings.
+    """
+
+    def __init__(
+        self, bound: Bound, data: EventData, estimate: Estimate, settings: dict[str, Any]
+    ) -> None:
+        self._bound, self._estimate = bound, estimate
+        self.data, self.settings = data, settings
+
+    def __repr__(self) -> str:
+        return f"Fit({self.formula!r}, {self.likelihood}, {self.settings['method']}, {self.data})"
+
+    @property
+    def formula(self) -> str:
+        """The terms' labels, with shorthands written out."""
+        return str(self._bound.specification.formula)
+
+    @property
+    def likelihood(self) -> str:
+        """The likelihood that was used."""
+        return str(self._bound.specification.likelihood)
+
+    @property
+    def pooling(self) -> str:
+        """The pooling that was used."""
+        return self._bound.layout.pooling
+
+    @property
+    def terms(self) -> list[str]:
+        """The labels of β's columns."""
+        return list(self._bound.layout.terms)
+
+    @property
+    def diagnostics(self) -> dict[str, Any]:
+        """Figures about the run: seconds, and the method's own, such as divergences."""
+        return {k: v for k, v in self._estimate.info.items() if k != "log_likelihood_at_mean"}
+
+    @property
+    def warnings(self) -> list[str]:
+        """Reasons to doubt the estimates."""
+        found = list(self._estimate.warnings)
+        if self.settings["method"] in MARKOV_CHAINS:
+            found += chain_warnings(self._summary, self._estimate)
+        return found + prior_warnings(self._estimate, self._bound.layout)
+
+    @cached_property
+    def _summary(self) -> pd.DataFrame:
+        chains = self.settings["method"] in MARKOV_CHAINS
+        return summarise(self._estimate, self._bound.layout, self.data.labels, chains)
+
+    def summary(self) -> pd.DataFrame:
+        """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat."""
+        return self._summary.copy()
+
+    def criteria(self) -> dict[str, float]:
+        """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle."""
+        at_mean = self._estimate.info["log_likelihood_at_mean"]
+        criteria = {"log_likelihood": at_mean}
+        if self._estimate.sd is None:
+            mean = float(self._estimate.stats["log_likelihood"].mean())
+            criteria |= {"dic": -2 * mean + 2 * (at_mean - mean), "p_d": 2 * (at_mean - mean)}
+        elif self.settings["method"] == "mle":
+            count = self._estimate.info["parameters"]
+            events = sum(len(sequence) - sequence.history for sequence in self.data)
+            criteria |= {
+                "aic": 2 * (count - at_mean),
+                "bic": count * math.log(events) - 2 * at_mean,
+            }
+        return criteria
+
+    def to_arviz(self) -> Any:
+        """The draws as `arviz.InferenceData`. A point estimate is one draw."""
+        return to_inference_data(self._estimate, self._bound.layout, self.data.labels)
+
+    def recall(
+        self,
+        data: EventData | None = None,
+        at: int | Iterable[int] = (5, 10),
+        after: After = 0,
+        using: str = "partial",
+    ) -> dict[int, float]:
+        """The share of events whose pair was among the `at` highest rates, over all sequences.
+
+        Args:
+            data: whole sequences, so that each event has its true history. By default those fitted.
+            after: skip this many events of each sequence, or of those that a mapping names.
+            using: "partial" for each sequence's own fitted effects, "population" for μ, or
+                "frequency" for each pair's count so far. "none" is "partial", for separate fits.
+        """
+        cutoffs = [whole_number("at", z) for z in (at if isinstance(at, Iterable) else [at])]
+        choose("ranking", using, ["partial", "none", "population", "frequency"])
+        if using == "none" and self.pooling != "none":
+            raise ModelError("Ranking by separate fits needs a fit with pooling='none'.")
+        scores = self._scores(data, after, using)
+        return {z: float(scores.hits(z).mean()) for z in cutoffs}
+
+    def log_score(
+        self, data: EventData | None = None, after: After = 0, using: str = "partial"
+    ) -> float:
+        """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`."""
+        choose("effects", using, ["partial", "population"])
+        return float(self._scores(data, after, using).log_likelihood.mean())
+
+    def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
+        """Each sequence's `top` likeliest next events, with probabilities averaged over draws."""
+        data = self._accept(data)
+        draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
+        limit = self._bound.specification.max_memory_gb
+        return next_events(self._bound.networks, data, draws, whole_number("top", top), limit)
+
+    def simulate(
+        self, events: int | None = None, seed: int = 0, data: EventData | None = None
+    ) -> EventData:
+        """New events among the same actors, from the posterior mean of each sequence's effects.
+
+        Args:
+            events: how many for each sequence. By default as many as fill its window, or as many
+                as it had under `ordinal` and `choice`.
+            data: other sequences, to take the actors, covariates and history events from.
+        """
+        data = self._accept(data)
+        if self._estimate.sd is not None and bool(self._estimate.sd["beta"].isnan().any()):
+            warnings.warn("Some effects have no finite estimate.", TorchremWarning, stacklevel=2)
+        counts = None if events is None else [whole_number("events", events)] * len(data)
+        beta = self._effects(data)
+        simulated = simulate(
+            self._bound.networks, data, beta, counts, whole_number("seed", seed, 0)
+        )
+        return replace(simulated, notes=())
+
+    def _effects(self, data: EventData, population: bool = False) -> Tensor:
+        """(sequences, terms) the posterior mean of the effects of these data's sequences."""
+        return effects_for(self._estimate, self._bound.layout, self.data, data, population)[0]
+
+    def _scorer(self, data: EventData) -> Scorer:
+        return Scorer(self._bound.networks, data, self._bound.specification.max_memory_gb)
+
+    @cached_property
+    def _own_scores(self) -> EventScores:
+        return self._scorer(self.data).scores(self._effects(self.data))
+
+    def _scores(
+        self, data: EventData | None, after: After = 0, using: str = "partial"
+    ) -> EventScores:
+        data = self._accept(data)
+        skipped = data.per_sequence(after, "after")
+        if using == "frequency":
+            scores = frequency_scores(
+                data, self.likelihood, self._bound.specification.max_memory_gb
+            )
+        elif data is self.data and using != "population":
+            scores = self._own_scores
+        else:
+            scores = self._scorer(data).scores(self._effects(data, using == "population"))
+        first = torch.tensor([skipped.get(label, 0) for label in data.labels], device="cpu")
+        scores = scores.where(scores.position >= first[scores.sequence])
+        if not len(scores.position):
+            raise ModelError(
+                "No sequence has an event to score after those skipped. "
+                "Pass the whole data, or lower after=."
+            )
+        return scores
+
+    def _accept(self, data: EventData | None) -> EventData:
+        """The data, if the fitted effects mean the same for them."""
+        if data is None:
+            return self.data
+        require_data(data)
+        check_likelihood(self.likelihood, data)
+        for name in ("directed", "typed"):
+            if getattr(data, name) != getattr(self.data, name):
+                raise ModelError(
+                    f"Read these data with {name}={getattr(self.data, name)}, "
+                    "as the fitted data were."
+                )
+        if data.time_unit and self.data.time_unit and data.time_unit != self.data.time_unit:
+            raise ModelError(
+                f"These times are in {data.time_unit}, "
+                f"and the fitted ones in {self.data.time_unit}. Set time_unit."
+            )
+        return data

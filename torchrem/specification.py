@@ -1,0 +1,128 @@
+"""What a model says, and how that is settled for particular data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from copy import deepcopy
+from dataclasses import dataclass, replace
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.priors.layout import Layout
+from torchrem.priors.prior import Prior
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.formula import parse
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.settings import Intercept
+from torchrem.tensors import on_host
+
+LIKELIHOODS = ("temporal", "ordinal", "choice", "rate", "actor")
+POOLINGS = ("partial", "none", "complete")
+
+FormulaLike = str | Statistic | Sequence[str | Statistic]
+
+
+@dataclass(frozen=True)
+class Terms:
+    """A formula's statistics, and whether a likelihood with a clock adds the intercept."""
+
+    statistics: tuple[Statistic, ...]
+    intercept: bool = True
+
+    @classmethod
+    def of(cls, formula: FormulaLike) -> Terms:
+        """From formula text, statistics, or a list of both."""
+        items = [formula] if isinstance(formula, str | Statistic) else formula
+        if not isinstance(items, Sequence) or not all(
+            isinstance(x, str | Statistic) for x in items
+        ):
+            raise ModelError(
+                f"A formula is text, or a list of text and Statistic modules, not {formula!r}."
+            )
+        statistics, intercept = [], True
+        for item in items:
+            if isinstance(item, Statistic):
+                statistics.append(item)
+            elif item.strip() == "0":
+                intercept = False
+            else:
+                parsed = parse(item)
+                statistics += parsed.statistics
+                intercept &= parsed.intercept
+        return cls(tuple(statistics), intercept)
+
+    def __str__(self) -> str:
+        labels = ["0"] * (not self.intercept) + [statistic.label for statistic in self.statistics]
+        return " + ".join(labels) or "1"
+
+    def network(self, likelihood: str, data: EventData, copy: bool) -> IntensityNetwork:
+        """The intensity network, on copies of the statistics or on the statistics themselves."""
+        statistics = list(deepcopy(self.statistics) if copy else self.statistics)
+        written = any(isinstance(statistic, Intercept) for statistic in statistics)
+        if likelihood in ("temporal", "rate") and self.intercept and not written:
+            statistics.insert(0, Intercept())
+        if not statistics:
+            raise ModelError(f"The {likelihood} likelihood needs at least one term.")
+        return IntensityNetwork(statistics, likelihood, data)
+
+
+@dataclass(frozen=True)
+class Specification:
+    """A model's arguments, checked. `likelihood` and `pooling` may wait for the data."""
+
+    formula: Terms
+    rate: Terms | None
+    likelihood: str | None
+    pooling: str | None
+    prior: Prior
+    controls: int | None
+    max_memory_gb: float
+
+    def bind(self, data: EventData, copy: bool = True) -> Bound:
+        """Settle the defaults, and set the statistics up on the data."""
+        require_data(data)
+        default = "actor" if self.rate else "temporal" if data.timed else "ordinal"
+        likelihood = self.likelihood or default
+        check_likelihood(likelihood, data)
+        pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
+        with on_host():
+            if likelihood == "actor":
+                rate = (self.rate or Terms(())).network("rate", data, copy)
+                rate.terms = [f"rate.{term}" for term in rate.terms]
+                networks = (rate, self.formula.network("choice", data, copy))
+            else:
+                networks = (self.formula.network(likelihood, data, copy),)  # type: ignore[assignment]
+        terms = [term for network in networks for term in network.terms]
+        source = [statistic for network in networks for statistic in network.source]
+        settled = replace(self, likelihood=likelihood, pooling=pooling)
+        return Bound(settled, networks, Layout(self.prior, pooling, terms, source, data))
+
+
+@dataclass(frozen=True)
+class Bound:
+    """A specification on its data: one network, or the actor-oriented model's rate and choice."""
+
+    specification: Specification
+    networks: tuple[IntensityNetwork, ...]
+    layout: Layout
+
+
+def require_data(data: object) -> None:
+    """Refuse anything but event data."""
+    if not isinstance(data, EventData):
+        raise ModelError(
+            f"Expected event data from torchrem.read_events, not {type(data).__name__}."
+        )
+
+
+def check_likelihood(likelihood: str, data: EventData) -> None:
+    """Refuse a likelihood that the data cannot support."""
+    if likelihood in ("temporal", "rate", "actor") and not data.timed:
+        raise ModelError(
+            f"The {likelihood} likelihood needs times, and the events have only an order. Give "
+            "them a time column, or use likelihood='ordinal'."
+        )
+    if likelihood in ("choice", "rate", "actor") and not data.directed:
+        raise ModelError(
+            f"The {likelihood} likelihood needs senders, but the events are undirected."
+        )
