@@ -7,11 +7,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchrem import datasets
+    from torchrem import datasets, plots, testing
+    from torchrem.comparison import compare
     from torchrem.data.events import EventData
     from torchrem.data.read import read_events
     from torchrem.errors import TorchremError, TorchremWarning
-    from torchrem.fit import Fit
+    from torchrem.fit import Fit, load
     from torchrem.model import Model
     from torchrem.priors.prior import Prior
     from torchrem.statistics.base import Statistic
@@ -28,9 +29,13 @@ __all__ = [
     "Statistic",
     "TorchremError",
     "TorchremWarning",
+    "compare",
     "datasets",
+    "load",
+    "plots",
     "read_events",
     "register",
+    "testing",
 ]
 
 _HOMES = {
@@ -42,6 +47,8 @@ _HOMES = {
     "Statistic": "statistics.base",
     "TorchremError": "errors",
     "TorchremWarning": "errors",
+    "compare": "comparison",
+    "load": "fit",
     "read_events": "data.read",
     "register": "statistics.registry",
 }

@@ -3,11 +3,12 @@
 from __future__ import annotations
 
 import math
+import os
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 import torch
@@ -20,12 +21,16 @@ from torchrem.evaluation.forecast import next_events
 from torchrem.evaluation.frequency import frequency_scores
 from torchrem.evaluation.health import chain_warnings, prior_warnings
 from torchrem.evaluation.inference_data import to_inference_data
+from torchrem.evaluation.residuals import residual_table, surprise_table
 from torchrem.evaluation.scores import EventScores, Scorer
 from torchrem.evaluation.summary import summarise
 from torchrem.inference.methods import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Bound, check_likelihood, require_data
+
+if TYPE_CHECKING:
+    from torchrem.model import Model
 
 After = int | Mapping[str, int]
 
@@ -112,6 +117,19 @@ class Fit:
         """The draws as `arviz.InferenceData`. A point estimate is one draw."""
         return to_inference_data(self._estimate, self._bound.layout, self.data.labels)
 
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, the data and the draws to one file, for `torchrem.load`."""
+        from torchrem.storage.archive import write_fit
+
+        write_fit(path, self._bound, self.data, self._estimate, self.settings)
+
+    def freeze(self) -> Model:
+        """The same model with its learned statistics fixed at their trained weights."""
+        from torchrem.model import Model
+        from torchrem.training.freeze import frozen
+
+        return Model._of(frozen(self._bound))
+
     def recall(
         self,
         data: EventData | None = None,
@@ -140,6 +158,28 @@ class Fit:
         """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`."""
         choose("effects", using, ["partial", "population"])
         return float(self._scores(data, after, using).log_likelihood.mean())
+
+    def residuals(self, data: EventData | None = None, *, tails: bool = False) -> pd.DataFrame:
+        """A row for each event that is not history only, at the posterior mean.
+
+        The columns are `sequence`, `event` (counted from 1), `time`, `sender`, `receiver`, `shift`
+        (the participation shift, or "none"), `deviance` (−2 × the log-likelihood), `probability`
+        (λ / Σ_risk λ) and `rank` (1 for the highest rate; equal rates share their mean rank).
+
+        Args:
+            tails: add a row for the wait from each sequence's last event to its window's end, with
+                the shift "end". `deviance` then sums to −2 × the log-likelihood of the data.
+        """
+        data = self._accept(data)
+        return residual_table(data, self._all_scores(data), tails)
+
+    def surprise(self, threshold: int, data: EventData | None = None) -> pd.DataFrame:
+        """For each pair with events, the share of them that ranked worse than `threshold`.
+
+        The columns are `sequence`, `sender`, `receiver`, `events` and `surprise`.
+        """
+        threshold, data = whole_number("threshold", threshold), self._accept(data)
+        return surprise_table(data, self._all_scores(data), threshold)
 
     def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
         """Each sequence's `top` likeliest next events, with probabilities averaged over draws."""
@@ -179,19 +219,19 @@ class Fit:
     def _own_scores(self) -> EventScores:
         return self._scorer(self.data).scores(self._effects(self.data))
 
+    def _all_scores(self, data: EventData, using: str = "partial") -> EventScores:
+        if using == "frequency":
+            return frequency_scores(data, self.likelihood, self._bound.specification.max_memory_gb)
+        if data is self.data and using != "population":
+            return self._own_scores
+        return self._scorer(data).scores(self._effects(data, using == "population"))
+
     def _scores(
         self, data: EventData | None, after: After = 0, using: str = "partial"
     ) -> EventScores:
         data = self._accept(data)
         skipped = data.per_sequence(after, "after")
-        if using == "frequency":
-            scores = frequency_scores(
-                data, self.likelihood, self._bound.specification.max_memory_gb
-            )
-        elif data is self.data and using != "population":
-            scores = self._own_scores
-        else:
-            scores = self._scorer(data).scores(self._effects(data, using == "population"))
+        scores = self._all_scores(data, using)
         first = torch.tensor([skipped.get(label, 0) for label in data.labels], device="cpu")
         scores = scores.where(scores.position >= first[scores.sequence])
         if not len(scores.position):
@@ -219,3 +259,10 @@ class Fit:
                 f"and the fitted ones in {self.data.time_unit}. Set time_unit."
             )
         return data
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote. No code in the file is run."""
+    from torchrem.storage.archive import read_fit
+
+    return Fit(*read_fit(path))
