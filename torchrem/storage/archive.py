@@ -1,0 +1,85 @@
+"""A fit in one file. Every format that was ever written stays readable; see docs/saving.md."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import torchrem
+from torchrem.data import serial
+from torchrem.data.events import EventData
+from torchrem.errors import FitFileError, TorchremWarning
+from torchrem.inference.run import Estimate
+from torchrem.specification import Bound
+from torchrem.storage import container, models
+from torchrem.storage.container import PathLike
+from torchrem.storage.terms import obstacles
+from torchrem.storage.values import decode, encode
+
+FORMAT = 1
+
+
+def write_fit(
+    path: PathLike, bound: Bound, data: EventData, estimate: Estimate, settings: Mapping[str, Any]
+) -> None:
+    """Write atomically: after an OSError, such as a full disk, an earlier file is as it was."""
+    outline, arrays = serial.pack(data)
+    tensors = {f"data.{name}": torch.from_numpy(array) for name, array in arrays.items()}
+    groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
+    for group, values in groups.items():
+        tensors |= {f"{group}.{name}": value for name, value in (values or {}).items()}
+    document = {
+        "written_by": f"torchrem {torchrem.__version__}",
+        "model": models.describe(bound, tensors),
+        "data": outline,
+        "estimate": {
+            **{group: None if values is None else list(values) for group, values in groups.items()},
+            "info": encode(estimate.info, tensors, repr),
+            "warnings": list(estimate.warnings),
+        },
+        "settings": encode(settings, tensors, repr),
+    }
+    container.write(path, "fit", FORMAT, document, tensors)
+    for message in obstacles(document["model"]):
+        warnings.warn(message, TorchremWarning, stacklevel=3)
+
+
+def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]]:
+    """What `write_fit` was given, on the host. Raises FitFileError if the file cannot be used."""
+    document, tensors = container.read(path, "fit", FORMAT)
+    try:
+        arrays = {
+            name.removeprefix("data."): tensor.numpy()
+            for name, tensor in tensors.items()
+            if name.startswith("data.")
+        }
+        data = serial.unpack(document["data"], arrays)
+        bound = models.rebuild(document["model"], tensors, data)
+        estimate = _estimate(document["estimate"], tensors)
+        shape = tuple(estimate.parameters["beta"].shape)
+        if shape[2:] != (len(data), len(bound.layout.terms)):
+            raise ValueError(f"beta has the shape {shape}")
+        return bound, data, estimate, decode(document["settings"], tensors)
+    except FitFileError as error:
+        raise FitFileError(f"{os.fspath(path)}: {error}") from error
+    except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise FitFileError(
+            f"The model in {os.fspath(path)} cannot be rebuilt ({type(error).__name__}: {error}). "
+            "If it has statistics of your own, register their classes as they were."
+        ) from error
+
+
+def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estimate:
+    def group(name: str) -> dict[str, Tensor]:
+        return {key: tensors[f"{name}.{key}"] for key in record[name]}
+
+    return Estimate(
+        parameters=group("parameters"),
+        stats=group("stats"),
+        sd=None if record["sd"] is None else group("sd"),
+        info=decode(record["info"], tensors),
+        warnings=tuple(record["warnings"]),
+    )

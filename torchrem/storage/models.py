@@ -1,0 +1,109 @@
+"""A bound model as explicit fields, which do not follow the shapes of our classes."""
+
+from collections.abc import Iterator, Mapping
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import FitFileError, listing
+from torchrem.priors.layout import Layout
+from torchrem.priors.prior import Prior
+from torchrem.specification import Bound, Specification, Terms
+from torchrem.statistics.base import Statistic
+from torchrem.storage import terms
+from torchrem.storage.terms import Record
+from torchrem.tensors import on_host
+
+PRIOR_OPTIONS = (
+    "mu_mean",
+    "mu_sd",
+    "center_intercept",
+    "sigma",
+    "sigma_shape",
+    "sigma_rate",
+    "sigma_scale",
+    "family",
+    "nu_mean",
+    "terms",
+    "pooled",
+    "covariates",
+    "groups",
+)
+
+
+def describe(bound: Bound, tensors: dict[str, Tensor]) -> Record:
+    """The model, with its statistics as they stand in the networks, trained or not."""
+    s = bound.specification
+
+    def formula(written: Terms, network: int) -> Record:
+        statistics = list(bound.networks[network].statistics)
+        own = statistics[len(statistics) - len(written.statistics) :]  # less an added intercept
+        records = [terms.describe(statistic, tensors) for statistic in own]
+        return {"intercept": written.intercept, "statistics": records}
+
+    return {
+        "formula": formula(s.formula, -1),
+        "rate": None if s.rate is None else formula(s.rate, 0),
+        "likelihood": s.likelihood,
+        "pooling": s.pooling,
+        "prior": {name: getattr(s.prior, name) for name in PRIOR_OPTIONS},
+        "controls": s.controls,
+        "max_memory_gb": s.max_memory_gb,
+        "layout": _axes(bound.layout),
+    }
+
+
+def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> Bound:
+    """The model on its saved data, if its parameters still mean what they did."""
+
+    def formula(saved: Record) -> Terms:
+        statistics = (terms.rebuild(one, tensors) for one in saved["statistics"])
+        return Terms(tuple(statistics), saved["intercept"])
+
+    def pairs() -> Iterator[tuple[Statistic, Record]]:
+        for name in ("rate", "formula"):
+            if record[name] is not None:
+                statistics = getattr(specification, name).statistics
+                yield from zip(statistics, record[name]["statistics"], strict=True)
+
+    # New layers draw their weights from the user's stream, unless it is forked.
+    with on_host(), torch.random.fork_rng([]):
+        specification = Specification(
+            formula=formula(record["formula"]),
+            rate=None if record["rate"] is None else formula(record["rate"]),
+            likelihood=record["likelihood"],
+            pooling=record["pooling"],
+            prior=Prior(**record["prior"]),
+            controls=record["controls"],
+            max_memory_gb=record["max_memory_gb"],
+        )
+        # The state comes both before binding, as the columns can depend on it, and after, as
+        # binding sets every statistic up again.
+        for statistic, saved in pairs():
+            if saved["state"]:
+                statistic.setup(data)
+                terms.restore(statistic.to("cpu", torch.float64), saved, tensors)
+        bound = specification.bind(data, copy=False)
+        for statistic, saved in pairs():
+            terms.restore(statistic, saved, tensors)
+    for name, labels in _axes(bound.layout).items():
+        if labels != record["layout"][name]:
+            raise FitFileError(
+                f"The fit was saved with the {name} {listing(record['layout'][name], 12)}, but its "
+                f"statistics now give {listing(labels, 12)}. Register your classes as they were."
+            )
+    return bound
+
+
+def _axes(layout: Layout) -> dict[str, list[str]]:
+    """The labels along each axis of the parameters."""
+    return {
+        "terms": list(layout.terms),
+        "means": layout.labels(layout.centred),
+        "scales": list(layout.scale_labels),
+        "varying": layout.labels(layout.varying),
+        "regressed": layout.labels(layout.regressed),
+        "covariates": list(layout.covariates),
+        "groups": list(layout.groups),
+    }
