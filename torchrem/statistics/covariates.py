@@ -1,5 +1,7 @@
 """Terms that read the tables, not the events."""
 
+import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import torch
@@ -58,9 +60,10 @@ class PairCovariate(Statistic):
 
     def __init__(self, column: str) -> None:
         super().__init__()
-        self.column = str(column)
+        self.column = self.written = str(column)
 
     def setup(self, data: EventData) -> None:
+        self.column = self._match(data)
         self.text = self._levels(data) is not None
 
     def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -84,9 +87,22 @@ class PairCovariate(Statistic):
         count = torch.bincount(which, minlength=len(rows)).clamp(min=1)
         return value.index_copy(0, rows, total / count[:, None])
 
-    def _levels(self, data: EventData) -> tuple[str, ...] | None:
+    def _columns(self, data: EventData) -> Mapping[str, object]:
         first = data.sequences[0]
-        columns: Mapping[str, object] = first.attributes if self.table == "actors" else first.dyads
+        return first.attributes if self.table == "actors" else first.dyads
+
+    def _match(self, data: EventData) -> str:
+        """The column as written, or else the only one that differs just in case and separators."""
+        columns = self._columns(data)
+        alike = [name for name in columns if _plain(name) == _plain(self.written)]
+        if self.written in columns or self.written == "actor" or not alike:
+            return self.written
+        if len(alike) > 1:
+            raise ModelError(f"{self.label} could mean {listing(alike)}. Write one exactly.")
+        return alike[0]
+
+    def _levels(self, data: EventData) -> tuple[str, ...] | None:
+        columns = self._columns(data)
         if self.column not in columns:
             raise ModelError(
                 f"{self.label}: the {self.table} table has no column {self.column!r}. "
@@ -94,6 +110,10 @@ class PairCovariate(Statistic):
             )
         levels = data.attribute_levels if self.table == "actors" else data.dyad_levels
         return levels.get(self.column)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_.]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 def _others(history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:

@@ -1,1 +1,3 @@
 """The field's other terms. Importing a family registers them."""
+
+from torchrem.statistics.catalogue import counts, elapsed, summaries, triads  # noqa: F401

@@ -1,0 +1,100 @@
+"""`scale=standard`: a value centred and divided by its sample sd over the risk set."""
+
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.history import History
+from torchrem.statistics.roster import pair_count
+from torchrem.tensors import batches, offsets, ranges
+
+MAX_PAIRS = 4_000_000
+BATCH = 1 << 19
+# Values that agree to this share of their size differ by rounding alone, and count as equal.
+ROUNDING = 1e-13
+
+Reader = Callable[[History, Tensor, Tensor, Tensor], Tensor]
+
+
+def standardised(
+    statistic: Statistic,
+    read: Reader,
+    history: History,
+    step: Tensor,
+    sender: Tensor,
+    receiver: Tensor,
+) -> Tensor:
+    """The z-score of `read` among everything at risk at each step; 0 where nothing varies."""
+    name = ("moments", statistic, history.senders_only)
+    known, moments = history.memo(name, lambda: _blank(len(history.steps)))
+    at = history.memo("epoch", lambda: _epochs(history))[step] if statistic.changes == "" else step
+    new = at[~known[at]].unique()
+    if len(new):
+        members = history.memo(("risk set", history.senders_only), lambda: _members(history))
+        for start, stop in batches(members[0].diff()[history.steps.sequence[new]], BATCH):
+            moments[:, new[start:stop]] = _moments(read, history, new[start:stop], *members)
+        known[new] = True
+    mean, sd = moments[:, at]
+    value = read(history, step, sender, receiver).reshape(len(step))
+    return torch.where(sd > 0, (value - mean) / sd, 0.0)
+
+
+def _blank(steps: int) -> tuple[Tensor, Tensor]:
+    return torch.zeros(steps, dtype=torch.bool), torch.zeros(2, steps, dtype=torch.float64)
+
+
+def _epochs(history: History) -> Tensor:
+    """(steps,) the step since which the covariates and the risk set have stood."""
+    steps = history.steps
+    new = steps.changed | (steps.sequence != steps.sequence.roll(1))
+    return (torch.arange(len(steps)) * new).cummax(0).values
+
+
+def _members(history: History) -> tuple[Tensor, Tensor, Tensor]:
+    """Where each sequence's risk set starts, and the sender and receiver of its members."""
+    roster = history.roster
+    if history.senders_only:
+        sender = receiver = roster.senders()
+    else:
+        _require_small(history.data)
+        sender, receiver = roster.pairs()
+    first = offsets(torch.bincount(roster.sequence[sender], minlength=len(history.data)))
+    return first, sender, receiver
+
+
+def _require_small(data: EventData) -> None:
+    if (pairs := max(map(pair_count, data))) > MAX_PAIRS:
+        raise ModelError(
+            f"scale=standard visits the whole risk set at every event, and {pairs:,} pairs are "
+            f"over its limit of {MAX_PAIRS:,}. Use scale=share or no scale, or narrow the risk set."
+        )
+
+
+def _moments(
+    read: Reader, history: History, steps: Tensor, first: Tensor, sender: Tensor, receiver: Tensor
+) -> Tensor:
+    """(2, steps) the mean and the sample sd."""
+    sequence = history.steps.sequence[steps]
+    which, member = ranges(first[sequence], first[sequence + 1])
+    query = steps[which], sender[member], receiver[member]
+    if not history.roster.always_present:
+        present = history.present(query[0], query[1]) & history.present(query[0], query[2])
+        which, query = which[present], (query[0][present], query[1][present], query[2][present])
+    kinds = len(history.data.types) if history.data.typed and not history.senders_only else 1
+    values = [read(history.asking(kind), *query).reshape(len(which)) for kind in range(kinds)]
+    value, which = torch.cat(values).double(), which.repeat(kinds)
+
+    zeros = torch.zeros(len(steps), dtype=torch.float64)
+    count = torch.bincount(which, minlength=len(steps))
+    mean = zeros.index_add(0, which, value) / count.clamp(min=1)
+    # The second pass takes the first one's rounding out of the mean.
+    mean += zeros.index_add(0, which, value - mean[which]) / count.clamp(min=1)
+    deviation = value - mean[which]
+    spread = zeros.scatter_reduce(0, which, deviation.abs(), "amax")
+    squares = zeros.index_add(0, which, (deviation / spread[which]) ** 2)
+    sd = spread * (squares / (count - 1)).sqrt()
+    return torch.stack([mean, sd.where(spread > ROUNDING * mean.abs(), 0.0)])
