@@ -1,0 +1,27 @@
+# Your own tables. The keys are the arguments of torchrem.read_events.
+_target_: torchrem.read_events
+events: null  # a file, a glob, or a folder of tables
+actors: null
+dyads: null   # a file, a list of files, or by name: data.dyads.friends=friends.csv
+sequences: null
+contexts: null
+columns: null  # data.columns.sender=speaker
+ignore: null
+levels: null
+broadcast: null
+several_receivers: null
+start: null
+end: null
+history: 0
+time_unit: null
+time_format: null
+ties: simultaneous
+directed: true
+typed: false
+self_events: false
+risk_set: full
+symmetric: false
+missing: error
+decimal: null
+encoding: null
+limits: null

@@ -1,0 +1,2 @@
+# Dialogue in 30 films. Collected by Pete Jones; MIT licence.
+_target_: torchrem.datasets.films

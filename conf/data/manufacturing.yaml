@@ -1,0 +1,3 @@
+# Email among 167 people. Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX; MIT licence.
+_target_: torchrem.datasets.manufacturing
+time_unit: days

@@ -1,0 +1,6 @@
+# Pyro's Hamiltonian Monte Carlo.
+method: hmc
+chains: 4
+warmup: 200
+draws: 1000
+target_acceptance: 0.8

@@ -1,0 +1,2 @@
+# The posterior's mode.
+method: map

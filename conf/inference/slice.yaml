@@ -1,0 +1,5 @@
+# The paper's collapsed slice sampler.
+method: slice
+chains: 4
+warmup: 200
+draws: 1000

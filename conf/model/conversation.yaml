@@ -1,0 +1,8 @@
+# Turn-taking and gender. It needs a broadcast actor and the attribute `female`, as in the films.
+defaults:
+  - default
+  - _self_
+
+formula: >-
+  sender(female) + receiver(female) + same(female) + broadcast()
+  + recency(send) + recency(receive) + pshifts()

@@ -1,0 +1,7 @@
+formula: null     # by default the true formula of simulated data, or else turn-taking terms
+likelihood: null  # temporal, ordinal, choice, rate or actor; by default temporal if there are times
+pooling: null     # partial, none or complete; by default partial for several sequences
+rate: null        # the formula of the senders' rates, under likelihood=actor
+controls: null    # sample this many non-events for each event
+max_memory_gb: 8.0
+statistics: []    # modules that follow the formula's terms: [{_target_: my_terms.Streak, depth: 3}]

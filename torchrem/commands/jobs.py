@@ -1,0 +1,42 @@
+"""Carrying out one command, alone or as a job of a sweep."""
+
+from contextlib import suppress
+from importlib import import_module
+from pathlib import Path
+
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig
+
+from torchrem.commands.composing import Composer
+from torchrem.commands.imports import import_all
+from torchrem.commands.settings import escaped, settle, typed_overrides
+from torchrem.commands.terminal import exit_status, plain_warnings, say
+
+
+def run_once(configs: Composer, overrides: list[str]) -> int:
+    """Compose and run."""
+    cfg = configs.compose(overrides)
+    HydraConfig.instance().set_config(cfg)
+    return _run(configs.command, settle(cfg))
+
+
+def run_job(command: str, cfg: DictConfig) -> int:
+    """A sweep's job, perhaps in another process. Its mistake does not stop the others."""
+    hydra = HydraConfig.get()
+    folder = Path(hydra.sweep.dir) / str(hydra.sweep.subdir)
+    say(f"\nJob {hydra.job.num}: {' '.join(typed_overrides())}")
+
+    def job() -> int:
+        cfg.out = escaped(str(folder))
+        return _run(command, settle(cfg))
+
+    status = exit_status(job)
+    with suppress(OSError):
+        folder.rmdir()  # Hydra made it, and it is empty after a mistake
+    return status
+
+
+def _run(command: str, cfg: DictConfig) -> int:
+    with plain_warnings():
+        import_all(cfg.get("imports"))
+        return import_module(f"torchrem.commands.{command}").run(cfg) or 0

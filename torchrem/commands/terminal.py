@@ -1,0 +1,103 @@
+"""What the commands print, and how they end."""
+
+from __future__ import annotations
+
+import os
+import re
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import TYPE_CHECKING, TextIO
+
+from torchrem.errors import TorchremError, TorchremWarning
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+MISTAKE, INTERRUPTED = 2, 130
+# A label from a file must not move the cursor or recolour the terminal.
+_CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+
+
+def rank() -> int:
+    """This process's number under torchrun, and otherwise 0."""
+    return int(os.environ.get("RANK", 0)) if processes() > 1 else 0
+
+
+def processes() -> int:
+    """How many processes torchrun started, and otherwise 1."""
+    return int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+
+
+def say(text: str = "", stream: TextIO | None = None) -> None:
+    """Print, from the first process only. A closed pipe or a narrow encoding stops nothing."""
+    if rank():
+        return
+    stream = stream or sys.stdout
+    text = _CONTROL.sub(lambda found: repr(found[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    try:
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+    except OSError:
+        with suppress(OSError), open(os.devnull, "w") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+
+
+def warn(text: str) -> None:
+    """Print a warning."""
+    say(f"Warning: {text}", sys.stderr)
+
+
+def table(frame: DataFrame, digits: int = 2) -> str:
+    """The columns as text: words to the left, numbers to the right, missing values blank."""
+    columns = []
+    for name, values in frame.items():
+        form = f"{{:.{digits}f}}" if values.dtype.kind == "f" else "{}"
+        pairs = zip(values, values.isna(), strict=True)
+        cells = [str(name), *("" if missing else form.format(value) for value, missing in pairs)]
+        pad, width = str.rjust if values.dtype.kind in "fiu" else str.ljust, max(map(len, cells))
+        columns.append([pad(cell, width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+@contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Show each of our warnings once, without a file and a line of source."""
+    seen: set[str] = set()
+    with warnings.catch_warnings():
+        usual = warnings.showwarning
+
+        def show(message: Warning | str, category: type[Warning], *where: object) -> None:
+            if not issubclass(category, TorchremWarning):
+                if not rank():
+                    usual(message, category, *where)  # type: ignore[arg-type]
+            elif str(message) not in seen:
+                seen.add(str(message))
+                warn(str(message))
+
+        warnings.showwarning = show  # type: ignore[assignment]
+        warnings.simplefilter("always", TorchremWarning)
+        yield
+
+
+def exit_status(action: Callable[[], int | None]) -> int:
+    """Do it. A user's mistake becomes a message; an error of ours keeps its traceback."""
+    try:
+        return action() or 0
+    except KeyboardInterrupt:
+        say("Interrupted.", sys.stderr)
+        return INTERRUPTED
+    except TorchremError as error:
+        message = str(error)
+    except OSError as error:
+        message = reason(error)
+    say(f"Error: {message}", sys.stderr)
+    return MISTAKE
+
+
+def reason(error: BaseException) -> str:
+    """An error as a sentence."""
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror + (f": {error.filename}." if error.filename else ".")
+    return str(error) if isinstance(error, TorchremError) else f"{type(error).__name__}: {error}"
