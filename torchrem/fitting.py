@@ -2,21 +2,56 @@
 
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NoReturn
 
 import torch
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError
+from torchrem.errors import ModelError, choose, listing
 from torchrem.inference.identify import flat_terms, null_space
-from torchrem.inference.methods import find_method
+from torchrem.inference.methods import METHODS, find_method
 from torchrem.inference.newton import starting_point
 from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.shard import Shard
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.specification import Bound
+from torchrem.statistics.base import is_learned
+
+DISTRIBUTED = ("mcmc", "svi")
+
+
+def check(
+    bound: Bound, data: EventData, method: str, run: Run, options: Mapping[str, Any], shard: Shard
+) -> None:
+    """Refuse what cannot be fitted, before any slow work."""
+    choose("method", method, METHODS)
+    learned = any(map(is_learned, bound.networks))
+    if shard.size > 1 and method not in DISTRIBUTED:
+        raise ModelError(f"method={method} runs in one process. Only mcmc and svi use several.")
+    if shard.size > 1 and learned:
+        raise ModelError(
+            "Learned statistics train in one process. Train them there, and fit the frozen model, "
+            "fit.freeze(), with several."
+        )
+    if method == "mle":
+        _check_mle(bound)
+    if not any(len(sequence) > sequence.history for sequence in data):
+        raise ModelError("There are no events to fit.")
+    if not learned:
+        # A method checks its options before it looks at its target.
+        with suppress(_Absent):
+            find_method(method, options)(_Absent(), run, **options)
+
+
+class _Absent(Exception):
+    """Stands in for a target, and is raised when it is first used."""
+
+    def __getattr__(self, name: str) -> NoReturn:
+        raise AttributeError(name) if name.startswith("__") else self
 
 
 def estimate(
@@ -27,39 +62,66 @@ def estimate(
     options: Mapping[str, Any],
     device: torch.device,
     dtype: torch.dtype,
+    shard: Shard,
 ) -> Estimate:
-    """Build the design, and run a method on it."""
-    function, layout = find_method(method, options), bound.layout
-    if method == "mle":
-        _check_mle(bound)
-    if not any(len(sequence) > sequence.history for sequence in data):
-        raise ModelError("There are no events to fit.")
-    specification = bound.specification
-    design = Design.build(
-        bound.networks,
-        data,
-        DesignOptions(specification.controls, run.seed, specification.max_memory_gb),
-    )
-    hierarchy = Hierarchy(layout, layout.predictors(data), log_rate(design, bound), device)
-    target = Target.of(design, hierarchy, dtype)
-    del design
+    """Train any learned statistics, build this process's design, and run a method on it.
+
+    Only rank 0's estimate has every sequence's effects.
+    """
+    trained: Mapping[str, Any] = {}
+    if any(map(is_learned, bound.networks)):
+        from torchrem.training.train import train
+
+        options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
+        target = _target(bound, data, run.seed, device, dtype, shard)
         warnings = [] if method == "mle" else _unidentified(target)
-        result = function(target, run, **options)
-        beta = result.parameters["beta"].mean((0, 1)).to(device)
-        at_mean = float(target.design.value(beta[None]).sum())
-    info = {**result.info, "log_likelihood_at_mean": at_mean}
-    return replace(result, info=info, warnings=(*warnings, *result.warnings))
+        result = find_method(method, options)(target, run, **options)
+        beta = result.parameters["beta"]
+        at_mean = shard.sum(target.design.value(beta.mean((0, 1)).to(device)[None]).sum())
+    return replace(
+        result,
+        parameters={**result.parameters, "beta": shard.gather(beta, 2)},
+        info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
+        warnings=(*warnings, *result.warnings, *_conditional(bound)),
+    )
 
 
-def log_rate(design: Design, bound: Bound) -> float:
+def _target(
+    bound: Bound, data: EventData, seed: int, device: torch.device, dtype: torch.dtype, shard: Shard
+) -> Target:
+    s, layout = bound.specification, bound.layout
+    with shard.together():
+        places = shard.divide(data)
+        own = replace(data, sequences=tuple(data.sequences[k] for k in places))
+        options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
+        design = Design.build(bound.networks, own, options)
+    rate = log_rate(design, bound, shard)
+    with shard.together():
+        hierarchy = Hierarchy(layout, layout.predictors(data)[places], rate, device)
+        return Target.of(design, hierarchy, dtype, shard)
+
+
+def log_rate(design: Design, bound: Bound, shard: Shard | None = None) -> float:
     """log(events / time at risk), or 0 for a likelihood without a clock."""
     if bound.networks[0].likelihood not in ("temporal", "rate"):
         return 0.0
-    events, time = float(design.events.sum()), float(design.time_at_risk.sum())
+    totals = torch.stack([design.events.sum(), design.time_at_risk.sum()])
+    events, time = (shard or Shard()).sum(totals).tolist()
     if time <= 0:
         raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
     return math.log(events / time)
+
+
+def _conditional(bound: Bound) -> list[str]:
+    statistics = [one for network in bound.networks for one in network.statistics]
+    weighted = [one.label for one in statistics if any(True for _ in one.parameters())]
+    if not weighted:
+        return []
+    return [
+        f"The intervals are conditional on the learned statistic {listing(weighted)}: they leave "
+        "out the uncertainty in its weights."
+    ]
 
 
 def _check_mle(bound: Bound) -> None:

@@ -2,24 +2,41 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
+import os
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any, Literal, overload
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem import fitting
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremWarning, choose, positive_number, whole_number
 from torchrem.fit import Fit
-from torchrem.fitting import estimate
+from torchrem.inference.distributed import join, local_device
+from torchrem.inference.progress import ProgressBar
 from torchrem.inference.run import Progress, Run
+from torchrem.inference.shard import Shard
 from torchrem.likelihood.function import LogLikelihood
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.prior import Prior, as_prior
-from torchrem.specification import LIKELIHOODS, POOLINGS, FormulaLike, Specification, Terms
+from torchrem.specification import (
+    LIKELIHOODS,
+    POOLINGS,
+    FormulaLike,
+    Specification,
+    Terms,
+    seeded,
+)
 from torchrem.statistics.base import is_learned
+from torchrem.storage.checkpoint import CheckpointFolder, identify
 from torchrem.tensors import resolve_device
 
 
@@ -63,13 +80,20 @@ class Model:
         )
         self._latest: tuple[EventData, LogLikelihood] | None = None
 
+    @classmethod
+    def _of(cls, specification: Specification) -> Model:
+        model = cls.__new__(cls)
+        model._specification, model._latest = specification, None
+        return model
+
     def __repr__(self) -> str:
         s = self._specification
         return f"Model({str(s.formula)!r}, likelihood={s.likelihood!r}, pooling={s.pooling!r})"
 
     def terms(self, data: EventData) -> list[str]:
         """The labels of β's columns for these data, the intercept first."""
-        return self._specification.bind(data).layout.terms
+        with seeded(0):
+            return self._specification.bind(data).layout.terms
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
         """beta (..., sequences, terms) -> (..., sequences), on beta's device, in float64.
@@ -85,6 +109,16 @@ class Model:
             self._latest = data, LogLikelihood(bound.networks, data, options)
         return self._latest[1](beta)
 
+    @overload
+    def fit(
+        self, data: EventData, method: str = ..., *, distributed: Literal[False] = ..., **rest: Any
+    ) -> Fit: ...
+
+    @overload
+    def fit(
+        self, data: EventData, method: str = ..., *, distributed: bool, **rest: Any
+    ) -> Fit | None: ...
+
     def fit(
         self,
         data: EventData,
@@ -96,10 +130,17 @@ class Model:
         seed: int = 0,
         device: str | torch.device = "auto",
         dtype: str = "float64",
+        progress: bool = False,
+        checkpoint: str | os.PathLike[str] | None = None,
+        checkpoint_seconds: float = 60,
+        resume: bool = False,
+        distributed: bool = False,
         _callbacks: Sequence[Callable[[Progress], None]] = (),
         **options: Any,
-    ) -> Fit:
+    ) -> Fit | None:
         """Fit the model. Anything doubtful is in `Fit.warnings`, and raised as a warning too.
+
+        Ctrl-C after warm-up returns the draws so far, with `diagnostics["interrupted"]` set.
 
         Args:
             method: "mcmc" (exact, and the fastest), "nuts", "hmc", "slice", "tempering", "svi",
@@ -107,29 +148,89 @@ class Model:
             chains, warmup, draws: the last two for each chain. `map` and `mle` use none of them.
             device: "auto" takes CUDA where there is any.
             dtype: "float64", or "float32" for the rates in a sampler's loop.
+            progress: show a progress bar.
+            checkpoint: a folder for the run's state, which is written every `checkpoint_seconds`.
+                Remove it once the fit is saved.
+            resume: go on from the checkpoint, if there is one, to the result of an unbroken run.
+            distributed: share the sequences among torchrun's processes, which must all make this
+                call. Rank 0 returns the fit, and the others None. For "mcmc" and "svi".
             options: the method's own; see docs/methods.md.
         """
         began = time.perf_counter()
-        run = Run(
-            whole_number("chains", chains),
-            whole_number("warmup", warmup, 0),
-            whole_number("draws", draws),
-            whole_number("seed", seed, 0),
-            _callbacks,
-        )
-        name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
-        place = resolve_device(device)
-        bound = self._specification.bind(data)
-        result = estimate(bound, data, method, run, options, place, getattr(torch, name))
-        settings = {
-            "method": method,
-            "chains": run.chains,
-            "warmup": run.warmup,
-            "draws": run.draws,
-        }
-        settings |= {"seed": run.seed, "device": str(place), "dtype": name, **options}
+        with join(_flag("distributed", distributed)) as shard, ExitStack() as stack:
+            with shard.together():
+                bar = _flag("progress", progress) and shard.rank == 0
+                run = Run(
+                    whole_number("chains", chains),
+                    whole_number("warmup", warmup, 0),
+                    whole_number("draws", draws),
+                    whole_number("seed", seed, 0),
+                    [stack.enter_context(ProgressBar()), *_callbacks] if bar else _callbacks,
+                )
+                name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
+                place = resolve_device(local_device(device) if shard.size > 1 else device)
+                options = {key: _plain(value) for key, value in options.items()}
+                seconds = _checkpoint_seconds(checkpoint, checkpoint_seconds, resume)
+                with seeded(run.seed):
+                    bound = self._specification.bind(data)
+                fitting.check(bound, data, method, run, options, shard)
+                settings: dict[str, Any] = {
+                    "method": str(method),
+                    "chains": run.chains,
+                    "warmup": run.warmup,
+                }
+                settings |= {"draws": run.draws, "seed": run.seed, "device": str(place)}
+                settings |= {"dtype": name, **options}
+                wanted = checkpoint is not None or shard.size > 1
+                identity = identify(bound, data, settings, shard.size) if wanted else {}
+                if checkpoint is not None:
+                    folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
+                    run = replace(run, checkpoint=folder)
+            _require_same(shard, [identity, checkpoint is None])
+            result = fitting.estimate(
+                bound, data, method, run, options, place, getattr(torch, name), shard
+            )
+        if shard.rank:
+            return None
+        if shard.size > 1:
+            result.info["processes"] = shard.size
         result.info["seconds"] = time.perf_counter() - began
         fit = Fit(bound, data, result, settings)
         for message in fit.warnings:
             warnings.warn(message, TorchremWarning, stacklevel=2)
         return fit
+
+
+def _flag(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise ModelError(f"{name} is true or false, not {value!r}.")
+    return bool(value)
+
+
+def _plain(value: Any) -> Any:
+    """An option with Python's own numbers and containers in place of numpy's or a config's."""
+    if isinstance(value, np.generic | np.ndarray):
+        return value.tolist()
+    if isinstance(value, Mapping):
+        return {_plain(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, Sequence) and not isinstance(value, str | bytes):
+        return [_plain(item) for item in value]
+    return value
+
+
+def _checkpoint_seconds(folder: object, seconds: object, resume: object) -> float:
+    if folder is not None and (not isinstance(folder, str | os.PathLike) or folder == ""):
+        raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
+    if _flag("resume", resume) and folder is None:
+        raise ModelError("resume=True needs checkpoint=, the folder that the run was given.")
+    return 0.0 if seconds == 0 else positive_number("checkpoint_seconds", seconds)
+
+
+def _require_same(shard: Shard, value: object) -> None:
+    digest = hashlib.sha256(json.dumps(value, sort_keys=True).encode()).digest()
+    number = int.from_bytes(digest[:6])  # exact in a float64
+    if sum(shard.largest(number, -number)):
+        raise ModelError(
+            "The processes were given different data, models or settings. Give each the same, "
+            "with all the sequences: torchrem shares them out."
+        )

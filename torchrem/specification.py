@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
+
+import torch
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
@@ -46,7 +49,9 @@ class Terms:
             elif item.strip() == "0":
                 intercept = False
             else:
-                parsed = parse(item)
+                # Weights that a class draws when it is made are the same in every run.
+                with seeded(len(statistics)):
+                    parsed = parse(item)
                 statistics += parsed.statistics
                 intercept &= parsed.intercept
         return cls(tuple(statistics), intercept)
@@ -105,6 +110,14 @@ class Bound:
     specification: Specification
     networks: tuple[IntensityNetwork, ...]
     layout: Layout
+
+
+@contextmanager
+def seeded(seed: int) -> Iterator[None]:
+    """New weights come from this seed, on the host, and the user's stream is left as it was."""
+    with on_host(), torch.random.fork_rng([]):
+        torch.default_generator.manual_seed(seed % 2**63)
+        yield
 
 
 def require_data(data: object) -> None:

@@ -11,6 +11,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from torchrem.inference.meeting import Meeting
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 
 State = TypeVar("State")
@@ -102,17 +103,20 @@ class _Kept:
 
 
 def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm-up") -> Estimate:
-    """Warm up, then keep `run.draws` draws. Ctrl-C ends the run with the draws so far."""
+    """Warm up, then keep `run.draws` draws. Ctrl-C ends the run with the draws so far.
+
+    With several processes, the estimate's `beta` is of this one's sequences.
+    """
     device = target.design.device
-    random = Randomness(run.seed, target.shard.rank, device)
+    random, meeting = Randomness(run.seed, target.shard.rank, device), Meeting(target.shard, run)
     total, kept = run.warmup + run.draws, _Kept(run.draws, {})
     now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
     if run.checkpoint and (saved := run.checkpoint.load()) is not None:
-        saved = {name: value.to(device) for name, value in saved.items()}
         now = (int(saved["done"]), _restored(now[1], saved, "state"))
         for name, value in saved.items():
             if name.startswith("kept."):
-                kept.space(name.removeprefix("kept."), value[0])[: len(value)] = value
+                kept.space(name.removeprefix("kept."), value[0].to(device))[: len(value)] = value
+        del saved
 
     def save() -> None:
         if run.checkpoint:
@@ -121,31 +125,36 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
             done = torch.tensor(now[0], device="cpu")
             run.checkpoint.save({"done": done, **dict(_flattened(now[1], "state")), **so_far})
 
+    stop = False
     try:
-        for iteration in range(now[0], total):
-            state, draw = sampler.step(now[1], iteration, random.at(iteration))
-            if iteration >= run.warmup:
-                kept.put(iteration - run.warmup, draw)
-            now = (iteration + 1, state)
-            look = partial(_look, target, draw, kept, iteration + 1 - run.warmup)
-            run.report(
-                Progress(warming if iteration < run.warmup else "sampling", now[0], total, look)
-            )
-            if run.checkpoint and run.checkpoint.due():
-                save()
+        with meeting.deferring_interrupts():
+            for iteration in range(now[0], total):
+                state, draw = sampler.step(now[1], iteration, random.at(iteration))
+                if iteration >= run.warmup:
+                    kept.put(iteration - run.warmup, draw)
+                now = (iteration + 1, state)
+                phase = warming if iteration < run.warmup else "sampling"
+                look = partial(_look, target, draw, kept, iteration + 1 - run.warmup)
+                due, stop = meeting.hold(Progress(phase, now[0], total, look), draw.theta)
+                if stop:
+                    break
+                if due:
+                    save()
     except KeyboardInterrupt:
         if target.shard.size > 1:  # the processes may stand at different iterations
             raise
+        stop = True
+    if stop:
         save()
         if now[0] <= run.warmup:
-            raise
+            raise KeyboardInterrupt
     return _estimate(target, kept, now[0] - run.warmup)
 
 
 def _estimate(target: Target, kept: _Kept, count: int) -> Estimate:
     values = {name: value[:count] for name, value in kept.tensors.items()}
-    health = {name: values.pop(name).double().mean() for name in list(values) if "." in name}
-    info: dict[str, Any] = {name.split(".")[1]: float(mean) for name, mean in health.items()}
+    health = {name.split(".")[1]: values.pop(name) for name in list(values) if "." in name}
+    info: dict[str, Any] = {**_means(target, health)}
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
     values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
     values |= target.coordinates.values(values.pop("theta"))
@@ -165,24 +174,37 @@ def _look(target: Target, draw: Draw, kept: _Kept, count: int) -> Snapshot:
         else draw.theta
     )
     return Snapshot(
-        deviance=-2 * float(draw.log_likelihood.mean()),
-        beta=draw.beta.mean(0).cpu(),
+        deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),
+        beta=target.shard.gather(draw.beta.mean(0).cpu(), 0),
         population={name: value.cpu() for name, value in target.coordinates.values(theta).items()},
-        health={name: float(value) for name, value in draw.health.items()},
+        health=_means(target, draw.health),
     )
 
 
+def _means(target: Target, health: dict[str, Tensor]) -> dict[str, float]:
+    """Over all processes too, each counting for its share of the sequences."""
+    shard = target.shard
+    return {k: float(shard.sum(v.double().mean() * shard.share)) for k, v in health.items()}
+
+
 def _flattened(state: Any, name: str) -> Iterator[tuple[str, Tensor]]:
+    """Each tensor's memory and how it is laid out, on which the rounding of a product depends."""
     if isinstance(state, Tensor):
-        yield name, state
+        offset, strides = int(state.storage_offset()), state.stride()
+        extent = 1 + sum((n - 1) * stride for n, stride in zip(state.shape, strides, strict=True))
+        yield name, state.as_strided((offset + extent if state.numel() else 0,), (1,), 0)
+        yield f"{name}/layout", torch.tensor([offset, *state.shape, *strides], device="cpu")
         return
     for key, value in state._asdict().items():
         yield from _flattened(value, f"{name}.{key}")
 
 
 def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
+    """Each tensor goes where `init` put its like, so what belongs on the host stays there."""
     if isinstance(like, Tensor):
-        return saved[name].to(like.device)
+        offset, *sizes = saved[f"{name}/layout"].tolist()
+        half = len(sizes) // 2
+        return saved[name].to(like.device).as_strided(sizes[:half], sizes[half:], offset)
     return type(like)(*(_restored(v, saved, f"{name}.{k}") for k, v in like._asdict().items()))
 
 
@@ -190,5 +212,5 @@ def select(keep: Tensor, new: State, old: State) -> State:
     """`new` where `keep` holds and `old` elsewhere, for states whose first axes are `keep`'s."""
     if isinstance(new, Tensor):
         mask = keep.reshape(*keep.shape, *[1] * (new.ndim - keep.ndim))
-        return torch.where(mask, new, old)  # type: ignore[return-value, call-overload]
+        return torch.where(mask, new, old)  # type: ignore[call-overload]
     return type(new)(*(select(keep, a, b) for a, b in zip(new, old, strict=True)))  # type: ignore[call-overload]

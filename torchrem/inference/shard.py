@@ -1,14 +1,43 @@
 """One process's share of the sequences."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 from torch import Tensor
+
+from torchrem.data.events import EventData
 
 
 class Shard:
-    """The only process, which holds every sequence."""
+    """The only process, which holds every sequence.
+
+    With several processes, each must call the same methods in the same order.
+
+    Attributes:
+        share: the fraction of the sequences that this process holds.
+    """
 
     rank = 0
     size = 1
+    share = 1.0
+
+    def divide(self, data: EventData) -> list[int]:
+        """Deal the sequences out, and return the places of this process's."""
+        return list(range(len(data)))
 
     def sum(self, value: Tensor) -> Tensor:
         """The sum of `value` over all processes, the same on each."""
         return value
+
+    def largest(self, *values: float) -> list[float]:
+        """Each number's maximum over all processes."""
+        return list(values)
+
+    def gather(self, value: Tensor, axis: int) -> Tensor:
+        """On rank 0, a host tensor with all sequences along `axis`. Other ranks keep their own."""
+        return value
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """An error in this block, on any process, is raised on all. Exchange nothing inside it."""
+        yield

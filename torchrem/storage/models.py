@@ -9,11 +9,10 @@ from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, listing
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
-from torchrem.specification import Bound, Specification, Terms
+from torchrem.specification import Bound, Specification, Terms, seeded
 from torchrem.statistics.base import Statistic
 from torchrem.storage import terms
 from torchrem.storage.terms import Record
-from torchrem.tensors import on_host
 
 PRIOR_OPTIONS = (
     "mu_mean",
@@ -67,8 +66,7 @@ def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> B
                 statistics = getattr(specification, name).statistics
                 yield from zip(statistics, record[name]["statistics"], strict=True)
 
-    # New layers draw their weights from the user's stream, unless it is forked.
-    with on_host(), torch.random.fork_rng([]):
+    with seeded(0):
         specification = Specification(
             formula=formula(record["formula"]),
             rate=None if record["rate"] is None else formula(record["rate"]),

@@ -1,0 +1,47 @@
+"""A progress bar, as a callback."""
+
+import sys
+from typing import Self
+
+from tqdm import tqdm
+
+from torchrem.inference.run import Progress
+
+
+class ProgressBar:
+    """A callback that draws on standard error. Use it in a `with` block, which closes it.
+
+    A `total` of 0 is unknown, and shows a count alone. A new total, or a count that starts again,
+    begins a new bar. Nothing is copied from the device.
+    """
+
+    def __init__(self) -> None:
+        self._bar: tqdm | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def __call__(self, progress: Progress) -> None:
+        bar, total = self._bar, progress.total or None
+        if bar is None or bar.total != total or progress.done < bar.n:
+            self.close()
+            # A resumed run starts part of the way along, which must not count towards its rate.
+            bar = self._bar = tqdm(
+                desc=progress.phase,
+                total=total,
+                initial=progress.done,
+                file=sys.stderr,
+                dynamic_ncols=True,
+                mininterval=0.1 if sys.stderr.isatty() else 10,
+            )
+        bar.set_description_str(progress.phase, refresh=False)
+        bar.update(progress.done - bar.n)
+
+    def close(self) -> None:
+        """End the bar's line."""
+        if self._bar is not None:
+            self._bar.close()
+            self._bar = None
