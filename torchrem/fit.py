@@ -21,6 +21,9 @@ from torchrem.evaluation.forecast import next_events
 from torchrem.evaluation.frequency import frequency_scores
 from torchrem.evaluation.health import chain_warnings, prior_warnings
 from torchrem.evaluation.inference_data import to_inference_data
+from torchrem.evaluation.loo import LEAST_DRAWS, Pointwise
+from torchrem.evaluation.matching import warn_of_namesakes
+from torchrem.evaluation.predictive import predictive_checks
 from torchrem.evaluation.residuals import residual_table, surprise_table
 from torchrem.evaluation.scores import EventScores, Scorer
 from torchrem.evaluation.summary import summarise
@@ -38,8 +41,8 @@ After = int | Mapping[str, int]
 class Fit:
     """What `Model.fit` and `torchrem.load` return. It lives on the host, whatever it was fitted on.
 
-    Methods that take data match sequences by label. A label that was not fitted is a new sequence,
-    and gets the population's effects.
+    Methods that take data match sequences by label. A sequence whose label was not fitted, or that
+    shares no actor with its namesake, is new and gets the population's effects.
 
     Attributes:
         data: the data that were fitted.
@@ -112,6 +115,21 @@ class Fit:
                 "bic": count * math.log(events) - 2 * at_mean,
             }
         return criteria
+
+    def loo(self, draws: int | None = None) -> dict[str, float]:
+        """PSIS-LOO and WAIC, leaving out one event at a time. A higher elpd is better.
+
+        The keys are `elpd_loo`, `se_loo`, `p_loo`, the same for `waic`, and `high_pareto_k`, the
+        number of events whose estimate is unreliable. Under a likelihood with a clock, the wait
+        from a sequence's last event to its window's end counts as one more observation.
+
+        Args:
+            draws: use at most this many, evenly spaced. By default all.
+        """
+        pointwise = self._pointwise(draws)
+        for message in self._loo_warnings(pointwise):
+            warnings.warn(message, TorchremWarning, stacklevel=2)
+        return pointwise.totals()
 
     def to_arviz(self) -> Any:
         """The draws as `arviz.InferenceData`. A point estimate is one draw."""
@@ -199,14 +217,72 @@ class Fit:
             data: other sequences, to take the actors, covariates and history events from.
         """
         data = self._accept(data)
-        if self._estimate.sd is not None and bool(self._estimate.sd["beta"].isnan().any()):
-            warnings.warn("Some effects have no finite estimate.", TorchremWarning, stacklevel=2)
+        self._warn_unless_finite()
         counts = None if events is None else [whole_number("events", events)] * len(data)
         beta = self._effects(data)
         simulated = simulate(
             self._bound.networks, data, beta, counts, whole_number("seed", seed, 0)
         )
         return replace(simulated, notes=())
+
+    def predictive_checks(self, replicates: int = 100, seed: int = 0) -> pd.DataFrame:
+        """Shift counts, degrees and waiting times of the fitted data, against simulated ones.
+
+        Each replicate simulates every sequence from a posterior draw of its own. The columns are
+        `check` ("shift", "degree" or "wait"), `statistic`, `observed`, the replicates' mean
+        `simulated` and 95% range `lower` to `upper`, and `p_value`, the share of replicates above
+        the observed value, equal ones counting half.
+        """
+        counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+        self._warn_unless_finite()
+        draws = self._estimate.parameters["beta"].flatten(0, 1)
+        return predictive_checks(self._bound.networks, self.likelihood, self.data, draws, *counts)
+
+    def _warn_unless_finite(self) -> None:
+        if self._estimate.sd is not None and bool(self._estimate.sd["beta"].isnan().any()):
+            warnings.warn("Some effects have no finite estimate.", TorchremWarning, stacklevel=3)
+
+    @property
+    def _controls(self) -> int | None:
+        """The number of controls for each event, if the risk set was sampled."""
+        return None if self.likelihood == "rate" else self._bound.specification.controls
+
+    def _without_loo(self) -> str | None:
+        """Why WAIC and LOO cannot be had, if they cannot."""
+        if self._controls:
+            return (
+                "WAIC and LOO need a fit on the whole risk set, and this one sampled controls. "
+                "Its other criteria describe that sample. Use log_score on held-out events."
+            )
+        if self._estimate.sd is not None:
+            return f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
+        if (count := self._estimate.stats["log_likelihood"].numel()) < LEAST_DRAWS:
+            return f"WAIC and LOO need at least {LEAST_DRAWS} draws, and this fit has {count}."
+        return None
+
+    def _pointwise(self, draws: int | None = None) -> Pointwise:
+        if reason := self._without_loo():
+            raise ModelError(reason)
+        beta = self._estimate.parameters["beta"].flatten(0, 1)
+        if draws is not None and whole_number("draws", draws, LEAST_DRAWS) < len(beta):
+            beta = beta[torch.linspace(0, len(beta) - 1, draws, device="cpu").long()]
+        ess = self._summary.loc[self._summary["parameter"] == "beta", "ess_bulk"].mean()
+        efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
+        return Pointwise.of(self._scorer(self.data).pointwise(beta), efficiency)
+
+    def _loo_warnings(self, pointwise: Pointwise) -> list[str]:
+        found = []
+        if count := pointwise.totals()["high_pareto_k"]:
+            found.append(
+                f"Pareto k is above {pointwise.most_k:.2f} for {count} of {len(pointwise.loo)} "
+                "events, so LOO and WAIC may be too optimistic. Check with held-out events."
+            )
+        if any(list(network.parameters()) for network in self._bound.networks):
+            found.append(
+                "LOO and WAIC take the learned statistics' weights as known, which flatters a "
+                "model that trained them on these events. Check with held-out events."
+            )
+        return found
 
     def _effects(self, data: EventData, population: bool = False) -> Tensor:
         """(sequences, terms) the posterior mean of the effects of these data's sequences."""
@@ -231,7 +307,24 @@ class Fit:
     ) -> EventScores:
         data = self._accept(data)
         skipped = data.per_sequence(after, "after")
-        scores = self._all_scores(data, using)
+        return self._after(self._all_scores(data, using), data, skipped)
+
+    def _rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
+        """The scores under each `using` that tells something new, from two passes over the data."""
+        skipped = data.per_sequence(after, "after")
+        if len(self.data) == 1 or self.pooling == "complete":
+            found = {"partial": self._all_scores(data)}
+        else:
+            betas = torch.stack([self._effects(data), self._effects(data, population=True)])
+            own, population = self._scorer(data).scores_of_each(betas)
+            found = {"partial": own, "population": population}
+            if data is self.data:
+                self._own_scores = own
+        found["frequency"] = self._all_scores(data, "frequency")
+        return {using: self._after(scores, data, skipped) for using, scores in found.items()}
+
+    @staticmethod
+    def _after(scores: EventScores, data: EventData, skipped: dict[str, int]) -> EventScores:
         first = torch.tensor([skipped.get(label, 0) for label in data.labels], device="cpu")
         scores = scores.where(scores.position >= first[scores.sequence])
         if not len(scores.position):
@@ -258,6 +351,8 @@ class Fit:
                 f"These times are in {data.time_unit}, "
                 f"and the fitted ones in {self.data.time_unit}. Set time_unit."
             )
+        if data is not self.data and len(self.data) > 1 and self._bound.layout.varying:
+            warn_of_namesakes(self.data, data)
         return data
 
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
+from torchrem.evaluation.matching import places
 from torchrem.inference.run import Estimate
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
@@ -34,8 +35,8 @@ def effects_for(
         return value[index // length, index % length]
 
     values = {name: taken(value) for name, value in estimate.parameters.items()}
-    place = {label: k for k, label in enumerate(fitted.labels)}
-    index = torch.tensor([place.get(label, -1) for label in data.labels], device="cpu")
+    place = places(fitted, data)
+    index = torch.tensor(place, device="cpu")
     beta, new = values["beta"][:, index], (index < 0) | population
     if not bool(new.any()):
         return beta
@@ -47,7 +48,7 @@ def effects_for(
         mean = usable.nanmean(1, keepdim=True).nan_to_num(0.0)
         mean[..., layout.random] = 0.0
     else:
-        unknown = [label for label in data.labels if label not in place]
+        unknown = [label for label, k in zip(data.labels, place, strict=True) if k < 0]
         raise ModelError(
             f"The sequences {listing(unknown)} were not fitted, and pooling='none' has no "
             "population to lend them effects. Use pooling='partial', or using='population'."

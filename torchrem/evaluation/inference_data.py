@@ -5,6 +5,10 @@ from collections.abc import Sequence
 from types import ModuleType
 from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
 
@@ -15,6 +19,13 @@ def arviz() -> ModuleType:
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
         import arviz as az
     return az
+
+
+def smoothed_log_weights(log_ratios: Tensor, efficiency: float) -> tuple[Tensor, Tensor]:
+    """PSIS: (observations, draws) -> normalised log weights, and each observation's Pareto k."""
+    with np.errstate(all="ignore"):
+        weights, shape = arviz().psislw(log_ratios.numpy(), efficiency)
+    return torch.from_numpy(weights), torch.from_numpy(np.asarray(shape))
 
 
 def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> Any:

@@ -10,14 +10,17 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.evaluation.ranks import joint_ranks, ranks
-from torchrem.likelihood.blocks import Block, step_bounds
-from torchrem.likelihood.plan import DesignOptions, Plan
+from torchrem.likelihood.blocks import Block, scored_events, step_bounds
+from torchrem.likelihood.plan import BLOCK_CELLS, DesignOptions, Plan
 from torchrem.likelihood.rows import log_rates
 from torchrem.likelihood.slots import Cover, Slots
 from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
 
 DRAWS_AT_ONCE = 64
+NUMBERS_AT_ONCE = 1 << 22
+LEAST_CELLS = 1 << 10
 
 
 @dataclass(frozen=True)
@@ -110,7 +113,7 @@ class Scorer:
     def _parts(self, network: int) -> Iterator[_Part]:
         for index in range(len(self.plans[network])):
             part = None if self._kept is None else self._kept.get((network, index))
-            with on_host():
+            with on_host(), torch.no_grad():
                 part = part or _Part(self.plans[network], index)
             if self._kept is not None:
                 self._kept[network, index] = part
@@ -118,46 +121,82 @@ class Scorer:
 
     def scores(self, beta: Tensor) -> EventScores:
         """Under one set of effects, (sequences, terms)."""
+        return self.scores_of_each(beta[None])[0]
+
+    def scores_of_each(self, betas: Tensor) -> list[EventScores]:
+        """Under a few sets of effects, (sets, sequences, terms), in one pass over the data."""
         with on_host(), torch.no_grad():
-            history, effects = self.plans[0].history, beta.cpu().split(self.widths, 1)
-            tail, totals = torch.zeros(len(beta), 1, dtype=torch.float64), []
-            event = torch.zeros(0, dtype=torch.int64)
+            history, effects = self.plans[0].history, betas.cpu().split(self.widths, 2)
+            tail = torch.zeros(betas.shape[1], len(betas), dtype=torch.float64)
+            event, joint = scored_events(history), len(self.plans) > 1
+            totals = tail.new_zeros(len(betas), 4, len(event))
             for network, own in enumerate(effects):
-                found, events = [tail.new_zeros(0, 4)], [event[:0]]
+                done = 0
                 for part in self._parts(network):
-                    eta, *scored = part(own[None], tail)
-                    found.append(torch.cat([*scored, ranks(part.block, part.cover, eta[:, 0])], 1))
-                    events.append(part.block.event)
-                totals.append(torch.cat(found))
-                event = torch.cat(events)
-            log_likelihood, log_probability, higher, tied = torch.stack(totals).sum(0).unbind(1)
-            if len(self.plans) > 1:
-                higher, tied = joint_ranks(self.plans[0], self.plans[1], *effects).unbind(1)
+                    eta, log_likelihood, log_probability = part(own, tail)
+                    found = totals[:, :, done : done + len(log_likelihood)]
+                    found[:, :2] += torch.stack([log_likelihood.T, log_probability.T], 1)
+                    for c in () if joint else range(len(betas)):
+                        found[c, 2:] = ranks(part.block, part.cover, eta[:, c].contiguous()).T
+                    done += len(log_likelihood)
+            for c in range(len(betas)) if joint else ():
+                rate, choice = self.plans
+                totals[c, 2:] = joint_ranks(rate, choice, effects[0][c], effects[1][c]).T
             sequence = history.events.sequence[event]
             position = event - history.first_event[sequence]
-            return EventScores(
-                sequence, position, log_likelihood, log_probability, higher, tied, tail[:, 0]
-            )
+            return [
+                EventScores(sequence, position, own[0], own[1], own[2], own[3], tail[:, c])
+                for c, own in enumerate(totals)
+            ]
+
+    def cost(self) -> int:
+        """Roughly how many (event, pair) cells a pass evaluates."""
+        cells = sum(sum(plan.source.costs) for plan in self.plans)
+        joint = len(self.plans) > 1
+        return cells + joint * sum(len(s) * pair_count(s) for s in self.plans[0].history.data)
 
     def pointwise(self, draws: Tensor) -> Iterator[Tensor]:
-        """Each event's log-likelihood under (draws, sequences, terms), as pieces (events, draws).
+        """Each observation's log-likelihood under (draws, sequences, terms), in pieces.
 
-        The pieces follow the events' order. The windows' tails are left out.
+        A piece is (observations, draws), and holds about NUMBERS_AT_ONCE at most. The events come
+        first, in order. Under a clock, each window that goes on after its last event is one more
+        observation, a censored wait, so that all of them sum to the log-likelihood.
         """
         effects = draws.cpu().split(self.widths, 2)
-        streams = [self._pointwise(network, own) for network, own in enumerate(effects)]
-        pending = draws.new_zeros(0, len(draws), device="cpu")
+        tail = draws.new_zeros(draws.shape[1], len(draws), device="cpu")
+        streams = [
+            _pointwise(plan, own, tail) for plan, own in zip(self.plans, effects, strict=True)
+        ]
+        pending = tail[:0]
         for piece in streams[0]:
             for stream in streams[1:]:  # at most one, whose blocks end elsewhere
                 while len(pending) < len(piece):
                     pending = torch.cat([pending, next(stream)])
                 piece, pending = piece + pending[: len(piece)], pending[len(piece) :]
             yield piece
+        data = self.plans[0].history.data
+        waiting = [k for k, s in enumerate(data) if s.end > s.time.max(initial=s.start)]
+        if waiting and self.plans[0].network.likelihood in ("temporal", "rate"):
+            yield from (-tail[waiting]).split(max(1, NUMBERS_AT_ONCE // len(draws)))
 
-    def _pointwise(self, network: int, draws: Tensor) -> Iterator[Tensor]:
-        for part in self._parts(network):
+
+def _pointwise(plan: Plan, draws: Tensor, tail: Tensor) -> Iterator[Tensor]:
+    """One network's pieces. Adds the hazards after the last events to `tail`."""
+    most, data = max(1, NUMBERS_AT_ONCE // len(draws)), plan.history.data
+    # Blocks of about half a piece. One that turns out larger is scored once for each piece.
+    cells = sum(plan.source.costs) * most // (2 * max(1, data.n_events))
+    if cells < BLOCK_CELLS:
+        plan = Plan(plan.network, data, plan.options, max(cells, LEAST_CELLS))
+    for index in range(len(plan)):
+        with on_host(), torch.no_grad():
+            part = _Part(plan, index)
+        events = len(part.block.event)
+        for first in range(0, max(1, events), most):
+            piece = tail.new_empty(min(most, events - first), len(draws))
+            hazard = torch.zeros_like(tail) if first else tail
             with on_host(), torch.no_grad():
-                some = draws.split(DRAWS_AT_ONCE)
-                pieces = [part(beta, beta.new_zeros(beta.shape[1], len(beta)))[1] for beta in some]
-            if len(pieces[0]):
-                yield torch.cat(pieces, 1)
+                for start in range(0, len(draws), DRAWS_AT_ONCE):
+                    some = slice(start, start + DRAWS_AT_ONCE)
+                    piece[:, some] = part(draws[some], hazard[:, some])[1][first : first + most]
+            if events:
+                yield piece

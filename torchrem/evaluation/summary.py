@@ -46,6 +46,17 @@ def summarise(
     return pd.concat(tables, ignore_index=True)
 
 
+def draws_of(estimate: Estimate, layout: Layout, sequences: Sequence[str], row: int) -> Tensor:
+    """(chain, draw) the draws behind a row of the summary."""
+    for site, pick, (_, terms, _) in _rows(layout, sequences):
+        if site not in estimate.parameters:
+            continue
+        if row < len(terms):
+            return estimate.parameters[site].flatten(2)[:, :, row if pick is None else pick[row]]
+        row -= len(terms)
+    raise IndexError("The summary has no such row.")
+
+
 def _wald(value: Tensor, sd: Tensor, positive: bool) -> Tensor:
     value, reach = value.where(~sd.isnan(), torch.nan), NormalDist().inv_cdf(0.975) * sd
     lower, upper = value - reach, value + reach

@@ -1,0 +1,113 @@
+"""Fits of one data set, side by side."""
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.events import EventData
+from torchrem.data.serial import fingerprint
+from torchrem.errors import ModelError, TorchremWarning
+from torchrem.evaluation.loo import Pointwise, standard_error
+from torchrem.fit import After, Fit
+
+CRITERIA = (
+    *("log_likelihood", "dic", "p_d", "aic", "bic"),
+    *("elpd_waic", "p_waic", "elpd_waic_diff", "se_waic_diff"),
+    *("elpd_loo", "se_loo", "p_loo", "elpd_loo_diff", "se_loo_diff", "high_pareto_k"),
+)
+
+
+def compare(
+    fits: Mapping[str, Fit] | Iterable[Fit],
+    data: EventData | None = None,
+    at: int | Iterable[int] = (5, 10),
+    after: After = 0,
+) -> pd.DataFrame:
+    """A row for each fit with its DIC, WAIC, LOO and recall, the best by LOO first.
+
+    A `_diff` column is the fit's elpd less the best one's, or that difference's standard error.
+    A criterion that a fit does not have is NaN, and one that no fit has is left out.
+
+    Args:
+        fits: of the same data under the same likelihood; by name, or named "1", "2", ... in order.
+        data, at, after: as in `Fit.recall`. By default the recall is that of the fitted events.
+    """
+    named = _named(fits)
+    _check_comparable(named)
+    cutoffs = list(at) if isinstance(at, Iterable) else [at]
+    rows: dict[str, dict[str, Any]] = {}
+    pointwise: dict[str, Pointwise] = {}
+    for name, fit in named.items():
+        recall = fit.recall(data, cutoffs, after)
+        rows[name] = {"method": fit.settings["method"], "terms": len(fit.terms), **fit.criteria()}
+        rows[name] |= {f"recall_at_{z}": share for z, share in recall.items()}
+        if reason := fit._without_loo():
+            doubts = [reason] if fit._estimate.sd is None or fit._controls else []
+        else:
+            pointwise[name] = fit._pointwise()
+            rows[name] |= pointwise[name].totals()
+            doubts = fit._loo_warnings(pointwise[name])
+        for doubt in doubts:
+            warnings.warn(f"{name}: {doubt}", TorchremWarning, stacklevel=2)
+    for criterion in ("waic", "loo") if pointwise else ():
+        values = {name: getattr(own, criterion) for name, own in pointwise.items()}
+        best = max(values.values(), key=lambda own: np.nan_to_num(own.sum(), nan=-np.inf))
+        for name, own in values.items():
+            rows[name][f"elpd_{criterion}_diff"] = float((own - best).sum())
+            rows[name][f"se_{criterion}_diff"] = standard_error(own - best)
+    table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
+    recalls = [column for column in table if column.startswith("recall_at_")]
+    table = table[["method", "terms", *(c for c in CRITERIA if c in table), *recalls]]
+    keys = [key for key in ("elpd_loo", "dic", "aic") if key in table]
+    ascending = [key != "elpd_loo" for key in keys]
+    return table.sort_values(keys, ascending=ascending, kind="stable") if keys else table
+
+
+def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:
+    if not isinstance(fits, Iterable) or isinstance(fits, str):
+        raise ModelError("compare takes a list of fits, or a dict of them by name.")
+    pairs = fits.items() if isinstance(fits, Mapping) else enumerate(fits, 1)
+    named: dict[str, Fit] = {}
+    for name, fit in pairs:
+        if not isinstance(fit, Fit):
+            raise ModelError(f"compare takes fits, and {str(name)!r} is a {type(fit).__name__}.")
+        if named.setdefault(str(name), fit) is not fit:
+            raise ModelError(f"Two fits have the name {str(name)!r}.")
+    if not named:
+        raise ModelError("There are no fits to compare.")
+    return named
+
+
+def _check_comparable(fits: dict[str, Fit]) -> None:
+    (first, reference), *others = fits.items()
+    content = fingerprint(reference.data)
+    for name, fit in others:
+        both = f"{first!r} and {name!r}"
+        if fit.data is not reference.data and fingerprint(fit.data) != content:
+            raise ModelError(
+                f"{both} were fitted to different data, so their criteria cannot be compared. "
+                "Fit both to the same events, windows, actors and covariates."
+            )
+        if fit.likelihood != reference.likelihood:
+            raise ModelError(
+                f"{both} have different likelihoods ({reference.likelihood} and {fit.likelihood}), "
+                "so their criteria cannot be compared."
+            )
+        if _sample(fit) != _sample(reference):
+            raise ModelError(
+                f"{both} did not see the same sampled controls, so their criteria cannot be "
+                "compared. Fit both on the whole risk set, or with the same controls, seed and "
+                "window= options; or compare their recall and log_score, which use the whole "
+                "risk set."
+            )
+
+
+def _sample(fit: Fit) -> object:
+    """All that decides which controls were drawn."""
+    if not fit._controls:
+        return None
+    cuts = fit._bound.networks[0].windows if fit.likelihood == "temporal" else None
+    return fit._controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1)

@@ -1,0 +1,75 @@
+"""Which of some data's sequences and events a fit has seen."""
+
+import warnings
+
+import numpy as np
+
+from torchrem.data.events import EventData, EventSequence
+from torchrem.errors import TorchremWarning, listing
+
+UNNAMED = "1"  # the label of events that have no sequence column
+
+
+def places(fitted: EventData, data: EventData) -> list[int]:
+    """Each sequence's place among the fitted ones, or -1 for a new one.
+
+    A fitted sequence has the same label and at least one of the same actors.
+    """
+    place = {label: k for k, label in enumerate(fitted.labels)}
+    found = [place.get(label, -1) for label in data.labels]
+    return [
+        k if k >= 0 and not _people(one).isdisjoint(_people(fitted.sequences[k])) else -1
+        for k, one in zip(found, data, strict=True)
+    ]
+
+
+def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
+    """Warn where a label may match a fitted sequence's by accident."""
+    found, known = places(fitted, data), set(fitted.labels)
+    strangers = [s.label for k, s in zip(found, data, strict=True) if k < 0 and s.label in known]
+    if strangers:
+        message = (
+            f"The sequences {listing(strangers)} have the labels of fitted sequences but none of "
+            "their actors, so they count as new and get the population's effects."
+        )
+    elif data.labels == (UNNAMED,) and found[0] >= 0:
+        own, other = data.sequences[0], fitted.sequences[found[0]]
+        if _common_start(own, other) == min(len(own), len(other)):
+            return
+        message = (
+            f"These events get the effects of the fitted sequence {UNNAMED!r}, which began with "
+            "other events. If they are a new sequence, give them a sequence column."
+        )
+    else:
+        return
+    warnings.warn(message, TorchremWarning, stacklevel=4)
+
+
+def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
+    """Whether each event of `data` that is not history only was among the fitted ones."""
+    flags = []
+    for k, one in zip(places(fitted, data), data, strict=True):
+        seen = np.zeros(len(one), dtype=bool)
+        if k >= 0:
+            other = fitted.sequences[k]
+            common = _common_start(one, other)
+            seen[other.history : common] = True
+            if data.timed and common < min(len(one), len(other)):
+                known = set(_events(other)[other.history :])
+                seen[:] = [event in known for event in _events(one)]
+        flags.append(seen[one.history :])
+    return np.concatenate(flags)
+
+
+def _people(sequence: EventSequence) -> set[str]:
+    return set(sequence.actors[: len(sequence.actors) - sequence.broadcast])
+
+
+def _events(sequence: EventSequence) -> list[tuple[float, str, str]]:
+    columns = (sequence.time.tolist(), sequence.sender.tolist(), sequence.receiver.tolist())
+    return [(t, sequence.actors[i], sequence.actors[j]) for t, i, j in zip(*columns, strict=True)]
+
+
+def _common_start(one: EventSequence, other: EventSequence) -> int:
+    same = [a == b for a, b in zip(_events(one), _events(other), strict=False)]
+    return [*same, False].index(False)
