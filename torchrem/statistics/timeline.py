@@ -65,6 +65,18 @@ def expiry(time: Times, window: float) -> Times:
     return time + window + 8 * 2.0**-52 * (abs(time) + window)
 
 
+def window_clocks(
+    events: Events, steps: Steps, window: float, clock: str
+) -> tuple[Tensor, Tensor]:
+    """(events,) and (steps,): an event is in the window while its number exceeds the step's.
+
+    `clock=event` is there to reproduce remstats, so it takes `time >= now - window` as rounded.
+    """
+    if clock == "event":
+        return events.time.nextafter(events.time.new_tensor(torch.inf)), steps.next_time - window
+    return expiry(events.time, window), steps.begin
+
+
 def timeline(roster: Roster, windows: Iterable[float] = ()) -> tuple[Events, Steps]:
     """The roster's events, and steps that also end wherever an event leaves one of `windows`."""
     data = roster.data

@@ -9,7 +9,7 @@ from torchrem.errors import ModelError, choose, positive_number
 from torchrem.statistics.base import Change
 from torchrem.statistics.catalogue.sums import DecayedSums, ExactSums
 from torchrem.statistics.history import History
-from torchrem.statistics.timeline import expiry
+from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import bisect
 
 
@@ -56,7 +56,8 @@ class Tally:
 
     def now(self, history: History, step: Tensor) -> Tensor:
         """The time at which each step takes ages."""
-        return self._clock(history).index_select(0, step)
+        clock = history.steps.next_time if self.clock == "event" else history.steps.begin
+        return clock.index_select(0, step)
 
     def latest(self, history: History, step: Tensor, by: str, key: Tensor) -> Tensor:
         """The time of each key's latest past event; -inf if there is none."""
@@ -106,15 +107,13 @@ class Tally:
             changes |= {c._replace(window=self.window, clock=self.clock) for c in changes}
         return frozenset(changes)
 
-    def _clock(self, history: History) -> Tensor:
-        return history.steps.next_time if self.clock == "event" else history.steps.begin
-
     def _oldest(self, history: History, window: float) -> Tensor:
         """(steps,) the first event that is still in the window."""
 
         def find() -> Tensor:
-            steps, leaves = history.steps, expiry(history.events.time, window)
+            steps = history.steps
+            leaves, now = window_clocks(history.events, steps, window, self.clock)
             first = history.first_event[steps.sequence]
-            return bisect(leaves, first, steps.seen, self._clock(history), right=True)
+            return bisect(leaves, first, steps.seen, now, right=True)
 
         return history.memo(("oldest", window, self.clock), find)
