@@ -10,12 +10,17 @@ from torch import Tensor
 from torchrem.errors import ModelError
 
 
+def on_device(device: torch.device) -> AbstractContextManager[object]:
+    """Make new tensors on `device`. torch's own context slows every call, so skip it if it can."""
+    return nullcontext() if torch.get_default_device() == device else device
+
+
 def on_host() -> AbstractContextManager[object]:
     """Make new tensors on the CPU, whatever torch's default device is.
 
     Histories and statistics' features are index work, and always live on the host.
     """
-    return nullcontext() if torch.get_default_device().type == "cpu" else torch.device("cpu")
+    return on_device(torch.device("cpu"))
 
 
 def resolve_device(device: str | torch.device) -> torch.device:

@@ -22,7 +22,7 @@ class Moments(NamedTuple):
         moves, forces: (size, size) Σ Δx Δx' and −Σ Δgradient Δx' over the population's proposals.
     """
 
-    count: Tensor
+    draws: Tensor
     beta: Tensor
     gradient: Tensor
     weight: Tensor
@@ -56,7 +56,7 @@ def refit(target: Target, whitening: Whitening, moments: Moments) -> Whitening:
 
     The mode is a poor centre for a skewed likelihood, and the error adds up over sequences.
     """
-    beta, gradient, weight, x = (total / moments.count for total in moments[1:5])
+    beta, gradient, weight, x = (total / moments.draws for total in moments[1:5])
     # Regress the change of force on the move, shrinking towards the present metric.
     identity = torch.eye(len(x), dtype=x.dtype, device=x.device)
     ridge = 10.0 + len(x)

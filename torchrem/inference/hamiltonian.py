@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from pyro.infer import HMC, NUTS
@@ -15,6 +15,7 @@ from torchrem.inference.loop import Draw, Randomness, sample
 from torchrem.inference.rotation import QUARTER_TURN
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Whitening, laplace
+from torchrem.tensors import on_device
 
 
 class State(NamedTuple):
@@ -51,9 +52,9 @@ class Hamiltonian:
         positions, accepted, diverged = [], [], []
         scatter = random.uniform((self.run.chains,)).tolist()
         # Pyro's kernels make some tensors without naming a device.
-        with random.for_pyro(), random.device, torch.enable_grad():
+        with random.for_pyro(), on_device(random.device), torch.enable_grad():
             for position, uniform in zip(state.position, scatter, strict=True):
-                options = {
+                options: dict[str, Any] = {
                     "potential_fn": partial(self._potential, state.whitening),
                     "step_size": float(state.step),
                     "adapt_step_size": False,

@@ -1,5 +1,7 @@
 """The Pyro model's own density in whitened coordinates, by autograd."""
 
+from typing import Any
+
 import torch
 from pyro import poutine
 from torch import Tensor
@@ -27,7 +29,7 @@ def log_joint(target: Target, whitening: Whitening, x: Tensor, z: Tensor) -> Ten
     values, population, effects = sites(target, whitening, x, z)
     model = poutine.condition(target.hierarchy.model, values)
     trace = poutine.trace(model).get_trace(target.fast)
-    samples = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    samples: list[Any] = [site for site in trace.nodes.values() if site["type"] == "sample"]
     terms = [site["fn"].log_prob(site["value"]) for site in samples]
     return torch.stack([population, effects, *terms]).sum(0)
 

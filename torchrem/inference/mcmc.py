@@ -25,9 +25,10 @@ from torchrem.inference.rotation import (
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Frame, Whitening, frame, laplace, transport_gradient
 
-SEQUENCE_ACCEPTANCE = 0.75
-POPULATION_ACCEPTANCE = 0.7
-MOST_STEPS = 12
+SEQUENCE_ACCEPTANCE = 0.85
+POPULATION_ACCEPTANCE = 0.8
+# One step costs half as much as two, and gives σ a third of the effective draws.
+FEWEST_STEPS, MOST_STEPS = 2, 12
 
 
 class Effects(NamedTuple):
@@ -186,10 +187,10 @@ class Mcmc:
             population = tuned_step(
                 population, acceptance["population"], POPULATION_ACCEPTANCE, iteration
             )
-            population = population.clamp(1e-4, 1.2 * QUARTER_TURN)
+            population = population.clamp(1e-4, 1.2 * QUARTER_TURN / int(steps[1]))
         if iteration % 10 == 9:
-            wanted = torch.stack([1.0 / sequence.min(), 1.15 / population]).ceil().cpu()
-            steps = wanted.clamp(max=MOST_STEPS).long().maximum(steps.new_tensor([2, 1]))
+            wanted = torch.stack([1.0 / sequence.min(), 1.3 / population]).ceil().cpu()
+            steps = wanted.clamp(FEWEST_STEPS, MOST_STEPS).long()
         state = state._replace(tuning=Tuning(sequence, population, steps))
         if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
             return state
@@ -201,10 +202,9 @@ class Mcmc:
             nu = at.population.degrees
             weight = (nu + 1) / (nu + deviation**2 * (-2 * at.population.log_scale).exp())
         move, force = (state.x, state.x) if moved is None else (moved.position, -moved.gradient)
-        sums = (value.sum(0) for value in (effects.beta, effects.gradient, weight, state.x))
-        moments = state.moments.plus(
-            Moments(move.new_full((), len(move)), *sums, move.T @ move, force.T @ move)
-        )
+        each = move.new_ones(len(move)), effects.beta, effects.gradient, weight, state.x
+        sums = [*(value.sum(0) for value in each), move.T @ move, force.T @ move]
+        moments = state.moments.plus(Moments(*sums))
         if iteration not in self.refits:
             return state._replace(moments=moments)
         whitening = refit(self.target, state.whitening, moments)

@@ -86,6 +86,9 @@ class Checkpoint(Protocol):
     def save(self, state: dict[str, Tensor]) -> None:
         """Replace what is kept."""
 
+    def stage(self, name: str) -> Checkpoint:
+        """An independent state in the same checkpoint, for training that comes before sampling."""
+
 
 @dataclass(frozen=True)
 class Run:

@@ -105,13 +105,12 @@ class Design:
         return value.reshape(beta.shape[:-1])
 
     def _evaluate(self, beta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        value, slopes = 0.0, []
+        value, slopes = beta.new_zeros(()), []
         for kernel, effects in self._split(beta):
             cost, slope = kernel.cost(_stacked(effects), gradient)
             value = value + (effects * kernel.observed).sum(-1).add_(kernel.constant).sub_(cost.T)
             if slope is not None:
                 slopes.append(kernel.observed - slope.T.contiguous().view(effects.shape))
-        assert isinstance(value, Tensor)
         value = value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         return value, slopes[0] if len(slopes) == 1 else torch.cat(slopes or [beta[..., :0]], -1)
 

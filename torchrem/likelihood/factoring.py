@@ -51,7 +51,8 @@ def factor(network: IntensityNetwork, rows: Rows) -> Kernel:
 
     index = rows.rows if rows.exposure is None else rows.rows[:, rows.exposure > 0]
     row_sequence = families[0].sequence[index[0]]
-    sides, entries, owners = [], [], []
+    sides, entries = [], []
+    owners: list[Tensor] = []
     for members, number, tuples in _cheapest_split(index, row_sequence, families):
         start = sum(map(len, owners))
         sides.append(number + start)

@@ -33,7 +33,7 @@ class Sweep:
         self.first_step = offsets(torch.bincount(history.steps.sequence))
         # A block starts by evaluating every candidate, which should be a small part of it.
         budget = max(budget, 4 * int(self.candidates.first.diff().max()))
-        cost = 1 + sum(changes.cost for changes in self.changes)
+        cost = 1 + torch.stack([changes.cost for changes in self.changes]).sum(0)
         total = offsets(cost)
         # The steps that lead up to one time stamp stay in one block.
         waits = (history.steps.seen + history.steps.sequence).unique_consecutive(return_counts=True)

@@ -47,7 +47,7 @@ def partner_rank(
         return rank
     step, actor, latest = step[rows], actor[rows], latest[rows]
     # An actor's ranking stands from one of their events to the next, so rank each state once.
-    _, _, state = history.span(step, *((actor, None) if send else (None, actor)), type)
+    _, _, state = history.span(step, actor if send else None, None if send else actor, type)
     state, example = factorize(state)
     step, actor = step[example], actor[example]
     first, partners = history.memo(("partners", send), lambda: _partners(history, send))
