@@ -1,0 +1,1 @@
+"""Trains the weights of learned statistics, and freezes them."""

@@ -1,0 +1,95 @@
+"""Cuts the data into a head and a validation tail, and those into minibatches."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData, EventSequence
+from torchrem.errors import ModelError
+from torchrem.likelihood.blocks import step_bounds
+from torchrem.likelihood.plan import BLOCK_CELLS, DesignOptions, Plan
+from torchrem.likelihood.rows import Rows, gather
+from torchrem.likelihood.sweep import Sweep
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import on_host
+
+STRETCHES = 4  # a minibatch joins this many stretches from all over the data
+
+
+def scored(data: EventData) -> int:
+    """The number of events that do not serve as history only."""
+    return sum(len(sequence) - sequence.history for sequence in data)
+
+
+def split(data: EventData, share: float) -> tuple[EventData, EventData | None]:
+    """Each sequence's head, and its tail with the head as history.
+
+    Their log-likelihoods add up to the whole's.
+    """
+    if not share:
+        return data, None
+    pairs = [_cut(sequence, share, data.ties) for sequence in data]
+    head, tail = (replace(data, sequences=part) for part in zip(*pairs, strict=True))
+    if not scored(tail):
+        raise ModelError(
+            f"The sequences are too short to hold out validation={share:g} of their events. "
+            "Raise it, or train for a fixed number of epochs with validation=0."
+        )
+    return head, tail
+
+
+def _cut(sequence: EventSequence, share: float, ties: str) -> tuple[EventSequence, EventSequence]:
+    events = len(sequence) - sequence.history
+    kept = len(sequence) - max(0, min(round(share * events), events - 1))
+    if kept and ties != "ordered":
+        kept = int(np.searchsorted(sequence.time, sequence.time[kept - 1], "right"))
+    head = sequence.head(kept)
+    return head, replace(sequence, history=kept, start=head.end)
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some stretches of the data, as each network's rows."""
+
+    rows: tuple[Rows, ...]
+
+    def log_likelihood(self, networks: Sequence[IntensityNetwork], beta: Tensor) -> Tensor:
+        """(sequences, terms) -> (sequences,)."""
+        effects = beta[None].split([len(network.terms) for network in networks], 2)
+        parts = zip(self.rows, networks, effects, strict=True)
+        return torch.cat([rows.log_likelihood(network, own) for rows, network, own in parts]).sum(0)
+
+
+def minibatches(
+    networks: Sequence[IntensityNetwork],
+    data: EventData,
+    options: DesignOptions,
+    size: int,
+    device: torch.device,
+    dtype: torch.dtype,
+) -> list[Batch]:
+    """Batches of about `size` events, whose log-likelihoods add up to the data's."""
+    wanted = max(1, round(scored(data) / size))
+    plans = []
+    for network in networks:
+        cells = sum(Plan(network, data, options).source.costs) // (STRETCHES * wanted)
+        plan = Plan(network, data, options, cells=min(max(1, cells), BLOCK_CELLS))
+        plans.append((plan, _inside_windows(plan)))
+    count = min(wanted, max(len(blocks) for _, blocks in plans))
+    return [
+        Batch(tuple(gather(plan, blocks[b::count]).to(device, dtype) for plan, blocks in plans))
+        for b in range(count)
+    ]
+
+
+def _inside_windows(plan: Plan) -> list[int]:
+    """The blocks, less those that hold nothing but history."""
+    if not isinstance(plan.source, Sweep):
+        return list(range(len(plan)))
+    with on_host():
+        opens, closes = step_bounds(plan.history)
+        counts = (closes > opens).index_fill_(0, plan.source.event_step, True)
+    return [b for b, (start, stop) in enumerate(plan.source.bounds) if counts[start:stop].any()]

@@ -1,0 +1,42 @@
+"""A trained model whose statistics stay as they are, so that any method can fit the effects."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.specification import Bound, Specification, Terms
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.composite import Product
+from torchrem.statistics.network import IntensityNetwork
+
+
+def frozen(bound: Bound) -> Specification:
+    """The specification, with copies of the trained statistics in place of the untrained."""
+    if not any(True for network in bound.networks for _ in network.parameters()):
+        raise ModelError("There is nothing to freeze: the model has no learned statistic.")
+    specification = bound.specification
+    formula = _terms(specification.formula, bound.networks[-1])
+    rate = specification.rate and _terms(specification.rate, bound.networks[0])
+    return replace(specification, formula=formula, rate=rate)
+
+
+def _terms(terms: Terms, network: IntensityNetwork) -> Terms:
+    added = len(network.statistics) - len(terms.statistics)  # the intercept
+    statistics = deepcopy(tuple(network.statistics)[added:])
+    for statistic in statistics:
+        _freeze(statistic)
+    return replace(terms, statistics=statistics)
+
+
+def _freeze(statistic: Statistic) -> None:
+    if isinstance(statistic, Product):  # its fixed factors still follow the data
+        for part in statistic.parts:
+            _freeze(part)
+    elif any(True for _ in statistic.parameters()):
+        statistic.requires_grad_(False).eval()
+        statistic.setup = _already_set_up  # type: ignore[method-assign]
+
+
+def _already_set_up(data: EventData) -> None:
+    """A frozen statistic keeps the levels and the sizes of the data that it was trained on."""

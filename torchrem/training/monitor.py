@@ -1,0 +1,40 @@
+"""What callbacks are shown of a run of training."""
+
+from functools import cached_property
+
+from torchrem.data.events import EventData
+from torchrem.evaluation.scores import Scorer
+from torchrem.inference.run import Snapshot
+from torchrem.specification import Bound
+from torchrem.training.schedule import Schedule, State
+
+
+class Monitor:
+    """Costs nothing until it is looked at."""
+
+    def __init__(self, bound: Bound, schedule: Schedule, tail: EventData | None) -> None:
+        self.bound, self.schedule, self.tail = bound, schedule, tail
+
+    @cached_property
+    def _scorer(self) -> Scorer:
+        assert self.tail is not None
+        limit = self.bound.specification.max_memory_gb
+        return Scorer(self.bound.networks, self.tail, limit, keep=True)
+
+    def look(self, state: State) -> Snapshot:
+        """The deviances in `health` are an event's. Held-out figures end once the tail is used."""
+        schedule, trainer = self.schedule, self.schedule.trainer
+        population, beta = trainer.publish(state.point)
+        head = trainer.deviance(state.point, schedule.head)
+        tail = trainer.deviance(state.point, schedule.tail)
+        health = {
+            "train_deviance": head / (trainer.events - schedule.heldout),
+            "elbo": float(state.objective),
+        }
+        if schedule.tail and not state.settled:
+            health["heldout_deviance"] = tail / schedule.heldout
+            # Ranks need the whole risk set, which controls are there to avoid.
+            if self.bound.specification.controls is None:
+                health["heldout_recall_at_5"] = float(self._scorer.scores(beta).hits(5).mean())
+        sites = {name: value.cpu()[None] for name, value in population.items()}
+        return Snapshot(head + tail, beta.cpu(), sites, health)

@@ -1,0 +1,52 @@
+"""The options of training, among those that `Model.fit` was given."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from difflib import get_close_matches
+from numbers import Real
+from typing import Any
+
+from torchrem.errors import ModelError, positive_number, whole_number
+from torchrem.inference.methods import find_method
+
+
+@dataclass(frozen=True)
+class Options:
+    """How the weights are trained.
+
+    Attributes:
+        epochs, patience: the most epochs, and how many may pass without a better held-out deviance.
+        validation: the share of each sequence's events, at its end, that is held out.
+        batch_size: events in a minibatch, on average.
+        weight_learning_rate: Adam's step.
+        weight_sd: the sd of each weight's normal prior, around its starting value.
+    """
+
+    epochs: int = 100
+    patience: int = 8
+    validation: float = 0.2
+    batch_size: int = 200
+    weight_learning_rate: float = 0.01
+    weight_sd: float = 1.0
+
+    def __post_init__(self) -> None:
+        for name in ("epochs", "patience", "batch_size"):
+            whole_number(name, getattr(self, name))
+        for name in ("weight_learning_rate", "weight_sd"):
+            positive_number(name, getattr(self, name))
+        share = self.validation
+        if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < 1:
+            raise ModelError(f"validation must be a share, at least 0 and below 1, not {share!r}.")
+
+    @classmethod
+    def split(cls, method: str, options: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
+        """Training's options and the method's, all checked before any time is spent."""
+        names = [item.name for item in fields(cls)]
+        rest = {name: value for name, value in options.items() if name not in names}
+        for name in rest:
+            if near := get_close_matches(name, names, n=1, cutoff=0.85):
+                raise ModelError(f"Training has no option {name!r}. Did you mean {near[0]!r}?")
+        find_method(method, rest)
+        return cls(**{name: options[name] for name in names if name in options}), rest

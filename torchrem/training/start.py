@@ -1,0 +1,105 @@
+"""Where training starts: seeded weights, and the effects that suit them best."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.inference.map import posterior_mode
+from torchrem.inference.run import Run, Target
+from torchrem.likelihood.design import Design
+from torchrem.likelihood.plan import DesignOptions, Plan
+from torchrem.likelihood.rows import Rows, gather
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.specification import Bound
+from torchrem.statistics.base import Statistic, is_learned
+from torchrem.statistics.learned.base import Learned
+from torchrem.tensors import on_host
+from torchrem.training.scale import find_gain
+
+TRIAL_ROWS = 512
+
+
+@dataclass(frozen=True)
+class Start:
+    """The posterior mode at the first weights. Tensors are on the hierarchy's device.
+
+    Attributes:
+        values: the Pyro model's population sites, and "beta" (sequences, terms).
+        information: (sequences, terms) the likelihood's curvature in each effect.
+        held: the columns whose mean effect stays at 1.
+    """
+
+    hierarchy: Hierarchy
+    values: dict[str, Tensor]
+    information: Tensor
+    events: float
+    held: list[int]
+
+
+def draw_weights(bound: Bound, data: EventData) -> None:
+    """Draw the weights afresh from torch's stream, unless the user built the module."""
+    with on_host():
+        for network in bound.networks:
+            for module in list(network.modules()):
+                if not isinstance(module, Statistic) or not is_learned(module):
+                    continue
+                if isinstance(module, Learned):
+                    module.reset()
+                elif module._term and sum(isinstance(m, Statistic) for m in module.modules()) == 1:
+                    # The formula ran its constructor before the seed was known.
+                    args, kwargs = module._arguments
+                    fresh = type(module)(*args, **kwargs)
+                    fresh.setup(data)
+                    module.load_state_dict(fresh.state_dict())
+
+
+def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.device) -> Start:
+    """Fit the effects, then move the size of a freely scaled term from its effect into it."""
+    rows = [gather(Plan(network, data, options)) for network in bound.networks]
+    design = Design.of(bound.networks, rows)
+    samples = _sample_features(bound, rows)
+    del rows
+    events, time = design.events.sum(), design.time_at_risk.sum()
+    clock = bound.networks[0].likelihood in ("temporal", "rate")
+    if clock and time <= 0:
+        raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
+    layout = bound.layout
+    log_rate = float((events / time).log()) if clock else 0.0
+    hierarchy = Hierarchy(layout, layout.predictors(data), log_rate, device)
+    target = Target.of(design, hierarchy)
+    with torch.no_grad():
+        mode = posterior_mode(target, Run()).parameters
+        values = {name: value[0, 0].to(device).clone() for name, value in mode.items()}
+        information = target.design.information(values["beta"]).diagonal(dim1=1, dim2=2).clone()
+
+    source, held = [one for network in bound.networks for one in network.source], []
+    for statistic, features in samples:
+        with on_host():
+            gain = find_gain(statistic, features)
+        if gain is None or statistic.random:
+            continue
+        columns = [p for p, one in enumerate(source) if one is statistic]
+        size = values["beta"][:, columns].mean(0)
+        size = size[:1] if gain.axis is None else size
+        # A weight of exactly zero could cut the gradient off from the layers before it.
+        size = torch.where(size.abs() < 0.1, 0.1, size)
+        gain.multiply(statistic, size.cpu())
+        values["beta"][:, columns] /= size
+        information[:, columns] *= size**2
+        values["beta"][:, columns[: len(size)]] = 1.0
+        held += columns[: len(size)]
+    return Start(hierarchy, values, information, float(events), held)
+
+
+def _sample_features(bound: Bound, rows: list[Rows]) -> list[tuple[Statistic, Tensor]]:
+    """Each learned statistic, with some of the features that it will see."""
+    samples = []
+    for network, own in zip(bound.networks, rows, strict=True):
+        for family, found in zip(network.families, own.patterns, strict=True):
+            some = found.features[:: 1 + len(found.features) // TRIAL_ROWS].clone()
+            pieces = zip(family.statistics, some.split(list(family.widths), 1), strict=True)
+            samples += [(one, piece) for one, piece in pieces if is_learned(one)]
+    return samples

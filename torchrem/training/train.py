@@ -1,0 +1,103 @@
+"""Trains the weights of a bound model's learned statistics, in place."""
+
+import math
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import torch
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, choose, listing
+from torchrem.inference.loop import Randomness
+from torchrem.inference.methods import METHODS
+from torchrem.inference.run import Progress, Run
+from torchrem.likelihood.plan import DesignOptions
+from torchrem.specification import Bound
+from torchrem.statistics.base import is_learned
+from torchrem.training.batches import minibatches, scored, split
+from torchrem.training.guide import Guide
+from torchrem.training.monitor import Monitor
+from torchrem.training.options import Options
+from torchrem.training.schedule import Schedule, State
+from torchrem.training.start import draw_weights, start
+from torchrem.training.trainer import Trainer
+
+
+def train(
+    bound: Bound,
+    data: EventData,
+    method: str,
+    run: Run,
+    options: Mapping[str, Any],
+    device: torch.device,
+    dtype: torch.dtype,
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """Leaves the networks on the host, in float64 and in eval mode.
+
+    Returns the options that are the method's own, and figures about the training.
+    """
+    _require_optimiser(bound, method)
+    own, rest = Options.split(method, options)
+    if not scored(data):
+        raise ModelError("There are no events to fit.")
+    head, tail = split(data, own.validation)
+    networks, specification = bound.networks, bound.specification
+    design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)
+    with Randomness(run.seed, 0, device).at(-1).for_pyro():
+        draw_weights(bound, data)
+        for network in networks:
+            network.eval()
+        guide = Guide(start(bound, head, design, device), variational=method == "svi")
+    cut = partial(
+        minibatches, networks, options=design, size=own.batch_size, device=device, dtype=dtype
+    )
+    trainer = Trainer(networks, guide, own, scored(data), run.seed, dtype)
+    held = ([], 0) if tail is None else (cut(tail), scored(tail))
+    schedule = Schedule(trainer, own, cut(head), *held)
+    state = _run(schedule, Monitor(bound, schedule, tail), run)
+    if not math.isfinite(trainer.deviance(state.point, schedule.head + schedule.tail)):
+        raise ModelError(
+            "Training ended with rates that are not finite. Lower weight_learning_rate, and try "
+            "your own statistics with torchrem.testing.check_statistic."
+        )
+    trainer.publish(state.point)
+    info: dict[str, Any] = {"epochs": state.searched + state.settled}
+    if state.curve:
+        best = state.best_epoch
+        info |= {"best_epoch": best, "heldout_deviance": state.curve[best]}
+    return rest, info
+
+
+def _require_optimiser(bound: Bound, method: str) -> None:
+    if choose("method", method, METHODS) in ("svi", "map"):
+        return
+    labels = [s.label for network in bound.networks for s in network.statistics if is_learned(s)]
+    names = listing(label if len(label) <= 60 else f"{label[:57]}..." for label in labels)
+    raise ModelError(
+        f"{method} cannot train the weights of {names}. That takes two steps. First train them "
+        "with svi or map: trained = model.fit(data, method='svi'). Then freeze them, and estimate "
+        f"the effects alone: trained.freeze().fit(data, method='{method}'). The intervals are then "
+        "conditional on the learned statistics."
+    )
+
+
+def _run(schedule: Schedule, monitor: Monitor, run: Run) -> State:
+    checkpoint = run.checkpoint.stage("training") if run.checkpoint else None  # type: ignore[attr-defined]
+    saved = checkpoint.load() if checkpoint else None
+    state = schedule.init() if saved is None else State.restored(saved, schedule.trainer.device)
+    try:
+        while state.searched + state.settled < schedule.total(state):
+            state = schedule.step(state)
+            done = state.searched + state.settled
+            look = partial(monitor.look, state)
+            run.report(Progress("learning", done, schedule.total(state), look))
+            if checkpoint and checkpoint.due():
+                checkpoint.save(state.flattened())
+    except KeyboardInterrupt:
+        if checkpoint:
+            checkpoint.save(state.flattened())
+        raise
+    if checkpoint:  # a run that resumes in a later stage needs these weights
+        checkpoint.save(state.flattened())
+    return state
