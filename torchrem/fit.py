@@ -255,7 +255,9 @@ class Fit:
                 "Its other criteria describe that sample. Use log_score on held-out events."
             )
         if self._estimate.sd is not None:
-            return f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
+            return (
+                f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
+            )
         if (count := self._estimate.stats["log_likelihood"].numel()) < LEAST_DRAWS:
             return f"WAIC and LOO need at least {LEAST_DRAWS} draws, and this fit has {count}."
         return None

@@ -1,0 +1,35 @@
+"""Figures of a fit. Each function returns a matplotlib `Figure` that pyplot does not manage.
+
+A figure that makes no sense for a fit, such as the traces of `mle`, raises an error that says why.
+"""
+
+from matplotlib.figure import Figure
+
+from torchrem.fit import Fit
+from torchrem.reporting.adequacy import predictive_checks, recall, residuals
+from torchrem.reporting.estimates import effects, sequences, shrinkage
+from torchrem.reporting.network import surprise
+from torchrem.reporting.population import require_fit
+from torchrem.reporting.report import report
+from torchrem.reporting.traces import traces
+
+__all__ = [
+    "effects",
+    "learned",
+    "predictive_checks",
+    "recall",
+    "report",
+    "residuals",
+    "sequences",
+    "shrinkage",
+    "surprise",
+    "traces",
+]
+
+
+def learned(fit: Fit) -> Figure:
+    """What the model's learned statistics have learned."""
+    from torchrem.reporting import learned as drawings
+
+    require_fit(fit)
+    return drawings.learned(fit)

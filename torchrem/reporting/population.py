@@ -1,0 +1,76 @@
+"""A fit's estimates, arranged for figures and tables."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from torchrem.errors import ModelError, suggest
+from torchrem.fit import Fit
+
+FIGURES = ["estimate", "lower", "upper"]
+INTERCEPTS = ("intercept", "rate.intercept")
+
+
+def require_fit(fit: object) -> None:
+    """Refuse anything but a fit."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a fit from Model.fit, not {type(fit).__name__}.")
+
+
+def overall(fit: Fit) -> pd.DataFrame:
+    """By term, the effect common to the sequences: estimate, lower, upper, sigma and source.
+
+    The source is "mu", "beta", or "median" for separate fits, whose bounds are then the least and
+    the greatest estimate. Random effects have no such row.
+    """
+    summary, layout = fit._summary, fit._bound.layout
+    name = "mu" if fit.pooling == "partial" else "beta"
+    rows = summary[(summary["parameter"] == name) & summary["sequence"].isna()]
+    table = rows.set_index("term")[FIGURES].assign(source=name)
+    fixed = layout.labels(sorted(set(range(len(fit.terms))) - set(layout.random)))
+    if separate := [term for term in fixed if term not in table.index]:
+        rows = by_sequence(fit)
+        rows = rows[rows["term"].isin(separate)]
+        if len(fit.data) == 1:
+            own = rows.set_index("term")[FIGURES].assign(source="beta")
+        else:
+            spread = rows.groupby("term")["estimate"].agg(["median", "min", "max"])
+            own = spread.set_axis(FIGURES, axis=1).assign(source="median")
+        table = pd.concat([table, own]) if len(table) else own
+    sigma = summary[summary["parameter"] == "sigma"].set_index("term")["estimate"]
+    return table.loc[fixed].assign(sigma=sigma.reindex(fixed))
+
+
+def by_sequence(fit: Fit) -> pd.DataFrame:
+    """The summary's rows for the effects that each sequence has of its own."""
+    summary = fit._summary
+    return summary[(summary["parameter"] == "beta") & summary["sequence"].notna()]
+
+
+def varying_terms(fit: Fit) -> list[str]:
+    """The terms whose effects differ between sequences, apart from random effects."""
+    layout = fit._bound.layout
+    return layout.labels(sorted(set(layout.varying) - set(layout.random)))
+
+
+def pick_terms(
+    terms: str | Iterable[str] | None, known: list[str], most: int, weight: np.ndarray
+) -> list[str]:
+    """The terms asked for; or else all, in order, down to the `most` of greatest weight."""
+    if terms is None:
+        heaviest = np.argsort(-np.nan_to_num(weight, nan=-np.inf), kind="stable")[:most]
+        return [known[index] for index in sorted(heaviest)]
+    labels = {"".join(label.split()): label for label in known}
+    asked = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    if not asked:
+        raise ModelError("Name at least one term.")
+    for term in asked:
+        if "".join(str(term).split()) not in labels:
+            raise ModelError(f"This figure has no term {term!r}. {suggest(term, known)}")
+    return list(dict.fromkeys(labels["".join(str(term).split())] for term in asked))
+
+
+def strength(table: pd.DataFrame) -> np.ndarray:
+    """Each estimate's distance from 0, in widths of its interval."""
+    return (table["estimate"].abs() / (table["upper"] - table["lower"])).to_numpy()

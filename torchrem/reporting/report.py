@@ -1,0 +1,82 @@
+"""A fit as one HTML page that needs no network."""
+
+import base64
+import io
+import os
+from importlib.resources import files
+from pathlib import Path
+
+import jinja2
+from matplotlib import rc_context
+from matplotlib.figure import Figure
+
+from torchrem import __version__
+from torchrem.data.atomic import atomic_write
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.fit import After, Fit
+from torchrem.reporting import canvas, tables
+from torchrem.reporting.figures import NAMES, figures_or_reasons
+
+
+def report(
+    fit: Fit, path: str | os.PathLike[str], data: EventData | None = None, after: After = 0
+) -> Path:
+    """Write the fit's warnings, effects and figures to one HTML file, and return its path.
+
+    Args:
+        data, after: as in `Fit.recall`, for the recall of events that were held out.
+    """
+    return write_report(fit, path, data, after)
+
+
+def write_report(
+    fit: Fit,
+    path: str | os.PathLike[str],
+    data: EventData | None = None,
+    after: After = 0,
+    figures: dict[str, Figure] | None = None,
+) -> Path:
+    """`report`, with the `figures` that `all_figures` has already drawn."""
+    if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
+        raise ModelError(f"The report needs a file's path, such as 'report.html', not {path!r}.")
+    drawn = figures_or_reasons(fit, data, after, figures)
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
+    )
+    template = files("torchrem.reporting").joinpath("report.html").read_text(encoding="utf-8")
+    layout = fit._bound.layout
+    page = environment.from_string(template).render(
+        version=__version__,
+        warnings=fit.warnings,
+        notes=list(dict.fromkeys([*fit.data.notes, *(data.notes if data else ())])),
+        facts=tables.facts(fit),
+        pooling=fit.pooling,
+        several=len(fit.data) > 1,
+        likelihood=fit.likelihood,
+        point=fit._estimate.sd is not None,
+        covariates=layout.covariates,
+        random=len(layout.random),
+        effects=tables.effect_rows(fit),
+        others=tables.other_rows(fit),
+        sequences=tables.sequence_table(fit),
+        images={name: _image(x) for name, x in drawn.items() if isinstance(x, Figure)},
+        reasons={name: x for name, x in drawn.items() if isinstance(x, str)},
+        learned=[name for name in drawn if name not in NAMES],
+    )
+    try:
+        with atomic_write(path) as temporary:
+            temporary.write_text(page, encoding="utf-8", errors="replace")
+    except OSError as error:
+        raise ModelError(f"Cannot write {os.fspath(path)}: {error.strerror or error}.") from error
+    return Path(path)
+
+
+def _image(figure: Figure) -> dict[str, str]:
+    """As an image of its own, an SVG can run no script and its ids cannot clash with another's."""
+    buffer = io.BytesIO()
+    # Text stays text, so that the browser's fonts supply the scripts that matplotlib's lack.
+    with canvas.drawing(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchrem"}):
+        figure.savefig(buffer, format="svg", metadata={"Date": None})
+    source = "data:image/svg+xml;base64," + base64.b64encode(buffer.getvalue()).decode()
+    return {"source": source, "title": figure.get_suptitle()}

@@ -1,0 +1,29 @@
+"""What each sequence's effects would be if it were fitted alone."""
+
+from copy import deepcopy
+from dataclasses import replace
+
+import pandas as pd
+import torch
+
+from torchrem.fit import Fit
+from torchrem.fitting import estimate
+from torchrem.inference.run import Run
+from torchrem.inference.shard import Shard
+from torchrem.priors.layout import Layout
+from torchrem.specification import Bound
+
+
+def separate_effects(fit: Fit) -> pd.DataFrame:
+    """(sequences, terms) posterior modes under pooling="none", with learned weights held fixed."""
+    specification, networks = fit._bound.specification, deepcopy(fit._bound.networks)
+    for network in networks:
+        network.requires_grad_(False)
+    prior = replace(specification.prior, pooled=(), covariates=(), groups=None)
+    source = [statistic for network in networks for statistic in network.source]
+    layout = Layout(prior, "none", fit.terms, source, fit.data)
+    bound = Bound(replace(specification, pooling="none", prior=prior), networks, layout)
+    run = Run(seed=fit.settings["seed"])
+    found = estimate(bound, fit.data, "map", run, {}, torch.device("cpu"), torch.float64, Shard())
+    beta = found.parameters["beta"][0, 0].numpy()
+    return pd.DataFrame(beta, index=list(fit.data.labels), columns=fit.terms)

@@ -1,0 +1,115 @@
+"""The report's tables, as rows of text."""
+
+import math
+from typing import Any
+
+import pandas as pd
+
+from torchrem.fit import Fit
+from torchrem.reporting.population import INTERCEPTS, by_sequence, overall, varying_terms
+from torchrem.reporting.sentences import multiplier, sentence
+
+MOST_CELLS = 20_000
+CRITERIA = {
+    "log_likelihood": "Log-likelihood at the estimate",
+    "dic": "DIC",
+    "p_d": "Effective parameters (DIC)",
+    "aic": "AIC",
+    "bic": "BIC",
+}
+
+
+def effect_rows(fit: Fit) -> list[dict[str, Any]]:
+    """For each term that is not random: its multiplier, interval, sd across sequences and words."""
+    owners = {
+        term: (statistic, network.likelihood)
+        for network in fit._bound.networks
+        for term, statistic in zip(network.terms, network.source, strict=True)
+    }
+    rows = []
+    for term, row in overall(fit).iterrows():
+        words = sentence(term, *owners[term], fit.data, row["estimate"])
+        known, median = not math.isnan(row["estimate"]), row["source"] == "median"
+        if known and median:
+            words = f"In the median sequence: {words[0].lower()}{words[1:]}"
+        elif term not in INTERCEPTS and row["lower"] <= 0 <= row["upper"]:
+            words += " The interval includes 1, so the direction is uncertain."
+        bounds = f"{multiplier(row['lower'])} to {multiplier(row['upper'])}"
+        rows.append(
+            {
+                "term": term,
+                "multiplier": multiplier(row["estimate"]),
+                "interval": (f"range {bounds}" if median else bounds) if known else "–",
+                "effect": number(row["estimate"]),
+                "sigma": number(row["sigma"]),
+                "sentence": words,
+            }
+        )
+    return rows
+
+
+def other_rows(fit: Fit) -> list[list[str]]:
+    """The population's parameters but for μ and the shared effects: σ, ν, τ, slopes and groups."""
+    summary = fit._summary
+    rows = summary[~summary["parameter"].isin(["mu", "beta"])].head(MOST_CELLS // 5)
+    return [
+        [
+            row.parameter if pd.isna(row.sequence) else f"{row.parameter}[{row.sequence}]",
+            row.term,
+            number(row.estimate),
+            f"{number(row.lower)} to {number(row.upper)}",
+        ]
+        for row in rows.itertuples()
+    ]
+
+
+def sequence_table(fit: Fit) -> dict[str, Any] | None:
+    """Each sequence's multipliers, for as many varying terms as stay within MOST_CELLS."""
+    varying = varying_terms(fit)
+    if len(fit.data) == 1 or not varying:
+        return None
+    terms = varying[: max(1, MOST_CELLS // len(fit.data))]
+    wide = by_sequence(fit).pivot(index="sequence", columns="term", values="estimate")
+    rows = [
+        [one.label, f"{len(one) - one.history:,}", *map(multiplier, effects)]
+        for one, effects in zip(
+            fit.data, wide.loc[list(fit.data.labels), terms].to_numpy(), strict=True
+        )
+    ]
+    return {"terms": terms, "rows": rows, "left_out": len(varying) - len(terms)}
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """What was fitted, how, and with what criteria."""
+    data, settings = fit.data, fit.settings
+    sizes = [len(one.actors) - one.broadcast for one in data]
+    actors = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
+    history = sum(one.history for one in data)
+    method = str(settings["method"])
+    if fit._estimate.sd is None:
+        chains, draws = fit._estimate.stats["log_likelihood"].shape
+        method += f", {chains} × {draws:,} draws, seed {settings['seed']}"
+    sample = " (on the sampled controls)" * bool(fit._controls)
+    return {
+        "Formula": " + ".join(_statistics(fit)),
+        "Events": f"{data.n_events - history:,}" + f", and {history:,} as history" * bool(history),
+        "Sequences": f"{len(data):,}, of {actors} actors",
+        "Likelihood": fit.likelihood + f", {fit._controls} sampled controls" * bool(fit._controls),
+        "Pooling": fit.pooling,
+        "Method": method,
+        **{CRITERIA.get(name, name) + sample: f"{x:,.1f}" for name, x in fit.criteria().items()},
+    }
+
+
+def number(value: float) -> str:
+    """Three significant digits, or a dash for NaN."""
+    return "–" if math.isnan(value) else f"{value:.3g}".replace("inf", "∞")
+
+
+def _statistics(fit: Fit) -> list[str]:
+    both = len(fit._bound.networks) > 1
+    return [
+        "rate." * (both and network.likelihood == "rate") + statistic.label
+        for network in fit._bound.networks
+        for statistic in network.statistics
+    ]
