@@ -15,6 +15,8 @@ from torchrem.inference.run import Progress, Run, Snapshot, Target
 
 Values = dict[str, Tensor]
 
+MOST_COEFFICIENTS = 5000  # the population's system is dense
+
 
 def starting_point(target: Target) -> Tensor:
     """(1, terms): the data's mean rate, and no other effect."""
@@ -87,6 +89,11 @@ class Newton:
         self.free = torch.zeros(
             self.h.predictors.shape[1], len(self.h.mu_mean), dtype=torch.bool, device=self.h.device
         )
+        if self.free.numel() > MOST_COEFFICIENTS:
+            raise ModelError(
+                f"The prior has {self.free.numel():,} coefficients (terms × (1 + covariates + "
+                f"groups)), over the limit of {MOST_COEFFICIENTS:,}. Use fewer groups or terms."
+            )
         self.free[0, self.h.centred] = True
         self.free[1:, self.h.regressed] = True
 

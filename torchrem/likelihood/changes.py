@@ -6,7 +6,7 @@ from torch import Tensor
 from torchrem.likelihood.candidates import Candidates
 from torchrem.statistics.base import Change
 from torchrem.statistics.history import History
-from torchrem.statistics.timeline import expiry
+from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import bisect, offsets, ranges
 
 
@@ -86,8 +86,8 @@ def _triggers(change: Change, history: History) -> tuple[Tensor, Tensor]:
     else:
         first = _first_steps(history)
         low, high = first[events.sequence], first[events.sequence + 1]
-        clock = steps.next_time if change.clock == "event" else steps.begin
-        step = bisect(clock, low, high, expiry(events.time, change.window))
+        leaves, now = window_clocks(events, steps, change.window, change.clock)
+        step = bisect(now, low, high, leaves)
         event = (step < high).nonzero()[:, 0]
         step = step[event]
     if change.only == "first":

@@ -104,7 +104,9 @@ class Sweep:
 def _carried(run: Tensor, cell: Tensor, number: Tensor) -> Tensor:
     """The pattern in force at each run, given the cells (all of them runs) where it changes."""
     marks = torch.zeros_like(run)
-    marks[torch.searchsorted(run, cell)] = number.diff(prepend=number.new_zeros(1))
+    # numpy's search takes advantage of sorted queries.
+    at = torch.from_numpy(run.numpy().searchsorted(cell.numpy()))
+    marks[at] = number.diff(prepend=number.new_zeros(1))
     return marks.cumsum(0)
 
 

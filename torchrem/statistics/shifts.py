@@ -84,12 +84,16 @@ def shift_bits(
 
     event, tied = low.index_select(0, step), (high - low).index_select(0, step)
     found = bits(event.clamp(max=len(events) - 1), sender, receiver).mul_(tied > 0)
-    rows, position = (tied > 1).nonzero()[:, 0], 1
-    while len(rows):
-        found[rows] |= bits(event[rows] + position, sender[rows], receiver[rows])
-        position += 1
-        rows = rows[tied[rows] > position]
-    return found
+    rows = (tied > 1).nonzero()[:, 0]
+    if not len(rows):
+        return found
+    # With the largest ties first, the rows that have an event at any position are a prefix.
+    rows = rows[(-tied[rows]).int().argsort()]
+    event, sender, receiver, more = event[rows], sender[rows], receiver[rows], found[rows]
+    reaching = len(rows) - torch.bincount(tied[rows]).cumsum(0)
+    for position, n in enumerate(reaching[1:-1].tolist(), 1):
+        more[:n] |= bits(event[:n] + position, sender[:n], receiver[:n])
+    return found.index_copy_(0, rows, more)
 
 
 @cache
