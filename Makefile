@@ -1,0 +1,36 @@
+PYTHON ?= python3
+BIN := .venv/bin
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+
+.PHONY: demo test lint setup bench
+
+# Fit simulated classrooms, and print the estimated beside the true effects.
+demo: .venv/.dev
+	$(BIN)/torchrem fit
+
+# Two processes of one thread each are quicker than one of two, on tensors as small as the tests'.
+test: .venv/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
+
+lint: .venv/.dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+setup: .venv/.bench
+
+# For example: make bench ARGS="--device cuda lesson samplers"
+bench: .venv/.bench
+	$(BIN)/python scripts/benchmarks/run.py $(ARGS)
+
+# torch goes first and alone, so that a build that suits the machine is kept.
+.venv/.dev: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(PIP) torch==2.13.0
+	$(PIP) -e ".[dev,joblib,slurm]"
+	touch $@
+
+.venv/.bench: .venv/.dev
+	$(PIP) -e ".[bench]"
+	touch $@

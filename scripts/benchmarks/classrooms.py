@@ -1,0 +1,90 @@
+"""The paper's scale: 278 classrooms with the defaults, ten times as many, and float32."""
+
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from common import Result, apart, main, peak_gb, timed_fit
+
+import torchrem
+from torchrem.data.write import write_tables
+from torchrem.likelihood.design import Design
+from torchrem.likelihood.plan import DesignOptions
+from torchrem.simulation.scenarios import CLASSROOM, classrooms
+
+FORMULA = " + ".join(list(CLASSROOM)[1:])
+
+
+def _read(folder: str) -> tuple[Any, np.ndarray]:
+    return torchrem.read_events(Path(folder) / "tables"), np.load(Path(folder) / "truth.npy")
+
+
+def defaults(folder: str, device: str) -> Result:
+    (data, truth), model = _read(folder), torchrem.Model(FORMULA)
+    fit, result = timed_fit(model, data, "mcmc", device=device)
+    result["peak_gb"] = peak_gb()
+    beta = fit.summary().query("parameter == 'beta'")
+    covered = (beta["lower"] < truth.ravel()) & (truth.ravel() < beta["upper"])
+    began = time.perf_counter()
+    design = Design.build(model._specification.bind(data).networks, data, DesignOptions())
+    share = (time.perf_counter() - began) / result["seconds"]
+
+    # What float32 does to the Metropolis test: the error of a difference between two draws.
+    draws = fit._estimate.parameters["beta"][0, :64].to(device)
+    exact, rough = (design.to(draws.device, t).value(draws) for t in (torch.float64, torch.float32))
+    error = (rough - exact).diff(dim=0)
+    return result | {
+        "coverage": float(covered.mean()),
+        "design_share": share,
+        "float32_error_one_room": float(error.abs().max()),
+        "float32_error_all_rooms": float(error.sum(1).abs().max()),
+    }
+
+
+def scaling(folder: str, copies: int, device: str) -> Result:
+    """The time of a draw once warm, and the peak memory, of a short fit to copies of the rooms."""
+    data, _ = _read(folder)
+    rooms = [replace(room, label=f"{room.label}.{n}") for n in range(copies) for room in data]
+    times: list[float] = []
+    torchrem.Model(FORMULA).fit(
+        replace(data, sequences=tuple(rooms)),
+        warmup=50,
+        draws=30,
+        device=device,
+        _callbacks=[lambda progress: times.append(time.perf_counter())],
+    )
+    return {"seconds_per_draw": float(np.median(np.diff(times[-30:]))), "peak_gb": peak_gb()}
+
+
+def command(folder: str, device: str) -> Result:
+    """The stages of `torchrem fit`, as it records them."""
+    import json
+    import subprocess
+    import sys
+
+    out = Path(folder) / "run"
+    tables = Path(folder) / "tables"
+    overrides = ["data=files", f"data.events={tables}", f'model.formula="{FORMULA}"']
+    call = [sys.executable, "-m", "torchrem", "fit", *overrides, f"device={device}", f"out={out}"]
+    subprocess.run(call, check=True, capture_output=True)
+    return dict(json.loads((out / "metrics.json").read_text())["seconds"])
+
+
+def run(device: str) -> Result:
+    scenario = classrooms(278)
+    with tempfile.TemporaryDirectory() as folder:
+        write_tables(scenario.data, Path(folder) / "tables")
+        np.save(Path(folder) / "truth.npy", scenario.beta.to_numpy())
+        results = {"defaults": apart("defaults", folder=folder, device=device)}
+        results["command_seconds"] = command(folder, device)
+        small, large = (apart("scaling", folder=folder, copies=n, device=device) for n in (1, 10))
+    ratios = {name: large[name] / small[name] for name in small}
+    return results | {"278": small, "2780": large, "ratios": ratios}
+
+
+if __name__ == "__main__":
+    main(run, {"defaults": defaults, "scaling": scaling})

@@ -1,0 +1,59 @@
+"""What the benchmarks share: timing a fit, peak memory, and a process for each measurement."""
+
+import argparse
+import json
+import resource
+import subprocess
+import sys
+import time
+import warnings
+from collections.abc import Callable, Mapping
+from typing import Any
+
+Result = dict[str, Any]
+
+
+def peak_gb() -> float:
+    """This process's peak resident memory, imports included."""
+    try:  # ru_maxrss would carry the parent's peak over
+        with open("/proc/self/status") as status:
+            return next(int(line.split()[1]) for line in status if "VmHWM" in line) * 1024 / 1e9
+    except OSError:
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9  # bytes on macOS
+
+
+def timed_fit(model: Any, data: Any, method: str, **settings: Any) -> tuple[Any, Result]:
+    """A fit and its smallest bulk ESS a second. The time has the design, warm-up and summary."""
+    began = time.perf_counter()
+    fit = model.fit(data, method, **settings)
+    seconds = time.perf_counter() - began
+    summary = fit.summary()
+    ess = float(summary["ess_bulk"].min())
+    return fit, {
+        "seconds": seconds,
+        "ess": ess,
+        "ess_per_second": ess / seconds,
+        "r_hat": float(summary["r_hat"].max()),
+        "divergences": fit.diagnostics["divergences"],
+    }
+
+
+def apart(part: str, **arguments: Any) -> Result:
+    """Run a part of the calling script in a new process, whose threads and memory are its own."""
+    command = [sys.executable, sys.argv[0], "--part", part, "--arguments", json.dumps(arguments)]
+    output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    return dict(json.loads(output.splitlines()[-1]))
+
+
+def main(run: Callable[[str], Result], parts: Mapping[str, Callable[..., Result]]) -> None:
+    """Print `run(device)` as JSON, or the one part that `apart` asks for."""
+    parser = argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--device", default="cpu", help="where torchrem runs")
+    parser.add_argument("--part", choices=list(parts), help="run just this part")
+    parser.add_argument("--arguments", type=json.loads, default={}, help="the part's, as JSON")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")  # the figures themselves say how well the chains mixed
+    if options.part:
+        print(json.dumps(parts[options.part](**options.arguments)))
+    else:
+        print(json.dumps(run(options.device), indent=2))

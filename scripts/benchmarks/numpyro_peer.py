@@ -1,0 +1,115 @@
+"""The same posterior in NumPyro, in its best form.
+
+It gets the unique rows ready made and free of charge, float32, and a chain on each of two cores.
+Its time includes compilation and warm-up.
+"""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from common import Result
+
+from torchrem.data.events import EventData
+from torchrem.evaluation.convergence import describe
+from torchrem.likelihood.plan import DesignOptions, Plan
+from torchrem.likelihood.rows import Rows, gather
+from torchrem.model import Model
+
+CHAINS = 2
+
+
+def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int) -> Result:
+    """NUTS under the paper's prior."""
+    import numpyro
+
+    numpyro.set_host_device_count(CHAINS)
+    import jax
+    import numpyro.distributions as dist
+
+    log_likelihood, terms = _likelihood(model, data)
+    probe = np.random.default_rng(0).normal(0, 0.2, (len(data), terms))
+    ours = float(model.log_likelihood(data, torch.from_numpy(probe)).sum())
+    if abs(float(log_likelihood(probe)) / ours - 1) > 1e-3:
+        raise RuntimeError("The peer's likelihood is not torchrem's.")
+
+    def hierarchy() -> None:
+        mu = numpyro.sample("mu", dist.Normal(0, 2).expand([terms]))
+        sigma = numpyro.sample("variance", dist.InverseGamma(5, 1).expand([terms])) ** 0.5
+        if centred:
+            beta = numpyro.sample("beta", dist.Normal(mu, sigma).expand([len(data), terms]))
+        else:
+            z = numpyro.sample("z", dist.Normal().expand([len(data), terms]))
+            beta = numpyro.deterministic("beta", mu + sigma * z)
+        numpyro.factor("events", log_likelihood(beta))
+
+    began = time.perf_counter()
+    kernel = numpyro.infer.NUTS(hierarchy, init_strategy=numpyro.infer.init_to_uniform(radius=0.1))
+    mcmc = numpyro.infer.MCMC(
+        kernel, num_warmup=warmup, num_samples=draws, num_chains=CHAINS, progress_bar=False
+    )
+    mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
+    found = mcmc.get_samples(group_by_chain=True)
+    kept = [np.array(found[name]).reshape(CHAINS, draws, -1) for name in ("mu", "variance", "beta")]
+    seconds = time.perf_counter() - began
+    figures = describe(torch.from_numpy(np.concatenate(kept, 2)).double())
+    ess = float(figures[:, 4].min())
+    return {
+        "seconds": seconds,
+        "ess": ess,
+        "ess_per_second": ess / seconds,
+        "r_hat": float(figures[:, 5].max()),
+        "leapfrog_steps": float(mcmc.get_extra_fields()["num_steps"].mean()),
+    }
+
+
+def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], int]:
+    import jax
+    import jax.numpy as jnp
+
+    (network,) = model._specification.bind(data).networks
+    rows: Rows = gather(Plan(network, data, DesignOptions()))
+    columns = np.zeros((rows.rows.shape[1], len(network.terms)), dtype=np.float32)
+    for family, found, index in zip(network.families, rows.patterns, rows.rows, strict=True):
+        columns[:, family.columns] = family(found.features)[index].numpy()
+    sequence = rows.row_sequence.numpy()
+    observed = np.zeros((len(data), columns.shape[1]), dtype=np.float32)
+    np.add.at(observed, sequence, rows.observed.numpy()[:, None] * columns)
+
+    # Each tile of rows belongs to one sequence, so the product is dense with little padding.
+    tile, place, owners = 512, np.zeros(len(sequence), dtype=np.int32), []
+    for k in range(len(data)):
+        mine = np.flatnonzero(sequence == k)
+        place[mine] = tile * len(owners) + np.arange(len(mine))
+        owners += [k] * -(-len(mine) // tile)
+    padded = np.zeros((tile * len(owners), columns.shape[1]), dtype=np.float32)
+    padded[place] = columns
+    x, owner = (
+        jnp.asarray(padded.reshape(len(owners), tile, -1).transpose(0, 2, 1)),
+        np.array(owners),
+    )
+
+    def rates(beta: Any) -> Any:
+        return jnp.exp(jnp.einsum("tp,tpr->tr", beta[owner], x)).ravel()
+
+    if rows.slots is None:
+        exposure = np.zeros(len(padded), dtype=np.float32)
+        exposure[place] = rows.exposure.numpy()
+        return lambda beta: (observed * beta).sum() - rates(beta) @ exposure, columns.shape[1]
+
+    def product(sparse: Any, renumber: Any) -> Callable[[Any], Any]:
+        row, column, value = (part.numpy() for part in sparse.entries())
+        row, column, value = row.astype(np.int32), renumber(column), value.astype(np.float32)
+        size = sparse.matrix.shape[0]
+        return lambda v: jax.ops.segment_sum(value * v[column], row, size, indices_are_sorted=True)
+
+    counts = product(rows.slots.counts, lambda column: place[column])
+    tree = product(rows.slots.tree, np.int32) if rows.slots.tree else lambda v: v
+    weight = rows.slot_weight.numpy().astype(np.float32)
+
+    def ordinal(beta: Any) -> Any:
+        return (observed * beta).sum() - weight @ jnp.log(tree(counts(rates(beta))))
+
+    return ordinal, columns.shape[1]
