@@ -75,8 +75,9 @@ class RunFolder:
     def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
         with self._stack:
             if self._written and kind is None and not self.resume:
-                stale = self._earlier - self._attempted - self._matching(_LOGS) - {CONFIG, OVERRIDES}
-                remove_files(self.path, stale | (self._logs & self._earlier))
+                logs = {name for name in self._logs if name.endswith(".torchrem")}
+                stale = (self._earlier | logs) - self._attempted - {CONFIG, OVERRIDES}
+                remove_files(self.path, stale)
             if self._written or self.has_checkpoint():
                 with suppress(OSError):
                     self._list_files()
@@ -144,6 +145,7 @@ class RunFolder:
 
     def elsewhere(self) -> Iterator[Path]:
         """Move to one new folder after another, for a result that this one cannot take."""
+        asked = self.path, self._earlier, self._logs, self._found
         for parent in (tempfile.gettempdir, Path.cwd, Path.home):
             try:
                 self.path = Path(tempfile.mkdtemp(prefix="torchrem-rescued-", dir=parent()))
@@ -153,6 +155,7 @@ class RunFolder:
             yield self.path
             with suppress(OSError):
                 self.path.rmdir()
+        self.path, self._earlier, self._logs, self._found = asked
 
     def _matching(self, *patterns: str) -> set[str]:
         paths = (path for pattern in patterns for path in self.path.glob(pattern))

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NoReturn
 
 from torchrem import __version__
-from torchrem.commands.terminal import exit_status
+from torchrem.commands.terminal import exit_status, processes
 from torchrem.errors import TorchremError, suggest
 
 # Each has its primary config in conf/, and a module here with `run(cfg)`.
@@ -52,6 +52,8 @@ def _dispatch(arguments: list[str]) -> int:
         return 0
     if command not in COMMANDS:
         raise TorchremError(f"There is no command {command!r}. {suggest(command, COMMANDS)}")
+    if processes() > 1 and command != "fit":
+        raise TorchremError(f"torchrun shares out one fit. Start {command} without it.")
     parser = _parser(command)
     options = parser.parse_intermixed_args(arguments[1:])
 

@@ -38,9 +38,10 @@ def run_sweep(configs: Composer, overrides: list[str]) -> int:
     earlier = {path.parents[1] for path in folder.glob(f"*/**/{MANIFEST}")}
     before = (folder / SWEEP).read_bytes() if (folder / SWEEP).is_file() else None
     if before is not None and not (flag(cfg, "overwrite") or flag(cfg, "resume")):
+        resume = "resume=true to finish it, " * ("resume" in cfg)
         raise TorchremError(
-            f"{folder} already holds a sweep. Add {'resume=true to finish it, ' * ('resume' in cfg)}"
-            "overwrite=true to replace it, or choose another out=."
+            f"{folder} already holds a sweep. Add {resume}overwrite=true to replace it, "
+            "or choose another out=."
         )
     overrides = [item for item in overrides if not item.startswith("hydra.sweep.dir=")]
     overrides.append(f"hydra.sweep.dir={quoted(escaped(str(folder)))}")
@@ -76,7 +77,7 @@ def _job(command: str, cfg: DictConfig) -> int:
 def _folder(cfg: DictConfig, overrides: list[str]) -> Path:
     parsed = OverridesParser.create().parse_overrides(overrides)
     swept = {override.key_or_group for override in parsed if override.is_sweep_override()}
-    if "out" in swept or OmegaConf.is_interpolation(cfg, "out") and "${now:" not in _raw_out(cfg):
+    if "out" in swept or (OmegaConf.is_interpolation(cfg, "out") and "${now:" not in _raw_out(cfg)):
         raise TorchremError(
             "With -m, out is one folder that holds the jobs' folders. To name those, add "
             "'hydra.sweep.subdir=seed${seed}' or the like."

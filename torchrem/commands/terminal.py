@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import re
 import sys
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
@@ -22,12 +23,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 def rank() -> int:
     """This process's number under torchrun, and otherwise 0."""
-    return int(os.environ.get("RANK", 0)) if processes() > 1 else 0
+    return int(os.environ.get("RANK") or 0) if processes() > 1 else 0
 
 
 def processes() -> int:
     """How many processes torchrun started, and otherwise 1."""
-    return int(os.environ.get("WORLD_SIZE", 1)) if "MASTER_ADDR" in os.environ else 1
+    return int(size) if (size := os.environ.get("WORLD_SIZE", "")).isdecimal() else 1
 
 
 def say(text: str = "", stream: TextIO | None = None) -> None:
@@ -92,7 +93,11 @@ def exit_status(action: Callable[[], int | None]) -> int:
         message = str(error)
     except OSError as error:
         message = reason(error)
+    except MemoryError:
+        message = "The memory ran out. Take fewer draws or chains, or set model.controls=20."
     say(f"Error: {message}", sys.stderr)
+    if rank():
+        time.sleep(3)  # torchrun kills the first process, which may not have spoken, when one ends
     return MISTAKE
 
 

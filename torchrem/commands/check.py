@@ -1,0 +1,25 @@
+"""`torchrem check`: what was understood of the tables, or all that is wrong with them."""
+
+from omegaconf import DictConfig
+
+from torchrem.commands.building import build_data, data_source
+from torchrem.commands.terminal import say
+from torchrem.data.check import check_events, describe
+from torchrem.data.read import read_events
+from torchrem.data.report import count
+from torchrem.errors import DataError
+
+
+def run(cfg: DictConfig) -> None:
+    """Print, and write nothing."""
+    source, options = data_source(cfg)
+    if source is not read_events:
+        data = build_data(cfg)[0]
+    elif (checked := check_events(**options)).data is not None:
+        data = checked.data
+    else:
+        for note in checked.notes:
+            say(note)
+        problems = "".join(f"\n- {problem}" for problem in checked.problems)
+        raise DataError(f"The tables have {count(len(checked.problems), 'problem')}:{problems}")
+    say(f"{describe(data)}\n\nNo problems were found.")

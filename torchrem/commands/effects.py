@@ -1,0 +1,40 @@
+"""The population's effects, as the terminal shows them."""
+
+import pandas as pd
+
+from torchrem.commands.terminal import table
+from torchrem.fit import Fit
+from torchrem.simulation.scenarios import Scenario
+
+MOST_ROWS = 60
+
+
+def effects_text(fit: Fit, truth: Scenario | None) -> str:
+    """A row for each term, with the true effects beside the estimates if they are known."""
+    summary = fit.summary()
+    if fit.pooling == "none" and len(fit.data) > 1:
+        title = f"Effects in {len(fit.data)} separate fits"
+        estimates = summary[summary.parameter == "beta"].groupby("term", sort=False).estimate
+        rows = estimates.agg(median="median", least="min", most="max").reset_index()
+    else:
+        title = "Population effects" if fit.pooling == "partial" else "Effects"
+        title, rows = f"{title}, with 95% intervals", _population(summary, fit.pooling)
+    if truth is not None and fit.likelihood in ("temporal", "ordinal"):
+        true = truth.mu if len(fit.data) > 1 else truth.beta.iloc[0]
+        rows.insert(1, "true", rows.term.map(true))
+        if "sigma" in rows:
+            rows.insert(rows.columns.get_loc("sigma"), "true sigma", rows.term.map(truth.sigma))
+    rows = rows[[name for name in rows if rows[name].notna().any()]]
+    rest = f"\nand {len(rows) - MOST_ROWS} more in summary.csv" * (len(rows) > MOST_ROWS)
+    return f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
+
+
+def _population(summary: pd.DataFrame, pooling: str) -> pd.DataFrame:
+    slope = summary.parameter.str.startswith("slope")
+    shared = (summary.parameter == "beta") & (summary.sequence.isna() | (pooling != "partial"))
+    rows = summary[(summary.parameter == "mu") | shared | slope]
+    rows = rows.assign(term=rows.term.where(~slope, rows.term + " " + rows.parameter))
+    rows = rows.drop_duplicates("term")
+    sigma = summary[summary.parameter == "sigma"].set_index("term").estimate
+    rows = rows.assign(sigma=rows.term.map(sigma), ess=rows.ess_bulk.round().astype("Int64"))
+    return rows[["term", "estimate", "sd", "lower", "upper", "sigma", "ess", "r_hat"]]

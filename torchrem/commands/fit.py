@@ -1,0 +1,209 @@
+"""`torchrem fit`: from a config to a saved fit."""
+
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig
+
+import torchrem
+from torchrem.commands.building import build_data, build_model, fit_options
+from torchrem.commands.folder import RunFolder
+from torchrem.commands.holdout import fitted_counts
+from torchrem.commands.places import FIT, saved_settings
+from torchrem.commands.results import PRODUCTS, Results, Stopwatch
+from torchrem.commands.settings import as_list, flag, flattened
+from torchrem.commands.terminal import INTERRUPTED, processes, rank, reason, say, warn
+from torchrem.data.events import EventData
+from torchrem.data.report import count
+from torchrem.data.serial import fingerprint
+from torchrem.errors import TorchremError, listing, positive_number, whole_number
+from torchrem.fit import Fit
+from torchrem.inference.distributed import join
+from torchrem.inference.progress import ProgressBar
+from torchrem.inference.shard import Shard
+from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
+from torchrem.storage.checkpoint import discard
+
+_LONGEST_PATH = 4096
+
+
+def run(cfg: DictConfig) -> int:
+    """Fit, save, and then describe. Under torchrun only the first process has the folder."""
+    with ExitStack() as stack:
+        with join(processes() > 1) as shard:
+            with shard.together():
+                folder = None if rank() else stack.enter_context(RunFolder(cfg, (FIT, *PRODUCTS)))
+                job = _Job(cfg)
+                fit = job.finished_fit(folder) if folder else None
+                if folder and folder.overwrite:
+                    discard(folder.checkpoint)
+            checkpoint = _from_first(shard, str(folder.checkpoint) if folder and not fit else "")
+        if folder is None:
+            if checkpoint:
+                job.fit(Path(checkpoint), [])
+            return 0
+        if fit is not None and all((folder.path / name).is_file() for name in PRODUCTS):
+            say(f"The run in {folder.path} has finished already.")
+            return 0
+        board = stack.enter_context(Board(folder.tensorboard))
+        if fit is None:
+            fit = job.watched_fit(folder, board)
+            saved = _save(fit, folder)
+        else:
+            saved = True
+        stopped = bool(fit.diagnostics.get("interrupted"))
+        if saved and not stopped:
+            with suppress(OSError):
+                discard(checkpoint or folder.checkpoint)
+        Results(fit, job.data, job.after, job.at, job.truth, job.clock).write(folder, board)
+        if not saved:
+            raise TorchremError("The fit is not saved. Free some space, and add resume=true.")
+        say(f"\nThe run is in {folder.path}")
+        if stopped:
+            _how_to_resume(Path(checkpoint).parent)
+        return INTERRUPTED if stopped else 0
+
+
+class _Job:
+    """The data and the model of a config, checked as far as can be before the long work."""
+
+    def __init__(self, cfg: DictConfig) -> None:
+        self.cfg, self.clock = cfg, Stopwatch()
+        self.at = [whole_number("recall_at", z) for z in as_list(cfg.recall_at)]
+        self.options = fit_options(cfg) | {"resume": flag(cfg, "resume")}
+        if cfg.checkpoint_seconds != 0:
+            positive_number("checkpoint_seconds", cfg.checkpoint_seconds)
+        with self.clock.timing("data"):
+            self.data, self.truth = build_data(cfg)
+            self.after = fitted_counts(self.data, cfg.holdout)
+            self.fitted = self.data.head(self.after) if self.after else self.data
+            self.model = build_model(cfg, self.data, self.truth)
+            self.bound = self.model._specification.bind(self.fitted)
+
+    def fit(self, checkpoint: Path, callbacks: list[Any]) -> Any:
+        return self.model.fit(
+            self.fitted,
+            checkpoint=checkpoint,
+            checkpoint_seconds=self.cfg.checkpoint_seconds,
+            distributed=processes() > 1,
+            _callbacks=callbacks,
+            **self.options,
+        )
+
+    def watched_fit(self, folder: RunFolder, board: Board) -> Fit:
+        """With a progress bar and TensorBoard."""
+        self._introduce(folder)
+        weights = (p for network in self.bound.networks for p in network.parameters())
+        learning = any(weight.requires_grad for weight in weights)
+        recall = None if learning else RunningRecall(self.bound, self.data, self.at, self.after)
+        monitor = Monitor(board, self.bound, recall)
+        try:
+            with self.clock.timing("fit"), ProgressBar() as bar:
+
+                def show(progress: Any) -> None:
+                    with suppress(OSError):  # a closed terminal
+                        bar(progress)
+
+                fit: Fit = self.fit(folder.checkpoint, [show, monitor])
+        except KeyboardInterrupt:
+            if folder.has_checkpoint():
+                _how_to_resume(folder.path)
+            raise
+        except TorchremError:
+            if not folder.resume and processes() == 1:
+                discard(folder.checkpoint)  # the corrected command could not resume from it
+            raise
+        finally:
+            with suppress(OSError):
+                folder.checkpoint.rmdir()
+        self.clock.move(monitor.seconds, "fit", "logging")
+        return fit
+
+    def finished_fit(self, folder: RunFolder) -> Fit | None:
+        """The fit of a run that is asked to resume, if nothing of it is left to do."""
+        if not folder.resume or folder.has_checkpoint() or not (folder.path / FIT).is_file():
+            return None
+        then, now = saved_settings(folder.path) or {}, flattened(self.cfg)
+        changed = [key for key in then | now if then.get(key) != now.get(key)]
+        fit = None if changed else torchrem.load(folder.path / FIT)
+        if fit is None or fingerprint(fit.data) != fingerprint(self.fitted):
+            what = f"settings ({listing(changed)})" if changed else "data"
+            raise TorchremError(
+                f"The run in {folder.path} has other {what}, so it cannot be resumed. Choose "
+                "another out=, or overwrite=true in place of resume=true."
+            )
+        return None if fit.diagnostics.get("interrupted") else fit
+
+    def _introduce(self, folder: RunFolder) -> None:
+        held = self.data.n_events - self.fitted.n_events
+        kind = "Simulated data" if self.truth else "Data"
+        say(f"{kind}: {_size(self.data)}" + f", of which {held:,} are held out" * bool(held))
+        for note in self.data.notes:
+            say(f"  {note}")
+        settled, terms = self.bound.specification, len(self.bound.layout.terms)
+        say(
+            f"Model: {count(terms, 'term')}, {settled.likelihood} likelihood, "
+            f"pooling {settled.pooling}, by {self.options.get('method', 'mcmc')}"
+        )
+        if folder.resume:
+            found = folder.has_checkpoint()
+            say("Resuming from the checkpoint." if found else "There is no checkpoint: starting.")
+
+
+def _size(data: EventData) -> str:
+    unit = f", time in {data.time_unit}" if data.time_unit else ""
+    return f"{count(len(data), 'sequence')}{unit}, {data.n_events:,} events"
+
+
+def _from_first(shard: Shard, text: str) -> str:
+    """The first process's text, in every process. The others must pass none."""
+    if shard.size == 1:
+        return text
+    codes = [ord(character) for character in text.ljust(_LONGEST_PATH, "\0")]
+    return "".join(chr(int(code)) for code in shard.largest(*codes)).rstrip("\0")
+
+
+def _save(fit: Fit, folder: RunFolder) -> bool:
+    """In the run's folder, or else the run moves to the first other place that takes it."""
+    asked, first = folder.path, None
+    with _uninterrupted():
+        for place in _places(folder):
+            try:
+                fit.save(place / FIT)
+            except OSError as error:
+                first = first or error
+                continue
+            folder.adopt(FIT)
+            if first:
+                warn(f"{FIT} cannot be written in {asked}. {reason(first)} It is in {place}.")
+            return True
+    assert first is not None
+    warn(f"{FIT} cannot be written in {asked}, nor anywhere else. {reason(first)}")
+    return False
+
+
+def _places(folder: RunFolder) -> Iterator[Path]:
+    yield folder.path
+    yield from folder.elsewhere()
+
+
+@contextmanager
+def _uninterrupted() -> Iterator[None]:
+    """A second Ctrl-C must not cost the draws that the first one kept."""
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, usual)
+
+
+def _how_to_resume(path: Path) -> None:
+    say(f"To go on, repeat the command with resume=true out={path}", sys.stderr)

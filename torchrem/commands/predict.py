@@ -1,0 +1,63 @@
+"""`torchrem predict`: the likeliest next events, for fitted or new sequences."""
+
+from contextlib import nullcontext
+from typing import Any
+
+from omegaconf import DictConfig
+
+import torchrem
+from torchrem.commands.building import build_data, data_source
+from torchrem.commands.folder import RunFolder
+from torchrem.commands.places import fit_file
+from torchrem.commands.settings import as_list
+from torchrem.commands.terminal import say, table
+from torchrem.data.events import EventData
+from torchrem.data.read import read_events
+from torchrem.data.report import count
+from torchrem.errors import TorchremError
+from torchrem.fit import Fit
+
+PREDICTIONS = "predictions.csv"
+MOST_SHOWN = 10  # sequences, when the table is in a file too
+
+
+def run(cfg: DictConfig) -> None:
+    """Print the table, and write it if there is an `out`."""
+    if cfg.fit is None:
+        raise TorchremError("Name the run to predict from: fit=runs/talk.")
+    with nullcontext() if cfg.out is None else RunFolder(cfg, [PREDICTIONS]) as folder:
+        fit = torchrem.load(fit_file("fit", cfg.fit))
+        data = build_data(cfg, **_as_fitted(cfg, fit))[0] if cfg.get("data") else fit.data
+        if cfg.sequence is not None:
+            data = data.select(as_list(cfg.sequence))
+        predictions = fit.predict(data, cfg.top)
+        for sequence in data.sequences[: MOST_SHOWN if folder else None]:
+            rows = predictions[predictions.sequence == sequence.label].drop(columns="sequence")
+            say(f"Sequence {sequence.label}, after {count(len(sequence), 'event')}")
+            say(f"({_whose_effects(fit, sequence.label)})\n{table(rows, 3)}\n")
+        if fit.likelihood == "choice":
+            say("Each probability is that of the receiver, given the sender.")
+        if folder:
+            folder.write_csv(PREDICTIONS, predictions)
+            say(f"The table of {count(len(data), 'sequence')} is {folder.path / PREDICTIONS}")
+
+
+def _whose_effects(fit: Fit, label: str) -> str:
+    if fit.pooling == "complete":
+        return "with the effects that all sequences share"
+    if label in fit.data.labels:
+        return "a fitted sequence, with its own effects"
+    return "a new sequence, with the population's effects"
+
+
+def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
+    """Options of the reader that were left alone, as the fitted data had them."""
+    source, options = data_source(cfg)
+    if source is not read_events:
+        return {}
+    fitted: EventData = fit.data
+    first, defaults = fitted.sequences[0], read_events.__kwdefaults__ or {}
+    theirs = {name: getattr(fitted, name) for name in ("ties", "directed", "typed", "self_events")}
+    theirs["broadcast"] = first.actors[-1] if first.broadcast else None
+    theirs["time_unit"] = fitted.time_unit
+    return {k: v for k, v in theirs.items() if options.get(k, defaults[k]) == defaults[k]}

@@ -1,0 +1,58 @@
+"""`torchrem simulate`: tables from a scenario or from a fit."""
+
+import pandas as pd
+from omegaconf import DictConfig
+
+import torchrem
+from torchrem.commands.building import build_data
+from torchrem.commands.folder import RunFolder
+from torchrem.commands.places import fit_file
+from torchrem.commands.settings import typed_overrides
+from torchrem.commands.terminal import say
+from torchrem.data.folder import OPTIONS_FILE
+from torchrem.data.options import TABLES
+from torchrem.data.report import count
+from torchrem.data.write import reading_options, to_tables
+from torchrem.errors import TorchremError
+from torchrem.simulation.scenarios import Scenario
+
+# In a folder of its own, so that the reader does not take it for one of the tables.
+TRUTH = "truth/effects.csv"
+PRODUCTS = (*(f"{name}.csv" for name in (*TABLES, "risk_set")), OPTIONS_FILE, TRUTH)
+
+
+def run(cfg: DictConfig) -> None:
+    """Write a folder that `data=files data.events=<folder>` reads back."""
+    with RunFolder(cfg, PRODUCTS) as folder:
+        if cfg.fit is not None:
+            if any(o.lstrip("+").startswith(("data=", "data.")) for o in typed_overrides()):
+                raise TorchremError("fit= simulates among the fitted actors. Leave out data.")
+            fit = torchrem.load(fit_file("fit", cfg.fit))
+            data, truth, formula = fit.simulate(cfg.events, cfg.seed), None, fit.formula
+        elif cfg.events is not None:
+            raise TorchremError(f"events= goes with fit=. Did you mean data.events={cfg.events}?")
+        else:
+            data, truth = build_data(cfg)
+            if truth is None:
+                raise TorchremError(
+                    "These data are observed. Choose data=classrooms or data=core_periphery, or "
+                    "fit them first and then simulate with fit=<the run's folder>."
+                )
+            formula = truth.formula
+        tables = to_tables(data)
+        for name, frame in tables.items():
+            folder.write_csv(f"{name}.csv", frame)
+        folder.write_json(OPTIONS_FILE, {"tables": list(tables), **reading_options(data)})
+        if truth is not None:
+            folder.write_csv(TRUTH, _true_effects(truth))
+        say(f"Wrote {count(len(data), 'sequence')}, {data.n_events:,} events, to {folder.path}")
+        say("To fit the model that made them:")
+        say(f"""  torchrem fit data=files data.events={folder.path} 'model.formula="{formula}"'""")
+
+
+def _true_effects(truth: Scenario) -> pd.DataFrame:
+    """With the keys of a fit's summary."""
+    rows = [("mu", term, None, value) for term, value in truth.mu.items()]
+    rows += [("sigma", term, None, value) for term, value in truth.sigma.items()]
+    rows += [("beta", term, label, value) for (label, term), value in truth.beta.stack().items()]
+    return pd.DataFrame(rows, columns=["parameter", "term", "sequence", "value"])
