@@ -13,9 +13,11 @@ from torchrem.likelihood.blocks import by_kind, distinct
 from torchrem.likelihood.candidates import Candidates
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family, IntensityNetwork
-from torchrem.statistics.roster import change_times
-from torchrem.statistics.timeline import Events, Steps
+from torchrem.statistics.roster import change_times, pair_count
+from torchrem.statistics.timeline import Events, Steps, expiry
 from torchrem.tensors import offsets, ranges
+
+MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes while an event is drawn
 
 
 @dataclass(frozen=True)
@@ -27,7 +29,6 @@ class Rates:
         which, candidate, share: (candidates,) its place in `active`, itself, and its probability.
     """
 
-    history: History
     active: Tensor
     which: Tensor
     candidate: Tensor
@@ -69,7 +70,7 @@ class _Scorer:
         rate = (eta - top[which]).exp()
         total = torch.zeros_like(top).index_add_(0, which, rate)
         share = (rate / total[which]).nan_to_num(0.0)
-        return Rates(history, active, which, candidate, share, top + total.log())
+        return Rates(active, which, candidate, share, top + total.log())
 
     def _eta(self, history: History, families: list[Family], candidate: Tensor) -> Tensor:
         candidates = self.candidates
@@ -90,17 +91,17 @@ class Process:
     def __init__(
         self, networks: Sequence[IntensityNetwork], template: EventData, beta: Tensor, seed: int
     ) -> None:
-        self.template = template
+        self.template, self.simultaneous = template, template.ties != "ordered"
         self.generator = torch.Generator().manual_seed(seed)
-        self.windows = sorted(frozenset().union(*(network.windows for network in networks)))
+        _require_small(template)
         history = History.of(template)
         self.roster, self.observed, self.first = history.roster, history.events, history.first_event
         effects = beta.split([len(network.terms) for network in networks], 1)
         self.scorers = [_Scorer(n, history, b) for n, b in zip(networks, effects, strict=True)]
         history.senders_only = False
         self.pairs = Candidates(history) if networks[-1].likelihood == "rate" else None
-        self.cuts = [change_times(sequence) for sequence in template]
-        self.changing = [k for k, cuts in enumerate(self.cuts) if len(cuts)]
+        self.cuts = padded([change_times(sequence) for sequence in template])
+        self.start = torch.tensor([sequence.start for sequence in template], dtype=torch.float64)
         self.count = torch.tensor([sequence.history for sequence in template])
         # Time, sender, receiver, type, weight, and whether the event opens a time stamp.
         self.table = torch.zeros(6, len(template), int(self.count.max()) + 64, dtype=torch.float64)
@@ -112,38 +113,48 @@ class Process:
             [c[event].double() for c in columns]
         )
 
-    def times(self, active: Tensor) -> Tensor:
+    def next_change(self, active: Tensor, now: Tensor) -> Tensor:
+        """When the first network's rates change next, if no event comes first."""
+        marks = self._marks(self.scorers[0], active)
+        return marks.where(marks > now[:, None], torch.inf).amin(1)
+
+    def rates(self, active: Tensor, now: Tensor, sender: Tensor | None = None) -> Rates:
+        """The first network's rates at `now`, of everyone or of one sender in each sequence."""
+        sender = None if sender is None else sender + self.roster.first_actor[active]
+        return self._rates(self.scorers[0], active, now, sender)
+
+    def _times(self, active: Tensor) -> Tensor:
         """The events' times so far, padded with infinity: (active, most events + 1)."""
         width = int(self.count.max()) + 1
-        return self.table[0, active, :width].where(
-            torch.arange(width) < self.count[active, None], torch.inf
-        )
+        drawn = torch.arange(width) < self.count[active, None]
+        return self.table[0, active, :width].where(drawn, torch.inf)
 
-    def tied(self) -> bool:
-        """Whether a drawn event shares its time with the event before it, which it has seen."""
-        time = self.times(torch.arange(len(self.count)))
-        same = (time[:, 1:] == time[:, :-1]) & time[:, 1:].isfinite()
-        return bool((same & (self.table[5, :, 1 : time.shape[1]] > 0)).any())
+    def _marks(self, scorer: _Scorer, active: Tensor) -> Tensor:
+        """A network's change points other than events, padded with infinity: (active, any)."""
+        leaving = [expiry(self._times(active), window) for window in scorer.network.windows]
+        return torch.cat([self.cuts[active], *leaving], 1)
 
-    def rates(self, active: Tensor, begin: Tensor, until: Tensor, sender: Tensor | None) -> Rates:
-        """The rates from `begin` on, of everyone or of one sender in each active sequence."""
-        sequences = torch.arange(len(self.count))
+    def _rates(self, scorer: _Scorer, active: Tensor, now: Tensor, sender: Tensor | None) -> Rates:
         sequence, position = ranges(torch.zeros_like(self.count), self.count)
-        time, *indices, weight, opens = self.table[:, sequence, position]
-        events = Events(
-            sequence, time, *(i.long() for i in indices), weight, opens.long().cumsum(0) - 1
-        )
-        blank = torch.zeros(len(sequences), dtype=torch.float64)
-        begin, until = blank.index_copy(0, active, begin), blank.index_copy(0, active, until)
-        steps = Steps(sequences, offsets(self.count)[1:], begin, until, until, blank.bool())
-        self.epoch = torch.zeros_like(sequences)
-        now = begin.tolist()
-        self.epoch[self.changing] = torch.tensor(
-            [np.searchsorted(self.cuts[k], now[k], "right") for k in self.changing],
-            dtype=torch.int64,
-        )
-        sender = None if sender is None else sender + self.roster.first_actor[active]
-        return self.scorers[0](History(self.roster, events, steps), active, self.epoch, sender)
+        time, source, target, kind, weight, opens = self.table[:, sequence, position]
+        stamp = opens.long().cumsum(0) - 1
+        events = Events(sequence, time, source.long(), target.long(), kind.long(), weight, stamp)
+        # Without a clock `now` is the next event's time, and that event may have simultaneous ones.
+        times = self._times(active)
+        hides_ties = self.simultaneous and scorer.network.likelihood in ("ordinal", "choice")
+        past = times < now[:, None] if hides_ties else times <= now[:, None]
+        marks = self._marks(scorer, active)
+        begin = torch.maximum(
+            times.where(past, -torch.inf).amax(1),
+            marks.where(marks <= now[:, None], -torch.inf).amax(1),
+        ).maximum(self.start[active])
+
+        blank = torch.zeros_like(self.start)
+        seen = offsets(self.count)[:-1].index_add(0, active, past.sum(1))
+        begin, until = blank.index_copy(0, active, begin), blank.index_copy(0, active, now)
+        steps = Steps(torch.arange(len(blank)), seen, begin, until, until, blank.bool())
+        epoch = (self.cuts <= begin[:, None]).sum(1)
+        return scorer(History(self.roster, events, steps), active, epoch, sender)
 
     def draw(self, rates: Rates, happens: Tensor, time: Tensor) -> None:
         """Add an event at `time` to each active sequence where one `happens`."""
@@ -156,7 +167,7 @@ class Process:
             sender, everyone = candidates.sender[chosen], torch.ones_like(active, dtype=torch.bool)
             if self.pairs is None:
                 candidates = self.scorers[1].candidates
-                choice = self.scorers[1](rates.history, active, self.epoch, sender)
+                choice = self._rates(self.scorers[1], active, time, sender)
                 which, candidate, share = choice.which, choice.candidate, choice.share
             else:
                 candidates = self.pairs
@@ -173,7 +184,8 @@ class Process:
         if int(self.count.max()) + 2 > self.table.shape[2]:
             self.table = torch.cat([self.table, torch.zeros_like(self.table)], 2)
         who = candidates.sender[chosen], candidates.receiver[chosen]
-        columns = (time, *who, kind, weight, torch.ones_like(time))
+        tied = (self._times(active) == time[:, None]).any(1) & self.simultaneous
+        columns = (time, *who, kind, weight, ~tied)
         self.table[:, active, self.count[active]] = torch.stack([c.double() for c in columns])
         self.count[active] += 1
 
@@ -183,7 +195,9 @@ class Process:
         bounds = total[offsets(torch.bincount(which, minlength=len(wanted)))]
         low, high = bounds[:-1][wanted], bounds[1:][wanted]
         if not bool((high > low).all()):
-            raise ModelError("A sender was drawn who has no receiver at risk.")
+            raise ModelError(
+                "A sender was drawn who has no receiver present, or none with a finite rate."
+            )
         uniform = torch.rand(len(low), generator=self.generator, dtype=torch.float64)
         point = torch.minimum(low + uniform * (high - low), high.nextafter(low))
         return torch.searchsorted(total, point, right=True) - 1
@@ -208,3 +222,21 @@ class Process:
                 )
             )
         return replace(self.template, sequences=tuple(sequences))
+
+
+def padded(rows: Sequence[np.ndarray]) -> Tensor:
+    """Rows of unequal length, each followed by at least one infinity."""
+    table = np.full((len(rows), 1 + max(map(len, rows))), np.inf)
+    for out, row in zip(table, rows, strict=True):
+        out[: len(row)] = row
+    return torch.from_numpy(table)
+
+
+def _require_small(template: EventData) -> None:
+    candidates = sum(map(pair_count, template)) * (len(template.types) if template.typed else 1)
+    if candidates > MAX_CANDIDATES:
+        raise ModelError(
+            f"Simulation takes every pair's rate at every event, and {candidates:,} pairs are over "
+            f"its limit of {MAX_CANDIDATES:,}. Simulate fewer sequences at a time, or narrow the "
+            'risk set, as with risk_set="observed".'
+        )
