@@ -47,7 +47,7 @@ def draw_weights(bound: Bound, data: EventData) -> None:
                 if not isinstance(module, Statistic) or not is_learned(module):
                     continue
                 if isinstance(module, Learned):
-                    module.reset()
+                    module.restart(module.survey(data))
                 elif module._term and sum(isinstance(m, Statistic) for m in module.modules()) == 1:
                     # The formula ran its constructor before the seed was known.
                     args, kwargs = module._arguments

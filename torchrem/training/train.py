@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -22,6 +23,8 @@ from torchrem.training.options import Options
 from torchrem.training.schedule import Schedule, State
 from torchrem.training.start import draw_weights, start
 from torchrem.training.trainer import Trainer
+
+OPTIONS = tuple(item.name for item in fields(Options))
 
 
 def train(
@@ -83,7 +86,7 @@ def _require_optimiser(bound: Bound, method: str) -> None:
 
 
 def _run(schedule: Schedule, monitor: Monitor, run: Run) -> State:
-    checkpoint = run.checkpoint.stage("training") if run.checkpoint else None  # type: ignore[attr-defined]
+    checkpoint = run.checkpoint.stage("training") if run.checkpoint else None
     saved = checkpoint.load() if checkpoint else None
     state = schedule.init() if saved is None else State.restored(saved, schedule.trainer.device)
     try:

@@ -7,48 +7,54 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, whole_number
-from torchrem.statistics.base import Statistic
+from torchrem.statistics.base import Statistic, is_learned
 from torchrem.tensors import on_host
+
+Vocabulary = dict[str, Any]
 
 
 class Learned(Statistic):
     """`survey` reads all that the data decide, and `build` makes the layers from that alone.
 
     The vocabulary is saved with the weights, so a statistic loads as it was trained whatever data
-    it has been set up on since.
+    it has been set up on since. Its "levels" size the layers, and its "units" are only numbers.
     """
 
     def __init__(self) -> None:
-        super().__init__()
-        self.vocabulary: dict[str, Any] | None = None
+        Statistic.__init__(self)
+        self.vocabulary: Vocabulary = {}
         # Before `setup` there are no layers, and this weight alone shows that some will come.
-        self.layers = nn.ModuleDict({"pending": nn.ParameterList([torch.zeros(0, device="cpu")])})
+        self.layers = nn.ModuleDict({"pending": Weights(torch.zeros(0, device="cpu"))})
 
-    def survey(self, data: EventData) -> dict[str, Any]:
-        """Levels, labels and ranges, as values that JSON keeps unchanged."""
-        return {}
+    def survey(self, data: EventData) -> Vocabulary:
+        """The data's "levels" and "units", as values that JSON keeps unchanged."""
+        return {"levels": []}
 
-    def build(self, vocabulary: dict[str, Any]) -> dict[str, nn.Module]:
-        """New layers by name, with weights drawn from torch's global stream."""
+    def build(self) -> dict[str, nn.Module]:
+        """New layers for the vocabulary, with weights drawn from torch's global stream."""
         raise NotImplementedError
 
     def setup(self, data: EventData) -> None:
-        self.set_extra_state(self.survey(data))
+        """The weights stay as they are if they are frozen, or if they suit these data too."""
+        if self.vocabulary and not is_learned(self):
+            return
+        vocabulary = self.survey(data)
+        if vocabulary["levels"] != self.vocabulary.get("levels"):
+            self.set_extra_state(vocabulary)
 
-    def reset(self) -> None:
-        """Draw new weights."""
-        assert self.vocabulary is not None
+    def restart(self, vocabulary: Vocabulary) -> None:
+        """Draw new weights for a vocabulary."""
+        self.vocabulary = vocabulary
         with on_host():
-            self.layers = nn.ModuleDict(self.build(self.vocabulary)).double().train(self.training)
+            self.layers = nn.ModuleDict(self.build()).double().train(self.training)
 
-    def get_extra_state(self) -> dict[str, Any] | None:
+    def get_extra_state(self) -> Vocabulary:
         return self.vocabulary
 
-    def set_extra_state(self, state: dict[str, Any] | None) -> None:
-        if state is not None and state != self.vocabulary:
-            self.vocabulary = state
+    def set_extra_state(self, state: Vocabulary) -> None:
+        if state and state != self.vocabulary:
             with torch.random.fork_rng([]):  # leave the user's stream where it was
-                self.reset()
+                self.restart(state)
 
 
 class Weights(nn.Module):
@@ -74,3 +80,21 @@ def size_within(name: str, value: object, most: int, least: int = 1) -> int:
     if (number := whole_number(name, value, least)) > most:
         raise ModelError(f"{name}={number} is beyond the limit of {most}.")
     return number
+
+
+def centre_and_spread(values: Tensor) -> list[float]:
+    """What to subtract and divide by, for a network. Values within ±1 are left as they are."""
+    if not len(values) or float(values.abs().max()) <= 1:
+        return [0.0, 1.0]
+    mean, sd = float(values.mean()), float(values.std(correction=0))
+    return [mean, sd if sd > 1e-9 * abs(mean) else abs(mean)]
+
+
+def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
+    """(rows, n), by each column's centre and spread. `asinh` tames values far from those seen."""
+    scaled = [p for p, own in enumerate(units) if own != [0.0, 1.0]]
+    if not scaled:
+        return values
+    index = torch.tensor(scaled, device=values.device)
+    centre, spread = values.new_tensor([units[p] for p in scaled]).unbind(1)
+    return values.index_copy(1, index, ((values[:, index] - centre) / spread).asinh())

@@ -1,0 +1,109 @@
+"""A learned half-life for any term that counts past events."""
+
+import math
+from copy import deepcopy
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, positive_number
+from torchrem.statistics.base import Change, Statistic, read_features
+from torchrem.statistics.catalogue.elapsed import Elapsed
+from torchrem.statistics.catalogue.remembering import Remembering
+from torchrem.statistics.history import History
+from torchrem.statistics.learned.base import Learned, Vocabulary, Weights
+from torchrem.statistics.registry import register
+
+NODES = 20
+WIDEST = 1e4  # the longest half-life over the shortest, which NODES interpolate to 0.1% an event
+PACE = 3.0  # of the log half-life to its weight, so that a few epochs can cross the range
+
+
+@register("decay")
+class Decay(Learned):
+    """A term such as `inertia()`, with its `half_life` learned between `shortest` and `longest`.
+
+    Features cannot depend on weights. They are the term at Chebyshev nodes in log half-life, and
+    `forward` interpolates between them.
+    """
+
+    def __init__(
+        self,
+        term: Statistic | list[Statistic],
+        shortest: float | None = None,
+        longest: float | None = None,
+    ) -> None:
+        super().__init__()
+        inner = term[0] if isinstance(term, list) and len(term) == 1 else term
+        if not isinstance(inner, Remembering) or isinstance(inner, Elapsed):
+            raise ModelError("decay takes one term that can have a half-life: decay(inertia()).")
+        if inner.tally.half_life is not None:
+            raise ModelError(f"decay learns the half-life, so leave it out of {inner.label}.")
+        self.term = _with_half_life(inner, 1.0)
+        self.shortest = None if shortest is None else positive_number("shortest", shortest)
+        self.longest = None if longest is None else positive_number("longest", longest)
+        if self.shortest and self.longest and not 1 < self.longest / self.shortest <= WIDEST:
+            raise ModelError(f"longest must be above shortest, by at most {WIDEST:,.0f} times.")
+
+    def setup(self, data: EventData) -> None:
+        self.term.setup(data)
+        self.roles, self.needs_direction = self.term.roles, self.term.needs_direction
+        super().setup(data)
+
+    def survey(self, data: EventData) -> Vocabulary:
+        """By default, from half the median wait to twice the longest run of events."""
+        waits = np.concatenate([np.diff(np.unique(sequence.time)) for sequence in data])
+        wait = float(np.median(waits)) if len(waits) else 1.0
+        span = max(wait, *(float(np.ptp(s.time)) if len(s) else 0.0 for s in data))
+        low, high = self.shortest or wait / 2, self.longest or 2 * span
+        if self.shortest is None:
+            low = min(max(low, high / WIDEST), high / 4)
+        elif self.longest is None:
+            high = max(min(high, low * WIDEST), low * 4)
+        return {"levels": [], "units": [low, high]}
+
+    def build(self) -> dict[str, nn.Module]:
+        middle, reach = self._range()
+        angles = (math.pi * (node + 0.5) / NODES for node in range(NODES))
+        self.bank = [
+            _with_half_life(self.term, math.exp(middle + reach * math.cos(a))) for a in angles
+        ]
+        return {"position": Weights(torch.zeros(()))}
+
+    @property
+    def half_life(self) -> float:
+        """In the data's unit of time."""
+        middle, reach = self._range()
+        return math.exp(middle + reach * float(self._position().detach()))
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return torch.cat([read_features(t, history, step, sender, receiver) for t in self.bank], 1)
+
+    def forward(self, features: Tensor) -> Tensor:
+        order = torch.arange(NODES, dtype=features.dtype, device=features.device)
+        at_nodes = (order[:, None] * (math.pi / NODES) * (order + 0.5)).cos()
+        here = (order * (self._position() * (1 - 1e-6)).acos()).cos()  # acos has no slope at ±1
+        return features @ ((2 * here @ at_nodes - 1) / NODES)
+
+    def _range(self) -> tuple[float, float]:
+        """The middle of the log half-lives, and their reach to either side."""
+        low, high = map(math.log, self.vocabulary["units"])
+        return (high + low) / 2, (high - low) / 2
+
+    def _position(self) -> Tensor:
+        return torch.tanh(PACE * self.layers["position"]() / self._range()[1])
+
+    def _hint(self) -> frozenset[Change] | None:
+        return self.term._hint()
+
+    def _windows(self) -> frozenset[float]:
+        return self.term._windows()
+
+
+def _with_half_life(term: Remembering, half_life: float) -> Remembering:
+    other = deepcopy(term)
+    other.tally = replace(term.tally, half_life=half_life)
+    return other

@@ -1,0 +1,100 @@
+"""Actors' attributes as vectors, and the product of a sender's with a receiver's."""
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, suggest
+from torchrem.statistics.history import History
+from torchrem.statistics.learned.base import (
+    Learned,
+    Vocabulary,
+    centre_and_spread,
+    size_within,
+    standardised,
+)
+from torchrem.statistics.registry import register
+
+
+@register("embedding")
+class Embedding(Learned):
+    """u(x_i) · v(x_j): two maps of the named attributes, text or numbers, to `size` dimensions.
+
+    A level that was never seen adds nothing to its actor's vectors. The broadcast actor has a
+    vector of its own. For undirected events the product is averaged over both orders.
+    """
+
+    changes = ""
+
+    def __init__(self, *columns: str, size: int = 4) -> None:
+        super().__init__()
+        if not columns or any(isinstance(column, list) for column in columns):
+            raise ModelError("Name the columns of the actors table: embedding(grade, race).")
+        self.attributes = list(dict.fromkeys(map(str, columns)))
+        self.size = size_within("size", size, 256)
+
+    def survey(self, data: EventData) -> Vocabulary:
+        levels, units = [], []
+        for name in self.attributes:
+            known = self._levels(data, name)
+            levels.append(None if known is None else list(known))
+            if known is None:
+                parts = [(s.attributes[name], len(s.actors) - s.broadcast) for s in data]
+                values = np.concatenate([own.value[own.unit < real] for own, real in parts])
+                units.append(centre_and_spread(torch.from_numpy(values)))
+        return {"levels": [levels, data.directed], "units": units}
+
+    def build(self) -> dict[str, nn.Module]:
+        levels, width = self.vocabulary["levels"][0], 4 * self.size
+        self.text = [p for p, known in enumerate(levels) if known is not None]
+        self.numeric = [p for p, known in enumerate(levels) if known is None]
+        tables = [nn.Embedding(1 + len(levels[p]), width, padding_idx=0) for p in self.text]
+        for table in tables:
+            table.weight.data *= 0.3
+        return {
+            "text": nn.ModuleList(tables),
+            "numbers": nn.Linear(1 + len(self.numeric), width),  # the first says "broadcast"
+            "sender": nn.Linear(width, self.size),
+            "receiver": nn.Linear(width, self.size),
+        }
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return torch.cat([self.describe(history, step, who) for who in (sender, receiver)], 1)
+
+    def describe(self, history: History, step: Tensor, actor: Tensor) -> Tensor:
+        """(rows, attributes + 1): numbers, or levels counted from 1; then 1 for the broadcast."""
+        columns, everyone = [], history.is_broadcast(actor)
+        for name, fitted in zip(self.attributes, self.vocabulary["levels"][0], strict=True):
+            known = self._levels(history.data, name)
+            if (known is None) != (fitted is None):
+                kind = "numbers" if fitted is None else "text"
+                raise ModelError(f"{self.label}: {name!r} held {kind} in the fitted data.")
+            value = history.attribute(name, step, actor)
+            if known is not None:
+                number = {level: index for index, level in enumerate(fitted, 1)}
+                value = torch.tensor([number.get(level, 0) for level in known])[value.long()]
+            columns.append(value.double() * ~everyone)
+        return torch.stack([*columns, everyone.double()], 1)
+
+    def vectors(self, described: Tensor) -> tuple[Tensor, Tensor]:
+        """Each described actor as a sender and as a receiver, (rows, size)."""
+        everyone = described[:, -1:]
+        numbers = standardised(described[:, self.numeric], self.vocabulary["units"])
+        hidden = self.layers["numbers"](torch.cat([everyone, numbers * (1 - everyone)], 1))
+        for p, table in zip(self.text, self.layers["text"].children(), strict=True):
+            hidden = hidden + table(described[:, p].long())
+        hidden = hidden.tanh()
+        return self.layers["sender"](hidden), self.layers["receiver"](hidden)
+
+    def forward(self, features: Tensor) -> Tensor:
+        (u_i, v_i), (u_j, v_j) = map(self.vectors, features.chunk(2, 1))
+        directed = self.vocabulary["levels"][1]
+        return (u_i * v_j if directed else (u_i * v_j + u_j * v_i) / 2).sum(1)
+
+    def _levels(self, data: EventData, name: str) -> tuple[str, ...] | None:
+        known = data.sequences[0].attributes
+        if name not in known:
+            advice = suggest(name, known) if known else "Give one with actors=."
+            raise ModelError(f"{self.label}: the actors table has no column {name!r}. {advice}")
+        return data.attribute_levels.get(name)
