@@ -7,7 +7,7 @@ from pyro import poutine
 from torch import Tensor
 
 from torchrem.inference.run import Target
-from torchrem.inference.whitening import Whitening, frame
+from torchrem.inference.whitening import Whitening, frame, place
 
 
 def sites(
@@ -21,7 +21,8 @@ def sites(
     values = target.coordinates.values(at.theta)
     if z.shape[-1]:
         values["beta"] = at.varying(z)
-    return values, target.coordinates.log_jacobian(at.theta), at.log_det
+    stretch = place(whitening, x).slope.log().sum(-1)
+    return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det
 
 
 def log_joint(target: Target, whitening: Whitening, x: Tensor, z: Tensor) -> Tensor:

@@ -23,7 +23,7 @@ from torchrem.inference.rotation import (
     trajectory,
 )
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import Frame, Whitening, frame, laplace, transport_gradient
+from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, transport_gradient
 
 SEQUENCE_ACCEPTANCE = 0.85
 POPULATION_ACCEPTANCE = 0.8
@@ -118,7 +118,9 @@ class Mcmc:
         value = (effects.log_likelihood + effects.log_prior).sum(-1) + at.log_det
         total = self.target.shard.sum(torch.cat([value[:, None], slope], 1))
         value, slope = coordinates.density(at.theta)
-        return Point(x, value + total[:, 0], (slope + total[:, 1:]) @ whitening.root)
+        _, stretch, bend = place(whitening, x)
+        value = value + total[:, 0] + stretch.log().sum(-1)
+        return Point(x, value, bend.addcmul(slope + total[:, 1:], stretch) @ whitening.root)
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         errors, moved = {}, None
@@ -208,7 +210,8 @@ class Mcmc:
         if iteration not in self.refits:
             return state._replace(moments=moments)
         whitening = refit(self.target, state.whitening, moments)
-        x = torch.linalg.solve(whitening.root, (at.theta - whitening.centre).T).T
+        offset = state.whitening.centre - whitening.centre + state.x @ state.whitening.root.T
+        x = torch.linalg.solve(whitening.root, offset.T).T
         at = frame(whitening, self.coordinates, x)
         effects = self.effects(at, at.z(self.hierarchy.take_varying(effects.beta)))
         return State(x, at, effects, whitening, state.tuning, Moments.none(self.target))

@@ -2,7 +2,7 @@
 
 Replace each sequence's likelihood by a Gaussian, exp(h'β − β'Hβ/2). Given θ, β_k is normal with
 precision H_k + Λ(θ) = L L', and β_k = mean_k(θ) + L'⁻¹ z_k makes z_k standard normal whatever θ is.
-An effect with much data is thereby centred, and one with none non-centred. θ = centre + root · x.
+An effect with much data is thereby centred, and one with none non-centred. `place` takes x to θ.
 The Gaussians only choose the coordinates: the density is always the exact one.
 """
 
@@ -20,7 +20,7 @@ from torchrem.priors.coordinates import Coordinates, Population
 class Whitening(NamedTuple):
     """H (sequences, varying, terms) and h (sequences, varying) of the varying effects' rows.
 
-    `weight` (sequences, varying) scales Λ, to stand in for a Student-t.
+    `weight` (sequences, varying) scales Λ, to stand in for a Student-t. `knee` is for `place`.
     """
 
     information: Tensor
@@ -28,6 +28,15 @@ class Whitening(NamedTuple):
     weight: Tensor
     centre: Tensor
     root: Tensor
+    knee: Tensor
+
+
+class Place(NamedTuple):
+    """θ at some x, each (c, size): itself, dθ/du, and the derivative of log dθ/du in u."""
+
+    theta: Tensor
+    slope: Tensor
+    bend: Tensor
 
 
 class Frame(NamedTuple):
@@ -59,9 +68,25 @@ class Frame(NamedTuple):
         return (gradient[..., None, :] @ self.inverse.mT)[..., 0, :]
 
 
+def place(whitening: Whitening, x: Tensor) -> Place:
+    """θ is u = centre + root · x, except that an sd with a positive knee is knee · softplus(u).
+
+    A half-normal prior gives log σ a long exponential tail, in which a sampler scaled to the bulk
+    would crawl. The softplus is linear in the bulk, and shortens that tail to the bulk's width.
+    """
+    u = whitening.centre + x @ whitening.root.T
+    if not len(whitening.knee):
+        return Place(u, torch.ones_like(u), torch.zeros_like(u))
+    bent = whitening.knee > 0
+    own = u.where(bent, 0.0)
+    soft, share = torch.logaddexp(own, torch.zeros_like(u)), own.sigmoid()
+    theta = (whitening.knee.where(bent, 1.0) * soft).log().where(bent, u)
+    return Place(theta, (share / soft).where(bent, 1.0), (1 - share - share / soft) * bent)
+
+
 def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
     """The frame at x (c, size). Differentiable."""
-    h, theta = coordinates.hierarchy, whitening.centre + x @ whitening.root.T
+    h, theta = coordinates.hierarchy, place(whitening, x).theta
     population = coordinates.population(theta)
     precision = whitening.weight * (-2 * population.log_scale).exp()
     natural = whitening.natural + precision * h.take_varying(population.location)
@@ -140,12 +165,17 @@ def laplace(target: Target) -> Whitening:
             blocks[0], lost
         )
         information = jacobian.T @ information @ jacobian
-    return Whitening(
-        *gaussians(target, point.beta, point.gradient, point.information),
-        point.weight,
-        coordinates.theta(point.values),
-        inverse_root(information),
-    )
+    centre, root = coordinates.theta(point.values), inverse_root(information)
+    knee = centre[:0]
+    if h.prior.sigma == "half_normal":
+        spreads = {n: torch.full_like(v, n in ("sigma", "tau")) for n, v in point.values.items()}
+        bent = coordinates.join(spreads) > 0
+        soft = 1.4 / root.norm(dim=1)  # puts the knee at 0.7 posterior sds of σ
+        knee = (centre.exp() / soft).where(bent, 0.0)
+        centre = (soft + (-(-soft).expm1()).log()).where(bent, centre)
+        root = root * (soft / centre.sigmoid()).where(bent, 1.0)[:, None]
+    found = gaussians(target, point.beta, point.gradient, point.information)
+    return Whitening(*found, point.weight, centre, root, knee)
 
 
 def inverse_root(information: Tensor) -> Tensor:
