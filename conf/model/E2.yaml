@@ -1,0 +1,11 @@
+# The paper's model E2: likeness and broadcasts by context, with shifts.
+defaults:
+  - default
+  - _self_
+
+formula: >-
+  sender(teacher) + sender(female) + sender(white)
+  + receiver(teacher) + receiver(female) + receiver(white)
+  + (same(race) + same(female) + broadcast():sender(student) + broadcast():sender(teacher))
+  * context(reference=lecture)
+  + pshifts()

@@ -1,0 +1,1 @@
+"""The paper's analyses, each a function from a `Bench` to `Findings`."""

@@ -1,0 +1,92 @@
+"""`torchrem study`: one of the paper's analyses, on any data."""
+
+import inspect
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+from omegaconf import DictConfig
+
+from torchrem.commands.building import build_data, build_model, fit_options
+from torchrem.commands.folder import RunFolder
+from torchrem.commands.settings import plain
+from torchrem.commands.studies.adequacy import adequacy
+from torchrem.commands.studies.bench import Bench
+from torchrem.commands.studies.findings import Findings
+from torchrem.commands.studies.grid import grid
+from torchrem.commands.studies.recall import recall
+from torchrem.commands.studies.rivals import named_models
+from torchrem.commands.studies.shrinkage import shrinkage
+from torchrem.commands.terminal import processes, say, warn
+from torchrem.errors import TorchremError, choose, suggest
+from torchrem.reporting import canvas
+from torchrem.reporting.tensorboard import Board
+
+STUDIES: dict[str, Callable[..., Findings]] = {
+    "grid": grid,
+    "recall": recall,
+    "shrinkage": shrinkage,
+    "adequacy": adequacy,
+}
+
+
+def run(cfg: DictConfig) -> None:
+    """Run the study that `cfg.study` names, and write its folder."""
+    if processes() > 1:
+        raise TorchremError("torchrun shares out one fit. For studies, use -m hydra/launcher=...")
+    name, options = _study(cfg)
+    with RunFolder(cfg, ["findings.txt", f"{name}.csv"]) as folder:
+        data, truth = build_data(cfg)
+        for note in data.notes:
+            say(note)
+        if name == "grid":
+            options["models"] = named_models(
+                cfg, "models", options.get("models"), options.pop("columns", None), data
+            )
+        elif options.get("against") is not None:
+            options["against"] = named_models(cfg, "against", options["against"], None, data)
+        bench = Bench(data, build_model(cfg, data, truth), fit_options(cfg), truth, progress=True)
+        with closing(bench):
+            findings = STUDIES[name](bench, **options)
+        findings.tables["warnings"] = bench.warning_table()
+        findings.warnings += bench.condensed_warnings()
+        _report(findings, folder)
+
+
+def _study(cfg: DictConfig) -> tuple[str, dict[str, Any]]:
+    """The study's name, and its function's keywords."""
+    options = plain(cfg.get("study"))
+    if not isinstance(options, dict):
+        raise TorchremError(f"Choose a study, as in study=recall. There are {', '.join(STUDIES)}.")
+    name = choose("study", options.pop("name", None), STUDIES)
+    known = [*inspect.signature(STUDIES[name]).parameters][1:] + ["columns"] * (name == "grid")
+    for key in options:
+        if key not in known:
+            raise TorchremError(f"study={name} has no setting study.{key}. {suggest(key, known)}")
+    return name, options
+
+
+def _report(findings: Findings, folder: RunFolder) -> None:
+    """Tell the result first, so that a full disk cannot take it away."""
+    text = "\n".join([findings.headline, "", *findings.notes]).rstrip()
+    say(text)
+    for warning in findings.warnings:
+        warn(warning)
+    for name, table in findings.tables.items():
+        folder.write_csv(f"{name}.csv", table)
+    with folder.file("findings.txt") as path:
+        lines = [text, *(f"Warning: {warning}" for warning in findings.warnings)]
+        path.write_text("\n".join(lines) + "\n", "utf-8", "backslashreplace")
+    for name, figure in findings.figures.items():
+        file = f"figures/{name}.png"
+        with (
+            folder.optional(f"The figure {name}", file),
+            folder.file(file) as path,
+            canvas.drawing(),
+        ):
+            figure.savefig(path, dpi=130)
+    with Board(folder.tensorboard) as board:
+        for tag, step, value in findings.scalars:
+            board.scalars({tag: value}, step)
+        board.figures(findings.figures)
+    say(f"\nThe tables and figures are in {folder.path}")
