@@ -20,6 +20,8 @@ from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.specification import Bound
 from torchrem.statistics.base import is_learned
+from torchrem.training.options import Options
+from torchrem.training.train import train
 
 DISTRIBUTED = ("mcmc", "svi")
 
@@ -41,10 +43,11 @@ def check(
         _check_mle(bound)
     if not any(len(sequence) > sequence.history for sequence in data):
         raise ModelError("There are no events to fit.")
-    if not learned:
-        # A method checks its options before it looks at its target.
-        with suppress(_Absent):
-            find_method(method, options)(_Absent(), run, **options)
+    if learned:
+        options = Options.split(method, options)[1]
+    # A method checks its options before it looks at its target.
+    with suppress(_Absent):
+        find_method(method, options)(_Absent(), run, **options)
 
 
 class _Absent(Exception):
@@ -70,8 +73,6 @@ def estimate(
     """
     trained: Mapping[str, Any] = {}
     if any(map(is_learned, bound.networks)):
-        from torchrem.training.train import train
-
         options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
         target = _target(bound, data, run.seed, device, dtype, shard)

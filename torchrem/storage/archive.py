@@ -1,8 +1,10 @@
 """A fit in one file. Every format that was ever written stays readable; see docs/saving.md."""
 
+import math
 import os
 import warnings
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -14,12 +16,17 @@ from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.run import Estimate
 from torchrem.specification import Bound
-from torchrem.storage import container, models
+from torchrem.storage import container, models, witness
 from torchrem.storage.container import PathLike
 from torchrem.storage.terms import obstacles
 from torchrem.storage.values import decode, encode
 
 FORMAT = 1
+CHANGED = (
+    "The statistics no longer give the values that they gave when the fit was saved. The estimates "
+    "stand, but scores, predictions and simulations do not. Register your classes as they were, "
+    "and keep what their setup() learns in buffers or in get_extra_state()."
+)
 
 
 def write_fit(
@@ -40,6 +47,7 @@ def write_fit(
             "info": encode(estimate.info, tensors, repr),
             "warnings": list(estimate.warnings),
         },
+        "witness": _witness(bound, data, estimate),
         "settings": encode(settings, tensors, repr),
     }
     container.write(path, "fit", FORMAT, document, tensors)
@@ -62,7 +70,11 @@ def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]
         shape = tuple(estimate.parameters["beta"].shape)
         if shape[2:] != (len(data), len(bound.layout.terms)):
             raise ValueError(f"beta has the shape {shape}")
-        return bound, data, estimate, decode(document["settings"], tensors)
+        settings = decode(document["settings"], tensors)
+        if document["witness"] and not _agrees(document["witness"], bound, data, estimate):
+            warnings.warn(CHANGED, TorchremWarning, stacklevel=3)
+            estimate = replace(estimate, warnings=(*estimate.warnings, CHANGED))
+        return bound, data, estimate, settings
     except FitFileError as error:
         raise FitFileError(f"{os.fspath(path)}: {error}") from error
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -70,6 +82,25 @@ def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]
             f"The model in {os.fspath(path)} cannot be rebuilt ({type(error).__name__}: {error}). "
             "If it has statistics of your own, register their classes as they were."
         ) from error
+
+
+def _witness(bound: Bound, data: EventData, estimate: Estimate) -> dict[str, Any] | None:
+    place = witness.choose_sequence(bound, data)
+    if place is None:
+        return None
+    try:
+        beta = estimate.parameters["beta"]
+        value = witness.log_likelihood(bound, data, beta, place, witness.EVENTS)
+    except Exception:  # a user's code runs here, and nothing in it may cost the fit
+        return None
+    record = {"sequence": place, "events": witness.EVENTS, "log_likelihood": value}
+    return record if math.isfinite(value) else None
+
+
+def _agrees(record: Mapping[str, Any], bound: Bound, data: EventData, estimate: Estimate) -> bool:
+    beta = estimate.parameters["beta"]
+    value = witness.log_likelihood(bound, data, beta, record["sequence"], record["events"])
+    return math.isclose(value, record["log_likelihood"], rel_tol=1e-6, abs_tol=1e-6)
 
 
 def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estimate:

@@ -18,7 +18,7 @@ Record = dict[str, Any]
 
 
 def describe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
-    """How to make the statistic again, its state, and which of its weights are frozen."""
+    """How to make the statistic again, its state, and which parts are frozen or in eval mode."""
     record = _recipe(statistic, tensors)
     record["state"], record["lost"] = {}, []
     for name, value in statistic.state_dict().items():
@@ -27,6 +27,7 @@ def describe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
         except Unstorable:
             record["lost"].append(name)
     record["frozen"] = [name for name, p in statistic.named_parameters() if not p.requires_grad]
+    record["eval"] = [name for name, module in statistic.named_modules() if not module.training]
     return record
 
 
@@ -91,6 +92,8 @@ def restore(statistic: Statistic, record: Record, tensors: Mapping[str, Tensor])
         )
     for name, parameter in statistic.named_parameters():
         parameter.requires_grad_(name not in record["frozen"])
+    for name, part in statistic.named_modules():
+        part.training = name not in record["eval"]
 
 
 def _recipe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:

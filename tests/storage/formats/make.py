@@ -1,0 +1,51 @@
+"""Adds fits of the present format, each with the numbers that it gave before it was saved.
+
+Run it when the format's version goes up. The files that are here must never change.
+"""
+
+import json
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import torchrem
+from torchrem.simulation.scenarios import classrooms
+from torchrem.storage.archive import FORMAT
+
+LINEAR = "sender(teacher)*broadcast() + dyad(seating) + context() + recency(send) + pshift(AB-BA)"
+LEARNED = (
+    "embedding(race, female, size=2) + latent(size=1) + rank_curve(send) + decay(inertia()) + "
+    "mlp(pshift(AB-BA) + indegree(receiver), hidden=3) + recurrent(length=2, hidden=2)"
+)
+PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
+
+
+def numbers(fit):
+    summary = fit.summary()
+    return {
+        "terms": fit.terms,
+        "parameters": list(dict.fromkeys(summary["parameter"])),
+        "estimate": [round(value, 10) for value in summary["estimate"]],
+        "sd": [round(value, 10) for value in summary["sd"]],
+        "log_likelihood": fit.criteria()["log_likelihood"],
+        "log_score": fit.log_score(),
+        "recall": fit.recall(at=5)[5],
+    }
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", torchrem.TorchremWarning)
+    data = classrooms(rooms=3, events=40).data
+    covariates = ({"size": k - 1.0, "school": "ab"[k % 2]} for k in range(3))
+    rooms = (replace(s, covariates=c) for s, c in zip(data, covariates, strict=True))
+    data = replace(data, sequences=tuple(rooms))
+    makers = {
+        "linear": lambda: torchrem.Model(LINEAR, prior=PRIOR).fit(data, chains=2, draws=10),
+        "learned": lambda: torchrem.Model(LEARNED).fit(data, "map", epochs=10, validation=0),
+    }
+    for name, make in makers.items():
+        path = Path(__file__).with_name(f"{FORMAT}-{name}.fit")
+        if not path.exists():
+            fit = make()
+            path.with_suffix(".json").write_text(json.dumps(numbers(fit)) + "\n")
+            fit.save(path)

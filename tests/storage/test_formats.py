@@ -1,0 +1,25 @@
+"""Fits of every format that was ever written still load, and give the numbers that they gave."""
+
+import json
+import runpy
+from pathlib import Path
+
+import pytest
+
+import torchrem
+from torchrem.storage.archive import FORMAT
+
+FOLDER = Path(__file__).with_name("formats")
+numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
+
+
+@pytest.mark.filterwarnings("error:The statistics no longer give")
+@pytest.mark.parametrize("kind", ["linear", "learned"])
+@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+def test_a_fit_of_each_format_loads(version, kind):
+    fit = torchrem.load(FOLDER / f"{version}-{kind}.fit")
+    found = numbers(fit)
+    for name, value in json.loads((FOLDER / f"{version}-{kind}.json").read_text()).items():
+        assert found[name] == pytest.approx(value, abs=1e-8), name
+    assert fit.data.labels == ("room1", "room2", "room3")
+    assert fit.simulate(events=5).n_events == 15
