@@ -20,7 +20,7 @@ from torchrem.inference.conjugate import Conjugate, Values
 from torchrem.inference.loop import Draw, Randomness, sample, select
 from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import Frame, Whitening, frame
+from torchrem.inference.whitening import Frame, Whitening, frame, place
 
 ACCEPTANCE = 0.3
 SPACING = 1.5  # neighbouring temperatures' log ratio, times √(number of parameters)
@@ -40,6 +40,14 @@ class State(NamedTuple):
     replicas: Replicas
     whitening: Whitening
     steps: Tensor
+
+
+def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
+    """The x that `place` takes to θ."""
+    if len(whitening.knee):
+        soft = theta.exp() / whitening.knee
+        theta = (soft + (-(-soft).expm1()).log()).where(whitening.knee > 0, theta)
+    return torch.linalg.solve(whitening.root, (theta - whitening.centre).T).T
 
 
 def propose(
@@ -105,7 +113,7 @@ class Tempering:
         step = steps.repeat_interleave(self.run.chains, 1)
         accepted, swapped = torch.zeros_like(step), step.new_zeros(len(self.ladder) - 1)
         for _ in range(self.sweeps):
-            x = torch.linalg.solve(whitening.root, (replicas.theta - whitening.centre).T).T
+            x = whitened(whitening, replicas.theta)
             at = frame(whitening, self.coordinates, x)
             for kind in (0, 1):
                 if len(self.h.varying):
@@ -170,7 +178,8 @@ class Tempering:
         varying = there.varying(at.z(replicas.varying))
         proposal = Replicas(there.theta, varying, self._likelihood(there, varying))
         (before, old), (after, new) = self.log_density(replicas), self.log_density(proposal)
-        volume = there.log_det - at.log_det + old - new
+        stretch = (place(whitening, new_x).slope / place(whitening, x).slope).log().sum(1)
+        volume = there.log_det - at.log_det + stretch + old - new
         keep = random.uniform(t.shape, shared=True).log() < (after - before) / t + volume + hastings
         moved = select(keep, proposal, replicas), select(keep, new_x, x), select(keep, there, at)
         return *moved, keep
