@@ -63,8 +63,11 @@ class Layout:
             for label in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
         ]
         self.groups = sorted(set(map(_text, _column(data, prior.groups)))) if prior.groups else []
-        for label in prior.terms:
-            self.columns(label)
+        for label, own in prior.terms.items():
+            columns = self.columns(label)
+            for name, family in families.items():
+                if set(columns) < set(family) and any(key.startswith("sigma") for key in own):
+                    raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
 
     def columns(self, label: str) -> list[int]:
         """The columns that a label names."""
@@ -78,11 +81,12 @@ class Layout:
         return found
 
     def setting(self, name: str) -> list[float]:
-        """One of the prior's numbers, for each column."""
+        """One of the prior's numbers, for each column. A column's own beats its whole term's."""
         values = [getattr(self.prior, name)] * len(self.terms)
-        for label, own in self.prior.terms.items():
-            for p in self.columns(label) if name in own else []:
-                values[p] = own[name]
+        named = [(self.columns(k), own[name]) for k, own in self.prior.terms.items() if name in own]
+        for columns, value in sorted(named, key=lambda item: -len(item[0])):
+            for p in columns:
+                values[p] = value
         return values
 
     def labels(self, columns: Iterable[int]) -> list[str]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields
+from numbers import Real
 from typing import Any
 
 from torchrem.errors import ModelError, choose, positive_number, suggest
@@ -51,6 +52,8 @@ class Prior:
         choose("family", self.family, ["normal", "student_t"])
         if not isinstance(self.center_intercept, bool):
             raise ModelError(f"center_intercept is true or false, not {self.center_intercept!r}.")
+        if not isinstance(self.groups, str | None):
+            raise ModelError(f"The prior's groups is the name of one column, not {self.groups!r}.")
         for name in (*PER_TERM, "nu_mean"):
             put(name, _number(name, getattr(self, name)))
         for name in ("pooled", "covariates"):
@@ -75,8 +78,11 @@ class Prior:
 
 def _number(name: str, value: Any) -> float:
     if name != "mu_mean":
-        return positive_number(name, value)
-    if isinstance(value, bool) or not isinstance(value, int | float) or not math.isfinite(value):
+        # Beyond these the densities' squares and inverses lose all precision.
+        if not 1e-12 <= (number := positive_number(name, value)) <= 1e12:
+            raise ModelError(f"{name} must lie between 1e-12 and 1e12, not {value!r}.")
+        return number
+    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
         raise ModelError(f"mu_mean must be a number, not {value!r}.")
     return float(value)
 

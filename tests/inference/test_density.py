@@ -1,0 +1,95 @@
+"""The hand-written densities and gradients that mcmc uses are the Pyro model's."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.autograd.functional import jacobian
+
+from tests.inference.cases import MODELS, model_named, small, target_of
+from torchrem.inference.joint import log_joint, sites
+from torchrem.inference.mcmc import Mcmc
+from torchrem.inference.rotation import Point, trajectory
+from torchrem.inference.run import Run
+from torchrem.inference.tempering import whitened
+from torchrem.inference.whitening import frame, laplace
+
+close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
+
+
+def normal(*shape, seed=0):
+    return torch.randn(shape, dtype=torch.float64, generator=torch.Generator().manual_seed(seed))
+
+
+@pytest.fixture
+def points(name):
+    """A target, its whitening, and three points (x, z)."""
+    target = target_of(model_named(name), small())
+    whitening = laplace(target)
+    return (
+        target,
+        whitening,
+        normal(3, target.coordinates.size),
+        normal(3, *whitening.natural.shape),
+    )
+
+
+def by_pyro(target, whitening, x, z):
+    x, z = x.clone().requires_grad_(), z.clone().requires_grad_()
+    value = log_joint(target, whitening, x, z)
+    return value.detach(), *torch.autograd.grad(value.sum(), (x, z), materialize_grads=True)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "none"])
+def test_the_population_move_has_the_pyro_density_and_gradient(points):
+    target, whitening, x, z = points
+    sampler, at = Mcmc(target, Run(chains=3)), frame(whitening, target.coordinates, x)
+    point = sampler.population_point(whitening, x, at, sampler.effects(at, z))
+    value, by_x, _ = by_pyro(*points)
+    close(point.log_density.diff(), value.diff())
+    close(point.gradient, by_x)
+
+
+@pytest.mark.parametrize("name", [name for name in MODELS if name != "complete"])
+def test_the_sequence_move_has_the_pyro_density_and_gradient(points):
+    target, whitening, x, z = points
+    sampler, at = Mcmc(target, Run(chains=3)), frame(whitening, target.coordinates, x)
+    point, (value, _, by_z) = sampler.sequence_point(at, sampler.effects(at, z)), by_pyro(*points)
+    close(point.gradient, by_z)
+    # Each sequence is accepted alone, so its own density must hold all that its move changes.
+    moved = z.clone()
+    moved[:, 1] += 0.5
+    change = torch.zeros_like(point.log_density)
+    change[:, 1] = log_joint(target, whitening, x, moved) - value
+    after = sampler.sequence_point(at, sampler.effects(at, moved))
+    close(after.log_density - point.log_density, change)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_the_whitening_reports_its_own_jacobian(points):
+    target, whitening, x, z = points
+
+    def values(flat):
+        own_x, own_z = flat.split([x.shape[1], z[0].numel()])
+        found = sites(target, whitening, own_x[None], own_z.view(1, *z.shape[1:]))[0]
+        return torch.cat([value.flatten() for value in found.values()])
+
+    rows = torch.cat([x, z.flatten(1)], 1)
+    expected = torch.stack([jacobian(values, row, vectorize=True).slogdet()[1] for row in rows])
+    _, population, effects = sites(target, whitening, x, z)
+    close((population + effects).diff(), expected.diff())
+    at = frame(whitening, target.coordinates, x)
+    close(at.z(at.varying(z)), z)
+    close(whitened(whitening, at.theta), x)
+    close(target.coordinates.theta(target.coordinates.values(at.theta), (3,)), at.theta)
+
+
+def test_a_trajectory_on_the_standard_normal_loses_no_energy():
+    def evaluate(position):
+        return Point(position, -position.square().sum(-1) / 2, -position), None
+
+    start, momentum = evaluate(normal(5, 3))[0], normal(5, 3, seed=1)
+    angle = torch.full((5,), torch.pi / 4, dtype=torch.float64)
+    end, _, error = trajectory(evaluate, start, momentum, angle, 2)
+    close(end.position, momentum)
+    close(error, torch.zeros_like(error))

@@ -1,0 +1,71 @@
+"""map and mle, against a generic optimiser and against single fits."""
+
+import numpy as np
+import pytest
+import torch
+from scipy.optimize import minimize
+from torch.autograd.functional import hessian
+
+import torchrem
+from tests.inference.cases import FORMULA, model_named, pyro_density, small, target_of
+
+SPREADS = ("sigma", "tau")
+
+
+def flat_density(target, names, fixed):
+    """The Pyro density as a function of some sites, flattened, with the spreads in logs."""
+    shapes = target.coordinates.shapes | {"beta": (4, len(target.hierarchy.varying))}
+    sizes = [int(np.prod(shapes[name])) for name in names]
+
+    def values(flat):
+        parts = zip(names, flat.split(sizes), strict=True)
+        return fixed | {n: (v.exp() if n in SPREADS else v).view(1, *shapes[n]) for n, v in parts}
+
+    return values, lambda flat: pyro_density(target, values(flat))[0], sum(sizes)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["default", "per_term", "everything", "none", "complete", "random_complete", "actor"],
+)
+def test_map_is_the_mode_of_the_pyro_model(name):
+    model, data = model_named(name), small(events=40)
+    target, found = target_of(model, data), model.fit(data, "map")._estimate
+    h = target.hierarchy
+    names = [*target.coordinates.shapes, *["beta"] * bool(len(h.varying))]
+    values, density, size = flat_density(target, names, {})
+
+    def cost(flat):
+        flat = torch.tensor(flat, requires_grad=True)
+        # The mode is that of σ², on which the paper puts its prior, and dσ/dσ² = 1 / 2σ.
+        value = sum(v.log().sum() for n, v in values(flat).items() if n in SPREADS) - density(flat)
+        return value.item(), torch.autograd.grad(value, flat)[0].numpy()
+
+    best = values(torch.tensor(minimize(cost, np.zeros(size), jac=True, method="BFGS").x))
+    for site, value in best.items():
+        ours = found.parameters[site][0]
+        ours = h.take_varying(ours) if site == "beta" else ours
+        torch.testing.assert_close(ours, value, rtol=0, atol=1e-4, msg=site)
+
+    # The errors of the effects are those of the inverse Hessian, with the spreads held.
+    linear = [site for site in names if site not in SPREADS]
+    values, density, _ = flat_density(target, linear, best)
+    curvature = -hessian(density, torch.cat([best[site].flatten() for site in linear]))
+    sd = values(curvature.inverse().diagonal().sqrt())
+    for site in linear:
+        ours = h.take_varying(found.sd[site]) if site == "beta" else found.sd[site]
+        torch.testing.assert_close(ours, sd[site][0], rtol=1e-3, atol=0, msg=site)
+
+
+@pytest.mark.parametrize("likelihood", ["temporal", "ordinal"])
+def test_mle_for_each_sequence_equals_single_fits(likelihood):
+    data = small(events=60)
+    together = torchrem.Model(FORMULA, likelihood, "none").fit(data, "mle")
+    singles = [torchrem.Model(FORMULA, likelihood).fit(data.select(k), "mle") for k in data.labels]
+    for column in ("estimate", "sd"):
+        expected = np.concatenate([fit.summary()[column] for fit in singles])
+        assert np.isfinite(expected).all()
+        np.testing.assert_allclose(together.summary()[column], expected, atol=1e-5)
+    for criterion in ("log_likelihood", "aic"):
+        expected = sum(fit.criteria()[criterion] for fit in singles)
+        assert together.criteria()[criterion] == pytest.approx(expected)
