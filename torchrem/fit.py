@@ -105,7 +105,7 @@ class Fit:
         at_mean = self._estimate.info["log_likelihood_at_mean"]
         criteria = {"log_likelihood": at_mean}
         if self._estimate.sd is None:
-            mean = float(self._estimate.stats["log_likelihood"].mean())
+            mean = float(self._estimate.stats["log_likelihood"].contiguous().mean())
             criteria |= {"dic": -2 * mean + 2 * (at_mean - mean), "p_d": 2 * (at_mean - mean)}
         elif self.settings["method"] == "mle":
             count = self._estimate.info["parameters"]

@@ -27,9 +27,9 @@ __all__ = [
 ]
 
 
-def learned(fit: Fit) -> Figure:
-    """What the model's learned statistics have learned."""
+def learned(fit: Fit, term: str | None = None) -> Figure:
+    """What a `rank_curve`, `decay`, `embedding` or `latent` term learned; by default the first."""
     from torchrem.reporting import learned as drawings
 
     require_fit(fit)
-    return drawings.learned(fit)
+    return drawings.learned(fit, term)

@@ -27,7 +27,8 @@ def effects_for(
 
     def taken(value: Tensor) -> Tensor:
         if draws is None:
-            return value.mean((0, 1))[None]
+            # In one order of summation, so that a fit and its saved copy agree to the last bit.
+            return torch.stack([chain.contiguous().mean(0) for chain in value]).mean(0)[None]
         chains, length = value.shape[:2]
         index = torch.linspace(
             0, chains * length - 1, min(draws, chains * length), device="cpu"

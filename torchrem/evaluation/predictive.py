@@ -81,7 +81,7 @@ def _degrees(sequence: EventSequence, directed: bool, likelihood: str) -> dict[s
         roles = {"degree": np.concatenate([sender, receiver])}
     elif likelihood in ("rate", "choice"):
         del roles["indegree" if likelihood == "rate" else "outdegree"]
-    found = {}
+    found: dict[str, float] = {}
     for name, actors in roles.items():
         degree = np.bincount(actors, minlength=size)[:people]
         found |= {f"largest {name}": float(degree.max()), f"sd of {name}": float(degree.std())}

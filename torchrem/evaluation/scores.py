@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
@@ -50,9 +50,8 @@ class EventScores:
 
     def where(self, keep: Tensor) -> EventScores:
         """The events for which `keep` holds."""
-        return EventScores(
-            *(getattr(self, item.name)[keep] for item in fields(self)[:-1]), self.tail
-        )
+        names = [item.name for item in fields(self) if item.name != "tail"]
+        return replace(self, **{name: getattr(self, name)[keep] for name in names})
 
 
 class _Part:

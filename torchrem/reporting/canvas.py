@@ -3,6 +3,7 @@
 Margins are set from the labels' widths, because matplotlib's layout engines draw a figure twice.
 """
 
+import io
 import math
 import unicodedata
 import warnings
@@ -51,9 +52,18 @@ def drawing() -> Iterator[None]:
         yield
 
 
+class _Sheet(Figure):
+    """Shows itself in a notebook, which a plain `Figure` does only once pyplot has been used."""
+
+    def _repr_png_(self) -> bytes:
+        buffer = io.BytesIO()
+        self.savefig(buffer, format="png")
+        return buffer.getvalue()
+
+
 def sheet(title: str, note: str, height: float) -> Figure:
     """A figure that pyplot does not know, with a title and a line of explanation."""
-    figure = Figure(figsize=(WIDTH, height))
+    figure = _Sheet(figsize=(WIDTH, height))
     figure.suptitle(title, x=0.01, y=1 - 0.08 / height, ha="left", size=11, weight="bold")
     figure.text(0.01, 1 - 0.33 / height, note, va="top", color=GREY)
     return figure

@@ -151,7 +151,8 @@ def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
     if len(fit.data) == 1:
         raise ModelError("There is one sequence, and so no others to set it against.")
     if not (known := varying_terms(fit)):
-        raise ModelError("All sequences share their effects: the terms are pooled completely.")
+        but = ", apart from the random effects in the summary" * bool(fit._bound.layout.random)
+        raise ModelError(f"The terms are pooled completely{but}, so the sequences share them.")
     grouped = by_sequence(fit).groupby("term")
     spread = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()
     return pick_terms(terms, known, MOST_PANELS, spread), len(known)
@@ -172,9 +173,9 @@ def _multiplier_ticks(axes: Axes, low: float, high: float) -> None:
     if high - low < 2.0:
         values = np.asarray(MaxNLocator(6).tick_values(*np.exp(np.clip([low, high], -3, 3))))
         ticks = np.log(values[values > 0])
-    elif high - low < 8:
+    elif high - low < 11:
         powers = 10.0 ** np.arange(math.floor(decades[0]), math.ceil(decades[1]) + 1)
-        ticks = np.log(np.outer(powers, [1, 2, 5]).ravel())
+        ticks = np.log(np.outer(powers, [1, 2, 5] if high - low < 7 else [1, 3]).ravel())
     else:
         ticks = math.log(10) * np.asarray(MaxNLocator(7, integer=True).tick_values(*decades))
     ticks = ticks[(ticks >= low) & (ticks <= high)]

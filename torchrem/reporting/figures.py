@@ -11,7 +11,7 @@ from torchrem.reporting import adequacy, canvas, estimates, network, traces
 from torchrem.reporting.population import require_fit
 
 NAMES = ("effects", "sequences", "shrinkage", "recall", "residuals", "surprise", "traces")
-MOST_CELLS = 3e8  # about a minute of scoring
+MOST_CELLS = 3e8
 
 
 def all_figures(fit: Fit, data: EventData | None = None, after: After = 0) -> dict[str, Figure]:
@@ -68,10 +68,10 @@ def _learned(fit: Fit) -> dict[str, Figure | str]:
 
 def _affordable(fit: Fit, data: EventData) -> Fit:
     """The fit, unless ranking whole risk sets would take far longer than fitting did."""
-    if fit._controls or fit.likelihood == "actor":
-        if (cells := fit._scorer(data).cost()) > MOST_CELLS:
-            raise ModelError(
-                f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "
-                "many for a report. The functions of torchrem.plots do it on request."
-            )
+    shortcut = fit._controls or fit.likelihood == "actor"
+    if shortcut and (cells := fit._scorer(data).cost()) > MOST_CELLS:
+        raise ModelError(
+            f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "
+            "many for a report. The functions of torchrem.plots do it on request."
+        )
     return fit

@@ -55,6 +55,7 @@ def write_report(
         several=len(fit.data) > 1,
         likelihood=fit.likelihood,
         point=fit._estimate.sd is not None,
+        shifts=tables.shifts(fit),
         covariates=layout.covariates,
         random=len(layout.random),
         effects=tables.effect_rows(fit),

@@ -25,7 +25,7 @@ SHIFTS = {
     "AB-XA": "a third actor addresses the last sender",
     "AB-XB": "a third actor addresses the last receiver",
     "AB-XY": "neither actor took part in the last event",
-    "AB-AY": "the last sender goes on, to another receiver",
+    "AB-AY": "the last sender goes on to another receiver",
     "AB-AB": "the last event is repeated",
     "AB-B0": "the last receiver addresses everyone",
     "AB-X0": "a third actor addresses everyone after an event between two",
@@ -37,7 +37,7 @@ SHIFTS = {
     "A0-A0": "the last sender addresses everyone again",
 }
 UNDIRECTED_SHIFTS = {**SHIFTS, "AB-AY": "just one of the two actors took part in the last event"}
-OWNERS = {"sender": "the sender's", "receiver": "the receiver's", "dyad": "the pair's"}
+OWNERS = {"sender": "sender", "receiver": "receiver", "dyad": "pair"}
 # What one unit of a term is, where it has no options. Counts hold for events without weights.
 UNITS = {
     "recency(send)": "for the actor whom the sender addressed last, against one never addressed",
@@ -102,7 +102,7 @@ def _condition(term: str, statistic: Statistic, data: EventData) -> str:
         if term in COUNTS and all((sequence.weight == 1).all() for sequence in data):
             return COUNTS[term]
     if isinstance(statistic, PairCovariate) and _name(statistic) in OWNERS and not statistic.text:
-        return f"for each unit of {OWNERS[_name(statistic)]} {statistic.column}"
+        return f"for each unit of the {OWNERS[_name(statistic)]}'s {statistic.column}"
     return f"for each unit of {term}"
 
 
@@ -125,16 +125,18 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
         return None
     column = statistic.column
     if name == "same" and re.fullmatch(r"same\([^,]*\)", term):
-        return f"the two actors have the same {column}"
+        return f"the two actors have the same value of {column}"
     if name not in OWNERS:
         return None
     if level is not None:
         return (
-            f"the {name} is {level}" if column == "actor" else f"{OWNERS[name]} {column} is {level}"
+            f"the {name} is {level}"
+            if column == "actor"
+            else f"the {OWNERS[name]}'s {column} is {level}"
         )
     tables = (s.dyads if name == "dyad" else s.attributes for s in data)
     if all(np.isin(table[column].value, (0, 1)).all() for table in tables):
-        return f"{OWNERS[name]} {column} is 1"
+        return f"the {OWNERS[name]} has {column} = 1"
     return None
 
 

@@ -8,6 +8,7 @@ import pandas as pd
 from torchrem.fit import Fit
 from torchrem.reporting.population import INTERCEPTS, by_sequence, overall, varying_terms
 from torchrem.reporting.sentences import multiplier, sentence
+from torchrem.statistics.shifts import DYADIC
 
 MOST_CELLS = 20_000
 CRITERIA = {
@@ -77,6 +78,12 @@ def sequence_table(fit: Fit) -> dict[str, Any] | None:
         )
     ]
     return {"terms": terms, "rows": rows, "left_out": len(varying) - len(terms)}
+
+
+def shifts(fit: Fit) -> str | None:
+    """Whether the model has "some" participation shifts, or "all" of `pshifts()` and no AB-AB."""
+    found = {name for name in DYADIC if f"pshift({name})" in fit.terms}
+    return "all" if found == set(DYADIC) - {"AB-AB"} else "some" if found else None
 
 
 def facts(fit: Fit) -> dict[str, str]:

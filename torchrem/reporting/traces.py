@@ -37,7 +37,7 @@ def traces(fit: Fit) -> Figure:
     strips = [("log-likelihood", "", False, fit._estimate.stats["log_likelihood"].numpy())]
     for index, row in summary.loc[_worst(summary)].iterrows():
         where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
-        health = f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}; "
+        health = f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}; ".replace("nan", "–")
         poor = not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
         draws = draws_of(fit._estimate, layout, fit.data.labels, int(index)).numpy()
         strips.append((f"{row['parameter']} of {row['term']}{where}", health, poor, draws))
