@@ -40,6 +40,8 @@ def run(cfg: DictConfig) -> None:
         for note in data.notes:
             say(note)
         if name == "grid":
+            if cfg.model.get("formula") or cfg.model.get("statistics"):
+                warn("The grid fits the terms of study.models, and not those of `model`.")
             options["models"] = named_models(
                 cfg, "models", options.get("models"), options.pop("columns", None), data
             )

@@ -46,8 +46,9 @@ def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) ->
     rivals = dict(list(residuals.groupby("model", sort=False)))
     own = rivals.pop(main)
     # The same events for every model, in an order that puts no shift on top of the others.
-    shown = np.random.default_rng(0).permutation(len(own))[:MOST_POINTS]
-    note = "Above the line, the full model gave the event more probability."
+    random = np.random.default_rng(0)
+    shown = random.permutation(len(own))[:MOST_POINTS]
+    note = "Above the line, the full model gave the event more probability. Points are jittered."
     note += f" {len(shown):,} of {len(own):,} events, at random." * (len(shown) < len(own))
     figure, panels, width = canvas.panels("Event probabilities", note, len(rivals), 3.2, 2, 0.55)
     palette = {name: colormaps["tab10"](index) for index, name in enumerate(shifts)}
@@ -57,8 +58,12 @@ def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) ->
         return np.log10(table["probability"].to_numpy()[shown].clip(1e-30))
 
     bounds = canvas.limits(*map(logarithm, [own, *rivals.values()]))
+    # Indicators give few distinct probabilities. Along the diagonal, no point changes sides.
+    jitter = 0.02 * (bounds[1] - bounds[0]) * random.uniform(-1, 1, len(shown))
     for axes, (name, table) in zip(panels, rivals.items(), strict=True):
-        axes.scatter(logarithm(table), logarithm(own), 9, colours, alpha=0.6, lw=0)
+        axes.scatter(
+            logarithm(table) + jitter, logarithm(own) + jitter, 7, colours, alpha=0.6, lw=0
+        )
         axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
         axes.set(xlim=bounds, ylim=bounds, xlabel="log₁₀ probability under the rival")
         canvas.heading(axes, f"Up: {main}. Across: {name}", width)

@@ -103,10 +103,10 @@ def _what_is_missing(left_out: pd.DataFrame) -> list[str]:
     if left_out.empty:
         return []
     return [
-        f"{left_out['model'].nunique()} models are not the ones that their names stand for, since "
-        f"these data cannot supply the terms {', '.join(left_out['term'].unique())}. They are left "
-        "out, and left_out.csv gives each reason. Name your own columns with "
-        "study.columns.teacher=..., or list your own formulas in study.models."
+        "These terms are left out, since the data cannot supply them: "
+        f"{', '.join(left_out['term'].unique())}. That changes the models "
+        f"{listing(left_out['model'].unique())}, and left_out.csv says how and why. Name your own "
+        "columns, as in study.columns.teacher=staff, or list your own formulas in study.models."
     ]
 
 

@@ -22,7 +22,7 @@ from torchrem.specification import Bound
 # The paper's design, for a single sequence, which shows no spread of its own.
 SEQUENCES, SIGMA = 20, 1.0
 # Sequences are simulated in step, so several replicates take little longer than one.
-SEQUENCES_AT_ONCE = 200
+SEQUENCES_AT_ONCE, PAIRS_AT_ONCE = 200, 500_000
 
 
 @dataclass(frozen=True)
@@ -131,7 +131,8 @@ def _replicates(
     """New data, and the effects (sequences, terms) that made them."""
     template, random = population.template, np.random.default_rng([seed, 1])
     size = len(template)
-    at_once = max(1, SEQUENCES_AT_ONCE // size)
+    pairs = sum(len(sequence.actors) ** 2 for sequence in template)
+    at_once = max(1, min(SEQUENCES_AT_ONCE // size, PAIRS_AT_ONCE // pairs))
     for done in range(0, replicates, at_once):
         batch = min(at_once, replicates - done)
         noise = torch.from_numpy(random.standard_normal((batch, *population.mean.shape)))
