@@ -11,6 +11,7 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from torchrem.priors.coordinates import Coordinates
+from torchrem.tensors import on_device
 from torchrem.training.start import Start
 
 WIDEST = 0.1  # the guide's first sds, before it has seen what the statistics will become
@@ -88,7 +89,8 @@ class Guide:
         """One draw's estimate of the ELBO, up to a constant; for a point, the log joint density."""
         model = partial(self.hierarchy.model, log_likelihood)
         loss = Trace_ELBO(max_plate_nesting=0).differentiable_loss
-        return -loss(model, partial(self._sample, parameters))
+        with on_device(self.hierarchy.device):  # Pyro makes tensors of its own
+            return -loss(model, partial(self._sample, parameters))
 
     def _sample(self, parameters: Tensor) -> None:
         theta, _, varying = self._centre(parameters)

@@ -5,8 +5,9 @@ from torch import Tensor
 
 from torchrem.errors import choose, whole_number
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.history import History
-from torchrem.statistics.registry import register
+from torchrem.statistics.history import EventIndex, History
+from torchrem.statistics.registry import SHORTHANDS, register
+from torchrem.tensors import factorize
 
 # Which of the pair's actors was the past event's sender, and which its receiver.
 EVENTS = {
@@ -35,14 +36,42 @@ class Ago(Statistic):
         self.needs_direction = event != "dyad"
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        actors = {"sender": sender, "receiver": receiver, None: None}
-        index, low, high = history.shared(
+        number, at, index, low, high = history.shared(
             ("ago", self.ends),
             (step, sender, receiver),
-            lambda: history.span(step, actors[self.ends[0]], actors[self.ends[1]]),
+            lambda: self._spans(history, step, {"sender": sender, "receiver": receiver}),
         )
         event = index.last(low, (high - self.lag + 1).clamp(min=0))
-        return (event >= 0) * (1 - age_bin(history, step, event).double() / BINS)
+        value = (event >= 0) * (1 - age_bin(history, at, event).double() / BINS)
+        return value.index_select(0, number)
+
+    def _spans(
+        self, history: History, step: Tensor, actors: dict[str, Tensor]
+    ) -> tuple[Tensor, Tensor, EventIndex, Tensor, Tensor]:
+        """Each row's case, and each case's step and past events. Cases are far fewer than rows."""
+        if len(self.roles) == 1:
+            number, example = actor_steps(history, step, actors[self.roles[0]])
+        else:
+            first, second = (actors[role] for role in self.roles)
+            met = history.count(step, first, second) > 0
+            # The first case stands for all the pairs that have had no event.
+            example = torch.cat([(~met).nonzero()[:1, 0], met.nonzero()[:, 0]])
+            number = met * (met.cumsum(0) - int(met.all()))
+        sender, receiver = (actors[role][example] if role else None for role in self.ends)
+        return number, step[example], *history.span(step[example], sender, receiver)
+
+
+def _six_agos(lag: int = 1) -> list[str]:
+    later = "" if whole_number("lag", lag) == 1 else f",lag={lag}"
+    return [f"ago({event}{later})" for event in EVENTS]
+
+
+SHORTHANDS["agos"] = _six_agos
+
+
+def actor_steps(history: History, step: Tensor, actor: Tensor) -> tuple[Tensor, Tensor]:
+    """Number the distinct (step, actor): each row's number, and a row of each number."""
+    return factorize(step * history.roster.n_actors + actor)
 
 
 def age_bin(history: History, step: Tensor, event: Tensor) -> Tensor:

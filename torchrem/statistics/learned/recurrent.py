@@ -8,10 +8,9 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import choose
 from torchrem.statistics.history import History
-from torchrem.statistics.learned.ago import BINS, age_bin
+from torchrem.statistics.learned.ago import BINS, actor_steps, age_bin
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent, size_within
 from torchrem.statistics.registry import register
-from torchrem.tensors import factorize
 
 # An event is a token: 0 for none, or else 1 + (part × 2 + same partner as before) × BINS + age.
 PARTS = 3  # received, sent to one actor, sent to all
@@ -63,7 +62,7 @@ class Recurrent(Learned):
         words = math.ceil(self.length / PACKED)
         if not len(history.events):
             return step.new_zeros(len(step), words)
-        number, example = factorize(step * history.roster.n_actors + actor)
+        number, example = actor_steps(history, step, actor)
         step, actor, events = step[example], actor[example, None], history.events
         index = history.index("actor")
         low, high = index.span(actor[:, 0], history.steps.seen[step])
