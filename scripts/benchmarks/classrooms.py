@@ -1,5 +1,8 @@
 """The paper's scale: 278 classrooms with the defaults, ten times as many, and float32."""
 
+import json
+import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -11,7 +14,6 @@ import torch
 from common import Result, apart, main, peak_gb, timed_fit
 
 import torchrem
-from torchrem.data.write import write_tables
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.simulation.scenarios import CLASSROOM, classrooms
@@ -62,10 +64,6 @@ def scaling(folder: str, copies: int, device: str) -> Result:
 
 def command(folder: str, device: str) -> Result:
     """The stages of `torchrem fit`, as it records them."""
-    import json
-    import subprocess
-    import sys
-
     out = Path(folder) / "run"
     tables = Path(folder) / "tables"
     overrides = ["data=files", f"data.events={tables}", f'model.formula="{FORMULA}"']
@@ -77,7 +75,7 @@ def command(folder: str, device: str) -> Result:
 def run(device: str) -> Result:
     scenario = classrooms(278)
     with tempfile.TemporaryDirectory() as folder:
-        write_tables(scenario.data, Path(folder) / "tables")
+        scenario.data.write(Path(folder) / "tables")
         np.save(Path(folder) / "truth.npy", scenario.beta.to_numpy())
         results = {"defaults": apart("defaults", folder=folder, device=device)}
         results["command_seconds"] = command(folder, device)

@@ -16,7 +16,6 @@ import pandas as pd
 from common import Result, main
 
 import torchrem
-from torchrem.data.write import to_tables
 
 FORMULA = (
     "recency(receive) + recency(send) + sender(male) + sender(teacher) + receiver(male) "
@@ -77,7 +76,7 @@ def with_r(tables: Tables, package: str) -> Result | str:
 
 
 def lesson() -> Tables:
-    tables = to_tables(torchrem.datasets.mcfarland(lesson=1, broadcasts="drop"))
+    tables = torchrem.datasets.mcfarland(lesson=1, broadcasts="drop").tables()
     numeric = {name: tables[name][kept].apply(pd.to_numeric) for name, kept in COLUMNS.items()}
     return numeric | {"actors": numeric["actors"].sort_values("actor", ignore_index=True)}
 

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from torchrem.errors import DataError, suggest, whole_number
@@ -195,6 +197,18 @@ class EventData:
             raise DataError("Select at least one sequence, and each only once.")
         by_label = dict(zip(self.labels, self, strict=True))
         return replace(self, sequences=tuple(by_label[name] for name in names))
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The data as the tables that `read_events` takes, by name."""
+        from torchrem.data.write import to_tables
+
+        return to_tables(self)
+
+    def write(self, folder: str | os.PathLike[str]) -> None:
+        """Save the tables as CSV files, so that `read_events(folder)` gives the same data."""
+        from torchrem.data.write import write_tables
+
+        write_tables(self, folder)
 
     def per_sequence(self, count: int | Mapping[str, int], name: str) -> dict[str, int]:
         """A count for all sequences, or for some by label, checked and keyed by label."""
