@@ -31,6 +31,7 @@ from torchrem.inference.methods import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Bound, check_likelihood, require_data
+from torchrem.statistics.base import Statistic
 
 if TYPE_CHECKING:
     from torchrem.model import Model
@@ -77,6 +78,19 @@ class Fit:
     def terms(self) -> list[str]:
         """The labels of β's columns."""
         return list(self._bound.layout.terms)
+
+    @property
+    def statistics(self) -> dict[str, Statistic]:
+        """The fitted statistics by label, with any trained weights.
+
+        Under "actor", the labels of the rate's start with "rate.".
+        """
+        networks = self._bound.networks
+        return {
+            "rate." * (network is not networks[-1]) + statistic.label: statistic
+            for network in networks
+            for statistic in network.statistics
+        }
 
     @property
     def diagnostics(self) -> dict[str, Any]:

@@ -288,6 +288,7 @@ def test_sentences():
         assert ("uncertain" in row["sentence"]) == (found.lower < 0 < found.upper)
     numeric = replace(data, sequences=tuple(replace(s, weight=s.weight * 2) for s in data))
     fit = torchrem.Model("inertia()", "actor", "complete", rate="sender(x)").fit(numeric, "map")
+    assert list(fit.statistics) == fit.terms == ["rate.intercept", "rate.sender(x)", "inertia()"]
     _, rate, choice = (row["sentence"] for row in tables.effect_rows(fit))
     assert re.match(r"A sender's rate is multiplied by \S+ when the sender has x = 1\.", rate)
     assert re.match(r"A receiver's odds .* for each unit of inertia\(\)\.", choice)

@@ -48,7 +48,7 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
     median = (shown["source"] == "median").to_numpy()
     note = "Estimates with 95% intervals."
     if median.any():
-        separate = "the median and the range of the sequences' separate estimates."
+        separate = "the median and the range of the separate estimates that are finite."
         note = separate.capitalize() if median.all() else f"Blue: 95% intervals. Grey: {separate}"
     if shown["sigma"].notna().any():
         note += " Pale bands: the mean ± 2 sd across sequences."

@@ -27,12 +27,16 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
         for network in fit._bound.networks
         for term, statistic in zip(network.terms, network.source, strict=True)
     }
-    rows = []
+    rows, finite = [], by_sequence(fit).groupby("term")["estimate"].count()
     for term, row in overall(fit).iterrows():
         words = sentence(term, *owners[term], fit.data, row["estimate"])
         known, median = not math.isnan(row["estimate"]), row["source"] == "median"
         if known and median:
             words = f"In the median sequence: {words[0].lower()}{words[1:]}"
+            if missing := len(fit.data) - finite[term]:
+                words += (
+                    f" This leaves out the {missing} of {len(fit.data)} with no finite estimate."
+                )
         elif term not in INTERCEPTS and row["lower"] <= 0 <= row["upper"]:
             words += " The interval includes 1, so the direction is uncertain."
         bounds = f"{multiplier(row['lower'])} to {multiplier(row['upper'])}"
@@ -98,7 +102,7 @@ def facts(fit: Fit) -> dict[str, str]:
         method += f", {chains} × {draws:,} draws, seed {settings['seed']}"
     sample = " (on the sampled controls)" * bool(fit._controls)
     return {
-        "Formula": " + ".join(_statistics(fit)),
+        "Formula": " + ".join(fit.statistics),
         "Events": f"{data.n_events - history:,}" + f", and {history:,} as history" * bool(history),
         "Sequences": f"{len(data):,}, of {actors} actors",
         "Likelihood": fit.likelihood + f", {fit._controls} sampled controls" * bool(fit._controls),
@@ -111,12 +115,3 @@ def facts(fit: Fit) -> dict[str, str]:
 def number(value: float) -> str:
     """Three significant digits, or a dash for NaN."""
     return "–" if math.isnan(value) else f"{value:.3g}".replace("inf", "∞")
-
-
-def _statistics(fit: Fit) -> list[str]:
-    both = len(fit._bound.networks) > 1
-    return [
-        "rate." * (both and network.likelihood == "rate") + statistic.label
-        for network in fit._bound.networks
-        for statistic in network.statistics
-    ]
