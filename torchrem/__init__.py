@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchrem import datasets, plots, testing
+    from torchrem import datasets, plots, scenarios, testing
     from torchrem.comparison import compare
     from torchrem.data.events import EventData
     from torchrem.data.read import read_events
@@ -35,6 +35,7 @@ __all__ = [
     "plots",
     "read_events",
     "register",
+    "scenarios",
     "testing",
 ]
 
