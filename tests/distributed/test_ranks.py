@@ -157,6 +157,7 @@ def test_rank_0_sees_all_sequences(ranks, folder, data):
         ),
         ("other data", "ModelError: The processes were", "ModelError: The processes were"),
         ("callback", "OSError: no room", "TorchremError: Process 0 of 2 stopped: OSError"),
+        ("drift", "TorchremError: The processes no", "TorchremError: The processes no"),
         ("mid-step", "TorchremError: Lost contact", "TypeError"),
     ],
 )

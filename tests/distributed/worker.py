@@ -12,6 +12,7 @@ import torch
 
 import torchrem
 from torchrem.inference.distributed import world
+from torchrem.inference.loop import Randomness
 from torchrem.likelihood.design import Design
 from torchrem.simulation.scenarios import core_periphery
 from torchrem.storage import container
@@ -102,6 +103,12 @@ class Worker:
         self.fit("one's memory", make_model(max_memory_gb=1e-9 if self.rank else 1))
         self.fit("other data", data=self.data.head(50 + self.rank))
         self.fit("callback", _callbacks=[fail])
+
+        # Rank 1 draws other numbers for the population, as unlike hardware might.
+        start = Randomness.__init__
+        Randomness.__init__ = lambda own, seed, *rest: start(own, seed + self.rank, *rest)
+        self.fit("drift")
+        Randomness.__init__ = start
 
         # An error inside a step, which one rank catches and outlives.
         evaluate = Design.value_and_gradient

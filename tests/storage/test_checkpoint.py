@@ -104,7 +104,8 @@ import torch, torchrem
 from torchrem.simulation.scenarios import core_periphery
 torch.set_num_threads({torch.get_num_threads()})
 data = core_periphery(sequences=3, events=40, sigma=0.3).data
-torchrem.Model({FORMULA!r}).fit(data, checkpoint={str(tmp_path)!r}, checkpoint_seconds=0, **{settings})
+model = torchrem.Model({FORMULA!r})
+model.fit(data, checkpoint={str(tmp_path)!r}, checkpoint_seconds=0, **{settings})
 """
 
     def saves():
@@ -134,6 +135,11 @@ def test_control_c_keeps_the_draws_and_can_resume(groups, tmp_path):
     result, first = resumed(groups, tmp_path)
     assert first == 11
     assert_same(result, whole)
+
+
+def test_control_c_after_one_draw_still_gives_a_fit(groups, tmp_path):
+    fit(groups, _callbacks=at(7, control_c)).save(tmp_path / "a.fit")
+    assert torchrem.load(tmp_path / "a.fit").summary()["estimate"].notna().all()
 
 
 def test_control_c_in_warm_up_leaves_a_checkpoint(groups, tmp_path):

@@ -82,7 +82,7 @@ class CheckpointFolder:
     def open(
         cls, path: PathLike, identity: dict[str, Any], seconds: float, resume: bool, shard: Shard
     ) -> CheckpointFolder:
-        """Refuse a folder that cannot be written, or that holds some other run."""
+        """Refuse a folder that cannot be made, or that holds some other run."""
         folder = Path(path)
         try:
             folder.mkdir(parents=True, exist_ok=True)
