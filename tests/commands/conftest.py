@@ -11,6 +11,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchrem.commands.main import main
+from torchrem.reporting import figures, report
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -40,7 +41,9 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a small run's time, and few tests are about it."""
-    monkeypatch.setattr("torchrem.reporting.figures.all_figures", lambda *_: {})
+    reasons = dict.fromkeys(figures.NAMES, "Not drawn in this test.")
+    for module in (figures, report):
+        monkeypatch.setattr(module, "figures_or_reasons", lambda *_: reasons)
 
 
 @pytest.fixture

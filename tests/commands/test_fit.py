@@ -1,5 +1,6 @@
 """What `torchrem fit` prints and writes."""
 
+import inspect
 import json
 from pathlib import Path
 
@@ -9,7 +10,8 @@ from omegaconf import OmegaConf
 
 import torchrem
 from torchrem.commands.holdout import fitted_counts
-from torchrem.inference.methods import METHODS
+from torchrem.inference.methods import METHODS, find_method
+from torchrem.training.train import OPTIONS
 
 SHORT = "inference.warmup=10 inference.draws=30"
 
@@ -102,6 +104,8 @@ def test_a_priors_config_is_the_prior_of_that_name(command, name):
     ],
 )
 def test_the_default_formula_suits_the_likelihood(command, talk, no_figures, settings):
+    if "directed" in settings:
+        Path("talk.csv").write_text(Path("talk.csv").read_text().replace("all", "al"))
     data = "" if settings.startswith("data=") else talk
     done = command(f"fit {data} {settings} inference=mle model.pooling=complete out=run")
     assert "Warning" not in done.err
@@ -167,3 +171,24 @@ def test_a_saved_config_repeats_the_run(command, quick):
     command("fit --config-dir a/.hydra --config-name config out=b")
     assert Path("a/summary.csv").read_text() == Path("b/summary.csv").read_text()
     assert "formula: broadcast()" in command("fit --config-dir mine model=replies -c job").out
+
+
+def test_learned_terms_are_trained_and_then_frozen(command, talk, no_figures, logs):
+    assert "freeze=" in command(f"fit {talk} model=neural", status=2).err
+    command(f"fit {talk} model=neural inference=map inference.epochs=3 out=trained")
+    assert {"recall/at_5", "health/heldout_deviance"} <= set(logs("trained").Tags()["scalars"])
+    done = command(f"fit {talk} freeze=trained {SHORT} out=sampled")
+    assert "conditional" in done.err
+    assert metrics("sampled")["formula"] == metrics("trained")["formula"]
+    assert metrics("sampled")["problems"] == []
+    assert len(logs("sampled").Scalars("recall/at_5")) >= 5
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_methods_config_has_its_options_and_their_defaults(command, method):
+    shown = OmegaConf.create(command(f"fit inference={method} --cfg job").out).inference
+    own = find_method(method, {}).__kwdefaults__ or {}
+    shared = inspect.signature(torchrem.Model.fit).parameters
+    expected = {k: shared[k].default for k in ("chains", "warmup", "draws") if k in shown}
+    training = dict.fromkeys(OPTIONS) if method in ("svi", "map") else {}
+    assert OmegaConf.to_container(shown) == {"method": method, **expected, **own, **training}

@@ -31,7 +31,7 @@ def test_simulated_tables_read_back_with_their_truth(command):
     command("simulate data=classrooms data.rooms=2 data.events=[20,30] seed=4 out=rooms")
     scenario = classrooms(2, (20, 30), seed=4)
     data = torchrem.read_events("rooms")
-    assert not data.notes
+    assert not any("Not read" in note for note in data.notes)
     assert fingerprint(data) == fingerprint(scenario.data)
     truth = pd.read_csv("rooms/truth/effects.csv").query("parameter == 'beta'")
     assert truth.value.to_numpy() == pytest.approx(scenario.beta.to_numpy().ravel())

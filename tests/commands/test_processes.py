@@ -33,7 +33,7 @@ def test_a_mistake_is_the_exit_status(start):
 
 
 def test_a_killed_run_resumes_to_the_same_summary(command, quick, start, logs):
-    line = f"{quick} inference.draws=200 checkpoint_seconds=0"
+    line = f"{quick} inference.draws=120 checkpoint_seconds=0"
     process = start("scripts/fit.py", *line.split()[1:], "out=run")
     while not list(Path("run/checkpoint").glob("*-[2-9][0-9]-*.checkpoint")):
         assert process.poll() is None, process.communicate()

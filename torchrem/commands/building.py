@@ -15,6 +15,17 @@ from torchrem.model import Model
 from torchrem.simulation.scenarios import Scenario, classrooms, core_periphery
 from torchrem.statistics.base import Statistic
 
+# Arguments of `Model.fit` that the command supplies.
+_NOT_THE_METHODS = {
+    "data",
+    "checkpoint",
+    "checkpoint_seconds",
+    "resume",
+    "distributed",
+    "progress",
+    "_callbacks",
+}
+
 
 def data_source(cfg: DictConfig) -> tuple[Callable[..., Any], dict[str, Any]]:
     """The function that `cfg.data` names, and its arguments. By default it is `read_events`."""
@@ -59,6 +70,8 @@ def build_model(
 def fit_options(cfg: DictConfig) -> dict[str, Any]:
     """The keywords of `Model.fit`: `cfg.inference`, and the seed, device and dtype."""
     options = {key: value for key, value in _section(cfg, "inference").items() if value is not None}
+    for key in options.keys() & _NOT_THE_METHODS:
+        raise TorchremError(f"There is no setting inference.{key}. See `torchrem fit --help`.")
     return {key: cfg[key] for key in ("seed", "device", "dtype") if key in cfg} | options
 
 

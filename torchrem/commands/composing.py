@@ -54,8 +54,10 @@ class Composer:
             )
         return cfg
 
-    def asks_for_sweep(self, overrides: list[str]) -> bool:
-        """Whether `hydra.mode=MULTIRUN` stands in for -m."""
+    def asks_for_sweep(self, overrides: list[str], folder: str | None) -> bool:
+        """Whether `hydra.mode=MULTIRUN` stands in for -m, here or in the user's `folder`."""
+        if folder is None and not any("hydra.mode=" in override for override in overrides):
+            return False
         return bool(self.hydra.get_mode(self.name, overrides) == RunMode.MULTIRUN)
 
     def show(self, overrides: list[str], part: str = "job", resolve: bool = False) -> str:

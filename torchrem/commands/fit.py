@@ -1,8 +1,10 @@
 """`torchrem fit`: from a config to a saved fit."""
 
+import re
 import signal
 import sys
 import threading
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
@@ -14,19 +16,22 @@ import torchrem
 from torchrem.commands.building import build_data, build_model, fit_options
 from torchrem.commands.folder import RunFolder
 from torchrem.commands.holdout import fitted_counts
-from torchrem.commands.places import FIT, saved_settings
+from torchrem.commands.places import FIT, fit_file, saved_settings
 from torchrem.commands.results import PRODUCTS, Results, Stopwatch
-from torchrem.commands.settings import as_list, flag, flattened
+from torchrem.commands.settings import as_list, flag, flattened, typed_overrides
 from torchrem.commands.terminal import INTERRUPTED, processes, rank, reason, say, warn
 from torchrem.data.events import EventData
 from torchrem.data.report import count
 from torchrem.data.serial import fingerprint
-from torchrem.errors import TorchremError, listing, positive_number, whole_number
+from torchrem.errors import TorchremError, TorchremWarning, listing, positive_number, whole_number
 from torchrem.fit import Fit
 from torchrem.inference.distributed import join
+from torchrem.inference.methods import MARKOV_CHAINS
 from torchrem.inference.progress import ProgressBar
 from torchrem.inference.shard import Shard
+from torchrem.model import Model
 from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
+from torchrem.statistics.base import is_learned
 from torchrem.storage.checkpoint import discard
 
 _LONGEST_PATH = 4096
@@ -75,15 +80,30 @@ class _Job:
     def __init__(self, cfg: DictConfig) -> None:
         self.cfg, self.clock = cfg, Stopwatch()
         self.at = [whole_number("recall_at", z) for z in as_list(cfg.recall_at)]
-        self.options = fit_options(cfg) | {"resume": flag(cfg, "resume")}
+        self.options: dict[str, Any] = fit_options(cfg) | {"resume": flag(cfg, "resume")}
         if cfg.checkpoint_seconds != 0:
             positive_number("checkpoint_seconds", cfg.checkpoint_seconds)
         with self.clock.timing("data"):
             self.data, self.truth = build_data(cfg)
             self.after = fitted_counts(self.data, cfg.holdout)
             self.fitted = self.data.head(self.after) if self.after else self.data
-            self.model = build_model(cfg, self.data, self.truth)
+            self.model = self._model()
             self.bound = self.model._specification.bind(self.fitted)
+        statistics = (s for network in self.bound.networks for s in network.statistics)
+        self.learning = any(map(is_learned, statistics))
+        if self.learning and self.options.get("method", "mcmc") in MARKOV_CHAINS:
+            raise TorchremError(
+                "A sampler cannot train learned terms, so this takes two steps. Train them with "
+                "inference=svi out=runs/trained. Then sample the effects, given the trained terms, "
+                "with freeze=runs/trained in place of the model."
+            )
+
+    def _model(self) -> Model:
+        if self.cfg.freeze is None:
+            return build_model(self.cfg, self.data, self.truth)
+        if any(re.match(r"\+*(model|prior)[.=]", item) for item in typed_overrides()):
+            raise TorchremError("freeze= takes that run's model and prior. Leave them out here.")
+        return torchrem.load(fit_file("freeze", self.cfg.freeze)).freeze()
 
     def fit(self, checkpoint: Path, callbacks: list[Any]) -> Any:
         return self.model.fit(
@@ -98,12 +118,13 @@ class _Job:
     def watched_fit(self, folder: RunFolder, board: Board) -> Fit:
         """With a progress bar and TensorBoard."""
         self._introduce(folder)
-        weights = (p for network in self.bound.networks for p in network.parameters())
-        learning = any(weight.requires_grad for weight in weights)
-        recall = None if learning else RunningRecall(self.bound, self.data, self.at, self.after)
-        monitor = Monitor(board, self.bound, recall)
+        recall = RunningRecall(self.bound, self.data, self.at, self.after)
+        # These networks are not the ones being trained. Training reports its own held-out recall.
+        monitor = Monitor(board, self.bound, None if self.learning else recall)
         try:
-            with self.clock.timing("fit"), ProgressBar() as bar:
+            with self.clock.timing("fit"), ProgressBar() as bar, warnings.catch_warnings():
+                # The fit's own warnings, which it lays at this module's door, follow the effects.
+                warnings.filterwarnings("ignore", category=TorchremWarning, module=__name__)
 
                 def show(progress: Any) -> None:
                     with suppress(OSError):  # a closed terminal

@@ -68,7 +68,7 @@ def _dispatch(arguments: list[str]) -> int:
             print(parser.format_help(), configs.manual(overrides), sep="\n")
         elif options.cfg:
             print(configs.show(overrides, options.cfg, options.resolve), end="")
-        elif options.multirun or configs.asks_for_sweep(overrides):
+        elif options.multirun or configs.asks_for_sweep(overrides, options.config_dir):
             return run_sweep(configs, overrides)
         else:
             return run_once(configs, overrides)

@@ -10,10 +10,13 @@ from hydra.errors import HydraException
 from torchrem.errors import TorchremError
 
 # Mappings whose keys the user chooses, and the methods' options, which the method checks.
-_OPEN = re.compile(r"(data\.(columns|levels|dyads|history|limits)|prior\.terms|inference)\..+")
+_OPEN = re.compile(
+    r"(data\.(columns|levels|dyads|history|limits)|prior\.terms|study\.columns|inference)\..+"
+)
 # Values that are text even where they look like a number (1.10) or a call (pshifts()).
 _TEXT = re.compile(
-    r"out|fit|sequence|model\.(formula|rate)|prior\.pooled|data\.(broadcast|columns\..+)"
+    r"out|fit|freeze|sequence|model\.(formula|rate)|prior\.pooled|data\.(broadcast|columns\..+)"
+    r"|study\.(models|against|sequence)"
 )
 _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")
 

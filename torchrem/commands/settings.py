@@ -11,7 +11,9 @@ from omegaconf.errors import OmegaConfBaseException
 from torchrem.errors import TorchremError
 
 # Labels and headers of the user's tables. `${...}` in them is the user's text.
-_LITERAL = re.compile(r"(sequence|data\.(broadcast|columns|ignore|levels|symmetric))(\..*)?")
+_LITERAL = re.compile(
+    r"((study\.)?sequence|data\.(broadcast|columns|ignore|levels|symmetric))(\..*)?"
+)
 # How a run is carried out, which leaves its result as it is.
 _INCIDENTAL = ("out", "overwrite", "resume", "checkpoint_seconds")
 
@@ -60,7 +62,7 @@ def escaped(value: Any) -> Any:
 
 def flattened(cfg: Any, prefix: str = "") -> dict[str, Any]:
     """The settings that decide a run's result, by their dotted keys."""
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in plain(cfg).items():
         if isinstance(value, dict):
             flat |= flattened(value, f"{prefix}{key}.")

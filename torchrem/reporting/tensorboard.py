@@ -195,14 +195,18 @@ class Monitor:
         self.seconds += time.perf_counter() - began
 
     def _log(self, progress: Progress) -> None:
-        snapshot = progress.look()
-        health = {k if "/" in k else f"health/{k}": v for k, v in snapshot.health.items()}
-        self.board.scalars({"deviance": snapshot.deviance, **health}, self.step)
-        began = time.perf_counter()
         quarter = 4 * progress.done // progress.total if progress.total else min(progress.done, 3)
-        if quarter == self._quarter and self._costly > SHARE * (began - self._began):
+        fixed, self._quarter = quarter != self._quarter, quarter
+        allowed = SHARE * (time.perf_counter() - self._began)
+        # A look at a sampler is a small copy, but one at training is a pass over the data.
+        if progress.phase == "learning" and not fixed and self.seconds > 4 * allowed:
             return
-        self._quarter = quarter
+        snapshot = progress.look()
+        health = {_tag(name): value for name, value in snapshot.health.items()}
+        self.board.scalars({"deviance": snapshot.deviance, **health}, self.step)
+        if not fixed and self._costly > allowed:
+            return
+        began = time.perf_counter()
         self.board.histograms(dict(self._population(snapshot)), self.step)
         try:
             if self._recall is not None and (recall := self._recall(snapshot)):
@@ -219,6 +223,12 @@ class Monitor:
             if name in snapshot.population:
                 columns = snapshot.population[name].flatten(1).T[:MOST_HISTOGRAMS]
                 yield from zip((f"{name}/{label}" for label in labels), columns, strict=False)
+
+
+def _tag(name: str) -> str:
+    """Of one of a method's own figures."""
+    cutoff = name.removeprefix("heldout_recall_")
+    return f"health/{name}" if cutoff == name else f"recall/{cutoff}"
 
 
 def _warn(what: str, error: Exception) -> None:
