@@ -93,8 +93,13 @@ def unconstrained(name, value):
     return value.log() if name in ("sigma", "tau", "nu") else value
 
 
+def bounded(name, value):
+    """A Student-t's β has no moments when ν can be small, so those of this are compared."""
+    return (unconstrained(name, value) / 5).tanh()
+
+
 def importance_sampling(model, data, draws=100_000):
-    """Each site's posterior mean and sd, from weighted draws of the Pyro prior; and their ESS."""
+    """Each `bounded` site's posterior mean and sd, by weighting the Pyro prior; and the ESS."""
     target = target_of(model, data)
     with torch.random.fork_rng([]), pyro.plate("draws", draws):
         torch.manual_seed(0)
@@ -103,7 +108,7 @@ def importance_sampling(model, data, draws=100_000):
     sites["beta"] = trace.nodes["_RETURN"]["value"].expand(draws, *target.design.shape)
     weight, moments = target.design.value(sites["beta"]).sum(1).softmax(0), {}
     for name, value in sites.items():
-        value = unconstrained(name, value).flatten(1)
+        value = bounded(name, value).flatten(1)
         moments[name] = weight @ value, (weight @ (value - weight @ value) ** 2).sqrt()
     return moments, float(1 / weight.square().sum())
 
@@ -186,12 +191,12 @@ def _likelihood_grid(sequence, centre):
     return grids, edges, np.exp(values - values.max())
 
 
-def assert_posterior(fit, expected, least_ess, expected_ess=np.inf):
+def assert_posterior(fit, expected, least_ess, expected_ess=np.inf, transform=unconstrained):
     """Means and variances within 4.5 Monte Carlo errors, which `least_ess` keeps small."""
     sites = fit._estimate.parameters
     assert set(sites) == set(expected)
     for name, (mean, sd) in expected.items():
-        score = (unconstrained(name, sites[name]).flatten(2) - mean) / sd
+        score = (transform(name, sites[name]).flatten(2) - mean) / sd
         for what, values in (("mean", score), ("variance", score**2 - 1)):
             error, spread, _, _, ess, _ = describe(values).T
             z = error / spread / (1 / ess + 1 / expected_ess).sqrt()
