@@ -115,7 +115,11 @@ class _Cells:
         for rows in (torch.randperm(len(self.step))[:1000], busiest, busiest[:0]):
             for name, whole, part in (
                 ("features", self.features, lambda at: self.read(self.history, at)),
-                ("forward", self.columns, lambda at: read_columns(self.statistic, self.features[at])),
+                (
+                    "forward",
+                    self.columns,
+                    lambda at: read_columns(self.statistic, self.features[at]),
+                ),
             ):
                 try:
                     some = part(rows)
@@ -157,7 +161,9 @@ class _Cells:
         count = len(self.candidates.sender)
         hinted = [step * count + who for step, who in changes.local(0, len(self.history.steps))]
         allowed = changes.everywhere[self.step]
-        allowed |= torch.isin(self.step * count + self.candidate, torch.cat([*hinted, self.step[:0]]))
+        allowed |= torch.isin(
+            self.step * count + self.candidate, torch.cat([*hinted, self.step[:0]])
+        )
         moved = torch.zeros_like(allowed)
         moved[1:] = _differ(self.features[1:], self.features[:-1]) & (self.candidate.diff() == 0)
         self.refuse(

@@ -30,7 +30,7 @@ MOST_LABELS = 40
 
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
-    """What one `rank_curve`, `decay`, `embedding` or `latent` term learned; by default the first."""
+    """What one `rank_curve`, `decay`, `embedding` or `latent` learned; by default the first."""
     found = dict(_drawable(fit))
     if not found:
         raise ModelError("The model has no rank_curve, decay, embedding or latent term to draw.")

@@ -85,7 +85,8 @@ def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.d
         size = values["beta"][:, columns].mean(0)
         size = size[:1] if gain.axis is None else size
         # A weight of exactly zero could cut the gradient off from the layers before it.
-        size = torch.where(size.abs() < 0.1, 0.1, size)
+        least = 0.1 / target.design.magnitude[:, columns[: len(size)]].amax(0).clamp(min=1)
+        size = torch.where(size.abs() < least, least, size)
         gain.multiply(statistic, size.cpu())
         values["beta"][:, columns] /= size
         information[:, columns] *= size**2

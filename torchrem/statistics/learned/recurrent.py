@@ -68,7 +68,7 @@ class Recurrent(Learned):
         low, high = index.span(actor[:, 0], history.steps.seen[step])
         entry = high[:, None] - 1 - torch.arange(self.length + 1)
         event, real = index.event[entry.clamp(min=0)], entry >= low[:, None]
-        partner = events.sender[event] + events.receiver[event] - actor
+        partner = real * (events.sender[event] + events.receiver[event] - actor)
         sent = (events.sender[event] == actor) | (not history.data.directed)
         part = sent * (1 + history.roster.is_broadcast[partner].long())
         same = (partner[:, :-1] == partner[:, 1:]) & real[:, 1:]
