@@ -60,6 +60,8 @@ class PairCovariate(Statistic):
 
     def __init__(self, column: str) -> None:
         super().__init__()
+        if isinstance(column, list | Statistic):
+            raise ModelError("This term takes a column's name, not another term.")
         self.column = self.written = str(column)
 
     def setup(self, data: EventData) -> None:

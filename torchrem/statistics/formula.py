@@ -145,7 +145,9 @@ class _Parser:
             self.fail("a term such as recency(send)")
         if name not in STATISTICS and name not in SHORTHANDS:
             known = sorted([*STATISTICS, *SHORTHANDS])
-            bare = "" if self.peek(1) == "(" else f" A column goes inside a term: sender({name})."
+            bare = (
+                "" if self.peek(1) == "(" else f" A column goes inside a term: sender({name[:60]})."
+            )
             raise ModelError(f"Unknown term {name[:60]!r}. {suggest(name, known)}{bare}")
         self.take()
         args: list[Any] = []
@@ -255,8 +257,8 @@ def _call(make: Callable[..., Any], call: Call, args: list[Any], kwargs: dict[st
     except TypeError as error:
         unknown = [key for key in kwargs if key not in signature.parameters]
         advice = f" {suggest(unknown[0], signature.parameters)}" if unknown else ""
-        raise ModelError(f"{call.text[:200]}: {error}.{advice}") from None
+        raise ModelError(f"{call.text[:200]}: {str(error)[:400]}.{advice}") from None
     try:
         return make(*args, **kwargs)
     except (TorchremError, TypeError, ValueError) as error:
-        raise ModelError(f"{call.text[:200]}: {error}") from error
+        raise ModelError(f"{call.text[:200]}: {str(error)[:800]}") from error
