@@ -45,7 +45,7 @@ def test_the_refusal_is_quick_and_says_what_to_do(actors, events, formula, optio
 
 def test_the_ways_out_work():
     data = network(60, 500)
-    with pytest.raises(ModelError, match="limit of 0.002 GB"):
+    with pytest.raises(ModelError, match=r"limit of 0\.002 GB"):
         torchrem.Model("elapsed(dyad)", max_memory_gb=0.002).fit(data, "mle")
     for way in ({"max_memory_gb": 1}, {"max_memory_gb": 0.002, "controls": 5}):
         assert torchrem.Model("elapsed(dyad)", **way).fit(data, "mle").summary()["sd"].notna().all()

@@ -33,8 +33,8 @@ def simulate(
             under a likelihood that has no clock.
 
     What a likelihood does not model is borrowed: `ordinal` and `choice` keep the template's
-    times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and types
-    that are not predicted, are drawn from the template's.
+    times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
+    types that are not predicted, are drawn from the template's.
     """
     with on_host(), torch.no_grad():
         process = Process(networks, template, beta.detach().to("cpu", torch.float64), seed)
@@ -53,7 +53,7 @@ def _warn_of_next_times(network: IntensityNetwork) -> None:
         warnings.warn(
             f"{', '.join(map(str, labels))}: clock=event needs the time of the next event, which a "
             "simulation has yet to draw. Ages are taken at the interval's start instead, so the "
-            "events follow a slightly different model. Fit without clock=event to simulate exactly.",
+            "events follow a slightly different model. Fit without clock=event to avoid that.",
             TorchremWarning,
             stacklevel=4,
         )
