@@ -21,6 +21,7 @@ from torchrem.inference.joint import effects_at, sites
 from torchrem.inference.loop import Draw, Randomness, sample
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Whitening, laplace
+from torchrem.tensors import on_device
 
 PARTICLES = 4
 
@@ -90,7 +91,8 @@ class Svi:
         )
 
     def _train(self, state: State, iteration: int, random: Randomness) -> State:
-        with torch.enable_grad(), pyro.validation_enabled(False):
+        # pyro.factor moves its argument to the default device.
+        with torch.enable_grad(), pyro.validation_enabled(False), on_device(random.device):
             guide = state.guide.clone().requires_grad_()
             run_guide = partial(self._guide, guide, state.whitening, random)
             loss = (
