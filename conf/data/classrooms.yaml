@@ -1,5 +1,5 @@
 # Simulated rooms of 15 to 30 people, under the paper's model A1.
-_target_: torchrem.simulation.scenarios.classrooms
+_target_: torchrem.scenarios.classrooms
 rooms: 40
 events: [150, 400]  # in each room: a number, or the least and the most
 sigma: 0.4          # the sd of the effects between rooms

@@ -60,12 +60,13 @@ def test_two_runs_cannot_write_to_one_folder(command, quick):
         ("torchrem.reporting.tensorboard.RecordWriter.write", "TensorBoard's log is incomplete"),
         ("torchrem.evaluation.scores.Scorer.__init__", "Recall is left out"),
         ("pandas.DataFrame.to_csv", "The summary is left out"),
-        ("torchrem.inference.progress.ProgressBar.__call__", "Warning"),
+        ("torchrem.inference.progress.ProgressBar.__call__", "The run is in run"),
     ],
 )
 def test_a_failure_beside_the_fit_costs_nothing(command, quick, monkeypatch, broken, message):
     monkeypatch.setattr(broken, full_disk)
-    assert command(f"{quick} out=run").err.count(message) >= 1
+    done = command(f"{quick} out=run")
+    assert (done.out + done.err).count(message) == 1
     assert len(torchrem.load("run/model.fit").summary()) == 5
     assert json.loads(Path("run/metrics.json").read_text())["dic"] > 0
 
@@ -107,6 +108,17 @@ def test_a_fit_that_its_folder_cannot_take_is_saved_elsewhere(command, quick, mo
     assert (place / "summary.csv").is_file()
     monkeypatch.setattr(torchrem.Fit, "save", save)
     command(f"{quick} out=run")
+
+
+def test_a_fit_that_no_folder_takes_leaves_the_earlier_run(command, quick, monkeypatch, contents):
+    command(f"{quick} out=run")
+    before = contents(".")
+    for place in ("tempfile.gettempdir", "pathlib.Path.home"):
+        monkeypatch.setattr(place, lambda: ".")
+    monkeypatch.setattr(torchrem.Fit, "save", full_disk)
+    done = command(f"{quick} seed=1 out=run overwrite=true", status=2)
+    assert "Population effects" in done.out
+    assert contents(".") == before
 
 
 def test_a_risk_set_too_large_to_rank_only_costs_the_recall(command, no_figures):

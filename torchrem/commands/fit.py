@@ -14,6 +14,7 @@ from omegaconf import DictConfig
 
 import torchrem
 from torchrem.commands.building import build_data, build_model, fit_options
+from torchrem.commands.effects import effects_text
 from torchrem.commands.folder import RunFolder
 from torchrem.commands.holdout import fitted_counts
 from torchrem.commands.places import FIT, fit_file, saved_settings
@@ -65,9 +66,13 @@ def run(cfg: DictConfig) -> int:
         if saved and not stopped:
             with suppress(OSError):
                 discard(checkpoint or folder.checkpoint)
-        Results(fit, job.data, job.after, job.at, job.truth, job.clock).write(folder, board)
+        if saved or not (folder.path / FIT).exists():
+            Results(fit, job.data, job.after, job.at, job.truth, job.clock).write(folder, board)
+        else:  # the earlier fit keeps the files that describe it
+            say(effects_text(fit, job.truth))
         if not saved:
-            raise TorchremError("The fit is not saved. Free some space, and add resume=true.")
+            again = "resume=true" if folder.has_checkpoint() else "overwrite=true"
+            raise TorchremError(f"The fit is not saved. Free some space, and repeat with {again}.")
         say(f"\nThe run is in {folder.path}")
         if stopped:
             _how_to_resume(Path(checkpoint).parent)

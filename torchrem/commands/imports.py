@@ -1,6 +1,7 @@
 """The user's own code, which only the command line or a config can name."""
 
 import importlib.util
+import logging
 import os
 import sys
 import traceback
@@ -28,8 +29,13 @@ def import_all(names: Any) -> None:
 
 def locate(target: object) -> Callable[..., Any]:
     """The function or class that a `_target_` names."""
-    with _importing(f"_target_: {target}"):
-        found = get_object(str(target))
+    log = logging.getLogger("hydra.utils")  # it would print the error before raising it
+    disabled, log.disabled = log.disabled, True
+    try:
+        with _importing(f"_target_: {target}"):
+            found = get_object(str(target))
+    finally:
+        log.disabled = disabled
     if not callable(found):
         raise TorchremError(f"_target_: {target} is not a function or a class.")
     return found
