@@ -65,9 +65,7 @@ def expiry(time: Times, window: float) -> Times:
     return time + window + 8 * 2.0**-52 * (abs(time) + window)
 
 
-def window_clocks(
-    events: Events, steps: Steps, window: float, clock: str
-) -> tuple[Tensor, Tensor]:
+def window_clocks(events: Events, steps: Steps, window: float, clock: str) -> tuple[Tensor, Tensor]:
     """(events,) and (steps,): an event is in the window while its number exceeds the step's.
 
     `clock=event` is there to reproduce remstats, so it takes `time >= now - window` as rounded.
