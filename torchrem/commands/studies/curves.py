@@ -61,7 +61,7 @@ def error_figure(table: pd.DataFrame) -> Figure:
         cell = cell[cell["method"] == "separate"]
         _lines(below, cell, cell[["gain", "gain_lower", "gain_upper"]], "events in each sequence")
         below.axhline(0, color=GREY, lw=0.8, zorder=1)
-        canvas.heading(below, f"Separate less hierarchical error of {symbol}", width)
+        canvas.heading(below, f"Error of {symbol}: separate minus hierarchical", width)
     return _with_legend(figure, panels)
 
 
@@ -75,9 +75,9 @@ def estimate_figure(estimates: pd.DataFrame) -> Figure:
     centre = estimates.groupby("term")["truth"].transform("mean")
     values = estimates[["truth", "estimate"]].sub(centre, axis=0)
     for axes, (events, cell) in zip(panels, cells, strict=True):
-        for method in ("separate", "hierarchical"):
+        for method, mark in (("separate", "x"), ("hierarchical", ".")):
             x, y = values.loc[cell.index[cell["method"] == method]].to_numpy().T
-            axes.plot(x, y, ".", color=LOOKS[method][0], ms=4, alpha=0.7, mew=0, label=method)
+            axes.plot(x, y, mark, color=LOOKS[method][0], ms=4.5, mew=0.7, label=method)
         axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
         axes.set(xlim=canvas.limits(values["truth"]), ylim=canvas.limits(values["estimate"]))
         axes.set(xlabel="truth", ylabel="estimate")
