@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
@@ -31,7 +32,7 @@ def grid(bench: Bench, models: list[Rival]) -> Findings:
     twin = {name: first.setdefault(frozenset(own), name) for name, own in terms.items()}
 
     bench.expect(len(first))
-    fitted = {}
+    fitted: dict[str, dict[str, Any]] = {}
     for name in first.values():
         fit = bench.fit(name, usable[name], bench.data)
         fitted[name] = {**fit.criteria(), "formula": fit.formula}

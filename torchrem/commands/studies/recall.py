@@ -75,7 +75,7 @@ def recall(
             for row in table.itertuples()
         ],
         [f"Design {name}: {DESIGNS[name]}." for name in table["design"].unique()]
-        + ["recall.csv has 95% intervals, and the hierarchical fit's gain over each rival."],
+        + ["recall.csv has the 95% intervals."],
         warnings,
     )
 
