@@ -4,8 +4,14 @@ import pytest
 
 import torchrem
 
+CASES = {"mcfarland.json": 7, "mcfarland-catalogue.json": 36}
 
-def check_case(case):
+
+@pytest.mark.parametrize(("file", "number"), [(f, n) for f in CASES for n in range(CASES[f])])
+def test_maximum_likelihood_matches_r(reference, file, number):
+    cases = reference(file)
+    assert len(cases) == CASES[file]
+    case = cases[number]
     data = torchrem.datasets.mcfarland(
         lesson=case["day"], broadcasts="drop", end=case["end"], directed=case.get("directed", True)
     )
@@ -15,13 +21,6 @@ def check_case(case):
     for term, expected in case["terms"].items():
         assert summary.loc[term, "estimate"] == pytest.approx(expected["estimate"], abs=1e-3), term
         assert summary.loc[term, "sd"] == pytest.approx(expected["sd"], abs=1e-3), term
-
-
-@pytest.mark.parametrize("case", range(7))
-def test_the_papers_statistics_match_r(reference, case):
-    cases = reference("mcfarland.json")
-    assert len(cases) == 7
-    check_case(cases[case])
 
 
 def test_a_shift_that_never_happens_is_named(upstream):

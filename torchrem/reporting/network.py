@@ -45,7 +45,7 @@ def surprise(
     else:
         one = data.select(str(sequence)).sequences[0]
     if threshold is None:
-        threshold = max(1, round(_candidates(one, data, fit.likelihood) / 5))
+        threshold = max(1, round(count_candidates(one, data, fit.likelihood) / 5))
     table = fit.surprise(threshold, data if data is fit.data else data.select(one.label))
     table = table[table["sequence"] == one.label]
     if not len(table):
@@ -112,7 +112,7 @@ def _xy(points: np.ndarray) -> np.ndarray:
     return np.stack([points.real, points.imag], -1)
 
 
-def _candidates(one: EventSequence, data: EventData, likelihood: str) -> float:
+def count_candidates(one: EventSequence, data: EventData, likelihood: str) -> float:
     """About how many candidates each event is ranked among."""
     senders = max(1, int(one.sends.sum()))
     if likelihood == "rate":

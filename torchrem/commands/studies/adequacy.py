@@ -39,7 +39,7 @@ def adequacy(
     drawn = max(data, key=len) if sequence is None else data.select(str(sequence)).sequences[0]
     likelihood = str(bench.model._specification.bind(data).specification.likelihood)
     if threshold is None:
-        threshold = max(1, round(network._candidates(drawn, data, likelihood) / 5))
+        threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
     rivals = _simpler(bench, likelihood in ("temporal", "rate")) if against is None else against
     models = {rival.name: bench.with_formula(rival.formula) for rival in rivals}
