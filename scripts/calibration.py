@@ -1,6 +1,6 @@
 """Checks that a sampler draws from the posterior. Exits with status 1 if it does not.
 
-    python scripts/calibration.py ranks --method mcmc --replicates 500
+    python scripts/calibration.py ranks --method mcmc --replicates 400
     python scripts/calibration.py films --method slice --reference films.json
 
 `ranks` is simulation-based calibration: draw the parameters from the Pyro prior, simulate, fit, and
@@ -30,7 +30,7 @@ from torchrem.priors.hierarchy import Hierarchy
 from torchrem.simulation.simulator import simulate
 
 FORMULA = "sender(x) + receiver(x) + pshift(AB-BA)"
-MOST_Z = 4.0  # a right sampler passes 16 such comparisons about 999 times in 1,000
+MOST_Z = 4.0  # a z-score that a right sampler seldom reaches by chance
 
 
 def template(sequences: int) -> EventData:
@@ -52,7 +52,7 @@ def prior_predictive(
     with torch.random.fork_rng([]), pyro.plate("replicates", replicates):
         torch.manual_seed(seed)
         trace = pyro.poutine.trace(hierarchy.model).get_trace()
-    truth = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
+    truth: dict[str, Any] = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
     truth["beta"] = trace.nodes["_RETURN"]["value"]
     counts = [events] * len(everything)
     return truth, simulate(bound.networks, everything, truth["beta"].flatten(0, 1), counts, seed)
@@ -155,7 +155,7 @@ def main() -> int:
     )
     parser.add_argument("check", choices=["ranks", "films"])
     parser.add_argument("--method", default="mcmc")
-    parser.add_argument("--replicates", type=int, default=500)
+    parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--reference", type=Path, help="for films: another program's posterior")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()

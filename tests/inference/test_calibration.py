@@ -46,8 +46,8 @@ def test_skewed_posteriors_are_calibrated(method):
 
 
 def test_mcmc_is_calibrated_only_with_its_metropolis_correction(monkeypatch):
-    z = skewed("mcmc", 3000)
+    z = skewed("mcmc", 8000)
     assert max(z.values()) < MOST_Z, z
     monkeypatch.setattr("torchrem.inference.mcmc.metropolis", lambda error, _: error.isfinite())
-    z = skewed("mcmc", 3000)
-    assert z["log_likelihood"] > MOST_Z, z
+    z = skewed("mcmc", 8000)
+    assert min(z.values()) > MOST_Z, z

@@ -119,7 +119,8 @@ class Slice:
         return value - squares @ self.fixed_precision / 2, squares @ self.h.membership.T
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
-        h, health = self.h, {}
+        h = self.h
+        health: dict[str, Tensor] = {}
         if len(h.varying):
             state, health = self._move_sequences(state, iteration, random)
         if len(h.shared):

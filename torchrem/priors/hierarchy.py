@@ -6,6 +6,7 @@ import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.distributions.torch_distribution import TorchDistributionMixin
 from torch import Tensor
 from torch.distributions.transforms import PowerTransform
 
@@ -70,7 +71,7 @@ class Hierarchy:
         """
         values: dict[str, Tensor] = {}
 
-        def sample(name: str, distribution: dist.Distribution) -> None:
+        def sample(name: str, distribution: TorchDistributionMixin) -> None:
             values[name] = pyro.sample(name, distribution.to_event())
 
         if len(self.centred):
@@ -103,7 +104,7 @@ class Hierarchy:
             pyro.factor("events", log_likelihood(beta).sum(-1))
         return beta
 
-    def _spread_prior(self, columns: Tensor) -> dist.Distribution:
+    def _spread_prior(self, columns: Tensor) -> TorchDistributionMixin:
         shape, rate, scale = self.spread_settings(columns)
         if self.prior.sigma == "half_normal":
             return dist.HalfNormal(scale)
