@@ -75,9 +75,16 @@ def test_prior_options_match_importance_sampling(name, method):
 
 
 def test_the_student_t_matches_importance_sampling():
-    """For effects that the data bound on both sides. mcmc does not reach an open tail's far end."""
     prior = cases.EVERYTHING | {"family": "student_t", "mu_sd": 0.5, "nu_mean": 8}
     model, data = torchrem.Model("sender(x)", prior=prior), cases.small(events=2, sequences=3)
+    expected, ess = cases.importance_sampling(model, data)
+    assert_posterior(model.fit(data, **SETTINGS["mcmc"]), expected, 250, ess, cases.bounded)
+
+
+def test_mcmc_reaches_the_open_tail_of_a_student_t():
+    """No event is a reply, so the data bound AB-BA's effect from above only."""
+    model = cases.model_named("everything_student_t", mu_sd=0.5)
+    data = cases.small(events=2, sequences=3)
     expected, ess = cases.importance_sampling(model, data)
     assert_posterior(model.fit(data, **SETTINGS["mcmc"]), expected, 250, ess, cases.bounded)
 

@@ -126,6 +126,8 @@ class Mcmc:
         errors, moved = {}, None
         if len(self.hierarchy.varying):
             state, errors["sequence"] = self._move_sequences(state, random)
+        if self.hierarchy.student:
+            state = self._leap(state, random)
         if self.coordinates.size:
             state, errors["population"], moved = self._move_population(state, random)
         acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
@@ -156,6 +158,28 @@ class Mcmc:
         return state._replace(
             effects=select(metropolis(error, uniform), effects, state.effects)
         ), error
+
+    def _leap(self, state: State, random: Randomness) -> State:
+        """Propose one effect of each sequence from its Student-t, and accept by the likelihood.
+
+        Where the data bound an effect on one side only, the posterior keeps the prior's tail on
+        the other, which is too long for Hamiltonian steps to cross.
+        """
+        at, old = state.frame, state.effects
+        which, turn, radius, uniform = random.uniform((4, *old.log_likelihood.shape, 1))
+        location, log_scale, nu = at.population
+        draw = (2 * torch.pi * turn).cos() * (
+            nu * (-2 * radius.log() / nu).expm1()
+        ).sqrt()  # Bailey
+        location, varying = map(self.hierarchy.take_varying, (location, old.beta))
+        columns = torch.arange(varying.shape[-1], device=varying.device)
+        chosen = columns == (which * len(columns)).long()
+        # Much further out, whitening would round away the sequence's other effects.
+        near = torch.maximum(draw.abs(), (varying - location).abs() / log_scale.exp()) < 1e6
+        proposal = torch.where(chosen & near, location + draw * log_scale.exp(), varying)
+        new = self.effects(at, at.z(proposal))
+        keep = metropolis(old.log_likelihood - new.log_likelihood, uniform[..., 0])
+        return state._replace(effects=select(keep, new, old))
 
     def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
         def evaluate(x: Tensor) -> tuple[Point, tuple[Frame, Effects]]:
