@@ -2,9 +2,8 @@
 
 import math
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import torch
 
@@ -27,7 +26,7 @@ DISTRIBUTED = ("mcmc", "svi")
 
 
 def check(
-    bound: Bound, data: EventData, method: str, run: Run, options: Mapping[str, Any], shard: Shard
+    bound: Bound, data: EventData, method: str, options: Mapping[str, Any], shard: Shard
 ) -> None:
     """Refuse what cannot be fitted, before any slow work."""
     choose("method", method, METHODS)
@@ -44,17 +43,9 @@ def check(
     if not any(len(sequence) > sequence.history for sequence in data):
         raise ModelError("There are no events to fit.")
     if learned:
-        options = Options.split(method, options)[1]
-    # A method checks its options before it looks at its target.
-    with suppress(_Absent):
-        find_method(method, options)(_Absent(), run, **options)
-
-
-class _Absent(Exception):
-    """Stands in for a target, and is raised when it is first used."""
-
-    def __getattr__(self, name: str) -> NoReturn:
-        raise AttributeError(name) if name.startswith("__") else self
+        Options.split(method, options)
+    else:
+        find_method(method, options)
 
 
 def estimate(

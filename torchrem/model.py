@@ -173,7 +173,7 @@ class Model:
                 seconds = _checkpoint_seconds(checkpoint, checkpoint_seconds, resume)
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
-                fitting.check(bound, data, method, run, options, shard)
+                fitting.check(bound, data, method, options, shard)
                 settings: dict[str, Any] = {
                     "method": str(method),
                     "chains": run.chains,

@@ -8,7 +8,6 @@ import torch
 from pyro.infer import HMC, NUTS
 from torch import Tensor
 
-from torchrem.errors import ModelError, positive_number, whole_number
 from torchrem.inference.adaptation import tuned_step
 from torchrem.inference.joint import effects_at, log_joint
 from torchrem.inference.loop import Draw, Randomness, sample
@@ -31,8 +30,6 @@ class Hamiltonian:
 
     def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
         """`depth` is the limit of NUTS's trees; None means HMC."""
-        if positive_number("target_acceptance", acceptance) >= 1:
-            raise ModelError(f"target_acceptance must be below 1, not {acceptance}.")
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
         self.shape = (target.design.shape[0], len(target.hierarchy.varying))
 
@@ -84,8 +81,7 @@ def nuts(
     target: Target, run: Run, *, target_acceptance: float = 0.8, max_tree_depth: int = 8
 ) -> Estimate:
     """The no-U-turn sampler."""
-    depth = whole_number("max_tree_depth", max_tree_depth)
-    return sample(Hamiltonian(target, run, target_acceptance, depth), target, run)
+    return sample(Hamiltonian(target, run, target_acceptance, max_tree_depth), target, run)
 
 
 def hmc(target: Target, run: Run, *, target_acceptance: float = 0.8) -> Estimate:

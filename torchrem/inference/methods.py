@@ -1,38 +1,56 @@
-"""The methods by name, and what each can be asked to do."""
+"""The methods by name, and the checks of their options."""
 
 import inspect
 from collections.abc import Callable, Mapping
-from importlib import import_module
 from typing import Any
 
-from torchrem.errors import ModelError, choose, suggest
+from torchrem.errors import ModelError, choose, positive_number, suggest, whole_number
+from torchrem.inference.hamiltonian import hmc, nuts
+from torchrem.inference.map import posterior_mode
+from torchrem.inference.mcmc import mcmc
+from torchrem.inference.mle import mle
 from torchrem.inference.run import Estimate
+from torchrem.inference.slice import slice_sampler
+from torchrem.inference.svi import svi
+from torchrem.inference.tempering import check_temperatures, tempering
 
-# Each method's module and function. Modules load on first use.
-METHODS = {
-    "mcmc": ("mcmc", "mcmc"),
-    "nuts": ("hamiltonian", "nuts"),
-    "hmc": ("hamiltonian", "hmc"),
-    "svi": ("svi", "svi"),
-    "map": ("map", "posterior_mode"),
-    "mle": ("mle", "mle"),
-    "slice": ("slice", "slice_sampler"),
-    "tempering": ("tempering", "tempering"),
+METHODS: dict[str, Callable[..., Estimate]] = {
+    "mcmc": mcmc,
+    "nuts": nuts,
+    "hmc": hmc,
+    "svi": svi,
+    "map": posterior_mode,
+    "mle": mle,
+    "slice": slice_sampler,
+    "tempering": tempering,
 }
 MARKOV_CHAINS = ("mcmc", "nuts", "hmc", "slice", "tempering")
 
 
+def _share(name: str, value: object) -> None:
+    if positive_number(name, value) >= 1:
+        raise ModelError(f"{name} must be below 1, not {value}.")
+
+
+_CHECKS: dict[str, Callable[[str, Any], object]] = {
+    "target_acceptance": _share,
+    "max_tree_depth": whole_number,
+    "steps": whole_number,
+    "learning_rate": positive_number,
+    "temperatures": check_temperatures,
+    "sweeps": whole_number,
+}
+
+
 def find_method(name: str, options: Mapping[str, Any]) -> Callable[..., Estimate]:
-    """The function `(target, run, **options)` of a method, once its options are known to it."""
-    module, function = METHODS[choose("method", name, METHODS)]
-    method: Callable[..., Estimate] = getattr(
-        import_module(f"torchrem.inference.{module}"), function
-    )
+    """The function `(target, run, **options)` of a method, once its options are checked."""
+    method = METHODS[choose("method", name, METHODS)]
     known = list(inspect.signature(method).parameters)[2:]
-    for option in options:
+    for option, value in options.items():
         if option not in known:
             shared = ["chains", "warmup", "draws", "seed", "device", "dtype"]
             raise ModelError(
                 f"method={name} has no option {option!r}. {suggest(option, known + shared)}"
             )
+        _CHECKS[option](option, value)
     return method

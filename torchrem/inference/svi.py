@@ -16,7 +16,6 @@ from pyro import poutine
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from torchrem.errors import positive_number, whole_number
 from torchrem.inference.joint import effects_at, sites
 from torchrem.inference.loop import Draw, Randomness, sample
 from torchrem.inference.run import Estimate, Run, Target
@@ -131,9 +130,11 @@ class _Share(poutine.messenger.Messenger):
 
 def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.05) -> Estimate:
     """Approximate, independent draws. `steps` of training take the place of warm-up."""
-    steps, rate = whole_number("steps", steps), positive_number("learning_rate", learning_rate)
     estimate = sample(
-        Svi(target, steps, rate, run.chains), target, replace(run, warmup=steps), "training"
+        Svi(target, steps, learning_rate, run.chains),
+        target,
+        replace(run, warmup=steps),
+        "training",
     )
     stats = {"log_likelihood": estimate.stats["log_likelihood"]}
     return replace(

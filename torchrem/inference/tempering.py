@@ -221,13 +221,14 @@ class Tempering:
         return Replicas(*(part[order.flatten()] for part in replicas)), swapped.mean(1)
 
 
-def _checked(temperatures: int | Sequence[float]) -> int | list[float]:
+def check_temperatures(name: str, temperatures: int | Sequence[float]) -> None:
+    """Refuse anything but a count, or a list that rises from 1."""
     if isinstance(temperatures, str) or not isinstance(temperatures, Sequence):
-        return whole_number("temperatures", temperatures)
+        whole_number(name, temperatures)
+        return
     ladder = [positive_number("Each temperature", t) for t in temperatures]
     if ladder[:1] != [1] or any(a >= b for a, b in pairwise(ladder)):
-        raise ModelError(f"temperatures must start at 1 and rise, like [1, 1.5, 2], not {ladder}.")
-    return ladder
+        raise ModelError(f"{name} must start at 1 and rise, like [1, 1.5, 2], not {ladder}.")
 
 
 def tempering(
@@ -239,6 +240,7 @@ def tempering(
         temperatures: a rising list from 1, or how many to space by the size of the model.
         sweeps: how many make one draw.
     """
-    sampler = Tempering(target, run, _checked(temperatures), whole_number("sweeps", sweeps))
+    ladder = temperatures if isinstance(temperatures, int) else list(map(float, temperatures))
+    sampler = Tempering(target, run, ladder, sweeps)
     estimate = sample(sampler, target, run)
     return replace(estimate, info=estimate.info | {"temperatures": sampler.ladder})
