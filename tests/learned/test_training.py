@@ -178,9 +178,10 @@ def test_weights_that_only_scale_are_found(term, axis, groups):
 def test_a_freely_scaled_module_ends_with_a_mean_effect_near_one(pooling, groups):
     torch.manual_seed(0)
     module = Linear()
+    module.label = "mine"
     module.layer.weight.data *= -50
     fit = torchrem.Model([module], pooling=pooling).fit(groups, "map", epochs=4, validation=0)
-    effects = fit.summary().query("parameter == 'beta' and term == 'Linear()'")["estimate"]
+    effects = fit.summary().query("parameter == 'beta' and term == 'mine'")["estimate"]
     assert effects.mean() == pytest.approx(1, abs=0.15)
 
 

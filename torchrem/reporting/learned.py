@@ -133,7 +133,7 @@ def _vectors(title: str, names: list[str], senders: Tensor, receivers: Tensor) -
         points = torch.nn.functional.pad(basis * size.sqrt(), (0, 1))[:, :2].numpy()
         axes.axhline(0, color=canvas.PALE, zorder=0)
         axes.axvline(0, color=canvas.PALE, zorder=0)
-        axes.scatter(*points.T, s=18, color=canvas.BLUE)
+        axes.scatter(points[:, 0], points[:, 1], s=18, color=canvas.BLUE)
         axes.margins(0.15)
         for index in np.argsort(-np.hypot(*points.T))[:MOST_LABELS]:
             name = canvas.short(names[index], 1.5)
