@@ -6,6 +6,7 @@ An effect with much data is thereby centred, and one with none non-centred. `pla
 The Gaussians only choose the coordinates: the density is always the exact one.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,8 @@ from torch import Tensor
 from torchrem.inference.newton import Newton, Quadratic, Values
 from torchrem.inference.run import Run, Target
 from torchrem.priors.coordinates import Coordinates, Population
+
+CACHED = 1 << 20  # numbers in one batch of matrices
 
 
 class Whitening(NamedTuple):
@@ -93,14 +96,41 @@ def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
     if h.layout.shared:
         shared = population.location[..., None, h.shared]
         natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
-    matrix = h.take_varying(whitening.information).repeat(len(x), 1, 1, 1)
+    information = h.take_varying(whitening.information)[None]
+    inverse, mean, log_det = _in_pieces(_conditional, precision, information, natural)
+    return Frame(theta, population, precision, inverse, mean, log_det.sum(-1))
+
+
+def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:
+    """L⁻¹, the mean, and log |L⁻¹| of each sequence's Gaussian."""
+    matrix = information.repeat(len(precision), 1, 1, 1)
     matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
     factor, failed = torch.linalg.cholesky_ex(matrix.mT)
-    identity = torch.eye(matrix.shape[-1], dtype=x.dtype, device=x.device)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     mean = (natural[..., None, :] @ inverse.mT @ inverse)[..., 0, :]
     log_det = -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failed > 0, torch.nan)
-    return Frame(theta, population, precision, inverse, mean, log_det.sum(-1))
+    return inverse, mean, log_det
+
+
+def _in_pieces(work: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """`work` on a few sequences (axis 1) at a time, so that a CPU reuses their matrices' memory.
+
+    The first tensor is (c, sequences, varying).
+    """
+    chains, sequences, size = tensors[0].shape
+    step = max(1, CACHED // max(1, chains * size**2))
+    if step >= sequences or tensors[0].is_cuda:
+        return work(*tensors)
+    pieces = zip(*(tensor.split(step, 1) for tensor in tensors), strict=True)
+    found = [work(*piece) for piece in pieces]
+    return tuple(_joined(parts) for parts in zip(*found, strict=True))
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    if parts[0].ndim < 4:
+        return torch.cat(parts, 1)
+    return torch.cat([part.mT for part in parts], 1).mT  # LAPACK's matrices are column-major
 
 
 def transport_gradient(
@@ -111,19 +141,23 @@ def transport_gradient(
     `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
     lower triangle and half the diagonal.
     """
-    h, inverse = coordinates.hierarchy, at.inverse
-    white = at.whiten(h.take_varying(gradient))
-    spread = (white[..., None, :] @ inverse)[..., 0, :]
-    running = (inverse * white[..., None]).cumsum_(-2).mul_(z[..., None])
-    running.addcmul_(inverse, ((1 - z * white) / 2)[..., None])
-    by_precision = spread * (h.take_varying(at.population.location) - at.mean) - running.mul_(
-        inverse
-    ).sum(-2)
+    h = coordinates.hierarchy
+    spread, through_factor = _in_pieces(_factor_gradient, z, h.take_varying(gradient), at.inverse)
+    by_precision = spread * (h.take_varying(at.population.location) - at.mean) - through_factor
     by_location = at.precision * spread
     if h.layout.shared:
         by_shared = gradient - (spread[..., None] * whitening.information).sum(-2)
         by_location = h.effects(by_location, by_shared)
     return by_location, -2 * at.precision * by_precision
+
+
+def _factor_gradient(z: Tensor, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, ...]:
+    """W'W g, and minus the derivative of g'W'z + log |W| in each precision."""
+    white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
+    running = (inverse * white[..., None]).cumsum_(-2)
+    spread = running[..., -1:, :].sum(-2)
+    running.mul_(z[..., None]).addcmul_(inverse, ((1 - z * white) / 2)[..., None])
+    return spread, running.mul_(inverse).sum(-2)
 
 
 def gaussians(

@@ -7,6 +7,7 @@ multiplied with the effects once for each pattern and not once for each row.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -16,6 +17,8 @@ from torch import Tensor
 
 from torchrem.likelihood.slots import Slots
 from torchrem.likelihood.sparse import Sparse
+
+LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
 
 
 @dataclass(frozen=True)
@@ -69,12 +72,12 @@ class Hazard(Kernel):
     exposure: Sparse
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        rate = self.log_rates(effects).exp_()
+        rate = self.log_rates(effects * LOG2_E).exp2_()
         hazard = (self.exposure @ rate).mul_(rate)
         return self.by_sequence @ hazard.double(), self.columns.T @ hazard if gradient else None
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
-        rate = self.log_rates(effects).exp_()
+        rate = self.log_rates(effects * LOG2_E).exp2_()
         hazard = (self.exposure @ rate).mul_(rate)
 
         def times(direction: Tensor) -> Tensor:
@@ -95,7 +98,7 @@ class Normaliser(Kernel):
     floor: Tensor | None
 
     def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
-        rate = (self.join @ self.log_rates(effects)).exp_()
+        rate = (self.join @ self.log_rates(effects * LOG2_E)).exp2_()
         total = self.slots.total(rate)
         return rate, total if self.floor is None else total.add_(self.floor)
 

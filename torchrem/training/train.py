@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import fields
 from functools import partial
 from typing import Any
 
@@ -23,8 +22,6 @@ from torchrem.training.options import Options
 from torchrem.training.schedule import Schedule, State
 from torchrem.training.start import draw_weights, start
 from torchrem.training.trainer import Trainer
-
-OPTIONS = tuple(item.name for item in fields(Options))
 
 
 def train(
