@@ -42,6 +42,7 @@ def apart(part: str, **arguments: Any) -> Result:
     """Run a part of the calling script in a new process, whose threads and memory are its own."""
     command = [sys.executable, sys.argv[0], "--part", part, "--arguments", json.dumps(arguments)]
     output = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True).stdout
+    print(part, arguments, output.splitlines()[-1], file=sys.stderr, flush=True)
     return dict(json.loads(output.splitlines()[-1]))
 
 

@@ -1,6 +1,6 @@
 """Lesson 1 with 14 terms by maximum likelihood, from tables in memory to standard errors.
 
-The time is the median of nine fits, after imports. relevent is slow enough to run once.
+The time is the median of nine fits, after imports. relevent and remflow are slow, and run once.
 """
 
 import shutil
@@ -30,9 +30,9 @@ COLUMNS = {
 Tables = dict[str, pd.DataFrame]
 
 
-def timed(fit: Callable[[], float]) -> Result:
+def timed(fit: Callable[[], float], turns: int = 9) -> Result:
     seconds = []
-    for _ in range(9):
+    for _ in range(turns):
         began = time.perf_counter()
         estimate = fit()
         seconds.append(time.perf_counter() - began)
@@ -85,7 +85,7 @@ def run(device: str) -> Result:
     tables = lesson()
     ours = timed(lambda: with_torchrem(tables, device))
     peers = {package: with_r(tables, package) for package in ("remstimate", "relevent")}
-    peers["remflow"] = timed(lambda: with_remflow(tables)) if find_spec("remflow") else "absent"
+    peers["remflow"] = timed(lambda: with_remflow(tables), 1) if find_spec("remflow") else "absent"
     for peer in peers.values():
         if isinstance(peer, dict):
             peer["ratio"] = peer["seconds"] / ours["seconds"]

@@ -7,6 +7,7 @@ from torchrem.fit import Fit
 from torchrem.simulation.scenarios import Scenario
 
 MOST_ROWS = 60
+WIDEST_TERM = 60  # a network's label lists all its inputs; summary.csv has it whole
 
 
 def effects_text(fit: Fit, truth: Scenario | None) -> str:
@@ -25,8 +26,14 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
         if "sigma" in rows:
             rows.insert(rows.columns.get_loc("sigma"), "true sigma", rows.term.map(truth.sigma))
     rows = rows[[name for name in rows if rows[name].notna().any()]]
+    rows["term"] = rows.term.map(_shortened)
     rest = f"\nand {len(rows) - MOST_ROWS} more in summary.csv" * (len(rows) > MOST_ROWS)
     return f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
+
+
+def _shortened(term: str) -> str:
+    half = WIDEST_TERM // 2
+    return term if len(term) <= WIDEST_TERM else f"{term[: half - 3]}...{term[-half:]}"
 
 
 def _population(summary: pd.DataFrame, pooling: str) -> pd.DataFrame:
