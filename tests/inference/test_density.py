@@ -4,10 +4,11 @@ from functools import partial
 
 import pytest
 import torch
+from pyro import poutine
 from torch.autograd.functional import jacobian
 
 from tests.inference.cases import MODELS, model_named, small, target_of
-from torchrem.inference.joint import log_joint, sites
+from torchrem.inference.joint import sites
 from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.rotation import Point, trajectory
 from torchrem.inference.run import Run
@@ -15,6 +16,16 @@ from torchrem.inference.tempering import whitened
 from torchrem.inference.whitening import frame, laplace
 
 close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
+
+
+def log_joint(target, whitening, x, z):
+    """(c,) the Pyro model's log density of (x, z), by autograd."""
+    values, population, effects = sites(target, whitening, x, z)
+    model = poutine.condition(target.hierarchy.model, values)
+    trace = poutine.trace(model).get_trace(target.fast)
+    samples = [site for site in trace.nodes.values() if site["type"] == "sample"]
+    terms = [site["fn"].log_prob(site["value"]) for site in samples]
+    return torch.stack([population, effects, *terms]).sum(0)
 
 
 def normal(*shape, seed=0):

@@ -1,4 +1,4 @@
-"""Pyro's own NUTS and HMC, on the Pyro model in whitened coordinates."""
+"""Pyro's own NUTS and HMC, on the Pyro model's density in whitened coordinates."""
 
 import math
 from functools import partial
@@ -9,8 +9,9 @@ from pyro.infer import HMC, NUTS
 from torch import Tensor
 
 from torchrem.inference.adaptation import tuned_step
-from torchrem.inference.joint import effects_at, log_joint
+from torchrem.inference.joint import effects_at
 from torchrem.inference.loop import Draw, Randomness, sample
+from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.rotation import QUARTER_TURN
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Whitening, laplace
@@ -31,19 +32,26 @@ class Hamiltonian:
     def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
         """`depth` is the limit of NUTS's trees; None means HMC."""
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
+        self.density = Mcmc(target, run)
         self.shape = (target.design.shape[0], len(target.hierarchy.varying))
 
     def init(self, random: Randomness) -> State:
         size = self.target.coordinates.size + math.prod(self.shape)
         position = random.uniform((self.run.chains, size)) - 0.5
-        return State(position, laplace(self.target), position.new_full((), min(0.5, size**-0.25)))
+        return State(
+            position, laplace(self.target), position.new_full((), min(0.7, 1.6 * size**-0.25))
+        )
 
     def _split(self, position: Tensor) -> tuple[Tensor, Tensor]:
         x, z = position.split([self.target.coordinates.size, math.prod(self.shape)], 1)
         return x, z.view(len(z), *self.shape)
 
     def _potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
-        return -log_joint(self.target, whitening, *self._split(parameters["xz"][None]))[0]
+        position = parameters["xz"]
+        with torch.no_grad():
+            value, gradient = self.density.joint(whitening, *self._split(position[None]))
+        # Exactly zero, with the written-out gradient: autograd through the model costs far more.
+        return -(value[0] + (position - position.detach()) @ gradient[0].nan_to_num(0.0))
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         positions, accepted, diverged = [], [], []

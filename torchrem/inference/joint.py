@@ -1,9 +1,5 @@
-"""The Pyro model's own density in whitened coordinates, by autograd."""
+"""The Pyro model's sites and effects at whitened coordinates."""
 
-from typing import Any
-
-import torch
-from pyro import poutine
 from torch import Tensor
 
 from torchrem.inference.run import Target
@@ -23,16 +19,6 @@ def sites(
         values["beta"] = at.varying(z)
     stretch = place(whitening, x).slope.log().sum(-1)
     return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det
-
-
-def log_joint(target: Target, whitening: Whitening, x: Tensor, z: Tensor) -> Tensor:
-    """(c,) the log density of (x, z)."""
-    values, population, effects = sites(target, whitening, x, z)
-    model = poutine.condition(target.hierarchy.model, values)
-    trace = poutine.trace(model).get_trace(target.fast)
-    samples: list[Any] = [site for site in trace.nodes.values() if site["type"] == "sample"]
-    terms = [site["fn"].log_prob(site["value"]) for site in samples]
-    return torch.stack([population, effects, *terms]).sum(0)
 
 
 def effects_at(

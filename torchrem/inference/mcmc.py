@@ -25,6 +25,9 @@ from torchrem.inference.rotation import (
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, transport_gradient
 
+# A little past a quarter turn, draws are negatively correlated, as NUTS's are. That doubles the
+# bulk ESS, and costs the tails little.
+TURN = 1.25 * QUARTER_TURN
 SEQUENCE_ACCEPTANCE = 0.85
 POPULATION_ACCEPTANCE = 0.8
 # One step costs half as much as two, and gives σ a third of the effective draws.
@@ -122,6 +125,13 @@ class Mcmc:
         value = value + total[:, 0] + stretch.log().sum(-1)
         return Point(x, value, bend.addcmul(slope + total[:, 1:], stretch) @ whitening.root)
 
+    def joint(self, whitening: Whitening, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The log density of (x, z), and its gradient in x and then z: (c,) and (c, all)."""
+        at = frame(whitening, self.coordinates, x)
+        effects = self.effects(at, z)
+        _, value, by_x = self.population_point(whitening, x, at, effects)
+        return value, torch.cat([by_x, self.sequence_point(at, effects).gradient.flatten(1)], 1)
+
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         errors, moved = {}, None
         if len(self.hierarchy.varying):
@@ -152,7 +162,7 @@ class Mcmc:
 
         steps, start = int(state.tuning.steps[0]), self.sequence_point(state.frame, state.effects)
         scatter, uniform = random.uniform((2, *start.log_density.shape))
-        angle = state.tuning.sequence_step.clamp(max=QUARTER_TURN / steps) * jitter(scatter)
+        angle = state.tuning.sequence_step.clamp(max=TURN / steps) * jitter(scatter)
         momentum = random.normal(start.position.shape)
         _, effects, error = trajectory(evaluate, start, momentum, angle, steps)
         return state._replace(
@@ -190,7 +200,7 @@ class Mcmc:
         steps = int(state.tuning.steps[1])
         start = self.population_point(state.whitening, state.x, state.frame, state.effects)
         scatter, uniform = random.uniform((2, self.run.chains), shared=True)
-        angle = state.tuning.population_step.clamp(max=QUARTER_TURN / steps) * jitter(scatter)
+        angle = state.tuning.population_step.clamp(max=TURN / steps) * jitter(scatter)
         momentum = random.normal(state.x.shape, shared=True)
         end, (at, effects), error = trajectory(evaluate, start, momentum, angle, steps)
         keep = partial(select, metropolis(error, uniform))
@@ -208,12 +218,12 @@ class Mcmc:
         sequence, population, steps = state.tuning
         if "sequence" in acceptance:
             sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
-            sequence = sequence.clamp(1e-4, 1.2 * QUARTER_TURN / int(steps[0]))
+            sequence = sequence.clamp(1e-4, 1.1 * TURN / int(steps[0]))
         if "population" in acceptance:
             population = tuned_step(
                 population, acceptance["population"], POPULATION_ACCEPTANCE, iteration
             )
-            population = population.clamp(1e-4, 1.2 * QUARTER_TURN / int(steps[1]))
+            population = population.clamp(1e-4, 1.1 * TURN / int(steps[1]))
         if iteration % 10 == 9:
             wanted = torch.stack([1.0 / sequence.min(), 1.3 / population]).ceil().cpu()
             steps = wanted.clamp(FEWEST_STEPS, MOST_STEPS).long()
