@@ -30,7 +30,8 @@ with_remstimate <- function() {
 }
 
 with_relevent <- function() {
-  edges <- rbind(as.matrix(events[c("time", "sender", "receiver")]), c(max(events$time), NA, NA))
+  end <- max(events$time) + 1e-6  # it must lie after the last event
+  edges <- rbind(as.matrix(events[c("time", "sender", "receiver")]), c(end, NA, NA))
   people <- cbind(actors$male, actors$teacher)
   pairs <- aperm(array(c(seating, friends), c(n, n, 2)), c(3, 1, 2))
   effects <- c("RRecSnd", "RSndSnd", "CovSnd", "CovRec", "CovEvent", "PSAB-BA", "PSAB-BY",
@@ -42,7 +43,7 @@ with_relevent <- function() {
 }
 
 quick <- arguments[2] == "remstimate"
-if (quick) suppressMessages(library(remstats))
+suppressMessages(library(if (quick) "remstats" else "relevent", character.only = TRUE))
 seconds <- c()
 for (turn in seq_len(if (quick) 9 else 1)) {
   began <- Sys.time()

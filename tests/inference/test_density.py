@@ -77,6 +77,15 @@ def test_the_sequence_move_has_the_pyro_density_and_gradient(points):
 
 
 @pytest.mark.parametrize("name", MODELS)
+def test_pyros_kernels_get_the_pyro_density_and_gradient(points):
+    target, whitening, x, z = points
+    found, gradient = Mcmc(target, Run(chains=3)).joint(whitening, x, z)
+    value, by_x, by_z = by_pyro(*points)
+    close(found.diff(), value.diff())
+    close(gradient, torch.cat([by_x, by_z.flatten(1)], 1))
+
+
+@pytest.mark.parametrize("name", MODELS)
 def test_the_whitening_reports_its_own_jacobian(points):
     target, whitening, x, z = points
 
