@@ -50,7 +50,7 @@ class Hamiltonian:
         position = parameters["xz"]
         with torch.no_grad():
             value, gradient = self.density.joint(whitening, *self._split(position[None]))
-        # Exactly zero, with the written-out gradient: autograd through the model costs far more.
+        # The second term is zero. It hands Pyro the written-out gradient, which is cheaper.
         return -(value[0] + (position - position.detach()) @ gradient[0].nan_to_num(0.0))
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:

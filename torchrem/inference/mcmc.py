@@ -25,8 +25,8 @@ from torchrem.inference.rotation import (
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, transport_gradient
 
-# A little past a quarter turn, draws are negatively correlated, as NUTS's are. That doubles the
-# bulk ESS, and costs the tails little.
+# A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
+# that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
 TURN = 1.25 * QUARTER_TURN
 SEQUENCE_ACCEPTANCE = 0.85
 POPULATION_ACCEPTANCE = 0.8
