@@ -8,12 +8,12 @@ from pyro import poutine
 from torch.autograd.functional import jacobian
 
 from tests.inference.cases import MODELS, model_named, small, target_of
+from torchrem.inference.compiled import fastest_density
+from torchrem.inference.hamiltonian import Hamiltonian
 from torchrem.inference.joint import sites
-from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.rotation import Point, trajectory
 from torchrem.inference.run import Run
-from torchrem.inference.tempering import whitened
-from torchrem.inference.whitening import frame, laplace
+from torchrem.inference.whitening import frame, laplace, whitened
 
 close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
 
@@ -52,37 +52,42 @@ def by_pyro(target, whitening, x, z):
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "none"])
-def test_the_population_move_has_the_pyro_density_and_gradient(points):
+def test_the_population_move_has_the_pyro_density_and_gradient(points, either_density):
     target, whitening, x, z = points
-    sampler, at = Mcmc(target, Run(chains=3)), frame(whitening, target.coordinates, x)
-    point = sampler.population_point(whitening, x, at, sampler.effects(at, z))
+    density = fastest_density(target)
+    assert type(density) is either_density
+    at = density.frame(whitening, x)
+    point = density.population_point(whitening, x, at, density.effects(whitening, at, z))
     value, by_x, _ = by_pyro(*points)
     close(point.log_density.diff(), value.diff())
     close(point.gradient, by_x)
 
 
 @pytest.mark.parametrize("name", [name for name in MODELS if name != "complete"])
-def test_the_sequence_move_has_the_pyro_density_and_gradient(points):
+def test_the_sequence_move_has_the_pyro_density_and_gradient(points, either_density):
     target, whitening, x, z = points
-    sampler, at = Mcmc(target, Run(chains=3)), frame(whitening, target.coordinates, x)
-    point, (value, _, by_z) = sampler.sequence_point(at, sampler.effects(at, z)), by_pyro(*points)
+    density = fastest_density(target)
+    at = density.frame(whitening, x)
+    point, (value, _, by_z) = density.effects(whitening, at, z).point, by_pyro(*points)
     close(point.gradient, by_z)
     # Each sequence is accepted alone, so its own density must hold all that its move changes.
     moved = z.clone()
     moved[:, 1] += 0.5
     change = torch.zeros_like(point.log_density)
     change[:, 1] = log_joint(target, whitening, x, moved) - value
-    after = sampler.sequence_point(at, sampler.effects(at, moved))
+    after = density.effects(whitening, at, moved)
     close(after.log_density - point.log_density, change)
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_pyros_kernels_get_the_pyro_density_and_gradient(points):
+def test_pyros_kernels_get_the_pyro_density_and_gradient(points, either_density):
     target, whitening, x, z = points
-    found, gradient = Mcmc(target, Run(chains=3)).joint(whitening, x, z)
+    sampler, position = Hamiltonian(target, Run(), 0.8, None), torch.cat([x, z.flatten(1)], 1)
+    position.requires_grad_()
+    found = -torch.stack([sampler.potential(whitening, {"xz": one}) for one in position])
     value, by_x, by_z = by_pyro(*points)
     close(found.diff(), value.diff())
-    close(gradient, torch.cat([by_x, by_z.flatten(1)], 1))
+    close(torch.autograd.grad(found.sum(), position)[0], torch.cat([by_x, by_z.flatten(1)], 1))
 
 
 @pytest.mark.parametrize("name", MODELS)

@@ -9,9 +9,8 @@ from pyro.infer import HMC, NUTS
 from torch import Tensor
 
 from torchrem.inference.adaptation import tuned_step
-from torchrem.inference.joint import effects_at
+from torchrem.inference.compiled import fastest_density
 from torchrem.inference.loop import Draw, Randomness, sample
-from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.rotation import QUARTER_TURN
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.whitening import Whitening, laplace
@@ -26,13 +25,26 @@ class State(NamedTuple):
     step: Tensor
 
 
+class _Known(torch.autograd.Function):
+    """Hands Pyro a value and its written-out gradient, which is cheaper than autograd's."""
+
+    @staticmethod
+    def forward(ctx: Any, position: Tensor, found: tuple[Tensor, Tensor]) -> Tensor:
+        value, ctx.gradient = found
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return weight * ctx.gradient, None
+
+
 class Hamiltonian:
     """Takes the chains in turn, in this process. The whitening stands in for a mass matrix."""
 
     def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
         """`depth` is the limit of NUTS's trees; None means HMC."""
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
-        self.density = Mcmc(target, run)
+        self.density = fastest_density(target)
         self.shape = (target.design.shape[0], len(target.hierarchy.varying))
 
     def init(self, random: Randomness) -> State:
@@ -43,15 +55,18 @@ class Hamiltonian:
         )
 
     def _split(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        x, z = position.split([self.target.coordinates.size, math.prod(self.shape)], 1)
+        x, z = position.split_with_sizes([self.target.coordinates.size, math.prod(self.shape)], 1)
         return x, z.view(len(z), *self.shape)
 
-    def _potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
-        position = parameters["xz"]
-        with torch.no_grad():
-            value, gradient = self.density.joint(whitening, *self._split(position[None]))
-        # The second term is zero. It hands Pyro the written-out gradient, which is cheaper.
-        return -(value[0] + (position - position.detach()) @ gradient[0].nan_to_num(0.0))
+    def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
+        """Minus the log density of one chain's position, as Pyro's kernels take it."""
+        position, density = parameters["xz"], self.density
+        x, z = self._split(position.detach()[None])
+        at = density.frame(whitening, x)
+        effects = density.effects(whitening, at, z)
+        _, value, by_x = density.population_point(whitening, x, at, effects)
+        gradient = torch.cat([by_x.view(-1), effects.by_z.reshape(-1)]).neg_().nan_to_num_(0.0)
+        return _Known.apply(position, (-value[0], gradient))
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         positions, accepted, diverged = [], [], []
@@ -60,7 +75,7 @@ class Hamiltonian:
         with random.for_pyro(), on_device(random.device), torch.enable_grad():
             for position, uniform in zip(state.position, scatter, strict=True):
                 options: dict[str, Any] = {
-                    "potential_fn": partial(self._potential, state.whitening),
+                    "potential_fn": partial(self.potential, state.whitening),
                     "step_size": float(state.step),
                     "adapt_step_size": False,
                     "adapt_mass_matrix": False,
@@ -79,7 +94,10 @@ class Hamiltonian:
         acceptance = step.new_tensor(accepted).nan_to_num(0.0).mean()
         if iteration < self.run.warmup:
             step = tuned_step(step, acceptance, self.acceptance, iteration)
-        found = effects_at(self.target, state.whitening, *self._split(position))
+        x, z = self._split(position)
+        at = self.density.frame(state.whitening, x)
+        effects = self.density.effects(state.whitening, at, z)
+        found = at.theta, effects.beta, effects.log_likelihood.sum(-1)
         health = {"acceptance": acceptance, "step_size": step}
         draw = Draw(*found, torch.tensor(diverged, device=random.device), health)
         return State(position, state.whitening, step), draw

@@ -18,7 +18,7 @@ def sites(
     if z.shape[-1]:
         values["beta"] = at.varying(z)
     stretch = place(whitening, x).slope.log().sum(-1)
-    return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det
+    return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det.sum(-1)
 
 
 def effects_at(

@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.adaptation import Moments, refit, tuned_step
+from torchrem.inference.compiled import Anchor, fastest_density
+from torchrem.inference.density import Effects
 from torchrem.inference.loop import Draw, Randomness, sample, select
 from torchrem.inference.rotation import (
     DIVERGENCE,
@@ -23,7 +25,8 @@ from torchrem.inference.rotation import (
     trajectory,
 )
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, transport_gradient
+from torchrem.inference.whitening import Frame, Whitening, laplace
+from torchrem.priors.coordinates import student_weight
 
 # A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
 # that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
@@ -32,20 +35,6 @@ SEQUENCE_ACCEPTANCE = 0.85
 POPULATION_ACCEPTANCE = 0.8
 # One step costs half as much as two, and gives σ a third of the effective draws.
 FEWEST_STEPS, MOST_STEPS = 2, 12
-
-
-class Effects(NamedTuple):
-    """Every sequence's position, with the likelihood and log p(β_k | θ) there.
-
-    `z` and `prior_gradient` are (c, sequences, varying); `beta` and `gradient` have all terms.
-    """
-
-    z: Tensor
-    beta: Tensor
-    log_likelihood: Tensor
-    gradient: Tensor
-    log_prior: Tensor
-    prior_gradient: Tensor
 
 
 class Tuning(NamedTuple):
@@ -63,7 +52,7 @@ class State(NamedTuple):
     """All chains. `x` (c, size) is θ, whitened."""
 
     x: Tensor
-    frame: Frame
+    frame: Frame | Anchor
     effects: Effects
     whitening: Whitening
     tuning: Tuning
@@ -74,63 +63,16 @@ class Mcmc:
     """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
 
     def __init__(self, target: Target, run: Run) -> None:
-        self.target, self.run = target, run
+        self.target, self.run, self.density = target, run, fastest_density(target)
         self.coordinates, self.hierarchy = target.coordinates, target.hierarchy
         self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
 
     def init(self, random: Randomness) -> State:
-        whitening, chains = laplace(self.target), self.run.chains
-        x = random.normal((chains, self.coordinates.size), shared=True)
-        z = random.uniform((chains, *whitening.natural.shape)) * 2 - 1
-        at = frame(whitening, self.coordinates, x)
-        effects = self.effects(at, z)
-        # Far up an exponential wall no step is small enough, so such sequences start at the mode.
-        mode = self.effects(at, torch.zeros_like(z))
-        drop = mode.log_likelihood + mode.log_prior - effects.log_likelihood - effects.log_prior
-        effects = select(drop < 5 + z.shape[-1], effects, mode)
-        step = z.new_full(z.shape[1:2], QUARTER_TURN / 2)
-        tuning = Tuning(step, z.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
+        whitening = laplace(self.target)
+        x, at, effects = self.density.start(whitening, self.run.chains, random)
+        step = x.new_full(effects.z.shape[1:2], QUARTER_TURN / 2)
+        tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
         return State(x, at, effects, whitening, tuning, Moments.none(self.target))
-
-    def effects(self, at: Frame, z: Tensor) -> Effects:
-        """Evaluate every sequence at z."""
-        varying = at.varying(z)
-        beta = self.hierarchy.effects(varying, at.population.location)
-        prior = self.coordinates.effects_density(at.population, varying)
-        return Effects(z, beta, *self.target.fast.value_and_gradient(beta), *prior)
-
-    def sequence_point(self, at: Frame, effects: Effects) -> Point:
-        """Each sequence's z, with its density given θ."""
-        gradient = self.hierarchy.take_varying(effects.gradient) + effects.prior_gradient
-        return Point(effects.z, effects.log_likelihood + effects.log_prior, at.whiten(gradient))
-
-    def population_point(
-        self, whitening: Whitening, x: Tensor, at: Frame, effects: Effects
-    ) -> Point:
-        """x, with the joint density of (x, z)."""
-        h, coordinates = self.hierarchy, self.coordinates
-        gradient = (
-            effects.gradient.index_add(-1, h.varying, effects.prior_gradient)
-            if h.layout.shared
-            else effects.gradient + effects.prior_gradient
-        )
-        through = transport_gradient(whitening, coordinates, at, effects.z, gradient)
-        slope = coordinates.pull(
-            at.theta, at.population, h.take_varying(effects.beta), effects.prior_gradient, *through
-        )
-        value = (effects.log_likelihood + effects.log_prior).sum(-1) + at.log_det
-        total = self.target.shard.sum(torch.cat([value[:, None], slope], 1))
-        value, slope = coordinates.density(at.theta)
-        _, stretch, bend = place(whitening, x)
-        value = value + total[:, 0] + stretch.log().sum(-1)
-        return Point(x, value, bend.addcmul(slope + total[:, 1:], stretch) @ whitening.root)
-
-    def joint(self, whitening: Whitening, x: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-        """The log density of (x, z), and its gradient in x and then z: (c,) and (c, all)."""
-        at = frame(whitening, self.coordinates, x)
-        effects = self.effects(at, z)
-        _, value, by_x = self.population_point(whitening, x, at, effects)
-        return value, torch.cat([by_x, self.sequence_point(at, effects).gradient.flatten(1)], 1)
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         errors, moved = {}, None
@@ -157,10 +99,10 @@ class Mcmc:
 
     def _move_sequences(self, state: State, random: Randomness) -> tuple[State, Tensor]:
         def evaluate(z: Tensor) -> tuple[Point, Effects]:
-            effects = self.effects(state.frame, z)
-            return self.sequence_point(state.frame, effects), effects
+            effects = self.density.effects(state.whitening, state.frame, z)
+            return effects.point, effects
 
-        steps, start = int(state.tuning.steps[0]), self.sequence_point(state.frame, state.effects)
+        steps, start = int(state.tuning.steps[0]), state.effects.point
         scatter, uniform = random.uniform((2, *start.log_density.shape))
         angle = state.tuning.sequence_step.clamp(max=TURN / steps) * jitter(scatter)
         momentum = random.normal(start.position.shape)
@@ -187,18 +129,20 @@ class Mcmc:
         # Much further out, whitening would round away the sequence's other effects.
         near = torch.maximum(draw.abs(), (varying - location).abs() / log_scale.exp()) < 1e6
         proposal = torch.where(chosen & near, location + draw * log_scale.exp(), varying)
-        new = self.effects(at, at.z(proposal))
+        new = self.density.effects_of(state.whitening, at, proposal)
         keep = metropolis(old.log_likelihood - new.log_likelihood, uniform[..., 0])
         return state._replace(effects=select(keep, new, old))
 
     def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
-        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame, Effects]]:
-            at = frame(state.whitening, self.coordinates, x)
-            effects = self.effects(at, state.effects.z)
-            return self.population_point(state.whitening, x, at, effects), (at, effects)
+        density, whitening = self.density, state.whitening
+
+        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame | Anchor, Effects]]:
+            at = density.frame(whitening, x)
+            effects = density.effects(whitening, at, state.effects.z)
+            return density.population_point(whitening, x, at, effects), (at, effects)
 
         steps = int(state.tuning.steps[1])
-        start = self.population_point(state.whitening, state.x, state.frame, state.effects)
+        start = density.population_point(whitening, state.x, state.frame, state.effects)
         scatter, uniform = random.uniform((2, self.run.chains), shared=True)
         angle = state.tuning.population_step.clamp(max=TURN / steps) * jitter(scatter)
         momentum = random.normal(state.x.shape, shared=True)
@@ -235,8 +179,8 @@ class Mcmc:
         weight = torch.ones_like(effects.z)
         if self.hierarchy.student:
             deviation = self.hierarchy.take_varying(effects.beta - at.population.location)
-            nu = at.population.degrees
-            weight = (nu + 1) / (nu + deviation**2 * (-2 * at.population.log_scale).exp())
+            square = deviation**2 * (-2 * at.population.log_scale).exp()
+            weight = student_weight(at.population.degrees, square)
         move, force = (state.x, state.x) if moved is None else (moved.position, -moved.gradient)
         each = move.new_ones(len(move)), effects.beta, effects.gradient, weight, state.x
         sums = [*(value.sum(0) for value in each), move.T @ move, force.T @ move]
@@ -246,8 +190,8 @@ class Mcmc:
         whitening = refit(self.target, state.whitening, moments)
         offset = state.whitening.centre - whitening.centre + state.x @ state.whitening.root.T
         x = torch.linalg.solve(whitening.root, offset.T).T
-        at = frame(whitening, self.coordinates, x)
-        effects = self.effects(at, at.z(self.hierarchy.take_varying(effects.beta)))
+        at = self.density.frame(whitening, x)
+        effects = self.density.effects_of(whitening, at, self.hierarchy.take_varying(effects.beta))
         return State(x, at, effects, whitening, state.tuning, Moments.none(self.target))
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.run import Progress, Run, Snapshot, Target
+from torchrem.priors.coordinates import student_weight
 
 Values = dict[str, Tensor]
 
@@ -200,8 +201,7 @@ class Newton:
         ).exp()
         weight = torch.ones_like(deviation)
         if h.student:
-            nu = h.degrees(values["nu"])
-            weight = (nu + 1) / (nu + precision * deviation**2)
+            weight = student_weight(h.degrees(values["nu"]), precision * deviation**2)
         precision = precision * weight
 
         rows = information[:, h.varying]

@@ -16,10 +16,10 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.conjugate import Conjugate
+from torchrem.inference.density import Plain
 from torchrem.inference.loop import Draw, Randomness, sample
-from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import frame
+from torchrem.inference.whitening import frame, laplace
 
 WIDTH = 7.0  # of a slice's first interval, in approximate posterior sds
 
@@ -91,17 +91,17 @@ class Slice:
         self.fixed_precision = ~self.h.scaled / self.h.mu_sd[self.h.varying] ** 2
 
     def init(self, random: Randomness) -> State:
-        h, start = self.h, Mcmc(self.target, self.run).init(random)
-        whitening, size = start.whitening, self.coordinates.size
-        mode = frame(whitening, self.coordinates, start.x.new_zeros(1, size))
+        h, whitening, size = self.h, laplace(self.target), self.coordinates.size
+        x, at, effects = Plain(self.target).start(whitening, self.run.chains, random)
+        mode = frame(whitening, self.coordinates, x.new_zeros(1, size))
         axes = mode.inverse[0]
         shared = h.indices([h.layout.centred.index(p) for p in h.layout.shared])  # μ leads θ
         root = torch.linalg.cholesky(whitening.root[shared] @ whitening.root[shared].T)
         following = -axes.mT @ axes @ whitening.information[..., h.shared] @ root
         variance = (2 * mode.population.log_scale[0]).exp()
         return State(
-            start.frame.theta,
-            h.take_varying(start.effects.beta),
+            at.theta,
+            h.take_varying(effects.beta),
             axes,
             root.new_zeros(len(root), size).index_copy(1, shared, root.T),
             following.permute(2, 0, 1).contiguous(),

@@ -17,10 +17,10 @@ from torch import Tensor
 from torchrem.errors import ModelError, positive_number, whole_number
 from torchrem.inference.adaptation import tuned_step
 from torchrem.inference.conjugate import Conjugate, Values
+from torchrem.inference.density import Plain
 from torchrem.inference.loop import Draw, Randomness, sample, select
-from torchrem.inference.mcmc import Mcmc
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import Frame, Whitening, frame, place
+from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, whitened
 
 ACCEPTANCE = 0.3
 SPACING = 1.5  # neighbouring temperatures' log ratio, times √(number of parameters)
@@ -40,14 +40,6 @@ class State(NamedTuple):
     replicas: Replicas
     whitening: Whitening
     steps: Tensor
-
-
-def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
-    """The x that `place` takes to θ."""
-    if len(whitening.knee):
-        soft = theta.exp() / whitening.knee
-        theta = (soft + (-(-soft).expm1()).log()).where(whitening.knee > 0, theta)
-    return torch.linalg.solve(whitening.root, (theta - whitening.centre).T).T
 
 
 def propose(
@@ -88,12 +80,13 @@ class Tempering:
         self.temperature = self.h.numbers(self.ladder).repeat_interleave(run.chains)
 
     def init(self, random: Randomness) -> State:
-        start = Mcmc(self.target, replace(self.run, chains=len(self.temperature))).init(random)
-        varying = self.h.take_varying(start.effects.beta)
+        whitening = laplace(self.target)
+        _, at, effects = Plain(self.target).start(whitening, len(self.temperature), random)
+        varying = self.h.take_varying(effects.beta)
         sizes = self.h.numbers([varying.shape[2]] * varying.shape[1] + [self.coordinates.size])
         walk = (2.4 / sizes.clamp(min=1).sqrt()).expand(len(self.ladder), -1)
-        replicas = Replicas(start.frame.theta, varying, start.effects.log_likelihood)
-        return State(replicas, start.whitening, torch.stack([torch.full_like(walk, 0.8), walk]))
+        replicas = Replicas(at.theta, varying, effects.log_likelihood)
+        return State(replicas, whitening, torch.stack([torch.full_like(walk, 0.8), walk]))
 
     def log_density(self, replicas: Replicas) -> tuple[Tensor, Tensor]:
         """The log posterior of θ and the standard scores, and log |d(θ, β) / d those|: (n,).
@@ -179,7 +172,7 @@ class Tempering:
         proposal = Replicas(there.theta, varying, self._likelihood(there, varying))
         (before, old), (after, new) = self.log_density(replicas), self.log_density(proposal)
         stretch = (place(whitening, new_x).slope / place(whitening, x).slope).log().sum(1)
-        volume = there.log_det - at.log_det + stretch + old - new
+        volume = (there.log_det - at.log_det).sum(1) + stretch + old - new
         keep = random.uniform(t.shape, shared=True).log() < (after - before) / t + volume + hastings
         moved = select(keep, proposal, replicas), select(keep, new_x, x), select(keep, there, at)
         return *moved, keep

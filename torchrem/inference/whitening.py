@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import linear
 
 from torchrem.inference.newton import Newton, Quadratic, Values
 from torchrem.inference.run import Run, Target
@@ -47,7 +48,7 @@ class Frame(NamedTuple):
 
     Attributes:
         inverse: L⁻¹, (c, sequences, varying, varying).
-        precision, mean: (c, sequences, varying). log_det: (c,) log |dβ/dz| over all sequences.
+        precision, mean: (c, sequences, varying). log_det: (c, sequences) log |dβ_k/dz_k|.
     """
 
     theta: Tensor
@@ -77,7 +78,7 @@ def place(whitening: Whitening, x: Tensor) -> Place:
     A half-normal prior gives log σ a long exponential tail, in which a sampler scaled to the bulk
     would crawl. The softplus is linear in the bulk, and shortens that tail to the bulk's width.
     """
-    u = whitening.centre + x @ whitening.root.T
+    u = linear(x, whitening.root, whitening.centre)
     if not len(whitening.knee):
         return Place(u, torch.ones_like(u), torch.zeros_like(u))
     bent = whitening.knee > 0
@@ -85,6 +86,14 @@ def place(whitening: Whitening, x: Tensor) -> Place:
     soft, share = torch.logaddexp(own, torch.zeros_like(u)), own.sigmoid()
     theta = (whitening.knee.where(bent, 1.0) * soft).log().where(bent, u)
     return Place(theta, (share / soft).where(bent, 1.0), (1 - share - share / soft) * bent)
+
+
+def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
+    """The x that `place` takes to θ."""
+    if len(whitening.knee):
+        soft = theta.exp() / whitening.knee
+        theta = (soft + (-(-soft).expm1()).log()).where(whitening.knee > 0, theta)
+    return torch.linalg.solve(whitening.root, (theta - whitening.centre).T).T
 
 
 def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
@@ -98,7 +107,7 @@ def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
         natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
     information = h.take_varying(whitening.information)[None]
     inverse, mean, log_det = _in_pieces(_conditional, precision, information, natural)
-    return Frame(theta, population, precision, inverse, mean, log_det.sum(-1))
+    return Frame(theta, population, precision, inverse, mean, log_det)
 
 
 def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.hierarchy import NORMAL_DEGREES, Hierarchy
 
 
 class Population(NamedTuple):
@@ -22,6 +22,27 @@ class Population(NamedTuple):
     location: Tensor
     log_scale: Tensor
     degrees: Tensor
+
+
+class _Marginal(NamedTuple):
+    """log p(θ_i) = −precision (θ_i − mean)² / 2 + power θ_i − rate exp(growth θ_i)."""
+
+    mean: Tensor
+    precision: Tensor
+    power: Tensor
+    rate: Tensor
+    growth: Tensor
+
+
+def student_weight(nu: Tensor, square: Tensor) -> Tensor:
+    """How much a Student-t discounts the precision of an effect with this squared score."""
+    return (nu + 1) / (nu + square)
+
+
+def student_constant(nu: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of a Student-t's normalising factor, and its derivative in log ν."""
+    value = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - nu.log() / 2
+    return value, (nu * (torch.digamma((nu + 1) / 2) - torch.digamma(nu / 2)) - 1) / 2
 
 
 class Coordinates:
@@ -44,12 +65,46 @@ class Coordinates:
         self.shapes = {name: shape for name, shape in shapes.items() if math.prod(shape)}
         self.sizes = [math.prod(shape) for shape in self.shapes.values()]
         self.size = sum(self.sizes)
-        self._mu = h.mu_mean[h.centred], h.mu_sd[h.centred] ** -2
-        self._slope_precision = h.mu_sd[h.regressed] ** -2
-        self._spread = {
-            "sigma": h.spread_settings(h.scale_column),
-            "tau": h.spread_settings(h.regressed),
-        }
+        self._source, self._constant = self._sources()
+        self._marginals = self._marginal_priors()
+
+    def _sources(self) -> tuple[Tensor, Tensor]:
+        """The coefficients, log scales and log ν are each a constant plus one entry of (θ, 0)."""
+        h, index = self.hierarchy, self.split(torch.arange(self.size, device=self.hierarchy.device))
+        source = h.varying.new_full((h.predictors.shape[1], len(h.mu_mean)), self.size)
+        constant = torch.zeros_like(source, dtype=torch.float64)
+        constant[0] = h.mu_mean.index_fill(0, h.centred, 0.0)
+        if "mu" in index:
+            source[0, h.centred] = index["mu"]
+        if others := [index[name] for name in ("slope", "group") if name in index]:
+            source[1:, h.regressed] = torch.cat(others)
+        normal = h.numbers(math.log(NORMAL_DEGREES))
+        sources, constants = [source.flatten()], [constant.flatten()]
+        for name in ("sigma", "nu") if h.student else ("sigma",):
+            own = index[name][h.membership.argmax(0)] if name in index else h.varying
+            sources.append(own.where(h.scaled, self.size))
+            constants.append(h.fixed_log_scale if name == "sigma" else normal * ~h.scaled)
+        return torch.cat(sources), torch.cat(constants)
+
+    def _marginal_priors(self) -> "_Marginal":
+        h = self.hierarchy
+        fields = h.mu_mean.new_zeros(len(_Marginal._fields), self.size)
+        for name, part in self.split(fields).items():
+            own = _Marginal(*part)
+            if name == "mu":
+                own.mean[:], own.precision[:] = h.mu_mean[h.centred], h.mu_sd[h.centred] ** -2
+            elif name == "slope":
+                own.precision[:] = h.mu_sd[h.regressed] ** -2
+            elif name == "nu":
+                own.power[:], own.rate[:], own.growth[:] = 1, 1 / h.prior.nu_mean, 1
+            elif name != "group":
+                columns = h.scale_column if name == "sigma" else h.regressed
+                shape, rate, scale = h.spread_settings(columns)
+                if h.prior.sigma == "half_normal":
+                    own.power[:], own.rate[:], own.growth[:] = 1, scale**-2 / 2, 2
+                else:
+                    own.power[:], own.rate[:], own.growth[:] = -2 * shape, rate, -2
+        return _Marginal(*fields)
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
         """θ's parts, by the name of the site that each stands for."""
@@ -87,14 +142,34 @@ class Coordinates:
 
     def population(self, theta: Tensor) -> Population:
         """θ (c, size) as each effect's prior."""
-        h, values = self.hierarchy, self.values(theta)
-        location = h.coefficients(values).expand(len(theta), -1, -1)
+        h, varying = self.hierarchy, len(self.hierarchy.layout.varying)
+        if h.n_groups:
+            parts = self.split(theta)
+            parts["group"] = parts["group"] * (parts["tau"][:, None] / 2).exp()
+            theta = self.join(parts, (len(theta),))
+        flat = torch.constant_pad_nd(theta, (0, 1)).index_select(1, self._source) + self._constant
+        sizes = [h.predictors.shape[1] * len(h.layout.terms), varying, varying * h.student]
+        location, log_scale, log_nu = flat[:, None].split_with_sizes(sizes, 2)
         if h.layout.regressed:
-            location = h.predictors @ location
-        log_scale = h.log_scale(self.split(theta).get("sigma", theta[:, :0]))
-        return Population(
-            location, log_scale, h.degrees(values["nu"]) if h.student else theta[:, :0]
-        )
+            location = h.predictors @ location.view(len(theta), h.predictors.shape[1], -1)
+        return Population(location, log_scale, log_nu.exp())
+
+    def pull(self, theta: Tensor, by_population: Tensor) -> Tensor:
+        """The gradient in θ of a sum over sequences, from theirs in location, log scale and log ν.
+
+        `by_population` is (c, sequences, those three end to end).
+        """
+        h, terms = self.hierarchy, len(self.hierarchy.layout.terms)
+        total = by_population.sum(1)
+        if h.layout.regressed:
+            by_row = h.predictors.T @ by_population[..., :terms]
+            total = torch.cat([by_row.flatten(1), total[:, terms:]], 1)
+        slope = theta.new_zeros(len(theta), self.size + 1).index_add_(1, self._source, total)[:, :-1]
+        if h.n_groups:
+            parts, by = self.split(theta), self.split(slope)
+            by["group"] *= (parts["tau"][:, None] / 2).exp()
+            by["tau"] += (by["group"] * parts["group"]).sum(1) / 2
+        return slope
 
     def effects_density(self, population: Population, varying: Tensor) -> tuple[Tensor, Tensor]:
         """log p(β_k | θ) up to a constant, (c, sequences), and its gradient in β."""
@@ -103,81 +178,39 @@ class Coordinates:
         if not self.hierarchy.student:
             return (deviation * slope).sum(-1) / 2 - population.log_scale.sum(-1), slope
         nu, square = population.degrees, -deviation * slope
-        constant = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - nu.log() / 2
-        value = (constant - population.log_scale).sum(-1) - (
-            (nu + 1) / 2 * (square / nu).log1p()
-        ).sum(-1)
-        return value, slope * (nu + 1) / (nu + square)
+        constant = student_constant(nu)[0] - population.log_scale
+        value = (constant - (nu + 1) / 2 * (square / nu).log1p()).sum(-1)
+        return value, slope * student_weight(nu, square)
 
-    def pull(
-        self,
-        theta: Tensor,
-        population: Population,
-        varying: Tensor,
-        slope: Tensor,
-        by_location: Tensor,
-        by_log_scale: Tensor,
-    ) -> Tensor:
-        """The gradient in θ of Σ_k log p(β_k | θ) at fixed β, plus that of another function.
-
-        Args:
-            slope: the gradient that `effects_density` returned.
-            by_location, by_log_scale: the other function's gradient, (c, sequences, terms) and
-                (c, sequences, varying).
-        """
-        h, parts = self.hierarchy, self.split(theta)
+    def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:
+        """The gradient of `effects_density` for `pull`, given the `slope` that it returned."""
+        h = self.hierarchy
         deviation = varying - h.take_varying(population.location)
-        by_location = (
-            by_location.index_add(-1, h.varying, slope, alpha=-1)
-            if h.layout.shared
-            else by_location - slope
-        )
-        out = {"mu": by_location.sum(1)[:, h.centred]}
-        if h.layout.regressed:
-            by_row = (h.predictors.T @ by_location)[..., h.regressed]
-            out["slope"], by_group = by_row[:, 1:].split([h.n_covariates, h.n_groups], 1)
-            if h.n_groups:
-                out["group"] = by_group * (parts["tau"][:, None] / 2).exp()
-                out["tau"] = (out["group"] * parts["group"]).sum(1) / 2
         weighted = -deviation * slope
-        out["sigma"] = (by_log_scale + weighted - 1).sum(1) @ h.membership.T
+        parts = [h.effects(-slope, torch.zeros_like(population.location)), weighted - 1]
         if h.student:
             nu, square = population.degrees, deviation**2 * (-2 * population.log_scale).exp()
-            constant = torch.digamma((nu + 1) / 2) - torch.digamma(nu / 2) - 1 / nu
-            by_nu = constant - (square / nu).log1p() + weighted / nu
-            out["nu"] = (by_nu * nu / 2).sum(1) @ h.membership.T
-        return self.join(out, (len(theta),))
+            parts.append(student_constant(nu)[1] + (weighted - nu * (square / nu).log1p()) / 2)
+        return torch.cat(parts, -1)
 
     def density(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """log p(θ) up to a constant, (c,), and its gradient."""
-        parts, values, slopes = self.split(theta), {}, {}
-        if "mu" in parts:
-            deviation = parts["mu"] - self._mu[0]
-            slopes["mu"] = -deviation * self._mu[1]
-            values["mu"] = deviation * slopes["mu"] / 2
-        if "slope" in parts:
-            slopes["slope"] = -parts["slope"] * self._slope_precision
-            values["slope"] = parts["slope"] * slopes["slope"] / 2
-        for name in ("sigma", "tau"):
-            if name in parts:
-                values[name], slopes[name], _ = self.spread_density(name, parts[name])
-        if "group" in parts:
+        mean, precision, power, rate, growth = self._marginals
+        deviation, wall = theta - mean, (growth * theta).exp() * rate
+        force = deviation * precision
+        value = torch.addcmul(wall, deviation, force, value=0.5).addcmul_(power, theta, value=-1)
+        value, slope = value.sum(-1).neg_(), (power - force).addcmul_(growth, wall, value=-1)
+        if self.hierarchy.n_groups:
+            parts, by = self.split(theta), self.split(slope)
             log_tau = parts["tau"][:, None]
-            slopes["group"] = -parts["group"] * (-log_tau).exp()
-            square = -parts["group"] * slopes["group"]
-            values["group"] = -(square + log_tau) / 2
-            slopes["tau"] = slopes["tau"] + (square - 1).sum(1) / 2
-        if "nu" in parts:
-            slopes["nu"] = 1 - parts["nu"].exp() / self.hierarchy.prior.nu_mean
-            values["nu"] = parts["nu"] + slopes["nu"]
-        batch = (len(theta),)
-        return self.join(values, batch).sum(-1), self.join(slopes, batch)
+            by["group"] -= parts["group"] * (-log_tau).exp()
+            square = -parts["group"] * by["group"]
+            by["tau"] += (square - 1).sum(1) / 2
+            value = value - (square + log_tau).sum((1, 2)) / 2
+        return value, slope
 
     def spread_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log prior of log σ or log τ, its derivative, and minus its second derivative."""
-        shape, rate, scale = self._spread[name]
-        if self.hierarchy.prior.sigma == "half_normal":
-            square = (2 * log_sd).exp() / scale**2
-            return log_sd - square / 2, 1 - square, 2 * square
-        inverse = rate * (-2 * log_sd).exp()
-        return -2 * shape * log_sd - inverse, 2 * (inverse - shape), 4 * inverse
+        power, rate, growth = (self.split(field)[name] for field in self._marginals[2:])
+        wall = rate * (growth * log_sd).exp()
+        return power * log_sd - wall, power - growth * wall, growth**2 * wall

@@ -12,6 +12,8 @@ from torch.distributions.transforms import PowerTransform
 
 from torchrem.priors.layout import Layout
 
+NORMAL_DEGREES = 1e7  # ν of an effect that is normal, among others that are Student-t
+
 
 class Hierarchy:
     """A layout's constants on a device.
@@ -131,7 +133,7 @@ class Hierarchy:
 
     def degrees(self, nu: Tensor) -> Tensor:
         """Each varying column's ν, all but infinite if it has no σ: -> (..., 1, varying)."""
-        return (nu @ self.membership + 1e7 * ~self.scaled)[..., None, :]
+        return (nu @ self.membership + NORMAL_DEGREES * ~self.scaled)[..., None, :]
 
     def effects(self, varying: Tensor, location: Tensor) -> Tensor:
         """All columns' effects: the varying ones, and the location of the shared."""

@@ -1,0 +1,3 @@
+// The build for any processor.
+#define NAME _kernel
+#include "module.h"

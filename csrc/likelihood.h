@@ -1,0 +1,151 @@
+// One sequence's log-likelihood under one network. torchrem/likelihood/kernels.py has the formulas.
+#pragma once
+
+#include <algorithm>
+#include <numeric>
+
+#include "rows.h"
+
+namespace {
+
+// A network's design for all sequences: a Hazard if it has `exposure`, and else a Normaliser.
+struct Network {
+  Csr columns, by_sequence, exposure, join, counts, tree;  // `columns` is transposed
+  const double *observed = nullptr, *constant = nullptr, *floor = nullptr;
+  std::size_t terms = 0;
+  bool hazard = false, has_tree = false;
+};
+
+struct Numberings {
+  Numbering patterns, rows, nodes, slots;
+
+  explicit Numberings(const Network &network)
+      : patterns(network.columns.width),
+        rows(network.counts.width),
+        nodes(network.counts.rows),
+        slots(network.by_sequence.width) {}
+};
+
+class Likelihood {
+ public:
+  Likelihood(const Network &network, std::int32_t sequence, Numberings &numbers)
+      : observed_(network.observed + sequence * network.terms,
+                  network.observed + (sequence + 1) * network.terms),
+        constant_(network.constant[sequence]),
+        hazard_(network.hazard),
+        has_tree_(network.has_tree) {
+    if (hazard_) {
+      Rows(network.by_sequence, {sequence}, numbers.patterns);  // one factor's patterns come first
+      numbers.patterns.sort_by_length(network.exposure);
+      exposure_ = Rows(network.exposure, numbers.patterns.met(), numbers.patterns);
+    } else {
+      weight_ = Rows(network.by_sequence, {sequence}, numbers.slots).values;
+      for (std::int32_t slot : numbers.slots.met()) {
+        floor_.push_back(network.floor ? network.floor[slot] : 0);
+      }
+      if (has_tree_) {
+        Rows(network.tree, numbers.slots.met(), numbers.nodes);
+        numbers.nodes.sort_by_length(network.counts);
+        tree_ = Rows(network.tree, numbers.slots.met(), numbers.nodes);
+      }
+      counts_ = Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.slots).met(), numbers.rows);
+      join_ = Rows(network.join, numbers.rows.met(), numbers.patterns).columns;
+      if (join_.size() != 2 * numbers.rows.met().size()) {
+        throw std::invalid_argument("Each row must join two patterns.");
+      }
+    }
+    std::vector<std::int32_t> terms(network.terms);
+    std::iota(terms.begin(), terms.end(), static_cast<std::int32_t>(sequence * network.terms));
+    columns_ = Rows(network.columns, terms, numbers.patterns);
+    patterns_ = numbers.patterns.met().size();
+    for (Numbering *one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.slots}) {
+      one->restart();
+    }
+  }
+
+  std::size_t terms() const { return observed_.size(); }
+  std::size_t workspace() const { return 2 * patterns_ + join_.size() + 2 * counts_.size(); }
+  std::size_t entries() const {
+    return columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size();
+  }
+
+  // The value, which is not finite where the rates overflow. Writes the gradient.
+  Lanes evaluate(const Lanes *beta, Lanes *gradient, Lanes *work) const {
+    Lanes *log_rate = work, *expected = work + patterns_, value = all(constant_);
+    std::fill_n(work, 2 * patterns_, all(0));
+    for (std::size_t term = 0; term < terms(); ++term) {
+      columns_.add(term, beta[term], log_rate);
+      value += observed_[term] * beta[term];
+    }
+    value -= hazard_ ? hazard(log_rate, expected) : normaliser(log_rate, expected);
+    for (std::size_t term = 0; term < terms(); ++term) {
+      gradient[term] = observed_[term] - columns_.dot(term, expected);
+    }
+    return value;
+  }
+
+ private:
+  // These two return the cost, and add each pattern's expected number of events to `expected`.
+  Lanes hazard(Lanes *rate, Lanes *expected) const {
+    for (std::size_t p = 0; p < patterns_; ++p) rate[p] = exponential(rate[p]);
+    Lanes cost = {};
+    for (std::size_t p = 0; p < exposure_.size(); ++p) {
+      expected[p] = exposure_.dot_and_add(p, rate, rate[p], expected) * rate[p];
+      cost += expected[p];
+    }
+    for (std::size_t p = exposure_.size(); p < patterns_; ++p) expected[p] *= rate[p];
+    return cost;
+  }
+
+  Lanes normaliser(Lanes *log_rate, Lanes *expected) const {
+    const std::size_t rows = join_.size() / 2, nodes = counts_.size();
+    Lanes *rate = expected + patterns_, *share = rate + rows;
+    Lanes *partial = share + rows, *spread = partial + nodes, cost = {};
+    join(log_rate, rate);
+    std::fill_n(share, rows, all(0));
+    std::fill_n(spread, nodes, all(0));
+    for (std::size_t node = 0; node < nodes; ++node) partial[node] = counts_.dot(node, rate);
+    for (std::size_t slot = 0; slot < weight_.size(); ++slot) {
+      const Lanes total = floor_[slot] + (has_tree_ ? tree_.dot(slot, partial) : partial[slot]);
+      cost += weight_[slot] * logarithm(total);
+      if (has_tree_) {
+        tree_.add(slot, weight_[slot] / total, spread);
+      } else {
+        spread[slot] = weight_[slot] / total;
+      }
+    }
+    for (std::size_t node = 0; node < nodes; ++node) counts_.add(node, spread[node], share);
+    for (std::size_t row = 0; row < rows; ++row) {
+      const Lanes events = share[row] * rate[row];
+      expected[join_[2 * row]] += events;
+      expected[join_[2 * row + 1]] += events;
+    }
+    return cost;
+  }
+
+  // The rows' rates. An exponential for each pattern does, unless one might leave its range.
+  void join(Lanes *pattern, Lanes *rate) const {
+    const std::size_t rows = join_.size() / 2;
+    Bits far = {};
+    for (std::size_t p = 0; p < patterns_; ++p) far |= (Bits)(pattern[p] * pattern[p] > 700 * 700);
+    if (rows < patterns_ || (far[0] | far[1] | far[2] | far[3])) {
+      for (std::size_t row = 0; row < rows; ++row) {
+        rate[row] = exponential(pattern[join_[2 * row]] + pattern[join_[2 * row + 1]]);
+      }
+      return;
+    }
+    for (std::size_t p = 0; p < patterns_; ++p) pattern[p] = exponential(pattern[p]);
+    for (std::size_t row = 0; row < rows; ++row) {
+      rate[row] = pattern[join_[2 * row]] * pattern[join_[2 * row + 1]];
+    }
+  }
+
+  Rows columns_, exposure_, counts_, tree_;
+  std::vector<std::int32_t> join_;
+  std::vector<double> observed_, weight_, floor_;
+  double constant_;
+  std::size_t patterns_;
+  bool hazard_, has_tree_;
+};
+
+}  // namespace

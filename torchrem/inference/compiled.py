@@ -1,0 +1,115 @@
+"""The sequences' parts of the density, by the C++ kernel in csrc/, where that was built."""
+
+from importlib import import_module
+from types import ModuleType
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.inference.density import Density, Effects, Plain
+from torchrem.inference.run import Target
+from torchrem.inference.whitening import Whitening, place
+from torchrem.likelihood.kernels import Hazard, Kernel, Normaliser
+from torchrem.likelihood.sparse import Sparse
+from torchrem.priors.coordinates import Population, student_constant
+
+MOST_VARYING = 128  # beyond this, LAPACK's blocked factorisation is the quicker
+MOST_ENTRIES = 1 << 20  # in a sequence that would leave threads idle: torch can split it
+
+
+def library() -> ModuleType | None:
+    """The build of the kernel that suits this processor, if there is any."""
+    wide = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+    for name in ("_kernel_avx2", "_kernel") if wide else ("_kernel",):
+        try:
+            return import_module(f"torchrem.inference.{name}")
+        except ImportError:
+            continue
+    return None
+
+
+def fastest_density(target: Target) -> Density[Any]:
+    """The compiled density where it serves, and the plain one elsewhere."""
+    design, module = target.design, library()
+    if module is None or design.device != torch.device("cpu"):
+        return Plain(target)
+    entries = max(s.matrix._nnz() for k in design.kernels for s in _matrices(k).values())
+    few = design.shape[0] < torch.get_num_threads() // 2
+    too_large = entries >= 2**31 or (few and entries > MOST_ENTRIES * design.shape[0])
+    if too_large or len(target.hierarchy.varying) > MOST_VARYING:
+        return Plain(target)
+    return Compiled(target, module)
+
+
+class Anchor(NamedTuple):
+    """θ for each chain. The kernel needs no `Frame`: it factorises each matrix as it goes."""
+
+    theta: Tensor
+    population: Population
+
+
+class Compiled(Density[Anchor]):
+    """On the CPU, in float64. It keeps the finished gradient in the population."""
+
+    def __init__(self, target: Target, module: ModuleType) -> None:
+        super().__init__(target)
+        networks = [_network(kernel) for kernel in target.design.kernels]
+        self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
+
+    def frame(self, whitening: Whitening, x: Tensor) -> Anchor:
+        theta = place(whitening, x).theta
+        return Anchor(theta, self.coordinates.population(theta))
+
+    def effects(self, whitening: Whitening, at: Anchor, z: Tensor) -> Effects:
+        return self._evaluate(whitening, at.population, z, True)
+
+    def effects_of(self, whitening: Whitening, at: Anchor, varying: Tensor) -> Effects:
+        return self._evaluate(whitening, at.population, varying, False)
+
+    def by_population(self, whitening: Whitening, at: Anchor, effects: Effects) -> Tensor:
+        return effects.kept
+
+    def _evaluate(
+        self, whitening: Whitening, population: Population, position: Tensor, whitened: bool
+    ) -> Effects:
+        chains, sequences, varying = position.shape
+        terms, student = population.location.shape[-1], self.hierarchy.student
+        widths = [varying], [terms], [], [terms], [], [varying], [terms + varying * (1 + student)]
+        # torch's memory and not numpy's, whose alignment, and so a product's rounding, would vary.
+        out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))
+        self._kernel.evaluate(
+            [tensor.numpy() for tensor in (*whitening[:3], *population, position)],
+            [tensor.numpy() for tensor in out],
+            whitened,
+            torch.get_num_threads(),
+        )
+        if student:
+            constant, by_log_nu = student_constant(population.degrees)
+            out.log_density.add_(constant.sum(-1))
+            out.kept[..., terms + varying :] += by_log_nu
+        return out
+
+
+def _matrices(kernel: Kernel) -> dict[str, Sparse]:
+    matrices = {"columns": kernel.columns.T, "by_sequence": kernel.by_sequence}
+    if isinstance(kernel, Hazard):
+        return matrices | {"exposure": kernel.exposure}
+    assert isinstance(kernel, Normaliser)
+    matrices |= {"join": kernel.join, "counts": kernel.slots.counts}
+    return matrices if kernel.slots.tree is None else matrices | {"tree": kernel.slots.tree}
+
+
+def _network(kernel: Kernel) -> dict[str, Any]:
+    """A kernel's arrays, under the names that the C++ reads."""
+
+    def arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
+        starts, columns = matrix.crow_indices().int(), matrix.col_indices().int()
+        return starts.numpy(), columns.numpy(), matrix.values().numpy(), matrix.shape[1]
+
+    dense = {"observed": kernel.observed, "constant": kernel.constant}
+    if isinstance(kernel, Normaliser) and kernel.floor is not None:
+        dense["floor"] = kernel.floor[:, 0]
+    sparse = {name: arrays(one.matrix) for name, one in _matrices(kernel).items()}
+    return sparse | {name: value.numpy() for name, value in dense.items()}

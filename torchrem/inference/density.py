@@ -1,0 +1,117 @@
+"""The Pyro model's log density in the whitened coordinates (x, z), with its gradient written out."""
+
+from abc import ABC, abstractmethod
+from typing import Generic, NamedTuple, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.loop import Randomness, select
+from torchrem.inference.rotation import Point
+from torchrem.inference.run import Target
+from torchrem.inference.whitening import Frame, Whitening, frame, place, transport_gradient
+
+
+class Effects(NamedTuple):
+    """Every sequence at some z, given θ. Each tensor starts with the axes (c, sequences).
+
+    Attributes:
+        beta, gradient: of all terms. The gradient is the likelihood's.
+        log_density, by_z: log p(events, z_k | θ), and its gradient.
+        kept: what the density that made this needs for `by_population`.
+    """
+
+    z: Tensor
+    beta: Tensor
+    log_likelihood: Tensor
+    gradient: Tensor
+    log_density: Tensor
+    by_z: Tensor
+    kept: Tensor
+
+    @property
+    def point(self) -> Point:
+        """Each sequence's z, with its density given θ."""
+        return Point(self.z, self.log_density, self.by_z)
+
+
+class _HasTheta(Protocol):
+    @property
+    def theta(self) -> Tensor: ...
+
+
+At = TypeVar("At", bound=_HasTheta)
+
+
+class Density(ABC, Generic[At]):
+    """The population's part of the density. A subclass works out the sequences' parts."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.coordinates, self.hierarchy = target, target.coordinates, target.hierarchy
+
+    @abstractmethod
+    def frame(self, whitening: Whitening, x: Tensor) -> At:
+        """θ and the population at x (c, size), with whatever else depends on x alone."""
+
+    @abstractmethod
+    def effects(self, whitening: Whitening, at: At, z: Tensor) -> Effects:
+        """Evaluate every sequence at z (c, sequences, varying)."""
+
+    @abstractmethod
+    def effects_of(self, whitening: Whitening, at: At, varying: Tensor) -> Effects:
+        """The same, at the z that stands for these varying effects."""
+
+    @abstractmethod
+    def by_population(self, whitening: Whitening, at: At, effects: Effects) -> Tensor:
+        """The gradient of `effects.log_density` at fixed z, as `Coordinates.pull` takes it."""
+
+    def population_point(self, whitening: Whitening, x: Tensor, at: At, effects: Effects) -> Point:
+        """x, with the joint density of (x, z) over all processes."""
+        slope = self.coordinates.pull(at.theta, self.by_population(whitening, at, effects))
+        value = effects.log_density.sum(-1)
+        if self.target.shard.size > 1:
+            total = self.target.shard.sum(torch.cat([value[:, None], slope], 1))
+            value, slope = total[:, 0], total[:, 1:]
+        prior, by_prior = self.coordinates.density(at.theta)
+        value, slope = prior.add_(value), by_prior.add_(slope)
+        if len(whitening.knee):
+            _, stretch, bend = place(whitening, x)
+            value, slope = value + stretch.log().sum(-1), bend.addcmul(slope, stretch)
+        return Point(x, value, slope @ whitening.root)
+
+    def start(
+        self, whitening: Whitening, chains: int, random: Randomness
+    ) -> tuple[Tensor, At, Effects]:
+        """Scattered first values of x, and the sequences there."""
+        x = random.normal((chains, self.coordinates.size), shared=True)
+        z = random.uniform((chains, *whitening.natural.shape)) * 2 - 1
+        at = self.frame(whitening, x)
+        effects, mode = (self.effects(whitening, at, one) for one in (z, torch.zeros_like(z)))
+        # Far up an exponential wall no step is small enough, so such sequences start at the mode.
+        return x, at, select(mode.log_density - effects.log_density < 5 + z.shape[-1], effects, mode)
+
+
+class Plain(Density[Frame]):
+    """In torch, on any device. It keeps the gradient of log p(β_k | θ)."""
+
+    def frame(self, whitening: Whitening, x: Tensor) -> Frame:
+        return frame(whitening, self.coordinates, x)
+
+    def effects(self, whitening: Whitening, at: Frame, z: Tensor) -> Effects:
+        h, varying = self.hierarchy, at.varying(z)
+        beta = h.effects(varying, at.population.location)
+        value, gradient = self.target.fast.value_and_gradient(beta)
+        prior, by_prior = self.coordinates.effects_density(at.population, varying)
+        by_z = at.whiten(h.take_varying(gradient) + by_prior)
+        return Effects(z, beta, value, gradient, value + prior + at.log_det, by_z, by_prior)
+
+    def effects_of(self, whitening: Whitening, at: Frame, varying: Tensor) -> Effects:
+        return self.effects(whitening, at, at.z(varying))
+
+    def by_population(self, whitening: Whitening, at: Frame, effects: Effects) -> Tensor:
+        h, coordinates, by_prior = self.hierarchy, self.coordinates, effects.kept
+        gradient = effects.gradient + h.effects(by_prior, torch.zeros_like(at.population.location))
+        carried = torch.cat(transport_gradient(whitening, coordinates, at, effects.z, gradient), -1)
+        direct = coordinates.by_population(at.population, h.take_varying(effects.beta), by_prior)
+        direct[..., : carried.shape[-1]] += carried
+        return direct
