@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -29,6 +29,7 @@ from torchrem.evaluation.scores import EventScores, Scorer
 from torchrem.evaluation.summary import summarise
 from torchrem.inference.methods import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
+from torchrem.likelihood.kept import KeptBlocks
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Bound, check_likelihood, require_data
 from torchrem.statistics.base import Statistic
@@ -51,9 +52,14 @@ class Fit:
     """
 
     def __init__(
-        self, bound: Bound, data: EventData, estimate: Estimate, settings: dict[str, Any]
+        self,
+        bound: Bound,
+        data: EventData,
+        estimate: Estimate,
+        settings: dict[str, Any],
+        kept: Sequence[KeptBlocks] = (),
     ) -> None:
-        self._bound, self._estimate = bound, estimate
+        self._bound, self._estimate, self._kept = bound, estimate, (data, kept)
         self.data, self.settings = data, settings
 
     def __repr__(self) -> str:
@@ -305,7 +311,13 @@ class Fit:
         return effects_for(self._estimate, self._bound.layout, self.data, data, population)[0]
 
     def _scorer(self, data: EventData) -> Scorer:
-        return Scorer(self._bound.networks, data, self._bound.specification.max_memory_gb)
+        limit = self._bound.specification.max_memory_gb
+        return Scorer(self._bound.networks, data, limit, built=self._blocks_of(data))
+
+    def _blocks_of(self, data: EventData) -> Sequence[KeptBlocks]:
+        """What is kept of the design's blocks, if these are the very data that were fitted."""
+        fitted, kept = self._kept
+        return kept if data is fitted else ()
 
     @cached_property
     def _own_scores(self) -> EventScores:

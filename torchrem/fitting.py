@@ -1,7 +1,7 @@
 """From a bound model and its data to an estimate."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +15,7 @@ from torchrem.inference.newton import starting_point
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.shard import Shard
 from torchrem.likelihood.design import Design
+from torchrem.likelihood.kept import KeptBlocks
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.specification import Bound
@@ -48,6 +49,16 @@ def check(
         find_method(method, options)
 
 
+def room_for_blocks(
+    bound: Bound, data: EventData, method: str, run: Run, shard: Shard
+) -> list[KeptBlocks]:
+    """A fit keeps its design's blocks for later scoring, if they take less memory than its draws."""
+    if shard.size > 1 or method in ("map", "mle"):
+        return []
+    each = 8 * run.chains * run.draws * len(data)
+    return [KeptBlocks(each * len(network.terms)) for network in bound.networks]
+
+
 def estimate(
     bound: Bound,
     data: EventData,
@@ -57,6 +68,7 @@ def estimate(
     device: torch.device,
     dtype: torch.dtype,
     shard: Shard,
+    kept: Sequence[KeptBlocks] = (),
 ) -> Estimate:
     """Train any learned statistics, build this process's design, and run a method on it.
 
@@ -66,7 +78,7 @@ def estimate(
     if any(map(is_learned, bound.networks)):
         options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
-        target = _target(bound, data, run.seed, device, dtype, shard)
+        target = _target(bound, data, run.seed, device, dtype, shard, kept)
         warnings = [] if method == "mle" else _unidentified(target)
         result = find_method(method, options)(target, run, **options)
         beta = result.parameters["beta"]
@@ -80,14 +92,20 @@ def estimate(
 
 
 def _target(
-    bound: Bound, data: EventData, seed: int, device: torch.device, dtype: torch.dtype, shard: Shard
+    bound: Bound,
+    data: EventData,
+    seed: int,
+    device: torch.device,
+    dtype: torch.dtype,
+    shard: Shard,
+    kept: Sequence[KeptBlocks],
 ) -> Target:
     s, layout = bound.specification, bound.layout
     with shard.together():
         places = shard.divide(data)
         own = replace(data, sequences=tuple(data.sequences[k] for k in places))
         options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
-        design = Design.build(bound.networks, own, options)
+        design = Design.build(bound.networks, own, options, kept)
     rate = log_rate(design, bound, shard)
     with shard.together():
         hierarchy = Hierarchy(layout, layout.predictors(data)[places], rate, device)

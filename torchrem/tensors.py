@@ -47,10 +47,17 @@ def offsets(sizes: Tensor) -> Tensor:
 
 def ranges(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     """All integers of each range [low, high), as (which range, the integer)."""
-    sizes = high - low
-    which = torch.repeat_interleave(sizes)
-    shift = high - sizes.cumsum(0)
-    return which, torch.arange(len(which), device=low.device).add_(shift.index_select(0, which))
+    ends = (high - low).cumsum(0)
+    # This is `repeat_interleave`, which is slower, and wakes every thread however short its input.
+    which = torch.bincount(ends)[:-1].cumsum_(0)
+    return which, (high - ends).index_select(0, which).add_(
+        torch.arange(len(which), device=low.device)
+    )
+
+
+def places(mask: Tensor) -> Tensor:
+    """Where a one-dimensional mask on the host holds. numpy finds that three times as fast."""
+    return torch.from_numpy(mask.numpy().nonzero()[0])
 
 
 def bisect(values: Tensor, low: Tensor, high: Tensor, query: Tensor, right: bool = False) -> Tensor:
@@ -74,10 +81,17 @@ def batches(costs: Tensor, budget: int) -> list[tuple[int, int]]:
     return list(pairwise(bounds))
 
 
-def factorize(keys: Tensor) -> tuple[Tensor, Tensor]:
-    """Number the distinct keys by hashing: each key's number, and a position of each number."""
-    codes, distinct = pd.factorize(keys.numpy(), size_hint=min(len(keys), 1 << 14) + 1)
+def factorize(keys: Tensor, bound: int | None = None) -> tuple[Tensor, Tensor]:
+    """Number the distinct keys: each key's number, and a position of each number.
+
+    Keys that are known to lie in [0, bound) are looked up in a table, if that is small.
+    """
+    everyone = torch.arange(len(keys), device="cpu")
+    if bound is not None and bound <= 4 * len(keys):
+        table = everyone.new_full((bound,), -1).scatter_(0, keys.long(), everyone)
+        used = places(table >= 0)
+        position = table.index_select(0, used)
+        return table.scatter_(0, used, everyone[: len(used)]).index_select(0, keys), position
+    codes, distinct = pd.factorize(keys.numpy(), size_hint=min(len(keys), 1 << 16) + 1)
     number = torch.from_numpy(codes)
-    position = torch.empty(len(distinct), dtype=torch.int64, device="cpu")
-    position.numpy()[codes] = torch.arange(len(keys), device="cpu").numpy()
-    return number, position
+    return number, everyone.new_empty(len(distinct)).scatter_(0, number, everyone)

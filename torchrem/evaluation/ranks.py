@@ -7,7 +7,7 @@ from torchrem.likelihood.blocks import Block, by_kind, event_steps, scored_event
 from torchrem.likelihood.candidates import Candidates
 from torchrem.likelihood.plan import Plan
 from torchrem.likelihood.slots import Cover
-from torchrem.tensors import batches, offsets, ranges
+from torchrem.tensors import batches, offsets, places, ranges
 
 TIE = 1e-11  # log rates this close are equal but for rounding
 
@@ -17,14 +17,14 @@ def ranks(block: Block, cover: Cover, eta: Tensor) -> Tensor:
     first = offsets(torch.bincount(cover.node, minlength=cover.nodes))
     node = cover.above[block.event_slot]
     low, high = first[node], first[node + 1]
-    own, counts = eta[block.event_row], [eta.new_zeros(0, 2)]
+    own = eta[block.event_row]
     rate, count = eta.index_select(0, cover.row), cover.count.double()
     if int((high - low).sum()) <= 4 * len(rate):
         # Few events share a node, so compare each with all of its entries.
         which, entry = ranges(low.flatten(), high.flatten())
         which = which.div_(node.shape[1], rounding_mode="floor") if node.shape[1] > 1 else which
         gap = rate.index_select(0, entry) - own.index_select(0, which)
-        return torch.cat([*counts, _count(gap, which, len(own), count.index_select(0, entry))])
+        return count_ranks(gap, which, len(own), count.index_select(0, entry))
     ordered, order = eta.sort()
     place = torch.empty_like(order).scatter_(0, order, torch.arange(len(order)))
     key, order = (cover.node.long() * len(eta) + place.index_select(0, cover.row)).sort()
@@ -40,9 +40,12 @@ def ranks(block: Block, cover: Cover, eta: Tensor) -> Tensor:
     return torch.stack([higher, reaching(own - TIE) - higher], 1)
 
 
-def _count(gap: Tensor, which: Tensor, events: int, weight: Tensor | None = None) -> Tensor:
-    case = 3 * which + (gap > TIE) + (gap >= -TIE)
-    return torch.bincount(case, weight, minlength=3 * events).view(events, 3)[:, [2, 1]].double()
+def count_ranks(gap: Tensor, which: Tensor, events: int, weight: Tensor | None = None) -> Tensor:
+    """(events, 2) higher and tied, from each rival's log rate less that of its event `which`."""
+    rival = places(gap >= -TIE)
+    case = 2 * which.index_select(0, rival) + (gap.index_select(0, rival) <= TIE)
+    weight = None if weight is None else weight.index_select(0, rival)
+    return torch.bincount(case, weight, minlength=2 * events).view(events, 2).double()
 
 
 def joint_log_rates(
@@ -88,5 +91,5 @@ def joint_ranks(rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor
             rate, choice, rate_beta, choice_beta, some, which, candidates, candidate
         )
         own = eta[candidate == happened[start:stop][which]]
-        counts.append(_count(eta - own[which], which, stop - start))
+        counts.append(count_ranks(eta - own[which], which, stop - start))
     return torch.cat(counts)

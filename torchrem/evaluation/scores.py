@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.evaluation.cells import Cells
 from torchrem.evaluation.ranks import joint_ranks, ranks
 from torchrem.likelihood.blocks import Block, scored_events, step_bounds
-from torchrem.likelihood.plan import BLOCK_CELLS, DesignOptions, Plan
+from torchrem.likelihood.kept import KeptBlocks
+from torchrem.likelihood.plan import BLOCK_CELLS, DesignOptions, Plan, plans
 from torchrem.likelihood.rows import log_rates
-from torchrem.likelihood.slots import Cover, Slots
+from torchrem.likelihood.slots import Cover, Slots, within_exp
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
@@ -55,15 +58,13 @@ class EventScores:
 
 
 class _Part:
-    """One block, ready to be scored under any effects."""
+    """One block, ready to be scored under any effects: just a few of them, if `briefly`."""
 
-    def __init__(self, plan: Plan, index: int) -> None:
+    def __init__(self, plan: Plan, index: int, briefly: bool = False) -> None:
         self.network, history = plan.network, plan.history
         self.block: Block = plan[index]
         block = self.block
-        self.cover = Cover.of(block)
-        rows = block.rows.shape[1]
-        self.slots = Slots.of([self.cover], [torch.arange(rows)], rows, transpose=False)
+        self.cells = Cells(block) if briefly and Cells.suit(block) else None
         self.clock = self.network.likelihood in ("temporal", "rate")
         if self.clock:
             opens, closes = history.memo("bounds", lambda: step_bounds(history))
@@ -76,11 +77,27 @@ class _Part:
             self.event_wait = self.wait[block.event_slot]
             self.sharing = torch.bincount(self.event_wait)[self.event_wait, None]
 
+    @cached_property
+    def cover(self) -> Cover:
+        return Cover.of(self.block)
+
+    @cached_property
+    def slots(self) -> Slots:
+        rows = self.block.rows.shape[1]
+        return Slots.of([self.cover], [torch.arange(rows)], rows, transpose=False)
+
+    def ranks(self, eta: Tensor) -> Tensor:
+        """(events, 2) higher and tied, from the rows' log rates."""
+        return self.cells.ranks(eta) if self.cells else ranks(self.block, self.cover, eta)
+
     def __call__(self, beta: Tensor, tail: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Rows' log rates, and events' log-likelihood and log probability. Adds to `tail`."""
         block = self.block
         eta = log_rates(self.network, block.patterns, block.rows, beta)
-        log_total = self.slots.log_total(eta)
+        if self.cells and within_exp(eta):
+            log_total = self.cells.total(eta.exp()).log()
+        else:
+            log_total = self.slots.log_total(eta)
         own = eta[block.event_row]
         log_probability = own - log_total[block.event_slot]
         if not self.clock:
@@ -94,7 +111,8 @@ class _Part:
 class Scorer:
     """Scores data on the whole risk set, a block at a time, on the host.
 
-    With `keep` the blocks stay in memory, for data that are scored again and again.
+    With `keep` the blocks stay in memory, for data that are scored again and again. `built`
+    is what a fit to these very data has kept of each network's blocks.
     """
 
     def __init__(
@@ -103,9 +121,10 @@ class Scorer:
         data: EventData,
         max_memory_gb: float = 8.0,
         keep: bool = False,
+        built: Sequence[KeptBlocks] = (),
     ) -> None:
         options = DesignOptions(max_memory_gb=max_memory_gb)
-        self.plans = [Plan(network, data, options) for network in networks]
+        self.plans = plans(networks, data, options, built)
         self.widths = [len(network.terms) for network in networks]
         self._kept: dict[tuple[int, int], _Part] | None = {} if keep else None
 
@@ -113,7 +132,7 @@ class Scorer:
         for index in range(len(self.plans[network])):
             part = None if self._kept is None else self._kept.get((network, index))
             with on_host(), torch.no_grad():
-                part = part or _Part(self.plans[network], index)
+                part = part or _Part(self.plans[network], index, self._kept is None)
             if self._kept is not None:
                 self._kept[network, index] = part
             yield part
@@ -136,7 +155,7 @@ class Scorer:
                     found = totals[:, :, done : done + len(log_likelihood)]
                     found[:, :2] += torch.stack([log_likelihood.T, log_probability.T], 1)
                     for c in () if joint else range(len(betas)):
-                        found[c, 2:] = ranks(part.block, part.cover, eta[:, c].contiguous()).T
+                        found[c, 2:] = part.ranks(eta[:, c].contiguous()).T
                     done += len(log_likelihood)
             for c in range(len(betas)) if joint else ():
                 rate, choice = self.plans

@@ -74,6 +74,7 @@ class Mcmc:
         tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
         return State(x, at, effects, whitening, tuning, Moments.none(self.target))
 
+    @torch.inference_mode()  # makes each of the many small operations cheaper
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         errors, moved = {}, None
         if len(self.hierarchy.varying):

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrem.errors import ModelError
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family
-from torchrem.tensors import factorize
+from torchrem.tensors import factorize, places
 
 
 @dataclass(frozen=True)
@@ -55,14 +55,19 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
 
     Rows are told apart by a random projection, and then compared with their pattern in full.
     """
-    flags = [c for piece in pieces if piece.dtype == torch.bool for c in piece.unbind(1)]
-    numbers = [c for piece in pieces if piece.dtype != torch.bool for c in piece.unbind(1)]
-    key = sequence.clone()
-    for flag in flags[:24]:
-        key.mul_(2).add_(flag)
-    numbers += flags[24:]
+    columns = [column for piece in pieces for column in piece.unbind(1)]
+    first, last = map(int, sequence.aminmax()) if len(sequence) else (0, 0)
+    flags, numbers = torch.zeros(len(sequence), dtype=torch.int32, device="cpu"), []
+    for index, column in enumerate(columns):
+        bit = index - len(numbers)
+        if bit < 24 and (flag := _as_flag(column)) is not None:
+            flags.add_(flag.view(torch.uint8), alpha=1 << bit)
+        else:
+            numbers.append(column)
+    stride = 1 << (len(columns) - len(numbers))
+    key = (sequence - first).mul_(stride).add_(flags)
     if not numbers:
-        number, example = factorize(key)
+        number, example = factorize(key, (last - first + 1) * stride)
     else:
         generator = torch.Generator().manual_seed(0)
         weights = 1 + torch.rand(len(numbers), generator=generator, dtype=torch.float64)
@@ -70,15 +75,22 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
         for weight, column in zip(weights.tolist(), numbers, strict=True):
             projection.add_(column, alpha=weight)
         number, example = factorize(projection.view(torch.int64))
-        clash = key != key[example].index_select(0, number)
-        for column in numbers:
-            clash |= column != column[example].index_select(0, number)
-        if bool(clash.any()):
-            own = clash.nonzero()[:, 0]
+        clash = torch.zeros(len(key), dtype=torch.bool, device="cpu")
+        for column in (key, *numbers):
+            clash |= column != column.index_select(0, example).index_select(0, number)
+        if len(own := places(clash)):
             number[own] = len(example) + torch.arange(len(own))
             example = torch.cat([example, own])
-    features = torch.cat([piece[example].double() for piece in pieces], 1)
+    features = torch.cat([piece.index_select(0, example).double() for piece in pieces], 1)
     return number, Patterns(features, sequence[example])
+
+
+def _as_flag(column: Tensor) -> Tensor | None:
+    """The column as booleans, if it holds only 0 and 1."""
+    if column.dtype == torch.bool:
+        return column
+    ones = column == 1
+    return ones if bool((ones | (column == 0)).all()) else None
 
 
 def distinct_tuples(tuples: list[Tensor]) -> tuple[Tensor, Tensor]:
@@ -90,8 +102,8 @@ def distinct_tuples(tuples: list[Tensor]) -> tuple[Tensor, Tensor]:
             key, example = factorize(key)
             bound = len(example)
         key, bound = torch.add(part, key, alpha=size), bound * size
-    number, example = factorize(key)
-    return number, torch.stack([part[example] for part in tuples])
+    number, example = factorize(key, bound)
+    return number, torch.stack([part.index_select(0, example) for part in tuples])
 
 
 def read_patterns(

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.likelihood.factoring import factor
+from torchrem.likelihood.kept import KeptBlocks
 from torchrem.likelihood.kernels import Kernel
-from torchrem.likelihood.plan import DesignOptions, Plan
+from torchrem.likelihood.plan import DesignOptions, plans
 from torchrem.likelihood.rows import Rows, gather
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
@@ -34,10 +35,14 @@ class Design:
 
     @classmethod
     def build(
-        cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
+        cls,
+        networks: Sequence[IntensityNetwork],
+        data: EventData,
+        options: DesignOptions,
+        kept: Sequence[KeptBlocks] = (),
     ) -> Design:
         """Compress the data, on the host."""
-        return cls.of(networks, (gather(Plan(network, data, options)) for network in networks))
+        return cls.of(networks, map(gather, plans(networks, data, options, kept)))
 
     @classmethod
     def of(

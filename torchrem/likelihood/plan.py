@@ -1,11 +1,13 @@
 """Chooses how the data are cut into blocks, and refuses a design that would not fit in memory."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import zip_longest
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.likelihood.blocks import Block, kinds
+from torchrem.likelihood.kept import KeptBlocks
 from torchrem.likelihood.listed import Choices, Controls
 from torchrem.likelihood.sweep import Sweep
 from torchrem.statistics.history import History
@@ -34,8 +36,9 @@ class Plan:
         data: EventData,
         options: DesignOptions,
         cells: int = BLOCK_CELLS,
+        kept: KeptBlocks | None = None,
     ) -> None:
-        self.network, self.options = network, options
+        self.network, self.options, self.kept = network, options, kept
         self.width = sum(sum(family.widths) for family in network.families)
         self.source: Sweep | Choices | Controls
         with on_host():
@@ -56,7 +59,12 @@ class Plan:
 
     def __getitem__(self, index: int) -> Block:
         with on_host():
-            return self.source(index)
+            block = self.kept and self.kept.get(index)
+            if block is None:
+                block = self.source(index)
+                if self.kept:
+                    self.kept.put(index, block)
+            return block
 
     def __iter__(self) -> Iterator[Block]:
         return (self[index] for index in range(len(self)))
@@ -86,3 +94,14 @@ class Plan:
             f"{max(len(s.actors) for s in data):,} actors would take about {size / 1e9:,.3g} GB, "
             f"over the limit of {self.options.max_memory_gb:g} GB. You can: {'; '.join(ways)}."
         )
+
+
+def plans(
+    networks: Sequence[IntensityNetwork],
+    data: EventData,
+    options: DesignOptions,
+    kept: Sequence[KeptBlocks] = (),
+) -> list[Plan]:
+    """Each network's plan. Blocks of sampled controls are neither kept nor taken from `kept`."""
+    pairs = zip_longest(networks, kept if options.controls is None else ())
+    return [Plan(network, data, options, kept=own) for network, own in pairs]

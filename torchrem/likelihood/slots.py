@@ -99,8 +99,7 @@ class Slots:
 
     def log_total(self, log_rate: Tensor) -> Tensor:
         """log `total`(exp(log_rate)), on the log scale throughout if the rates leave its range."""
-        reach = 600 if log_rate.dtype == torch.float64 else 60
-        if not log_rate.numel() or float(log_rate.detach().abs().max()) < reach:
+        if within_exp(log_rate):
             return self.total(log_rate.exp()).log()
         partial = _log_product(self.counts, log_rate)
         return partial if self.tree is None else _log_product(self.tree, partial)
@@ -108,6 +107,12 @@ class Slots:
     def to(self, device: torch.device, dtype: torch.dtype) -> Slots:
         tree = None if self.tree is None else self.tree.to(device, dtype)
         return Slots(self.counts.to(device, dtype), tree)
+
+
+def within_exp(log_rate: Tensor) -> bool:
+    """Whether sums of these rates can neither overflow nor underflow."""
+    reach = 600 if log_rate.dtype == torch.float64 else 60
+    return not log_rate.numel() or float(log_rate.detach().abs().max()) < reach
 
 
 def _log_product(sparse: Sparse, log_value: Tensor) -> Tensor:

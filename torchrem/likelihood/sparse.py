@@ -17,7 +17,7 @@ def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> T
     key = row.long() * shape[1] + column
     if len(key) > 1 and not bool((key[1:] > key[:-1]).all()):
         order = key.argsort()
-        column, value = column[order], value[order]
+        column, value = column.index_select(0, order), value.index_select(0, order)
     index = torch.int32 if max(len(value), *shape) < 2**31 else torch.int64
     starts = offsets(torch.bincount(row, minlength=shape[0])).to(index)
     with warnings.catch_warnings():

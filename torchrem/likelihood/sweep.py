@@ -1,5 +1,6 @@
 """Blocks over the whole risk set, evaluating each statistic only where it can change."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from torchrem.likelihood.candidates import Candidates
 from torchrem.likelihood.changes import Changes
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches, offsets, ranges
+from torchrem.tensors import batches, offsets, places, ranges
 
 
 class Sweep:
@@ -62,15 +63,19 @@ class Sweep:
             number, found = read_patterns(family, history, step, sender, receiver, kind)
             new = (cell & grid.mask) == 0
             new[1:] |= number[1:] != number[:-1]
-            keep = new.nonzero()[:, 0]
+            keep = places(new)
             patterns.append(found)
             cells.append(cell.index_select(0, keep))
             numbers.append(number.index_select(0, keep))
 
         # A run starts wherever any family, or the risk set, takes a new value.
         moving = not history.roster.always_present
-        run = grid.union([*cells, grid.all_at(history.steps.changed)] if moving else cells)
-        taken = [_carried(run, *family) for family in zip(cells, numbers, strict=True)]
+        run, own = grid.merge([*cells, grid.all_at(history.steps.changed)] if moving else cells)
+        # A family's pattern stays in force up to the next run that starts at one of its cells.
+        taken = [
+            number.index_select(0, starts.cumsum(0).sub_(1))
+            for number, starts in zip(numbers, own, strict=False)
+        ]
         first, candidate = grid.locate(run)
         last = grid.stop.index_select(0, run >> grid.bits)
         last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
@@ -85,29 +90,20 @@ class Sweep:
         if self.network.likelihood == "ordinal":
             slot_step = event_step.unique_consecutive()
             slot = torch.searchsorted(slot_step, torch.arange(start, stop + 1))
-            first, last = slot[first - start], slot[last - start]
+            first, last = slot.index_select(0, first - start), slot.index_select(0, last - start)
             event_slot = slot[event_step - start]
             keep_run = last > first if keep_run is None else keep_run & (last > first)
         else:
             slot_step = torch.arange(start, stop)
             first, last, event_slot = first - start, last - start, event_step - start
         if keep_run is not None:
-            keep = keep_run.nonzero()[:, 0]
-            first, last, taken = first[keep], last[keep], [part[keep] for part in taken]
+            keep = places(keep_run)
+            first, last, *taken = (part.index_select(0, keep) for part in (first, last, *taken))
             event_run = torch.searchsorted(keep, event_run)
         run_row, rows = distinct_tuples(taken)
         return Block(
             patterns, rows, run_row, first, last, slot_step, event, event_slot, run_row[event_run]
         )
-
-
-def _carried(run: Tensor, cell: Tensor, number: Tensor) -> Tensor:
-    """The pattern in force at each run, given the cells (all of them runs) where it changes."""
-    marks = torch.zeros_like(run)
-    # numpy's search takes advantage of sorted queries.
-    at = torch.from_numpy(run.numpy().searchsorted(cell.numpy()))
-    marks[at] = number.diff(prepend=number.new_zeros(1))
-    return marks.cumsum(0)
 
 
 class _Grid:
@@ -146,8 +142,29 @@ class _Grid:
     def union(self, cells: list[Tensor]) -> Tensor:
         """The distinct cells, in order."""
         if self.size > 32 * sum(map(len, cells)):
-            return torch.cat(cells).sort().values.unique_consecutive()
+            return torch.from_numpy(np.sort(torch.cat(cells).numpy())).unique_consecutive()
         marked = torch.zeros(self.size, dtype=torch.bool)
         for some in cells:
             marked.numpy()[some.numpy()] = True
-        return torch.from_numpy(marked.numpy().nonzero()[0])
+        return places(marked)
+
+    def merge(self, cells: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The union of at most 8 lists of cells and, for each list, 1 for those that it has."""
+        if self.size > 32 * sum(map(len, cells)):
+            union = self.union(cells)
+            # numpy's search takes advantage of sorted queries.
+            spots = [union.numpy().searchsorted(some.numpy()) for some in cells]
+            marks = _marked(len(union), spots)
+        else:
+            marks = _marked(self.size, [some.numpy() for some in cells])
+            union = places(marks.bool())
+            marks = marks.index_select(0, union)
+        return union, [(marks >> bit) & 1 for bit in range(len(cells))]
+
+
+def _marked(size: int, spots: list[np.ndarray]) -> Tensor:
+    """A byte for each place, with a bit for each list that holds it."""
+    marks = np.zeros(size, dtype=np.uint8)
+    for bit, some in enumerate(spots):
+        marks[some] |= 1 << bit
+    return torch.from_numpy(marks)

@@ -164,7 +164,9 @@ class Coordinates:
         if h.layout.regressed:
             by_row = h.predictors.T @ by_population[..., :terms]
             total = torch.cat([by_row.flatten(1), total[:, terms:]], 1)
-        slope = theta.new_zeros(len(theta), self.size + 1).index_add_(1, self._source, total)[:, :-1]
+        slope = theta.new_zeros(len(theta), self.size + 1).index_add_(1, self._source, total)[
+            :, :-1
+        ]
         if h.n_groups:
             parts, by = self.split(theta), self.split(slope)
             by["group"] *= (parts["tau"][:, None] / 2).exp()

@@ -23,7 +23,7 @@ def separate_effects(fit: Fit) -> pd.DataFrame:
     source = [statistic for network in networks for statistic in network.source]
     layout = Layout(prior, "none", fit.terms, source, fit.data)
     bound = Bound(replace(specification, pooling="none", prior=prior), networks, layout)
-    run = Run(seed=fit.settings["seed"])
-    found = estimate(bound, fit.data, "map", run, {}, torch.device("cpu"), torch.float64, Shard())
+    run, cpu, kept = Run(seed=fit.settings["seed"]), torch.device("cpu"), fit._blocks_of(fit.data)
+    found = estimate(bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), kept)
     beta = found.parameters["beta"][0, 0].numpy()
     return pd.DataFrame(beta, index=list(fit.data.labels), columns=fit.terms)

@@ -14,7 +14,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.roster import DENSE_UNITS, Roster
 from torchrem.statistics.timeline import Events, Steps, timeline
-from torchrem.tensors import offsets
+from torchrem.tensors import offsets, places
 
 T = TypeVar("T")
 
@@ -36,12 +36,14 @@ class EventIndex:
 
     def span(self, key: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
         """The entries [low, high) of each key whose event has an index below `seen`."""
-        code = key * self._stride
         if self._first is None:
-            low = torch.searchsorted(self._code, code)
-        else:
-            low = self._first.index_select(0, key)
-        return low, torch.searchsorted(self._code, code.add_(seen))
+            code = key * self._stride
+            return torch.searchsorted(self._code, code), torch.searchsorted(self._code, code + seen)
+        low = self._first.index_select(0, key)
+        # Most pairs never have an event, and need no search.
+        some = places(self._first[1:].index_select(0, key) > low)
+        code = torch.add(seen, key, alpha=self._stride).index_select(0, some)
+        return low, low.scatter(0, some, torch.searchsorted(self._code, code))
 
     def last(self, low: Tensor, high: Tensor) -> Tensor:
         """The latest event of each span, or -1."""

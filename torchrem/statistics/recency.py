@@ -7,7 +7,7 @@ from torchrem.errors import choose
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.tensors import batches, factorize, offsets, ranges
+from torchrem.tensors import batches, factorize, offsets, places, ranges
 
 
 @register("recency")
@@ -42,10 +42,10 @@ def partner_rank(
 
     rank = torch.zeros_like(step)
     latest = last(step, actor, partner)
-    rows = (latest >= 0).nonzero()[:, 0]
+    rows = places(latest >= 0)
     if not len(rows):
         return rank
-    step, actor, latest = step[rows], actor[rows], latest[rows]
+    step, actor, latest = (part.index_select(0, rows) for part in (step, actor, latest))
     # An actor's ranking stands from one of their events to the next, so rank each state once.
     _, _, state = history.span(step, actor if send else None, None if send else actor, type)
     state, example = factorize(state)
@@ -57,10 +57,11 @@ def partner_rank(
     for start, stop in batches(high - low, 1 << 21):
         which, position = ranges(low[start:stop], high[start:stop])
         whose = which + start
-        when = stamp[last(step[whose], actor[whose], partners[position])]
-        ordered = (which * stride + when).sort().values
+        query = step.index_select(0, whose), actor.index_select(0, whose), partners[position]
+        ordered = torch.add(stamp[last(*query)], which, alpha=stride)
+        ordered.numpy().sort()
         ends = (high - low)[start:stop].cumsum(0)
-        mine = ((state >= start) & (state < stop)).nonzero()[:, 0]
+        mine = places((state >= start) & (state < stop))
         which = state[mine] - start
         not_later = torch.searchsorted(ordered, which * stride + stamp[latest[mine]], right=True)
         rank[rows[mine]] = 1 + ends[which] - not_later
