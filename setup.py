@@ -1,4 +1,4 @@
-"""Builds the samplers' kernel. Without GCC or Clang the install goes on, and torch does its work."""
+"""Builds the samplers' kernel. Without GCC or Clang the install goes on, and torch stands in."""
 
 import platform
 import sys

@@ -48,8 +48,8 @@ inline Lanes exponential(Lanes x) {
   return where(x < -708, all(0), where(x > 709, all(INFINITE), sum * power));
 }
 
-// log x = n log 2 + 2 artanh s with s = (m - 1) / (m + 1), for x = 2^n m and 1/sqrt 2 <= m < sqrt 2.
-// It gives NaN unless x is a positive, finite and normal number.
+// log x = n log 2 + 2 artanh s with s = (m - 1) / (m + 1), for x = 2^n m and 1/sqrt 2 <= m <
+// sqrt 2. It gives NaN unless x is a positive, finite and normal number.
 inline Lanes logarithm(Lanes x) {
   const Bits exponent = (Bits)(x * 0x1.6a09e667f3bcdp0) >> 52;
   const Lanes m = (Lanes)((Bits)x - ((exponent - 1023) << 52));

@@ -19,7 +19,7 @@ struct Network {
 struct Numberings {
   Numbering patterns, rows, nodes, slots;
 
-  explicit Numberings(const Network &network)
+  explicit Numberings(const Network& network)
       : patterns(network.columns.width),
         rows(network.counts.width),
         nodes(network.counts.rows),
@@ -28,7 +28,7 @@ struct Numberings {
 
 class Likelihood {
  public:
-  Likelihood(const Network &network, std::int32_t sequence, Numberings &numbers)
+  Likelihood(const Network& network, std::int32_t sequence, Numberings& numbers)
       : observed_(network.observed + sequence * network.terms,
                   network.observed + (sequence + 1) * network.terms),
         constant_(network.constant[sequence]),
@@ -48,7 +48,8 @@ class Likelihood {
         numbers.nodes.sort_by_length(network.counts);
         tree_ = Rows(network.tree, numbers.slots.met(), numbers.nodes);
       }
-      counts_ = Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.slots).met(), numbers.rows);
+      counts_ =
+          Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.slots).met(), numbers.rows);
       join_ = Rows(network.join, numbers.rows.met(), numbers.patterns).columns;
       if (join_.size() != 2 * numbers.rows.met().size()) {
         throw std::invalid_argument("Each row must join two patterns.");
@@ -58,7 +59,7 @@ class Likelihood {
     std::iota(terms.begin(), terms.end(), static_cast<std::int32_t>(sequence * network.terms));
     columns_ = Rows(network.columns, terms, numbers.patterns);
     patterns_ = numbers.patterns.met().size();
-    for (Numbering *one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.slots}) {
+    for (Numbering* one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.slots}) {
       one->restart();
     }
   }
@@ -70,7 +71,7 @@ class Likelihood {
   }
 
   // The value, which is not finite where the rates overflow. Writes the gradient.
-  Lanes evaluate(const Lanes *beta, Lanes *gradient, Lanes *work) const {
+  Lanes evaluate(const Lanes* beta, Lanes* gradient, Lanes* work) const {
     Lanes *log_rate = work, *expected = work + patterns_, value = all(constant_);
     std::fill_n(work, 2 * patterns_, all(0));
     for (std::size_t term = 0; term < terms(); ++term) {
@@ -86,7 +87,7 @@ class Likelihood {
 
  private:
   // These two return the cost, and add each pattern's expected number of events to `expected`.
-  Lanes hazard(Lanes *rate, Lanes *expected) const {
+  Lanes hazard(Lanes* rate, Lanes* expected) const {
     for (std::size_t p = 0; p < patterns_; ++p) rate[p] = exponential(rate[p]);
     Lanes cost = {};
     for (std::size_t p = 0; p < exposure_.size(); ++p) {
@@ -97,7 +98,7 @@ class Likelihood {
     return cost;
   }
 
-  Lanes normaliser(Lanes *log_rate, Lanes *expected) const {
+  Lanes normaliser(Lanes* log_rate, Lanes* expected) const {
     const std::size_t rows = join_.size() / 2, nodes = counts_.size();
     Lanes *rate = expected + patterns_, *share = rate + rows;
     Lanes *partial = share + rows, *spread = partial + nodes, cost = {};
@@ -124,7 +125,7 @@ class Likelihood {
   }
 
   // The rows' rates. An exponential for each pattern does, unless one might leave its range.
-  void join(Lanes *pattern, Lanes *rate) const {
+  void join(Lanes* pattern, Lanes* rate) const {
     const std::size_t rows = join_.size() / 2;
     Bits far = {};
     for (std::size_t p = 0; p < patterns_; ++p) far |= (Bits)(pattern[p] * pattern[p] > 700 * 700);

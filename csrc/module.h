@@ -21,18 +21,18 @@ using Shape = std::vector<std::size_t>;
 
 constexpr std::size_t LEAST_SHARED = 20000;  // entries; less work than this is not worth a thread
 
-void require(bool holds, const char *message) {
+void require(bool holds, const char* message) {
   if (!holds) throw std::invalid_argument(message);
 }
 
-bool has_shape(const py::array &array, const Shape &shape) {
+bool has_shape(const py::array& array, const Shape& shape) {
   return Shape(array.shape(), array.shape() + array.ndim()) == shape;
 }
 
 // Reads a network's arrays, and keeps any copies alive while its sequences are cut out.
 class Reader {
  public:
-  explicit Reader(const py::dict &arrays) : arrays_(arrays) {}
+  explicit Reader(const py::dict& arrays) : arrays_(arrays) {}
 
   Network network(std::size_t sequences) {
     Network out{sparse("columns"), sparse("by_sequence"), sparse("exposure"),
@@ -42,24 +42,25 @@ class Reader {
     out.has_tree = arrays_.contains("tree");
     out.observed = dense<double>(arrays_["observed"], {sequences, out.terms});
     out.constant = dense<double>(arrays_["constant"], {sequences});
-    if (arrays_.contains("floor")) out.floor = dense<double>(arrays_["floor"], {out.by_sequence.width});
+    if (arrays_.contains("floor"))
+      out.floor = dense<double>(arrays_["floor"], {out.by_sequence.width});
     return out;
   }
 
  private:
   template <typename Number>
-  const Number *dense(const py::object &source, const Shape &shape) {
+  const Number* dense(const py::object& source, const Shape& shape) {
     const auto array = source.cast<Array<Number>>();
     require(has_shape(array, shape), "An array of the design has the wrong shape.");
     kept_.push_back(array);
     return array.data();
   }
 
-  Csr sparse(const char *name) {
+  Csr sparse(const char* name) {
     if (!arrays_.contains(name)) return {};
     const auto parts = arrays_[name].cast<py::tuple>();
     const std::size_t bounds = py::len(parts[0]), entries = py::len(parts[1]);
-    const std::int32_t *starts = dense<std::int32_t>(parts[0], {bounds});
+    const std::int32_t* starts = dense<std::int32_t>(parts[0], {bounds});
     require(bounds && !starts[0] && std::is_sorted(starts, starts + bounds) &&
                 static_cast<std::size_t>(starts[bounds - 1]) == entries,
             "A matrix of the design is not CSR.");
@@ -74,23 +75,25 @@ class Reader {
 // An array (chains, sequences or 1, width), of which a task takes four chains of one sequence.
 template <typename Number>
 struct Batch {
-  Number *data;
+  Number* data;
   std::size_t chains, sequences, width;
 
-  Number *row(std::size_t chain, std::size_t k) const {
+  Number* row(std::size_t chain, std::size_t k) const {
     return data + (chain * sequences + (sequences == 1 ? 0 : k)) * width;
   }
 
   // Lanes beyond the last chain repeat it.
-  void read(std::size_t first, std::size_t k, Lanes *out) const {
-    Number *rows[WIDTH];
-    for (int lane = 0; lane < WIDTH; ++lane) rows[lane] = row(std::min(first + lane, chains - 1), k);
-    for (std::size_t i = 0; i < width; ++i) out[i] = Lanes{rows[0][i], rows[1][i], rows[2][i], rows[3][i]};
+  void read(std::size_t first, std::size_t k, Lanes* out) const {
+    Number* rows[WIDTH];
+    for (int lane = 0; lane < WIDTH; ++lane)
+      rows[lane] = row(std::min(first + lane, chains - 1), k);
+    for (std::size_t i = 0; i < width; ++i)
+      out[i] = Lanes{rows[0][i], rows[1][i], rows[2][i], rows[3][i]};
   }
 
-  void write(std::size_t first, std::size_t k, const Lanes *in) const {
+  void write(std::size_t first, std::size_t k, const Lanes* in) const {
     for (std::size_t lane = 0; lane < WIDTH && first + lane < chains; ++lane) {
-      Number *out = row(first + lane, k);
+      Number* out = row(first + lane, k);
       for (std::size_t i = 0; i < width; ++i) out[i] = in[i][lane];
     }
   }
@@ -98,16 +101,16 @@ struct Batch {
 
 class Kernel {
  public:
-  Kernel(const std::vector<py::dict> &networks, const std::vector<std::size_t> &varying) {
+  Kernel(const std::vector<py::dict>& networks, const std::vector<std::size_t>& varying) {
     require(!networks.empty() && py::len(networks[0]["constant"]), "The design is empty.");
     sequences_.resize(py::len(networks[0]["constant"]));
     std::size_t terms = 0;
-    for (const py::dict &arrays : networks) {
+    for (const py::dict& arrays : networks) {
       Reader reader(arrays);
       const Network network = reader.network(sequences_.size());
       Numberings numbers(network);
       for (std::size_t k = 0; k < sequences_.size(); ++k) {
-        const Likelihood &made = sequences_[k].emplace_back(network, static_cast<int>(k), numbers);
+        const Likelihood& made = sequences_[k].emplace_back(network, static_cast<int>(k), numbers);
         workspace_ = std::max(workspace_, made.workspace());
         entries_ += made.entries();
       }
@@ -123,13 +126,14 @@ class Kernel {
 
   // `in` is the whitening's information, natural and weight, the population's location, log scale
   // and degrees, and z or else the varying effects. `out` is the fields of `Effects`.
-  void evaluate(const std::array<Array<double>, 7> &in, std::array<py::array, 7> out, bool whitened,
+  void evaluate(const std::array<Array<double>, 7>& in, std::array<py::array, 7> out, bool whitened,
                 std::size_t threads) {
     const std::size_t K = sequences_.size(), V = columns_.varying.size(), T = columns_.terms();
     require(in[3].ndim() == 3 && in[5].ndim() == 3, "The population has the wrong shape.");
     const std::size_t c = in[3].shape(0), own = in[3].shape(1) == 1 ? 1 : K;
     const std::size_t tails = in[5].shape(2) ? V : 0;
-    const Shape shapes[] = {{K, V, T}, {K, V}, {K, V}, {c, own, T}, {c, 1, V}, {c, 1, tails}, {c, K, V}};
+    const Shape shapes[] = {{K, V, T}, {K, V},        {K, V},   {c, own, T},
+                            {c, 1, V}, {c, 1, tails}, {c, K, V}};
     const std::size_t widths[] = {V, T, 1, T, 1, V, T + V + tails};
     Batch<double> results[7];
     for (int i = 0; i < 7; ++i) {
@@ -137,30 +141,35 @@ class Kernel {
       require(py::isinstance<Array<double>>(out[i]) &&
                   static_cast<std::size_t>(out[i].size()) == c * K * widths[i],
               "An output has the wrong size or type.");
-      results[i] = {static_cast<double *>(out[i].mutable_data()), c, K, widths[i]};
+      results[i] = {static_cast<double*>(out[i].mutable_data()), c, K, widths[i]};
     }
-    const auto batch = [&](int i) { return Batch<const double>{in[i].data(), c, shapes[i][1], shapes[i][2]}; };
+    const auto batch = [&](int i) {
+      return Batch<const double>{in[i].data(), c, shapes[i][1], shapes[i][2]};
+    };
     const auto location = batch(3), log_scale = batch(4), degrees = batch(5), position = batch(6);
     const double *information = in[0].data(), *natural = in[1].data(), *weight = in[2].data();
 
     const std::size_t groups = (c + WIDTH - 1) / WIDTH, tasks = groups * K;
-    threads = std::max<std::size_t>(1, std::min({threads, tasks, groups * entries_ / LEAST_SHARED}));
+    threads =
+        std::max<std::size_t>(1, std::min({threads, tasks, groups * entries_ / LEAST_SHARED}));
     while (memory_.size() < threads) memory_.emplace_back(columns_, workspace_);
-    for (Sequence &one : memory_) one.degrees.resize(tails);
+    for (Sequence& one : memory_) one.degrees.resize(tails);
 
     // Nothing below throws, and no result depends on which thread takes a task.
     py::gil_scoped_release unlocked;
 #pragma omp parallel for num_threads(threads) schedule(dynamic, 1 + tasks / (16 * threads))
     for (std::size_t task = 0; task < tasks; ++task) {
       const std::size_t k = task / groups, first = task % groups * WIDTH;
-      Sequence &one = memory_[thread()];
+      Sequence& one = memory_[thread()];
       location.read(first, k, one.location.data());
       log_scale.read(first, k, one.log_scale.data());
       degrees.read(first, k, one.degrees.data());
       position.read(first, k, (whitened ? one.z : one.effects).data());
-      one.evaluate({information + k * V * T, natural + k * V, weight + k * V}, sequences_[k], whitened);
-      const Lanes *found[] = {one.z.data(),     one.beta.data(), &one.log_likelihood,     one.gradient.data(),
-                              &one.log_density, one.by_z.data(), one.by_population.data()};
+      one.evaluate({information + k * V * T, natural + k * V, weight + k * V}, sequences_[k],
+                   whitened);
+      const Lanes* found[] = {
+          one.z.data(),     one.beta.data(), &one.log_likelihood,     one.gradient.data(),
+          &one.log_density, one.by_z.data(), one.by_population.data()};
       for (int i = 0; i < 7; ++i) results[i].write(first, k, found[i]);
     }
   }
@@ -184,7 +193,7 @@ class Kernel {
 
 PYBIND11_MODULE(NAME, module) {
   py::class_<Kernel>(module, "Kernel", py::module_local())
-      .def(py::init<const std::vector<py::dict> &, const std::vector<std::size_t> &>())
+      .def(py::init<const std::vector<py::dict>&, const std::vector<std::size_t>&>())
       .def("evaluate", &Kernel::evaluate);
   // For the tests.
   module.def("exp", py::vectorize([](double x) { return exponential(all(x))[0]; }));

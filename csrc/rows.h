@@ -13,7 +13,7 @@ namespace {
 // A view of a whole CSR matrix. It has no rows where a design has no such matrix.
 struct Csr {
   const std::int32_t *starts = nullptr, *columns = nullptr;
-  const double *values = nullptr;
+  const double* values = nullptr;
   std::size_t rows = 0, width = 0;
 
   std::int32_t length(std::int32_t row) const {
@@ -30,7 +30,7 @@ class Numbering {
   explicit Numbering(std::size_t width) : numbers_(width, -1) {}
 
   std::int32_t operator()(std::int32_t column) {
-    std::int32_t &number = numbers_.at(column);
+    std::int32_t& number = numbers_.at(column);
     if (number < 0) {
       number = static_cast<std::int32_t>(met_.size());
       met_.push_back(column);
@@ -38,11 +38,11 @@ class Numbering {
     return number;
   }
 
-  const std::vector<std::int32_t> &met() const { return met_; }
+  const std::vector<std::int32_t>& met() const { return met_; }
 
   // Numbers them anew, by their lengths as rows of `matrix`. A processor foresees the end of a loop
   // that is as long as the one before.
-  void sort_by_length(const Csr &matrix) {
+  void sort_by_length(const Csr& matrix) {
     std::vector<std::int32_t> order = met_;
     std::stable_sort(order.begin(), order.end(),
                      [&](auto a, auto b) { return matrix.length(a) < matrix.length(b); });
@@ -66,7 +66,7 @@ struct Rows {
   Rows() = default;
 
   // `rows` is a copy, as it may be the list that `numbering` adds to.
-  Rows(const Csr &matrix, std::vector<std::int32_t> rows, Numbering &numbering) {
+  Rows(const Csr& matrix, std::vector<std::int32_t> rows, Numbering& numbering) {
     for (std::int32_t row : rows) starts.push_back(starts.back() + matrix.length(row));
     columns.reserve(starts.back());
     values.reserve(starts.back());
@@ -81,9 +81,9 @@ struct Rows {
   std::size_t size() const { return starts.size() - 1; }
 
   // The row times a vector. Separate sums keep each addition from waiting for the last.
-  Lanes dot(std::size_t row, const Lanes *vector) const {
+  Lanes dot(std::size_t row, const Lanes* vector) const {
     const std::int32_t *column = columns.data(), stop = starts[row + 1];
-    const double *value = values.data();
+    const double* value = values.data();
     Lanes sums[4] = {};
     std::ptrdiff_t at = starts[row];
     for (; at + 4 <= stop; at += 4) {
@@ -94,9 +94,9 @@ struct Rows {
   }
 
   // Adds a multiple of the row to a vector.
-  void add(std::size_t row, Lanes multiple, Lanes *vector) const {
+  void add(std::size_t row, Lanes multiple, Lanes* vector) const {
     const std::int32_t *column = columns.data(), stop = starts[row + 1];
-    const double *value = values.data();
+    const double* value = values.data();
 #pragma GCC unroll 4
     for (std::ptrdiff_t at = starts[row]; at < stop; ++at) {
       vector[column[at]] += value[at] * multiple;
@@ -104,11 +104,11 @@ struct Rows {
   }
 
   // Both, in one pass.
-  Lanes dot_and_add(std::size_t row, const Lanes *vector, Lanes multiple, Lanes *target) const {
+  Lanes dot_and_add(std::size_t row, const Lanes* vector, Lanes multiple, Lanes* target) const {
     const std::int32_t *column = columns.data(), stop = starts[row + 1];
-    const double *value = values.data();
+    const double* value = values.data();
     Lanes sums[2] = {};
-    const auto take = [&](std::ptrdiff_t at, Lanes &sum) {
+    const auto take = [&](std::ptrdiff_t at, Lanes& sum) {
       const std::ptrdiff_t j = column[at];
       const Lanes entry = all(value[at]);
       sum += entry * vector[j];

@@ -24,7 +24,7 @@ class Sequence {
   Vector z, effects, beta, gradient, by_z, by_population;
   Lanes log_likelihood, log_density;
 
-  Sequence(const Columns &columns, std::size_t workspace)
+  Sequence(const Columns& columns, std::size_t workspace)
       : location(columns.terms()),
         beta(columns.terms()),
         gradient(columns.terms()),
@@ -34,19 +34,19 @@ class Sequence {
         factor_(size_ * size_),
         inverse_(size_ * size_),
         work_(workspace) {
-    for (Vector *one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_}) {
+    for (Vector* one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_}) {
       one->resize(size_);
     }
   }
 
-  void evaluate(const Gaussian &gaussian, const std::vector<Likelihood> &networks, bool whitened) {
+  void evaluate(const Gaussian& gaussian, const std::vector<Likelihood>& networks, bool whitened) {
     log_density = factorise(gaussian);
     whitened ? colour() : whiten();
     beta = location;
     for (std::size_t i = 0; i < size_; ++i) beta[columns_.varying[i]] = effects[i];
     Lanes value = {};
     std::size_t first = 0;
-    for (const Likelihood &network : networks) {
+    for (const Likelihood& network : networks) {
       value += network.evaluate(beta.data() + first, gradient.data() + first, work_.data());
       first += network.terms();
     }
@@ -57,12 +57,12 @@ class Sequence {
 
  private:
   // H + Λ = L L'. Sets L' and W = L⁻¹, row by row, and the mean. Returns log |W|.
-  Lanes factorise(const Gaussian &gaussian) {
+  Lanes factorise(const Gaussian& gaussian) {
     const std::size_t n = size_, terms = columns_.terms();
     Lanes log_det = {};
     std::fill(mean_.begin(), mean_.end(), all(0));
     for (std::size_t i = 0; i < n; ++i) {
-      const double *information = gaussian.information + i * terms;
+      const double* information = gaussian.information + i * terms;
       prior_[i] = exponential(-2 * log_scale[i]);
       precision_[i] = gaussian.weight[i] * prior_[i];
       force_[i] = gaussian.natural[i] + precision_[i] * location[columns_.varying[i]];
@@ -86,10 +86,10 @@ class Sequence {
   }
 
   // matrix[i][j] -= Σ_k<i L_ik matrix[k][j] for j in [low, high), four columns at a time.
-  void subtract_earlier(std::size_t i, Lanes *matrix, std::size_t low, std::size_t high,
+  void subtract_earlier(std::size_t i, Lanes* matrix, std::size_t low, std::size_t high,
                         bool triangular) const {
     const std::size_t n = size_;
-    const Lanes *multiple = &factor_[i];
+    const Lanes* multiple = &factor_[i];
     std::size_t j = low;
     for (; j + 4 <= high; j += 4) {
       Lanes sums[4] = {};
@@ -100,18 +100,19 @@ class Sequence {
     }
     for (; j < high; ++j) {
       Lanes sum = {};
-      for (std::size_t k = triangular ? j : 0; k < i; ++k) sum += multiple[k * n] * matrix[k * n + j];
+      for (std::size_t k = triangular ? j : 0; k < i; ++k)
+        sum += multiple[k * n] * matrix[k * n + j];
       matrix[i * n + j] -= sum;
     }
   }
 
-  Lanes dot_row(std::size_t i, const Vector &vector) const {
+  Lanes dot_row(std::size_t i, const Vector& vector) const {
     Lanes sum = {};
     for (std::size_t j = 0; j <= i; ++j) sum += inverse_[i * size_ + j] * vector[j];
     return sum;
   }
 
-  void add_row(std::size_t i, Lanes multiple, Vector &vector) const {
+  void add_row(std::size_t i, Lanes multiple, Vector& vector) const {
     for (std::size_t j = 0; j <= i; ++j) vector[j] += inverse_[i * size_ + j] * multiple;
   }
 
@@ -123,7 +124,8 @@ class Sequence {
   void whiten() {
     for (std::size_t i = 0; i < size_; ++i) {
       z[i] = all(0);
-      for (std::size_t j = i; j < size_; ++j) z[i] += factor_[i * size_ + j] * (effects[j] - mean_[j]);
+      for (std::size_t j = i; j < size_; ++j)
+        z[i] += factor_[i * size_ + j] * (effects[j] - mean_[j]);
     }
   }
 
@@ -154,7 +156,7 @@ class Sequence {
   }
 
   // Adds what reaches the population through β and log |W| at fixed z: `transport_gradient`.
-  void transport(const Gaussian &gaussian) {
+  void transport(const Gaussian& gaussian) {
     const std::size_t n = size_, terms = columns_.terms();
     Lanes *spread = factor_.data(), *through = prior_.data();  // both have served their turn
     for (std::size_t i = 0; i < n; ++i) {

@@ -52,7 +52,7 @@ def check(
 def room_for_blocks(
     bound: Bound, data: EventData, method: str, run: Run, shard: Shard
 ) -> list[KeptBlocks]:
-    """A fit keeps its design's blocks for later scoring, if they take less memory than its draws."""
+    """A fit keeps its blocks for later scoring, if they take less memory than its draws."""
     if shard.size > 1 or method in ("map", "mle"):
         return []
     each = 8 * run.chains * run.draws * len(data)

@@ -67,9 +67,9 @@ class Worker:
     def posteriors(self):
         build, reduce, looks, sizes = Design.build, torch.distributed.all_reduce, [], set()
 
-        def building(networks, data, options):
+        def building(networks, data, *rest):
             self.seen["built"] = data.labels
-            return build(networks, data, options)
+            return build(networks, data, *rest)
 
         def reducing(tensor, *args, **kwargs):
             if sampling:

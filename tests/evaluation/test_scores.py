@@ -12,7 +12,9 @@ from tests.evaluation import dense
 from torchrem.errors import ModelError
 from torchrem.evaluation import ranks as ranking
 from torchrem.evaluation.scores import Scorer
+from torchrem.likelihood.listed import Choices
 from torchrem.likelihood.plan import DesignOptions, Plan
+from torchrem.likelihood.sweep import Sweep
 from torchrem.simulation.scenarios import core_periphery
 
 VARIANTS = {"plain": {}, "typed": {"typed": True, "history": 3}, "ordered": {"ties": "ordered"}}
@@ -26,7 +28,9 @@ def assert_scores(found, expected, tails):
 
 @pytest.mark.parametrize("variant", VARIANTS)
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
-def test_scores_in_one_block_and_in_many(likelihood, variant):
+@pytest.mark.parametrize("most_cells", [0, 10**6], ids=["cover", "cells"])
+def test_scores_in_one_block_and_in_many(likelihood, variant, most_cells, monkeypatch):
+    monkeypatch.setattr("torchrem.evaluation.cells.MOST_CELLS", most_cells)
     data = dense.awkward(labels=("b", "a"), **VARIANTS[variant])
     extra = " + type()" if data.typed and likelihood != "rate" else ""
     fit = dense.model(likelihood, extra).fit(data, "map")
@@ -57,14 +61,37 @@ def test_scores_in_one_block_and_in_many(likelihood, variant):
 @pytest.mark.parametrize(
     ("formula", "compares_each"), [("sender(core) + receiver(core)", False), ("pshifts()", True)]
 )
-def test_both_ways_of_ranking(formula, compares_each, monkeypatch):
+def test_both_ways_of_ranking_on_a_cover(formula, compares_each, monkeypatch):
     data = core_periphery(1, 60).data
     fit = torchrem.Model(formula).fit(data, "map")
-    calls, count = [], ranking._count
-    monkeypatch.setattr(ranking, "_count", lambda *a: calls.append(1) or count(*a))
+    calls, count = [], ranking.count_ranks
+    monkeypatch.setattr(ranking, "count_ranks", lambda *a: calls.append(1) or count(*a))
     beta = dense.mean_effects(fit)
-    assert_scores(Scorer(fit._bound.networks, data).scores(beta), *dense.scores(fit, data, beta))
+    scorer = Scorer(fit._bound.networks, data, keep=True)
+    assert_scores(scorer.scores(beta), *dense.scores(fit, data, beta))
     assert bool(calls) == compares_each
+
+
+@pytest.mark.parametrize("likelihood", dense.FORMULAS)
+def test_a_fit_scores_its_own_data_from_the_blocks_that_it_kept(likelihood, monkeypatch):
+    data, other = dense.awkward(), dense.awkward(seed=1)
+    long, short = (dense.model(likelihood).fit(data, warmup=0, chains=c, draws=20) for c in (64, 1))
+    built = []
+    for source in (Sweep, Choices):
+        build = source.__call__
+        monkeypatch.setattr(source, "__call__", lambda *a, b=build: built.append(1) or b(*a))
+    # The short fit's draws take less memory than its blocks would.
+    for fit, scored, builds in ((long, data, False), (long, other, True), (short, data, True)):
+        built.clear()
+        beta = dense.mean_effects(fit)
+        assert_scores(fit._scorer(scored).scores(beta), *dense.scores(fit, scored, beta))
+        assert bool(built) == builds
+
+
+def test_sampled_controls_are_not_taken_for_the_risk_set():
+    data = dense.awkward()
+    fit = dense.model("ordinal", controls=2).fit(data, warmup=0, chains=64, draws=20)
+    assert_scores(fit._scores(None), *dense.scores(fit, data, dense.mean_effects(fit)))
 
 
 def test_a_window_cuts_the_waits():

@@ -76,7 +76,7 @@ def small(events=12, sequences=4):
 
 def target_of(model, data):
     bound = model._specification.bind(data)
-    design = Design.build(bound.networks, data, DesignOptions(None, 0, 8.0))
+    design = Design.build(bound.networks, data, DesignOptions(model._specification.controls))
     predictors, cpu = bound.layout.predictors(data), torch.device("cpu")
     return Target.of(design, Hierarchy(bound.layout, predictors, log_rate(design, bound), cpu))
 

@@ -23,6 +23,8 @@ from tests.strategies import (
     with_options,
     worlds,
 )
+from torchrem.inference import compiled
+from torchrem.inference.density import Effects
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.plan import DesignOptions, Plan
 from torchrem.likelihood.rows import gather
@@ -80,6 +82,20 @@ class Case:
             (curved,) = torch.autograd.grad((gradient * direction).sum(), beta)
             self.close(-curved, np.einsum("kpq,kq->kp", self.information, direction))
 
+    def check_kernel(self, design):
+        """With no varying term, the compiled kernel takes each sequence's location for its β."""
+        if (module := compiled.library()) is None:
+            return
+        K, T = design.shape
+        kernel = module.Kernel([compiled._network(one) for one in design.kernels], [])
+        shapes = [(K, 0, T), (K, 0), (K, 0), (1, K, T), (1, 1, 0), (1, 1, 0), (1, K, 0)]
+        given = [np.zeros(shape) for shape in shapes]
+        given[3][0] = self.beta
+        found = Effects(*(np.zeros((K, width)) for width in (0, T, 1, T, 1, 0, T)))
+        kernel.evaluate(given, found, True, 1)
+        self.close(torch.tensor(found.log_likelihood[:, 0]), self.value)
+        self.close(torch.tensor(found.gradient), self.gradient)
+
     def check_design(self, rows_too=True, **plan):
         rows = [gather(Plan(one, self.data, DesignOptions(), **plan)) for one in self.networks]
         design = Design.of(self.networks, rows)
@@ -87,6 +103,7 @@ class Case:
         self.close(value[0], self.value)
         self.close(gradient[0], self.gradient)
         self.close(design.information(self.beta), self.information)
+        self.check_kernel(design)
 
         def on_rows(beta):
             parts = zip(rows, self.networks, beta[None].split(self.widths, 2), strict=True)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -49,7 +50,12 @@ _UNNAMED = re.compile(r"[vx]?[0-3]")
 
 def key(header: object) -> str:
     """A header without its case, spaces and punctuation."""
-    text = clean(header).casefold()
+    return _bare(clean(header))
+
+
+@lru_cache(1024)
+def _bare(header: str) -> str:
+    text = header.casefold()
     return re.sub(r"[\s_.-]+", "", text) or text
 
 

@@ -76,6 +76,9 @@ def text_of(column: pd.Series) -> Text:
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         # Hashing would take True for 1, and cannot take a list.
         column = pd.Series([c if isinstance(c, str) else clean(c) for c in column], dtype=object)
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iu":
+        codes, numbers = pd.factorize(column.to_numpy())
+        return Text(codes.astype(np.int64), list(map(str, numbers.tolist())), [])
     codes, distinct = pd.factorize(column, use_na_sentinel=False)
     positions: dict[str, int] = {}
     cells = distinct.tolist()

@@ -7,6 +7,7 @@ which for hundreds of sequences would cost more than the fit. numpy sorts faster
 import math
 from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
+from typing import Literal
 
 import numpy as np
 import torch
@@ -46,9 +47,11 @@ def _describe(draws: np.ndarray, diagnose: bool) -> np.ndarray:
     return np.stack([*columns, _ess(bulk), np.fmax(_r_hat(bulk), _r_hat(tails))], 1)
 
 
-def _sorted(rows: np.ndarray, kind: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+def _sorted(
+    rows: np.ndarray, kind: Literal["stable"] | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """Each row in order, and where its entries stood in the flattened array."""
-    order = rows.argsort(1, kind)  # type: ignore[call-overload]
+    order = rows.argsort(1, kind)
     order += np.arange(len(rows))[:, None] * rows.shape[1]
     return rows.take(order), order
 

@@ -23,7 +23,10 @@ def summarise(
 
     `chains` says that the draws are Markov chains, and so have an ESS and an R-hat.
     """
-    tables = []
+    names: list[str] = []
+    labels: list[str] = []
+    places: list[str | None] = []
+    numbers = []
     for site, pick, (parameter, terms, owners) in _rows(layout, sequences):
         if site not in estimate.parameters or not terms:
             continue
@@ -36,14 +39,12 @@ def summarise(
             figures = _wald(
                 draws[0, 0], sd if pick is None else sd[pick], site in ("sigma", "tau", "nu")
             )
-        table = pd.DataFrame(figures.numpy(), columns=COLUMNS[3:])
-        labels = {
-            "parameter": parameter,
-            "term": terms,
-            "sequence": pd.Series(owners, dtype=object),
-        }
-        tables.append(table.assign(**labels)[COLUMNS])
-    return pd.concat(tables, ignore_index=True)
+        names += [parameter] * len(terms)
+        labels += terms
+        places += owners
+        numbers.append(figures.numpy())
+    columns = [names, labels, pd.Series(places, dtype=object), *np.concatenate(numbers).T]
+    return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
 def draws_of(estimate: Estimate, layout: Layout, sequences: Sequence[str], row: int) -> Tensor:

@@ -15,8 +15,9 @@ from torchrem.likelihood.kernels import Hazard, Kernel, Normaliser
 from torchrem.likelihood.sparse import Sparse
 from torchrem.priors.coordinates import Population, student_constant
 
-MOST_VARYING = 128  # beyond this, LAPACK's blocked factorisation is the quicker
-MOST_ENTRIES = 1 << 20  # in a sequence that would leave threads idle: torch can split it
+MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
+# The kernel gives a sequence one thread, so a few huge ones are better left to torch.
+FEW_SEQUENCES, MOST_ENTRIES = 4, 1 << 20
 
 
 def library() -> ModuleType | None:
@@ -32,15 +33,17 @@ def library() -> ModuleType | None:
 
 def fastest_density(target: Target) -> Density[Any]:
     """The compiled density where it serves, and the plain one elsewhere."""
-    design, module = target.design, library()
+    design, module = target.fast, library()
     if module is None or design.device != torch.device("cpu"):
         return Plain(target)
-    entries = max(s.matrix._nnz() for k in design.kernels for s in _matrices(k).values())
-    few = design.shape[0] < torch.get_num_threads() // 2
-    too_large = entries >= 2**31 or (few and entries > MOST_ENTRIES * design.shape[0])
-    if too_large or len(target.hierarchy.varying) > MOST_VARYING:
-        return Plain(target)
-    return Compiled(target, module)
+    matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
+    entries, sequences = max(matrix._nnz() for matrix in matrices), design.shape[0]
+    suits = (
+        all(matrix.dtype == torch.float64 for matrix in matrices)
+        and entries < (MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31)
+        and len(target.hierarchy.varying) <= MOST_VARYING
+    )
+    return Compiled(target, module) if suits else Plain(target)
 
 
 class Anchor(NamedTuple):
@@ -52,6 +55,8 @@ class Anchor(NamedTuple):
 
 class Compiled(Density[Anchor]):
     """On the CPU, in float64. It keeps the finished gradient in the population."""
+
+    compiled = True
 
     def __init__(self, target: Target, module: ModuleType) -> None:
         super().__init__(target)
@@ -76,7 +81,8 @@ class Compiled(Density[Anchor]):
     ) -> Effects:
         chains, sequences, varying = position.shape
         terms, student = population.location.shape[-1], self.hierarchy.student
-        widths = [varying], [terms], [], [terms], [], [varying], [terms + varying * (1 + student)]
+        kept = terms + varying * (1 + student)
+        widths = (varying,), (terms,), (), (terms,), (), (varying,), (kept,)
         # torch's memory and not numpy's, whose alignment, and so a product's rounding, would vary.
         out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))
         self._kernel.evaluate(

@@ -1,4 +1,4 @@
-"""The Pyro model's log density in the whitened coordinates (x, z), with its gradient written out."""
+"""The Pyro model's log density in whitened coordinates (x, z), with its gradient written out."""
 
 from abc import ABC, abstractmethod
 from typing import Generic, NamedTuple, Protocol, TypeVar
@@ -45,6 +45,8 @@ At = TypeVar("At", bound=_HasTheta)
 
 class Density(ABC, Generic[At]):
     """The population's part of the density. A subclass works out the sequences' parts."""
+
+    compiled = False
 
     def __init__(self, target: Target) -> None:
         self.target, self.coordinates, self.hierarchy = target, target.coordinates, target.hierarchy

@@ -47,6 +47,9 @@ class Hamiltonian:
         self.density = fastest_density(target)
         self.shape = (target.design.shape[0], len(target.hierarchy.varying))
 
+    def estimate(self) -> Estimate:
+        return sample(self, self.target, self.run).noting(compiled=self.density.compiled)
+
     def init(self, random: Randomness) -> State:
         size = self.target.coordinates.size + math.prod(self.shape)
         position = random.uniform((self.run.chains, size)) - 0.5
@@ -61,12 +64,13 @@ class Hamiltonian:
     def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
         """Minus the log density of one chain's position, as Pyro's kernels take it."""
         position, density = parameters["xz"], self.density
-        x, z = self._split(position.detach()[None])
-        at = density.frame(whitening, x)
-        effects = density.effects(whitening, at, z)
-        _, value, by_x = density.population_point(whitening, x, at, effects)
-        gradient = torch.cat([by_x.view(-1), effects.by_z.reshape(-1)]).neg_().nan_to_num_(0.0)
-        return _Known.apply(position, (-value[0], gradient))
+        with torch.inference_mode():
+            x, z = self._split(position[None])
+            at = density.frame(whitening, x)
+            effects = density.effects(whitening, at, z)
+            _, value, by_x = density.population_point(whitening, x, at, effects)
+            gradient = torch.cat([by_x.view(-1), effects.by_z.reshape(-1)]).nan_to_num_(0.0)
+        return _Known.apply(position, (-value[0], -gradient))
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         positions, accepted, diverged = [], [], []
@@ -107,9 +111,9 @@ def nuts(
     target: Target, run: Run, *, target_acceptance: float = 0.8, max_tree_depth: int = 8
 ) -> Estimate:
     """The no-U-turn sampler."""
-    return sample(Hamiltonian(target, run, target_acceptance, max_tree_depth), target, run)
+    return Hamiltonian(target, run, target_acceptance, max_tree_depth).estimate()
 
 
 def hmc(target: Target, run: Run, *, target_acceptance: float = 0.8) -> Estimate:
     """Hamiltonian Monte Carlo, with trajectories of about a quarter turn."""
-    return sample(Hamiltonian(target, run, target_acceptance, None), target, run)
+    return Hamiltonian(target, run, target_acceptance, None).estimate()

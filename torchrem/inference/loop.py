@@ -11,6 +11,7 @@ import pyro
 import torch
 from torch import Tensor
 
+from torchrem.errors import FitFileError
 from torchrem.inference.meeting import Meeting
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 
@@ -112,6 +113,8 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     total, kept = run.warmup + run.draws, _Kept(run.draws, {})
     now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
     if run.checkpoint and (saved := run.checkpoint.load()) is not None:
+        with target.shard.together():
+            _require_like(now[1], saved)
         now = (int(saved["done"]), _restored(now[1], saved, "state"))
         for name, value in saved.items():
             if name.startswith("kept."):
@@ -197,6 +200,15 @@ def _flattened(state: Any, name: str) -> Iterator[tuple[str, Tensor]]:
         return
     for key, value in state._asdict().items():
         yield from _flattened(value, f"{name}.{key}")
+
+
+def _require_like(state: Any, saved: dict[str, Tensor]) -> None:
+    names = {name for name in saved if name.startswith("state.")}
+    if names != {name for name, _ in _flattened(state, "state")}:
+        raise FitFileError(
+            "The checkpoint is from another build of torchrem: perhaps only one of the two has the "
+            "compiled kernel. Resume with that build, or remove it to start again."
+        )
 
 
 def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:

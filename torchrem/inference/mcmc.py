@@ -198,4 +198,5 @@ class Mcmc:
 
 def mcmc(target: Target, run: Run) -> Estimate:
     """Exact draws from the posterior."""
-    return sample(Mcmc(target, run), target, run)
+    sampler = Mcmc(target, run)
+    return sample(sampler, target, run).noting(compiled=sampler.density.compiled)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import torch
@@ -124,6 +124,10 @@ class Estimate:
     sd: dict[str, Tensor] | None = None
     info: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+
+    def noting(self, **info: Any) -> Estimate:
+        """With more figures about the run."""
+        return replace(self, info=self.info | info)
 
     @classmethod
     def point(

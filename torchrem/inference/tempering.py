@@ -7,7 +7,6 @@ so the tempered prior is proper at every t. In β itself it would not be once t 
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -235,5 +234,4 @@ def tempering(
     """
     ladder = temperatures if isinstance(temperatures, int) else list(map(float, temperatures))
     sampler = Tempering(target, run, ladder, sweeps)
-    estimate = sample(sampler, target, run)
-    return replace(estimate, info=estimate.info | {"temperatures": sampler.ladder})
+    return sample(sampler, target, run).noting(temperatures=sampler.ladder)

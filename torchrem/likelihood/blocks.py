@@ -57,7 +57,8 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
     """
     columns = [column for piece in pieces for column in piece.unbind(1)]
     first, last = map(int, sequence.aminmax()) if len(sequence) else (0, 0)
-    flags, numbers = torch.zeros(len(sequence), dtype=torch.int32, device="cpu"), []
+    flags = torch.zeros(len(sequence), dtype=torch.int32, device="cpu")
+    numbers: list[Tensor] = []
     for index, column in enumerate(columns):
         bit = index - len(numbers)
         if bit < 24 and (flag := _as_flag(column)) is not None:

@@ -1,14 +1,13 @@
 """Blocks kept from a design, so that scoring the same data need not build them again."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
-import torch
 from torch import Tensor
 
 from torchrem.likelihood.blocks import Block
 
 MOST_BYTES = 1 << 28
-_LONG = ("rows", "run_row", "run_first", "run_stop")  # the index tensors worth narrowing
 
 
 class KeptBlocks:
@@ -20,13 +19,12 @@ class KeptBlocks:
         self._blocks: dict[int, Block] = {}
 
     def get(self, index: int) -> Block | None:
-        block = self._blocks.get(index)
-        return block and replace(block, **{name: getattr(block, name).long() for name in _LONG})
+        return _retyped(self._blocks[index], Tensor.long) if index in self._blocks else None
 
     def put(self, index: int, block: Block) -> None:
         if self._left < 0:
             return
-        block = replace(block, **{name: _narrow(getattr(block, name)) for name in _LONG})
+        block = _retyped(block, _narrow)
         parts = (value for holder in (block, *block.patterns) for value in vars(holder).values())
         self._left -= sum(value.nbytes for value in parts if isinstance(value, Tensor))
         self._blocks[index] = block
@@ -34,8 +32,14 @@ class KeptBlocks:
             self._blocks.clear()
 
 
+def _retyped(block: Block, convert: Callable[[Tensor], Tensor]) -> Block:
+    """With its long index tensors converted."""
+    rows, row, first, stop = map(
+        convert, (block.rows, block.run_row, block.run_first, block.run_stop)
+    )
+    return replace(block, rows=rows, run_row=row, run_first=first, run_stop=stop)
+
+
 def _narrow(index: Tensor) -> Tensor:
     largest = int(index.max()) if index.numel() else 0
-    return index.to(
-        next(t for t in (torch.int16, torch.int32, torch.int64) if largest <= torch.iinfo(t).max)
-    )
+    return index.short() if largest < 2**15 else index.int() if largest < 2**31 else index

@@ -59,7 +59,7 @@ class Plan:
 
     def __getitem__(self, index: int) -> Block:
         with on_host():
-            block = self.kept and self.kept.get(index)
+            block = self.kept.get(index) if self.kept else None
             if block is None:
                 block = self.source(index)
                 if self.kept:

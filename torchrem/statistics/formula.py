@@ -16,6 +16,7 @@ from __future__ import annotations
 import inspect
 import re
 from collections.abc import Callable
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 from torchrem.errors import ModelError, TorchremError, suggest
@@ -246,12 +247,17 @@ def _build(term: Term) -> Statistic:
     return product
 
 
+@lru_cache(256)
+def _signature(make: Callable[..., Any]) -> inspect.Signature:
+    if not isinstance(make, type):
+        return inspect.signature(make)
+    own = make.__init__ is not Statistic.__init__  # type: ignore[misc]
+    parameters = list(inspect.signature(make.__init__).parameters.values())  # type: ignore[misc]
+    return inspect.Signature(parameters[1:] if own else [])
+
+
 def _call(make: Callable[..., Any], call: Call, args: list[Any], kwargs: dict[str, Any]) -> Any:
-    signature = inspect.signature(make)
-    if isinstance(make, type):
-        own = make.__init__ is not Statistic.__init__  # type: ignore[misc]
-        parameters = list(inspect.signature(make.__init__).parameters.values())  # type: ignore[misc]
-        signature = inspect.Signature(parameters[1:] if own else [])
+    signature = _signature(make)
     try:
         signature.bind(*args, **kwargs)
     except TypeError as error:
