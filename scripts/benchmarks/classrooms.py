@@ -31,9 +31,7 @@ def defaults(folder: str, device: str) -> Result:
     result["peak_gb"] = peak_gb()
     beta = fit.summary().query("parameter == 'beta'")
     covered = (beta["lower"] < truth.ravel()) & (truth.ravel() < beta["upper"])
-    began = time.perf_counter()
     design = Design.build(model._specification.bind(data).networks, data, DesignOptions())
-    share = (time.perf_counter() - began) / result["seconds"]
 
     # What float32 does to the Metropolis test: the error of a difference between two draws.
     draws = fit._estimate.parameters["beta"][0, :64].to(device)
@@ -41,10 +39,17 @@ def defaults(folder: str, device: str) -> Result:
     error = (rough - exact).diff(dim=0)
     return result | {
         "coverage": float(covered.mean()),
-        "design_share": share,
         "float32_error_one_room": float(error.abs().max()),
         "float32_error_all_rooms": float(error.sum(1).abs().max()),
     }
+
+
+def first_design(folder: str) -> Result:
+    """The first in its process, as a fit's is. A second one finds its memory ready."""
+    data, model = _read(folder)[0], torchrem.Model(FORMULA)
+    began = time.perf_counter()
+    Design.build(model._specification.bind(data).networks, data, DesignOptions())
+    return {"seconds": time.perf_counter() - began}
 
 
 def scaling(folder: str, copies: int, device: str) -> Result:
@@ -63,13 +68,14 @@ def scaling(folder: str, copies: int, device: str) -> Result:
 
 
 def command(folder: str, device: str) -> Result:
-    """The stages of `torchrem fit`, as it records them."""
+    """The stages of `torchrem fit`, as it records them. The summary counts as evaluation."""
     out = Path(folder) / "run"
     tables = Path(folder) / "tables"
     overrides = ["data=files", f"data.events={tables}", f'model.formula="{FORMULA}"']
     call = [sys.executable, "-m", "torchrem", "fit", *overrides, f"device={device}", f"out={out}"]
     subprocess.run(call, check=True, capture_output=True)
-    return dict(json.loads((out / "metrics.json").read_text())["seconds"])
+    seconds = json.loads((out / "metrics.json").read_text())["seconds"]
+    return {**seconds, "added_share": (seconds["evaluation"] + seconds["logging"]) / seconds["fit"]}
 
 
 def run(device: str) -> Result:
@@ -78,6 +84,8 @@ def run(device: str) -> Result:
         scenario.data.write(Path(folder) / "tables")
         np.save(Path(folder) / "truth.npy", scenario.beta.to_numpy())
         results = {"defaults": apart("defaults", folder=folder, device=device)}
+        results["design"] = apart("first_design", folder=folder)
+        results["design"]["share"] = results["design"]["seconds"] / results["defaults"]["seconds"]
         results["command_seconds"] = command(folder, device)
         small, large = (apart("scaling", folder=folder, copies=n, device=device) for n in (1, 10))
     ratios = {name: large[name] / small[name] for name in small}
@@ -85,4 +93,4 @@ def run(device: str) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, {"defaults": defaults, "scaling": scaling})
+    main(run, {"defaults": defaults, "first_design": first_design, "scaling": scaling})

@@ -35,6 +35,7 @@ def timed_fit(model: Any, data: Any, method: str, **settings: Any) -> tuple[Any,
         "ess_per_second": ess / seconds,
         "r_hat": float(summary["r_hat"].max()),
         "divergences": fit.diagnostics["divergences"],
+        "compiled": fit.diagnostics["compiled"],
     }
 
 

@@ -45,7 +45,7 @@ with_relevent <- function() {
 quick <- arguments[2] == "remstimate"
 suppressMessages(library(if (quick) "remstats" else "relevent", character.only = TRUE))
 seconds <- c()
-for (turn in seq_len(if (quick) 9 else 1)) {
+for (turn in seq_len(if (quick) 51 else 1)) {
   began <- Sys.time()
   estimate <- suppressWarnings(if (quick) with_remstimate() else with_relevent())
   seconds <- c(seconds, as.numeric(Sys.time() - began, units = "secs"))

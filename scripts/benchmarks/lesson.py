@@ -1,6 +1,6 @@
 """Lesson 1 with 14 terms by maximum likelihood, from tables in memory to standard errors.
 
-The time is the median of nine fits, after imports. relevent and remflow are slow, and run once.
+The time is the median of 51 fits, after imports. relevent and remflow are slow, and run once.
 """
 
 import shutil
@@ -30,7 +30,7 @@ COLUMNS = {
 Tables = dict[str, pd.DataFrame]
 
 
-def timed(fit: Callable[[], float], turns: int = 9) -> Result:
+def timed(fit: Callable[[], float], turns: int = 51) -> Result:
     seconds = []
     for _ in range(turns):
         began = time.perf_counter()

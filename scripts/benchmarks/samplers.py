@@ -11,8 +11,7 @@ FILMS = (
     "sender(female) + receiver(female) + same(female) + broadcast() + recency(send) "
     "+ recency(receive) + pshifts()"
 )
-# Each chain's warm-up and draws. mcmc runs with its defaults.
-NUTS = {"warmup": 50, "draws": 250}
+# Each of NumPyro's chains. Ours run with their defaults.
 NUMPYRO = {"warmup": 150, "draws": 350}
 
 
@@ -25,9 +24,12 @@ def problem(work: str) -> tuple[Any, Any]:
     return torchrem.Model(scenario.formula, prior="paper"), scenario.data
 
 
-def ours(work: str, method: str, device: str) -> Result:
-    settings = NUTS if method == "nuts" else {}
-    return timed_fit(*problem(work), method, device=device, **settings)[1]
+def ours(work: str, method: str, device: str, kernel: bool = True) -> Result:
+    if not kernel:
+        from torchrem.inference import compiled
+
+        compiled.library = lambda: None
+    return timed_fit(*problem(work), method, device=device)[1]
 
 
 def numpyro(work: str, centred: bool, **settings: int) -> Result:
@@ -40,7 +42,10 @@ def run(device: str) -> Result:
     results: Result = {}
     for work, methods in (("classrooms", ["mcmc", "nuts"]), ("films", ["mcmc"])):
         found: Result = {m: apart("ours", work=work, method=m, device=device) for m in methods}
-        results[work] = found
+        found["mcmc in torch alone"] = apart(
+            "ours", work=work, method="mcmc", device=device, kernel=False
+        )
+        results[work], runs = found, list(found.values())
         if find_spec("numpyro") is None:
             found["numpyro"] = "absent"
             continue
@@ -49,8 +54,8 @@ def run(device: str) -> Result:
             name: apart("numpyro", work=work, centred=c) for name, c in forms.items()
         }
         best = max(form["ess_per_second"] for form in found["numpyro"].values())
-        for method in methods:
-            found[method]["ratio"] = found[method]["ess_per_second"] / best
+        for one in runs:
+            one["ratio"] = one["ess_per_second"] / best
     return results
 
 

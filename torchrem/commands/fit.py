@@ -147,6 +147,8 @@ class _Job:
         finally:
             with suppress(OSError):
                 folder.checkpoint.rmdir()
+        summarising = self.clock.seconds["fit"] - fit.diagnostics["seconds"]
+        self.clock.move(summarising, "fit", "evaluation")
         self.clock.move(monitor.seconds, "fit", "logging")
         return fit
 
