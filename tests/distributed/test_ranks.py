@@ -130,6 +130,12 @@ def test_each_rank_builds_its_part_and_exchanges_the_population_alone(ranks, fol
     assert max(ranks[0]["exchanged"]) == worker.LONG["chains"] * (population + 1)
 
 
+def test_the_exchanges_threads_give_way_and_the_callers_is_left_as_it_was(ranks):
+    before, during, others = ranks[0]["policies"]
+    assert during == before
+    assert (os.SCHED_BATCH if before == os.SCHED_OTHER else before) in others
+
+
 def test_rank_0_sees_all_sequences(ranks, folder, data):
     assert [rank["callbacks"] for rank in ranks] == [list(range(10, 261, 10)), []]
     fit, (deviance, beta) = torchrem.load(folder / "mcmc.fit"), ranks[0]["snapshot"]

@@ -66,6 +66,7 @@ class Worker:
 
     def posteriors(self):
         build, reduce, looks, sizes = Design.build, torch.distributed.all_reduce, [], set()
+        policy = os.sched_getscheduler(0)
 
         def building(networks, data, *rest):
             self.seen["built"] = data.labels
@@ -83,6 +84,8 @@ class Worker:
             if progress.done == progress.total:
                 snapshot = progress.look()
                 self.seen["snapshot"] = [snapshot.deviance, snapshot.beta.tolist()]
+                others = [os.sched_getscheduler(int(one)) for one in os.listdir("/proc/self/task")]
+                self.seen["policies"] = [policy, os.sched_getscheduler(0), others]
 
         sampling, Design.build, torch.distributed.all_reduce = False, building, reducing
         self.fit("mcmc", _callbacks=[watch], **LONG)

@@ -3,8 +3,9 @@
 import atexit
 import heapq
 import os
+import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import torch
 import torch.distributed as dist
@@ -57,7 +58,8 @@ def join(distributed: bool) -> Iterator[Shard]:
         if not dist.is_initialized():
             dist.init_process_group("gloo")
             atexit.register(_leave)
-        ranks = Ranks(dist.new_group(backend="cpu:gloo,cuda:nccl" if nccl else "gloo"))
+        with _patient_threads():
+            ranks = Ranks(dist.new_group(backend="cpu:gloo,cuda:nccl" if nccl else "gloo"))
     except (RuntimeError, ValueError) as error:
         raise ModelError(
             f"Could not join the other processes ({error}). Start them with torchrun."
@@ -147,6 +149,24 @@ class Ranks(Shard):
         received = [int(x) for x in self.largest(kind, *text[:4000].ljust(4000, b"\0"))]
         message = bytes(received[1:]).rstrip(b"\0").decode(errors="replace")
         return _ERRORS[received[0]](f"Process {rank} of {self.size} stopped: {message}")
+
+
+@contextmanager
+def _patient_threads() -> Iterator[None]:
+    """On Linux, threads that start in this block do not take a busy core when they wake.
+
+    With no core to spare, gloo's threads interrupt each other, and a sum takes four times as long.
+    """
+    if sys.platform != "linux" or os.sched_getscheduler(0) != os.SCHED_OTHER:
+        yield
+        return
+    with suppress(OSError):  # a sandbox may refuse
+        os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
+    try:
+        yield
+    finally:
+        with suppress(OSError):
+            os.sched_setscheduler(0, os.SCHED_OTHER, os.sched_param(0))
 
 
 @contextmanager
