@@ -1,6 +1,8 @@
 """Lesson 1 with 14 terms by maximum likelihood, from tables in memory to standard errors.
 
-The time is the median of 51 fits, after imports. relevent and remflow are slow, and run once.
+A time is the median of 51 fits, after imports. torchrem and remstimate take five such turns each,
+alternately, so that a busy spell of the host cannot decide their ratio. relevent and remflow are
+slow, and fit once.
 """
 
 import shutil
@@ -8,7 +10,7 @@ import statistics
 import subprocess
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -81,10 +83,23 @@ def lesson() -> Tables:
     return numeric | {"actors": numeric["actors"].sort_values("actor", ignore_index=True)}
 
 
+def middle(turns: Sequence[Result | str]) -> Result | str:
+    """The median turn, with every turn's time."""
+    found = [turn for turn in turns if isinstance(turn, dict)]
+    seconds = [turn["seconds"] for turn in found]
+    return (
+        found[0] | {"seconds": statistics.median(seconds), "turns": seconds} if found else "absent"
+    )
+
+
 def run(device: str) -> Result:
     tables = lesson()
-    ours = timed(lambda: with_torchrem(tables, device))
-    peers = {package: with_r(tables, package) for package in ("remstimate", "relevent")}
+    turns = [
+        (timed(lambda: with_torchrem(tables, device)), with_r(tables, "remstimate"))
+        for _ in range(5)
+    ]
+    ours, remstimate = map(middle, zip(*turns, strict=True))
+    peers = {"remstimate": remstimate, "relevent": with_r(tables, "relevent")}
     peers["remflow"] = timed(lambda: with_remflow(tables), 1) if find_spec("remflow") else "absent"
     for peer in peers.values():
         if isinstance(peer, dict):
