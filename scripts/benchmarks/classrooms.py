@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from common import Result, apart, main, peak_gb, timed_fit
 
@@ -67,6 +68,18 @@ def scaling(folder: str, copies: int, device: str) -> Result:
     return {"seconds_per_draw": float(np.median(np.diff(times[-30:]))), "peak_gb": peak_gb()}
 
 
+def tenfold(folder: str, device: str) -> Result:
+    """Medians of five turns. The sizes alternate, so that no busy spell decides their ratio."""
+    turns = [
+        [apart("scaling", folder=folder, copies=n, device=device) for n in (1, 10)]
+        for _ in range(5)
+    ]
+    ratios = [{name: large[name] / small[name] for name in small} for small, large in turns]
+    columns = zip(("278", "2780", "ratios"), (*zip(*turns, strict=True), ratios), strict=True)
+    medians = {name: pd.DataFrame(list(rows)).median().to_dict() for name, rows in columns}
+    return medians | {"ratios_by_turn": ratios}
+
+
 def command(folder: str, device: str) -> Result:
     """The stages of `torchrem fit`, as it records them. The summary counts as evaluation."""
     out = Path(folder) / "run"
@@ -87,9 +100,7 @@ def run(device: str) -> Result:
         results["design"] = apart("first_design", folder=folder)
         results["design"]["share"] = results["design"]["seconds"] / results["defaults"]["seconds"]
         results["command_seconds"] = command(folder, device)
-        small, large = (apart("scaling", folder=folder, copies=n, device=device) for n in (1, 10))
-    ratios = {name: large[name] / small[name] for name in small}
-    return results | {"278": small, "2780": large, "ratios": ratios}
+        return results | tenfold(folder, device)
 
 
 if __name__ == "__main__":
