@@ -70,14 +70,17 @@ def scaling(folder: str, copies: int, device: str) -> Result:
 
 def tenfold(folder: str, device: str) -> Result:
     """Medians of five turns. The sizes alternate, so that no busy spell decides their ratio."""
-    turns = [
-        [apart("scaling", folder=folder, copies=n, device=device) for n in (1, 10)]
-        for _ in range(5)
-    ]
-    ratios = [{name: large[name] / small[name] for name in small} for small, large in turns]
-    columns = zip(("278", "2780", "ratios"), (*zip(*turns, strict=True), ratios), strict=True)
-    medians = {name: pd.DataFrame(list(rows)).median().to_dict() for name, rows in columns}
-    return medians | {"ratios_by_turn": ratios}
+    small, large = [], []
+    for _ in range(5):
+        small.append(apart("scaling", folder=folder, copies=1, device=device))
+        large.append(apart("scaling", folder=folder, copies=10, device=device))
+    ratios = pd.DataFrame(large) / pd.DataFrame(small)
+    return {
+        "278": pd.DataFrame(small).median().to_dict(),
+        "2780": pd.DataFrame(large).median().to_dict(),
+        "ratios": ratios.median().to_dict(),
+        "ratios_by_turn": ratios.to_dict("records"),
+    }
 
 
 def command(folder: str, device: str) -> Result:
