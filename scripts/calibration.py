@@ -27,9 +27,12 @@ from torch import Tensor
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.scales import Scales
 from torchrem.simulation.simulator import simulate
 
 FORMULA = "sender(x) + receiver(x) + pshift(AB-BA)"
+# Neither takes anything from the data: all columns are indicators, and nothing is centred.
+PRIORS: dict[str, Any] = {"default": {"center_intercept": False}, "paper": "paper"}
 MOST_Z = 4.0  # a z-score that a right sampler seldom reaches by chance
 
 
@@ -48,7 +51,7 @@ def prior_predictive(
     bound = model._specification.bind(one)
     if bound.layout.prior.center_intercept:
         raise ValueError("A prior that is centred on the data cannot be drawn from before them.")
-    hierarchy = Hierarchy(bound.layout, bound.layout.predictors(one), 0.0, torch.device("cpu"))
+    hierarchy = Hierarchy(bound.layout, bound.layout.predictors(one), Scales(), torch.device("cpu"))
     with torch.random.fork_rng([]), pyro.plate("replicates", replicates):
         torch.manual_seed(seed)
         trace = pyro.poutine.trace(hierarchy.model).get_trace()
@@ -101,9 +104,9 @@ def departures(rank: np.ndarray) -> np.ndarray:
     return scores.mean(1) / scores.std(1, ddof=1) * np.sqrt(len(rank))
 
 
-def calibrate(method: str, replicates: int, seed: int) -> pd.DataFrame:
-    """A row for each kind of parameter, for four sequences of 15 events under the paper's prior."""
-    model = torchrem.Model(FORMULA, "temporal", "partial", "paper")
+def calibrate(method: str, replicates: int, seed: int, prior: str) -> pd.DataFrame:
+    """A row for each kind of parameter, for four sequences of 15 events."""
+    model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS[prior])
     found = ranks(model, replicates, 4, 15, 5, seed, method=method, warmup=50, draws=30)
     rows = {
         name: {
@@ -155,6 +158,7 @@ def main() -> int:
     )
     parser.add_argument("check", choices=["ranks", "films"])
     parser.add_argument("--method", default="mcmc")
+    parser.add_argument("--prior", choices=list(PRIORS), default="default", help="for ranks")
     parser.add_argument("--replicates", type=int, default=400)
     parser.add_argument("--reference", type=Path, help="for films: another program's posterior")
     parser.add_argument("--seed", type=int, default=0)
@@ -165,7 +169,7 @@ def main() -> int:
         parser.error("the z-scores need at least 30 replicates")
     began = time.process_time()
     if options.check == "ranks":
-        table = calibrate(options.method, options.replicates, options.seed)
+        table = calibrate(options.method, options.replicates, options.seed, options.prior)
     else:
         table = films(options.method, options.reference, options.seed)
     print(table.round(3).to_string())

@@ -43,3 +43,17 @@ def reference(upstream):
 @pytest.fixture(scope="session")
 def films(upstream):
     return torchrem.datasets.films()
+
+
+@pytest.fixture(scope="session")
+def case():
+    """Reads a folder of cases/: its events, and values worked out without torchrem."""
+
+    def read(name, **options):
+        folder = Path(__file__).with_name("cases") / name
+        if (folder / "actors.csv").is_file():
+            options["actors"] = folder / "actors.csv"
+        data = torchrem.read_events(folder / "events.csv", **options)
+        return data, json.loads((folder / "right.json").read_text())
+
+    return read

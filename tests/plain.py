@@ -59,15 +59,16 @@ class Term:
 
     def __init__(self, name, *args, **options):
         self.name, self.args, self.options = name, args, options
+        self.labels = None  # of the columns to keep, out of all its levels; by default the usual
 
     def __repr__(self):
         if self.name == ":":
             return ":".join(map(repr, self.args))
-        words = [*self.args, *(f"{k}={str(v).lower()}" for k, v in self.options.items())]
+        words = [*map(str, self.args), *(f"{k}={str(v).lower()}" for k, v in self.options.items())]
         return f"{self.name}({','.join(words)})"
 
     def windows(self):
-        if self.name == ":":
+        if self.name in (":", *TRANSFORMS):
             return [window for part in self.args for window in part.windows()]
         moves = "window" in self.options and self.options.get("clock") != "event"
         return [self.options["window"]] if moves else []
@@ -117,12 +118,28 @@ class Moment:
             ]
             kinds = world.levels["type"] if world.typed else [None]
             self.risk = [(i, j, kind) for i, j in pairs for kind in kinds]
-        self._spread = {}
+        self._spread, self.every_level = {}, False
 
     def row(self, terms, candidate):
-        return [x for term in terms for x in self.columns(term, *candidate)]
+        return [x for term in terms for x in self.kept(term, *candidate)]
+
+    def kept(self, term, *candidate):
+        if term.labels is None:
+            return self.columns(term, *candidate)
+        self.every_level, cells = True, {(): 1.0}
+        for part in term.args if term.name == ":" else [term]:
+            self.levels = None
+            values = self.columns(part, *candidate)
+            names = [f"{part}[{level}]" for level in self.levels] if self.levels else [repr(part)]
+            own = list(zip(names, values, strict=True))
+            cells = {(*cell, name): x * y for cell, x in cells.items() for name, y in own}
+        self.every_level, values = False, {":".join(cell): x for cell, x in cells.items()}
+        return [values[label] for label in term.labels]
 
     def columns(self, term, i, j, kind):
+        if term.name in TRANSFORMS:
+            values = self.columns(term.args[0], i, j, kind)
+            return [TRANSFORMS[term.name](x, **term.options) for x in values]
         if term.name == ":":
             parts = [self.columns(part, i, j, kind) for part in term.args]
             return [math.prod(values) for values in product(*parts)]
@@ -157,7 +174,8 @@ class Moment:
         if "level" in term.options:
             return [float(value == term.options["level"])]
         left_out = None if term.options.get("random") else term.options.get("reference", levels[0])
-        return [float(value == level) for level in levels if level != left_out]
+        self.levels = [level for level in levels if level != left_out or self.every_level]
+        return [float(value == level) for level in self.levels]
 
     def covariate(self, term, i, j):
         name, (column,) = term.name, term.args
@@ -297,6 +315,12 @@ class Moment:
         return 0
 
 
+TRANSFORMS = {
+    "log1p": lambda x, unit=1: math.log(1 + x / unit),
+    "sqrt": math.sqrt,
+    "any": lambda x: float(x > 0),
+    "offset": lambda x, effect=1: effect * x,  # a column here, whose effect the caller holds at 1
+}
 COVARIATES = {
     "sender": None,
     "receiver": None,

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from torchrem.statistics.history import History
     from torchrem.statistics.registry import register
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
     "EventData",
     "Fit",

@@ -19,8 +19,9 @@ from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
 from torchrem.evaluation.effects import effects_for
 from torchrem.evaluation.forecast import next_events
 from torchrem.evaluation.frequency import frequency_scores
-from torchrem.evaluation.health import chain_warnings, prior_warnings
+from torchrem.evaluation.health import chain_warnings
 from torchrem.evaluation.inference_data import to_inference_data
+from torchrem.evaluation.influence import prior_warnings
 from torchrem.evaluation.loo import LEAST_DRAWS, Pointwise
 from torchrem.evaluation.matching import warn_of_namesakes
 from torchrem.evaluation.predictive import predictive_checks
@@ -30,6 +31,7 @@ from torchrem.evaluation.summary import summarise
 from torchrem.inference.methods import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
 from torchrem.likelihood.kept import KeptBlocks
+from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Bound, check_likelihood, require_data
 from torchrem.statistics.base import Statistic
@@ -109,7 +111,9 @@ class Fit:
         found = list(self._estimate.warnings)
         if self.settings["method"] in MARKOV_CHAINS:
             found += chain_warnings(self._summary, self._estimate)
-        return found + prior_warnings(self._estimate, self._bound.layout)
+        if self.settings["method"] != "mle":
+            found += prior_warnings(self._estimate, self._bound.layout)
+        return found
 
     @cached_property
     def _summary(self) -> pd.DataFrame:
@@ -119,6 +123,15 @@ class Fit:
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat."""
         return self._summary.copy()
+
+    def priors(self) -> pd.DataFrame:
+        """The priors that were used, in each column's own unit. No rows for `mle`.
+
+        The columns are `parameter`, `term`, `prior` (in words), its `location` and `scale`, and the
+        `spread` of the term's column, by which the default prior is scaled.
+        """
+        table = prior_table(self._bound.layout, self._estimate.scales)
+        return table[:0] if self.settings["method"] == "mle" else table
 
     def criteria(self) -> dict[str, float]:
         """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle."""
@@ -220,7 +233,11 @@ class Fit:
         return surprise_table(data, self._all_scores(data), threshold)
 
     def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
-        """Each sequence's `top` likeliest next events, with probabilities averaged over draws."""
+        """Each sequence's `top` likeliest next events, with probabilities averaged over draws.
+
+        `choice` does not model who sends. It gives each sender's `top` likeliest receivers, whose
+        probabilities are given that sender, as a column `given` says.
+        """
         data = self._accept(data)
         draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
         limit = self._bound.specification.max_memory_gb

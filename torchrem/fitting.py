@@ -1,23 +1,27 @@
 """From a bound model and its data to an estimate."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose, listing
+from torchrem.evaluation.risk_set import risk_set_warnings
 from torchrem.inference.identify import flat_terms, null_space
 from torchrem.inference.methods import METHODS, find_method
 from torchrem.inference.newton import starting_point
+from torchrem.inference.resampling import sampling_warnings
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.shard import Shard
+from torchrem.inference.units import data_scales
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.kept import KeptBlocks
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.prior import Prior
 from torchrem.specification import Bound
 from torchrem.statistics.base import is_learned
 from torchrem.training.options import Options
@@ -69,17 +73,22 @@ def estimate(
     dtype: torch.dtype,
     shard: Shard,
     kept: Sequence[KeptBlocks] = (),
+    checked: bool = True,
 ) -> Estimate:
     """Train any learned statistics, build this process's design, and run a method on it.
 
-    Only rank 0's estimate has every sequence's effects.
+    Only rank 0's estimate has every sequence's effects. If `checked`, sampled controls are
+    compared with more of them.
     """
     trained: Mapping[str, Any] = {}
     if any(map(is_learned, bound.networks)):
         options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
-        target = _target(bound, data, run.seed, device, dtype, shard, kept)
-        warnings = [] if method == "mle" else _unidentified(target)
+        target, sample, build = _target(bound, data, run.seed, device, dtype, shard, kept)
+        warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
+        warnings += risk_set_warnings(bound.networks, data)
+        if checked and sample.controls and bound.specification.likelihood != "rate":
+            warnings += sampling_warnings(target, sample, build, prior=method != "mle")
         result = find_method(method, options)(target, run, **options)
         beta = result.parameters["beta"]
         at_mean = shard.sum(target.design.value(beta.mean((0, 1)).to(device)[None]).sum())
@@ -88,6 +97,7 @@ def estimate(
         parameters={**result.parameters, "beta": shard.gather(beta, 2)},
         info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
         warnings=(*warnings, *result.warnings, *_conditional(bound)),
+        scales=target.hierarchy.scales,
     )
 
 
@@ -99,28 +109,29 @@ def _target(
     dtype: torch.dtype,
     shard: Shard,
     kept: Sequence[KeptBlocks],
-) -> Target:
+) -> tuple[Target, DesignOptions, Callable[[DesignOptions], Design]]:
+    """The posterior, its design's options, and how to build this process's design with others."""
     s, layout = bound.specification, bound.layout
     with shard.together():
         places = shard.divide(data)
         own = replace(data, sequences=tuple(data.sequences[k] for k in places))
         options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
         design = Design.build(bound.networks, own, options, kept)
-    rate = log_rate(design, bound, shard)
+    scales = data_scales(design, bound.networks[0].likelihood, shard)
     with shard.together():
-        hierarchy = Hierarchy(layout, layout.predictors(data)[places], rate, device)
-        return Target.of(design, hierarchy, dtype, shard)
+        hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
+        target = Target.of(design, hierarchy, dtype, shard)
+    return target, options, partial(Design.build, bound.networks, own)
 
 
-def log_rate(design: Design, bound: Bound, shard: Shard | None = None) -> float:
-    """log(events / time at risk), or 0 for a likelihood without a clock."""
-    if bound.networks[0].likelihood not in ("temporal", "rate"):
-        return 0.0
-    totals = torch.stack([design.events.sum(), design.time_at_risk.sum()])
-    events, time = (shard or Shard()).sum(totals).tolist()
-    if time <= 0:
-        raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
-    return math.log(events / time)
+def _ignored_prior(bound: Bound) -> list[str]:
+    """`pooled` says what is estimated, and so is all of a prior that mle reads."""
+    if replace(bound.specification.prior, pooled=()) == Prior():
+        return []
+    return [
+        "mle ignores the prior that it was given. Use method='map' or mcmc to apply it. To hold an "
+        "effect at a value, make its term an offset, as in offset(inertia(), effect=0.3)."
+    ]
 
 
 def _conditional(bound: Bound) -> list[str]:

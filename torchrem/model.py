@@ -48,7 +48,8 @@ class Model:
         likelihood: "temporal" (the default if events have times), "ordinal", "choice", "rate", or
             "actor" for `rate` and `choice` as one model.
         pooling: "partial" (the default for several sequences), "none" or "complete".
-        prior: "default", "paper", "student_t", "half_normal", a `Prior`, or a dict of its options.
+        prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", a `Prior`, or a
+            dict of its options.
         rate: the formula of the senders' rates, under "actor". `formula` is then the choice's.
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -60,15 +60,18 @@ class Terms:
         labels = ["0"] * (not self.intercept) + [statistic.label for statistic in self.statistics]
         return " + ".join(labels) or "1"
 
-    def network(self, likelihood: str, data: EventData, copy: bool) -> IntensityNetwork:
+    def network(
+        self, likelihood: str, data: EventData, copy: bool, saved: Collection[str] | None = None
+    ) -> IntensityNetwork:
         """The intensity network, on copies of the statistics or on the statistics themselves."""
         statistics = list(deepcopy(self.statistics) if copy else self.statistics)
         written = any(isinstance(statistic, Intercept) for statistic in statistics)
         if likelihood in ("temporal", "rate") and self.intercept and not written:
             statistics.insert(0, Intercept())
-        if not statistics:
-            raise ModelError(f"The {likelihood} likelihood needs at least one term.")
-        return IntensityNetwork(statistics, likelihood, data)
+        if all(statistic._offset for statistic in statistics):
+            beside = " beside its offsets" * bool(statistics)
+            raise ModelError(f"The {likelihood} likelihood needs at least one term{beside}.")
+        return IntensityNetwork(statistics, likelihood, data, saved)
 
 
 @dataclass(frozen=True)
@@ -83,8 +86,8 @@ class Specification:
     controls: int | None
     max_memory_gb: float
 
-    def bind(self, data: EventData, copy: bool = True) -> Bound:
-        """Settle the defaults, and set the statistics up on the data."""
+    def bind(self, data: EventData, copy: bool = True, saved: list[str] | None = None) -> Bound:
+        """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
         default = "actor" if self.rate else "temporal" if data.timed else "ordinal"
         likelihood = self.likelihood or default
@@ -92,15 +95,14 @@ class Specification:
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         with on_host():
             if likelihood == "actor":
-                rate = (self.rate or Terms(())).network("rate", data, copy)
+                own = saved and [term[5:] for term in saved if term.startswith("rate.")]
+                rate = (self.rate or Terms(())).network("rate", data, copy, own)
                 rate.terms = [f"rate.{term}" for term in rate.terms]
-                networks = (rate, self.formula.network("choice", data, copy))
+                networks = (rate, self.formula.network("choice", data, copy, saved))
             else:
-                networks = (self.formula.network(likelihood, data, copy),)  # type: ignore[assignment]
-        terms = [term for network in networks for term in network.terms]
-        source = [statistic for network in networks for statistic in network.source]
+                networks = (self.formula.network(likelihood, data, copy, saved),)  # type: ignore[assignment]
         settled = replace(self, likelihood=likelihood, pooling=pooling)
-        return Bound(settled, networks, Layout(self.prior, pooling, terms, source, data))
+        return Bound(settled, networks, Layout(self.prior, pooling, networks, data))
 
 
 @dataclass(frozen=True)

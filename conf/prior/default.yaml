@@ -1,11 +1,11 @@
-# The arguments of torchrem.Prior.
+# The arguments of torchrem.Prior. A number is taken as it is, in the column's own unit.
 mu_mean: 0.0
-mu_sd: 2.0
+mu_sd: null             # 2 over the column's spread; 2 with an inverse gamma
 center_intercept: true  # on log(events / time at risk)
-sigma: inverse_gamma    # on sigma squared; or half_normal, on sigma
-sigma_shape: 5.0
-sigma_rate: 1.0
-sigma_scale: 1.0        # of the half-normal
+sigma: null             # half_normal; inverse_gamma, on sigma squared, if a shape or rate is given
+sigma_shape: null       # of the inverse gamma: 5
+sigma_rate: null        # of the inverse gamma: 1
+sigma_scale: null       # of the half-normal: 1 over the column's spread
 family: normal          # or student_t
 nu_mean: 30.0           # of the Student-t's degrees of freedom
 terms: {}               # a term's own settings: {"inertia()": {mu_sd: 0.1}}

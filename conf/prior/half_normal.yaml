@@ -1,4 +1,4 @@
-# Lets sigma come near 0, or grow large.
+# The default, by the name of its prior for sigma.
 defaults:
   - default
   - _self_

@@ -1,6 +1,6 @@
 # The paper's prior, which centres the intercept on 0.
 defaults:
-  - default
+  - inverse_gamma
   - _self_
 
 center_intercept: false

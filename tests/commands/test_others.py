@@ -29,7 +29,7 @@ class ToFirst(torchrem.Statistic):
 
 def test_simulated_tables_read_back_with_their_truth(command):
     command("simulate data=classrooms data.rooms=2 data.events=[20,30] seed=4 out=rooms")
-    scenario = classrooms(2, (20, 30), seed=4)
+    scenario = classrooms(2, (20, 30), [0.4, 0.8, 0.2, 0.0, 0.6, 0.1], seed=4)
     data = torchrem.read_events("rooms")
     assert not any("Not read" in note for note in data.notes)
     assert fingerprint(data) == fingerprint(scenario.data)

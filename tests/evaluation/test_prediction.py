@@ -51,8 +51,11 @@ def test_predict_averages_the_chances_over_draws(likelihood):
         for row in table.to_dict("records")
     }
     assert found == pytest.approx(expected)
-    assert table["probability"].is_monotonic_decreasing
-    assert list(fit.predict(top=2)["rank"]) == [1, 2, 1, 2]
+    groups = table.groupby("sender" if likelihood == "choice" else "sequence")["probability"]
+    assert groups.is_monotonic_decreasing.all()
+    assert groups.sum().to_numpy() == pytest.approx(1)
+    assert list(fit.predict(top=2)["rank"]) == [1, 2] * 2 * len(groups)
+    assert set(table.get("given", ())) == ({"sender"} if likelihood == "choice" else set())
 
 
 def test_sequences_are_matched_by_label_and_new_ones_get_mu(sampled):

@@ -9,11 +9,9 @@ import torch
 import torchrem
 from tests.evaluation import dense
 from torchrem.evaluation import convergence
-from torchrem.evaluation.health import chain_warnings, prior_warnings
+from torchrem.evaluation.health import chain_warnings
 from torchrem.evaluation.inference_data import arviz
 from torchrem.evaluation.summary import draws_of
-from torchrem.inference.run import Estimate
-from torchrem.simulation.scenarios import core_periphery
 
 
 @pytest.mark.parametrize(
@@ -124,20 +122,6 @@ def test_chain_warnings_fire_only_with_cause(sampled):
     (message,) = chain_warnings(healthy, replace(estimate, info={"divergences": 3}))
     assert message.startswith("3 of 200 draws")
     assert any("effective sample size" in message for message in sampled.warnings)
-
-
-@pytest.mark.parametrize(
-    ("sequences", "sigma", "words"),
-    [(2, 0.45, "too few"), (40, 0.0, "more alike"), (40, 0.6, None)],
-)
-def test_a_sigma_that_the_prior_set_is_reported(sequences, sigma, words):
-    """On σ's exact conjugate posterior, given effects that are known."""
-    data = core_periphery(2, 3).data
-    layout = torchrem.Model("sender(core)", "ordinal")._specification.bind(data).layout
-    precision = np.random.default_rng(0).gamma(5 + sequences / 2, size=(1, 4000, 1))
-    draws = torch.tensor(precision / (1 + sequences * sigma**2 / 2)) ** -0.5
-    found = prior_warnings(Estimate({"sigma": draws}, {}), layout)
-    assert [words in m and "sender(core)" in m for m in found] == [True] * (words is not None)
 
 
 def test_a_saved_fit_gives_the_same_answers(sampled, tmp_path):

@@ -11,8 +11,8 @@ import torchrem
 from scripts.calibration import template
 from torchrem.data.events import Covariate, EventData
 from torchrem.evaluation.convergence import describe
-from torchrem.fitting import log_rate
 from torchrem.inference.run import Target
+from torchrem.inference.units import data_scales
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
@@ -25,14 +25,14 @@ EVERYTHING = {"covariates": ["w"], "groups": "school", "pooled": ["sender(x)"]}
 # The arguments of a Model for each prior option, pooling and likelihood.
 MODELS = {
     "default": {},
-    "half_normal": {"prior": {"sigma": "half_normal"}},
+    "inverse_gamma": {"prior": {"sigma": "inverse_gamma"}},
     "student_t": {"prior": {"family": "student_t", "nu_mean": 8}},
     "per_term": {"prior": {"terms": {"sender(x)": {"mu_mean": 1, "mu_sd": 0.5, "sigma_rate": 3}}}},
     "pooled": {"prior": {"pooled": ["intercept"]}},
     "covariates": {"prior": {"covariates": ["w", "school"]}},
     "groups": {"prior": {"groups": "school"}},
     "everything": {"prior": EVERYTHING},
-    "everything_half_normal": {"prior": EVERYTHING | {"sigma": "half_normal"}},
+    "everything_inverse_gamma": {"prior": EVERYTHING | {"sigma": "inverse_gamma"}},
     "everything_student_t": {"prior": EVERYTHING | {"family": "student_t"}},
     "none": {"pooling": "none"},
     "none_pooled": {"pooling": "none", "prior": {"pooled": ["intercept"]}},
@@ -78,7 +78,8 @@ def target_of(model, data):
     bound = model._specification.bind(data)
     design = Design.build(bound.networks, data, DesignOptions(model._specification.controls))
     predictors, cpu = bound.layout.predictors(data), torch.device("cpu")
-    return Target.of(design, Hierarchy(bound.layout, predictors, log_rate(design, bound), cpu))
+    scales = data_scales(design, bound.networks[0].likelihood)
+    return Target.of(design, Hierarchy(bound.layout, predictors, scales, cpu))
 
 
 def pyro_density(target, values):
@@ -136,14 +137,14 @@ def poisson(lengths, x=(1, 1, 0, 0, 0), effect=0.5, seed=0):
     return EventData(tuple(sequences))
 
 
-def quadrature(data, half_normal=False):
-    """Posterior means and sds of μ, log σ and β for "sender(x)" under the default prior.
+def quadrature(data, half_normal=True):
+    """Posterior means and sds of μ, log σ and β for "sender(x)", with a spread of 1.
 
     Nothing of torchrem's is used. A sequence's likelihood on a grid of (β_0, β_1), between the two
     terms' matrices of p(β | μ, σ), gives its marginal likelihood for all (μ_0, σ_0, μ_1, σ_1).
     """
-    log_sigma = np.arange(-6, 1.4, 0.3) if half_normal else np.arange(-1.8, 1.3, 0.2)
-    mu, log_sigma = (a.ravel() for a in np.meshgrid(np.linspace(-5, 5, 51), log_sigma))
+    log_sigma = np.arange(-6, 1.6, 0.3) if half_normal else np.arange(-1.8, 1.3, 0.2)
+    mu, log_sigma = (a.ravel() for a in np.meshgrid(np.linspace(-6, 6, 61), log_sigma))
     sigma = np.exp(log_sigma)
     spread = stats.invgamma.pdf(sigma**2, 5) * sigma**2
     prior = stats.norm.pdf(mu, 0, 2) * (
@@ -185,7 +186,7 @@ def _likelihood_grid(sequence, centre):
         return (counts * eta - 4 * sequence.end * np.exp(eta)).sum(-1)
 
     near = optimize.minimize(lambda b: b @ b / 2 - log_likelihood(*(centre + b * unit)), [0, 0]).x
-    points = (centre + near * unit)[:, None] + unit[:, None] / 2 * np.sinh(np.linspace(-3, 3, 601))
+    points = (centre + near * unit)[:, None] + unit[:, None] / 2 * np.sinh(np.linspace(-4, 4, 801))
     grids, edges = points[:, 1::2], points[:, ::2]
     values = log_likelihood(grids[0][:, None], grids[1][None])
     return grids, edges, np.exp(values - values.max())

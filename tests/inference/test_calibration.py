@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import torchrem
-from scripts.calibration import FORMULA, MOST_Z, departures, ranks
+from scripts.calibration import FORMULA, MOST_Z, PRIORS, departures, ranks
 
 QUICK = {"mcmc": {}, "slice": {}, "tempering": {"temperatures": 2, "sweeps": 1}}
 
@@ -22,9 +22,9 @@ def test_the_statistic_sees_a_bias_and_a_wrong_width():
     assert departures(norm.cdf(truth, scale=1.4))[1] < -MOST_Z
 
 
-@pytest.mark.parametrize("method", QUICK)
-def test_the_hierarchy_is_calibrated(method):
-    model = torchrem.Model(FORMULA, "temporal", "partial", "paper")
+@pytest.mark.parametrize(("method", "prior"), [("mcmc", "default"), *((m, "paper") for m in QUICK)])
+def test_the_hierarchy_is_calibrated(method, prior):
+    model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS[prior])
     settings = {"method": method, "chains": 16, "warmup": 20, "draws": 1, **QUICK[method]}
     z = largest(ranks(model, 40, 4, 15, **settings))
     assert set(z) == {"mu", "sigma", "beta", "log_likelihood"}
@@ -46,6 +46,7 @@ def test_skewed_posteriors_are_calibrated(method):
 
 
 def test_mcmc_is_calibrated_only_with_its_metropolis_correction(monkeypatch):
+    monkeypatch.setattr("torchrem.inference.mcmc.SEQUENCE_ACCEPTANCE", 0.8)  # more to correct
     z = skewed("mcmc", 8000)
     assert max(z.values()) < MOST_Z, z
     monkeypatch.setattr("torchrem.inference.mcmc.metropolis", lambda error, _: error.isfinite())

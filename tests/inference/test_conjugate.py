@@ -8,19 +8,19 @@ import torch
 from torch.distributions import InverseGamma, MultivariateNormal
 
 from tests.inference.cases import model_named, pyro_density, small, target_of
+from torchrem.inference.collapsed import Collapsed
 from torchrem.inference.conjugate import Conjugate
 from torchrem.inference.loop import Randomness
 from torchrem.inference.run import Run
-from torchrem.inference.slice import Slice
 from torchrem.inference.tempering import Replicas, Tempering
 
 close = partial(torch.testing.assert_close, rtol=1e-8, atol=1e-8)
 CONJUGATE = ["default", "per_term", "pooled", "covariates", "groups", "everything", "random"]
 
 
-def setting(name):
+def setting(name, **prior):
     """A target, and five values of each of its sites."""
-    target = target_of(model_named(name), small())
+    target = target_of(model_named(name, **prior), small())
     random = Randomness(0, 0, torch.device("cpu")).at(0)
     values = target.coordinates.values(random.normal((5, target.coordinates.size)) / 2)
     return target, values, random.normal((5, 4, len(target.hierarchy.varying))) / 2
@@ -42,7 +42,7 @@ def tempered(target, values, t):
 @pytest.mark.parametrize("t", [1.0, 2.5])
 @pytest.mark.parametrize("name", CONJUGATE)
 def test_the_spreads_conditionals(name, t):
-    target, values, beta = setting(name)
+    target, values, beta = setting(name, sigma="inverse_gamma")
     values, conjugate = held(values | {"beta": beta}, ["sigma", "tau"]), Conjugate(target)
     total = 0
     for site, squares in conjugate.squares(values, values["beta"]).items():
@@ -66,8 +66,8 @@ def test_the_coefficients_conditional(name):
 
 @pytest.mark.parametrize("name", ["per_term", "random_complete"])
 def test_the_collapsed_factor_is_the_integral_over_sigma(name):
-    target, values, beta = setting(name)
-    values, sampler = held(values), Slice(target, Run())
+    target, values, beta = setting(name, sigma="inverse_gamma")
+    values, sampler = held(values), Collapsed(target, Run())
     sigma = torch.tensor(np.geomspace(0.02, 50, 200))
     index, integrals = torch.arange(values["sigma"].shape[1]), []
     for one in beta:
@@ -84,7 +84,7 @@ def test_the_collapsed_factor_is_the_integral_over_sigma(name):
     close(found.diff(), torch.stack(integrals).diff())
 
 
-@pytest.mark.parametrize("name", [*CONJUGATE, "everything_half_normal", "random_none"])
+@pytest.mark.parametrize("name", [*CONJUGATE, "everything_inverse_gamma", "random_none"])
 def test_the_tempered_density(name):
     target, values, beta = setting(name)
     theta = target.coordinates.theta(values, (5,))

@@ -90,7 +90,7 @@ def test_swaps_are_reported_and_fall_with_the_gap():
 def test_hot_chains_stay_proper_without_data():
     """The plain power of this posterior has no integral at t = 4, and σ would run away."""
     data = small(sequences=12).head({f"s{k}": 0 for k in range(1, 12)})
-    target = target_of(torchrem.Model(FORMULA), data)
+    target = target_of(torchrem.Model(FORMULA, prior="inverse_gamma"), data)
     sampler = Tempering(target, Run(chains=200, warmup=0), [4.0], 1)
     random = Randomness(0, 0, torch.device("cpu"))
     state = sampler.init(random.at(-1))

@@ -7,7 +7,7 @@ from scipy.optimize import minimize
 from torch.autograd.functional import hessian
 
 import torchrem
-from tests.inference.cases import FORMULA, model_named, pyro_density, small, target_of
+from tests.inference.cases import FORMULA, model_named, pyro_density, simulated, small, target_of
 
 SPREADS = ("sigma", "tau")
 
@@ -29,7 +29,7 @@ def flat_density(target, names, fixed):
     ["default", "per_term", "everything", "none", "complete", "random_complete", "actor"],
 )
 def test_map_is_the_mode_of_the_pyro_model(name):
-    model, data = model_named(name), small(events=40)
+    model, data = model_named(name, sigma="inverse_gamma"), small(events=40)
     target, found = target_of(model, data), model.fit(data, "map")._estimate
     h = target.hierarchy
     names = [*target.coordinates.shapes, *["beta"] * bool(len(h.varying))]
@@ -55,6 +55,18 @@ def test_map_is_the_mode_of_the_pyro_model(name):
     for site in linear:
         ours = h.take_varying(found.sd[site]) if site == "beta" else found.sd[site]
         torch.testing.assert_close(ours, sd[site][0], rtol=1e-3, atol=0, msg=site)
+
+
+@pytest.mark.parametrize("sigma", [0.0, 0.5])
+def test_map_takes_a_half_normal_sigma_near_the_posteriors_own(sigma):
+    """Its joint mode with the effects is at 0."""
+    beta = [-1, 0.5, 1] + sigma * np.random.default_rng(0).standard_normal((12, 3))
+    data, model = simulated(beta, 60), torchrem.Model(FORMULA)
+    exact, mode = (
+        model.fit(data, m).summary().query("parameter != 'beta'") for m in ("mcmc", "map")
+    )
+    assert (abs(mode["estimate"] - exact["estimate"]) < 0.7 * exact["sd"]).all()
+    np.testing.assert_allclose(mode["sd"][:3], exact["sd"][:3], rtol=0.2)
 
 
 @pytest.mark.parametrize("likelihood", ["temporal", "ordinal"])

@@ -1,5 +1,6 @@
 """Every sampler against posteriors that were worked out without it."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -9,7 +10,8 @@ import torch
 import torchrem
 from tests.inference import cases
 from tests.inference.cases import assert_posterior, poisson, quadrature
-from torchrem.inference.slice import Slice
+from torchrem.data.events import Covariate
+from torchrem.inference.collapsed import Collapsed
 
 # Chains are a batch, so many short ones cost little.
 SETTINGS = {
@@ -22,7 +24,7 @@ SETTINGS = {
 
 
 @cache
-def few_events(half_normal=False):
+def few_events(half_normal=True):
     data = poisson([3, 6, 12])
     return data, quadrature(data, half_normal)
 
@@ -34,10 +36,10 @@ def test_samplers_match_quadrature(method):
     assert_posterior(fit, expected, 60 if method in ("nuts", "hmc") else 400)
 
 
-@pytest.mark.parametrize("method", ["mcmc", "tempering"])
-def test_samplers_match_quadrature_under_the_half_normal(method):
-    data, expected = few_events(half_normal=True)
-    fit = torchrem.Model("sender(x)", prior="half_normal").fit(data, method, **SETTINGS[method])
+@pytest.mark.parametrize("method", ["mcmc", "slice", "tempering"])
+def test_samplers_match_quadrature_under_the_inverse_gamma(method):
+    data, expected = few_events(half_normal=False)
+    fit = torchrem.Model("sender(x)", prior="inverse_gamma").fit(data, method, **SETTINGS[method])
     assert_posterior(fit, expected, 400)
 
 
@@ -64,7 +66,11 @@ OPTIONS = ["everything", "none_pooled", "complete", "random_complete"]
     ("name", "method"),
     [
         *((name, method) for name in OPTIONS for method in ("slice", "tempering")),
-        ("everything_half_normal", "tempering"),
+        ("everything_inverse_gamma", "slice"),
+        ("everything_inverse_gamma", "tempering"),
+        ("per_term", "slice"),
+        ("per_term", "tempering"),
+        ("everything", "mcmc"),
         ("random_complete", "mcmc"),
     ],
 )
@@ -91,22 +97,24 @@ def test_mcmc_reaches_the_open_tail_of_a_student_t():
 
 def test_slice_needs_its_sequential_correction(monkeypatch):
     """With no warm-up the stand-in stays wrong, and only the correction keeps the draws right."""
-    data, expected = few_events()
-    init = Slice.init
+    data, expected = few_events(half_normal=False)
+    model, init = torchrem.Model("sender(x)", prior="inverse_gamma"), Collapsed.init
 
     def misled(self, random):
         state = init(self, random)
         return state._replace(typical=state.typical + 3)
 
     def fit():
-        found = torchrem.Model("sender(x)").fit(data, "slice", chains=64, warmup=0, draws=150)
+        found = model.fit(data, "slice", chains=64, warmup=0, draws=150)
         sites = found._estimate.parameters
         sites |= {name: value[:, 40:] for name, value in sites.items()}
         return found
 
-    monkeypatch.setattr(Slice, "init", misled)
+    monkeypatch.setattr(Collapsed, "init", misled)
     assert_posterior(fit(), expected, 250)
-    monkeypatch.setattr(Slice, "_correct", lambda _, old, *rest: torch.ones(old.shape[:2]).bool())
+    monkeypatch.setattr(
+        Collapsed, "_correct", lambda _, old, *rest: torch.ones(old.shape[:2]).bool()
+    )
     with pytest.raises(AssertionError, match="is off by"):
         assert_posterior(fit(), expected, 250)
 
@@ -124,10 +132,20 @@ HARD = {
 }
 
 
+@pytest.mark.parametrize("prior", ["default", "inverse_gamma"])
 @pytest.mark.parametrize("case", HARD)
-def test_mcmc_on_hard_cases(case):
+def test_mcmc_on_hard_cases(case, prior):
     data = HARD[case]()
-    fit = torchrem.Model("sender(x)").fit(data, draws=400)
+    fit = torchrem.Model("sender(x)", prior=prior).fit(data, draws=600)
     assert fit.diagnostics["divergences"] == 0
     assert np.all(fit.summary()["r_hat"] < 1.02)
-    assert_posterior(fit, quadrature(data), 400)
+    unit = torch.ones(2)
+    if prior == "default" and case == "counts in the thousands":
+        unit[1] = np.concatenate([s.attributes["x"].value[s.sender] for s in data]).std()
+        x = {"x": Covariate.constant(data.sequences[0].attributes["x"].value / float(unit[1]))}
+        data = replace(data, sequences=tuple(replace(s, attributes=x) for s in data))
+
+    def in_units(name, value):
+        return cases.unconstrained(name, value * unit)
+
+    assert_posterior(fit, quadrature(data, prior == "default"), 400, transform=in_units)

@@ -54,6 +54,10 @@ class Case:
             self.model = torchrem.Model(*text.values(), *text)
         self.networks = self.model._specification.bind(self.data).networks
         self.widths = [len(network.terms) for network in self.networks]
+        for network, terms in zip(self.networks, parts.values(), strict=True):
+            for term, statistic in zip(terms[::-1], network.statistics[::-1], strict=False):
+                if term.name == ":":  # which levels it keeps is tested in test_levels.py
+                    term.labels = statistic.column_labels
         random_ = np.random.default_rng(seed)
         beta = size * random_.standard_normal((len(world.groups), sum(self.widths)))
         self.beta, self.text, expected = torch.from_numpy(beta), str(text), []
@@ -61,8 +65,12 @@ class Case:
             found = []
             owns = np.split(effects, np.cumsum(self.widths)[:-1])
             for (name, terms), own in zip(parts.items(), owns, strict=True):
-                terms = [Term("intercept")] * (name in ("temporal", "rate")) + terms
-                found.append(plain.evaluate(world, group, terms, name, own))
+                held = [term for term in terms if term.name == "offset"]
+                free = [term for term in terms if term.name != "offset"]
+                terms = [Term("intercept")] * (name in ("temporal", "rate")) + free + held
+                n, own = len(own), np.append(own, [1.0] * len(held))
+                value, gradient, information = plain.evaluate(world, group, terms, name, own)
+                found.append((value, gradient[:n], information[:n, :n]))
             values, gradients, blocks = zip(*found, strict=True)
             expected.append((sum(values), np.concatenate(gradients), block_diag(*blocks)))
         self.value, self.gradient, self.information = map(np.array, zip(*expected, strict=True))
@@ -143,6 +151,33 @@ def test_terms_and_products_together(likelihood, data):
     case = mixed_case(data, likelihood)
     case.check_function(lambda beta: case.model.log_likelihood(case.data, beta))
     case.check_design()
+
+
+COUNTS = [t for t in TERMS if t.name in ("inertia", "reciprocity", "outdegree", "otp", "recency")]
+
+
+@pytest.mark.parametrize("likelihood", LIKELIHOODS)
+@examples(8)
+@given(data=st.data())
+def test_transforms_and_offsets(likelihood, data):
+    world = data.draw(worlds(off=[*REFUSED[likelihood], "undirected"], salt=likelihood))
+    rng = random.Random(seed := data.draw(seeds))
+    for group in world.groups:
+        group.events = [event._replace(weight=abs(event.weight)) for event in group.events]
+
+    def wrapped(name, likelihood, **options):
+        while True:
+            term = with_options(rng, rng.choice(COUNTS), world)
+            if suits(term, world, likelihood) and term.options.get("scale") != "standard":
+                return Term(name, term, **options)
+
+    def terms(name):
+        logged = wrapped("log1p", name, unit=rng.choice([1, 0.01]))
+        held = [wrapped("offset", name, effect=-0.4), Term("offset", wrapped("log1p", name))]
+        return [logged, *held[: rng.choice([1, 2])], wrapped("sqrt", name), wrapped("any", name)]
+
+    names = ["rate", "choice"] if likelihood == "actor" else [likelihood]
+    Case(world, {name: terms(name) for name in names}, seed).check_design()
 
 
 @pytest.mark.parametrize("likelihood", LIKELIHOODS[:4])

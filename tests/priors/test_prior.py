@@ -33,12 +33,13 @@ def test_the_density_written_out(spread, family):
             return stats.halfnorm.logpdf(sd, scale=[1, 0.2])
         return stats.invgamma.logpdf(sd**2, [5, 2], scale=[1, 3]) + np.log(2 * sd)
 
+    of_w = np.std([s.covariates["w"] for s in data])
     centre = np.log(data.n_events / sum(20 * s.end for s in data))
     mean = mu[[0, 2]] + np.array([[s.covariates["w"]] for s in data]) * slope + group[[0, 1, 0, 1]]
     values = {"mu": mu, "slope": slope, "group": group, "beta": beta, "sigma": sigma, "tau": tau}
     parts = [
         stats.norm.logpdf(mu, [centre, 0, 1], [2, 2, 0.5]),
-        stats.norm.logpdf(slope, 0, [2, 0.5]),
+        stats.norm.logpdf(slope, 0, [2 / (of_w if spread == "half_normal" else 1), 0.5]),
         stats.norm.logpdf(group, 0, tau),
         spread_density(sigma),
         spread_density(tau),
@@ -120,4 +121,6 @@ def test_a_columns_own_setting_beats_its_terms_in_any_order():
 
 
 def test_numpy_numbers_are_numbers():
-    assert torchrem.Prior(mu_mean=np.int64(1), mu_sd=np.float32(2)) == torchrem.Prior(mu_mean=1)
+    assert torchrem.Prior(mu_mean=np.int64(1), mu_sd=np.float32(2)) == torchrem.Prior(
+        mu_mean=1, mu_sd=2
+    )

@@ -37,13 +37,13 @@ def test_student_t_learns_which_term_has_heavy_tails(random):
     assert (found["nu"]["estimate"][1:] > 12).all()
 
 
-def test_half_normal_reaches_sigmas_that_the_papers_prior_does_not(random):
+def test_the_default_reaches_sigmas_that_the_papers_prior_does_not(random):
     sigma = np.array([1.5, 0.02, 0.4])
     data = simulated(MU + sigma * random.standard_normal((30, 3)), 150)
-    found = summary(data, prior="half_normal")
+    found = summary(data)
     assert_found(found["sigma"], sigma, [0.3, 0.06, 0.1])
     assert_found(found["mu"], MU, [0.4, 0.06, 0.12])
-    assert found["sigma"]["upper"].iloc[1] < summary(data)["sigma"]["lower"].iloc[1]
+    assert found["sigma"]["upper"].iloc[1] < summary(data, prior="paper")["sigma"]["lower"].iloc[1]
 
 
 def test_a_term_can_have_its_own_prior(random):
@@ -86,8 +86,8 @@ def test_groups_have_effects_and_a_spread_of_their_own(random):
     data = simulated(random.normal(MU + effects[group], 0.35), 60, teacher=teacher)
     found = summary(data, prior={"groups": "teacher"})
     assert_found(found["tau"], tau, 0.2)
-    assert_found(found["sigma"], 0.35, 0.06)
-    assert_found(found["group"], effects.ravel(), 0.35)
+    assert_found(found["sigma"], 0.35, 0.08)
+    assert_found(found["group"], effects.ravel(), 0.4)
 
 
 def test_random_actor_effects_share_one_sigma(random):

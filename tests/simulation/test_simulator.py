@@ -162,7 +162,7 @@ def test_fitting_recovers_the_simulated_effects():
 @pytest.mark.parametrize("events", [None, 100_000])
 def test_an_explosion_ends_in_an_error(events):
     began = time.process_time()
-    with pytest.raises(ModelError, match=r"exploded in sequence '1'.*scale=share"):
+    with pytest.raises(ModelError, match=r"exploded in sequence '1'.*log1p\(inertia\(\)\)"):
         run(torchrem.Model("inertia()"), crowd(4, end=100.0), [0.0, 0.5], events)
     assert time.process_time() - began < 5
 
@@ -186,7 +186,7 @@ def test_nobody_left_at_risk():
 
 
 def test_a_risk_set_too_large_is_refused():
-    with pytest.raises(ModelError, match=r"25,000,000 pairs.*narrow the risk set"):
+    with pytest.raises(ModelError, match=r"25,000,000 pairs.*risk_set a table"):
         run(torchrem.Model("1"), crowd(5000), [0.0], events=1)
 
 

@@ -14,6 +14,7 @@ from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.statistics.composite import Composite, Product
 from torchrem.statistics.formula import parse
 from torchrem.storage import container
+from torchrem.storage.archive import FORMAT
 from torchrem.storage.values import decode, encode
 
 QUICK = {"chains": 2, "warmup": 10, "draws": 10}
@@ -39,9 +40,9 @@ def saved(groups, tmp_path_factory):
     return path
 
 
-def rewritten(saved, path, change, version=1):
+def rewritten(saved, path, change, version=FORMAT):
     """A copy whose document is changed and whose checksum is right."""
-    document, tensors = container.read(saved, "fit", 1)
+    document, tensors = container.read(saved, "fit", FORMAT)
     change(document)
     container.write(path, "fit", version, document, tensors)
     return path
@@ -93,13 +94,13 @@ def test_every_cut_and_every_altered_byte_is_refused(saved, tmp_path):
 def test_other_files_are_refused(saved, tmp_path):
     torch.save({"beta": torch.ones(2)}, tmp_path / "pickled")
     container.write(tmp_path / "state", "checkpoint", 1, {}, {})
-    rewritten(saved, tmp_path / "newer", lambda _: None, version=2)
+    rewritten(saved, tmp_path / "newer", lambda _: None, version=FORMAT + 1)
     rewritten(saved, tmp_path / "partial", lambda document: document.pop("estimate"))
     for name, message in {
         "absent": "absent",
         "pickled": "not a torchrem fit",
         "state": "is a checkpoint, not a fit",
-        "newer": "format 2.*upgrade",
+        "newer": f"format {FORMAT + 1}.*upgrade",
         "partial": "cannot be rebuilt",
     }.items():
         with pytest.raises(FitFileError, match=message):

@@ -14,7 +14,7 @@ numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
 
 
 @pytest.mark.filterwarnings("error:The statistics no longer give")
-@pytest.mark.parametrize("kind", ["linear", "learned"])
+@pytest.mark.parametrize("kind", ["linear", "levels", "learned"])
 @pytest.mark.parametrize("version", range(1, FORMAT + 1))
 def test_a_fit_of_each_format_loads(version, kind):
     fit = torchrem.load(FOLDER / f"{version}-{kind}.fit")
@@ -23,3 +23,17 @@ def test_a_fit_of_each_format_loads(version, kind):
         assert found[name] == pytest.approx(value, abs=1e-8), name
     assert fit.data.labels == ("room1", "room2", "room3")
     assert fit.simulate(events=5).n_events == 15
+
+
+def test_a_fit_of_format_1_keeps_its_prior_and_its_levels(tmp_path):
+    torchrem.load(FOLDER / "1-levels.fit").save(tmp_path / "again.fit")
+    for path in (FOLDER / "1-levels.fit", tmp_path / "again.fit"):
+        fit = torchrem.load(path)
+        assert "sender(race)[asian]" not in fit.terms
+        assert set(fit.priors()["prior"]) == {
+            "Normal(mean 0, sd 2)",
+            "InverseGamma(shape 5, rate 1) on sigma²",
+        }
+    assert "sender(race)[asian]" in torchrem.load(FOLDER / "2-levels.fit").terms
+    centred = torchrem.load(FOLDER / "1-linear.fit").priors()["prior"][0]
+    assert centred == "Normal(mean 0 + the data's log rate, sd 2)"

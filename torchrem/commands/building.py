@@ -78,9 +78,9 @@ def fit_options(cfg: DictConfig) -> dict[str, Any]:
 def default_formula(data: EventData, truth: Scenario | None, likelihood: str | None) -> str:
     """The true formula of simulated data, or else terms of turn-taking that need no covariates."""
     if likelihood == "rate":
-        return "outdegree(sender, scale=share) + indegree(sender, scale=share)"
+        return "log1p(outdegree(sender)) + log1p(indegree(sender))"
     if not data.directed:
-        return "pshift(AB-AB) + inertia(scale=standard)"
+        return "pshift(AB-AB) + log1p(inertia())"
     chooses = likelihood in ("choice", "actor")
     if truth is not None and not chooses:
         return truth.formula

@@ -34,7 +34,10 @@ def run(cfg: DictConfig) -> None:
         for sequence in data.sequences[: MOST_SHOWN if folder else None]:
             rows = predictions[predictions.sequence == sequence.label].drop(columns="sequence")
             say(f"Sequence {sequence.label}, after {count(len(sequence), 'event')}")
-            say(f"({_whose_effects(fit, sequence.label)})\n{table(rows, 3)}\n")
+            say(f"({_whose_effects(fit, sequence.label)})")
+            if fit.likelihood == "choice":
+                say("The likeliest receivers for each sender:")
+            say(f"{table(rows.drop(columns='given', errors='ignore'), 3)}\n")
         if fit.likelihood == "choice":
             say("Each probability is that of the receiver, given the sender.")
         if folder:

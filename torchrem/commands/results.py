@@ -90,6 +90,7 @@ class Results:
             "likelihood": fit.likelihood,
             "pooling": fit.pooling,
             "method": fit.settings["method"],
+            "priors": fit.priors().to_dict("records"),
             "sequences": len(fit.data),
             "events": fit.data.n_events,
             "time_unit": fit.data.time_unit,

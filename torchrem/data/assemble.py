@@ -106,6 +106,7 @@ def assemble(events: object, options: Options, report: Report) -> EventData:
         dyad_levels={n: s.levels for n, s in dyads.items() if s.levels is not None},
         time_unit=clock.unit,
         notes=tuple(report.notes),
+        observed_pairs=options.risk_rule == "observed",
     )
 
 

@@ -146,6 +146,7 @@ class EventData:
         attribute_levels, dyad_levels: the levels of each text column, the reference first.
         time_unit: the name of the unit of time, if it is known.
         notes: what was done to the tables, on request, to read them.
+        observed_pairs: whether the risk set was narrowed to the pairs that have events.
     """
 
     sequences: tuple[EventSequence, ...]
@@ -160,6 +161,7 @@ class EventData:
     dyad_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
+    observed_pairs: bool = False
 
     def __len__(self) -> int:
         return len(self.sequences)

@@ -39,6 +39,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "dyad_levels": {name: list(v) for name, v in data.dyad_levels.items()},
         "time_unit": data.time_unit,
         "notes": list(data.notes),
+        **({"observed_pairs": True} if data.observed_pairs else {}),
         "sequences": [_outline(sequence) for sequence in data],
     }
     steps = [step for s in data for step in (*s.attributes.values(), *s.dyads.values(), s.context)]
@@ -81,6 +82,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
             dyad_levels={name: tuple(v) for name, v in meta["dyad_levels"].items()},
             time_unit=meta["time_unit"],
             notes=tuple(meta["notes"]),
+            observed_pairs=meta.get("observed_pairs", False),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise FitFileError(
@@ -99,7 +101,7 @@ def fingerprint(data: EventData) -> str:
         )
         for s in data
     )
-    meta, arrays = pack(replace(data, sequences=sequences, notes=()))
+    meta, arrays = pack(replace(data, sequences=sequences, notes=(), observed_pairs=False))
     digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
     for name in sorted(arrays):
         array = arrays[name] + 0.0 if arrays[name].dtype.kind == "f" else arrays[name]  # No -0.0.

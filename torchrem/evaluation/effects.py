@@ -9,6 +9,7 @@ from torchrem.evaluation.matching import places
 from torchrem.inference.run import Estimate
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
+from torchrem.priors.scales import Scales
 
 
 def effects_for(
@@ -42,7 +43,7 @@ def effects_for(
     if not bool(new.any()):
         return beta
     if layout.pooling == "partial":
-        hierarchy = Hierarchy(layout, layout.predictors(data), 0.0, torch.device("cpu"))
+        hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
         mean = hierarchy.predictors @ hierarchy.coefficients(values)
     elif layout.pooling == "complete" or population or len(fitted) == 1:
         usable = values["beta"] if estimate.sd is None else values["beta"] + 0 * estimate.sd["beta"]

@@ -24,7 +24,8 @@ def next_events(
 ) -> pd.DataFrame:
     """Each candidate's chance of being next at the window's end, averaged over `draws` of β.
 
-    Under `choice` the chance is the receiver's, given the sender. Under `rate` it is the sender's.
+    Under `rate` the chance is the sender's. Under `choice` it is the receiver's, given the sender,
+    so `top` and the ranks are within each sender.
     """
     tables = []
     with on_host(), torch.no_grad():
@@ -38,17 +39,23 @@ def next_events(
                 chance = torch.zeros(len(sequence.actors), len(beta), dtype=beta.dtype)
                 chance.index_add_(0, candidates.sender[candidate], own)
             probability, order = own.mean(1).sort(descending=True, stable=True)
-            best = candidate[order[:top]]
+            given = networks[0].likelihood == "choice"
+            group = candidates.sender[candidate[order]] * given
+            group, within = group.sort(stable=True)
+            rank = 1 + torch.arange(len(group)) - torch.searchsorted(group, group)
+            shown = within[rank <= top]
+            best = candidate[order[shown]]
             table = {
                 "sequence": sequence.label,
-                "rank": range(1, len(best) + 1),
+                "rank": rank[rank <= top].numpy(),
                 "sender": [sequence.actors[i] for i in candidates.sender[best].tolist()],
             }
             if not candidates.senders_only:
                 table["receiver"] = [sequence.actors[j] for j in candidates.receiver[best].tolist()]
             if candidates.kind is not None:
                 table["type"] = [data.types[c] for c in candidates.kind[best].tolist()]
-            tables.append(pd.DataFrame({**table, "probability": probability[:top].numpy()}))
+            table["probability"] = probability[shown].numpy()
+            tables.append(pd.DataFrame(table | ({"given": "sender"} if given else {})))
     return pd.concat(tables, ignore_index=True)
 
 
@@ -63,8 +70,8 @@ def _chances(
     plan.require(32 * len(candidate) * (len(beta) + len(network.terms)))
     sender = candidates.sender[candidate]
     query = step[candidate], sender, candidates.receiver[candidate], candidates.kind_of(candidate)
-    (columns,) = by_kind(lambda *at: [network(*at)], history, *query)
-    eta = columns @ beta.T
+    columns, offset = by_kind(lambda *at: [network(*at), network.offset(*at)], history, *query)
+    eta = columns @ beta.T + offset[:, None]
     if network.likelihood != "choice":
         return candidates, candidate, eta.softmax(0)
     sizes = sender.unique_consecutive(return_counts=True)[1].tolist()

@@ -9,11 +9,13 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.evaluation.residuals import NO_SHIFT, event_shifts, shift_names
+from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.roster import pair_count
 
-PAIRS_AT_ONCE = 1 << 18
+PAIRS_AT_ONCE, PILOT_PAIRS = 1 << 18, 1 << 14
+RUNAWAY = 1e5  # times the observed pace: with a raw count, a rate that high does not come down
 QUANTILES = (10, 25, 50, 75, 90)
 
 
@@ -28,19 +30,27 @@ def predictive_checks(
     """Simulate the data once for each of `replicates` of the (draws, sequences, terms)."""
     random = np.random.default_rng(seed)
     chosen = np.resize(random.permutation(len(draws)), replicates)
-    counts = [len(sequence) - sequence.history for sequence in data]
+    effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
     # Where the actors all leave, a fixed number of events might never come: fill the window.
     fill = networks[0].likelihood in ("temporal", "rate") and any(map(_empties, data))
-    step = max(1, PAIRS_AT_ONCE // max(1, sum(map(pair_count, data))))
-    rows = []
-    for start in range(0, replicates, step):
-        some = chosen[start : start + step].tolist()
-        copies = replace(data, sequences=data.sequences * len(some))
-        events = None if fill else counts * len(some)
-        beta = draws[some].flatten(0, 1)
-        made = simulate(networks, copies, beta, events, int(random.integers(2**31)))
-        for first in range(0, len(made), len(data)):
-            one = replace(made, sequences=made.sequences[first : first + len(data)])
+    fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
+    made: dict[int, EventSequence] = {}
+
+    def make(cells: list[int]) -> None:
+        if cells:
+            copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
+            events = None if fill else [len(sequence) - sequence.history for sequence in copies]
+            own = int(random.integers(2**31))
+            found = simulate(networks, copies, effects[cells], events, own, fastest)
+            made.update(zip(cells, found, strict=True))
+
+    make(_likeliest_to_explode(networks[0], data, effects))
+    step, rows = size * max(1, PAIRS_AT_ONCE // max(1, sum(map(pair_count, data)))), []
+    for start in range(0, len(effects), step):
+        cells = range(start, min(start + step, len(effects)))
+        make([cell for cell in cells if cell not in made])
+        for first in cells[::size]:
+            one = replace(data, sequences=tuple(made.pop(first + k) for k in range(size)))
             rows.append(list(summaries(one, likelihood).values()))
     found = summaries(data, likelihood)
     observed, simulated = np.array(list(found.values())), np.array(rows)
@@ -53,6 +63,18 @@ def predictive_checks(
         upper=upper,
         p_value=np.where(same, 0.5, simulated > observed).sum(0) / (~np.isnan(simulated)).sum(0),
     )
+
+
+def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
+    """A few rows of `effects` to simulate first, so that an explosion is found at little cost."""
+    counts = [p for p, statistic in enumerate(network.source) if raw_counts(statistic)]
+    if not counts or network.likelihood not in ("temporal", "rate"):
+        return []
+    events = np.resize([len(sequence) for sequence in data], len(effects))
+    order = np.argsort(-events * effects[:, counts].clamp(min=0).sum(1).numpy(), kind="stable")
+    pairs = np.resize([pair_count(sequence) for sequence in data], len(effects))[order].cumsum()
+    cells: list[int] = order[: max(1, min(len(order) // 8, (pairs <= PILOT_PAIRS).sum()))].tolist()
+    return cells
 
 
 def summaries(data: EventData, likelihood: str) -> dict[tuple[str, str], float]:

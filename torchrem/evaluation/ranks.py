@@ -65,11 +65,14 @@ def joint_log_rates(
         return_inverse=True, return_counts=True
     )
     first = offsets(count)[:-1]
-    columns = rate.network(rate.history, steps[0][which[first]], sender[first], sender[first])
-    pace = (columns * rate_beta[sequence[first]]).sum(1)
+    at = rate.history, steps[0][which[first]], sender[first], sender[first]
+    pace = (rate.network(*at) * rate_beta[sequence[first]]).sum(1) + rate.network.offset(*at)
     query = steps[1][which], sender, receiver, candidates.kind_of(candidate)
-    (columns,) = by_kind(lambda *at: [choice.network(*at)], choice.history, *query)
-    eta = (columns * choice_beta[sequence]).sum(1)
+    network = choice.network
+    columns, offset = by_kind(
+        lambda *at: [network(*at), network.offset(*at)], choice.history, *query
+    )
+    eta = (columns * choice_beta[sequence]).sum(1) + offset
     eta = eta - torch.full_like(pace, -torch.inf).scatter_reduce(0, number, eta, "amax")[number]
     return eta + (pace - torch.zeros_like(pace).index_add(0, number, eta.exp()).log())[number]
 

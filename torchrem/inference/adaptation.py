@@ -71,5 +71,5 @@ def refit(target: Target, whitening: Whitening, moments: Moments) -> Whitening:
         weight,
         whitening.centre + whitening.root @ x,
         whitening.root @ root,
-        whitening.knee,
+        whitening.warp,
     )

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.run import Target
+from torchrem.inference.warp import Warped
 from torchrem.inference.whitening import Whitening, place
 from torchrem.likelihood.kernels import Hazard, Kernel, Normaliser
 from torchrem.likelihood.sparse import Sparse
@@ -49,8 +50,12 @@ def fastest_density(target: Target) -> Density[Any]:
 class Anchor(NamedTuple):
     """θ for each chain. The kernel needs no `Frame`: it factorises each matrix as it goes."""
 
-    theta: Tensor
+    place: Warped
     population: Population
+
+    @property
+    def theta(self) -> Tensor:
+        return self.place.theta
 
 
 class Compiled(Density[Anchor]):
@@ -64,8 +69,8 @@ class Compiled(Density[Anchor]):
         self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
 
     def frame(self, whitening: Whitening, x: Tensor) -> Anchor:
-        theta = place(whitening, x).theta
-        return Anchor(theta, self.coordinates.population(theta))
+        at = place(whitening, x)
+        return Anchor(at, self.coordinates.population(at.theta))
 
     def effects(self, whitening: Whitening, at: Anchor, z: Tensor) -> Effects:
         return self._evaluate(whitening, at.population, z, True)
@@ -115,7 +120,7 @@ def _network(kernel: Kernel) -> dict[str, Any]:
         return starts.numpy(), columns.numpy(), matrix.values().numpy(), matrix.shape[1]
 
     dense = {"observed": kernel.observed, "constant": kernel.constant}
-    if isinstance(kernel, Normaliser) and kernel.floor is not None:
-        dense["floor"] = kernel.floor[:, 0]
+    if isinstance(kernel, Normaliser) and kernel.floor:
+        dense["floor"] = torch.ones_like(kernel.weight[:, 0])
     sparse = {name: arrays(one.matrix) for name, one in _matrices(kernel).items()}
     return sparse | {name: value.numpy() for name, value in dense.items()}

@@ -27,10 +27,7 @@ class Conjugate:
         # How many effects each σ and τ governs.
         self.counts = {"sigma": h.membership.sum(1) * len(h.predictors)}
         self.counts["tau"] = h.numbers([h.n_groups] * len(h.regressed))
-        self.settings = {
-            "sigma": h.spread_settings(h.scale_column),
-            "tau": h.spread_settings(h.regressed),
-        }
+        self.priors = {name: h.spread_prior(name) for name in self.counts}
 
     def squares(self, values: Values, varying: Tensor) -> Values:
         """For σ and τ, the sum of squares of the effects that each governs: (c, scales)."""
@@ -44,7 +41,7 @@ class Conjugate:
 
     def inverse_gamma(self, name: str, squares: Tensor, temperature: Tensor) -> list[Tensor]:
         """The shape and rate of σ² or τ² given its effects, each (c, scales)."""
-        (shape, rate, _), t = self.settings[name], temperature[:, None]
+        (shape, rate, _), t = self.priors[name], temperature[:, None]
         return [shape / t + self.counts[name] / 2, (rate + squares / 2) / t]
 
     def normal(self, values: Values, varying: Tensor) -> tuple[Tensor, Tensor]:
@@ -55,6 +52,7 @@ class Conjugate:
         h = self.h
         weight = (-2 * h.log_scale(values["sigma"].log())[:, 0, self.in_varying]).exp()
         prior = (h.mu_sd[self.partial, None] ** -2).repeat(len(varying), 1, len(self.gram))
+        prior[..., 1 : 1 + h.n_covariates] = h.slope_sd[:, self.partial].T ** -2
         if h.n_groups:
             prior[..., 1 + h.n_covariates :] = values["tau"][..., None] ** -2
         natural = varying[..., self.in_varying].mT @ h.predictors * weight[..., None]
@@ -66,12 +64,13 @@ class Conjugate:
     def draw_spreads(
         self, values: Values, varying: Tensor, temperature: Tensor, random: Randomness
     ) -> Values:
-        """New σ and τ, under the inverse gamma prior."""
+        """New σ and τ, but for those with a half-normal prior, which is not conjugate."""
         values = dict(values)
         for name, squares in self.squares(values, varying).items():
             shape, rate = self.inverse_gamma(name, squares, temperature)
             # torch.distributions.Gamma takes no generator.
-            values[name] = (rate / torch._standard_gamma(shape, random.shared)).sqrt()
+            new = (rate / torch._standard_gamma(shape, random.shared)).sqrt()
+            values[name] = values[name].where(self.priors[name].half_normal, new)
         return values
 
     def draw_coefficients(

@@ -9,7 +9,8 @@ from torch import Tensor
 from torchrem.inference.loop import Randomness, select
 from torchrem.inference.rotation import Point
 from torchrem.inference.run import Target
-from torchrem.inference.whitening import Frame, Whitening, frame, place, transport_gradient
+from torchrem.inference.warp import Warped
+from torchrem.inference.whitening import Frame, Whitening, frame, transport_gradient
 
 
 class Effects(NamedTuple):
@@ -38,6 +39,9 @@ class Effects(NamedTuple):
 class _HasTheta(Protocol):
     @property
     def theta(self) -> Tensor: ...
+
+    @property
+    def place(self) -> Warped: ...
 
 
 At = TypeVar("At", bound=_HasTheta)
@@ -76,9 +80,8 @@ class Density(ABC, Generic[At]):
             value, slope = total[:, 0], total[:, 1:]
         prior, by_prior = self.coordinates.density(at.theta)
         value, slope = prior.add_(value), by_prior.add_(slope)
-        if len(whitening.knee):
-            _, stretch, bend = place(whitening, x)
-            value, slope = value + stretch.log().sum(-1), bend.addcmul(slope, stretch)
+        if whitening.warp.bends:
+            value, slope = value + at.place.log_jacobian, whitening.warp.pull(at.place, slope)
         return Point(x, value, slope @ whitening.root)
 
     def start(

@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchrem.inference.run import Target
-from torchrem.inference.whitening import Whitening, frame, place
+from torchrem.inference.whitening import Whitening, frame
 
 
 def sites(
@@ -17,7 +17,7 @@ def sites(
     values = target.coordinates.values(at.theta)
     if z.shape[-1]:
         values["beta"] = at.varying(z)
-    stretch = place(whitening, x).slope.log().sum(-1)
+    stretch = at.place.log_jacobian
     return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det.sum(-1)
 
 

@@ -1,47 +1,53 @@
-"""The joint posterior mode, by Newton's method."""
+"""The posterior mode, by Newton's method.
+
+A half-normal σ or τ takes the mode of its marginal, as its joint mode with the effects is at 0.
+"""
 
 from functools import partial
 
 import torch
 from torch import Tensor
 
+from torchrem.inference.marginal import covariance_of_means, marginal_scales, scale_derivatives
 from torchrem.inference.newton import Newton, Quadratic, Values
 from torchrem.inference.run import Estimate, Run, Target
 
-SMALLEST_SD = 1e-4  # a half-normal's joint density is unbounded as σ goes to 0
-
 
 def posterior_mode(target: Target, run: Run) -> Estimate:
-    """Standard errors of β and μ are conditional on the scales; those of the scales, on β."""
+    """Standard errors of β and μ are conditional on the scales."""
     h, newton = target.hierarchy, Newton(target)
-    point = newton.run(partial(_best_scales, target), 1e-6, 1000, run)
-    covariance = torch.linalg.inv(point.population_information)
-    sd = newton.split(covariance.diagonal().sqrt())
-
-    # Each β_k inherits the uncertainty of its prior mean.
-    rows, terms = newton.free.shape
-    free = newton.free.flatten().nonzero()[:, 0]
-    full = covariance.new_zeros(rows * terms, rows * terms)
-    full[free[:, None], free] = covariance
-    of_mean = torch.einsum(
-        "kr,rpsq,ks->kpq", h.predictors, full.view(rows, terms, rows, terms), h.predictors
-    )
-    variance = point.covariance + point.response @ of_mean @ point.response.mT
-    sd["beta"] = h.effects(*(v.diagonal(dim1=1, dim2=2) for v in (variance, of_mean))).sqrt()
+    point = newton.run(partial(_best_scales, newton), 1e-6, 1000, run)
+    sd = standard_errors(newton, point)
+    marginal = scale_derivatives(newton, point)
     for name, (count, _) in _squares(target, point).items():
-        _, _, curvature = target.coordinates.spread_density(name, point.values[name].log())
-        sd[name] = point.values[name] / (2 * count + curvature).sqrt()
+        joint = 2 * count + target.coordinates.spread_density(name, point.values[name].log())[2]
+        information = marginal[name][1].where(h.spread_prior(name).half_normal, joint)
+        sd[name] = point.values[name] / information.sqrt()
     if h.student:
         sd["nu"] = torch.full_like(point.values["nu"], torch.inf)
 
     warnings = [] if point.converged else ["Newton's method did not converge."]
-    if "sigma" in point.values:
+    if "sigma" in point.values and bool(h.spread_prior("sigma").half_normal.all()):
+        warnings.append(
+            "The errors of map take sigma as known, which can make them too small. Use mcmc for "
+            "sigma and for intervals."
+        )
+    elif "sigma" in point.values:
         warnings.append(
             "A joint map can collapse sigma towards zero, which pools the sequences too much and "
             "makes the errors too small. Use mcmc for sigma and for intervals."
         )
     values = {"beta": point.beta, **point.values}
     return Estimate.point(values, sd, point.log_likelihood.sum(), warnings=tuple(warnings))
+
+
+def standard_errors(newton: Newton, point: Quadratic) -> Values:
+    """Of β and the coefficients, given the scales."""
+    covariance, of_mean = covariance_of_means(newton, point)
+    # Each β_k inherits the uncertainty of its prior mean.
+    variance = point.covariance + point.response @ of_mean @ point.response.mT
+    beta = newton.h.effects(*(v.diagonal(dim1=1, dim2=2) for v in (variance, of_mean)))
+    return newton.split(covariance.diagonal().sqrt()) | {"beta": beta.sqrt()}
 
 
 def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
@@ -56,16 +62,13 @@ def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor
     return out
 
 
-def _best_scales(target: Target, point: Quadratic) -> Values:
-    """The modes of σ² and τ² (of σ and τ, if half-normal) and of ν, given the effects."""
-    h, out = target.hierarchy, {}
-    for name, (count, squares) in _squares(target, point).items():
-        shape, rate, scale = h.spread_settings(h.scale_column if name == "sigma" else h.regressed)
-        if h.prior.sigma == "half_normal":
-            variance = 2 * squares / (count + (count**2 + 4 * squares / scale**2).sqrt())
-        else:
-            variance = (2 * rate + squares) / (2 * shape + count + 2)
-        out[name] = variance.sqrt().clamp(min=SMALLEST_SD)
+def _best_scales(newton: Newton, point: Quadratic) -> Values:
+    """The next σ, τ and ν. An inverse gamma's variance and ν take their modes given the effects."""
+    h, out = newton.h, marginal_scales(newton, point)
+    for name, (count, squares) in _squares(newton.target, point).items():
+        prior = h.spread_prior(name)
+        variance = (2 * prior.rate + squares) / (2 * prior.shape + count + 2)
+        out[name] = out[name].where(prior.half_normal, variance.sqrt())
     if h.student:
         nu = torch.logspace(-1, 3, 161, dtype=torch.float64, device=h.device)
         scale = h.log_scale(out["sigma"].log()).exp()

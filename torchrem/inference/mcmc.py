@@ -31,8 +31,8 @@ from torchrem.priors.coordinates import student_weight
 # A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
 # that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
 TURN = 1.25 * QUARTER_TURN
-SEQUENCE_ACCEPTANCE = 0.85
-POPULATION_ACCEPTANCE = 0.8
+SEQUENCE_ACCEPTANCE = 0.9
+POPULATION_ACCEPTANCE = 0.9
 # One step costs half as much as two, and gives σ a third of the effective draws.
 FEWEST_STEPS, MOST_STEPS = 2, 12
 

@@ -14,7 +14,7 @@ ITERATIONS = 200
 def mle(target: Target, run: Run) -> Estimate:
     """An effect with no finite estimate gets NaN for its standard error, and a warning."""
     design, layout = target.design, target.hierarchy.layout
-    together = layout.pooling == "complete"
+    together = not layout.varying
 
     def pool(value: Tensor) -> Tensor:
         return value.sum(0, keepdim=True) if together else value

@@ -21,7 +21,9 @@ MOST_COEFFICIENTS = 5000  # the population's system is dense
 
 def starting_point(target: Target) -> Tensor:
     """(1, terms): the data's mean rate, and no other effect."""
-    return (target.hierarchy.is_intercept * target.hierarchy.log_rate)[None]
+    h = target.hierarchy
+    start = torch.zeros_like(h.mu_mean)
+    return start.index_fill(0, h.indices(h.layout.intercepts), h.scales.log_rate)[None]
 
 
 def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Tensor) -> Tensor:
@@ -119,12 +121,9 @@ class Newton:
         values = {
             name: h.mu_mean.new_zeros(shape) for name, shape in target.coordinates.shapes.items()
         }
-        for name, columns in (("sigma", h.scale_column), ("tau", h.regressed)):
-            if name in values:
-                shape, rate, scale = h.spread_settings(columns)
-                values[name] = (
-                    scale / 2 if h.prior.sigma == "half_normal" else (rate / shape).sqrt()
-                )
+        for name in values.keys() & {"sigma", "tau"}:
+            shape, rate, growth = h.spread_prior(name)
+            values[name] = (shape / rate) ** (1 / growth) / torch.where(growth > 0, 2, 1)
         if "nu" in values:
             values["nu"] += min(10.0, h.prior.nu_mean)
         if "mu" in values:
@@ -174,7 +173,7 @@ class Newton:
             torch.zeros_like(self.free, dtype=torch.float64),
             h.mu_sd.repeat(len(self.free), 1),
         )
-        mean[0] = h.mu_mean
+        mean[0], sd[1 : 1 + h.n_covariates] = h.mu_mean, h.slope_sd
         if h.n_groups:
             sd[1 + h.n_covariates :, h.regressed] = values["tau"]
         return mean[self.free], sd[self.free] ** -2

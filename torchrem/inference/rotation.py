@@ -11,6 +11,7 @@ Extra = TypeVar("Extra")
 
 QUARTER_TURN = math.pi / 2  # takes a standard normal to an independent draw
 DIVERGENCE = 1000.0  # an error in energy beyond this, as in Stan
+HARDEST_KICK = 3.0  # in sds of the momentum
 
 
 class Point(NamedTuple):
@@ -33,17 +34,25 @@ def trajectory(
     The standard normal's own dynamics are a rotation, done exactly. Only the rest of the force is
     given in kicks, of tan(angle / 2) so that a constant force is exact too. Kicks and rotations
     keep volume and the sequence is symmetric, so a Metropolis test makes the move exact.
+
+    An effect whose events never happen is bounded by an exponential wall. The full force there
+    would fling the trajectory far away, so a kick is capped, which leaves the move exact.
     """
     angle = angle[..., None]
     cos, sin, kick = angle.cos(), angle.sin(), (angle / 2).tan()
     energy = momentum.square().sum(-1) / 2 - start.log_density
-    point = start
+
+    def push(at: Point) -> Tensor:
+        return (at.gradient + at.position).mul_(kick).clamp_(-HARDEST_KICK, HARDEST_KICK)
+
+    point, change = start, push(start)
     for _ in range(steps):
-        momentum = momentum.addcmul(kick, point.gradient + point.position)
+        momentum = momentum + change
         position = (cos * point.position).addcmul_(sin, momentum)
         momentum = (cos * momentum).addcmul_(sin, point.position, value=-1)
         point, extra = evaluate(position)
-        momentum = momentum.addcmul_(kick, point.gradient + point.position)
+        change = push(point)
+        momentum = momentum.add_(change)
     error = momentum.square().sum(-1) / 2 - point.log_density - energy
     return point, extra, error.nan_to_num(torch.inf, torch.inf, -torch.inf)
 

@@ -13,6 +13,7 @@ from torchrem.inference.shard import Shard
 from torchrem.likelihood.design import Design
 from torchrem.priors.coordinates import Coordinates
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.scales import Scales
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class Estimate:
         sd: a point estimate's standard errors, without the first two axes. NaN marks an effect
             that has no finite estimate.
         info: figures about the run, fit for JSON.
+        scales: what the prior took from the data.
     """
 
     parameters: dict[str, Tensor]
@@ -124,6 +126,7 @@ class Estimate:
     sd: dict[str, Tensor] | None = None
     info: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    scales: Scales = field(default_factory=Scales)
 
     def noting(self, **info: Any) -> Estimate:
         """With more figures about the run."""

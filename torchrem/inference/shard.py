@@ -33,6 +33,12 @@ class Shard:
         """Each number's maximum over all processes."""
         return list(values)
 
+    def each(self, value: Tensor) -> Tensor:
+        """Every process's `value`, along a new first axis."""
+        stacked = value.new_zeros(self.size, *value.shape)
+        stacked[self.rank] = value
+        return self.sum(stacked)
+
     def gather(self, value: Tensor, axis: int) -> Tensor:
         """On rank 0, a host tensor with all sequences along `axis`. Other ranks keep their own."""
         return value

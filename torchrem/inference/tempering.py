@@ -19,7 +19,7 @@ from torchrem.inference.conjugate import Conjugate, Values
 from torchrem.inference.density import Plain
 from torchrem.inference.loop import Draw, Randomness, sample, select
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.whitening import Frame, Whitening, frame, laplace, place, whitened
+from torchrem.inference.whitening import Frame, Whitening, frame, laplace, whitened
 
 ACCEPTANCE = 0.3
 SPACING = 1.5  # neighbouring temperatures' log ratio, times √(number of parameters)
@@ -170,7 +170,7 @@ class Tempering:
         varying = there.varying(at.z(replicas.varying))
         proposal = Replicas(there.theta, varying, self._likelihood(there, varying))
         (before, old), (after, new) = self.log_density(replicas), self.log_density(proposal)
-        stretch = (place(whitening, new_x).slope / place(whitening, x).slope).log().sum(1)
+        stretch = there.place.log_jacobian - at.place.log_jacobian
         volume = (there.log_det - at.log_det).sum(1) + stretch + old - new
         keep = random.uniform(t.shape, shared=True).log() < (after - before) / t + volume + hastings
         moved = select(keep, proposal, replicas), select(keep, new_x, x), select(keep, there, at)
@@ -179,15 +179,15 @@ class Tempering:
     def _gibbs(self, replicas: Replicas, random: Randomness) -> Replicas:
         conjugate, t = self.conjugate, self.temperature
         values = self.coordinates.values(replicas.theta)
-        if self.h.prior.sigma == "inverse_gamma":
+        if not bool(conjugate.priors["sigma"].half_normal.all()):
             values = conjugate.draw_spreads(values, replicas.varying, t, random)
-        else:
+        if bool(conjugate.priors["sigma"].half_normal.any()):
             values = values | self._walk_spreads(values, replicas.varying, random)
         values = conjugate.draw_coefficients(values, replicas.varying, t, random)
         return replicas._replace(theta=self.coordinates.theta(values, (len(t),)))
 
     def _walk_spreads(self, values: Values, varying: Tensor, random: Randomness) -> Values:
-        """A Metropolis step for each log σ and log τ whose prior is not conjugate."""
+        """A Metropolis step for each log σ and log τ, which any prior can take."""
         out, t = {}, self.temperature[:, None]
         for name, squares in self.conjugate.squares(values, varying).items():
             count, old = self.conjugate.counts[name], values[name].log()

@@ -14,8 +14,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 
-from torchrem.inference.newton import Newton, Quadratic, Values
+from torchrem.inference.funnel import fit_warp
+from torchrem.inference.marginal import marginal_scales, scale_derivatives
+from torchrem.inference.newton import Newton
 from torchrem.inference.run import Run, Target
+from torchrem.inference.warp import Warp, Warped
 from torchrem.priors.coordinates import Coordinates, Population
 
 CACHED = 1 << 20  # numbers in one batch of matrices
@@ -24,7 +27,7 @@ CACHED = 1 << 20  # numbers in one batch of matrices
 class Whitening(NamedTuple):
     """H (sequences, varying, terms) and h (sequences, varying) of the varying effects' rows.
 
-    `weight` (sequences, varying) scales Λ, to stand in for a Student-t. `knee` is for `place`.
+    `weight` (sequences, varying) scales Λ, to stand in for a Student-t. The rest is for `place`.
     """
 
     information: Tensor
@@ -32,15 +35,7 @@ class Whitening(NamedTuple):
     weight: Tensor
     centre: Tensor
     root: Tensor
-    knee: Tensor
-
-
-class Place(NamedTuple):
-    """θ at some x, each (c, size): itself, dθ/du, and the derivative of log dθ/du in u."""
-
-    theta: Tensor
-    slope: Tensor
-    bend: Tensor
+    warp: Warp
 
 
 class Frame(NamedTuple):
@@ -51,12 +46,16 @@ class Frame(NamedTuple):
         precision, mean: (c, sequences, varying). log_det: (c, sequences) log |dβ_k/dz_k|.
     """
 
-    theta: Tensor
+    place: Warped
     population: Population
     precision: Tensor
     inverse: Tensor
     mean: Tensor
     log_det: Tensor
+
+    @property
+    def theta(self) -> Tensor:
+        return self.place.theta
 
     def varying(self, z: Tensor) -> Tensor:
         """The varying effects at z."""
@@ -72,34 +71,21 @@ class Frame(NamedTuple):
         return (gradient[..., None, :] @ self.inverse.mT)[..., 0, :]
 
 
-def place(whitening: Whitening, x: Tensor) -> Place:
-    """θ is u = centre + root · x, except that an sd with a positive knee is knee · softplus(u).
-
-    A half-normal prior gives log σ a long exponential tail, in which a sampler scaled to the bulk
-    would crawl. The softplus is linear in the bulk, and shortens that tail to the bulk's width.
-    """
-    u = linear(x, whitening.root, whitening.centre)
-    if not len(whitening.knee):
-        return Place(u, torch.ones_like(u), torch.zeros_like(u))
-    bent = whitening.knee > 0
-    own = u.where(bent, 0.0)
-    soft, share = torch.logaddexp(own, torch.zeros_like(u)), own.sigmoid()
-    theta = (whitening.knee.where(bent, 1.0) * soft).log().where(bent, u)
-    return Place(theta, (share / soft).where(bent, 1.0), (1 - share - share / soft) * bent)
+def place(whitening: Whitening, x: Tensor) -> Warped:
+    """θ at x (c, size): the warp of u = centre + root · x."""
+    return whitening.warp(linear(x, whitening.root, whitening.centre))
 
 
 def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
     """The x that `place` takes to θ."""
-    if len(whitening.knee):
-        soft = theta.exp() / whitening.knee
-        theta = (soft + (-(-soft).expm1()).log()).where(whitening.knee > 0, theta)
-    return torch.linalg.solve(whitening.root, (theta - whitening.centre).T).T
+    u = whitening.warp.inverse(theta)
+    return torch.linalg.solve(whitening.root, (u - whitening.centre).T).T
 
 
 def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
     """The frame at x (c, size). Differentiable."""
-    h, theta = coordinates.hierarchy, place(whitening, x).theta
-    population = coordinates.population(theta)
+    h, at = coordinates.hierarchy, place(whitening, x)
+    population = coordinates.population(at.theta)
     precision = whitening.weight * (-2 * population.log_scale).exp()
     natural = whitening.natural + precision * h.take_varying(population.location)
     if h.layout.shared:
@@ -107,7 +93,7 @@ def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
         natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
     information = h.take_varying(whitening.information)[None]
     inverse, mean, log_det = _in_pieces(_conditional, precision, information, natural)
-    return Frame(theta, population, precision, inverse, mean, log_det)
+    return Frame(at, population, precision, inverse, mean, log_det)
 
 
 def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:
@@ -180,10 +166,10 @@ def gaussians(
 def laplace(target: Target) -> Whitening:
     """The whitening at the mode of θ's marginal, under Laplace's approximation."""
     h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)
-    point = newton.run(partial(_marginal_scales, newton), 0.1, 60, Run())
+    point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
     blocks = [point.population_information]
     curvatures = {
-        name: curvature for name, (_, curvature) in _scale_derivatives(newton, point).items()
+        name: curvature for name, (_, curvature) in scale_derivatives(newton, point).items()
     }
     if h.student:
         curvatures["nu"] = 1 + 0.01 * target.shard.sum(h.membership.sum(1) * len(point.beta))
@@ -208,17 +194,10 @@ def laplace(target: Target) -> Whitening:
             blocks[0], lost
         )
         information = jacobian.T @ information @ jacobian
-    centre, root = coordinates.theta(point.values), inverse_root(information)
-    knee = centre[:0]
-    if h.prior.sigma == "half_normal":
-        spreads = {n: torch.full_like(v, n in ("sigma", "tau")) for n, v in point.values.items()}
-        bent = coordinates.join(spreads) > 0
-        soft = 1.4 / root.norm(dim=1)  # puts the knee at 0.7 posterior sds of σ
-        knee = (centre.exp() / soft).where(bent, 0.0)
-        centre = (soft + (-(-soft).expm1()).log()).where(bent, centre)
-        root = root * (soft / centre.sigmoid()).where(bent, 1.0)[:, None]
+    linear_map = coordinates.theta(point.values), inverse_root(information)
+    warp, centre, root = fit_warp(newton, point, *linear_map)
     found = gaussians(target, point.beta, point.gradient, point.information)
-    return Whitening(*found, point.weight, centre, root, knee)
+    return Whitening(*found, point.weight, centre, root, warp)
 
 
 def inverse_root(information: Tensor) -> Tensor:
@@ -226,32 +205,3 @@ def inverse_root(information: Tensor) -> Tensor:
     unit = information.diagonal().sqrt()
     values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
     return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]
-
-
-def _scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
-    """The score and information of log σ and log τ, with the effects integrated out."""
-    h, target, parts = newton.h, newton.target, {}
-    if "sigma" in point.values:
-        left = point.precision * point.covariance.diagonal(dim1=1, dim2=2)
-        sums = _sums(point.precision * point.deviation**2, left)
-        parts["sigma"] = target.shard.sum(sums @ h.membership.T)
-    if h.n_groups:
-        variance = newton.split(torch.linalg.inv(point.population_information).diagonal())["group"]
-        precision = point.values["tau"] ** -2
-        parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
-    out = {}
-    for name, (score, expected, observed) in parts.items():
-        _, slope, curvature = target.coordinates.spread_density(name, point.values[name].log())
-        out[name] = score + slope, torch.maximum(expected, observed) + curvature
-    return out
-
-
-def _sums(square: Tensor, left: Tensor) -> Tensor:
-    """From each effect's squared standard score, and the share of its prior variance left."""
-    terms = [square + left - 1, 2 * (1 - left) ** 2, 2 * square * (1 - left)]
-    return torch.stack(terms).sum(1)
-
-
-def _marginal_scales(newton: Newton, point: Quadratic) -> Values:
-    steps = _scale_derivatives(newton, point).items()
-    return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}

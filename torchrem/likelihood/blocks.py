@@ -30,7 +30,8 @@ class Block:
         run_row, run_first, run_stop: (runs,) the row, and its slots [first, stop).
         slot_step: (slots,) the history's step.
         event, event_slot, event_row: (events,) the history's event, and where it happened.
-        floor: (slots,) a constant rate that competes too, where controls are a Poisson process.
+        run_weight: (runs,) how much of the risk set a run stands for, if that is sampled.
+        slot_weight: (slots,) if given, a slot costs this weight × log(1 + its weighted rates).
     """
 
     patterns: list[Patterns]
@@ -42,7 +43,8 @@ class Block:
     event: Tensor
     event_slot: Tensor
     event_row: Tensor
-    floor: Tensor | None = None
+    run_weight: Tensor | None = None
+    slot_weight: Tensor | None = None
 
     @property
     def row_sequence(self) -> Tensor:

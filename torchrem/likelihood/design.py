@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.likelihood.factoring import factor
+from torchrem.likelihood.factoring import factor, without_offsets
 from torchrem.likelihood.kept import KeptBlocks
 from torchrem.likelihood.kernels import Kernel
 from torchrem.likelihood.plan import DesignOptions, plans
 from torchrem.likelihood.rows import Rows, gather
+from torchrem.likelihood.spread import ColumnSummary
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
@@ -26,12 +27,15 @@ class Design:
     """One kernel for each of the model's networks, whose terms stand side by side.
 
     Attributes:
-        events, time_at_risk: (sequences,) on the host; the time is summed over pairs.
+        events, time_at_risk: (sequences,) on the host; the time is summed over pairs, each
+            weighted by the exponential of any offset.
+        summary: of the columns' values, on the host.
     """
 
     kernels: tuple[Kernel, ...]
     events: Tensor
     time_at_risk: Tensor
+    summary: ColumnSummary
 
     @classmethod
     def build(
@@ -49,15 +53,17 @@ class Design:
         cls, networks: Sequence[IntensityNetwork], rows: Iterator[Rows] | Sequence[Rows]
     ) -> Design:
         """From each network's rows, at the statistics' present weights."""
-        kernels, counts = [], []
+        factored, counts = [], []
         with on_host():
-            for network, some in zip(networks, rows, strict=True):
+            for network, given in zip(networks, rows, strict=True):
+                some = without_offsets(network, given)
                 events = torch.zeros_like(some.constant).index_add(
                     0, some.row_sequence, some.observed
                 )
-                counts.append((events, some.time_at_risk))
-                kernels.append(factor(network, some))
-        return cls(tuple(kernels), *counts[0])
+                counts.append((events, some.time_at_risk()))
+                factored.append(factor(network, some))
+        kernels, summaries = zip(*factored, strict=True)
+        return cls(kernels, *counts[0], ColumnSummary.beside(summaries))
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -7,6 +7,7 @@ from torchrem.likelihood.blocks import distinct_tuples, require_finite
 from torchrem.likelihood.kernels import Hazard, Kernel, Normaliser
 from torchrem.likelihood.rows import Rows
 from torchrem.likelihood.sparse import Sparse, csr, selection
+from torchrem.likelihood.spread import ColumnSummary
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import offsets, ranges
 
@@ -16,7 +17,9 @@ CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
 class _Columns:
     """A family's columns at each of its patterns, as the entries that are not zero."""
 
-    def __init__(self, network: IntensityNetwork, rows: Rows, family: int, centre: bool) -> None:
+    def __init__(
+        self, network: IntensityNetwork, rows: Rows, family: int, risk: Tensor, centre: bool
+    ) -> None:
         found, source = rows.patterns[family], network.families[family]
         sequences, self.sequence = len(rows.constant), found.sequence
         with torch.no_grad():
@@ -24,10 +27,12 @@ class _Columns:
         if not bool(dense.isfinite().all()):
             require_finite(source, dense, [network.source.count(s) for s in source.statistics])
         seen = torch.bincount(rows.rows[family], rows.observed, minlength=len(dense)).double()
+        at_risk = torch.bincount(rows.rows[family], risk, minlength=len(dense))
+        self.summary = ColumnSummary.of(dense, torch.stack([seen, at_risk]))
         blank = dense.new_zeros(sequences, dense.shape[1])
         if centre:
             # A constant cancels from a normalised rate. Taking out a large one keeps exp in range.
-            count = blank[:, 0].index_add(0, found.sequence, seen).clamp(min=1)
+            count = seen.new_zeros(sequences).index_add(0, found.sequence, seen).clamp(min=1)
             mean = blank.index_add(0, found.sequence, seen[:, None] * dense) / count[:, None]
             dense = dense - torch.where(mean.abs() > 8, mean, 0.0)[found.sequence]
         at = seen.nonzero()[:, 0]
@@ -36,15 +41,30 @@ class _Columns:
         self.value = dense[pattern, column]
         self.first = offsets(torch.bincount(pattern, minlength=len(dense)))
         self.column = (
-            found.sequence[pattern] * len(network.terms) + torch.tensor(source.columns)[column]
+            found.sequence[pattern] * len(network.terms)
+            + torch.tensor(source.columns).long()[column]
         )
 
 
-def factor(network: IntensityNetwork, rows: Rows) -> Kernel:
-    """The kernel of `rows`, at the statistics' present weights."""
+def without_offsets(network: IntensityNetwork, rows: Rows) -> Rows:
+    """Rows that give the same likelihood from the columns alone."""
+    parts = []
+    for family, found, index in zip(network.families, rows.patterns, rows.rows, strict=True):
+        with torch.no_grad():
+            offset = family.offset(found.features)
+        parts += [] if offset is None else [offset[index]]
+    return rows.absorbing(torch.stack(parts).sum(0)) if parts else rows
+
+
+def factor(network: IntensityNetwork, rows: Rows) -> tuple[Kernel, ColumnSummary]:
+    """The kernel of rows `without_offsets` and a summary of its columns, at present weights."""
     sequences, terms = len(rows.constant), len(network.terms)
-    centre = rows.slots is not None and rows.floor is None
-    families = [_Columns(network, rows, f, centre) for f in range(len(network.families))]
+    centre = not rows.clocked
+    risk = rows.share_of_risk()
+    families = [_Columns(network, rows, f, risk, centre) for f in range(len(network.families))]
+    order = torch.tensor([p for family in network.families for p in family.columns]).argsort()
+    summary = ColumnSummary.beside([columns.summary for columns in families])
+    summary = ColumnSummary(*(field[..., order] for field in summary))
     observed = torch.zeros(sequences, terms, dtype=torch.float64)
     for family, columns in zip(network.families, families, strict=True):
         observed[:, family.columns] = columns.observed
@@ -77,7 +97,7 @@ def factor(network: IntensityNetwork, rows: Rows) -> Kernel:
             len(owners[1]) < len(owners[0])
         ]
         total = Sparse.of(owner[few], few, torch.ones(len(few)), (sequences, len(owner)))
-        return Hazard(*common, total, Sparse(exposure, exposure))
+        return Hazard(*common, total, Sparse(exposure, exposure)), summary
     assert (
         rows.slots is not None and rows.slot_weight is not None and rows.slot_sequence is not None
     )
@@ -87,8 +107,8 @@ def factor(network: IntensityNetwork, rows: Rows) -> Kernel:
         row, torch.stack(sides, 1).flatten(), torch.ones(2 * count), (count, len(owner))
     )
     total = selection(rows.slot_sequence, sequences, rows.slot_weight).T
-    floor = None if rows.floor is None else rows.floor[:, None]
-    return Normaliser(*common, total, join, rows.slots, rows.slot_weight[:, None], floor)
+    weight = rows.slot_weight[:, None]
+    return Normaliser(*common, total, join, rows.slots, weight, rows.floor), summary
 
 
 Side = tuple[list[int], Tensor, Tensor]  # families, each row's pattern, the patterns' tuples

@@ -57,7 +57,7 @@ class Kernel:
             **{
                 name: value.to(device, torch.float64 if name in exact else dtype)
                 for name, value in values.items()
-                if value is not None
+                if not isinstance(value, bool)
             },
         )
 
@@ -95,24 +95,23 @@ class Normaliser(Kernel):
     join: Sparse
     slots: Slots
     weight: Tensor
-    floor: Tensor | None
+    floor: bool
 
     def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
         rate = (self.join @ self.log_rates(effects * LOG2_E)).exp2_()
-        total = self.slots.total(rate)
-        return rate, total if self.floor is None else total.add_(self.floor)
+        return rate, self.slots.total(rate)
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         rate, total = self._totals(effects)
-        cost = self.by_sequence @ total.double().log()
+        cost = self.by_sequence @ (total.double().log1p() if self.floor else total.double().log())
         if not gradient:
             return cost, None
-        expected = self.slots.spread(self.weight / total).mul_(rate)
+        expected = self.slots.spread(self.weight / total.add_(self.floor)).mul_(rate)
         return cost, self.columns.T @ (self.join.T @ expected)
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         rate, total = self._totals(effects)
-        share = self.weight / total
+        share = self.weight / total.add_(self.floor)
         expected = self.slots.spread(share).mul_(rate)
 
         def times(direction: Tensor) -> Tensor:

@@ -7,8 +7,9 @@ from itertools import zip_longest
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.likelihood.blocks import Block, kinds
+from torchrem.likelihood.controls import Controls
 from torchrem.likelihood.kept import KeptBlocks
-from torchrem.likelihood.listed import Choices, Controls
+from torchrem.likelihood.listed import Choices
 from torchrem.likelihood.sweep import Sweep
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
@@ -20,11 +21,15 @@ BLOCK_CELLS = 1 << 19
 
 @dataclass(frozen=True)
 class DesignOptions:
-    """`controls` for each event (None for the whole risk set), their seed, and the memory limit."""
+    """`controls` for each event (None for the whole risk set), their seed, and the memory limit.
+
+    With controls, only each `every`th step or event is taken.
+    """
 
     controls: int | None = None
     seed: int = 0
     max_memory_gb: float = 8.0
+    every: int = 1
 
 
 class Plan:
@@ -44,7 +49,8 @@ class Plan:
         with on_host():
             self.history: History = network.history(data)
             if options.controls is not None and network.likelihood != "rate":
-                self.source = Controls(network, self.history, cells, options.controls, options.seed)
+                sample = options.controls, options.seed, options.every
+                self.source = Controls(network, self.history, cells, *sample)
                 return
             if network.likelihood != "rate":
                 # The list of candidates, and a block that evaluates the largest risk set.
@@ -81,7 +87,7 @@ class Plan:
             "sample the risk set with controls=20"
             if self.options.controls is None
             else "take fewer controls",
-            'narrow the risk set, as with risk_set="observed"',
+            "give risk_set a table of the pairs that can interact",
             *(
                 [f"drop the terms that change every pair at every step ({', '.join(restless)})"]
                 if restless

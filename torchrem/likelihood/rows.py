@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrem.errors import ModelError
 from torchrem.likelihood.blocks import (
     Block,
     Patterns,
@@ -32,25 +33,63 @@ class Rows:
     Attributes:
         rows: (families, rows) each row's pattern in each family.
         observed, exposure: (rows,) events, and time at risk.
-        slot_sequence, slot_weight, floor: (slots,).
-        constant, time_at_risk: (sequences,). The time is summed over pairs.
+        slot_sequence, slot_weight: (slots,).
+        floor: 1 where sampled controls stand in for the time at risk, and otherwise 0.
+        constant: (sequences,).
     """
 
     patterns: list[Patterns]
     rows: Tensor
     observed: Tensor
     constant: Tensor
-    time_at_risk: Tensor
     exposure: Tensor | None = None
     slots: Slots | None = None
     slot_sequence: Tensor | None = None
     slot_weight: Tensor | None = None
-    floor: Tensor | None = None
+    floor: bool = False
+
+    @property
+    def clocked(self) -> bool:
+        """Whether the rates count as they are, and not just against one another."""
+        return self.slots is None or self.floor
+
+    def time_at_risk(self) -> Tensor:
+        """(sequences,) summed over pairs, if `clocked`."""
+        return torch.zeros_like(self.constant).index_add(0, self.row_sequence, self.share_of_risk())
 
     @property
     def row_sequence(self) -> Tensor:
         """(rows,) each row's sequence."""
         return self.patterns[0].sequence[self.rows[0]]
+
+    def share_of_risk(self) -> Tensor:
+        """(rows,) how much of the risk set each row stands for: a time, if `clocked`."""
+        if self.slots is None:
+            assert self.exposure is not None
+            return self.exposure
+        assert self.slot_weight is not None
+        return self.slots.spread(self.slot_weight[:, None])[:, 0]
+
+    def absorbing(self, offset: Tensor) -> Rows:
+        """With each row's offset (rows,) taken into its share of the risk, and the constant."""
+        sequence, zeros = self.row_sequence, torch.zeros_like(self.constant)
+        if not self.clocked:
+            # A constant cancels from a normalised rate. Taking one out keeps exp in range.
+            count = zeros.index_add(0, sequence, self.observed).clamp(min=1)
+            offset = (
+                offset - (zeros.index_add(0, sequence, self.observed * offset) / count)[sequence]
+            )
+        constant = self.constant.index_add(0, sequence, self.observed * offset)
+        weight = offset.where(self.share_of_risk() > 0, 0.0).exp()
+        if not bool(weight.isfinite().all()):
+            raise ModelError(
+                "An offset multiplies some rate by more than exp(700). It is on the scale of the "
+                "log rate: use log1p inside it, or a smaller effect."
+            )
+        if self.exposure is not None:
+            return replace(self, constant=constant, exposure=self.exposure * weight)
+        assert self.slots is not None
+        return replace(self, constant=constant, slots=self.slots.weighted(weight))
 
     def log_likelihood(self, network: IntensityNetwork, beta: Tensor) -> Tensor:
         """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights."""
@@ -63,10 +102,7 @@ class Rows:
         total = total.index_add(0, self.row_sequence, terms.double())
         if self.slots is not None:
             assert self.slot_sequence is not None and self.slot_weight is not None
-            log_total = self.slots.log_total(eta)
-            if self.floor is not None:
-                log_total = torch.logaddexp(log_total, self.floor.log()[:, None])
-            terms = self.slot_weight[:, None] * log_total
+            terms = self.slot_weight[:, None] * self.slots.log_total(eta, self.floor)
             total = total.index_add(0, self.slot_sequence, -terms.double())
         return total.T
 
@@ -78,7 +114,7 @@ class Rows:
                 return None
             return value.to(device, dtype if value.is_floating_point() else value.dtype)
 
-        moved = ("rows", "observed", "exposure", "slot_sequence", "slot_weight", "floor")
+        moved = ("rows", "observed", "exposure", "slot_sequence", "slot_weight")
         return replace(
             self,
             patterns=[
@@ -98,11 +134,13 @@ def log_rates(
     for family, found, index in zip(network.families, patterns, rows, strict=True):
         columns = family(found.features)
         effects = beta[:, :, family.columns].to(columns.dtype).permute(1, 2, 0)
-        if len(beta) <= 4:
+        if len(beta) <= 4 or not family.columns:
             eta = (columns[:, :, None] * effects.index_select(0, found.sequence)).sum(1)
         else:  # never (patterns, terms, c) at once
             pairs = zip(columns.unbind(1), effects.unbind(1), strict=True)
             eta = sum(x[:, None] * b.index_select(0, found.sequence) for x, b in pairs)  # type: ignore[assignment]
+        if (offset := family.offset(found.features)) is not None:
+            eta = eta + offset[:, None]
         eta = eta.index_select(0, index)
         total = eta if total is None else total + eta
     assert total is not None
@@ -120,7 +158,6 @@ class _Reduced:
     cover: Cover | None = None
     slot_sequence: Tensor | None = None
     slot_weight: Tensor | None = None
-    floor: Tensor | None = None
 
     def size(self) -> int:
         """Bytes that it will take at the peak of merging and compiling."""
@@ -152,18 +189,18 @@ def _reduce(plan: Plan, block: Block) -> _Reduced:
         index.append((used.cumsum(0) - 1)[taken].int())
         require_finite(family, patterns[-1].features, list(family.widths))
     observed = torch.bincount(block.event_row, minlength=rows).int()
-    if plan.network.likelihood in ("temporal", "rate") and block.floor is None:
+    if plan.network.likelihood in ("temporal", "rate") and block.slot_weight is None:
         bounds = history.memo("bounds", lambda: step_bounds(history))
         opens, closes = (bound[block.slot_step] for bound in bounds)
         length = closes.index_select(0, block.run_stop - 1) - opens.index_select(0, block.run_first)
         exposure = torch.bincount(block.run_row, length, minlength=rows).double()
         return _Reduced(patterns, torch.stack(index), observed, exposure)
-    weight = torch.bincount(block.event_slot, minlength=len(block.slot_step)).double()
+    weight = block.slot_weight
+    if weight is None:
+        weight = torch.bincount(block.event_slot, minlength=len(block.slot_step)).double()
     sequence = history.steps.sequence[block.slot_step]
     cover = Cover.of(block)
-    return _Reduced(
-        patterns, torch.stack(index), observed, None, cover, sequence, weight, block.floor
-    )
+    return _Reduced(patterns, torch.stack(index), observed, None, cover, sequence, weight)
 
 
 def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
@@ -172,7 +209,7 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     if not parts:  # no events, under a likelihood that only scores events
         none = torch.zeros(0, dtype=torch.int64)
         empty = [Patterns(zeros.new_zeros(0, sum(f.widths)), none) for f in network.families]
-        return Rows(empty, none.expand(len(empty), 0), zeros[:0], zeros, zeros, zeros[:0])
+        return Rows(empty, none.expand(len(empty), 0), zeros[:0], zeros, zeros[:0])
 
     def joined(name: str) -> Tensor:
         return torch.cat([getattr(part, name) for part in parts])
@@ -191,22 +228,11 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     def summed(name: str) -> Tensor:
         return torch.bincount(number, joined(name).double(), minlength=rows.shape[1]).double()
 
-    merged = Rows(patterns, rows, summed("observed"), zeros, zeros)
+    merged = Rows(patterns, rows, summed("observed"), zeros)
     if parts[0].cover is None:
-        exposure = summed("exposure")
-        time = zeros.index_add(0, merged.row_sequence, exposure)
-        return replace(merged, exposure=exposure, time_at_risk=time)
+        return replace(merged, exposure=summed("exposure"))
     renumber = list(number.split([part.rows.shape[1] for part in parts]))
     slots = Slots.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
     sequence, weight = joined("slot_sequence"), joined("slot_weight")
-    merged = replace(merged, slots=slots, slot_sequence=sequence, slot_weight=weight)
-    if parts[0].floor is None:
-        return merged
-    floor, control = joined("floor"), 1 - weight
-    return replace(
-        merged,
-        floor=floor,
-        slot_weight=torch.ones_like(weight),
-        constant=zeros.index_add(0, sequence, control * floor.log()),
-        time_at_risk=zeros.index_add(0, sequence, control / floor),
-    )
+    floor = network.likelihood == "temporal"
+    return replace(merged, slots=slots, slot_sequence=sequence, slot_weight=weight, floor=floor)

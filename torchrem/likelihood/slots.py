@@ -20,7 +20,7 @@ class Cover:
     Unlike a running sum of changes, this only ever adds positive numbers, so it cannot cancel.
 
     Attributes:
-        node, row, count: (entries,) how often each row stands at each node.
+        node, row, count: (entries,) how often each row stands at each node, or its weight there.
         above: (slots, levels) the nodes above each slot.
     """
 
@@ -51,8 +51,10 @@ class Cover:
         above.append(nodes + (torch.arange(slots) >> level))
         number, example = factorize(key)
         key, order = key[example].sort()
-        count = torch.bincount(number, minlength=len(key))[order]
-        entries = (key // rows).int(), (key % rows).int(), count.int()
+        assert short or block.run_weight is None  # weighted runs have one slot each
+        count = torch.bincount(number, block.run_weight, minlength=len(key))[order]
+        count = count.int() if block.run_weight is None else count
+        entries = (key // rows).int(), (key % rows).int(), count
         return cls(*entries, torch.stack(above, 1), nodes + (slots >> level) + 1)
 
 
@@ -88,6 +90,12 @@ class Slots:
             counts, Sparse.of(torch.cat(slot), torch.cat(above), ones, (slots, nodes), transpose)
         )
 
+    def weighted(self, weight: Tensor) -> Slots:
+        """With each row's rate multiplied by its `weight`."""
+        node, row, count = self.counts.entries()
+        nodes, rows = self.counts.matrix.shape
+        return Slots(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
+
     def total(self, rate: Tensor) -> Tensor:
         """(rows, c) -> (slots, c)."""
         partial = self.counts @ rate
@@ -97,12 +105,14 @@ class Slots:
         """The transpose of `total`: (slots, c) -> (rows, c)."""
         return self.counts.T @ (weight if self.tree is None else self.tree.T @ weight)
 
-    def log_total(self, log_rate: Tensor) -> Tensor:
-        """log `total`(exp(log_rate)), on the log scale throughout if the rates leave its range."""
+    def log_total(self, log_rate: Tensor, floor: bool = False) -> Tensor:
+        """log (`total`(exp(log_rate)) + floor), all in logs if the rates leave exp's range."""
         if within_exp(log_rate):
-            return self.total(log_rate.exp()).log()
-        partial = _log_product(self.counts, log_rate)
-        return partial if self.tree is None else _log_product(self.tree, partial)
+            total = self.total(log_rate.exp())
+            return total.log1p() if floor else total.log()
+        total = _log_product(self.counts, log_rate)
+        total = total if self.tree is None else _log_product(self.tree, total)
+        return torch.logaddexp(total, torch.zeros_like(total)) if floor else total
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Slots:
         tree = None if self.tree is None else self.tree.to(device, dtype)

@@ -94,16 +94,12 @@ class Coordinates:
             if name == "mu":
                 own.mean[:], own.precision[:] = h.mu_mean[h.centred], h.mu_sd[h.centred] ** -2
             elif name == "slope":
-                own.precision[:] = h.mu_sd[h.regressed] ** -2
+                own.precision[:] = h.slope_sd[:, h.regressed] ** -2
             elif name == "nu":
                 own.power[:], own.rate[:], own.growth[:] = 1, 1 / h.prior.nu_mean, 1
             elif name != "group":
-                columns = h.scale_column if name == "sigma" else h.regressed
-                shape, rate, scale = h.spread_settings(columns)
-                if h.prior.sigma == "half_normal":
-                    own.power[:], own.rate[:], own.growth[:] = 1, scale**-2 / 2, 2
-                else:
-                    own.power[:], own.rate[:], own.growth[:] = -2 * shape, rate, -2
+                shape, own.rate[:], own.growth[:] = h.spread_prior(name)
+                own.power[:] = shape * own.growth
         return _Marginal(*fields)
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:

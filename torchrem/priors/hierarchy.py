@@ -1,6 +1,7 @@
 """The prior as a Pyro model: the one definition of the density that every method works on."""
 
 from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
 import pyro
@@ -11,8 +12,28 @@ from torch import Tensor
 from torch.distributions.transforms import PowerTransform
 
 from torchrem.priors.layout import Layout
+from torchrem.priors.scales import Hyperparameters, Scales
 
 NORMAL_DEGREES = 1e7  # ν of an effect that is normal, among others that are Student-t
+
+
+class SpreadPrior(NamedTuple):
+    """σ^growth ~ Gamma(shape, rate), for several σ.
+
+    That is an inverse gamma for σ² if growth is −2, and a half-normal if it is 2 and shape is ½.
+    """
+
+    shape: Tensor
+    rate: Tensor
+    growth: Tensor
+
+    @property
+    def half_normal(self) -> Tensor:
+        return self.growth > 0
+
+    def distribution(self) -> TorchDistributionMixin:
+        power = PowerTransform(1 / self.growth)
+        return dist.TransformedDistribution(dist.Gamma(self.shape, self.rate), power)
 
 
 class Hierarchy:
@@ -25,26 +46,22 @@ class Hierarchy:
     """
 
     def __init__(
-        self, layout: Layout, predictors: np.ndarray, log_rate: float, device: torch.device
+        self, layout: Layout, predictors: np.ndarray, scales: Scales, device: torch.device
     ) -> None:
-        """`log_rate` is log(events / time at risk), on which an intercept's prior may centre."""
         self.layout, self.prior, self.device = layout, layout.prior, device
         self.predictors = self.numbers(predictors)
         self.shared, self.varying = self.indices(layout.shared), self.indices(layout.varying)
         self.centred, self.regressed = self.indices(layout.centred), self.indices(layout.regressed)
         self._order = torch.cat([self.varying, self.shared]).argsort()
-        self.is_intercept = self.numbers(
-            [t in ("intercept", "rate.intercept") for t in layout.terms]
+        self.scales, numbers = scales, Hyperparameters.of(layout, scales)
+        self.spread, self.mu_mean = self.numbers(numbers.spread), self.numbers(numbers.mu_mean)
+        self.mu_sd, self.slope_sd = self.numbers(numbers.mu_sd), self.numbers(numbers.slope_sd)
+        gamma = numbers.inverse_gamma
+        self._spread_prior = SpreadPrior(
+            self.numbers(np.where(gamma, numbers.sigma_shape, 0.5)),
+            self.numbers(np.where(gamma, numbers.sigma_rate, numbers.sigma_scale**-2 / 2)),
+            self.numbers(np.where(gamma, -2, 2)),
         )
-        self.log_rate = log_rate
-        self.mu_mean = self.numbers(layout.setting("mu_mean"))
-        self.mu_mean += self.is_intercept * (log_rate * self.prior.center_intercept)
-        self.mu_mean[self.indices(layout.random)] = 0.0
-        self.mu_sd = self.numbers(layout.setting("mu_sd"))
-        self._spread = [
-            self.numbers(layout.setting(name))
-            for name in ("sigma_shape", "sigma_rate", "sigma_scale")
-        ]
         self.scale_column = self.indices([columns[0] for columns in layout.scales])
         # (scales, varying): which σ each column has. One with none has μ's prior, and is normal.
         members = [np.isin(layout.varying, columns) for columns in layout.scales]
@@ -62,9 +79,10 @@ class Hierarchy:
         """An index tensor on the device."""
         return torch.tensor(values, dtype=torch.int64, device=self.device)
 
-    def spread_settings(self, columns: Tensor) -> list[Tensor]:
-        """The shape, rate and scale of the prior on these columns' σ or τ."""
-        return [setting[columns] for setting in self._spread]
+    def spread_prior(self, name: str) -> SpreadPrior:
+        """The prior of each "sigma", or of each "tau"."""
+        columns = self.scale_column if name == "sigma" else self.regressed
+        return SpreadPrior(*(field[columns] for field in self._spread_prior))
 
     def model(self, log_likelihood: Callable[[Tensor], Tensor] | None = None) -> Tensor:
         """The Pyro model. Returns all effects, (..., sequences, terms).
@@ -79,15 +97,15 @@ class Hierarchy:
         if len(self.centred):
             sample("mu", dist.Normal(self.mu_mean[self.centred], self.mu_sd[self.centred]))
         if self.n_covariates:
-            sd = self.mu_sd[self.regressed].expand(self.n_covariates, -1)
+            sd = self.slope_sd[:, self.regressed]
             sample("slope", dist.Normal(torch.zeros_like(sd), sd))
         if self.n_groups:
-            sample("tau", self._spread_prior(self.regressed))
+            sample("tau", self.spread_prior("tau").distribution())
             tau = values["tau"][..., None, :]
             zeros = tau.new_zeros(self.n_groups, 1)
             values["group"] = pyro.sample("group", dist.Normal(zeros, tau).to_event(2))
         if len(self.scale_column):
-            sample("sigma", self._spread_prior(self.scale_column))
+            sample("sigma", self.spread_prior("sigma").distribution())
         if self.student:
             sample(
                 "nu", dist.Exponential(torch.ones_like(self.membership[:, 0]) / self.prior.nu_mean)
@@ -105,15 +123,6 @@ class Hierarchy:
         if log_likelihood is not None:
             pyro.factor("events", log_likelihood(beta).sum(-1))
         return beta
-
-    def _spread_prior(self, columns: Tensor) -> TorchDistributionMixin:
-        shape, rate, scale = self.spread_settings(columns)
-        if self.prior.sigma == "half_normal":
-            return dist.HalfNormal(scale)
-        # 1/σ² ~ Gamma(shape, rate) is σ² ~ InverseGamma(shape, rate).
-        return dist.TransformedDistribution(
-            dist.Gamma(shape, rate), PowerTransform(shape.new_full((), -0.5))
-        )
 
     def coefficients(self, values: Mapping[str, Tensor]) -> Tensor:
         """(..., 1 + covariates + groups, terms) from mu, slope and group."""

@@ -1,13 +1,13 @@
 """Which population parameters a prior has, for given terms and sequences, and their labels."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
-from torchrem.priors.prior import Prior
-from torchrem.statistics.base import Statistic
+from torchrem.priors.prior import USUAL, Prior
+from torchrem.statistics.network import IntensityNetwork
 
 
 class Layout:
@@ -17,24 +17,24 @@ class Layout:
         shared, varying: the columns with one effect for all sequences, and with one for each.
         centred: those with a μ. regressed: those that covariates and groups act on.
         scales: the columns of each σ; a random term's columns have one between them.
+        intercepts: those whose effect is a log rate by itself.
         covariates, groups: the labels of the sequences' predictors.
+        covariate_spreads: each covariate's spread over the sequences.
     """
 
     def __init__(
-        self,
-        prior: Prior,
-        pooling: str,
-        terms: Sequence[str],
-        source: Sequence[Statistic],
-        data: EventData,
+        self, prior: Prior, pooling: str, networks: Sequence[IntensityNetwork], data: EventData
     ) -> None:
-        self.prior, self.pooling, self.terms = prior, pooling, list(terms)
+        terms = [term for network in networks for term in network.terms]
+        source = [statistic for network in networks for statistic in network.source]
+        self.prior, self.pooling, self.terms = prior, pooling, terms
         # A statistic's label stands for all its columns.
         self._whole = [
             "rate." * term.startswith("rate.") + statistic.label
             for term, statistic in zip(terms, source, strict=True)
         ]
         everything = range(len(terms))
+        self.intercepts = networks[0].intercepts  # only the first network can have a clock
         self.random = [p for p in everything if source[p].random]
         fixed = [p for p in everything if not source[p].random]
         pooled = {p for label in prior.pooled for p in self.columns(label)}
@@ -63,8 +63,15 @@ class Layout:
             for label in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
         ]
         self.groups = sorted(set(map(_text, _column(data, prior.groups)))) if prior.groups else []
-        for label, own in prior.terms.items():
-            columns = self.columns(label)
+        covariates = self.predictors(data)[:, 1 : 1 + len(self.covariates)]
+        self.covariate_spreads = [_spread(values) for values in covariates.T]
+        # For each column, the numbers given: for itself, for its whole term, and for all terms.
+        common = {name: value for name in USUAL if (value := getattr(prior, name)) is not None}
+        self._given: list[list[Mapping[str, float]]] = [[common] for _ in everything]
+        named = [(self.columns(label), own) for label, own in prior.terms.items()]
+        for columns, own in sorted(named, key=lambda item: -len(item[0])):
+            for p in columns:
+                self._given[p].insert(0, own)
             for name, family in families.items():
                 if set(columns) < set(family) and any(key.startswith("sigma") for key in own):
                     raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
@@ -80,14 +87,20 @@ class Layout:
             )
         return found
 
-    def setting(self, name: str) -> list[float]:
-        """One of the prior's numbers, for each column. A column's own beats its whole term's."""
-        values = [getattr(self.prior, name)] * len(self.terms)
-        named = [(self.columns(k), own[name]) for k, own in self.prior.terms.items() if name in own]
-        for columns, value in sorted(named, key=lambda item: -len(item[0])):
-            for p in columns:
-                values[p] = value
-        return values
+    def setting(self, name: str) -> list[float | None]:
+        """One of the prior's numbers for each column, or None where it was not given."""
+        return [next((own[name] for own in given if name in own), None) for given in self._given]
+
+    def spread_family(self, column: int) -> str:
+        """The prior of a column's σ: the one named, or else the one that was given a number."""
+        if self.prior.sigma is not None:
+            return self.prior.sigma
+        for own in self._given[column]:
+            if "sigma_shape" in own or "sigma_rate" in own:
+                return "inverse_gamma"
+            if "sigma_scale" in own:
+                break
+        return "half_normal"
 
     def labels(self, columns: Iterable[int]) -> list[str]:
         """The columns' terms."""
@@ -125,6 +138,12 @@ def _column(data: EventData, name: str) -> list[float | str]:
 def _levels(data: EventData, name: str) -> list[str] | None:
     values = _column(data, name)
     return sorted(set(map(str, values))) if any(isinstance(v, str) for v in values) else None
+
+
+def _spread(values: np.ndarray) -> float:
+    """As a column's: the distance of two values, the sd of more, or the size of a constant."""
+    spread = np.ptp(values) if len(np.unique(values)) <= 2 else values.std()
+    return float(spread or abs(values[0]) or 1.0)
 
 
 def _text(value: float | str) -> str:

@@ -4,39 +4,47 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from numbers import Real
 from typing import Any
 
 from torchrem.errors import ModelError, choose, positive_number, suggest
 
-PER_TERM = ("mu_mean", "mu_sd", "sigma_shape", "sigma_rate", "sigma_scale")
+# The numbers that a term can have of its own, and what they are for a column of spread 1.
+USUAL = {"mu_mean": 0.0, "mu_sd": 2.0, "sigma_shape": 5.0, "sigma_rate": 1.0, "sigma_scale": 1.0}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """β_kp ~ Normal(μ_p, σ_p²), μ_p ~ Normal(mu_mean, mu_sd²), σ_p² ~ InverseGamma(shape, rate).
+    """β_kp ~ Normal(μ_p, σ_p²), with μ_p ~ Normal(0, sd 2 / s_p) and σ_p ~ HalfNormal(1 / s_p).
+
+    s_p is the column's spread, which is 1 for an indicator. A number that you give is taken as it
+    is, in the column's own unit. `Fit.priors` lists the priors that a fit used.
 
     Attributes:
+        mu_mean, mu_sd: of μ's normal prior.
         center_intercept: add log(events / time at risk) to the intercept's `mu_mean`, so that the
             unit of time changes nothing else.
-        sigma: "inverse_gamma", or "half_normal" for σ_p ~ HalfNormal(sigma_scale).
+        sigma: "half_normal" for σ_p ~ HalfNormal(sigma_scale), or "inverse_gamma" for
+            σ_p² ~ InverseGamma(sigma_shape, sigma_rate). By default the second where a shape or a
+            rate is given, and the first elsewhere. The inverse gamma ignores the spread: its shape
+            is 5, its rate 1 and `mu_sd` 2, unless you give others.
         family: "normal", or "student_t" for β_kp, with ν_p ~ Exponential of mean `nu_mean`.
         terms: for a term's label, its own mu_mean, mu_sd, sigma_shape, sigma_rate or sigma_scale.
         pooled: the labels of terms that have one effect for all sequences.
-        covariates: columns of the sequences table. β_k's mean gains B'w_k, with each slope
-            ~ Normal(0, mu_sd²).
+        covariates: columns of the sequences table. β_k's mean gains B'w_k. Each slope is normal
+            around 0, with the sd `mu_sd` or else 2 over the term's and the covariate's spreads.
         groups: a column of the sequences table. β_k's mean gains its group's effect
             γ_gp ~ Normal(0, τ_p²), and τ_p has σ_p's prior.
     """
 
     mu_mean: float = 0.0
-    mu_sd: float = 2.0
+    mu_sd: float | None = None
     center_intercept: bool = True
-    sigma: str = "inverse_gamma"
-    sigma_shape: float = 5.0
-    sigma_rate: float = 1.0
-    sigma_scale: float = 1.0
+    sigma: str | None = None
+    sigma_shape: float | None = None
+    sigma_rate: float | None = None
+    sigma_scale: float | None = None
     family: str = "normal"
     nu_mean: float = 30.0
     terms: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
@@ -48,14 +56,16 @@ class Prior:
         def put(name: str, value: object) -> None:
             object.__setattr__(self, name, value)
 
-        choose("prior for sigma", self.sigma, ["inverse_gamma", "half_normal"])
+        if self.sigma is not None:
+            choose("prior for sigma", self.sigma, ["inverse_gamma", "half_normal"])
         choose("family", self.family, ["normal", "student_t"])
         if not isinstance(self.center_intercept, bool):
             raise ModelError(f"center_intercept is true or false, not {self.center_intercept!r}.")
         if not isinstance(self.groups, str | None):
             raise ModelError(f"The prior's groups is the name of one column, not {self.groups!r}.")
-        for name in (*PER_TERM, "nu_mean"):
-            put(name, _number(name, getattr(self, name)))
+        for name in (*USUAL, "nu_mean"):
+            if getattr(self, name) is not None or name in ("mu_mean", "nu_mean"):
+                put(name, _number(name, getattr(self, name)))
         for name in ("pooled", "covariates"):
             value = getattr(self, name)
             if not isinstance(value, Sequence):
@@ -69,7 +79,7 @@ class Prior:
             "terms",
             {
                 str(term): {
-                    choose("setting for a term", k, PER_TERM): _number(k, v) for k, v in own.items()
+                    choose("setting for a term", k, USUAL): _number(k, v) for k, v in own.items()
                 }
                 for term, own in self.terms.items()
             },
@@ -87,9 +97,11 @@ def _number(name: str, value: Any) -> float:
     return float(value)
 
 
+_INVERSE_GAMMA = Prior(mu_sd=2.0, sigma="inverse_gamma", sigma_shape=5.0, sigma_rate=1.0)
 NAMED = {
     "default": Prior(),
-    "paper": Prior(center_intercept=False),
+    "inverse_gamma": _INVERSE_GAMMA,
+    "paper": replace(_INVERSE_GAMMA, center_intercept=False),
     "student_t": Prior(family="student_t"),
     "half_normal": Prior(sigma="half_normal"),
 }

@@ -14,8 +14,8 @@ from torchrem.fit import Fit
 from torchrem.reporting import canvas
 from torchrem.reporting.canvas import BLUE, GREY, ORANGE, TOP
 from torchrem.reporting.population import (
-    INTERCEPTS,
     by_sequence,
+    intercepts,
     overall,
     pick_terms,
     require_fit,
@@ -40,8 +40,8 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
     """
     require_fit(fit)
     table = overall(fit)
-    if terms is None and not table.index.isin(INTERCEPTS).all():
-        table = table[~table.index.isin(INTERCEPTS)]
+    if terms is None and not table.index.isin(intercepts(fit)).all():
+        table = table[~table.index.isin(intercepts(fit))]
     if not len(table):
         raise ModelError("The model has only random effects, which have no common value.")
     shown = table.loc[pick_terms(terms, list(table.index), MOST_ROWS, strength(table))]

@@ -9,13 +9,17 @@ from torchrem.errors import ModelError, suggest
 from torchrem.fit import Fit
 
 FIGURES = ["estimate", "lower", "upper"]
-INTERCEPTS = ("intercept", "rate.intercept")
 
 
 def require_fit(fit: object) -> None:
     """Refuse anything but a fit."""
     if not isinstance(fit, Fit):
         raise ModelError(f"Expected a fit from Model.fit, not {type(fit).__name__}.")
+
+
+def intercepts(fit: Fit) -> list[str]:
+    """The terms whose effects are log rates, and not log multipliers."""
+    return fit._bound.layout.labels(fit._bound.layout.intercepts)
 
 
 def overall(fit: Fit) -> pd.DataFrame:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from itertools import product
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -10,7 +10,12 @@ from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
 from torchrem.statistics.covariates import Coding, PairCovariate
+from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.shifts import Shift
+from torchrem.statistics.transforms import AnyOf, Log1p
+
+Factors = dict[str, Statistic]  # a column's factors, by their own columns' labels
+MOST_LEVELS = 4  # that a sentence lists
 
 SUBJECTS = {
     "temporal": "A pair's rate is",
@@ -65,34 +70,107 @@ def multiplier(effect: float, digits: int = 3) -> str:
     return f"{value:,.0f}" if 1000 <= value < 1e7 else f"{value:.{digits}g}"
 
 
-def sentence(
-    term: str, statistic: Statistic, likelihood: str, data: EventData, effect: float
-) -> str:
-    """What an effect of this size says. `likelihood` is that of the term's own network."""
+def sentence(column: int, network: IntensityNetwork, data: EventData, effect: float) -> str:
+    """What an effect of this size says."""
+    rate = network.likelihood == "rate"
     if math.isnan(effect):
         return "These data give this effect no finite estimate."
-    size, term = multiplier(effect), term.removeprefix("rate.") if likelihood == "rate" else term
-    if term == "intercept":
-        who = "a sender" if likelihood == "rate" else "a pair"
-        kind = " of each type" if data.typed and likelihood != "rate" else ""
+    size, factors = multiplier(effect), _factors(network, column)
+    if column in network.intercepts:
         unit = f" ({data.time_unit})" if data.time_unit else ""
-        return f"With every other term at 0, {who} has {size} events{kind} per unit of time{unit}."
-    return f"{SUBJECTS[likelihood]} multiplied by {size} {_condition(term, statistic, data)}."
-
-
-def _condition(term: str, statistic: Statistic, data: EventData) -> str:
-    if isinstance(statistic, Product) and term in statistic.column_labels:
-        names = list(product(*statistic.names))[statistic.column_labels.index(term)]
-        parts = [_holds(*part, data) for part in zip(names, statistic.parts, strict=True)]
-        clauses = " and ".join(part for part in parts if part)
-        amounts = " × ".join(name for name, part in zip(names, parts, strict=True) if not part)
-        words = [f"for each unit of {amounts}"] * bool(amounts) + [f"when {clauses}"] * bool(
-            clauses
+        # A text column's own terms are all 0 at the level that it leaves out.
+        coded = [one for one in network.statistics if _is_coded(one)]
+        clauses = [_holds(*factor, data) for factor in factors.items()]
+        for one in coded:
+            names = {f"{one.label}[{level}]" for level in one.levels or ()}
+            clauses += [_fails(one, names, data)] * (one is not network.source[column])
+        where = " and ".join(filter(None, clauses))
+        named = any(_name(one) == "type" for one in (*coded, *factors.values()))
+        kind = " of each type" * (data.typed and not rate and not named)
+        return (
+            f"With every other term at 0, {'a sender' if rate else 'a pair'} has {size} "
+            f"events{kind} per unit of time{unit}{f' when {where}' * bool(where)}."
         )
-        return f"{' '.join(words)}, on top of any effect of each alone"
+    words = f"{SUBJECTS[network.likelihood]} multiplied by {size} {_condition(factors, data)}"
+    statistic = network.source[column]
+    if isinstance(statistic, Log1p):
+        doubled = f"{statistic.unit:g} + {statistic.parts[0].label}"
+        words += f", or by {multiplier(effect * math.log(2))} each time that {doubled} doubles"
+    return f"{words}."
+
+
+def _factors(network: IntensityNetwork, column: int) -> Factors:
+    statistic = network.source[column]
+    if not isinstance(statistic, Product):
+        prefixed = network.terms[column].startswith(f"rate.{statistic.label}")
+        return {network.terms[column].removeprefix("rate." * prefixed): statistic}
+    names = statistic.cells()[column - network.source.index(statistic)]
+    return dict(zip(names, statistic.parts, strict=True))
+
+
+def qualification(
+    column: int, network: IntensityNetwork, data: EventData, effects: Mapping[str, float]
+) -> str:
+    """Where an effect holds, if it is part of larger products, and what it is elsewhere.
+
+    `effects` are by label: the column's own, and any that can be added to it.
+    """
+    if math.isnan(effects[network.terms[column]]) or column in network.intercepts:
+        return ""
+    own, elsewhere = _factors(network, column), []
+    at: dict[str, tuple[Statistic, set[str]]] = {}
+    for other, statistic in enumerate(network.source):
+        if not isinstance(statistic, Product) or statistic.random:
+            continue
+        factors = _factors(network, other)
+        if not own.keys() < factors.keys():
+            continue
+        extra = [(name, part) for name, part in factors.items() if name not in own]
+        for name, part in extra:
+            at.setdefault(part.label, (part, set()))[1].add(name)
+        total = effects[network.terms[column]] + effects.get(network.terms[other], math.nan)
+        if len(extra) == 1 and (clause := _holds(*extra[0], data)) and not math.isnan(total):
+            elsewhere.append(f"{multiplier(total)} when {clause}")
+    if not at:
+        return ""
+    where = " and ".join(_fails(*one, data) for one in at.values())
+    words = f" That multiplier holds only when {where}."
+    if 0 < len(elsewhere) <= MOST_LEVELS:
+        words += f" It is {', and '.join(elsewhere)}"
+        words += ", the rest being as before." if len(at) > 1 else "."
+    return words
+
+
+def _fails(statistic: Statistic, names: set[str], data: EventData) -> str:
+    """What is so where these columns of a statistic are all 0."""
+    coding, holds = getattr(statistic, "coding", None), _holds(min(names), statistic, data)
+    if isinstance(coding, Coding) and holds:
+        used = [x for x in coding.columns if coding.single or f"{statistic.label}[{x}]" in names]
+        rest = [level for level in coding.known if level not in used]
+        subject = _subject(statistic)
+        if 0 < len(rest) <= MOST_LEVELS:
+            return f"{subject} is {' or '.join(rest)}"
+        return f"{subject} is not {' or '.join(used)}"
+    if _name(statistic) == "broadcast":
+        return "the event is addressed to one actor"
+    if holds and holds.endswith(" = 1"):
+        return holds[:-1] + "0"
+    if isinstance(statistic, PairCovariate) and _name(statistic) in OWNERS:
+        return f"the {OWNERS[_name(statistic)]}'s {statistic.column} is 0"
+    return f"{statistic.label} is 0"
+
+
+def _condition(factors: Factors, data: EventData) -> str:
+    if len(factors) > 1:
+        parts = {name: _holds(name, part, data) for name, part in factors.items()}
+        clauses = " and ".join(filter(None, parts.values()))
+        amounts = " × ".join(name for name, clause in parts.items() if not clause)
+        words = [amounts and f"for each unit of {amounts}", clauses and f"when {clauses}"]
+        return f"{' '.join(filter(None, words))}, on top of any effect of each alone"
+    ((term, statistic),) = factors.items()
     if clause := _holds(term, statistic, data):
         coding = getattr(statistic, "coding", None)
-        if isinstance(coding, Coding) and not coding.single and not term.startswith("same("):
+        if isinstance(coding, Coding) and not coding.single:
             others = [level for level in coding.known if level not in coding.columns]
             clause += f" rather than {others[0]}" if len(others) == 1 else ""
         return f"when {clause}"
@@ -115,12 +193,14 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
         return clause + back
     if name == "broadcast" and term == "broadcast()":
         return "the event is addressed to everyone"
+    if isinstance(statistic, AnyOf) and statistic.levels is None:
+        return f"{statistic.parts[0].label} is above 0"
     level = None
     if isinstance(coding, Coding):
         labels = [f"{statistic.label}[{level}]" for level in coding.columns]
         level = coding.columns[labels.index(term) if term in labels else 0]
-    if name in ("context", "type") and level is not None:
-        return f"the {name} is {level}"
+    if level is not None and name in ("context", "type", *OWNERS):
+        return f"{_subject(statistic)} is {level}"
     if not isinstance(statistic, PairCovariate):
         return None
     column = statistic.column
@@ -128,16 +208,21 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
         return f"the two actors have the same value of {column}"
     if name not in OWNERS:
         return None
-    if level is not None:
-        return (
-            f"the {name} is {level}"
-            if column == "actor"
-            else f"the {OWNERS[name]}'s {column} is {level}"
-        )
     tables = (s.dyads if name == "dyad" else s.attributes for s in data)
     if all(np.isin(table[column].value, (0, 1)).all() for table in tables):
         return f"the {OWNERS[name]} has {column} = 1"
     return None
+
+
+def _is_coded(statistic: Statistic) -> bool:
+    coding = getattr(statistic, "coding", None)
+    return isinstance(coding, Coding) and not coding.single
+
+
+def _subject(statistic: Statistic) -> str:
+    """Whose level a text column gives."""
+    name, column = _name(statistic), getattr(statistic, "column", "actor")
+    return f"the {name}" if column == "actor" else f"the {OWNERS[name]}'s {column}"
 
 
 def _built_in(statistic: Statistic) -> bool:

@@ -20,10 +20,11 @@ def separate_effects(fit: Fit) -> pd.DataFrame:
     for network in networks:
         network.requires_grad_(False)
     prior = replace(specification.prior, pooled=(), covariates=(), groups=None)
-    source = [statistic for network in networks for statistic in network.source]
-    layout = Layout(prior, "none", fit.terms, source, fit.data)
+    layout = Layout(prior, "none", networks, fit.data)
     bound = Bound(replace(specification, pooling="none", prior=prior), networks, layout)
     run, cpu, kept = Run(seed=fit.settings["seed"]), torch.device("cpu"), fit._blocks_of(fit.data)
-    found = estimate(bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), kept)
+    found = estimate(
+        bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), kept, checked=False
+    )
     beta = found.parameters["beta"][0, 0].numpy()
     return pd.DataFrame(beta, index=list(fit.data.labels), columns=fit.terms)

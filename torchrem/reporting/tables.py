@@ -6,8 +6,9 @@ from typing import Any
 import pandas as pd
 
 from torchrem.fit import Fit
-from torchrem.reporting.population import INTERCEPTS, by_sequence, overall, varying_terms
-from torchrem.reporting.sentences import multiplier, sentence
+from torchrem.reporting.population import by_sequence, intercepts, overall, varying_terms
+from torchrem.reporting.sentences import multiplier, qualification, sentence
+from torchrem.simulation.explosion import raw_counts
 from torchrem.statistics.shifts import DYADIC
 
 MOST_CELLS = 20_000
@@ -23,13 +24,16 @@ CRITERIA = {
 def effect_rows(fit: Fit) -> list[dict[str, Any]]:
     """For each term that is not random: its multiplier, interval, sd across sequences and words."""
     owners = {
-        term: (statistic, network.likelihood)
+        term: (column, network)
         for network in fit._bound.networks
-        for term, statistic in zip(network.terms, network.source, strict=True)
+        for column, term in enumerate(network.terms)
     }
     rows, finite = [], by_sequence(fit).groupby("term")["estimate"].count()
-    for term, row in overall(fit).iterrows():
-        words = sentence(term, *owners[term], fit.data, row["estimate"])
+    table = overall(fit)
+    # Means and modes add up over a product's terms, and medians do not.
+    additive = table.loc[table["source"] != "median", "estimate"].to_dict()
+    for term, row in table.iterrows():
+        words = sentence(*owners[term], fit.data, row["estimate"])
         known, median = not math.isnan(row["estimate"]), row["source"] == "median"
         if known and median:
             words = f"In the median sequence: {words[0].lower()}{words[1:]}"
@@ -37,8 +41,10 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
                 words += (
                     f" This leaves out the {missing} of {len(fit.data)} with no finite estimate."
                 )
-        elif term not in INTERCEPTS and row["lower"] <= 0 <= row["upper"]:
+        elif term not in intercepts(fit) and row["lower"] <= 0 <= row["upper"]:
             words += " The interval includes 1, so the direction is uncertain."
+        effects = additive if term in additive else {term: row["estimate"]}
+        words += qualification(*owners[term], fit.data, effects)
         bounds = f"{multiplier(row['lower'])} to {multiplier(row['upper'])}"
         rows.append(
             {
@@ -68,6 +74,12 @@ def other_rows(fit: Fit) -> list[list[str]]:
     ]
 
 
+def prior_rows(fit: Fit) -> list[list[str]]:
+    """Each prior's parameter, term and words, and the spread of the term's column."""
+    rows = fit.priors().head(MOST_CELLS // 4).itertuples()
+    return [[row.parameter, row.term, row.prior, number(row.spread)] for row in rows]
+
+
 def sequence_table(fit: Fit) -> dict[str, Any] | None:
     """Each sequence's multipliers, for as many varying terms as stay within MOST_CELLS."""
     varying = varying_terms(fit)
@@ -82,6 +94,12 @@ def sequence_table(fit: Fit) -> dict[str, Any] | None:
         )
     ]
     return {"terms": terms, "rows": rows, "left_out": len(varying) - len(terms)}
+
+
+def counts(fit: Fit) -> list[str]:
+    """The counts that enter the log rate as they are."""
+    found = (count.label for one in fit.statistics.values() for count in raw_counts(one))
+    return list(dict.fromkeys(found))
 
 
 def shifts(fit: Fit) -> str | None:

@@ -11,10 +11,12 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.likelihood.blocks import by_kind, distinct
 from torchrem.likelihood.candidates import Candidates
+from torchrem.statistics.base import Statistic, read_features
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family, IntensityNetwork
 from torchrem.statistics.roster import change_times, pair_count
 from torchrem.statistics.timeline import Events, Steps, expiry
+from torchrem.statistics.transforms import Offset
 from torchrem.tensors import offsets, ranges
 
 MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes while an event is drawn
@@ -50,7 +52,7 @@ class _Scorer:
         self, history: History, active: Tensor, epoch: Tensor, sender: Tensor | None
     ) -> Rates:
         candidates, first = self.candidates, self.candidates.first
-        history.senders_only = candidates.senders_only
+        history.senders_only, self.history = candidates.senders_only, history
         moving = [family for family in self.network.families if family.hint != frozenset()]
         if len(stale := active[epoch[active] != self.epoch[active]]):
             candidate = ranges(first[stale], first[stale + 1])[1]
@@ -72,6 +74,27 @@ class _Scorer:
         share = (rate / total[which]).nan_to_num(0.0)
         return Rates(active, which, candidate, share, top + total.log())
 
+    def strongest(self, rates: Rates) -> Statistic | None:
+        """The term of the past that adds most to the highest of one sequence's latest `rates`."""
+        candidates, network = self.candidates, self.network
+        top = rates.candidate[rates.share.argmax()][None]
+        kind = 0 if candidates.kind is None else int(candidates.kind[top])
+        at = (
+            self.history.asking(kind),
+            rates.active,
+            candidates.sender[top],
+            candidates.receiver[top],
+        )
+        parts = (network(*at) * self.beta[rates.active])[0]
+
+        def adds(one: Statistic) -> float:
+            if isinstance(one, Offset):
+                return float(one.log_rate(read_features(one, *at).double()))
+            return float(parts[[source is one for source in network.source]].sum())
+
+        moving = [one for one in network.statistics if one._hint() != frozenset() and adds(one) > 0]
+        return max(moving, key=adds, default=None)
+
     def _eta(self, history: History, families: list[Family], candidate: Tensor) -> Tensor:
         candidates = self.candidates
         step = candidates.sequence[candidate]  # a simulated history has one step for each sequence
@@ -82,6 +105,8 @@ class _Scorer:
             number, found = distinct(step, pieces)
             effects = self.beta[:, family.columns][found.sequence]
             eta += (family(found.features) * effects).sum(1)[number]
+            if (offset := family.offset(found.features)) is not None:
+                eta += offset[number]
         return eta
 
 
@@ -221,7 +246,7 @@ class Process:
                     end=ends[k],
                 )
             )
-        return replace(self.template, sequences=tuple(sequences))
+        return replace(self.template, sequences=tuple(sequences), observed_pairs=False)
 
 
 def padded(rows: Sequence[np.ndarray]) -> Tensor:
@@ -237,6 +262,6 @@ def _require_small(template: EventData) -> None:
     if candidates > MAX_CANDIDATES:
         raise ModelError(
             f"Simulation takes every pair's rate at every event, and {candidates:,} pairs are over "
-            f"its limit of {MAX_CANDIDATES:,}. Simulate fewer sequences at a time, or narrow the "
-            'risk set, as with risk_set="observed".'
+            f"its limit of {MAX_CANDIDATES:,}. Simulate fewer sequences at a time, or give "
+            "risk_set a table of the pairs that can interact."
         )

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 
 import numpy as np
 import pandas as pd
@@ -86,11 +87,15 @@ def core_periphery(
 
 
 def classrooms(
-    rooms: int = 40, events: int | Sequence[int] = (150, 400), sigma: float = 0.4, seed: int = 0
+    rooms: int = 40,
+    events: int | Sequence[int] = (150, 400),
+    sigma: float | Sequence[float] = 0.4,
+    seed: int = 0,
 ) -> Scenario:
     """Rooms of 15 to 30 people, one a teacher, under the 23 terms of the paper's model A1.
 
     `events` is each room's number of events, or the least and the most. Time is in minutes.
+    `sigma` is the effects' sd between rooms, or a list of sds that the terms take in turn.
     The contexts change but have no effect.
     """
     bounds = list(events) if isinstance(events, Sequence) else [events, events]
@@ -145,19 +150,23 @@ def _room(label: str, random: np.random.Generator) -> EventSequence:
 def _run(
     template: EventData,
     effects: Mapping[str, float],
-    sigma: float,
+    sigma: float | Sequence[float],
     counts: list[int],
     random: np.random.Generator,
 ) -> Scenario:
-    if isinstance(sigma, bool) or not isinstance(sigma, int | float) or not 0 <= sigma < np.inf:
-        raise ModelError(f"sigma must be a number of at least 0, not {sigma!r}.")
+    sds = list(sigma) if isinstance(sigma, Sequence) else [sigma]
+    if not sds or not all(
+        type(sd) is not bool and isinstance(sd, Real) and 0 <= sd < np.inf for sd in sds
+    ):
+        raise ModelError(f"sigma must be a number of at least 0, or a list of them, not {sigma!r}.")
+    spread = np.resize(np.array(sds, dtype=np.float64), len(effects))
     formula = " + ".join(list(effects)[1:])
     mu = pd.Series(effects)
-    beta = mu.to_numpy() + sigma * random.standard_normal((len(template), len(mu)))
+    beta = mu.to_numpy() + spread * random.standard_normal((len(template), len(mu)))
     with on_host():
         network = IntensityNetwork([Intercept(), *parse(formula).statistics], "temporal", template)
     data = simulate(
         [network], template, torch.from_numpy(beta), counts, int(random.integers(2**31))
     )
     truth = pd.DataFrame(beta, index=list(template.labels), columns=mu.index)
-    return Scenario(data, formula, mu, pd.Series(float(sigma), index=mu.index), truth)
+    return Scenario(data, formula, mu, pd.Series(spread, index=mu.index), truth)

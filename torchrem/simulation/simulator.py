@@ -1,5 +1,6 @@
 """Draws events from a model, all sequences in step with one another."""
 
+import math
 import warnings
 from collections.abc import Sequence
 
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremWarning
+from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process, padded
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
@@ -24,6 +26,7 @@ def simulate(
     beta: Tensor,
     events: Sequence[int] | None,
     seed: int,
+    fastest: float = math.inf,
 ) -> EventData:
     """New events among the template's actors, after those that serve as its history.
 
@@ -31,6 +34,7 @@ def simulate(
         beta: (sequences, terms).
         events: how many for each sequence. None fills each window, or takes the template's number
             under a likelihood that has no clock.
+        fastest: how many times the template's pace already counts as an explosion.
 
     What a likelihood does not model is borrowed: `ordinal` and `choice` keep the template's
     times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
@@ -40,7 +44,7 @@ def simulate(
         process = Process(networks, template, beta.detach().to("cpu", torch.float64), seed)
         if networks[0].likelihood in ("temporal", "rate"):
             _warn_of_next_times(networks[0])
-            ends = _run_clock(process, events)
+            ends = _run_clock(process, events, fastest)
         else:
             counts = [len(s) - s.history for s in template] if events is None else list(events)
             ends = _run_turns(process, counts, networks[0].likelihood == "choice")
@@ -59,7 +63,7 @@ def _warn_of_next_times(network: IntensityNetwork) -> None:
         )
 
 
-def _run_clock(process: Process, events: Sequence[int] | None) -> list[float]:
+def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -> list[float]:
     """Wait an exponential time at the total rate; at a change point, draw afresh."""
     data = process.template
     now = torch.tensor([s.start for s in data], dtype=torch.float64)
@@ -69,12 +73,13 @@ def _run_clock(process: Process, events: Sequence[int] | None) -> list[float]:
     else:
         end, most = torch.full_like(now, torch.inf), torch.tensor(list(events))
     drawn = torch.zeros_like(most)
+    shortest = now.new_tensor([(s.end - s.start) / max(1, len(s)) / fastest for s in data])
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
         rates = process.rates(active, begin)
         mean_wait = (-rates.log_total).exp()
-        if bool((stuck := ~(begin + mean_wait > begin)).any()):
-            raise _exploded(data, int(active[stuck][0]), "its rates grow without bound")
+        if bool((stuck := ~(begin + mean_wait > begin) | (mean_wait < shortest[active])).any()):
+            raise exploded(process, int(active[stuck][0]), now, "its rates grow without bound")
         wait = torch.empty_like(begin).exponential_(generator=process.generator) * mean_wait
         # Far from time 0 a short wait can round to nothing, which would make a tie.
         time = torch.maximum(begin + wait, begin.nextafter(end[active]))
@@ -88,7 +93,7 @@ def _run_clock(process: Process, events: Sequence[int] | None) -> list[float]:
         drawn[active] += happens
     if events is None and bool((full := drawn >= most).any()):
         first = int(full.nonzero()[0])
-        raise _exploded(data, first, f"{int(most[first]):,} events did not fill its window")
+        raise exploded(process, first, now, f"{int(most[first]):,} events did not fill its window")
     return now.tolist()
 
 
@@ -118,11 +123,3 @@ def _run_turns(process: Process, counts: list[int], keep_senders: bool) -> list[
         process.draw(rates, torch.ones_like(active, dtype=torch.bool), time)
         now[active] = time
     return now.tolist()
-
-
-def _exploded(data: EventData, sequence: int, sign: str) -> ModelError:
-    return ModelError(
-        f"The process exploded in sequence {data.labels[sequence]!r}: {sign}. Use bounded "
-        "statistics (scale=share, recency, elapsed) or smaller effects, or ask for a fixed number "
-        "of events."
-    )

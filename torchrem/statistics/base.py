@@ -55,6 +55,7 @@ class Statistic(nn.Module):
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
     _term: str | None = None  # the formula text that made it
     _label: str | None = None
+    _offset = False  # whether it adds to the log rate with no effect to estimate
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Saved fits rebuild a statistic from its name and these arguments.

@@ -32,9 +32,17 @@ class Composite(Statistic):
 
     def setup(self, data: EventData) -> None:
         for part in self.parts:
+            if part._offset:
+                raise ModelError(
+                    f"{self.label}: an offset is a term by itself, and cannot be part of another. "
+                    "Put the whole inside it, as in offset(inertia():sender(age))."
+                )
             part.setup(data)
             part.to("cpu", torch.float64)
-        history = probe(data)
+        self.take_stock(probe(data))
+
+    def take_stock(self, history: History) -> None:
+        """Note the parts' columns as they now stand."""
         shapes = [measure(part, history) for part in self.parts]
         self.widths = [width for width, _ in shapes]
         self.names = [names for _, names in shapes]
@@ -65,14 +73,24 @@ class Product(Composite):
         super().__init__(parts)
         self.label = ":".join(part.label for part in self.parts)
 
-    def setup(self, data: EventData) -> None:
-        super().setup(data)
+    def take_stock(self, history: History) -> None:
+        super().take_stock(history)
         self.random = any(part.random for part in self.parts)
         if prod(map(len, self.names)) > MAX_COLUMNS:
             raise ModelError(f"{self.label} has more than {MAX_COLUMNS} columns, the limit.")
-        self.column_labels = [":".join(names) for names in product(*self.names)]
+        self.keep(None)
         # Without weights the product is itself the feature, and far fewer rows are distinct.
         self.direct = not any(True for _ in self.parameters())
+
+    def keep(self, kept: list[int] | None) -> None:
+        """Have only these of the combinations, or all."""
+        self.kept = kept
+        self.column_labels = [":".join(names) for names in self.cells()]
+
+    def cells(self) -> list[tuple[str, ...]]:
+        """For each column, its parts' columns."""
+        cells = list(product(*self.names))
+        return cells if self.kept is None else [cells[index] for index in self.kept]
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         features = super().features(history, step, sender, receiver)
@@ -82,4 +100,12 @@ class Product(Composite):
         return features if self.direct else self._multiply(features)
 
     def _multiply(self, features: Tensor) -> Tensor:
-        return reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), self.columns(features))
+        every = reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), self.columns(features))
+        return every if self.kept is None else every[:, self.kept]
+
+
+def column_labels(statistic: Statistic, history: History) -> list[str]:
+    """The labels of a statistic's columns, once it is set up."""
+    if isinstance(statistic, Product):
+        return statistic.column_labels
+    return measure(statistic, history)[1]

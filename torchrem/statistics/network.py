@@ -1,7 +1,7 @@
 """Statistics composed into the network that gives every pair's log rate."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import torch
@@ -17,8 +17,11 @@ from torchrem.statistics.base import (
     read_columns,
     read_features,
 )
-from torchrem.statistics.composite import MAX_COLUMNS, Product
+from torchrem.statistics.composite import MAX_COLUMNS, column_labels
 from torchrem.statistics.history import History
+from torchrem.statistics.levels import settle_levels
+from torchrem.statistics.settings import Intercept
+from torchrem.statistics.transforms import Offset
 
 
 @dataclass(frozen=True)
@@ -33,7 +36,7 @@ class Family:
 
     statistics: tuple[Statistic, ...]
     widths: tuple[int, ...]
-    columns: tuple[int, ...]
+    columns: list[int]
     hint: frozenset[Change] | None
 
     def features(
@@ -47,6 +50,12 @@ class Family:
         pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
         return torch.cat([read_columns(one, piece).to(features) for one, piece in pieces], 1)
 
+    def offset(self, features: Tensor) -> Tensor | None:
+        """(rows, features) -> (rows,) what the offsets add to the log rate, if there are any."""
+        pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
+        parts = [one.log_rate(piece) for one, piece in pieces if isinstance(one, Offset)]
+        return torch.stack(parts).sum(0) if parts else None
+
 
 class IntensityNetwork(nn.Module):
     """log λ = β · columns, for one likelihood, with its statistics set up on the fitted data.
@@ -54,9 +63,17 @@ class IntensityNetwork(nn.Module):
     Attributes:
         terms: the columns' labels.
         source: for each column, its statistic.
+        intercepts: the columns whose effect is a log rate by itself.
     """
 
-    def __init__(self, statistics: Sequence[Statistic], likelihood: str, data: EventData) -> None:
+    def __init__(
+        self,
+        statistics: Sequence[Statistic],
+        likelihood: str,
+        data: EventData,
+        saved: Collection[str] | None = None,
+    ) -> None:
+        """`saved` are the columns' labels in a saved fit, whose coding of levels then stands."""
         super().__init__()
         self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
         self.likelihood = likelihood
@@ -69,8 +86,9 @@ class IntensityNetwork(nn.Module):
             statistic.setup(data)
             statistic.to("cpu", torch.float64)
             _check_suits(statistic, likelihood, data)
-            width, labels = measure(statistic, history)
-            labels = statistic.column_labels if isinstance(statistic, Product) else labels
+        baseline = settle_levels(statistics, likelihood, data, saved)
+        for statistic in statistics:
+            width, labels = measure(statistic, history)[0], column_labels(statistic, history)
             columns = range(len(self.terms), len(self.terms) + len(labels))
             kinds.setdefault(_pace(statistic._hint()), []).append((statistic, width, columns))
             self.terms += labels
@@ -79,6 +97,9 @@ class IntensityNetwork(nn.Module):
                 raise ModelError(f"The model has more than {MAX_COLUMNS} columns, the limit.")
         if twice := [term for term, count in Counter(self.terms).items() if count > 1]:
             raise ModelError(f"The model has {listing(twice)} twice. Remove one, or relabel it.")
+        self.intercepts = [
+            p for p, one in enumerate(self.source) if one is baseline or isinstance(one, Intercept)
+        ]
         self.families = [_family(kinds[pace]) for pace in sorted(kinds)]
         self.windows = frozenset().union(*(statistic._windows() for statistic in statistics))
 
@@ -96,6 +117,14 @@ class IntensityNetwork(nn.Module):
             columns[:, family.columns] = family(torch.cat([x.double() for x in features], 1))
         return columns
 
+    def offset(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """What the offsets add to the log rate at each (step, sender, receiver): (rows,)."""
+        total = torch.zeros(len(step), dtype=torch.float64)
+        for one in self.statistics:
+            if isinstance(one, Offset):
+                total += one.log_rate(read_features(one, history, step, sender, receiver).double())
+        return total
+
 
 def _pace(hint: frozenset[Change] | None) -> int:
     """0 never changes, 1 changes for good, 2 changes and changes back, 3 changes all the time."""
@@ -108,7 +137,7 @@ def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     statistics, widths, columns = zip(*members, strict=True)
     hints = [statistic._hint() for statistic in statistics]
     hint = None if hints[0] is None else frozenset().union(*hints)
-    return Family(statistics, widths, tuple(c for some in columns for c in some), hint)
+    return Family(statistics, widths, [c for some in columns for c in some], hint)
 
 
 def _check_suits(statistic: Statistic, likelihood: str, data: EventData) -> None:

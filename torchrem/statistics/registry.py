@@ -12,6 +12,8 @@ S = TypeVar("S", bound=type[Statistic])
 STATISTICS: dict[str, type[Statistic]] = {}
 # Names that stand for several terms.
 SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
+# Terms that came after the first release. A user's class may have had the name first, and keeps it.
+YIELDING = frozenset({"log1p", "sqrt", "any", "offset"})
 
 
 def register(name: str) -> Callable[[S], S]:
@@ -25,7 +27,8 @@ def register(name: str) -> Callable[[S], S]:
     def decorate(cls: S) -> S:
         if not (isinstance(cls, type) and issubclass(cls, Statistic)):
             raise ModelError(f"{name}: only a subclass of torchrem.Statistic can be registered.")
-        if name in SHORTHANDS or (name in STATISTICS and _built_in(STATISTICS[name])):
+        taken = name in SHORTHANDS or (name in STATISTICS and _built_in(STATISTICS[name]))
+        if taken and name not in YIELDING:
             raise ModelError(f"{name!r} is one of torchrem's own terms. Choose another name.")
         STATISTICS[name] = cls
         cls._name = name  # type: ignore[attr-defined]

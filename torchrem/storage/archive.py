@@ -15,13 +15,14 @@ from torchrem.data import serial
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.run import Estimate
+from torchrem.priors.scales import Scales
 from torchrem.specification import Bound
 from torchrem.storage import container, models, witness
 from torchrem.storage.container import PathLike
 from torchrem.storage.terms import obstacles
 from torchrem.storage.values import decode, encode
 
-FORMAT = 1
+FORMAT = 2
 CHANGED = (
     "The statistics no longer give the values that they gave when the fit was saved. The estimates "
     "stand, but scores, predictions and simulations do not. Register your classes as they were, "
@@ -38,6 +39,7 @@ def write_fit(
     groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
     for group, values in groups.items():
         tensors |= {f"{group}.{name}": value for name, value in (values or {}).items()}
+    scales = estimate.scales
     document = {
         "written_by": f"torchrem {torchrem.__version__}",
         "model": models.describe(bound, tensors),
@@ -46,6 +48,10 @@ def write_fit(
             **{group: None if values is None else list(values) for group, values in groups.items()},
             "info": encode(estimate.info, tensors, repr),
             "warnings": list(estimate.warnings),
+            "scales": {
+                "log_rate": None if math.isnan(scales.log_rate) else scales.log_rate,
+                "spread": list(scales.spread),
+            },
         },
         "witness": _witness(bound, data, estimate),
         "settings": encode(settings, tensors, repr),
@@ -107,10 +113,14 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
     def group(name: str) -> dict[str, Tensor]:
         return {key: tensors[f"{name}.{key}"] for key in record[name]}
 
+    # Format 1 scaled no prior, and did not record the rate on which it centred the intercept.
+    scales = record.get("scales", {"log_rate": None, "spread": [1.0]})
+    log_rate = math.nan if scales["log_rate"] is None else scales["log_rate"]
     return Estimate(
         parameters=group("parameters"),
         stats=group("stats"),
         sd=None if record["sd"] is None else group("sd"),
         info=decode(record["info"], tensors),
         warnings=tuple(record["warnings"]),
+        scales=Scales(log_rate, tuple(scales["spread"])),
     )

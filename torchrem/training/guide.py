@@ -51,6 +51,8 @@ class Guide:
             if name in values:
                 floors[name] = (SMALLEST_SCALE * step[columns]).log()
                 values[name] = values[name].maximum(5 * floors[name].exp())
+                if not variational:  # as a point, a half-normal's scale would fall to the floor
+                    steps[name] = steps[name] * ~h.spread_prior(name).half_normal
         if "mu" in values:
             values["mu"] = torch.where(held[h.centred] > 0, 1.0, values["mu"])
             steps["mu"] = steps["mu"] * (1 - held[h.centred])

@@ -1,14 +1,14 @@
 """Where training starts: seeded weights, and the effects that suit them best."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError
 from torchrem.inference.map import posterior_mode
 from torchrem.inference.run import Run, Target
+from torchrem.inference.units import data_scales
 from torchrem.likelihood.design import Design
 from torchrem.likelihood.plan import DesignOptions, Plan
 from torchrem.likelihood.rows import Rows, gather
@@ -62,20 +62,19 @@ def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.d
     design = Design.of(bound.networks, rows)
     samples = _sample_features(bound, rows)
     del rows
-    events, time = design.events.sum(), design.time_at_risk.sum()
-    clock = bound.networks[0].likelihood in ("temporal", "rate")
-    if clock and time <= 0:
-        raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
-    layout = bound.layout
-    log_rate = float((events / time).log()) if clock else 0.0
-    hierarchy = Hierarchy(layout, layout.predictors(data), log_rate, device)
+    layout, scales = bound.layout, data_scales(design, bound.networks[0].likelihood)
+    # What a learned column's spread will be is unknown, and its first weights say nothing of it.
+    source = [one for network in bound.networks for one in network.source]
+    spread = [1.0 if is_learned(one) else s for one, s in zip(source, scales.spread, strict=True)]
+    scales = replace(scales, spread=tuple(spread))
+    hierarchy = Hierarchy(layout, layout.predictors(data), scales, device)
     target = Target.of(design, hierarchy)
     with torch.no_grad():
         mode = posterior_mode(target, Run()).parameters
         values = {name: value[0, 0].to(device).clone() for name, value in mode.items()}
         information = target.design.information(values["beta"]).diagonal(dim1=1, dim2=2).clone()
 
-    source, held = [one for network in bound.networks for one in network.source], []
+    held: list[int] = []
     for statistic, features in samples:
         with on_host():
             gain = find_gain(statistic, features)
@@ -92,7 +91,7 @@ def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.d
         information[:, columns] *= size**2
         values["beta"][:, columns[: len(size)]] = 1.0
         held += columns[: len(size)]
-    return Start(hierarchy, values, information, float(events), held)
+    return Start(hierarchy, values, information, float(design.events.sum()), held)
 
 
 def _sample_features(bound: Bound, rows: list[Rows]) -> list[tuple[Statistic, Tensor]]:

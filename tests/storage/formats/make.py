@@ -17,6 +17,8 @@ LEARNED = (
     "embedding(race, female, size=2) + latent(size=1) + rank_curve(send) + decay(inertia()) + "
     "mlp(pshift(AB-BA) + indegree(receiver), hidden=3) + recurrent(length=2, hidden=2)"
 )
+# Format 1 gave these no column for a first level.
+LEVELS = "0 + sender(race) + context():recency(send)"
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
 
@@ -41,6 +43,7 @@ if __name__ == "__main__":
     data = replace(data, sequences=tuple(rooms))
     makers = {
         "linear": lambda: torchrem.Model(LINEAR, prior=PRIOR).fit(data, chains=2, draws=10),
+        "levels": lambda: torchrem.Model(LEVELS).fit(data, chains=2, draws=10),
         "learned": lambda: torchrem.Model(LEARNED).fit(data, "map", epochs=10, validation=0),
     }
     for name, make in makers.items():

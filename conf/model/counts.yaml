@@ -1,0 +1,9 @@
+# Logged counts of past events, and replies. It needs directed events and no covariates.
+defaults:
+  - default
+  - _self_
+
+formula: >-
+  log1p(inertia()) + log1p(reciprocity())
+  + log1p(outdegree(sender)) + log1p(indegree(receiver)) + log1p(otp())
+  + recency(send) + recency(receive) + pshift(AB-BA)

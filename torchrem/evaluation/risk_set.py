@@ -1,0 +1,62 @@
+"""Whether the risk set was chosen by the very events whose history the model reads."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from torchrem.data.events import EventData
+from torchrem.errors import listing
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.catalogue.counts import ActorCount
+from torchrem.statistics.catalogue.triads import Triad
+from torchrem.statistics.composite import Composite
+from torchrem.statistics.learned.decay import Decay
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.shifts import Shift
+
+MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a chance of 1 in 1,000
+
+
+def risk_set_warnings(networks: Sequence[IntensityNetwork], data: EventData) -> list[str]:
+    """Among pairs that are known to have an event, one that has had none yet is overdue."""
+    labels = [
+        statistic.label
+        for network in networks
+        for statistic in network.statistics
+        if any(map(_reads_the_pairs_past, statistic.modules()))
+    ]
+    if not labels or all(sequence.pairs is None for sequence in data):
+        return []
+    if data.observed_pairs:
+        cause = 'risk_set="observed" keeps only the pairs that have an event at some time'
+    elif _looks_observed(data):
+        cause = 'The risk set has only pairs that have an event, as risk_set="observed" would'
+    else:
+        return []
+    return [
+        f"{cause}, which conditions on the future. That biases the terms of a pair's own history, "
+        f'often to the wrong sign: {listing(labels)}. Read the events with risk_set="full", and '
+        "if that is too large, give the model controls=20."
+    ]
+
+
+def _reads_the_pairs_past(module: object) -> bool:
+    if isinstance(module, Shift):
+        return module.shift in ("AB-AB", "AB-BA")
+    if not isinstance(module, Statistic) or isinstance(module, Composite | Decay):
+        return False
+    of_pair = len(module.roles) == 2 and not isinstance(module, ActorCount | Triad)
+    return of_pair and module._hint() != frozenset()
+
+
+def _looks_observed(data: EventData) -> bool:
+    """No listed pair is idle, though so many have one event that some should have none (Chao)."""
+    once = twice = 0
+    for sequence in data:
+        if sequence.pairs is not None:
+            units = sequence.sender * len(sequence.actors) + sequence.receiver
+            met, counts = np.unique(units, return_counts=True)
+            if not np.isin(sequence.pairs, met).all():
+                return False
+            once, twice = once + int((counts == 1).sum()), twice + int((counts == 2).sum())
+    return once * (once - 1) / (2 * (twice + 1)) > MOST_MISSING

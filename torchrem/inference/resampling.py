@@ -1,0 +1,89 @@
+"""Whether sampled controls have moved the estimates: the mode again, with many more of them."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError, listing
+from torchrem.inference.map import standard_errors
+from torchrem.inference.marginal import marginal_scales
+from torchrem.inference.mle import mle
+from torchrem.inference.newton import Newton, Values
+from torchrem.inference.run import Run, Target
+from torchrem.likelihood.design import Design
+from torchrem.likelihood.plan import DesignOptions
+
+# The check has MORE times the controls, or up to MOST times while its events × controls stay CHEAP.
+MORE, MOST, CHEAP = 5, 50, 200_000
+BUDGET = 1_000_000  # beyond so many, or the fit's own number if larger, the check skips events
+# A difference within so many of its own sds is chance, which the fit's sds already include.
+CHANCE, CHANCE_IN_ONE_SEQUENCE = 2.0, 4.0
+
+
+def sampling_warnings(
+    target: Target, options: DesignOptions, build: Callable[[DesignOptions], Design], prior: bool
+) -> list[str]:
+    """Of the terms that more controls move by over an sd. `build` makes this process's design."""
+    assert options.controls is not None
+    shard, terms = target.shard, target.hierarchy.layout.terms
+    events = float(shard.sum(target.design.events.sum()))
+    many = options.controls * min(MOST, max(MORE, int(CHEAP / events / options.controls)))
+    every = math.ceil(events * many / max(BUDGET, events * options.controls))
+    options = replace(options, seed=options.seed + 104_729, every=every)
+
+    def mode(options: DesignOptions) -> tuple[Values, Values]:
+        with shard.together():
+            design = build(options)
+        return _mode(Target.of(design, target.hierarchy, shard=shard), prior)
+
+    try:
+        own, sd = _mode(target, prior)
+        few, few_sd = (own, sd) if every == 1 else mode(options)
+        more, more_sd = mode(replace(options, controls=many))
+    except (ModelError, torch.linalg.LinAlgError) as error:
+        return [
+            f"The sample of controls={options.controls} could not be checked against a larger one, "
+            f"and may have moved the estimates. The check met this: {error}"
+        ]
+    h = target.hierarchy
+    worst = torch.zeros_like(h.mu_sd)
+    for name in own.keys() & {"mu", "beta"}:
+        # The more precise estimate is efficient, so the variances subtract (Hausman).
+        chance = (few_sd[name] ** 2 - more_sd[name] ** 2).clamp(min=0).sqrt()
+        chance *= CHANCE_IN_ONE_SEQUENCE if name == "beta" else CHANCE
+        gap = (few[name] - more[name]).abs()
+        moved = (gap / sd[name]).where(gap > chance, 0.0).nan_to_num(0.0)
+        found = moved.amax(0) if name == "beta" else _on_terms(target, moved, prior)
+        worst = worst.maximum(found)
+    sizes = dict(zip(terms, shard.largest(*worst.tolist()), strict=True))
+    if not (names := [term for term, size in sizes.items() if size > 1]):
+        return []
+    return [
+        f"Sampling the risk set with controls={options.controls} has moved the estimates of "
+        f"{listing(names)}: {many} controls change them by up to {max(sizes.values()):.1f} sds, "
+        "and the whole risk set may change them more. Leave controls out, or raise it until this "
+        "warning stops. A few very high rates are the usual cause, so log1p of a raw count helps."
+    ]
+
+
+def _on_terms(target: Target, values: Tensor, prior: bool) -> Tensor:
+    h = target.hierarchy
+    return torch.zeros_like(h.mu_sd).index_copy(0, h.centred, values) if prior else values
+
+
+def _mode(target: Target, prior: bool) -> tuple[Values, Values]:
+    """Estimates and sds: "beta" for each sequence, and "mu" for what they all have in common."""
+    if not prior:
+        found, device = mle(target, Run()), target.design.device
+        assert found.sd is not None
+        beta, sd = found.parameters["beta"][0, 0].to(device), found.sd["beta"].to(device)
+        if len(beta) == 1 or not target.hierarchy.layout.varying:
+            return {"mu": beta[0]}, {"mu": sd[0]}
+        return {"beta": beta}, {"beta": sd}
+    newton = Newton(target)
+    point = newton.run(partial(marginal_scales, newton), 0.02, 100, Run())
+    return {"beta": point.beta, **point.values}, standard_errors(newton, point)

@@ -1,0 +1,24 @@
+"""Measures the data's units for the prior, over all processes."""
+
+import math
+
+import torch
+
+from torchrem.errors import ModelError
+from torchrem.inference.shard import Shard
+from torchrem.likelihood.design import Design
+from torchrem.likelihood.spread import ColumnSummary
+from torchrem.priors.scales import Scales
+
+
+def data_scales(design: Design, likelihood: str, shard: Shard | None = None) -> Scales:
+    """The columns' spreads, and log(events / time at risk) or 0 if there is no clock."""
+    shard = shard or Shard()
+    parts = zip(*map(shard.each, design.summary), strict=True)
+    spread = tuple(ColumnSummary.merged([ColumnSummary(*part) for part in parts]).spread().tolist())
+    if likelihood not in ("temporal", "rate"):
+        return Scales(0.0, spread)
+    events, time = shard.sum(torch.stack([design.events.sum(), design.time_at_risk.sum()])).tolist()
+    if time <= 0:
+        raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
+    return Scales(math.log(events / time), spread)

@@ -1,0 +1,124 @@
+"""A smooth map from coordinates u, in which the population is nearly normal, to θ.
+
+Under a half-normal prior σ can be piled against 0 or have a long right tail, and μ is as uncertain
+as σ is large. No linear map takes that funnel away. So each such log σ is the quantile function of
+its approximate marginal, taken at a normal score u, and the mean and the sd of its μ follow that u.
+The curves are cubic B-splines. They only choose the coordinates: the density stays exact.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+REACH, STEP = 4.0, 0.5
+SCORES = np.arange(-REACH, REACH + STEP / 2, STEP)  # where the curves are given
+PADDING = 3  # control points beyond each end, so that the outermost cells are straight
+CELLS = len(SCORES) + 2 * PADDING - 3
+FIRST = -REACH - (PADDING - 1) * STEP  # where the first cell begins
+# From a cell's four control points to the coefficients of 1, f, f² and f³.
+BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
+
+
+class Warped(NamedTuple):
+    """θ at some u, and the derivatives that take a gradient back. All are (c, size).
+
+    Attributes:
+        scale, by_driver: ∂θ_i / ∂u_i with the driver held, and ∂θ_i / ∂u_driver.
+        slope, slope_by_driver: the diagonal of the Jacobian, which is triangular; its derivative.
+    """
+
+    theta: Tensor
+    scale: Tensor
+    by_driver: Tensor
+    slope: Tensor
+    slope_by_driver: Tensor
+
+    @property
+    def log_jacobian(self) -> Tensor:
+        """(c,) log |dθ / du|."""
+        return self.slope.log().sum(-1)
+
+
+class Warp(NamedTuple):
+    """θ_i = shift_i(v) + scale_i(v) · u_i, where v is the u of coordinate `driver[i]`.
+
+    A log σ drives itself, and has no scale. Without any coordinates this is the identity.
+
+    Attributes:
+        table: (size × cells, 4, 6) the cubics of shift, scale, slope, and of their derivatives.
+        first_cell, powers: the constants for looking a cubic up, and for evaluating it.
+    """
+
+    driver: Tensor
+    table: Tensor
+    first_cell: Tensor
+    powers: Tensor
+
+    @classmethod
+    def of(
+        cls, driver: np.ndarray, shift: np.ndarray, scale: np.ndarray, device: torch.device
+    ) -> Warp:
+        """From each coordinate's curves at SCORES, (size, scores)."""
+        beyond = np.arange(1, PADDING + 1)
+        before = shift[:, :1] - (shift[:, 1:2] - shift[:, :1]) * beyond[::-1]
+        after = shift[:, -1:] + (shift[:, -1:] - shift[:, -2:-1]) * beyond
+        a = _cubics(np.hstack([before, shift, after]))
+        b = _cubics(np.pad(scale, [(0, 0), (PADDING, PADDING)], "edge"))
+        slope = b + _derivative(a) * (driver == np.arange(len(driver)))[:, None, None]
+        table = np.stack([a, b, slope, *map(_derivative, (a, b, slope))], -1).reshape(-1, 4, 6)
+        parts = driver, table, np.arange(len(driver)) * CELLS, np.arange(4.0)
+        return cls(*(torch.tensor(part, device=device) for part in parts))
+
+    @classmethod
+    def identity(cls, device: torch.device) -> Warp:
+        none = np.zeros((0, len(SCORES)))
+        return cls.of(np.arange(0), none, none, device)
+
+    @property
+    def bends(self) -> bool:
+        """Whether it is anything but the identity."""
+        return bool(len(self.driver))
+
+    def __call__(self, u: Tensor) -> Warped:
+        """At u (c, size). Differentiable."""
+        if not self.bends:
+            return Warped(u, *[u[:, :0]] * 4)
+        shift, scale, slope, by_shift, by_scale, by_slope = self._curves(u)
+        return Warped(
+            shift.addcmul(scale, u), scale, by_shift.addcmul(by_scale, u), slope, by_slope
+        )
+
+    def _curves(self, u: Tensor) -> tuple[Tensor, ...]:
+        position = (u.index_select(1, self.driver) - FIRST) / STEP
+        cell = position.detach().nan_to_num(0.0).clamp_(0, CELLS - 1).long()
+        powers = (position - cell)[..., None, None] ** self.powers
+        return (powers @ self.table[cell + self.first_cell])[..., 0, :].unbind(-1)
+
+    def pull(self, at: Warped, gradient: Tensor) -> Tensor:
+        """The gradient in u of f(θ) + log |dθ / du|, from that of f in θ."""
+        driven = (at.slope_by_driver / at.slope).addcmul_(gradient, at.by_driver)
+        return (gradient * at.scale).index_add_(1, self.driver, driven)
+
+    def inverse(self, theta: Tensor) -> Tensor:
+        """The u (c, size) that is taken to θ."""
+        if not self.bends:
+            return theta
+        edges = self.table[:, 0, 0].view(-1, CELLS)
+        u = FIRST + STEP * ((edges < theta[..., None]).sum(-1) - 0.5).to(theta.dtype)
+        for _ in range(7):  # Newton's method, from the middle of a driver's cell
+            shift, scale, slope, *_ = self._curves(u)
+            u = u + (theta - shift - scale * u) / slope
+        return u
+
+
+def _cubics(points: np.ndarray) -> np.ndarray:
+    """(size, control points) -> (size, cells, 4)."""
+    return np.lib.stride_tricks.sliding_window_view(points, 4, 1) @ BASIS.T
+
+
+def _derivative(cubics: np.ndarray) -> np.ndarray:
+    return np.roll(cubics * np.arange(4), -1, -1) / STEP

@@ -1,0 +1,73 @@
+"""What the prior takes from the data, and the numbers that it then has for each column."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchrem.priors.layout import Layout
+from torchrem.priors.prior import USUAL
+
+
+@dataclass(frozen=True)
+class Scales:
+    """The data's own units.
+
+    Attributes:
+        log_rate: log(events / time at risk), on which an intercept's prior may centre.
+        spread: each column's spread, or one number for all.
+    """
+
+    log_rate: float = 0.0
+    spread: tuple[float, ...] = (1.0,)
+
+
+@dataclass(frozen=True)
+class Hyperparameters:
+    """The prior's numbers in each column's own unit. All but `slope_sd` are (terms,).
+
+    Attributes:
+        inverse_gamma: whether σ² has an inverse gamma prior, and not σ a half-normal.
+        slope_sd: (covariates, terms).
+    """
+
+    spread: np.ndarray
+    mu_mean: np.ndarray
+    mu_sd: np.ndarray
+    slope_sd: np.ndarray
+    inverse_gamma: np.ndarray
+    sigma_shape: np.ndarray
+    sigma_rate: np.ndarray
+    sigma_scale: np.ndarray
+
+    @classmethod
+    def of(cls, layout: Layout, scales: Scales) -> Hyperparameters:
+        """A number that was given stands. The others are the usual ones, over the spread.
+
+        A column with an inverse gamma has the paper's prior, which knows nothing of units.
+        """
+        spread = np.broadcast_to(scales.spread, len(layout.terms)).astype(np.float64)
+        for columns in layout.scales:  # random effects share a σ, and so a unit
+            spread[columns] = spread[columns].max()
+        gamma = np.array([layout.spread_family(p) == "inverse_gamma" for p in range(len(spread))])
+        given = {name: np.array(layout.setting(name), dtype=np.float64) for name in USUAL}
+
+        def number(name: str, unit: np.ndarray | float = 1.0) -> np.ndarray:
+            return np.where(np.isnan(given[name]), USUAL[name] / unit, given[name])
+
+        mu_mean = number("mu_mean")
+        if layout.prior.center_intercept:
+            mu_mean[layout.intercepts] += scales.log_rate
+        mu_mean[layout.random] = 0.0
+        of_covariates = np.array(layout.covariate_spreads)[:, None]
+        return cls(
+            spread=spread,
+            mu_mean=mu_mean,
+            mu_sd=number("mu_sd", np.where(gamma, 1.0, spread)),
+            slope_sd=number("mu_sd", np.where(gamma, 1.0, spread * of_covariates)),
+            inverse_gamma=gamma,
+            sigma_shape=number("sigma_shape"),
+            sigma_rate=number("sigma_rate"),
+            sigma_scale=number("sigma_scale", spread),
+        )

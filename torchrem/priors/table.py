@@ -1,0 +1,48 @@
+"""The priors that a fit used, in each column's own unit."""
+
+import math
+
+import pandas as pd
+
+from torchrem.priors.layout import Layout
+from torchrem.priors.scales import Hyperparameters, Scales
+
+COLUMNS = ["parameter", "term", "prior", "location", "scale", "spread"]
+
+
+def prior_table(layout: Layout, scales: Scales) -> pd.DataFrame:
+    """A row for each prior. `location` and `scale` are NaN where its family has no such number."""
+    numbers, nan = Hyperparameters.of(layout, scales), math.nan
+    rows: list[tuple[str, str, str, float, float, float]] = []
+
+    def normal(parameter: str, term: str, mean: float, sd: float, p: int) -> None:
+        # A fit of format 1 did not record the rate on which it centred the intercept.
+        offset = layout.setting("mu_mean")[p]
+        centre = f"{mean:.4g}" if math.isfinite(mean) else f"{offset:g} + the data's log rate"
+        text = f"Normal(mean {centre}, sd {sd:.4g})"
+        rows.append((parameter, term, text, mean, sd, numbers.spread[p]))
+
+    def spread(parameter: str, term: str, p: int) -> None:
+        location, scale = 0.0, numbers.sigma_scale[p]
+        text = f"HalfNormal(scale {scale:.4g})"
+        if numbers.inverse_gamma[p]:
+            location, scale, shape, rate = nan, nan, numbers.sigma_shape[p], numbers.sigma_rate[p]
+            text = f"InverseGamma(shape {shape:.4g}, rate {rate:.4g}) on {parameter}²"
+        rows.append((parameter, term, text, location, scale, numbers.spread[p]))
+
+    for p, term in enumerate(layout.terms):
+        if p not in layout.random:
+            name = "mu" if p in layout.centred else "beta"
+            normal(name, term, numbers.mu_mean[p], numbers.mu_sd[p], p)
+    for label, columns in zip(layout.scale_labels, layout.scales, strict=True):
+        spread("sigma", label, columns[0])
+    for covariate, sds in zip(layout.covariates, numbers.slope_sd, strict=True):
+        for p in layout.regressed:
+            normal("slope", f"{layout.terms[p]}|{covariate}", 0.0, sds[p], p)
+    for p in layout.regressed if layout.groups else ():
+        spread("tau", layout.terms[p], p)
+    if layout.prior.family == "student_t":
+        mean = layout.prior.nu_mean
+        text = f"Exponential(mean {mean:.4g})"
+        rows += [("nu", label, text, 0.0, mean, nan) for label in layout.scale_labels]
+    return pd.DataFrame(rows, columns=COLUMNS)

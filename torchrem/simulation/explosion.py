@@ -1,0 +1,44 @@
+"""A process whose events raise its rates without bound: which terms can do that, and which did."""
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError
+from torchrem.simulation.process import Process
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.catalogue.elapsed import Elapsed
+from torchrem.statistics.catalogue.remembering import Remembering
+from torchrem.statistics.composite import Product
+from torchrem.statistics.learned.decay import Decay
+from torchrem.statistics.transforms import Offset
+
+
+def raw_counts(statistic: Statistic) -> list[Statistic]:
+    """The counts in a term that enter the log rate as they are."""
+    if isinstance(statistic, Product | Offset):
+        return [count for part in statistic.parts for count in raw_counts(part)]
+    inner = statistic.term if isinstance(statistic, Decay) else statistic
+    counts = isinstance(inner, Remembering) and not isinstance(inner, Elapsed)
+    return [statistic] if counts and inner.scale == "none" else []
+
+
+def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:
+    """The error for a sequence at its time in `now`, with the term that is most to blame."""
+    active = torch.tensor([sequence])
+    term = process.scorers[0].strongest(process.rates(active, now[active]))
+    if term is None:
+        advice = "No term of the past raises its rates, so they are too high from the start."
+    elif counts := raw_counts(term):
+        advice = (
+            f"Each event raises {term.label}, and that the rate. Fit log1p({counts[0].label}) in "
+            "place of the count, and if that is not enough give the count a short memory, with "
+            "half_life= or window=."
+        )
+    else:
+        advice = (
+            f"The events feed on themselves, most of all through {term.label}. Give its counts a "
+            "memory, with half_life= or window=, or use terms that grow more slowly: log1p, "
+            "any, recency, or a count with scale=share."
+        )
+    label = process.template.labels[sequence]
+    return ModelError(f"The process exploded in sequence {label!r}: {sign}. {advice}")

@@ -1,0 +1,124 @@
+"""Terms that are a fixed function of another term, and offsets."""
+
+import math
+from collections.abc import Sequence
+from numbers import Real
+
+from torch import Tensor
+
+from torchrem.errors import ModelError, positive_number
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.composite import Composite, Product
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+
+ROUNDING = 1e-12  # how far below 0 a sum of positive numbers is let off
+INTERPOLATION = 0.01  # the same for a learned term, as a share of its largest feature
+
+Term = Statistic | Sequence[Statistic]
+
+
+class Transform(Composite):
+    """`function` of each column of one term. It changes when that term does."""
+
+    def __init__(self, term: Term) -> None:
+        parts = list(term) if isinstance(term, Sequence) else [term]
+        if len(parts) != 1 or not isinstance(parts[0], Statistic):
+            name = type(self).__dict__["_name"]
+            raise ModelError(
+                f"{name} takes one term, as in {name}(inertia()) or {name}(sender(age)). "
+                "For several, give each its own."
+            )
+        super().__init__(parts)
+
+    def take_stock(self, history: History) -> None:
+        super().take_stock(history)
+        (part,) = self.parts
+        self.random, self.levels = part.random, part.levels
+        if isinstance(part, Product) and any(factor.levels for factor in part.parts):
+            self.levels = part.column_labels
+        # Without weights the result is itself the feature, and fewer rows are distinct.
+        self.direct = not any(True for _ in self.parameters())
+
+    def function(self, value: Tensor) -> Tensor:
+        """Of values that are not negative."""
+        raise NotImplementedError
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        features = super().features(history, step, sender, receiver)
+        return self._transformed(features) if self.direct else features
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features if self.direct else self._transformed(features)
+
+    def _transformed(self, features: Tensor) -> Tensor:
+        (value,) = self.columns(features)
+        slack = ROUNDING if self.direct else INTERPOLATION * features.abs().amax(1, keepdim=True)
+        if bool((value < -slack).any()):
+            raise ModelError(
+                f"{self.label} needs a term that is never negative, and {self.parts[0].label} "
+                f"falls to {float(value.detach().min()):.3g}. Use it on a count, without "
+                "scale=standard or negative weights, or on a covariate that starts at 0."
+            )
+        return self.function(value.to(features.dtype).clamp(min=0))
+
+
+@register("log1p")
+class Log1p(Transform):
+    """log(1 + t / unit)."""
+
+    def __init__(self, term: Term, unit: float = 1.0) -> None:
+        super().__init__(term)
+        self.unit = positive_number("unit", unit)
+
+    def function(self, value: Tensor) -> Tensor:
+        return (value / self.unit).log1p()
+
+
+@register("sqrt")
+class Sqrt(Transform):
+    """√t."""
+
+    def function(self, value: Tensor) -> Tensor:
+        zero = value == 0  # where the slope is infinite
+        return value.masked_fill(zero, 1.0).sqrt().masked_fill(zero, 0.0)
+
+
+@register("any")
+class AnyOf(Transform):
+    """1 if t > 0."""
+
+    def function(self, value: Tensor) -> Tensor:
+        return value.sign() + 0 * value  # the second part keeps a NaN in sight
+
+
+@register("offset")
+class Offset(Transform):
+    """Adds effect × t to the log rate. It has no column."""
+
+    _offset = True
+
+    def __init__(self, term: Term, effect: float = 1.0) -> None:
+        super().__init__(term)
+        if isinstance(effect, bool) or not isinstance(effect, Real) or not math.isfinite(effect):
+            raise ModelError(f"effect must be a number, not {effect!r}.")
+        self.effect: float = float(effect)
+
+    def take_stock(self, history: History) -> None:
+        super().take_stock(history)
+        if len(self.names[0]) != 1 or self.random:
+            raise ModelError(
+                f"{self.label}: an offset takes a term with one column, and this one has "
+                f"{len(self.names[0])}. Name a level with level=."
+            )
+        self.levels = None
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features[:, :0]
+
+    def log_rate(self, features: Tensor) -> Tensor:
+        """What it adds: (rows, features) -> (rows,)."""
+        return super().forward(features)[:, 0]
+
+    def _transformed(self, features: Tensor) -> Tensor:
+        return self.effect * self.columns(features)[0].to(features.dtype)
