@@ -110,4 +110,5 @@ def _sample(fit: Fit) -> object:
     if not fit._controls:
         return None
     cuts = fit._bound.networks[0].windows if fit.likelihood == "temporal" else None
-    return fit._controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1)
+    uniform = np.isnan(fit._estimate.scales.log_rate)  # a fit of format 1, which sampled otherwise
+    return fit._controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1), uniform

@@ -32,7 +32,8 @@ from torchrem.priors.coordinates import student_weight
 # that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
 TURN = 1.25 * QUARTER_TURN
 SEQUENCE_ACCEPTANCE = 0.9
-POPULATION_ACCEPTANCE = 0.9
+# The second is for warped coordinates, which follow a funnel only roughly and need shorter steps.
+POPULATION_ACCEPTANCE, WARPED_ACCEPTANCE = 0.8, 0.9
 # One step costs half as much as two, and gives σ a third of the effective draws.
 FEWEST_STEPS, MOST_STEPS = 2, 12
 
@@ -165,9 +166,8 @@ class Mcmc:
             sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
             sequence = sequence.clamp(1e-4, 1.1 * TURN / int(steps[0]))
         if "population" in acceptance:
-            population = tuned_step(
-                population, acceptance["population"], POPULATION_ACCEPTANCE, iteration
-            )
+            aim = WARPED_ACCEPTANCE if state.whitening.warp.bends else POPULATION_ACCEPTANCE
+            population = tuned_step(population, acceptance["population"], aim, iteration)
             population = population.clamp(1e-4, 1.1 * TURN / int(steps[1]))
         if iteration % 10 == 9:
             wanted = torch.stack([1.0 / sequence.min(), 1.3 / population]).ceil().cpu()

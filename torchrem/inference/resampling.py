@@ -19,20 +19,23 @@ from torchrem.likelihood.plan import DesignOptions
 
 # The check has MORE times the controls, or up to MOST times while its events × controls stay CHEAP.
 MORE, MOST, CHEAP = 5, 50, 200_000
-BUDGET = 1_000_000  # beyond so many, or the fit's own number if larger, the check skips events
-# A difference within so many of its own sds is chance, which the fit's sds already include.
-CHANCE, CHANCE_IN_ONE_SEQUENCE = 2.0, 4.0
+# Beyond as many events × controls as the fit has, within these bounds, the check skips events.
+BUDGET = 1_000_000, 4_000_000
+# A difference within so many of its own sds is chance. The fit's sds include its own sample's, and
+# one that comes from skipping events, or from looking at many sequences, is not the fit's at all.
+CHANCE, CHANCE_IN_A_PART = 2.0, 3.5
 
 
 def sampling_warnings(
     target: Target, options: DesignOptions, build: Callable[[DesignOptions], Design], prior: bool
 ) -> list[str]:
     """Of the terms that more controls move by over an sd. `build` makes this process's design."""
-    assert options.controls is not None
+    controls = options.controls
+    assert controls is not None
     shard, terms = target.shard, target.hierarchy.layout.terms
     events = float(shard.sum(target.design.events.sum()))
-    many = options.controls * min(MOST, max(MORE, int(CHEAP / events / options.controls)))
-    every = math.ceil(events * many / max(BUDGET, events * options.controls))
+    many = controls * min(MOST, max(MORE, int(CHEAP / events / controls)))
+    every = math.ceil(events * many / min(max(BUDGET[0], events * controls), BUDGET[1]))
     options = replace(options, seed=options.seed + 104_729, every=every)
 
     def mode(options: DesignOptions) -> tuple[Values, Values]:
@@ -46,15 +49,15 @@ def sampling_warnings(
         more, more_sd = mode(replace(options, controls=many))
     except (ModelError, torch.linalg.LinAlgError) as error:
         return [
-            f"The sample of controls={options.controls} could not be checked against a larger one, "
+            f"The sample of controls={controls} could not be checked against a larger one, "
             f"and may have moved the estimates. The check met this: {error}"
         ]
-    h = target.hierarchy
-    worst = torch.zeros_like(h.mu_sd)
+    worst, ratio = torch.zeros_like(target.hierarchy.mu_sd), controls / many
     for name in own.keys() & {"mu", "beta"}:
-        # The more precise estimate is efficient, so the variances subtract (Hausman).
-        chance = (few_sd[name] ** 2 - more_sd[name] ** 2).clamp(min=0).sqrt()
-        chance *= CHANCE_IN_ONE_SEQUENCE if name == "beta" else CHANCE
+        # Each sample adds a variance that falls as 1 / controls, and the two are independent.
+        added = (few_sd[name] ** 2 - more_sd[name] ** 2).clamp(min=0) * (1 + ratio) / (1 - ratio)
+        in_part = every > 1 or (name == "beta" and len(sd[name]) * shard.size > 1)
+        chance = added.sqrt() * (CHANCE_IN_A_PART if in_part else CHANCE)
         gap = (few[name] - more[name]).abs()
         moved = (gap / sd[name]).where(gap > chance, 0.0).nan_to_num(0.0)
         found = moved.amax(0) if name == "beta" else _on_terms(target, moved, prior)
@@ -63,7 +66,7 @@ def sampling_warnings(
     if not (names := [term for term, size in sizes.items() if size > 1]):
         return []
     return [
-        f"Sampling the risk set with controls={options.controls} has moved the estimates of "
+        f"Sampling the risk set with controls={controls} has moved the estimates of "
         f"{listing(names)}: {many} controls change them by up to {max(sizes.values()):.1f} sds, "
         "and the whole risk set may change them more. Leave controls out, or raise it until this "
         "warning stops. A few very high rates are the usual cause, so log1p of a raw count helps."
