@@ -1,6 +1,10 @@
 """The same numbers as relevent, remstimate and NumPyro, on the public data."""
 
+import warnings
+
+import numpy as np
 import pytest
+import rdata
 
 import torchrem
 
@@ -73,3 +77,33 @@ def test_recall_after_50_events_matches_numpyro(reference, films, method, warmup
         for at, recall in fit.recall(films, at=[1, 5, 10, 20], after=50, using=using).items():
             wanted = expected["recall_after_50"][str(at)][using]
             assert recall == pytest.approx(wanted, abs=0.006), (using, at)
+
+
+@pytest.fixture(scope="module")
+def calls(upstream):
+    """Social Evolution's 439 calls among 84 students."""
+    with warnings.catch_warnings(action="ignore"):
+        tables = rdata.read_rda(upstream / "goldfish" / "Social_Evolution.RData")
+    actors = tables["actors"][["label"]].rename(columns={"label": "actor"})
+    events = tables["calls"][["time", "sender", "receiver"]]
+    friends = tables["friendship"].rename(columns={"replace": "friendship"})
+    return torchrem.read_events(events, actors=actors, dyads=friends, start=1220733469)
+
+
+def test_any_matches_goldfishs_unweighted_terms(reference, calls):
+    case = reference("goldfish.json")["cases"][0]
+    fit = torchrem.Model(" + ".join(case["terms"]), "choice").fit(calls, "mle")
+    assert fit.criteria()["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=0.01)
+    found = fit.summary()[["estimate", "sd"]].to_numpy()
+    np.testing.assert_allclose(found, list(case["terms"].values()), atol=1e-3)
+
+
+@pytest.mark.parametrize("likelihood", ["temporal", "ordinal", "choice"])
+@pytest.mark.parametrize("others", ["", " + reciprocity() + dyad(friendship)"])
+def test_controls_on_the_calls_are_right_or_say_that_they_are_not(calls, likelihood, others):
+    exact, sampled = (
+        torchrem.Model(f"inertia(){others}", likelihood, controls=count).fit(calls, "mle")
+        for count in (None, 20)
+    )
+    gap = abs(sampled.summary()["estimate"] - exact.summary()["estimate"]) / sampled.summary()["sd"]
+    assert bool(others) == (gap.max() > 1) == any("controls" in text for text in sampled.warnings)

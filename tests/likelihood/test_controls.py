@@ -99,7 +99,7 @@ def test_a_sample_that_moves_the_answer_is_reported(case, method):
 
 
 def test_the_check_works_on_a_part_of_the_events(case, monkeypatch):
-    monkeypatch.setattr("torchrem.inference.resampling.BUDGET", 20_000)
+    monkeypatch.setattr("torchrem.inference.resampling.BUDGET", (20_000, 20_000))
     data = case("few-busy-pairs")[0]
     assert sampled(data, 1)[1] and not sampled(data, 20)[1]
 
