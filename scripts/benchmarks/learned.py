@@ -118,6 +118,15 @@ def films(seed: int, neural: bool, device: str = "cpu") -> Result:
     return held_out(model, torchrem.datasets.films(), 200, seed, device)
 
 
+def logged(seed: int, device: str = "cpu") -> Result:
+    """The linear model on the films, with logged counts at three memories."""
+    counts = ["inertia(", "reciprocity("]
+    counts += [f"{way}degree({actor}," for way in ("in", "out") for actor in ("sender", "receiver")]
+    terms = [f"log1p({c}half_life={h}), unit=0.01)" for c in counts for h in (2, 16, 128)]
+    model = torchrem.Model(" + ".join([FILMS, *terms]), "ordinal")
+    return held_out(model, torchrem.datasets.films(), 200, seed, device)
+
+
 def small_groups(seed: int, truth: str, device: str = "cpu") -> Result:
     """20 timed groups of 4 to 8, trained on 60 events each and scored on the next 100."""
     effects = TRUTHS[truth]
@@ -142,9 +151,10 @@ def run(device: str) -> Result:
         **{part: seeds(part) for part in ("half_life", "rank_curve", "blocks", "lessons")},
         "small_groups": {truth: seeds("small_groups", truth=truth) for truth in TRUTHS},
         "films": {"linear": seeds("films", neural=False), "neural": seeds("films", neural=True)},
+        "films_with_logged_counts": apart("logged", seed=0, device=device),
     }
 
 
 if __name__ == "__main__":
-    parts = (half_life, rank_curve, blocks, films, small_groups, lessons)
+    parts = (half_life, rank_curve, blocks, films, logged, small_groups, lessons)
     main(run, {part.__name__: part for part in parts})
