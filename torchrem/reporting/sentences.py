@@ -88,8 +88,8 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
         named = any(_name(one) == "type" for one in (*coded, *factors.values()))
         kind = " of each type" * (data.typed and not rate and not named)
         return (
-            f"With every other term at 0, {'a sender' if rate else 'a pair'} has {size} "
-            f"events{kind} per unit of time{unit}{f' when {where}' * bool(where)}."
+            f"With every other term at 0{f' and when {where}' * bool(where)}, "
+            f"{'a sender' if rate else 'a pair'} has {size} events{kind} per unit of time{unit}."
         )
     words = f"{SUBJECTS[network.likelihood]} multiplied by {size} {_condition(factors, data)}"
     statistic = network.source[column]
