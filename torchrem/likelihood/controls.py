@@ -72,8 +72,8 @@ class Controls:
             opens, closes = step_bounds(history)
             live = places((closes > opens).index_fill_(0, step, True))
             self.step = live[::every].contiguous()
-            self.event = event[torch.isin(step, self.step)]
-            self.unit = torch.searchsorted(self.step, step[torch.isin(step, self.step)])
+            taken = torch.isin(step, self.step)
+            self.event, self.unit = event[taken], torch.searchsorted(self.step, step[taken])
             count = torch.bincount(history.events.sequence[event], minlength=len(history.data))
             window = torch.tensor([s.end - s.start for s in history.data], dtype=torch.float64)
             pace = controls * count.clamp(min=1) / torch.where(window > 0, window, 1.0)

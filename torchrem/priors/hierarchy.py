@@ -54,7 +54,7 @@ class Hierarchy:
         self.centred, self.regressed = self.indices(layout.centred), self.indices(layout.regressed)
         self._order = torch.cat([self.varying, self.shared]).argsort()
         self.scales, numbers = scales, Hyperparameters.of(layout, scales)
-        self.spread, self.mu_mean = self.numbers(numbers.spread), self.numbers(numbers.mu_mean)
+        self.mu_mean = self.numbers(numbers.mu_mean)
         self.mu_sd, self.slope_sd = self.numbers(numbers.mu_sd), self.numbers(numbers.slope_sd)
         gamma = numbers.inverse_gamma
         self._spread_prior = SpreadPrior(

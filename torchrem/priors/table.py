@@ -13,12 +13,12 @@ COLUMNS = ["parameter", "term", "prior", "location", "scale", "spread"]
 def prior_table(layout: Layout, scales: Scales) -> pd.DataFrame:
     """A row for each prior. `location` and `scale` are NaN where its family has no such number."""
     numbers, nan = Hyperparameters.of(layout, scales), math.nan
+    given = layout.setting("mu_mean")
     rows: list[tuple[str, str, str, float, float, float]] = []
 
     def normal(parameter: str, term: str, mean: float, sd: float, p: int) -> None:
         # A fit of format 1 did not record the rate on which it centred the intercept.
-        offset = layout.setting("mu_mean")[p]
-        centre = f"{mean:.4g}" if math.isfinite(mean) else f"{offset:g} + the data's log rate"
+        centre = f"{mean:.4g}" if math.isfinite(mean) else f"{given[p]:g} + the data's log rate"
         text = f"Normal(mean {centre}, sd {sd:.4g})"
         rows.append((parameter, term, text, mean, sd, numbers.spread[p]))
 

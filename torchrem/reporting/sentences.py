@@ -9,7 +9,7 @@ import numpy as np
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
-from torchrem.statistics.covariates import Coding, PairCovariate
+from torchrem.statistics.covariates import Coding, PairCovariate, level_coding
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.shifts import Shift
 from torchrem.statistics.transforms import AnyOf, Log1p
@@ -79,7 +79,7 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
     if column in network.intercepts:
         unit = f" ({data.time_unit})" if data.time_unit else ""
         # A text column's own terms are all 0 at the level that it leaves out.
-        coded = [one for one in network.statistics if _is_coded(one)]
+        coded = [one for one in network.statistics if level_coding(one)]
         clauses = [_holds(*factor, data) for factor in factors.items()]
         for one in coded:
             names = {f"{one.label}[{level}]" for level in one.levels or ()}
@@ -169,8 +169,7 @@ def _condition(factors: Factors, data: EventData) -> str:
         return f"{' '.join(filter(None, words))}, on top of any effect of each alone"
     ((term, statistic),) = factors.items()
     if clause := _holds(term, statistic, data):
-        coding = getattr(statistic, "coding", None)
-        if isinstance(coding, Coding) and not coding.single:
+        if coding := level_coding(statistic):
             others = [level for level in coding.known if level not in coding.columns]
             clause += f" rather than {others[0]}" if len(others) == 1 else ""
         return f"when {clause}"
@@ -212,11 +211,6 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
     if all(np.isin(table[column].value, (0, 1)).all() for table in tables):
         return f"the {OWNERS[name]} has {column} = 1"
     return None
-
-
-def _is_coded(statistic: Statistic) -> bool:
-    coding = getattr(statistic, "coding", None)
-    return isinstance(coding, Coding) and not coding.single
 
 
 def _subject(statistic: Statistic) -> str:

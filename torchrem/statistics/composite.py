@@ -66,7 +66,28 @@ class Composite(Statistic):
         return frozenset().union(*(part._windows() for part in self.parts))
 
 
-class Product(Composite):
+class Derived(Composite):
+    """A fixed function of its parts' columns, with no weights of its own."""
+
+    def take_stock(self, history: History) -> None:
+        super().take_stock(history)
+        self.random = any(part.random for part in self.parts)
+        # Without weights the result is itself the feature, and far fewer rows are distinct.
+        self.direct = not any(True for _ in self.parameters())
+
+    def combine(self, features: Tensor) -> Tensor:
+        """Its values, from the parts' features."""
+        raise NotImplementedError
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        features = super().features(history, step, sender, receiver)
+        return self.combine(features) if self.direct else features
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features if self.direct else self.combine(features)
+
+
+class Product(Derived):
     """`a:b`, a column for each combination of the parts' columns."""
 
     def __init__(self, parts: Iterable[Statistic]) -> None:
@@ -75,12 +96,9 @@ class Product(Composite):
 
     def take_stock(self, history: History) -> None:
         super().take_stock(history)
-        self.random = any(part.random for part in self.parts)
         if prod(map(len, self.names)) > MAX_COLUMNS:
             raise ModelError(f"{self.label} has more than {MAX_COLUMNS} columns, the limit.")
         self.keep(None)
-        # Without weights the product is itself the feature, and far fewer rows are distinct.
-        self.direct = not any(True for _ in self.parameters())
 
     def keep(self, kept: list[int] | None) -> None:
         """Have only these of the combinations, or all."""
@@ -92,14 +110,7 @@ class Product(Composite):
         cells = list(product(*self.names))
         return cells if self.kept is None else [cells[index] for index in self.kept]
 
-    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        features = super().features(history, step, sender, receiver)
-        return self._multiply(features) if self.direct else features
-
-    def forward(self, features: Tensor) -> Tensor:
-        return features if self.direct else self._multiply(features)
-
-    def _multiply(self, features: Tensor) -> Tensor:
+    def combine(self, features: Tensor) -> Tensor:
         every = reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), self.columns(features))
         return every if self.kept is None else every[:, self.kept]
 

@@ -52,6 +52,12 @@ class Coding:
         return column[code.long(), None] == torch.arange(len(self.columns))
 
 
+def level_coding(statistic: Statistic) -> Coding | None:
+    """A text column's coding, unless it is of one named level or of random effects."""
+    coding = getattr(statistic, "coding", None)
+    return coding if isinstance(coding, Coding) and not coding.single else None
+
+
 class PairCovariate(Statistic):
     """A function of a pair's covariates. The broadcast actor gets the mean over the others."""
 

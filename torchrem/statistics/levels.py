@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic, probe, read_columns, read_features
 from torchrem.statistics.composite import Product, column_labels
-from torchrem.statistics.covariates import Coding
+from torchrem.statistics.covariates import level_coding
 from torchrem.statistics.history import History
 from torchrem.statistics.settings import Intercept
 from torchrem.statistics.transforms import Transform
@@ -43,7 +43,7 @@ class _Term:
         """Give the statistic the kept cells as its columns."""
         *wrappers, core = self.layers
         for factor in self.factors:
-            if coding := _coding(factor):
+            if coding := level_coding(factor):
                 levels = zip(coding.known, self.kept, strict=False)
                 alone = [level for level, kept in levels if kept]
                 factor.levels = coding.columns = alone if factor is core else list(coding.known)
@@ -85,7 +85,7 @@ def settle_levels(
             dropped = label in redundant if saved is None else label not in saved
             term.kept[index] = term.cells[index] or not dropped
         term.apply(history)
-        if len(term.layers) == 1 and all(map(_coding, term.factors)) and all(term.kept):
+        if len(term.layers) == 1 and all(map(level_coding, term.factors)) and all(term.kept):
             baseline = term.statistic
     return baseline
 
@@ -99,26 +99,25 @@ def _factors(core: Statistic) -> list[Statistic]:
     return [] if isinstance(core, Intercept) else [*core.parts] if type(core) is Product else [core]
 
 
-def _coding(factor: Statistic) -> Coding | None:
-    coding = getattr(factor, "coding", None)
-    return coding if isinstance(coding, Coding) and not coding.single else None
-
-
 def _cells(layers: list[Statistic], likelihood: str, spanned: set[frozenset[object]]) -> _Term:
     """Which cells the term needs. What they span joins `spanned`."""
     core, factors = layers[-1], _factors(layers[-1])
-    numeric = [one for one in factors if not _coding(one) and not isinstance(one, Intercept)]
+    numeric = [one for one in factors if not level_coding(one) and not isinstance(one, Intercept)]
     # A transform leaves indicators as they are, up to a factor.
     shape = [(type(one), getattr(one, "unit", None)) for one in layers[:-1]] if numeric else []
     choices: list[list[Statistic | None]] = []  # the factor, or None for its first level
     for place, factor in enumerate(factors):
-        if coding := _coding(factor):
+        if coding := level_coding(factor):
             choices.append([factor if x in coding.columns else None for x in coding.known])
         else:
             choices.append([factor] * (len(core.names[place]) if isinstance(core, Product) else 1))
 
     def key(factor: Statistic) -> object:
-        return (type(factor), getattr(factor, "column", None)) if _coding(factor) else factor.label
+        return (
+            (type(factor), getattr(factor, "column", None))
+            if level_coding(factor)
+            else factor.label
+        )
 
     term, found = _Term(layers[0], layers, factors, [], []), set()
     for cell in product(*choices):

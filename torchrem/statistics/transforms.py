@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError, positive_number
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.composite import Composite, Product
+from torchrem.statistics.composite import Derived, Product
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
@@ -18,7 +18,7 @@ INTERPOLATION = 0.01  # the same for a learned term, as a share of its largest f
 Term = Statistic | Sequence[Statistic]
 
 
-class Transform(Composite):
+class Transform(Derived):
     """`function` of each column of one term. It changes when that term does."""
 
     def __init__(self, term: Term) -> None:
@@ -34,24 +34,15 @@ class Transform(Composite):
     def take_stock(self, history: History) -> None:
         super().take_stock(history)
         (part,) = self.parts
-        self.random, self.levels = part.random, part.levels
+        self.levels = part.levels
         if isinstance(part, Product) and any(factor.levels for factor in part.parts):
             self.levels = part.column_labels
-        # Without weights the result is itself the feature, and fewer rows are distinct.
-        self.direct = not any(True for _ in self.parameters())
 
     def function(self, value: Tensor) -> Tensor:
         """Of values that are not negative."""
         raise NotImplementedError
 
-    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        features = super().features(history, step, sender, receiver)
-        return self._transformed(features) if self.direct else features
-
-    def forward(self, features: Tensor) -> Tensor:
-        return features if self.direct else self._transformed(features)
-
-    def _transformed(self, features: Tensor) -> Tensor:
+    def combine(self, features: Tensor) -> Tensor:
         (value,) = self.columns(features)
         slack = ROUNDING if self.direct else INTERPOLATION * features.abs().amax(1, keepdim=True)
         if bool((value < -slack).any()):
@@ -120,5 +111,5 @@ class Offset(Transform):
         """What it adds: (rows, features) -> (rows,)."""
         return super().forward(features)[:, 0]
 
-    def _transformed(self, features: Tensor) -> Tensor:
+    def combine(self, features: Tensor) -> Tensor:
         return self.effect * self.columns(features)[0].to(features.dtype)

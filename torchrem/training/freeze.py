@@ -7,9 +7,8 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.specification import Bound, Specification, Terms
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.composite import Product
+from torchrem.statistics.composite import Derived
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.transforms import Transform
 
 
 def frozen(bound: Bound) -> Specification:
@@ -31,7 +30,7 @@ def _terms(terms: Terms, network: IntensityNetwork) -> Terms:
 
 
 def _freeze(statistic: Statistic) -> None:
-    if isinstance(statistic, Product | Transform):  # its fixed factors still follow the data
+    if isinstance(statistic, Derived):  # its fixed factors still follow the data
         for part in statistic.parts:
             _freeze(part)
     elif any(True for _ in statistic.parameters()):
