@@ -1,4 +1,4 @@
-// One sequence's log-likelihood under one network. torchrem/likelihood/kernels.py has the formulas.
+// One sequence's log-likelihood under one network. torchrem/design/kernels.py has the formulas.
 #pragma once
 
 #include <algorithm>

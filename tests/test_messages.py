@@ -12,7 +12,7 @@ from hydra.conf import SweepDir
 
 import torchrem
 from torchrem.data.options import RISK_SETS
-from torchrem.inference.methods import METHODS
+from torchrem.inference.methods.registry import METHODS
 from torchrem.priors.prior import NAMED
 from torchrem.specification import LIKELIHOODS, POOLINGS
 from torchrem.statistics.registry import SHORTHANDS, STATISTICS

@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.events import EventData
-from torchrem.data.serial import fingerprint
+from torchrem.data.packing import fingerprint
 from torchrem.errors import ModelError, TorchremWarning
-from torchrem.evaluation.loo import Pointwise, standard_error
+from torchrem.evaluation.posterior.loo import Pointwise, standard_error
 from torchrem.fit import After, Fit
 
 CRITERIA = (

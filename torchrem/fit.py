@@ -15,22 +15,22 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.design.blocks.cache import KeptBlocks
 from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
-from torchrem.evaluation.effects import effects_for
-from torchrem.evaluation.forecast import next_events
-from torchrem.evaluation.frequency import frequency_scores
-from torchrem.evaluation.health import chain_warnings
-from torchrem.evaluation.inference_data import to_inference_data
-from torchrem.evaluation.influence import prior_warnings
-from torchrem.evaluation.loo import LEAST_DRAWS, Pointwise
-from torchrem.evaluation.matching import warn_of_namesakes
-from torchrem.evaluation.predictive import predictive_checks
-from torchrem.evaluation.residuals import residual_table, surprise_table
-from torchrem.evaluation.scores import EventScores, Scorer
-from torchrem.evaluation.summary import summarise
-from torchrem.inference.methods import MARKOV_CHAINS
+from torchrem.evaluation.posterior.effects import effects_for
+from torchrem.evaluation.posterior.health import chain_warnings
+from torchrem.evaluation.posterior.inference_data import to_inference_data
+from torchrem.evaluation.posterior.influence import prior_warnings
+from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
+from torchrem.evaluation.posterior.matching import warn_of_namesakes
+from torchrem.evaluation.posterior.summary import summarise
+from torchrem.evaluation.prediction.forecast import next_events
+from torchrem.evaluation.prediction.frequency import frequency_scores
+from torchrem.evaluation.prediction.predictive import predictive_checks
+from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
+from torchrem.evaluation.prediction.scores import EventScores, Scorer
+from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
-from torchrem.likelihood.kept import KeptBlocks
 from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Bound, check_likelihood, require_data

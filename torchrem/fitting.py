@@ -8,18 +8,18 @@ from typing import Any
 import torch
 
 from torchrem.data.events import EventData
+from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
 from torchrem.evaluation.risk_set import risk_set_warnings
-from torchrem.inference.identify import flat_terms, null_space
-from torchrem.inference.methods import METHODS, find_method
-from torchrem.inference.newton import starting_point
-from torchrem.inference.resampling import sampling_warnings
+from torchrem.inference.control_check import sampling_warnings
+from torchrem.inference.geometry.identify import flat_terms, null_space
+from torchrem.inference.geometry.newton import starting_point
+from torchrem.inference.methods.registry import METHODS, find_method
 from torchrem.inference.run import Estimate, Run, Target
-from torchrem.inference.shard import Shard
+from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.kept import KeptBlocks
-from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.prior import Prior
 from torchrem.specification import Bound

@@ -18,14 +18,14 @@ from torch import Tensor
 
 from torchrem import fitting
 from torchrem.data.events import EventData
+from torchrem.design.module import LogLikelihood
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, TorchremWarning, choose, positive_number, whole_number
 from torchrem.fit import Fit
-from torchrem.inference.distributed import join, local_device
-from torchrem.inference.progress import ProgressBar
 from torchrem.inference.run import Progress, Run
-from torchrem.inference.shard import Shard
-from torchrem.likelihood.function import LogLikelihood
-from torchrem.likelihood.plan import DesignOptions
+from torchrem.inference.runtime.distributed import join, local_device
+from torchrem.inference.runtime.progress import ProgressBar
+from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.specification import (
     LIKELIHOODS,

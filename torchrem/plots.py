@@ -6,12 +6,12 @@ A figure that makes no sense for a fit, such as the traces of `mle`, raises an e
 from matplotlib.figure import Figure
 
 from torchrem.fit import Fit
-from torchrem.reporting.adequacy import predictive_checks, recall, residuals
-from torchrem.reporting.estimates import effects, sequences, shrinkage
-from torchrem.reporting.network import surprise
+from torchrem.reporting.figures.adequacy import predictive_checks, recall, residuals
+from torchrem.reporting.figures.estimates import effects, sequences, shrinkage
+from torchrem.reporting.figures.network import surprise
+from torchrem.reporting.figures.traces import traces
 from torchrem.reporting.population import require_fit
 from torchrem.reporting.report import report
-from torchrem.reporting.traces import traces
 
 __all__ = [
     "effects",
@@ -29,7 +29,7 @@ __all__ = [
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
     """What a `rank_curve`, `decay`, `embedding` or `latent` term learned; by default the first."""
-    from torchrem.reporting import learned as drawings
+    from torchrem.reporting.figures import learned as drawings
 
     require_fit(fit)
     return drawings.learned(fit, term)

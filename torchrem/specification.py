@@ -14,9 +14,9 @@ from torchrem.errors import ModelError
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.settings import Intercept
 from torchrem.tensors import on_host
 
 LIKELIHOODS = ("temporal", "ordinal", "choice", "rate", "actor")

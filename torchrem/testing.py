@@ -9,10 +9,10 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.design.blocks.block import kinds
+from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.changes import Changes
 from torchrem.errors import ModelError, listing
-from torchrem.likelihood.blocks import kinds
-from torchrem.likelihood.candidates import Candidates
-from torchrem.likelihood.changes import Changes
 from torchrem.simulation.scenarios import classrooms
 from torchrem.specification import Terms, require_data, seeded
 from torchrem.statistics.base import Statistic, read_columns, read_features

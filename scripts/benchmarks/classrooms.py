@@ -15,8 +15,8 @@ import torch
 from common import Result, apart, main, peak_gb, timed_fit
 
 import torchrem
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.plan import DesignOptions
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
 from torchrem.simulation.scenarios import CLASSROOM, classrooms
 
 FORMULA = " + ".join(list(CLASSROOM)[1:])

@@ -13,9 +13,9 @@ import torch
 from common import Result
 
 from torchrem.data.events import EventData
-from torchrem.evaluation.convergence import describe
-from torchrem.likelihood.plan import DesignOptions, Plan
-from torchrem.likelihood.rows import Rows, gather
+from torchrem.design.plan import DesignOptions, Plan
+from torchrem.design.rows import Rows, gather
+from torchrem.evaluation.posterior.convergence import describe
 from torchrem.model import Model
 
 CHAINS = 2

@@ -11,7 +11,8 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from torchrem.commands.main import main
-from torchrem.reporting import figures, report
+from torchrem.reporting import report
+from torchrem.reporting.figures import gallery
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 
@@ -41,8 +42,8 @@ def command(tmp_path, monkeypatch, capsys):
 @pytest.fixture
 def no_figures(monkeypatch):
     """Drawing takes most of a small run's time, and few tests are about it."""
-    reasons = dict.fromkeys(figures.NAMES, "Not drawn in this test.")
-    for module in (figures, report):
+    reasons = dict.fromkeys(gallery.NAMES, "Not drawn in this test.")
+    for module in (gallery, report):
         monkeypatch.setattr(module, "figures_or_reasons", lambda *_: reasons)
 
 

@@ -9,8 +9,8 @@ import pytest
 from omegaconf import OmegaConf
 
 import torchrem
-from torchrem.commands.holdout import fitted_counts
-from torchrem.inference.methods import METHODS, find_method
+from torchrem.commands.runs.holdout import fitted_counts
+from torchrem.inference.methods.registry import METHODS, find_method
 from torchrem.training.options import Options
 
 SHORT = "inference.warmup=10 inference.draws=30"

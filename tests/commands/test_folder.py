@@ -10,8 +10,8 @@ import pytest
 from omegaconf import OmegaConf
 
 import torchrem
-from torchrem.commands.folder import RunFolder
-from torchrem.inference.progress import ProgressBar
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.inference.runtime.progress import ProgressBar
 
 
 def full_disk(*_, **__):
@@ -58,9 +58,9 @@ def test_two_runs_cannot_write_to_one_folder(command, quick):
     [
         ("torchrem.reporting.report.write_report", "The report is left out"),
         ("torchrem.reporting.tensorboard.RecordWriter.write", "TensorBoard's log is incomplete"),
-        ("torchrem.evaluation.scores.Scorer.__init__", "Recall is left out"),
+        ("torchrem.evaluation.prediction.scores.Scorer.__init__", "Recall is left out"),
         ("pandas.DataFrame.to_csv", "The summary is left out"),
-        ("torchrem.inference.progress.ProgressBar.__call__", "The run is in run"),
+        ("torchrem.inference.runtime.progress.ProgressBar.__call__", "The run is in run"),
     ],
 )
 def test_a_failure_beside_the_fit_costs_nothing(command, quick, monkeypatch, broken, message):

@@ -9,7 +9,7 @@ import pytest
 from omegaconf import OmegaConf
 
 import torchrem
-from torchrem.data.serial import fingerprint
+from torchrem.data.packing import fingerprint
 from torchrem.simulation.scenarios import classrooms
 from torchrem.statistics.registry import STATISTICS
 

@@ -224,7 +224,8 @@ def test_a_file_that_unpacks_to_ten_gigabytes_is_refused_within_time_and_memory(
     path = save(gzip.compress(b"a,b\n" * 2_500_000) * 1000, "events.csv.gz")
     script = """
 import resource, sys
-from torchrem.data import assemble, check
+from torchrem.data.reader import assemble
+from torchrem.data import check
 used = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
 resource.setrlimit(resource.RLIMIT_AS, (used + 2**30, used + 2**30))
 print(check.check_events(sys.argv[1]).problems)

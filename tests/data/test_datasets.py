@@ -8,9 +8,9 @@ import pooch
 import pytest
 
 from torchrem import datasets
-from torchrem.data import download
+from torchrem.data.packing import fingerprint
 from torchrem.data.read import read_events
-from torchrem.data.serial import fingerprint
+from torchrem.datasets import download
 from torchrem.errors import DataError
 
 CONTENT = b"sender,receiver\na,b\n"

@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 from torchrem.data.options import Options
+from torchrem.data.packing import fingerprint
 from torchrem.data.read import read_events
-from torchrem.data.serial import fingerprint
 from torchrem.errors import DataError, TorchremWarning
 
 TALK = "time,sender,receiver / 1,a,b / 2,b,c / 4,c,a"

@@ -13,10 +13,10 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchrem.data.cells.labels import clean
 from torchrem.data.check import check_events, describe
-from torchrem.data.labels import clean
+from torchrem.data.packing import fingerprint, pack, unpack
 from torchrem.data.read import read_events
-from torchrem.data.serial import fingerprint, pack, unpack
 from torchrem.data.write import reading_options, to_tables, write_tables
 
 seeded = settings(derandomize=True, database=None, deadline=None, max_examples=60)

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchrem.data.atomic import atomic_write
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.files.atomic import atomic_write
+from torchrem.data.packing import fingerprint, pack, unpack
 from torchrem.data.read import read_events
-from torchrem.data.serial import fingerprint, pack, unpack
 from torchrem.data.write import write_csv, write_tables
 from torchrem.errors import FitFileError
 

@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 
 import torchrem
 from torchrem.errors import FitFileError, ModelError
-from torchrem.inference.distributed import balance, local_device
+from torchrem.inference.runtime.distributed import balance, local_device
 
 WORKER = Path(__file__).with_name("worker.py")
 worker = SimpleNamespace(**runpy.run_path(str(WORKER)))

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 
 import torchrem
-from torchrem.inference.distributed import world
-from torchrem.inference.loop import Randomness
-from torchrem.likelihood.design import Design
+from torchrem.design.design import Design
+from torchrem.inference.runtime.distributed import world
+from torchrem.inference.runtime.loop import Randomness
 from torchrem.simulation.scenarios import core_periphery
 from torchrem.storage import container
 

@@ -9,9 +9,9 @@ import torch
 import torchrem
 from tests.evaluation import dense
 from torchrem.errors import ModelError, TorchremWarning
-from torchrem.evaluation import scores
-from torchrem.evaluation.inference_data import arviz
-from torchrem.evaluation.loo import Pointwise
+from torchrem.evaluation.posterior.inference_data import arviz
+from torchrem.evaluation.posterior.loo import Pointwise
+from torchrem.evaluation.prediction import scores
 from torchrem.simulation.scenarios import core_periphery
 
 QUICK = {"chains": 2, "warmup": 40, "draws": 100}

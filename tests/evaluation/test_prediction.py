@@ -11,8 +11,8 @@ import torch
 import torchrem
 from tests.evaluation import dense
 from torchrem.errors import ModelError, TorchremWarning
-from torchrem.evaluation import predictive
-from torchrem.evaluation.matching import fitted_events
+from torchrem.evaluation.posterior.matching import fitted_events
+from torchrem.evaluation.prediction import predictive
 from torchrem.simulation.scenarios import core_periphery
 
 

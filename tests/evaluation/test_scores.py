@@ -9,12 +9,12 @@ import torch
 
 import torchrem
 from tests.evaluation import dense
+from torchrem.design.blocks.choices import Choices
+from torchrem.design.blocks.sweep import Sweep
+from torchrem.design.plan import DesignOptions, Plan
 from torchrem.errors import ModelError
-from torchrem.evaluation import ranks as ranking
-from torchrem.evaluation.scores import Scorer
-from torchrem.likelihood.listed import Choices
-from torchrem.likelihood.plan import DesignOptions, Plan
-from torchrem.likelihood.sweep import Sweep
+from torchrem.evaluation.prediction import ranks as ranking
+from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.simulation.scenarios import core_periphery
 
 VARIANTS = {"plain": {}, "typed": {"typed": True, "history": 3}, "ordered": {"ties": "ordered"}}
@@ -30,7 +30,7 @@ def assert_scores(found, expected, tails):
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
 @pytest.mark.parametrize("most_cells", [0, 10**6], ids=["cover", "cells"])
 def test_scores_in_one_block_and_in_many(likelihood, variant, most_cells, monkeypatch):
-    monkeypatch.setattr("torchrem.evaluation.cells.MOST_CELLS", most_cells)
+    monkeypatch.setattr("torchrem.evaluation.prediction.cells.MOST_CELLS", most_cells)
     data = dense.awkward(labels=("b", "a"), **VARIANTS[variant])
     extra = " + type()" if data.typed and likelihood != "rate" else ""
     fit = dense.model(likelihood, extra).fit(data, "map")

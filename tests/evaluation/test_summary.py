@@ -8,10 +8,10 @@ import torch
 
 import torchrem
 from tests.evaluation import dense
-from torchrem.evaluation import convergence
-from torchrem.evaluation.health import chain_warnings
-from torchrem.evaluation.inference_data import arviz
-from torchrem.evaluation.summary import draws_of
+from torchrem.evaluation.posterior import convergence
+from torchrem.evaluation.posterior.health import chain_warnings
+from torchrem.evaluation.posterior.inference_data import arviz
+from torchrem.evaluation.posterior.summary import draws_of
 
 
 @pytest.mark.parametrize(

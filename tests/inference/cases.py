@@ -10,11 +10,11 @@ from scipy import optimize, stats
 import torchrem
 from scripts.calibration import template
 from torchrem.data.events import Covariate, EventData
-from torchrem.evaluation.convergence import describe
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
+from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Target
 from torchrem.inference.units import data_scales
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.plan import DesignOptions
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.simulation.simulator import simulate
 

@@ -6,6 +6,7 @@ from scipy.stats import norm
 
 import torchrem
 from scripts.calibration import FORMULA, MOST_Z, PRIORS, departures, ranks
+from torchrem.inference.methods import mcmc
 
 QUICK = {"mcmc": {}, "slice": {}, "tempering": {"temperatures": 2, "sweeps": 1}}
 
@@ -46,9 +47,9 @@ def test_skewed_posteriors_are_calibrated(method):
 
 
 def test_mcmc_is_calibrated_only_with_its_metropolis_correction(monkeypatch):
-    monkeypatch.setattr("torchrem.inference.mcmc.SEQUENCE_ACCEPTANCE", 0.8)  # more to correct
+    monkeypatch.setattr(mcmc, "SEQUENCE_ACCEPTANCE", 0.8)  # more to correct
     z = skewed("mcmc", 8000)
     assert max(z.values()) < MOST_Z, z
-    monkeypatch.setattr("torchrem.inference.mcmc.metropolis", lambda error, _: error.isfinite())
+    monkeypatch.setattr(mcmc, "metropolis", lambda error, _: error.isfinite())
     z = skewed("mcmc", 8000)
     assert min(z.values()) > MOST_Z, z

@@ -16,7 +16,7 @@ from torchrem.errors import FitFileError
 from torchrem.inference import compiled
 from torchrem.inference.compiled import Compiled
 from torchrem.inference.density import Plain
-from torchrem.inference.whitening import laplace
+from torchrem.inference.geometry.whitening import laplace
 from torchrem.simulation.scenarios import classrooms
 
 pytestmark = pytest.mark.skipif(compiled.library() is None, reason="the kernel was not built")

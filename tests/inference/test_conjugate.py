@@ -8,11 +8,11 @@ import torch
 from torch.distributions import InverseGamma, MultivariateNormal
 
 from tests.inference.cases import model_named, pyro_density, small, target_of
-from torchrem.inference.collapsed import Collapsed
-from torchrem.inference.conjugate import Conjugate
-from torchrem.inference.loop import Randomness
+from torchrem.inference.methods.collapsed import Collapsed
+from torchrem.inference.methods.tempering import Replicas, Tempering
+from torchrem.inference.moves.conjugate import Conjugate
 from torchrem.inference.run import Run
-from torchrem.inference.tempering import Replicas, Tempering
+from torchrem.inference.runtime.loop import Randomness
 
 close = partial(torch.testing.assert_close, rtol=1e-8, atol=1e-8)
 CONJUGATE = ["default", "per_term", "pooled", "covariates", "groups", "everything", "random"]

@@ -9,11 +9,11 @@ from torch.autograd.functional import jacobian
 
 from tests.inference.cases import MODELS, model_named, small, target_of
 from torchrem.inference.compiled import fastest_density
-from torchrem.inference.hamiltonian import Hamiltonian
+from torchrem.inference.geometry.whitening import frame, laplace, whitened
 from torchrem.inference.joint import sites
-from torchrem.inference.rotation import Point, trajectory
+from torchrem.inference.methods.hamiltonian import Hamiltonian
+from torchrem.inference.moves.rotation import Point, trajectory
 from torchrem.inference.run import Run
-from torchrem.inference.whitening import frame, laplace, whitened
 
 close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
 

@@ -10,10 +10,10 @@ from scipy.stats import invgamma
 import torchrem
 from tests.inference.cases import FORMULA, MODELS, model_named, small, target_of
 from torchrem.errors import ModelError
-from torchrem.inference.loop import Randomness
-from torchrem.inference.methods import METHODS
+from torchrem.inference.methods.registry import METHODS
+from torchrem.inference.methods.tempering import Tempering
 from torchrem.inference.run import Run
-from torchrem.inference.tempering import Tempering
+from torchrem.inference.runtime.loop import Randomness
 
 
 def quick_fit(method, data, seed=0, **settings):

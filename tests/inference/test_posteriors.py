@@ -11,7 +11,7 @@ import torchrem
 from tests.inference import cases
 from tests.inference.cases import assert_posterior, poisson, quadrature
 from torchrem.data.events import Covariate
-from torchrem.inference.collapsed import Collapsed
+from torchrem.inference.methods.collapsed import Collapsed
 
 # Chains are a batch, so many short ones cost little.
 SETTINGS = {

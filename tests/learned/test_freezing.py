@@ -10,7 +10,7 @@ import torch
 
 import torchrem
 from torchrem.errors import FitFileError, ModelError
-from torchrem.reporting.learned import learned, learned_figures
+from torchrem.reporting.figures.learned import learned, learned_figures
 
 FORMULA = (
     "rank_curve(send):sender(age) + decay(inertia()) + latent() + embedding(team, age) "

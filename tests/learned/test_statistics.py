@@ -8,8 +8,8 @@ import pytest
 import torch
 
 import torchrem
+from torchrem.design.blocks.candidates import Candidates
 from torchrem.errors import ModelError
-from torchrem.likelihood.candidates import Candidates
 from torchrem.specification import Terms, seeded
 from torchrem.tensors import ranges
 

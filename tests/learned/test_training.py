@@ -7,8 +7,8 @@ import pytest
 import torch
 
 import torchrem
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError
-from torchrem.likelihood.plan import DesignOptions
 from torchrem.specification import Terms
 from torchrem.training.batches import minibatches, scored, split
 from torchrem.training.guide import Guide

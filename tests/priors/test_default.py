@@ -9,9 +9,9 @@ import torch
 import torchrem
 from tests.inference.cases import FORMULA, poisson, simulated, small
 from torchrem.data.events import Covariate
-from torchrem.evaluation.influence import prior_warnings
+from torchrem.design.spread import ColumnSummary
+from torchrem.evaluation.posterior.influence import prior_warnings
 from torchrem.inference.run import Estimate
-from torchrem.likelihood.spread import ColumnSummary
 
 AGES = np.array([0.0, 1.0, 2.5, 4.0, 7.0])
 

@@ -23,8 +23,9 @@ import torchrem
 from tests.evaluation import dense
 from torchrem import plots
 from torchrem.errors import ModelError, TorchremError
-from torchrem.reporting import figures, report, tables
-from torchrem.reporting.network import SHADES
+from torchrem.reporting import report, tables
+from torchrem.reporting.figures import gallery
+from torchrem.reporting.figures.network import SHADES
 from torchrem.reporting.sentences import multiplier
 from torchrem.simulation.scenarios import core_periphery
 
@@ -51,7 +52,7 @@ def fit(whole):
 @pytest.fixture(scope="module")
 def drawn(fit, whole):
     with rc_context({"text.usetex": True}), torch.device("meta"):
-        return figures.all_figures(fit, whole, 16)
+        return gallery.all_figures(fit, whole, 16)
 
 
 @pytest.fixture(scope="module")
@@ -70,7 +71,7 @@ def section(text, name):
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_labels_stay_text_in_figures(fit, drawn):
-    assert tuple(drawn) == figures.NAMES
+    assert tuple(drawn) == gallery.NAMES
     assert {"<script>", "$x^$", "_low"} <= set(texts(drawn["surprise"]))
     assert "sender(actor)[<script>]" in texts(drawn["effects"])
     named = plots.sequences(fit, "pshift( AB-XY )")
@@ -231,7 +232,7 @@ def test_every_section_has_a_figure_or_a_reason(case, tmp_path):
     arguments, options, settings, reasons = CASES[case]
     fit = torchrem.Model(*arguments, **options).fit(dense.awkward(), **settings)
     text = plots.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
-    for name in figures.NAMES:
+    for name in gallery.NAMES:
         assert reasons.get(name, "<img") in section(text, name), name
     assert not re.search(r"\b(nan|None|inf)\b", re.sub('src=".*?"', "", text))
     assert ("no finite estimate." in section(text, "effects")) == (case == "separate mle")
@@ -252,7 +253,7 @@ def test_hundreds_of_terms_in_one_sequence():
         pd.DataFrame(pairs.reshape(-1, 2), columns=["sender", "receiver"]), risk_set="observed"
     )
     fit = torchrem.Model("sender(actor) + receiver(actor)").fit(data, "map")
-    drawn = figures.figures_or_reasons(fit, None, 0)
+    drawn = gallery.figures_or_reasons(fit, None, 0)
     assert len(tables.effect_rows(fit)) == len(fit.terms) > 150
     assert drawn["effects"].get_suptitle() == f"Effects: the 40 clearest of {len(fit.terms)} terms"
     assert len(drawn["surprise"].axes[0].texts) == 40
@@ -260,9 +261,9 @@ def test_hundreds_of_terms_in_one_sequence():
 
 
 def test_ranking_is_skipped_where_controls_stood_in_for_a_huge_risk_set(monkeypatch):
-    monkeypatch.setattr(figures, "MOST_CELLS", 10)
+    monkeypatch.setattr(gallery, "MOST_CELLS", 10)
     fit = dense.model("ordinal", pooling="complete", controls=2).fit(dense.awkward(), "map")
-    drawn = figures.figures_or_reasons(fit, None, 0)
+    drawn = gallery.figures_or_reasons(fit, None, 0)
     assert all("too many for a report" in drawn[x] for x in ("recall", "residuals", "surprise"))
 
 

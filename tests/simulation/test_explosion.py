@@ -5,7 +5,7 @@ import pytest
 import torchrem
 from tests.inference.cases import simulated
 from torchrem.errors import ModelError
-from torchrem.evaluation import predictive
+from torchrem.evaluation.prediction import predictive
 
 
 @pytest.fixture(scope="module")

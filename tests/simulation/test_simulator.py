@@ -14,9 +14,9 @@ from tests import plain
 from tests.plain import Event, Term
 from tests.strategies import LEVELS, make_world, read
 from torchrem.data.events import EventData, EventSequence
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.plan import DesignOptions
 from torchrem.simulation.simulator import simulate
 
 

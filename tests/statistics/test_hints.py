@@ -8,8 +8,8 @@ import torch
 import torchrem
 from tests.plain import Term
 from tests.strategies import DEGREES, TERMS, TRIADS, make_world, read, suits
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.plan import DesignOptions
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
 from torchrem.statistics.network import IntensityNetwork
 
 MEMORIES = [{}, {"window": 2}, {"window": 2, "clock": "event"}]

@@ -8,7 +8,7 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchrem.statistics.catalogue.sums import DecayedSums, ExactSums
+from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 
 
 @given(st.lists(st.floats(-1e300, 1e300), max_size=12))

@@ -11,7 +11,8 @@ import torch
 import torchrem
 from tests.strategies import make_world, read
 from torchrem.errors import ModelError
-from torchrem.statistics.catalogue import standard, triads
+from torchrem.statistics.fixed import triads
+from torchrem.statistics.fixed.counting import standard
 
 
 def talk(rows, actors=None, **options):

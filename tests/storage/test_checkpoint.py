@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal
 
 import torchrem
 from torchrem.errors import FitFileError, ModelError, TorchremWarning
-from torchrem.inference.shard import Shard
+from torchrem.inference.runtime.shard import Shard
 from torchrem.storage.checkpoint import CheckpointFolder, discard
 
 FORMULA = "sender(core) + pshift(AB-BA) + recency(send)"

@@ -6,8 +6,8 @@ import pytest
 
 import torchrem
 from torchrem.commands.main import main
-from torchrem.commands.studies.bench import Bench
 from torchrem.simulation.scenarios import core_periphery
+from torchrem.studies.experiment import Bench
 
 
 @pytest.fixture(scope="session")

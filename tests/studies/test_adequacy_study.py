@@ -2,8 +2,8 @@
 
 import pytest
 
-from torchrem.commands.studies.adequacy import adequacy
 from torchrem.simulation.scenarios import core_periphery
+from torchrem.studies.adequacy import adequacy
 
 
 def test_each_added_term_explains_the_events_that_it_is_about(bench):

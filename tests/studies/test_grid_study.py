@@ -5,7 +5,7 @@ import pytest
 import yaml
 
 import torchrem
-from torchrem.commands.composing import shipped_configs
+from torchrem.commands.config.composing import shipped_configs
 from torchrem.simulation.scenarios import CLASSROOM, classrooms
 
 NAMES = [letter + number for number in "123" for letter in "ABCDEFG"]

@@ -5,8 +5,8 @@ import pytest
 from scipy import stats
 
 import torchrem
-from torchrem.commands.studies.intervals import mean_interval
-from torchrem.commands.studies.recall import recall
+from torchrem.studies.intervals import mean_interval
+from torchrem.studies.recall import recall
 
 KEYS = ["design", "events", "cutoff", "method"]
 

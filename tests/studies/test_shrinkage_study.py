@@ -2,7 +2,7 @@
 
 import pytest
 
-from torchrem.commands.studies.shrinkage import shrinkage
+from torchrem.studies.shrinkage import shrinkage
 
 
 def test_pooling_cuts_the_error_most_where_events_are_few(bench):

@@ -5,7 +5,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchrem
-from torchrem.commands.studies.bench import Bench
+from torchrem.studies.experiment import Bench
 
 SMALL = ["data.sequences=3", "data.events=30"]
 

@@ -2,11 +2,11 @@
 
 from omegaconf import DictConfig
 
-from torchrem.commands.building import build_data, data_source
+from torchrem.commands.config.building import build_data, data_source
 from torchrem.commands.terminal import say
 from torchrem.data.check import check_events, describe
+from torchrem.data.problems import count
 from torchrem.data.read import read_events
-from torchrem.data.report import count
 from torchrem.errors import DataError
 
 

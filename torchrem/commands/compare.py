@@ -9,10 +9,10 @@ import pandas as pd
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.folder import RunFolder
-from torchrem.commands.places import CONFIG, FIT, SWEEP, as_path, fit_file, saved_overrides
-from torchrem.commands.results import METRICS
-from torchrem.commands.settings import as_list
+from torchrem.commands.config.settings import as_list
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.commands.runs.locations import CONFIG, FIT, SWEEP, as_path, fit_file, saved_overrides
+from torchrem.commands.runs.results import METRICS
 from torchrem.commands.terminal import say, table, warn
 from torchrem.comparison import compare
 from torchrem.errors import TorchremError

@@ -13,23 +13,23 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.building import build_data, build_model, fit_options
-from torchrem.commands.effects import effects_text
-from torchrem.commands.folder import RunFolder
-from torchrem.commands.holdout import fitted_counts
-from torchrem.commands.places import FIT, fit_file, saved_settings
-from torchrem.commands.results import PRODUCTS, Results, Stopwatch
-from torchrem.commands.settings import as_list, flag, flattened, typed_overrides
+from torchrem.commands.config.building import build_data, build_model, fit_options
+from torchrem.commands.config.settings import as_list, flag, flattened, typed_overrides
+from torchrem.commands.runs.effects import effects_text
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.commands.runs.holdout import fitted_counts
+from torchrem.commands.runs.locations import FIT, fit_file, saved_settings
+from torchrem.commands.runs.results import PRODUCTS, Results, Stopwatch
 from torchrem.commands.terminal import INTERRUPTED, processes, rank, reason, say, warn
 from torchrem.data.events import EventData
-from torchrem.data.report import count
-from torchrem.data.serial import fingerprint
+from torchrem.data.packing import fingerprint
+from torchrem.data.problems import count
 from torchrem.errors import TorchremError, TorchremWarning, listing, positive_number, whole_number
 from torchrem.fit import Fit
-from torchrem.inference.distributed import join
-from torchrem.inference.methods import MARKOV_CHAINS
-from torchrem.inference.progress import ProgressBar
-from torchrem.inference.shard import Shard
+from torchrem.inference.methods.registry import MARKOV_CHAINS
+from torchrem.inference.runtime.distributed import join
+from torchrem.inference.runtime.progress import ProgressBar
+from torchrem.inference.runtime.shard import Shard
 from torchrem.model import Model
 from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
 from torchrem.statistics.base import is_learned

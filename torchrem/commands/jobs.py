@@ -7,9 +7,9 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
-from torchrem.commands.composing import Composer
-from torchrem.commands.imports import import_all
-from torchrem.commands.settings import escaped, settle, typed_overrides
+from torchrem.commands.config.composing import Composer
+from torchrem.commands.config.imports import import_all
+from torchrem.commands.config.settings import escaped, settle, typed_overrides
 from torchrem.commands.terminal import exit_status, plain_warnings, say
 
 

@@ -57,9 +57,9 @@ def _dispatch(arguments: list[str]) -> int:
     parser = _parser(command)
     options = parser.parse_intermixed_args(arguments[1:])
 
-    from torchrem.commands.composing import composer
+    from torchrem.commands.config.composing import composer
+    from torchrem.commands.config.overrides import prepare
     from torchrem.commands.jobs import run_once
-    from torchrem.commands.overrides import prepare
     from torchrem.commands.sweep import run_sweep
 
     overrides = prepare(command, options.overrides)

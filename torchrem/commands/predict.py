@@ -6,14 +6,14 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.building import build_data, data_source
-from torchrem.commands.folder import RunFolder
-from torchrem.commands.places import fit_file
-from torchrem.commands.settings import as_list
+from torchrem.commands.config.building import build_data, data_source
+from torchrem.commands.config.settings import as_list
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.commands.runs.locations import fit_file
 from torchrem.commands.terminal import say, table
 from torchrem.data.events import EventData
+from torchrem.data.problems import count
 from torchrem.data.read import read_events
-from torchrem.data.report import count
 from torchrem.errors import TorchremError
 from torchrem.fit import Fit
 

@@ -4,14 +4,14 @@ import pandas as pd
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.building import build_data
-from torchrem.commands.folder import RunFolder
-from torchrem.commands.places import fit_file
-from torchrem.commands.settings import typed_overrides
+from torchrem.commands.config.building import build_data
+from torchrem.commands.config.settings import typed_overrides
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.commands.runs.locations import fit_file
 from torchrem.commands.terminal import say
-from torchrem.data.folder import OPTIONS_FILE
+from torchrem.data.files.folder import OPTIONS_FILE
 from torchrem.data.options import TABLES
-from torchrem.data.report import count
+from torchrem.data.problems import count
 from torchrem.data.write import reading_options, to_tables
 from torchrem.errors import TorchremError
 from torchrem.simulation.scenarios import Scenario

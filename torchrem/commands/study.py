@@ -7,20 +7,20 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchrem.commands.building import build_data, build_model, fit_options
-from torchrem.commands.folder import RunFolder
-from torchrem.commands.settings import plain
-from torchrem.commands.studies.adequacy import adequacy
-from torchrem.commands.studies.bench import Bench
-from torchrem.commands.studies.findings import Findings
-from torchrem.commands.studies.grid import grid
-from torchrem.commands.studies.recall import recall
-from torchrem.commands.studies.rivals import named_models
-from torchrem.commands.studies.shrinkage import shrinkage
+from torchrem.commands.config.building import build_data, build_model, fit_options
+from torchrem.commands.config.model_lists import named_models
+from torchrem.commands.config.settings import plain
+from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.terminal import processes, say, warn
 from torchrem.errors import TorchremError, choose, suggest
-from torchrem.reporting import canvas
+from torchrem.reporting.figures import canvas
 from torchrem.reporting.tensorboard import Board
+from torchrem.studies.adequacy import adequacy
+from torchrem.studies.experiment import Bench
+from torchrem.studies.findings import Findings
+from torchrem.studies.model_comparison import grid
+from torchrem.studies.recall import recall
+from torchrem.studies.shrinkage import shrinkage
 
 STUDIES: dict[str, Callable[..., Findings]] = {
     "grid": grid,

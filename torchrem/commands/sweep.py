@@ -10,10 +10,11 @@ from typing import Any
 from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig, OmegaConf
 
-from torchrem.commands.composing import Composer
+from torchrem.commands.config.composing import Composer
+from torchrem.commands.config.overrides import quoted
+from torchrem.commands.config.settings import escaped, flag
 from torchrem.commands.jobs import run_job
-from torchrem.commands.overrides import quoted
-from torchrem.commands.places import (
+from torchrem.commands.runs.locations import (
     MANIFEST,
     SWEEP,
     as_path,
@@ -22,9 +23,8 @@ from torchrem.commands.places import (
     remove_files,
     unused,
 )
-from torchrem.commands.settings import escaped, flag
 from torchrem.commands.terminal import INTERRUPTED, processes, say
-from torchrem.data.atomic import atomic_write
+from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import TorchremError
 
 

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.problems import Report, count
 from torchrem.data.read import read_events, read_with
-from torchrem.data.report import Report, count
 from torchrem.errors import DataError, listing, suggest
 
 _ROWS = 12

@@ -8,9 +8,9 @@ from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchrem.data.events import EventData
-from torchrem.data.folder import open_folder
+from torchrem.data.files.folder import open_folder
 from torchrem.data.options import Options
-from torchrem.data.report import Report
+from torchrem.data.problems import Report
 from torchrem.errors import DataError, TorchremWarning
 
 if TYPE_CHECKING:
@@ -100,7 +100,7 @@ def read_events(
 
 def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData:
     """`read_events`, with its problems and notes also kept in `report`."""
-    from torchrem.data.assemble import assemble  # Loads pandas.
+    from torchrem.data.reader.assemble import assemble  # Loads pandas.
 
     with report.collecting():
         events, keywords = open_folder(events, keywords, report)

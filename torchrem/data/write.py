@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchrem.data.atomic import atomic_write
+from torchrem.data.cells.headers import ROLES, resembles
 from torchrem.data.events import Covariate, EventData, EventSequence, Floats, Ints
-from torchrem.data.folder import OPTIONS_FILE
-from torchrem.data.headers import ROLES, resembles
-from torchrem.data.serial import changes
+from torchrem.data.files.atomic import atomic_write
+from torchrem.data.files.folder import OPTIONS_FILE
+from torchrem.data.packing import changes
 from torchrem.errors import DataError
 
 Columns = dict[str, np.ndarray]

@@ -7,12 +7,12 @@ import numpy as np
 from torchrem.data.events import EventData
 from torchrem.errors import listing
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.catalogue.counts import ActorCount
-from torchrem.statistics.catalogue.triads import Triad
 from torchrem.statistics.composite import Composite
+from torchrem.statistics.fixed.counts import ActorCount
+from torchrem.statistics.fixed.shifts import Shift
+from torchrem.statistics.fixed.triads import Triad
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.shifts import Shift
 
 MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a chance of 1 in 1,000
 

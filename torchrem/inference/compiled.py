@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.design.kernels import Hazard, Kernel, Normaliser
+from torchrem.design.sparse import Sparse
 from torchrem.inference.density import Density, Effects, Plain
+from torchrem.inference.geometry.warp import Warped
+from torchrem.inference.geometry.whitening import Whitening, place
 from torchrem.inference.run import Target
-from torchrem.inference.warp import Warped
-from torchrem.inference.whitening import Whitening, place
-from torchrem.likelihood.kernels import Hazard, Kernel, Normaliser
-from torchrem.likelihood.sparse import Sparse
-from torchrem.priors.coordinates import Population, student_constant
+from torchrem.priors.analytic import Population, student_constant
 
 MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
 # The kernel gives a sequence one thread, so a few huge ones are better left to torch.

@@ -6,11 +6,11 @@ from typing import Generic, NamedTuple, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchrem.inference.loop import Randomness, select
-from torchrem.inference.rotation import Point
+from torchrem.inference.geometry.warp import Warped
+from torchrem.inference.geometry.whitening import Frame, Whitening, frame, transport_gradient
+from torchrem.inference.moves.rotation import Point
 from torchrem.inference.run import Target
-from torchrem.inference.warp import Warped
-from torchrem.inference.whitening import Frame, Whitening, frame, transport_gradient
+from torchrem.inference.runtime.loop import Randomness, select
 
 
 class Effects(NamedTuple):

@@ -2,8 +2,8 @@
 
 from torch import Tensor
 
+from torchrem.inference.geometry.whitening import Whitening, frame
 from torchrem.inference.run import Target
-from torchrem.inference.whitening import Whitening, frame
 
 
 def sites(

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from torchrem.inference.shard import Shard
-from torchrem.likelihood.design import Design
-from torchrem.priors.coordinates import Coordinates
+from torchrem.design.design import Design
+from torchrem.inference.runtime.shard import Shard
+from torchrem.priors.analytic import Coordinates
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.scales import Scales
 

@@ -4,10 +4,10 @@ import math
 
 import torch
 
+from torchrem.design.design import Design
+from torchrem.design.spread import ColumnSummary
 from torchrem.errors import ModelError
-from torchrem.inference.shard import Shard
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.spread import ColumnSummary
+from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.scales import Scales
 
 

@@ -11,12 +11,13 @@ from matplotlib import rc_context
 from matplotlib.figure import Figure
 
 from torchrem import __version__
-from torchrem.data.atomic import atomic_write
 from torchrem.data.events import EventData
+from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import ModelError
 from torchrem.fit import After, Fit
-from torchrem.reporting import canvas, tables
-from torchrem.reporting.figures import NAMES, figures_or_reasons
+from torchrem.reporting import tables
+from torchrem.reporting.figures import canvas
+from torchrem.reporting.figures.gallery import NAMES, figures_or_reasons
 
 
 def report(

@@ -9,10 +9,10 @@ import numpy as np
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
-from torchrem.statistics.covariates import Coding, PairCovariate, level_coding
+from torchrem.statistics.fixed.covariates import Coding, PairCovariate, level_coding
+from torchrem.statistics.fixed.shifts import Shift
+from torchrem.statistics.fixed.transforms import AnyOf, Log1p
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.shifts import Shift
-from torchrem.statistics.transforms import AnyOf, Log1p
 
 Factors = dict[str, Statistic]  # a column's factors, by their own columns' labels
 MOST_LEVELS = 4  # that a sentence lists

@@ -9,7 +9,7 @@ import torch
 from torchrem.fit import Fit
 from torchrem.fitting import estimate
 from torchrem.inference.run import Run
-from torchrem.inference.shard import Shard
+from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.layout import Layout
 from torchrem.specification import Bound
 

@@ -9,7 +9,7 @@ from torchrem.fit import Fit
 from torchrem.reporting.population import by_sequence, intercepts, overall, varying_terms
 from torchrem.reporting.sentences import multiplier, qualification, sentence
 from torchrem.simulation.explosion import raw_counts
-from torchrem.statistics.shifts import DYADIC
+from torchrem.statistics.fixed.shifts import DYADIC
 
 MOST_CELLS = 20_000
 CRITERIA = {

@@ -22,7 +22,7 @@ from torch.utils.tensorboard import summary
 
 from torchrem.data.events import EventData
 from torchrem.errors import TorchremWarning
-from torchrem.evaluation.scores import Scorer
+from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Progress, Snapshot
 from torchrem.specification import Bound
 

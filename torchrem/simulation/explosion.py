@@ -6,11 +6,11 @@ from torch import Tensor
 from torchrem.errors import ModelError
 from torchrem.simulation.process import Process
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.catalogue.elapsed import Elapsed
-from torchrem.statistics.catalogue.remembering import Remembering
 from torchrem.statistics.composite import Product
+from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.elapsed import Elapsed
+from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.learned.decay import Decay
-from torchrem.statistics.transforms import Offset
 
 
 def raw_counts(statistic: Statistic) -> list[Statistic]:

@@ -8,15 +8,15 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.design.blocks.block import by_kind, distinct
+from torchrem.design.blocks.candidates import Candidates
 from torchrem.errors import ModelError
-from torchrem.likelihood.blocks import by_kind, distinct
-from torchrem.likelihood.candidates import Candidates
 from torchrem.statistics.base import Statistic, read_features
+from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family, IntensityNetwork
 from torchrem.statistics.roster import change_times, pair_count
 from torchrem.statistics.timeline import Events, Steps, expiry
-from torchrem.statistics.transforms import Offset
 from torchrem.tensors import offsets, ranges
 
 MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes while an event is drawn

@@ -11,9 +11,9 @@ import torch
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.errors import ModelError, whole_number
 from torchrem.simulation.simulator import simulate
+from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.settings import Intercept
 from torchrem.tensors import on_host
 
 CORE_PERIPHERY = {

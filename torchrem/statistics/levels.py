@@ -15,10 +15,10 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic, probe, read_columns, read_features
 from torchrem.statistics.composite import Product, column_labels
-from torchrem.statistics.covariates import level_coding
+from torchrem.statistics.fixed.covariates import level_coding
+from torchrem.statistics.fixed.settings import Intercept
+from torchrem.statistics.fixed.transforms import Transform
 from torchrem.statistics.history import History
-from torchrem.statistics.settings import Intercept
-from torchrem.statistics.transforms import Transform
 
 STEPS, PAIRS = 400, 10  # of the sample on which a new column is compared with the others
 LEAST_SEEN = 20  # rows of that sample in which it is not 0, to tell that it is redundant

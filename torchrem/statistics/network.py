@@ -18,10 +18,10 @@ from torchrem.statistics.base import (
     read_features,
 )
 from torchrem.statistics.composite import MAX_COLUMNS, column_labels
+from torchrem.statistics.fixed.settings import Intercept
+from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.history import History
 from torchrem.statistics.levels import settle_levels
-from torchrem.statistics.settings import Intercept
-from torchrem.statistics.transforms import Offset
 
 
 @dataclass(frozen=True)

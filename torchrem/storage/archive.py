@@ -11,13 +11,13 @@ import torch
 from torch import Tensor
 
 import torchrem
-from torchrem.data import serial
+from torchrem.data import packing
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.run import Estimate
 from torchrem.priors.scales import Scales
 from torchrem.specification import Bound
-from torchrem.storage import container, models, witness
+from torchrem.storage import container, models, spot_check
 from torchrem.storage.container import PathLike
 from torchrem.storage.terms import obstacles
 from torchrem.storage.values import decode, encode
@@ -34,7 +34,7 @@ def write_fit(
     path: PathLike, bound: Bound, data: EventData, estimate: Estimate, settings: Mapping[str, Any]
 ) -> None:
     """Write atomically: after an OSError, such as a full disk, an earlier file is as it was."""
-    outline, arrays = serial.pack(data)
+    outline, arrays = packing.pack(data)
     tensors = {f"data.{name}": torch.from_numpy(array) for name, array in arrays.items()}
     groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
     for group, values in groups.items():
@@ -70,7 +70,7 @@ def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]
             for name, tensor in tensors.items()
             if name.startswith("data.")
         }
-        data = serial.unpack(document["data"], arrays)
+        data = packing.unpack(document["data"], arrays)
         bound = models.rebuild(document["model"], tensors, data)
         estimate = _estimate(document["estimate"], tensors)
         shape = tuple(estimate.parameters["beta"].shape)
@@ -91,21 +91,21 @@ def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]
 
 
 def _witness(bound: Bound, data: EventData, estimate: Estimate) -> dict[str, Any] | None:
-    place = witness.choose_sequence(bound, data)
+    place = spot_check.choose_sequence(bound, data)
     if place is None:
         return None
     try:
         beta = estimate.parameters["beta"]
-        value = witness.log_likelihood(bound, data, beta, place, witness.EVENTS)
+        value = spot_check.log_likelihood(bound, data, beta, place, spot_check.EVENTS)
     except Exception:  # a user's code runs here, and nothing in it may cost the fit
         return None
-    record = {"sequence": place, "events": witness.EVENTS, "log_likelihood": value}
+    record = {"sequence": place, "events": spot_check.EVENTS, "log_likelihood": value}
     return record if math.isfinite(value) else None
 
 
 def _agrees(record: Mapping[str, Any], bound: Bound, data: EventData, estimate: Estimate) -> bool:
     beta = estimate.parameters["beta"]
-    value = witness.log_likelihood(bound, data, beta, record["sequence"], record["events"])
+    value = spot_check.log_likelihood(bound, data, beta, record["sequence"], record["events"])
     return math.isclose(value, record["log_likelihood"], rel_tol=1e-6, abs_tol=1e-6)
 
 

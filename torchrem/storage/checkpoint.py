@@ -22,9 +22,9 @@ from torch import Tensor
 
 import torchrem
 from torchrem.data.events import EventData
-from torchrem.data.serial import fingerprint
+from torchrem.data.packing import fingerprint
 from torchrem.errors import FitFileError, TorchremWarning
-from torchrem.inference.shard import Shard
+from torchrem.inference.runtime.shard import Shard
 from torchrem.specification import Bound
 from torchrem.storage import container, models
 from torchrem.storage.container import PathLike

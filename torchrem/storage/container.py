@@ -18,7 +18,7 @@ from safetensors import SafetensorError
 from safetensors.torch import load_file, save_file
 from torch import Tensor
 
-from torchrem.data.atomic import atomic_write
+from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import FitFileError
 from torchrem.tensors import on_host
 

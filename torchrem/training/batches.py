@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
+from torchrem.design.blocks.block import step_bounds
+from torchrem.design.blocks.sweep import Sweep
+from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan
+from torchrem.design.rows import Rows, gather
 from torchrem.errors import ModelError
-from torchrem.likelihood.blocks import step_bounds
-from torchrem.likelihood.plan import BLOCK_CELLS, DesignOptions, Plan
-from torchrem.likelihood.rows import Rows, gather
-from torchrem.likelihood.sweep import Sweep
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 

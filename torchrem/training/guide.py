@@ -10,7 +10,7 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from torchrem.priors.coordinates import Coordinates
+from torchrem.priors.analytic import Coordinates
 from torchrem.tensors import on_device
 from torchrem.training.start import Start
 

@@ -3,7 +3,7 @@
 from functools import cached_property
 
 from torchrem.data.events import EventData
-from torchrem.evaluation.scores import Scorer
+from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Snapshot
 from torchrem.specification import Bound
 from torchrem.training.schedule import Schedule, State

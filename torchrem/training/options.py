@@ -9,7 +9,7 @@ from numbers import Real
 from typing import Any
 
 from torchrem.errors import ModelError, positive_number, whole_number
-from torchrem.inference.methods import find_method
+from torchrem.inference.methods.registry import find_method
 
 
 @dataclass(frozen=True)

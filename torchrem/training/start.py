@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.inference.map import posterior_mode
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions, Plan
+from torchrem.design.rows import Rows, gather
+from torchrem.inference.methods.map import posterior_mode
 from torchrem.inference.run import Run, Target
 from torchrem.inference.units import data_scales
-from torchrem.likelihood.design import Design
-from torchrem.likelihood.plan import DesignOptions, Plan
-from torchrem.likelihood.rows import Rows, gather
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.specification import Bound
 from torchrem.statistics.base import Statistic, is_learned

@@ -8,11 +8,11 @@ from typing import Any
 import torch
 
 from torchrem.data.events import EventData
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
-from torchrem.inference.loop import Randomness
-from torchrem.inference.methods import METHODS
+from torchrem.inference.methods.registry import METHODS
 from torchrem.inference.run import Progress, Run
-from torchrem.likelihood.plan import DesignOptions
+from torchrem.inference.runtime.loop import Randomness
 from torchrem.specification import Bound
 from torchrem.statistics.base import is_learned
 from torchrem.training.batches import minibatches, scored, split

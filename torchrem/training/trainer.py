@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
-from torchrem.inference.loop import Randomness
+from torchrem.inference.runtime.loop import Randomness
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.training.batches import Batch
 from torchrem.training.guide import Guide

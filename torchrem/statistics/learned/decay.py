@@ -11,8 +11,8 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, positive_number
 from torchrem.statistics.base import Change, Statistic, read_features
-from torchrem.statistics.catalogue.elapsed import Elapsed
-from torchrem.statistics.catalogue.remembering import Remembering
+from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import Learned, Vocabulary, Weights
 from torchrem.statistics.registry import register

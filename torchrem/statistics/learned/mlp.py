@@ -11,7 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.statistics.base import Statistic, read_columns, read_features
 from torchrem.statistics.composite import Composite
-from torchrem.statistics.covariates import Coding
+from torchrem.statistics.fixed.covariates import Coding
 from torchrem.statistics.formula import parse
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import (

@@ -1,0 +1,1 @@
+"""From the command line to a config, and from that to data and a model."""

@@ -1,0 +1,118 @@
+"""Where runs are on disk, and what an earlier one has left there."""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import count
+from pathlib import Path
+from typing import Any
+
+import yaml
+from hydra.core.hydra_config import HydraConfig
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from torchrem.commands.config.settings import flag, flattened
+from torchrem.errors import TorchremError
+
+FIT, CHECKPOINT, SWEEP = "model.fit", "checkpoint", "multirun.yaml"
+CONFIG, OVERRIDES, MANIFEST = ".hydra/config.yaml", ".hydra/overrides.yaml", ".hydra/files.json"
+
+
+def choose_folder(cfg: DictConfig) -> Path:
+    """`cfg.out`; else the latest run with these settings, to resume it; else a new name."""
+    if cfg.get("out") is not None:
+        return as_path("out", cfg.out)
+    if flag(cfg, "resume"):
+        for path in sorted(Path("outputs").glob("*/*"), reverse=True):
+            if saved_settings(path) == flattened(cfg):
+                return path
+        raise TorchremError("No run under outputs/ has these settings. Name one with out=.")
+    hydra = HydraConfig.get()
+    chosen: Any = OmegaConf.to_container(hydra.overrides)
+    named = any(override.startswith("hydra.run.dir=") for override in chosen["hydra"])
+    return Path(hydra.run.dir) if named else unused(Path(hydra.run.dir))
+
+
+def as_path(key: str, value: object) -> Path:
+    """A setting that names one file or folder."""
+    if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
+        raise TorchremError(f"{key} must be a path, not {value!r}.")
+    return Path(os.path.expanduser(str(value)))
+
+
+def unused(path: Path) -> Path:
+    """`path`, numbered if another run started in the same second."""
+    names = (path.with_name(f"{path.name}-{n}") if n > 1 else path for n in count(1))
+    return next(name for name in names if not os.path.exists(name))
+
+
+@contextmanager
+def make_folder(path: Path) -> Iterator[None]:
+    """A folder that can be written to. What had to be made goes again if it stays empty."""
+    missing = [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
+    try:
+        try:
+            path.mkdir(parents=True, exist_ok=True)
+            tempfile.TemporaryFile(dir=path).close()
+        except OSError as error:
+            why = "It is a file" if os.path.isfile(path) else error.strerror
+            raise TorchremError(f"Cannot write to {path}: {why}. Choose another out=.") from None
+        yield
+    finally:
+        for folder in missing:
+            with suppress(OSError):
+                folder.rmdir()
+
+
+def listed_files(folder: Path) -> set[str]:
+    """The files that the run in this folder has listed as its own, and that are inside it."""
+    try:
+        names = json.loads((folder / MANIFEST).read_text("utf-8"))
+        inside = (n for n in names if (folder / n).resolve().is_relative_to(folder.resolve()))
+        return {name for name in inside if (folder / name).is_file()}
+    except (OSError, ValueError, TypeError):
+        return set()
+
+
+def remove_files(folder: Path, names: Iterable[str]) -> None:
+    """Delete these files, and the subfolders that this leaves empty."""
+    for name in names:
+        with suppress(OSError):
+            (folder / name).unlink()
+            for parent in Path(name).parents[:-1]:
+                (folder / parent).rmdir()
+
+
+def saved_settings(folder: Path) -> dict[str, Any] | None:
+    """The settings of the run in this folder, by their dotted keys."""
+    try:
+        return flattened(OmegaConf.load(folder / CONFIG))
+    except (OSError, ValueError, AttributeError, yaml.YAMLError, OmegaConfBaseException):
+        return None
+
+
+def saved_overrides(folder: Path) -> list[str]:
+    """The overrides of the run in this folder."""
+    try:
+        return [str(item) for item in yaml.safe_load((folder / OVERRIDES).read_text("utf-8"))]
+    except (OSError, ValueError, TypeError, yaml.YAMLError):
+        return []
+
+
+def fit_file(key: str, value: object) -> Path:
+    """The saved fit that a setting names, directly or by its run's folder."""
+    path = as_path(key, value)
+    if not path.exists():
+        raise TorchremError(f"There is no run or saved fit at {path}.")
+    if not path.is_dir():
+        return path
+    if (path / FIT).is_file():
+        return path / FIT
+    if (path / CHECKPOINT).is_dir():
+        raise TorchremError(f"The run in {path} is unfinished. Continue it with resume=true.")
+    inner = next(path.glob(f"*/{FIT}"), None)
+    hint = f"Name one of its runs, such as {inner.parent}." if inner else "Name a fit's folder."
+    raise TorchremError(f"{path} holds no {FIT}. {hint}")

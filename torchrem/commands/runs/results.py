@@ -1,0 +1,127 @@
+"""What follows a saved fit: its tables, scores, report and last logs. None of it may be fatal."""
+
+import time
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from torchrem.commands.config.settings import flattened
+from torchrem.commands.runs.effects import effects_text
+from torchrem.commands.runs.folder import RunFolder
+from torchrem.commands.terminal import say
+from torchrem.data.events import EventData
+from torchrem.errors import TorchremWarning
+from torchrem.fit import Fit
+from torchrem.reporting.tensorboard import Board
+from torchrem.simulation.scenarios import Scenario
+
+SUMMARY, METRICS, REPORT = PRODUCTS = ("summary.csv", "metrics.json", "report.html")
+
+
+class Stopwatch:
+    """The seconds spent in each stage of a run."""
+
+    def __init__(self) -> None:
+        self.seconds = dict.fromkeys(("data", "fit", "logging", "evaluation", "report"), 0.0)
+
+    @contextmanager
+    def timing(self, stage: str) -> Iterator[None]:
+        """Count the block's time towards a stage."""
+        began = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.seconds[stage] += time.perf_counter() - began
+
+    def move(self, seconds: float, source: str, target: str) -> None:
+        """Count time that passed within one stage towards another."""
+        self.seconds[source] -= seconds
+        self.seconds[target] += seconds
+
+
+@dataclass(frozen=True)
+class Results:
+    """A fit, the whole data, and how many events of each sequence were fitted if not all."""
+
+    fit: Fit
+    data: EventData
+    after: Mapping[str, int]
+    at: Sequence[int]
+    truth: Scenario | None
+    clock: Stopwatch
+
+    def write(self, folder: RunFolder, board: Board) -> None:
+        """Write the run's other files, and print its effects and recall."""
+        fit, metrics = self.fit, self._description()
+        final: dict[str, float] = {}
+        with self.clock.timing("evaluation"):
+            with folder.optional("The summary", SUMMARY):
+                folder.write_csv(SUMMARY, fit.summary())
+            with folder.optional("The table of effects"):
+                say(f"\n{effects_text(fit, self.truth)}\n")
+                final |= fit.criteria()
+                metrics |= final | self._convergence()
+                say(", ".join(f"{name} {value:,.1f}" for name, value in final.items()))
+            with folder.optional("Recall"):
+                metrics |= self._scores()
+                final |= {f"recall_at_{z}": share for z, share in metrics["recall"].items()}
+                final["log_score"] = metrics["log_score"]
+        try:
+            with self.clock.timing("logging"):
+                board.hyperparameters(flattened(folder.cfg) | {"model.formula": fit.formula}, final)
+            figures: dict[str, Figure] = {}
+            with self.clock.timing("report"), folder.optional("The report", REPORT):
+                self._report(folder, figures)
+            with self.clock.timing("logging"):
+                board.figures(figures)
+        finally:
+            metrics |= {"problems": folder.problems, "seconds": self.clock.seconds}
+            with folder.optional("The file of metrics", METRICS):
+                folder.write_json(METRICS, metrics)
+
+    def _description(self) -> dict[str, Any]:
+        fit = self.fit
+        return {
+            "formula": fit.formula,
+            "likelihood": fit.likelihood,
+            "pooling": fit.pooling,
+            "method": fit.settings["method"],
+            "priors": fit.priors().to_dict("records"),
+            "sequences": len(fit.data),
+            "events": fit.data.n_events,
+            "time_unit": fit.data.time_unit,
+            "held_out": bool(self.after),
+            "diagnostics": fit.diagnostics,
+            "notes": self.data.notes,
+        }
+
+    def _convergence(self) -> dict[str, Any]:
+        summary, doubts = self.fit.summary(), self.fit.warnings
+        for doubt in doubts:
+            warnings.warn(doubt, TorchremWarning, stacklevel=2)
+        extremes = {"min_ess_bulk": summary.ess_bulk.min(), "max_r_hat": summary.r_hat.max()}
+        return {**extremes, "warnings": doubts}
+
+    def _scores(self) -> dict[str, Any]:
+        scores = self.fit._scores(self.data if self.after else None, self.after)
+        recall = {z: float(scores.hits(z).mean()) for z in self.at}
+        events, log_score = len(scores.position), float(scores.log_likelihood.mean())
+        shares = [f"{share:.1%} at {z}" for z, share in recall.items()]
+        where = "held out" if self.after else "in sample"
+        say(f"Recall, {where} ({events:,} events): {', '.join(shares)}; log score {log_score:.3f}")
+        return {"recall": recall, "log_score": log_score, "scored_events": events}
+
+    def _report(self, folder: RunFolder, figures: dict[str, Figure]) -> None:
+        """Adds to `figures`, which TensorBoard gets even if the page cannot be written."""
+        from torchrem.reporting.figures.gallery import all_figures
+        from torchrem.reporting.report import write_report
+
+        data = self.data if self.after else None
+        with folder.optional("Every figure"):
+            figures |= all_figures(self.fit, data, self.after or 0)
+        with folder.file(REPORT) as path:
+            write_report(self.fit, path, data, self.after or 0, figures)

@@ -1,0 +1,1 @@
+"""From a table's cells to values: labels, numbers, dates and times."""

@@ -1,0 +1,264 @@
+"""Finds the column that plays each role in a table."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from difflib import get_close_matches
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
+from torchrem.data.cells.numbers import parse_numbers
+from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.options import Options
+from torchrem.data.problems import Report
+from torchrem.errors import DataError, listing, suggest
+
+# For each kind of table, the roles that it must have and those that it may have.
+ROLES = {
+    "events": (("sender", "receiver"), ("time", "sequence", "context", "type", "weight")),
+    "actors": (("actor",), ("sequence", "time", "enter", "exit", "sends", "receives")),
+    "dyads": (("sender", "receiver"), ("sequence", "time")),
+    "sequences": (("sequence",), ("start", "end")),
+    "contexts": (("time", "context"), ("sequence",)),
+    "risk_set": (("sender", "receiver"), ("sequence",)),
+}
+_SYNONYMS = {
+    "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
+    "receiver": (
+        *("to", "target", "actor2", "receiverid", "rec", "dst", "addressee", "alter", "alterid"),
+        *("receivers", "recipient", "recipients"),
+    ),
+    "sequence": ("sequenceid",),
+    "actor": ("actorid", "id", "name", "node", "label"),
+    "time": ("timestamp", "datetime"),
+    "type": ("eventtype",),
+}
+_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)}
+_TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
+_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}")
+_GROUPS = {
+    *("seq", "session", "group", "team", "class", "classroom", "room", "lesson", "film"),
+    *("movie", "episode", "conversation", "meeting", "network", "game", "match", "trial"),
+}
+_UNNAMED = re.compile(r"[vx]?[0-3]")
+
+
+def key(header: object) -> str:
+    """A header without its case, spaces and punctuation."""
+    return _bare(clean(header))
+
+
+@lru_cache(1024)
+def _bare(header: str) -> str:
+    text = header.casefold()
+    return re.sub(r"[\s_.-]+", "", text) or text
+
+
+def known_headers(kind: str, options: Options) -> set[str]:
+    """The keys by which the header row of this kind of table can be told."""
+    must, may = ROLES[kind]
+    given = {key(name) for name in _mapping(kind, options).values() if name is not None}
+    return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
+
+
+def pair_columns(table: Table, kind: str, options: Options) -> int:
+    """How many of the sender and the receiver have a column. A matrix has neither."""
+    given, keys = _mapping(kind, options), {key(name) for name in table.columns}
+    return sum(
+        bool(keys & {key(given.get(role) or role), role, *_SYNONYMS[role]})
+        for role in ("sender", "receiver")
+    )
+
+
+def assign_roles(table: Table, kind: str, options: Options, report: Report) -> Table:
+    """The table with its ignored columns gone, and those with a role moved to `roles`."""
+    must, may = ROLES[kind]
+    ignored = {key(name) for name in options.ignore}
+    columns = {name: c for name, c in table.columns.items() if not ignored & _keys(kind, name)}
+    roles, given = dict(table.roles), _mapping(kind, options)
+    if kind == "events" and not given and _is_bare_edge_list(table):
+        names = [name for name in table.columns if name != ROW_NAMES]
+        given = dict(zip(("time", "sender", "receiver"), names, strict=True))
+        report.note(f"The unnamed columns of {table.name} are read as time, sender and receiver.")
+    headers: dict[str, str] = {}
+    wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
+    for role in wanted:
+        if role in given and (name := _find(table, columns, [given[role]])) is not None:
+            roles[role], headers[role] = columns.pop(name), name
+        elif role in given and _is_meant_for(kind, role, options):
+            raise DataError(
+                f"{table.name} has no column {given[role]!r}, which columns= gives for the "
+                f"{role}. {suggest(given[role], filter(None, columns))}"
+            )
+    for role in wanted:
+        name = None if role in roles else _find(table, columns, [role])
+        if name is None and role not in roles:
+            name = _find(table, columns, _synonyms(kind, role), role)
+        if name is not None:
+            roles[role], headers[role] = columns.pop(name), name
+    if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
+        roles[must[0]] = columns.pop(ROW_NAMES)
+    elif ROW_NAMES in columns:
+        _pass_over_row_names(table.name, kind, columns.pop(ROW_NAMES), report)
+    for role in must:
+        if role not in roles:
+            report.problem(
+                f"{table.name} has no {role!r} column. {suggest(role, columns or table.columns)} "
+                f'Rename it, or name it with columns={{"{role}": "..."}}.'
+            )
+    absent = [role for role in may if role not in roles and given.get(role, role) is not None]
+    _refuse_near_misses(table.name, kind, absent, list(columns), report)
+    if kind == "events" and "sequence" in absent:
+        _doubt_groups(table.name, columns, report)
+    if kind in ("events", "contexts") and "time" in roles:
+        _join_date(table.name, roles, columns, report)
+    if kind in ("events", "contexts", "risk_set") and columns:
+        report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
+    return replace(table, kind=kind, columns=columns, roles=roles, headers=headers)
+
+
+def resembles(kind: str, role: str, header: str) -> bool:
+    """Whether a header is the role's name, a synonym or a likely slip."""
+    word = key(header)
+    if word in (role, *_synonyms(kind, role)):
+        return True
+    if kind == "events" and role == "time" and _TIME_WORDS.search(word):
+        return True
+    # Among covariates a name that is merely close, such as "starts", is likely meant.
+    close = (kind == "events" or role == "sequence") and get_close_matches(word, [role], 1, 0.82)
+    return word[:1] == role[0] and bool(close or sorted(word) == sorted(role))
+
+
+def check_names(tables: Iterable[Table], options: Options, report: Report) -> None:
+    """Every column that an option names must be in some table, or it is likely misspelt."""
+    headers = [name for table in tables for name in table.columns if name]
+    keys = {word for kind in ROLES for name in headers for word in _keys(kind, name)}
+    mapped = [v for v in options.columns.values() if v is not None and not isinstance(v, Mapping)]
+    for option, names in (("ignore", options.ignore), ("columns", mapped)):
+        for name in names:
+            if key(name) not in keys and not report.problems:
+                report.problem(
+                    f"No table has the column {name!r} that {option}= names. "
+                    f"{suggest(name, headers)}"
+                )
+
+
+def _keys(kind: str, header: str) -> set[str]:
+    """What `ignore=` may call a column: "age", or "actors.age"."""
+    return {key(header), key(f"{kind}.{header}")} if header else set()
+
+
+def _mapping(kind: str, options: Options) -> dict[str, object]:
+    """The headers that `columns=` gives for this kind of table, by role."""
+    shared = {role: name for role, name in options.columns.items() if role not in ROLES}
+    own = options.columns.get(kind, {})
+    if not isinstance(own, Mapping):
+        raise DataError(f'columns["{kind}"] must map roles to headers, not be {own!r}.')
+    for role in (*shared, *own):
+        if role not in _EVERY_ROLE:
+            raise DataError(
+                f"columns= maps a role to your header, and {role!r} is not a role. "
+                f"{suggest(role, sorted(_EVERY_ROLE))}"
+            )
+    return shared | dict(own)
+
+
+def _is_meant_for(kind: str, role: str, options: Options) -> bool:
+    if role in options.columns.get(kind, {}):
+        return True
+    return kind == "events" and role in ROLES[kind][0]
+
+
+def _synonyms(kind: str, role: str) -> tuple[str, ...]:
+    # In a table of covariates, "date" or "id" may well be one of them.
+    if role == "time" and kind in ("events", "contexts"):
+        return (*_SYNONYMS[role], "date")
+    if role == "sequence" and kind == "sequences":
+        return (*_SYNONYMS[role], "id")
+    return _SYNONYMS.get(role, ())
+
+
+def _find(
+    table: Table, columns: Mapping[str, object], words: Iterable[object], role: str | None = None
+) -> str | None:
+    words = list(words)
+    if role is None and str(words[0]) in columns:
+        exact = str(words[0])
+        if words[0] not in _EVERY_ROLE:
+            return exact
+    keys = {key(word) for word in words}
+    found = [name for name in columns if name and key(name) in keys]
+    if len(found) > 1:
+        raise DataError(
+            f"{table.name}: each of the columns {listing(found)} could be the {role or words[0]}. "
+            f'Rename the others, or choose one with columns={{"{role or words[0]}": "..."}}.'
+        )
+    return found[0] if found else None
+
+
+def _refuse_near_misses(
+    name: str, kind: str, absent: list[str], others: list[str], report: Report
+) -> None:
+    """A misspelt optional column would change the model without a word."""
+    for role in absent:
+        for header in others:
+            if resembles(kind, role, header):
+                report.problem(
+                    f"{name} has no {role!r} column, but has {header!r}. If that is the {role}, "
+                    f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
+                )
+                break
+
+
+def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report) -> None:
+    """Distinct whole numbers only number the rows. Anything else may be a time or a sequence."""
+    values = text_of(column).values
+    if len(values) < len(column) or not all(value.isdigit() for value in values):
+        tell = report.doubt if kind == "events" else report.note
+        tell(
+            f"The row names of {name} ({listing(values, 2)}) are not used. If they matter, give "
+            "them a header."
+        )
+
+
+def _doubt_groups(name: str, columns: Mapping[str, pd.Series], report: Report) -> None:
+    for header, column in columns.items():
+        if key(header).removesuffix("id") in _GROUPS and len(text_of(column).values) > 1:
+            report.doubt(
+                f"All of {name} is read as one sequence. If {header!r} tells sequences apart, give "
+                f'columns={{"sequence": "{header}"}}; if not, ignore=["{header}"].'
+            )
+
+
+def _join_date(
+    name: str, roles: dict[str, pd.Series], columns: dict[str, pd.Series], report: Report
+) -> None:
+    """Beside a column of dates, times of day are only half of each stamp."""
+    header = next((header for header in columns if key(header) == "date"), None)
+    if header is None:
+        return
+    time, date = text_of(roles["time"]), text_of(columns[header])
+    if any(_TIME_OF_DAY.match(value) for value in time.values):
+        days = [day.removesuffix("+00:00").removesuffix(" 00:00:00") for day in date.values]
+        stamps = [
+            f"{days[d]} {time.values[t]}" for d, t in zip(date.codes, time.codes, strict=True)
+        ]
+        roles["time"] = pd.Series([s if s[-1] != " " else "" for s in stamps], dtype=object)
+        del columns[header]
+        report.note(f"The times of day in {name} are joined to the dates in {header!r}.")
+
+
+def _is_bare_edge_list(table: Table) -> bool:
+    """Whether this is relevent's matrix: three unnamed columns, of which the first is the time."""
+    names = [name for name in table.columns if name != ROW_NAMES]
+    if len(names) != 3 or not len(table) or not all(_UNNAMED.fullmatch(key(n)) for n in names):
+        return False
+    time, sender, receiver = (text_of(table.columns[name]) for name in names)
+    closed = sender.among(NOT_AVAILABLE)[-1] and receiver.among(NOT_AVAILABLE)[-1]
+    times = parse_numbers(table.columns[names[0]], time, table, names[0], None)
+    return bool(closed or (np.diff(times) > 0).all())

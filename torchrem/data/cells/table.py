@@ -1,0 +1,84 @@
+"""A table as it was read, which can say where each of its rows came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.events import Flags, Ints
+from torchrem.data.problems import Report, count
+
+ROW_NAMES = ""
+_SHOWN = 5
+
+
+@dataclass
+class Table:
+    """Columns by header and, once `headers.assign_roles` has run, by role.
+
+    Attributes:
+        name: the file, or "the events table", for messages.
+        columns: those without a role. Row names are under `ROW_NAMES`.
+        rows: (rows,) each row's number in its source.
+        roles: the columns that play a part, such as "sender".
+        headers: the header under which each role was found.
+        kind: "events", "actors" and so on, once the roles are known.
+        files: (rows,) each row's file, if there were several.
+        semicolons: whether semicolons parted the cells, which goes with decimal commas.
+        stem: the file's name without its folder and ending.
+        silent: the sequences whose files have no rows.
+    """
+
+    name: str
+    columns: dict[str, pd.Series]
+    rows: Ints
+    roles: dict[str, pd.Series] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
+    kind: str = ""
+    files: np.ndarray | None = None
+    semicolons: bool = False
+    stem: str | None = None
+    silent: list[str] = field(default_factory=list)
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def where(self, row: int) -> str:
+        return f"{self.name if self.files is None else self.files[row]}, row {self.rows[row]}"
+
+    def take(self, rows: Ints) -> Table:
+        return replace(
+            self,
+            columns={name: column.iloc[rows] for name, column in self.columns.items()},
+            roles={name: column.iloc[rows] for name, column in self.roles.items()},
+            rows=self.rows[rows],
+            files=None if self.files is None else self.files[rows],
+        )
+
+    def flag(
+        self,
+        report: Report,
+        bad: Flags | Ints,
+        explain: Callable[[int], str],
+        by: np.ndarray | None = None,
+    ) -> None:
+        """Reports the `bad` rows (a mask or indices): the first, and how many more there are.
+
+        `by` (rows,) tells one mistake from another, so that each gets its own message.
+        """
+        rows = np.flatnonzero(bad) if bad.dtype == bool else np.unique(bad.astype(np.int64))
+        if not len(rows):
+            return
+        kind = np.zeros(len(rows), dtype=np.int64) if by is None else pd.factorize(by[rows])[0]
+        for k in range(min(kind.max() + 1, _SHOWN)):
+            first, *rest = rows[kind == k].tolist()
+            more = f" The same goes for {count(len(rest), 'more row')}." if rest else ""
+            report.problem(f"{self.where(first)}: {explain(first)}{more}")
+        if (others := rows[kind >= _SHOWN]).size:
+            report.problem(
+                f"{self.where(others[0])}: {explain(others[0])} There are "
+                f"{count(len(others), 'such row')} from here on."
+            )

@@ -1,0 +1,191 @@
+"""Cells as times: numbers, stopwatch readings or dates, put on one scale for all tables."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.cells.dates import microseconds, parse_dates
+from torchrem.data.cells.labels import NOT_AVAILABLE, Text, text_of
+from torchrem.data.cells.numbers import parse_numbers
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.values import as_floats
+from torchrem.data.events import Flags, Floats
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, show
+from torchrem.errors import DataError, listing, suggest
+
+NUMBERS, READINGS = "numbers", "clock readings"
+DATES, ZONED = "dates without a time zone", "dates with a time zone"
+_MICROSECONDS = {
+    "milliseconds": 1e3,
+    "seconds": 1e6,
+    "minutes": 6e7,
+    "hours": 3.6e9,
+    "days": 8.64e10,
+    "weeks": 6.048e11,
+}
+_READING = re.compile(
+    r"(?:([0-9]{1,9}):)?([0-9]{1,9}):([0-5][0-9](?:[.,][0-9]+)?)(?: ?([ap])\.?m\.?)?", re.IGNORECASE
+)
+_FORMATS = ("day_first", "month_first", "mm:ss", "hh:mm")
+
+
+class Times(NamedTuple):
+    """(rows,) numbers, or microseconds for the other kinds. NaN where empty or unreadable."""
+
+    values: Floats
+    kind: str
+    empty: Flags
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The events' kind of time, and how it becomes a number: (value - origin) / scale."""
+
+    kind: str = NUMBERS
+    origin: float = 0.0
+    scale: float = 1.0
+    unit: str | None = None
+
+    @classmethod
+    def of(cls, times: Times, options: Options, report: Report) -> Clock:
+        """The clock for these events' times. Dates count from the earliest."""
+        if times.kind == NUMBERS:
+            return cls(unit=options.time_unit)
+        unit = (options.time_unit or "seconds").lower().removesuffix("s") + "s"
+        if unit not in _MICROSECONDS:
+            raise DataError(
+                f"Unknown time_unit={options.time_unit!r}. Choose from {listing(_MICROSECONDS)}."
+            )
+        if times.kind == READINGS or np.isnan(times.values).all():
+            return cls(times.kind, 0.0, _MICROSECONDS[unit], unit)
+        origin = float(np.nanmin(times.values))
+        zone = " UTC" if times.kind == ZONED else ""
+        report.note(f"Time is in {unit} since {pd.Timestamp(int(origin), unit='us')}{zone}.")
+        return cls(times.kind, origin, _MICROSECONDS[unit], unit)
+
+    @property
+    def dated(self) -> bool:
+        return self.kind in (DATES, ZONED)
+
+    def show(self, time: float) -> str:
+        """A time as the user would know it."""
+        if not self.dated or not np.isfinite(time):
+            return show(time) + f" {self.unit}" * (self.kind == READINGS)
+        stamp = pd.Timestamp(round(time * self.scale + self.origin), unit="us")
+        return f"{stamp}{' UTC' * (self.kind == ZONED)}"
+
+    def convert(self, times: Times) -> Floats:
+        return (times.values - self.origin) / self.scale
+
+    def column(
+        self, table: Table, role: str, empty: float, options: Options, report: Report
+    ) -> Floats:
+        """(rows,) a side table's times; `empty` where there is no cell or no such column."""
+        if role not in table.roles:
+            return np.full(len(table), empty)
+        times = read_times(table, role, options, report)
+        finite = np.isfinite(times.values)
+        if times.kind != self.kind and finite.any():
+            row = int(np.argmax(finite))
+            raise DataError(
+                f"{table.where(row)}: {role} is {show(table.roles[role].iloc[row])}, but the "
+                f"events' times are {self.kind}. Write all times in the same way."
+            )
+        if role == "time" and times.empty.any():
+            report.note(f"In {table.name}, a row with no time holds from the outset.")
+        return np.where(np.isnan(times.values), empty, self.convert(times))
+
+    def option(self, name: str, options: Options, report: Report) -> float:
+        """`start=` or `end=` as a number; NaN if it is not given."""
+        value = getattr(options, name)
+        if value is None:
+            return np.nan
+        table = _Argument(f"{name}=", {}, np.ones(1, dtype=np.int64), {name: pd.Series([value])})
+        plain = self.kind == READINGS and table.roles[name].dtype.kind in "iuf"
+        number = float((Clock() if plain else self).column(table, name, np.nan, options, report)[0])
+        if not np.isfinite(number):
+            raise DataError(f"{name} must be a finite time, not {value!r}.")
+        return number
+
+
+class _Argument(Table):
+    def where(self, row: int) -> str:
+        return f"The argument {self.name}"
+
+
+def read_times(table: Table, role: str, options: Options, report: Report) -> Times:
+    """The times in a column. Its first filled cell sets the kind, and the rest must follow."""
+    column, form = table.roles[role], options.time_format
+    if form is not None and "%" not in form and form not in _FORMATS:
+        raise DataError(
+            f"Unknown time_format={form!r}. {suggest(form, _FORMATS)} It may also be a pattern "
+            'such as "%d.%m.%Y %H:%M".'
+        )
+    pattern = form is not None and "%" in form
+    if column.dtype.kind in "mM":
+        kind = READINGS if column.dtype.kind == "m" else ZONED if column.dt.tz else DATES
+        return Times(microseconds(column), kind, column.isna().to_numpy())
+    if column.dtype.kind in "iuf" and not pattern:
+        values = as_floats(column)
+        return Times(values, NUMBERS, np.isnan(values))
+    text = text_of(column)
+    empty = text.among(NOT_AVAILABLE)
+    values, kind = np.full(len(table), np.nan), NUMBERS
+    if not pattern:
+        values = parse_numbers(column, text, table, role, options.decimal)
+    if 2 * (~np.isnan(values)).sum() < (~empty).sum():
+        if not pattern and _READING.fullmatch(text.at(int(np.argmax(~empty)))):
+            values, kind = _readings(text, table, role, form, report), READINGS
+        else:
+            values, zoned = parse_dates(text, table, role, form)
+            kind = ZONED if zoned else DATES
+    advice = f"The column's other times are {kind}: write it as they are."
+    if np.isnan(values).all():
+        advice = (
+            "Write a number, mm:ss, hh:mm:ss or a date such as 2024-01-31, or give time_format=."
+        )
+    table.flag(
+        report,
+        np.isnan(values) & ~empty,
+        lambda row: f"{show(text.at(row))} cannot be read as the {role}. {advice}",
+    )
+    return Times(values, kind, empty)
+
+
+def _readings(text: Text, table: Table, role: str, form: str | None, report: Report) -> Floats:
+    """(rows,) microseconds, from mm:ss, hh:mm:ss or a time of day with am or pm."""
+    seconds = np.full(len(text.values), np.nan)
+    short = np.zeros(len(text.values), dtype=bool)
+    for code, value in enumerate(text.values):
+        if not (match := _READING.fullmatch(value)):
+            continue
+        first, middle, last, noon = match.groups()
+        parts = [float(first or 0), float(middle), float(last.replace(",", "."))]
+        if first is None and (noon or form == "hh:mm"):
+            parts = [*parts[1:], 0.0]
+        elif first is None:
+            short[code] = True
+        elif parts[1] >= 60:
+            continue
+        if noon and parts[0] > 12:
+            continue
+        if noon:
+            parts[0] = parts[0] % 12 + 12 * (noon.lower() == "p")
+        seconds[code] = 3600 * parts[0] + 60 * parts[1] + parts[2]
+    if short.any() and form != "mm:ss":
+        full = seconds[~short & ~np.isnan(seconds)]
+        row = int(np.argmax(short[text.codes]))
+        # A stopwatch goes from 59:59 to 1:00:00. Any other mixture could be times of day.
+        if len(full) and not (3600 <= full.min() < 7200 and seconds[short].max() < 3600):
+            raise DataError(
+                f"{table.where(row)}: the {role} {show(text.at(row))} could be minutes and seconds "
+                'or hours and minutes. Give time_format="mm:ss" or time_format="hh:mm".'
+            )
+        report.note('Times with one colon are read as mm:ss; time_format="hh:mm" changes that.')
+    return np.round(seconds * 1e6)[text.codes]

@@ -1,0 +1,117 @@
+"""A covariate's column as numbers, yes and no, or text with levels."""
+
+from __future__ import annotations
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.cells.labels import NOT_AVAILABLE, Text, clean, look_alikes, text_of
+from torchrem.data.cells.numbers import parse_numbers
+from torchrem.data.cells.table import Table
+from torchrem.data.events import Floats
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, show
+from torchrem.errors import listing, suggest
+
+_YES = {"yes", "true", "wahr", "vrai", "verdadero", "waar"}
+_NO = {"no", "false", "falsch", "faux", "falso", "onwaar"}
+_INITIALS = ({"y", "n"}, {"t", "f"})
+_DRESSED = re.compile(r"[-(]?[$€£¥] ?-?[0-9][0-9.,]*\)?|-?[0-9][0-9., ]*[%$€£¥]")
+_SPREADSHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+
+
+class Values(NamedTuple):
+    """(rows,) numbers, NaN where missing. With `levels`, the numbers are indices into them."""
+
+    numbers: Floats
+    levels: tuple[str, ...] | None = None
+
+
+def is_numeric(column: pd.Series) -> bool:
+    return column.dtype.kind in "biuf"
+
+
+def as_floats(column: pd.Series) -> Floats:
+    return np.array(column.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def read_values(
+    table: Table, name: str, column: pd.Series, options: Options, report: Report
+) -> Values:
+    """A column of numbers stays numbers, yes and no become 1 and 0, and the rest is text."""
+    if options.levels_of(table.kind, name) is not None:
+        return read_levels(table, name, column, options, report)
+    if is_numeric(column):
+        numbers = as_floats(column)
+    else:
+        text = text_of(column)
+        answers = _yes_and_no(text)
+        if answers is not None:
+            return Values(answers)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            return read_levels(table, name, column, options, report)
+        numbers = parse_numbers(column, text, table, name, options.decimal)
+        given = ~text.among(NOT_AVAILABLE | _SPREADSHEET_ERRORS)
+        words = given & np.isnan(numbers)
+        dressed = np.array([bool(_DRESSED.fullmatch(v)) for v in text.values], dtype=bool)
+        if 2 * (words & ~dressed[text.codes]).sum() > given.sum():
+            return read_levels(table, name, column, options, report)
+        table.flag(
+            report,
+            words,
+            lambda row: (
+                f"{show(text.at(row))} in column {name!r} is not a plain number. Correct it, or "
+                f'read the column as text with levels={{"{name}": "sorted"}}.'
+            ),
+        )
+        numbers[words] = 0.0
+    table.flag(
+        report,
+        np.isinf(numbers),
+        lambda row: f"column {name!r} holds {numbers[row]}. Give a finite number.",
+    )
+    return Values(numbers)
+
+
+def read_levels(
+    table: Table, name: str, column: pd.Series, options: Options, report: Report
+) -> Values:
+    """A column as text. Its levels are as `levels=` or a Categorical orders them, else sorted."""
+    text = text_of(column)
+    order = [clean(level) for level in options.levels_of(table.kind, name) or ()]
+    if not order and isinstance(column.dtype, pd.CategoricalDtype):
+        order = [clean(level) for level in column.dtype.categories]
+    absent = (NOT_AVAILABLE | _SPREADSHEET_ERRORS) - ({"-"} if "+" in text.values else set())
+    levels = [level for level in dict.fromkeys(order) if level]
+    if not levels:
+        levels = sorted(value for value in text.values if value.lower() not in absent)
+        for group in look_alikes(levels):
+            row = int(np.argmax(text.codes == text.values.index(group[-1])))
+            report.problem(
+                f"{table.where(row)}: the values {listing(group)} in column {name!r} differ only "
+                f'in case or spaces. Spell them alike, or list each in levels={{"{name}": [...]}}.'
+            )
+    index = text.positions({level: k for k, level in enumerate(levels)})
+    missing = (index < 0) & text.among(absent)
+    table.flag(
+        report,
+        (index < 0) & ~missing,
+        lambda row: (
+            f"{show(text.at(row))} is not among the levels given for {name!r}. "
+            f"{suggest(text.at(row), levels)}"
+        ),
+        by=text.codes,
+    )
+    return Values(np.where(missing, np.nan, np.maximum(index, 0)), tuple(levels))
+
+
+def _yes_and_no(text: Text) -> Floats | None:
+    words = {value.lower() for value in text.values} - NOT_AVAILABLE
+    # A column of nothing but "F" is more likely female than false.
+    if words in _INITIALS or (words - {"0", "1"} and words <= _YES | _NO | {"0", "1"}):
+        yes = text.among(_YES | {"y", "t", "1"})
+        return np.where(text.among(NOT_AVAILABLE), np.nan, yes)
+    return None

@@ -1,0 +1,1 @@
+"""From bytes to tables: text, Excel, R, Parquet and JSON."""

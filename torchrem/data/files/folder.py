@@ -1,0 +1,89 @@
+"""A folder that holds the tables by their names, as `write_tables` leaves it."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from torchrem.data.options import TABLES, Options
+from torchrem.data.problems import Report
+from torchrem.errors import DataError, listing
+
+OPTIONS_FILE = "options.json"
+ENDINGS = (
+    *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".parquet", ".pq"),
+    *(".jsonl", ".ndjson", ".json", ".rds", ".rda", ".rdata"),
+)
+_COMPRESSED = (".gz", ".bz2", ".xz")
+_NAMES = (*TABLES, "risk_set")
+_SAVED = (
+    *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
+    *("history", "levels", "columns"),
+)
+
+
+def split_name(path: Path) -> tuple[str, str]:
+    """The stem and the format's ending: ("talk", ".csv") for talk.CSV.gz."""
+    plain = Path(path.stem) if path.suffix.lower() in _COMPRESSED else path
+    return plain.stem, plain.suffix.lower()
+
+
+def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
+    """The folder's tables, and what else it holds. Hidden files and lock files are in neither."""
+    try:
+        paths = sorted(p for p in folder.iterdir() if not p.name.startswith((".", "~$")))
+        tables = [path for path in paths if path.is_file() and split_name(path)[1] in ENDINGS]
+    except OSError as error:
+        raise DataError(f"The folder {folder} cannot be read: {error.strerror}.") from None
+    return tables, sorted(set(paths) - set(tables))
+
+
+def open_folder(
+    events: object, keywords: Mapping[str, Any], report: Report
+) -> tuple[object, dict[str, Any]]:
+    """If `events` is a folder of tables, the arguments that read it. The caller's own prevail."""
+    if not isinstance(events, str | os.PathLike) or not os.path.isdir(os.path.expanduser(events)):
+        return events, dict(keywords)
+    folder = Path(os.path.expanduser(events))
+    paths = [path for path in table_files(folder)[0] if path.name != OPTIONS_FILE]
+    by_name = {name: [p for p in paths if split_name(p)[0].lower() == name] for name in _NAMES}
+    if not by_name["events"]:
+        return events, dict(keywords)
+    names, found = _saved(folder / OPTIONS_FILE)
+    for name in names or [name for name in _NAMES if by_name[name]]:
+        if len(by_name[name]) != 1:
+            raise DataError(
+                f"{folder} must hold one {name} table, and has {len(by_name[name])}. Add or remove "
+                "a file, or give each table by its own path."
+            )
+        found[name] = by_name[name][0]
+    if unused := [path.name for path in paths if path not in found.values()]:
+        report.doubt(f"Not read in {folder}: {listing(unused)}.")
+    defaults = {item.name: item.default for item in fields(Options)}
+    given = {
+        name: value
+        for name, value in keywords.items()
+        if value is not None and not (isinstance(value, str | int) and value == defaults[name])
+    }
+    for name in ("levels", "columns"):
+        if isinstance(found.get(name), Mapping) and isinstance(given.get(name), Mapping):
+            given[name] = {**found[name], **given[name]}
+    return found.pop("events"), found | given
+
+
+def _saved(path: Path) -> tuple[list[str], dict[str, Any]]:
+    """The tables that the options file lists, and its keywords."""
+    if not path.is_file():
+        return [], {}
+    try:
+        saved = json.loads(path.read_text("utf-8-sig"))
+        names = ["events", *saved.pop("tables")] if "tables" in saved else []
+        if unknown := (set(saved.keys()) - set(_SAVED)) | (set(names) - set(_NAMES)):
+            raise ValueError(f"it has the unknown names {listing(sorted(unknown))}")
+    except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise DataError(f"{path} cannot be used: {error}. Correct it, or remove it.") from None
+    return names, saved

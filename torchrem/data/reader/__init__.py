@@ -1,0 +1,1 @@
+"""From tables to `EventData`: roles, actors, windows and risk sets."""

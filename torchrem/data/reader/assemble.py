@@ -1,0 +1,182 @@
+"""From loaded tables to `EventData`. All sequences are handled at once, and cut apart last."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchrem.data.cells.labels import clean, text_of
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import Clock
+from torchrem.data.events import EventData, EventSequence, Floats
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count
+from torchrem.data.reader.contexts import contexts_of_events, contexts_of_table
+from torchrem.data.reader.covariates import Steps, read_attributes, read_sequence_covariates
+from torchrem.data.reader.dyads import read_dyads
+from torchrem.data.reader.event_table import closing_rows, read_clock, read_log
+from torchrem.data.reader.receivers import unpack_lists
+from torchrem.data.reader.risk_set import read_risk_set
+from torchrem.data.reader.seats import Roster, Sequences
+from torchrem.data.reader.tables import Tables, load_tables
+from torchrem.data.reader.window import Closing, read_windows
+from torchrem.errors import DataError, listing, suggest
+
+_COVARIATES = ("actors", "dyads", "sequences")
+_LABELS = ("sender", "receiver", "actor")
+_SUMS = {"total", "totals", "sum", "mean", "average"}
+
+
+def assemble(events: object, options: Options, report: Report) -> EventData:
+    """The data, unless there are problems: then all that can be found are in `report`."""
+    tables = load_tables(events, options, report)
+    _check_tables(tables, options, report)
+    sequences = Sequences.of(tables, options, report)
+    clock, time, closing = _prepare_events(tables, sequences, options, report)
+    where = sequences.column(tables.events, report)
+    roster = Roster(tables, sequences, where, options, report)
+    log, types, contexts = read_log(tables.events, where, time, roster, options, report)
+    windows = read_windows(log, tables, closing, sequences, clock, options, report)
+    risk = read_risk_set(log, tables, roster, windows, clock, options, report)
+    _check_sizes(roster, tables, options, report)
+
+    dropped = np.zeros(len(sequences), dtype=bool)
+    attributes: dict[str, Steps] = {}
+    covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
+    context = None
+    if tables.actors is not None:
+        needed = np.maximum(windows.start[roster.sequence], risk.enter)
+        needed[needed > np.minimum(windows.end[roster.sequence], risk.exit)] = np.inf
+        attributes = read_attributes(tables.actors, roster, needed, dropped, clock, options, report)
+    dyads = read_dyads(tables.dyads, roster, windows.start, dropped, clock, options, report)
+    if tables.sequences is not None:
+        covariates = read_sequence_covariates(tables.sequences, sequences, dropped, options, report)
+    if tables.contexts is not None:
+        context = contexts_of_table(
+            tables.contexts, sequences, windows.start, clock, options, report
+        )
+    elif "context" in tables.events.roles:
+        context = contexts_of_events(log, contexts, tables.events, windows, report)
+    if dropped.all():
+        report.problem('Every sequence has a missing value, so missing="drop" leaves none.')
+    report.stop_if_problems()
+    if dropped.any():
+        gone = listing((sequences.labels[k] for k in np.flatnonzero(dropped)), 20)
+        report.note(f"Dropped {count(dropped.sum(), 'sequence')} with missing values: {gone}.")
+
+    sender, receiver = (seat - roster.first[log.sequence] for seat in (log.sender, log.receiver))
+    if not options.directed:
+        sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+    bounds = log.bounds(len(sequences))
+
+    def sequence(k: int) -> EventSequence:
+        rows, seats = slice(*bounds[k : k + 2]), slice(*roster.first[k : k + 2])
+        return EventSequence(
+            label=sequences.labels[k],
+            actors=roster.actors(k),
+            broadcast=roster.broadcast >= 0,
+            time=log.time[rows],
+            sender=sender[rows],
+            receiver=receiver[rows],
+            type=log.type[rows],
+            weight=log.weight[rows],
+            start=float(windows.start[k]),
+            end=float(windows.end[k]),
+            enter=risk.enter[seats],
+            exit=risk.exit[seats],
+            sends=risk.sends[seats],
+            receives=risk.receives[seats],
+            history=int(windows.history[k]),
+            pairs=risk.pairs[k],
+            attributes={name: steps.parts[k] for name, steps in attributes.items()},
+            dyads={name: steps.parts[k] for name, steps in dyads.items()},
+            context=None if context is None else context.parts[k],
+            covariates=covariates[k],
+        )
+
+    return EventData(
+        sequences=tuple(sequence(k) for k in np.flatnonzero(~dropped).tolist()),
+        timed="time" in tables.events.roles,
+        directed=options.directed,
+        ties=options.ties,
+        self_events=options.self_events,
+        typed=options.typed,
+        types=types,
+        contexts=() if context is None else context.levels or (),
+        attribute_levels={n: s.levels for n, s in attributes.items() if s.levels is not None},
+        dyad_levels={n: s.levels for n, s in dyads.items() if s.levels is not None},
+        time_unit=clock.unit,
+        notes=tuple(report.notes),
+        observed_pairs=options.risk_rule == "observed",
+    )
+
+
+def _check_tables(tables: Tables, options: Options, report: Report) -> None:
+    events = tables.events
+    if not len(events) and tables.actors is None:
+        raise DataError(f"{events.name} has no events. Add rows, or name the actors with actors=.")
+    if tables.contexts is not None and "context" in events.roles:
+        report.problem(
+            f"Both {tables.contexts.name} and a column of {events.name} give the context. Leave "
+            'one out: the column with columns={"events": {"context": None}}.'
+        )
+    sides = tables.sides()
+    columns = [(t.kind, name) for t in sides if t.kind in _COVARIATES for name in t.columns]
+    columns += [(t.kind, r) for t in (events, *sides) for r in ("type", "context") if r in t.roles]
+    names = [name for _, name in columns]
+    for name in options.levels:
+        if name not in names and tuple(name.split(".", 1)) not in columns:
+            report.problem(f"levels= names no column {name!r}. {suggest(name, names)}")
+    for table in (events, *sides):
+        _check_stray_rows(table, report)
+    for table in sides:
+        if "time" not in events.roles and {"time", "enter", "exit"} & set(table.roles):
+            report.note(
+                f"The events have no times, so those in {table.name} count events: 1 is a "
+                "sequence's first."
+            )
+
+
+def _check_stray_rows(table: Table, report: Report) -> None:
+    """A header met again in joined files, or a last row of totals, would pass for labels."""
+    cells = [(table.headers[r], table.roles[r]) for r in table.headers if r in _LABELS]
+    cells = [*cells, *table.columns.items()][:2]
+    if len(cells) == 2 and all(column.dtype.kind == "O" for _, column in cells):
+        again = [text_of(column).positions({header: 0}) == 0 for header, column in cells]
+        table.flag(
+            report,
+            again[0] & again[1],
+            lambda row: "this row repeats the header. Remove it.",
+        )
+    role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)
+    if role and len(table) and (last := clean(table.roles[role].iloc[-1])).lower() in _SUMS:
+        report.doubt(
+            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row sums "
+            "up the others, remove it."
+        )
+
+
+def _prepare_events(
+    tables: Tables, sequences: Sequences, options: Options, report: Report
+) -> tuple[Clock, Floats, Closing | None]:
+    """Leaves one event in each row of `tables.events`, and gives (rows,) their times."""
+    known = {clean(options.broadcast), *text_of(tables.events.roles["sender"]).values}
+    listed = set() if tables.actors is None else set(text_of(tables.actors.roles["actor"]).values)
+    tables.events = events = unpack_lists(tables.events, known | listed, options, report)
+    clock, time = read_clock(events, options, report)
+    closes = closing_rows(events, listed, options)
+    if not closes.any():
+        return clock, time, None
+    last = events.take(np.flatnonzero(closes))
+    tables.events = events.take(np.flatnonzero(~closes))
+    return clock, time[~closes], Closing(last, sequences.column(last, report), time[closes])
+
+
+def _check_sizes(roster: Roster, tables: Tables, options: Options, report: Report) -> None:
+    real = roster.size - (roster.broadcast >= 0)
+    few = np.flatnonzero((real < 1) | (roster.size < 2 - options.self_events))
+    if len(few) and not report.problems:
+        where = "an actors table" if tables.actors is None else tables.actors.name
+        report.problem(
+            f"No event is possible in {listing(roster.sequences.labels[k] for k in few)}: a "
+            f"sequence needs a pair of actors. List them in {where}, or remove the sequence."
+        )

@@ -1,0 +1,75 @@
+"""The context in force: from a table of changes, or from a column of the events."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import Clock
+from torchrem.data.events import Floats
+from torchrem.data.options import Options
+from torchrem.data.problems import Report
+from torchrem.data.reader.covariates import Steps, first_alike
+from torchrem.data.reader.event_table import Log, levels_of
+from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.window import Windows
+
+
+def contexts_of_events(
+    log: Log, levels: tuple[str, ...], events: Table, windows: Windows, report: Report
+) -> Steps:
+    """An event's context is in force over the whole wait before it."""
+    opens = np.diff(log.sequence, prepend=-1) != 0
+    changes = opens | (np.diff(log.context, prepend=-1) != 0)
+    previous = np.where(opens, -np.inf, np.roll(log.time, 1))
+    events.flag(
+        report,
+        log.row[changes & (previous == log.time)],
+        lambda row: (
+            "this event has the time of another, but not its context. One context is in force at "
+            "a time: make them agree."
+        ),
+    )
+    silent = np.diff(log.bounds(len(windows.start))) == 0
+    if (silent & (windows.end > windows.start)).any():
+        report.problem(
+            f"A sequence without events gets no context from the column in {events.name}. Give "
+            "the contexts as a table of their own, with contexts=."
+        )
+    # The first of a sequence holds from the outset, and so does the stand-in for a silent one.
+    time = np.where(opens, -np.inf, np.nextafter(previous, np.inf))[changes]
+    sequence = np.append(log.sequence[changes], np.flatnonzero(silent))
+    time = np.append(time, np.full(silent.sum(), -np.inf))
+    value = np.append(log.context[changes], np.zeros(silent.sum()))
+    return Steps.split(len(silent), sequence, np.zeros_like(sequence), time, value, levels)
+
+
+def contexts_of_table(
+    table: Table,
+    sequences: Sequences,
+    start: Floats,
+    clock: Clock,
+    options: Options,
+    report: Report,
+) -> Steps:
+    """Each row's context holds from its time. One must be in force when the window opens."""
+    rows, sequence = sequences.spread(table, report)
+    time = clock.column(table, "time", -np.inf, options, report)[rows]
+    index, levels = levels_of(table, "context", options, report)
+    value = index[rows].astype(np.float64)
+    first = first_alike(time, sequence)
+    table.flag(
+        report,
+        rows[value != value[first]],
+        lambda row: "an earlier row starts another context at this time. Keep one of them.",
+    )
+    earliest = np.full(len(sequences), np.inf)
+    np.minimum.at(earliest, sequence, time)
+    for k in np.flatnonzero(earliest > start)[:5]:
+        report.problem(
+            f"{table.name}: no context is in force{sequences.mention(k)} at the window's start, "
+            f"{clock.show(start[k])}. Add a row for that time, or one with an empty time."
+        )
+    keep = first == np.arange(len(first))
+    unit = np.zeros(keep.sum(), dtype=np.int64)
+    return Steps.split(len(sequences), sequence[keep], unit, time[keep], value[keep], levels)

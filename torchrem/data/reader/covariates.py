@@ -1,0 +1,196 @@
+"""Covariates of actors and of sequences, and what to do where they are missing."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchrem.data.cells.labels import clean
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import Clock
+from torchrem.data.cells.values import read_values
+from torchrem.data.events import Covariate, Flags, Floats, Ints
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.seats import Roster, Sequences
+from torchrem.errors import listing
+
+
+@dataclass
+class Steps:
+    """One covariate in all sequences, and its levels if it is text."""
+
+    parts: list[Covariate]
+    levels: tuple[str, ...] | None = None
+
+    @classmethod
+    def split(
+        cls,
+        sequences: int,
+        sequence: Ints,
+        unit: Ints,
+        time: Floats,
+        value: Floats,
+        levels: tuple[str, ...] | None = None,
+    ) -> Steps:
+        order = np.lexsort((time, unit, sequence))
+        bounds = np.searchsorted(sequence[order], np.arange(sequences + 1)).tolist()
+        unit, time, value = unit[order], time[order], value[order]
+        cuts = map(slice, bounds[:-1], bounds[1:])
+        return cls([Covariate(unit[cut], time[cut], value[cut]) for cut in cuts], levels)
+
+
+def first_alike(*keys: np.ndarray) -> Ints:
+    """(entries,) the first entry that has the same keys as each."""
+    order = np.lexsort(keys)
+    new = np.zeros(len(order), dtype=bool)
+    for key in keys:
+        new[1:] |= key[order][1:] != key[order][:-1]
+    new[:1] = True
+    first = np.empty(len(order), dtype=np.int64)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return first
+
+
+def differ(a: Floats, b: Floats) -> Flags:
+    return (a != b) & ~(np.isnan(a) & np.isnan(b))
+
+
+def read_attributes(
+    table: Table,
+    roster: Roster,
+    needed: Floats,
+    dropped: Flags,
+    clock: Clock,
+    options: Options,
+    report: Report,
+) -> dict[str, Steps]:
+    """The actors' attributes. `needed` (seats,) is when each is first at risk, or inf.
+
+    With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
+    """
+    time = clock.column(table, "time", -np.inf, options, report)[roster.rows]
+    first = first_alike(time, roster.row_seats)
+    unique = first == np.arange(len(first))
+    rows, seats, time = roster.rows[unique], roster.row_seats[unique], time[unique]
+    earliest = np.full(len(roster), np.inf)
+    np.minimum.at(earliest, seats, time)
+    # An actor whose first row comes too late gets a row from the outset, with no value.
+    late = np.flatnonzero((earliest[seats] == time) & (time > needed[seats]))
+    rows, seats = np.append(rows, rows[late]), np.append(seats, seats[late])
+    time = np.append(time, np.full(len(late), -np.inf))
+    sequence = roster.sequence[seats]
+    attributes = {}
+    for name, column in table.columns.items():
+        with report.collecting():
+            numbers, levels = read_values(table, name, column, options, report)
+            table.flag(
+                report,
+                roster.rows[differ(numbers[roster.rows], numbers[roster.rows[first]])],
+                lambda row, name=name: (  # type: ignore[misc]
+                    f"the actor {show(table.roles['actor'].iloc[row])} is listed again, with "
+                    f"another {name!r}. Remove a row, or tell them apart by a 'sequence' or "
+                    "'time' column."
+                ),
+            )
+            value = numbers[rows]
+            value[len(value) - len(late) :] = np.nan
+            gaps = np.isnan(value)
+            if gaps.any() and options.missing == "drop":
+                dropped[sequence[gaps]] = True
+            elif gaps.any():
+                if options.missing == "mean" and levels is None:
+                    value[gaps] = _means(value, seats, roster)[sequence[gaps]]
+                    report.note(
+                        f"{count(gaps.sum(), 'missing value')} of {name!r} became the mean of "
+                        "the sequence's other actors."
+                    )
+                if (gaps := np.isnan(value)).any():
+                    early = not gaps[: len(value) - len(late)].any()
+                    _report_gaps(
+                        table, name, rows[gaps], seats[gaps], early, roster, options, report
+                    )
+            unit = seats - roster.first[sequence]
+            attributes[name] = Steps.split(len(dropped), sequence, unit, time, value, levels)
+    return attributes
+
+
+def _means(value: Floats, seats: Ints, roster: Roster) -> Floats:
+    """(sequences,) the mean over actors of each actor's mean; NaN if no actor has a value."""
+    known = ~np.isnan(value)
+    rows = np.bincount(seats[known], minlength=len(roster))
+    weight, sequence = 1 / rows[seats[known]], roster.sequence[seats[known]]
+    actors = np.bincount(sequence, weight, len(roster.sequences))
+    total = np.bincount(sequence, weight * value[known], len(roster.sequences))
+    return total / np.where(actors > 0, actors, np.nan)
+
+
+def _report_gaps(
+    table: Table,
+    name: str,
+    rows: Ints,
+    seats: Ints,
+    early: bool,
+    roster: Roster,
+    options: Options,
+    report: Report,
+) -> None:
+    names = dict.fromkeys(roster.label(seat) for seat in seats.tolist())
+    place = roster.sequences.mention(roster.sequence[seats[0]]) if "sequence" in table.roles else ""
+    when = " from the window's start until the time of their first row" if early else ""
+    cell = clean(table.columns[name].iloc[rows[0]])
+    literal = (
+        f" If {cell!r} is a value, list it in levels=." if cell.isalpha() and not early else ""
+    )
+    report.problem(
+        f"{table.where(rows[0])}: {name!r} is missing for {listing(names, 10)}{when}"
+        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}{literal}"
+    )
+
+
+def _ways_out(name: str, options: Options) -> str:
+    if options.missing == "mean":
+        mean = "There is no mean to fill it with, since it is text or has no values. "
+    else:
+        mean = ""
+    fill = "" if mean else ', missing="mean" to fill in the mean'
+    return (
+        f'{mean}Fill it in, or give missing="drop" to drop those sequences{fill}, or '
+        f'ignore=["{name}"].'
+    )
+
+
+def read_sequence_covariates(
+    table: Table, sequences: Sequences, dropped: Flags, options: Options, report: Report
+) -> list[dict[str, float | str]]:
+    """Each sequence's own covariates. Marks `dropped` as `read_attributes` does."""
+    index = sequences.column(table, report)
+    table.flag(
+        report,
+        (first_alike(index) != np.arange(len(table))) & (index >= 0),
+        lambda row: f"the sequence {sequences.labels[index[row]]!r} is listed again. Keep one row.",
+    )
+    covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
+    for name, column in table.columns.items():
+        with report.collecting():
+            numbers, levels = read_values(table, name, column, options, report)
+            gaps = np.isnan(numbers) & (index >= 0)
+            if options.missing == "drop":
+                dropped[index[gaps]] = True
+            elif gaps.any() and options.missing == "mean" and levels is None and not gaps.all():
+                numbers[gaps] = np.nanmean(numbers)
+                report.note(
+                    f"{count(gaps.sum(), 'missing value')} of {name!r} became the mean of the "
+                    "other sequences."
+                )
+            elif gaps.any():
+                labels = listing((sequences.labels[k] for k in index[gaps]), 10)
+                report.problem(
+                    f"{table.where(int(np.argmax(gaps)))}: {name!r} is missing for {labels}. "
+                    f"{_ways_out(name, options)}"
+                )
+            for k, number in zip(index.tolist(), numbers.tolist(), strict=True):
+                if k >= 0 and not np.isnan(number):
+                    covariates[k][name] = number if levels is None else levels[int(number)]
+    return covariates

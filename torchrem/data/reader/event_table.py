@@ -1,0 +1,198 @@
+"""The rows of the events table as arrays, in order of sequence and time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+
+from torchrem.data.cells.labels import text_of
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import NUMBERS, Clock, read_times
+from torchrem.data.cells.values import Values, read_levels, read_values
+from torchrem.data.events import Flags, Floats, Ints
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count
+from torchrem.data.reader.receivers import repeated_rows
+from torchrem.data.reader.seats import Roster
+from torchrem.errors import DataError
+
+
+@dataclass(frozen=True)
+class Log:
+    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are seats."""
+
+    row: Ints
+    sequence: Ints
+    time: Floats
+    sender: Ints
+    receiver: Ints
+    type: Ints
+    weight: Floats
+    context: Ints
+
+    def __len__(self) -> int:
+        return len(self.row)
+
+    def take(self, index: Ints | Flags) -> Log:
+        return Log(*(getattr(self, item.name)[index] for item in fields(self)))
+
+    def bounds(self, sequences: int) -> Ints:
+        """(sequences + 1,) where each sequence's events begin."""
+        return np.searchsorted(self.sequence, np.arange(sequences + 1))
+
+
+def closing_rows(events: Table, actors: set[str], options: Options) -> Flags:
+    """(rows,) the rows with a time and no actors, which in relevent mark a window's end."""
+    if "time" not in events.roles:
+        return np.zeros(len(events), dtype=bool)
+    sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
+    marks = {"": 0, "NA": 1, "NaN": 2, "nan": 3}
+    first, second = sender.positions(marks), receiver.positions(marks)
+    closing = (first >= 0) & (first == second)
+    for label, mark in marks.items():
+        # Where NA is an actor and may address themself, the row is an event.
+        elsewhere = label in actors or ((first == mark) != (second == mark)).any()
+        if label and options.self_events and elsewhere:
+            closing &= first != mark
+    return closing
+
+
+def read_clock(events: Table, options: Options, report: Report) -> tuple[Clock, Floats]:
+    """The clock and (rows,) the times on it. Without times, the rows are numbered."""
+    if "time" not in events.roles:
+        return Clock(), np.arange(1, len(events) + 1, dtype=np.float64)
+    times = read_times(events, "time", options, report)
+    events.flag(
+        report,
+        times.empty | np.isinf(times.values),
+        lambda row: (
+            f"the time is {'missing' if times.empty[row] else times.values[row]}. Fill it in, or "
+            'use the order of the rows with columns={"time": None}.'
+        ),
+    )
+    if times.kind == NUMBERS and len(events) and _are_compact_dates(times.values):
+        report.doubt(
+            f"The times in {events.name} are read as plain numbers. If {times.values[0]:.0f} is a "
+            'date, give time_format="%Y%m%d".'
+        )
+    clock = Clock.of(times, options, report)
+    return clock, clock.convert(times)
+
+
+def _are_compact_dates(numbers: Floats) -> bool:
+    if not ((numbers > 1800e4) & (numbers < 2100e4)).all():
+        return False
+    return bool(((numbers % 1 == 0) & (numbers % 100 <= 31) & (numbers % 1e4 <= 1231)).all())
+
+
+def read_log(
+    events: Table, sequence: Ints, time: Floats, roster: Roster, options: Options, report: Report
+) -> tuple[Log, tuple[str, ...], tuple[str, ...]]:
+    """The readable events, with the levels of their types and contexts."""
+    rows = np.arange(len(events))
+    sender = roster.find(events, "sender", rows, sequence, report)
+    receiver = roster.find(events, "receiver", rows, sequence, report)
+    if options.typed and "type" not in events.roles:
+        report.problem(
+            f"typed=True needs a 'type' column in {events.name}. Add one, or name it with "
+            'columns={"type": "..."}.'
+        )
+    types, type_levels = levels_of(events, "type", options, report)
+    contexts, context_levels = levels_of(events, "context", options, report)
+    weight = _weights(events, options, report)
+    log = Log(rows, sequence, time, sender, receiver, types, weight, contexts)
+    log = log.take((sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0))
+    log = log.take(np.lexsort((log.time, log.sequence)))
+    if "time" not in events.roles:
+        first = log.bounds(len(roster.sequences))[log.sequence]
+        log = replace(log, time=np.arange(1.0, len(log) + 1) - first)
+    _check_actors(log, events, roster, options, report)
+    if options.several_receivers == "broadcast" and "time" in events.roles:
+        log = _merge_repeats(log, events, roster, report)
+    return log, type_levels, context_levels
+
+
+def levels_of(
+    table: Table, role: str, options: Options, report: Report
+) -> tuple[Ints, tuple[str, ...]]:
+    """(rows,) a column of types or contexts as indices, and its levels."""
+    if role not in table.roles:
+        return np.zeros(len(table), dtype=np.int64), ()
+    values = read_levels(table, role, table.roles[role], options, report)
+    return _complete(table, role, values, report).astype(np.int64), values.levels or ()
+
+
+def _weights(events: Table, options: Options, report: Report) -> Floats:
+    if "weight" not in events.roles:
+        return np.ones(len(events))
+    column = events.roles["weight"]
+    values = read_values(events, "weight", column, options, report)
+    if values.levels is not None and len(events):
+        raise DataError(
+            f"{events.where(0)}: the weight {column.iloc[0]!r} is not a number. Give numbers, or "
+            'ignore=["weight"].'
+        )
+    return _complete(events, "weight", values, report)
+
+
+def _complete(table: Table, role: str, values: Values, report: Report) -> Floats:
+    missing = np.isnan(values.numbers)
+    table.flag(
+        report,
+        missing,
+        lambda row: (
+            f"the {role} is missing. Fill it in, or leave the column out with "
+            f'columns={{"{role}": None}}.'
+        ),
+    )
+    return np.where(missing, 0.0, values.numbers)
+
+
+def _check_actors(
+    log: Log, events: Table, roster: Roster, options: Options, report: Report
+) -> None:
+    sender = np.zeros(len(events), dtype=np.int64)
+    sender[log.row] = log.sender
+    from_all = roster.code[log.sender] == roster.broadcast
+    events.flag(
+        report,
+        log.row[from_all],
+        lambda row: (
+            f"the sender is the broadcast actor {roster.label(sender[row])!r}, who only receives. "
+            "Write a row for each real sender, or remove the row."
+        ),
+    )
+    if not options.self_events:
+        events.flag(
+            report,
+            log.row[(log.sender == log.receiver) & ~from_all],
+            lambda row: (
+                f"{roster.label(sender[row])!r} is both sender and receiver. Correct or remove "
+                "the row, or allow such events with self_events=True."
+            ),
+        )
+
+
+def _merge_repeats(log: Log, events: Table, roster: Roster, report: Report) -> Log:
+    """Rows from one sender at one time, of one type, to several receivers become a broadcast."""
+    several, first = repeated_rows([log.sender, log.time, log.type], log.receiver)
+    if not several.any():
+        return log
+    events.flag(
+        report,
+        log.row[
+            several & ((log.weight != log.weight[first]) | (log.context != log.context[first]))
+        ],
+        lambda row: (
+            "this row and an earlier one become one broadcast, but their weights or contexts "
+            'differ. Make them agree, or give several_receivers="split".'
+        ),
+    )
+    leads = first == np.arange(len(log))
+    report.note(
+        f"{count(several.sum(), 'row')} from one sender at one time to several receivers became "
+        f"{count((several & leads).sum(), 'broadcast')}."
+    )
+    receiver = np.where(several, roster.first[log.sequence + 1] - 1, log.receiver)
+    return replace(log, receiver=receiver).take(leads | ~several)

@@ -1,0 +1,76 @@
+"""Events with several receivers: a list in one cell, or rows that repeat a time and a sender."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.cells.labels import Text, clean, text_of
+from torchrem.data.cells.table import Table
+from torchrem.data.events import Flags, Ints
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count, show
+
+
+def unpack_lists(events: Table, known: set[str], options: Options, report: Report) -> Table:
+    """The events with one receiver in each row. A `known` label is never taken for a list."""
+    text = text_of(events.roles["receiver"])
+    lists = _lists(text, known, options)
+    if not lists:
+        return events
+    several = np.array([len(lists.get(v, [v])) > 1 for v in text.values], dtype=bool)[text.codes]
+    if options.several_receivers is None:
+        events.flag(
+            report,
+            several,
+            lambda row: (
+                f"the receiver {show(text.at(row))} looks like a list. Give "
+                'several_receivers="split" for an event to each, or "broadcast" for one event to '
+                "all. If it is one actor, list it in the actors table."
+            ),
+        )
+    elif several.any():
+        outcome = "an event to each" if options.several_receivers == "split" else "broadcasts"
+        report.note(f"{count(several.sum(), 'row')} with a list of receivers became {outcome}.")
+    if options.several_receivers == "broadcast":
+        lists = {v: [clean(options.broadcast)] if len(to) > 1 else to for v, to in lists.items()}
+    parts = [lists.get(value, [value]) for value in text.values]
+    sizes = np.array([len(part) for part in parts])[text.codes]
+    events = events.take(np.repeat(np.arange(len(events)), sizes))
+    receivers = [label for code in text.codes.tolist() for label in parts[code]]
+    events.roles["receiver"] = pd.Series(receivers, dtype=object)
+    return events
+
+
+def _lists(text: Text, known: set[str], options: Options) -> dict[str, list[str]]:
+    unknown = [value for value in text.values if value not in known]
+    # Where labels hold commas ("Lee, Ann"), a comma alone does not make a list.
+    commas = any("," in label for label in known)
+    marks = [mark for mark in ";|\n" if any(mark in value for value in unknown)]
+    lists = {}
+    for value in unknown:
+        bracketed = value[:1] + value[-1:] == "[]"
+        inner = value[1:-1] if bracketed else value
+        mark = next((mark for mark in (*marks, ",", " ") if mark in inner), None)
+        if mark is None and not (bracketed and inner.strip("'\"") in known):
+            continue
+        parts = [part.strip() for part in inner.split(mark or ";")]
+        parts = [part.strip("'\"") if bracketed else part for part in parts if part]
+        familiar = all(part in known or part in text.values for part in parts)
+        certain = mark in marks or bracketed or (mark == "," and not commas)
+        if parts and (familiar or certain) and not _is_floated(parts, mark, known):
+            lists[value] = list(dict.fromkeys(parts))
+    return lists
+
+
+def _is_floated(parts: list[str], mark: str | None, known: set[str]) -> bool:
+    """Whether this is 7,0: the label 7 from a spreadsheet with decimal commas."""
+    return mark == "," and len(parts) == 2 and not parts[1].strip("0") and parts[1] not in known
+
+
+def repeated_rows(keys: list[np.ndarray], receiver: Ints) -> tuple[Flags, Ints]:
+    """(rows,) whether rows that share all `keys` have several receivers, and the first of them."""
+    groups = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), dropna=False)
+    group = groups.ngroup().to_numpy()
+    first = np.unique(group, return_index=True)[1][group]
+    return np.isin(group, group[receiver != receiver[first]]), first

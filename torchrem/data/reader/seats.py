@@ -1,0 +1,260 @@
+"""Who is in which sequence. A seat is one actor in one sequence."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from torchrem.data.cells.labels import Text, clean, fold, look_alikes, text_of, vocabulary
+from torchrem.data.cells.table import Table
+from torchrem.data.events import Ints
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.tables import Tables
+from torchrem.errors import DataError, listing, suggest
+
+ONLY_SEQUENCE = "1"
+_EVERYONE = {"all", "everyone", "everybody", "broadcast"}
+
+
+def filled(table: Table, role: str, report: Report) -> Text:
+    """The labels of a column in which no cell may be empty."""
+    text = text_of(table.roles[role])
+    if text.trimmed:
+        report.note(
+            f"Spaces around {listing(dict.fromkeys(text.trimmed))} in {table.name} do not count."
+        )
+    if "" in text.values:
+        table.flag(
+            report,
+            text.codes == text.values.index(""),
+            lambda row: f"the {role} is empty. Fill it in, or remove the row.",
+        )
+    return text
+
+
+@dataclass
+class Sequences:
+    """The sequences' labels in order, and the index for each spelling of them."""
+
+    labels: list[str]
+    positions: dict[str, int]
+    options: Options
+
+    @classmethod
+    def of(cls, tables: Tables, options: Options, report: Report) -> Sequences:
+        """In the order of the sequences table, or else sorted."""
+
+        def named(table: Table | None) -> list[str]:
+            if table is None or "sequence" not in table.roles:
+                return []
+            return [v for v in (*text_of(table.roles["sequence"]).values, *table.silent) if v]
+
+        declared, used = named(tables.sequences), named(tables.events)
+        if "sequence" not in tables.events.roles and len(tables.events):
+            for table in tables.sides():
+                if others := set(named(table)) - {ONLY_SEQUENCE, "1.0"}:
+                    raise DataError(
+                        f"{table.name} names the sequences {listing(sorted(others))}, but "
+                        f"{tables.events.name} has no 'sequence' column. Add one, or name it with "
+                        'columns={"sequence": "..."}.'
+                    )
+            return cls([ONLY_SEQUENCE], {ONLY_SEQUENCE: 0, "1.0": 0}, options)
+        used = [*used, *named(tables.actors)] or ([] if declared else [ONLY_SEQUENCE])
+        everywhere = [label for table in tables.sides() for label in named(table)]
+        names, spellings = vocabulary([*used, *everywhere], declared)
+        codes = [spellings[label] for label in declared] or sorted({spellings[v] for v in used})
+        index = {code: k for k, code in enumerate(dict.fromkeys(codes))}
+        labels = [names[code] for code in index]
+        for group in [] if declared else look_alikes(labels):
+            report.problem(
+                f"{tables.events.name}: the sequences {listing(group)} differ only in case or "
+                "spaces. Spell them alike, or list each in a sequences table."
+            )
+        return cls(labels, {s: index[c] for s, c in spellings.items() if c in index}, options)
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def column(self, table: Table, report: Report) -> Ints:
+        """(rows,) each row's sequence; -1 where it is unknown."""
+        if "sequence" not in table.roles:
+            return np.zeros(len(table), dtype=np.int64)
+        text = filled(table, "sequence", report)
+        index = text.positions(self.positions)
+        table.flag(
+            report,
+            (index < 0) & ~text.among([""]),
+            lambda row: (
+                f"there is no sequence {show(text.at(row))}. {suggest(text.at(row), self.labels)} "
+                "Correct it, or list it in the sequences table."
+            ),
+            by=text.codes,
+        )
+        return index
+
+    def spread(self, table: Table, report: Report) -> tuple[Ints, Ints]:
+        """Row and sequence of each entry, by sequence. Without a column, a row is in every one."""
+        if "sequence" in table.roles:
+            sequence = self.column(table, report)
+            rows = np.argsort(sequence, kind="stable")[(sequence < 0).sum() :]
+            return rows, sequence[rows]
+        size = len(table) * len(self)
+        self.options.limit("cells", size, f"{table.name}, repeated for every sequence,")
+        sequence, rows = np.divmod(np.arange(size), max(len(table), 1))
+        return rows, sequence
+
+    def mention(self, sequence: int) -> str:
+        return f" in sequence {self.labels[sequence]!r}" if len(self) > 1 else ""
+
+
+class Roster:
+    """Seats in order of sequence; within one, in the actors table's order, or else sorted.
+
+    Attributes:
+        names: every actor's label. An actor's code is an index into it.
+        broadcast: the broadcast actor's code, or -1. That actor has each sequence's last seat.
+        sequence, code: (seats,).
+        first: (sequences + 1,) where each sequence's seats begin.
+        rows, row_seats: each entry of the actors table, and its seat.
+    """
+
+    def __init__(
+        self, tables: Tables, sequences: Sequences, where: Ints, options: Options, report: Report
+    ) -> None:
+        """`where` (events,) is each event's sequence."""
+        self.sequences, self.listed = sequences, tables.actors
+        ends = [text_of(tables.events.roles[role]) for role in ("sender", "receiver")]
+        declared = None if self.listed is None else filled(self.listed, "actor", report)
+        self._name(tables, ends, declared, options)
+        width = len(self.names) + 1
+        self.rows = np.zeros(0, dtype=np.int64)
+        if self.listed is not None and declared is not None:
+            self.rows, sequence = sequences.spread(self.listed, report)
+            code = declared.positions(self.positions)[self.rows]
+            if self.broadcast >= 0 and (code == self.broadcast).any():
+                report.note(
+                    f"{self.listed.name} lists the broadcast actor, who has no attributes: that "
+                    "row is not used."
+                )
+            real = (code >= 0) & (code != self.broadcast)
+            self.rows, entries = self.rows[real], (sequence * width + code)[real]
+            keys = entries[np.sort(np.unique(entries, return_index=True)[1])]
+        else:
+            code = np.concatenate([end.positions(self.positions) for end in ends])
+            sequence, entries = np.tile(where, 2), self.rows
+            real = (code >= 0) & (code != self.broadcast) & (sequence >= 0)
+            keys = np.unique((sequence * width + code)[real])
+        if self.broadcast >= 0:
+            keys = np.concatenate([keys, np.arange(len(sequences)) * width + self.broadcast])
+        keys = keys[np.argsort(keys // width, kind="stable")]
+        self.sequence, self.code = np.divmod(keys, width)
+        self.first = np.searchsorted(self.sequence, np.arange(len(sequences) + 1))
+        self.size = np.diff(self.first)
+        self._order = np.append(np.argsort(keys), -1)
+        self._keys = np.append(np.sort(keys), np.iinfo(np.int64).max)
+        self.row_seats = self.seats(*np.divmod(entries, width))
+        if declared is None:
+            self._check_spelling(tables.events, ends, report)
+        self._check_broadcast(ends, report)
+
+    def _name(
+        self, tables: Tables, ends: list[Text], declared: Text | None, options: Options
+    ) -> None:
+        labels = [value for end in ends for value in end.values]
+        for table in tables.sides():
+            for role in {"sender", "receiver"} & set(table.roles):
+                labels += text_of(table.roles[role]).values
+        listed = [] if declared is None else declared.values
+        everyone = clean(options.broadcast)
+        if options.broadcast is not None and not everyone:
+            raise DataError('broadcast must be a label, such as "all", and not empty.')
+        options.limit("actors", len({*labels, *listed}), "The data")
+        self.names, self.positions = vocabulary([*labels, *listed, everyone], listed)
+        self.broadcast = self.positions.get(everyone, -1)
+
+    def __len__(self) -> int:
+        return len(self.code)
+
+    def seats(self, sequence: Ints, code: Ints) -> Ints:
+        """The seat of each actor in each sequence, or -1."""
+        keys = sequence * (len(self.names) + 1) + code
+        found = np.searchsorted(self._keys, keys)
+        return np.where((self._keys[found] == keys) & (code >= 0), self._order[found], -1)
+
+    def label(self, seat: int) -> str:
+        return self.names[self.code[seat]]
+
+    def actors(self, sequence: int) -> tuple[str, ...]:
+        codes = self.code[self.first[sequence] : self.first[sequence + 1]]
+        return tuple(self.names[code] for code in codes.tolist())
+
+    def units(self, sender: Ints, receiver: Ints) -> Ints:
+        """The pairs' units within their sequences, from their seats."""
+        sequence = self.sequence[sender]
+        first = self.first[sequence]
+        return (sender - first) * self.size[sequence] + receiver - first
+
+    def find(self, table: Table, role: str, rows: Ints, sequence: Ints, report: Report) -> Ints:
+        """The seat of the `role` in each entry, or -1. Reports a row that has none anywhere."""
+        text = filled(table, role, report)
+        seats = self.seats(sequence, text.positions(self.positions)[rows])
+        where = np.full(len(table), -1)
+        where[rows] = sequence
+        lost = (where >= 0) & ~text.among([""])
+        lost[rows[seats >= 0]] = False
+
+        def explain(row: int) -> str:
+            own = "sequence" in table.roles
+            label, among = text.at(row), self.actors(where[row] if own else 0)
+            place = self.sequences.mention(where[row]) if own else ""
+            if self.listed is None:
+                return (
+                    f"the {role} {show(label)} is in no event{place}. {suggest(label, among)} "
+                    "Correct it, or list all actors in an actors table."
+                )
+            advice = f"Correct it, or add it to {self.listed.name}."
+            if role == "receiver" and table.kind == "events" and self.broadcast < 0:
+                advice += f' If it means everyone, give broadcast="{label}".'
+            return (
+                f"the {role} {show(label)} is not an actor{place}. {suggest(label, among)} {advice}"
+            )
+
+        table.flag(report, lost, explain, by=text.codes)
+        return seats
+
+    def _check_spelling(self, events: Table, ends: list[Text], report: Report) -> None:
+        """With no actors table, only a label's looks can show that it is a slip."""
+        for group in look_alikes(self.names):
+            seated = [self.sequence[self.code == self.positions[name]] for name in group]
+            if np.bincount(np.concatenate(seated), minlength=1).max() < 2:
+                continue
+            uses = [np.flatnonzero(sum(e.positions({name: 1}) > 0 for e in ends)) for name in group]
+            row = min((rows for rows in uses if len(rows)), key=len)[0]
+            report.problem(
+                f"{events.where(row)}: the actors {listing(group)} differ only in case or spaces. "
+                "Spell them alike, or list each in an actors table."
+            )
+        senders, receivers = (set(end.values) for end in ends)
+        for label in sorted(senders ^ receivers):
+            if self.broadcast < 0 and fold(label) in _EVERYONE and label in receivers:
+                report.doubt(
+                    f"The receiver {label!r} is read as one actor. If it means everyone, give "
+                    f'broadcast="{label}".'
+                )
+        for label in sorted(
+            (senders | receivers) & {"NA", "N/A", "#N/A", "NaN", "nan", "NULL", "?"}
+        ):
+            report.doubt(
+                f"{label!r} in {events.name} is read as an actor's label. If it marks an unknown "
+                "actor, remove those rows; if not, list it in an actors table."
+            )
+
+    def _check_broadcast(self, ends: list[Text], report: Report) -> None:
+        receivers = ends[1].positions(self.positions)
+        if self.broadcast >= 0 and len(receivers) and not (receivers == self.broadcast).any():
+            report.note(
+                f"None of the {count(len(receivers), 'event')} goes to the broadcast actor "
+                f"{self.names[self.broadcast]!r}."
+            )

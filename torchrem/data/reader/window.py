@@ -1,0 +1,227 @@
+"""Each sequence's window of observation, and the events that come before it as history."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrem.data.cells.labels import clean
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import Clock
+from torchrem.data.events import Floats, Ints
+from torchrem.data.options import Options
+from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.event_table import Log
+from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.tables import Tables
+from torchrem.errors import DataError, suggest
+
+
+class Windows(NamedTuple):
+    """All three are (sequences,)."""
+
+    start: Floats
+    end: Floats
+    history: Ints
+
+
+class Closing(NamedTuple):
+    """The events table's closing rows, with (rows,) the sequence and time of each."""
+
+    table: Table
+    sequence: Ints
+    time: Floats
+
+
+def read_windows(
+    log: Log,
+    tables: Tables,
+    closing: Closing | None,
+    sequences: Sequences,
+    clock: Clock,
+    options: Options,
+    report: Report,
+) -> Windows:
+    start, end = (
+        _given(name, tables, sequences, clock, options, report) for name in ("start", "end")
+    )
+    if closing is not None:
+        _close(end, closing, report)
+    bounds = log.bounds(len(sequences))
+    history = _history(log, bounds, np.isnan(start) & clock.dated, sequences, options, report)
+    time, size = np.append(log.time, np.nan), np.diff(bounds)
+    first = np.where(size > 0, time[bounds[:-1]], np.nan)
+    last = np.where(size > 0, time[bounds[1:] - 1], np.nan)
+    assumed = np.isnan(start) & (history == 0)
+    if clock.dated and (assumed & ~np.isnan(end)).any():
+        label = sequences.labels[np.argmax(assumed & ~np.isnan(end))]
+        report.problem(f"Sequence {label!r} has an end, but no events and no start. Give a start.")
+    start = np.where(
+        np.isnan(start), np.where(history > 0, time[bounds[:-1] + history - 1], 0), start
+    )
+    end = np.where(np.isnan(end), np.fmax(last, start), end)
+    windows = Windows(start, end, history)
+    if "time" in tables.events.roles:
+        _check_first_wait(assumed, first, end, size, tables.events, log, sequences, report)
+        _check_inside(log, bounds, windows, tables.events, sequences, clock, report)
+    return windows
+
+
+def _given(
+    name: str, tables: Tables, sequences: Sequences, clock: Clock, options: Options, report: Report
+) -> Floats:
+    """(sequences,) the starts or ends that the user gave; NaN where there is none."""
+    table = tables.sequences
+    listed = table is not None and name in table.roles
+    if "time" not in tables.events.roles and (listed or getattr(options, name) is not None):
+        report.problem(
+            f"A window's {name} is given, but {tables.events.name} has no 'time' column. Name one "
+            f'with columns={{"time": "..."}}, or leave the {name} out.'
+        )
+        return np.full(len(sequences), np.nan)
+    shared = clock.option(name, options, report)
+    values = np.full(len(sequences), shared)
+    if table is not None and listed:
+        own, index = (
+            clock.column(table, name, np.nan, options, report),
+            sequences.column(table, report),
+        )
+        table.flag(report, np.isinf(own), lambda row: f"the {name} must be finite, not {own[row]}.")
+        given = np.isfinite(own) & (index >= 0)
+        table.flag(
+            report,
+            given & (own != shared) & ~np.isnan(shared),
+            lambda row: (
+                f"the {name} is {clock.show(own[row])}, but {name}={clock.show(shared)} is also "
+                "given. Keep one of them."
+            ),
+        )
+        values[index[given]] = own[given]
+        if np.isnan(shared) and np.isnan(own).any():
+            report.note(
+                f"{table.name} gives no {name} for {count(np.isnan(own).sum(), 'sequence')}, so "
+                "the default holds there."
+            )
+    return values
+
+
+def _close(end: Floats, closing: Closing, report: Report) -> None:
+    table, sequence, time = closing
+    for row in np.flatnonzero((sequence >= 0) & np.isfinite(time)):
+        if not np.isnan(end[sequence[row]]) and end[sequence[row]] != time[row]:
+            report.problem(
+                f"{table.where(row)}: a row without actors ends the window at {show(time[row])}, "
+                f"but the end is also given as {show(end[sequence[row]])}. Keep one of them, or "
+                "fill in the sender and receiver."
+            )
+            return
+        end[sequence[row]] = time[row]
+    report.note(f"{table.where(0)} has a time and no actors: such a row gives the window's end.")
+
+
+def _history(
+    log: Log,
+    bounds: Ints,
+    dated: np.ndarray,
+    sequences: Sequences,
+    options: Options,
+    report: Report,
+) -> Ints:
+    """(sequences,) how many events are history only. `dated` ones start at their first stamp."""
+    size = np.diff(bounds)
+    history = np.zeros(len(size), dtype=np.int64)
+    if isinstance(options.history, Mapping):
+        for label, events in options.history.items():
+            if clean(label) not in sequences.positions:
+                raise DataError(
+                    f"history= names no sequence {label!r}. {suggest(label, sequences.labels)}"
+                )
+            history[sequences.positions[clean(label)]] = min(events, len(log) + 1)
+    else:
+        history[size > 0] = min(options.history, len(log) + 1)
+    if (history > size).any():
+        k = int(np.argmax(history > size))
+        report.problem(
+            f"history= is more than the {count(size[k], 'event')}{sequences.mention(k)}. Lower it; "
+            "a mapping gives each sequence its own."
+        )
+    history = np.minimum(history, size)
+    stamped = dated & (history == 0) & (size > 0)
+    whole = stamped | ((history > 0) & (options.ties == "simultaneous"))
+    for k in np.flatnonzero(whole):
+        time = log.time[bounds[k] : bounds[k + 1]]
+        through = int(np.searchsorted(time, time[max(history[k], 1) - 1], side="right"))
+        if not stamped[k] and through > history[k]:
+            report.note("history= ends among events with one time, so all of those are history.")
+        history[k] = through
+    if stamped.any():
+        report.note(
+            f"With no start, a window opens at its first time stamp, so "
+            f"{count(history[stamped].sum(), 'event')} there can serve only as history."
+        )
+    return history
+
+
+def _check_first_wait(
+    assumed: np.ndarray,
+    first: Floats,
+    end: Floats,
+    size: Ints,
+    events: Table,
+    log: Log,
+    sequences: Sequences,
+    report: Report,
+) -> None:
+    """Times far from 0 are likely clock stamps. Among a few events, a long wait is just chance."""
+    rest = end - first
+    long = assumed & (first > rest) & (rest >= 0)
+    sure = long & ((size >= 10) | (first > 1e6) | ((size > 2) & (first > 100 * rest) & (rest > 0)))
+    for chosen, tell in ((sure, report.problem), (long & ~sure & (size > 2), report.doubt)):
+        if chosen.any():
+            k = int(np.argmax(chosen))
+            more = f" {count(chosen.sum(), 'sequence')} are like this." if chosen.sum() > 1 else ""
+            tell(
+                f"{events.where(log.row[size[:k].sum()])}: the wait from 0 to the first event"
+                f"{sequences.mention(k)}, at {show(first[k])}, is longer than all the rest "
+                "together, so the times look like clock stamps. Give start= (0 if that is right) "
+                f"or a start column in the sequences table, or start there with history=1.{more}"
+            )
+
+
+def _check_inside(
+    log: Log,
+    bounds: Ints,
+    windows: Windows,
+    events: Table,
+    sequences: Sequences,
+    clock: Clock,
+    report: Report,
+) -> None:
+    start, end, history = windows
+    for k in np.flatnonzero(end < start)[:5]:
+        report.problem(
+            f"The window{sequences.mention(k)} ends at {clock.show(end[k])}, before its start at "
+            f"{clock.show(start[k])}. Correct one of them."
+        )
+    past = np.arange(len(log)) - bounds[log.sequence] < history[log.sequence]
+    opens, closes = start[log.sequence], end[log.sequence]
+    for bad, edge, what in (
+        (~past & (log.time < opens), opens, "before the window's start at {}. Give an earlier "
+            "start, or keep the first events as history only with history="),
+        (past & (log.time > opens), opens, "history only, but after the window's start at {}. "
+            "Lower history=, or leave the start out"),
+        (log.time > closes, closes, "after the window's end at {}. Give a later end, or remove "
+            "the row"),
+    ):  # fmt: skip
+
+        def explain(row: int, edge: Floats = edge, what: str = what) -> str:
+            event = int(np.argmax(log.row == row))
+            return (
+                f"the event at {clock.show(log.time[event])}"
+                f"{sequences.mention(log.sequence[event])} is "
+                f"{what.format(clock.show(edge[event]))}."
+            )
+
+        events.flag(report, log.row[bad], explain)

@@ -1,5 +1,0 @@
-"""Public data sets. They download once, or are read from the folder that TORCHREM_DATA names."""
-
-from torchrem.data.public import films, manufacturing, mcfarland
-
-__all__ = ["films", "manufacturing", "mcfarland"]

@@ -1,0 +1,1 @@
+"""Stretches of the data, with their risk sets reduced to distinct rows."""

@@ -1,0 +1,99 @@
+"""Turns a family's hint into the (step, candidate) cells where it has to be evaluated."""
+
+import torch
+from torch import Tensor
+
+from torchrem.design.blocks.candidates import Candidates
+from torchrem.statistics.base import Change
+from torchrem.statistics.history import History
+from torchrem.statistics.timeline import window_clocks
+from torchrem.tensors import bisect, offsets, ranges
+
+
+class Changes:
+    """Where a family can differ from the step before.
+
+    Attributes:
+        everywhere: (steps,) whether any candidate can.
+        cost: (steps,) how many cells that makes, at most.
+    """
+
+    def __init__(
+        self, hint: frozenset[Change] | None, history: History, candidates: Candidates
+    ) -> None:
+        self.candidates = candidates
+        steps, events = history.steps, history.events
+        self.everywhere = steps.changed | (hint is None)
+        self.everywhere[_first_steps(history)[:-1]] = True
+        self._local: list[tuple[Tensor, Tensor | None, Tensor | None]] = []
+        self.cost = torch.zeros(len(steps), dtype=torch.int64)
+        for change in _simplified(hint or frozenset(), history):
+            step, event = history.memo(change[1:], lambda c=change: _triggers(c, history))  # type: ignore[misc]
+            if change.pairs == "**":
+                self.everywhere[step] = True
+                continue
+            actors = {"A": events.sender[event], "B": events.receiver[event], "*": None}
+            sender, receiver = (actors[role] for role in change.pairs)
+            low, high = candidates.span(sender, receiver)
+            self.cost.index_add_(0, step, high - low)
+            self._local.append((step, sender, receiver))
+        size = candidates.first.diff()[steps.sequence]
+        self.cost = torch.where(self.everywhere, size, self.cost.minimum(2 * size))
+
+    def local(self, start: int, stop: int) -> list[tuple[Tensor, Tensor]]:
+        """(step, candidate) for the hinted pairs in the steps [start, stop), with repeats."""
+        cells = []
+        for step, sender, receiver in self._local:
+            low, high = torch.searchsorted(step, torch.tensor([start, stop])).tolist()
+            actors = (None if role is None else role[low:high] for role in (sender, receiver))
+            which, candidate = self.candidates.expand(*actors)
+            cells.append((step[low:high].index_select(0, which), candidate))
+        return cells
+
+
+def _first_steps(history: History) -> Tensor:
+    return offsets(torch.bincount(history.steps.sequence, minlength=len(history.data)))
+
+
+def _simplified(hint: frozenset[Change], history: History) -> list[Change]:
+    changes = set(hint)
+    if history.senders_only:
+        changes = {change._replace(pairs=change.pairs[0] + "*") for change in changes}
+    elif not history.data.directed:
+        # Either actor may stand on either side, and may have either role in the event.
+        swapped = str.maketrans("AB", "BA")
+        changes |= {change._replace(pairs=change.pairs[::-1]) for change in changes}
+        changes |= {change._replace(pairs=change.pairs.translate(swapped)) for change in changes}
+
+    def covered(change: Change) -> bool:
+        wider = {change.pairs, change.pairs[0] + "*", "*" + change.pairs[1]}
+        others = {
+            change._replace(pairs=p, only=only) for p in wider for only in (change.only, None)
+        }
+        return bool((others - {change}) & changes)
+
+    return sorted((change for change in changes if not covered(change)), key=str)
+
+
+def _triggers(change: Change, history: History) -> tuple[Tensor, Tensor]:
+    """The (step, event) at which each event has this effect, in order of step."""
+    steps, events = history.steps, history.events
+    if change.window is None:
+        low, high = history.recent(change.lag)
+        new = torch.ones(len(steps), dtype=torch.bool)
+        new[1:] = high[1:] != high[:-1]
+        step, event = ranges(low, torch.where(new, high, low))
+    else:
+        first = _first_steps(history)
+        low, high = first[events.sequence], first[events.sequence + 1]
+        leaves, now = window_clocks(events, steps, change.window, change.clock)
+        step = bisect(now, low, high, leaves)
+        event = (step < high).nonzero()[:, 0]
+        step = step[event]
+    if change.only == "first":
+        keep = event == history.first_event[events.sequence[event]]
+    elif change.only == "broadcast":
+        keep = history.is_broadcast(events.receiver[event])
+    else:
+        return step, event
+    return step[keep], event[keep]

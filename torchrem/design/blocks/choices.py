@@ -1,0 +1,58 @@
+"""Blocks whose slots list their candidates one by one, as under `choice`."""
+
+from torch import Tensor
+
+from torchrem.design.blocks.block import (
+    Block,
+    distinct_tuples,
+    event_steps,
+    read_patterns,
+    scored_events,
+)
+from torchrem.design.blocks.candidates import Candidates
+from torchrem.statistics.history import History
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import batches
+
+
+def listed_block(
+    network: IntensityNetwork,
+    history: History,
+    slot_step: Tensor,
+    slot: Tensor,
+    candidate: tuple[Tensor, Tensor, Tensor | None],
+    event: Tensor,
+    event_entry: Tensor,
+) -> Block:
+    """A block from entries, each a slot and a (sender, receiver, type)."""
+    step = slot_step[slot]
+    read = [read_patterns(family, history, step, *candidate) for family in network.families]
+    row, rows = distinct_tuples([number for number, _ in read])
+    patterns = [found for _, found in read]
+    where = (event, slot[event_entry], row[event_entry])
+    return Block(patterns, rows, row, slot, slot + 1, slot_step, *where)
+
+
+class Choices:
+    """A slot for each event, holding its sender's receivers."""
+
+    def __init__(self, network: IntensityNetwork, history: History, budget: int) -> None:
+        self.network, self.history = network, history
+        self.candidates = Candidates(history)
+        self.event, self.step = scored_events(history), event_steps(history)
+        low, high = self.candidates.span(history.events.sender[self.event], None)
+        self.bounds = batches(high - low, budget)
+        self.costs = [int((high - low)[start:stop].sum()) for start, stop in self.bounds]
+
+    def __call__(self, index: int) -> Block:
+        history, candidates, events = self.history, self.candidates, self.history.events
+        event = self.event[slice(*self.bounds[index])]
+        step = self.step[event]
+        slot, candidate = candidates.expand(events.sender[event], None)
+        keep = candidates.at_risk(candidate, history.now(step[slot]))
+        slot, candidate = slot[keep], candidate[keep]
+        happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
+        entry = (candidate == happened[slot]).nonzero()[:, 0]
+        who = candidates.sender[candidate], candidates.receiver[candidate]
+        listed = (*who, candidates.kind_of(candidate))
+        return listed_block(self.network, history, step, slot, listed, event, entry)

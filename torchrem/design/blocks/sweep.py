@@ -1,0 +1,170 @@
+"""Blocks over the whole risk set, evaluating each statistic only where it can change."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.design.blocks.block import (
+    Block,
+    distinct_tuples,
+    event_steps,
+    read_patterns,
+    scored_events,
+)
+from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.changes import Changes
+from torchrem.statistics.history import History
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import batches, offsets, places, ranges
+
+
+class Sweep:
+    """The blocks of the `temporal`, `rate` and `ordinal` likelihoods: consecutive steps each.
+
+    Attributes:
+        costs: for each block, roughly how many cells are evaluated.
+    """
+
+    def __init__(self, network: IntensityNetwork, history: History, budget: int) -> None:
+        self.network, self.history = network, history
+        self.candidates = Candidates(history)
+        self.changes = [Changes(f.hint, history, self.candidates) for f in network.families]
+        self.event = scored_events(history)
+        self.event_step = event_steps(history)[self.event]
+        self.first_step = offsets(torch.bincount(history.steps.sequence))
+        # A block starts by evaluating every candidate, which should be a small part of it.
+        budget = max(budget, 4 * int(self.candidates.first.diff().max()))
+        cost = 1 + torch.stack([changes.cost for changes in self.changes]).sum(0)
+        total = offsets(cost)
+        # The steps that lead up to one time stamp stay in one block.
+        waits = (history.steps.seen + history.steps.sequence).unique_consecutive(return_counts=True)
+        first = offsets(waits[1])
+        self.bounds = [
+            (int(first[a]), int(first[b])) for a, b in batches(total[first].diff(), budget)
+        ]
+        self.costs = [int(total[stop] - total[start]) for start, stop in self.bounds]
+
+    def __call__(self, index: int) -> Block:
+        history, candidates = self.history, self.candidates
+        start, stop = self.bounds[index]
+        grid = _Grid(self, start, stop)
+        patterns, cells, numbers = [], [], []
+        for family, changes in zip(self.network.families, self.changes, strict=True):
+            cell = grid.union(
+                [
+                    grid.all_at(changes.everywhere),
+                    *(grid.cell(*at) for at in changes.local(start, stop)),
+                ]
+            )
+            step, candidate = grid.locate(cell)
+            sender = candidates.sender.index_select(0, candidate)
+            receiver = candidates.receiver.index_select(0, candidate)
+            kind = candidates.kind_of(candidate)
+            number, found = read_patterns(family, history, step, sender, receiver, kind)
+            new = (cell & grid.mask) == 0
+            new[1:] |= number[1:] != number[:-1]
+            keep = places(new)
+            patterns.append(found)
+            cells.append(cell.index_select(0, keep))
+            numbers.append(number.index_select(0, keep))
+
+        # A run starts wherever any family, or the risk set, takes a new value.
+        moving = not history.roster.always_present
+        run, own = grid.merge([*cells, grid.all_at(history.steps.changed)] if moving else cells)
+        # A family's pattern stays in force up to the next run that starts at one of its cells.
+        taken = [
+            number.index_select(0, starts.cumsum(0).sub_(1))
+            for number, starts in zip(numbers, own, strict=False)
+        ]
+        first, candidate = grid.locate(run)
+        last = grid.stop.index_select(0, run >> grid.bits)
+        last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
+
+        low, high = torch.searchsorted(self.event_step, torch.tensor([start, stop])).tolist()
+        event, event_step = self.event[low:high], self.event_step[low:high]
+        events = history.events
+        happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
+        event_run = torch.searchsorted(run, grid.cell(event_step, happened), right=True) - 1
+
+        keep_run = candidates.at_risk(candidate, history.now(first)) if moving else None
+        if self.network.likelihood == "ordinal":
+            slot_step = event_step.unique_consecutive()
+            slot = torch.searchsorted(slot_step, torch.arange(start, stop + 1))
+            first, last = slot.index_select(0, first - start), slot.index_select(0, last - start)
+            event_slot = slot[event_step - start]
+            keep_run = last > first if keep_run is None else keep_run & (last > first)
+        else:
+            slot_step = torch.arange(start, stop)
+            first, last, event_slot = first - start, last - start, event_step - start
+        if keep_run is not None:
+            keep = places(keep_run)
+            first, last, *taken = (part.index_select(0, keep) for part in (first, last, *taken))
+            event_run = torch.searchsorted(keep, event_run)
+        run_row, rows = distinct_tuples(taken)
+        return Block(
+            patterns, rows, run_row, first, last, slot_step, event, event_slot, run_row[event_run]
+        )
+
+
+class _Grid:
+    """Numbers a block's (step, candidate) cells so that a candidate's steps are consecutive."""
+
+    def __init__(self, sweep: Sweep, start: int, stop: int) -> None:
+        self.candidates, self.sequence = sweep.candidates, sweep.history.steps.sequence
+        self.steps = torch.arange(start, stop)
+        bounds = sweep.first_step.clamp(start, stop)
+        self.opening = self.steps == bounds[self.sequence[start:stop]]
+        self.base = int(self.candidates.first[self.sequence[start]])
+        end = int(self.candidates.first[self.sequence[stop - 1] + 1])
+        sequence = self.candidates.sequence[self.base : end]
+        self.start, self.stop = bounds[sequence], bounds[sequence + 1]
+        self.bits = int(bounds.diff().max() - 1).bit_length()
+        self.mask = (1 << self.bits) - 1
+        self.size = len(sequence) << self.bits
+        self._origin = (torch.arange(len(sequence)) << self.bits) - self.start
+
+    def cell(self, step: Tensor, candidate: Tensor) -> Tensor:
+        return self._origin.index_select(0, candidate - self.base).add_(step)
+
+    def locate(self, cell: Tensor) -> tuple[Tensor, Tensor]:
+        local = cell >> self.bits
+        return cell - self._origin.index_select(0, local), local.add_(self.base)
+
+    def all_at(self, flagged: Tensor) -> Tensor:
+        """Every candidate's cell at the flagged steps, and at its first step in the block."""
+        step = self.steps[flagged[self.steps] | self.opening]
+        sequence = self.sequence[step]
+        which, candidate = ranges(
+            self.candidates.first[sequence], self.candidates.first[sequence + 1]
+        )
+        return self.cell(step.index_select(0, which), candidate)
+
+    def union(self, cells: list[Tensor]) -> Tensor:
+        """The distinct cells, in order."""
+        if self.size > 32 * sum(map(len, cells)):
+            return torch.from_numpy(np.sort(torch.cat(cells).numpy())).unique_consecutive()
+        marked = torch.zeros(self.size, dtype=torch.bool)
+        for some in cells:
+            marked.numpy()[some.numpy()] = True
+        return places(marked)
+
+    def merge(self, cells: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
+        """The union of at most 8 lists of cells and, for each list, 1 for those that it has."""
+        if self.size > 32 * sum(map(len, cells)):
+            union = self.union(cells)
+            # numpy's search takes advantage of sorted queries.
+            spots = [union.numpy().searchsorted(some.numpy()) for some in cells]
+            marks = _marked(len(union), spots)
+        else:
+            marks = _marked(self.size, [some.numpy() for some in cells])
+            union = places(marks.bool())
+            marks = marks.index_select(0, union)
+        return union, [(marks >> bit) & 1 for bit in range(len(cells))]
+
+
+def _marked(size: int, spots: list[np.ndarray]) -> Tensor:
+    """A byte for each place, with a bit for each list that holds it."""
+    marks = np.zeros(size, dtype=np.uint8)
+    for bit, some in enumerate(spots):
+        marks[some] |= 1 << bit
+    return torch.from_numpy(marks)

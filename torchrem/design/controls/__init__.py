@@ -1,0 +1,1 @@
+"""Blocks that sample the risk set."""

@@ -1,0 +1,175 @@
+"""The compressed design: a log-likelihood for all sequences and chains at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.factoring import factor, without_offsets
+from torchrem.design.kernels import Kernel
+from torchrem.design.plan import DesignOptions, plans
+from torchrem.design.rows import Rows, gather
+from torchrem.design.spread import ColumnSummary
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import on_host
+
+WORKSPACE = 1 << 23  # numbers in one intermediate array
+
+
+@dataclass(frozen=True)
+class Design:
+    """One kernel for each of the model's networks, whose terms stand side by side.
+
+    Attributes:
+        events, time_at_risk: (sequences,) on the host; the time is summed over pairs, each
+            weighted by the exponential of any offset.
+        summary: of the columns' values, on the host.
+    """
+
+    kernels: tuple[Kernel, ...]
+    events: Tensor
+    time_at_risk: Tensor
+    summary: ColumnSummary
+
+    @classmethod
+    def build(
+        cls,
+        networks: Sequence[IntensityNetwork],
+        data: EventData,
+        options: DesignOptions,
+        kept: Sequence[KeptBlocks] = (),
+    ) -> Design:
+        """Compress the data, on the host."""
+        return cls.of(networks, map(gather, plans(networks, data, options, kept)))
+
+    @classmethod
+    def of(
+        cls, networks: Sequence[IntensityNetwork], rows: Iterator[Rows] | Sequence[Rows]
+    ) -> Design:
+        """From each network's rows, at the statistics' present weights."""
+        factored, counts = [], []
+        with on_host():
+            for network, given in zip(networks, rows, strict=True):
+                some = without_offsets(network, given)
+                events = torch.zeros_like(some.constant).index_add(
+                    0, some.row_sequence, some.observed
+                )
+                counts.append((events, some.time_at_risk()))
+                factored.append(factor(network, some))
+        kernels, summaries = zip(*factored, strict=True)
+        return cls(kernels, *counts[0], ColumnSummary.beside(summaries))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(sequences, terms)."""
+        return len(self.events), sum(kernel.observed.shape[1] for kernel in self.kernels)
+
+    @property
+    def device(self) -> torch.device:
+        return self.kernels[0].observed.device
+
+    @property
+    def magnitude(self) -> Tensor:
+        """(sequences, terms) each column's largest absolute value."""
+        return torch.cat([kernel.magnitude for kernel in self.kernels], 1)
+
+    def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Design:
+        """On a device. `dtype` is that of the rates; effects and sums stay in float64."""
+        return replace(self, kernels=tuple(kernel.to(device, dtype) for kernel in self.kernels))
+
+    def value(self, beta: Tensor) -> Tensor:
+        """(c, sequences, terms) -> (c, sequences); -inf where the rates overflow."""
+        return torch.cat([self._evaluate(some, False)[0] for some in beta.split(self._width())])
+
+    def value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        """(c, sequences, terms) -> (c, sequences) and (c, sequences, terms)."""
+        if len(beta) <= 4 or len(beta) <= self._width():
+            return self._evaluate(beta, True)
+        parts = [self._evaluate(some, True) for some in beta.split(self._width())]
+        return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
+
+    def information(self, beta: Tensor) -> Tensor:
+        """Minus the Hessian: (sequences, terms) -> (sequences, terms, terms)."""
+        sequences, terms = self.shape
+        out, start = beta.new_zeros(sequences, terms, terms), 0
+        for kernel, effects in self._split(beta[None]):
+            times, size = kernel.curvature(_stacked(effects)), effects.shape[2]
+            units = torch.eye(size, dtype=beta.dtype, device=beta.device)
+            columns = [times(some.repeat(sequences, 1)) for some in units.split(self._width(), 1)]
+            out[:, start : start + size, start : start + size] = torch.cat(columns, 1).view(
+                -1, size, size
+            )
+            start += size
+        return (out + out.mT) / 2
+
+    def __call__(self, beta: Tensor) -> Tensor:
+        """(..., sequences, terms) -> (..., sequences), twice differentiable."""
+        flat = beta.reshape(-1, *self.shape)
+        wanted = flat.requires_grad and torch.is_grad_enabled()
+        value = _Value.apply(self, flat) if wanted else self.value(flat)
+        return value.reshape(beta.shape[:-1])
+
+    def _evaluate(self, beta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
+        value, slopes = beta.new_zeros(()), []
+        for kernel, effects in self._split(beta):
+            cost, slope = kernel.cost(_stacked(effects), gradient)
+            value = value + (effects * kernel.observed).sum(-1).add_(kernel.constant).sub_(cost.T)
+            if slope is not None:
+                slopes.append(kernel.observed - slope.T.contiguous().view(effects.shape))
+        value = value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+        return value, slopes[0] if len(slopes) == 1 else torch.cat(slopes or [beta[..., :0]], -1)
+
+    def _split(self, beta: Tensor) -> Iterator[tuple[Kernel, Tensor]]:
+        sizes = [kernel.observed.shape[1] for kernel in self.kernels]
+        return zip(self.kernels, beta.split(sizes, -1), strict=True)
+
+    def _width(self) -> int:
+        """How many columns of effects fit the workspace."""
+        tallest = max(getattr(k, "join", k.columns).matrix.shape[0] for k in self.kernels)
+        return max(4, min(32, WORKSPACE // max(1, tallest)))
+
+
+def _stacked(effects: Tensor) -> Tensor:
+    return effects.reshape(len(effects), -1).T.contiguous()
+
+
+class _Value(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, design: Design, beta: Tensor) -> Tensor:
+        value, ctx.gradient = design.value_and_gradient(beta)
+        ctx.design = design
+        ctx.save_for_backward(beta)
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[None, Tensor]:
+        gradient = ctx.gradient
+        if torch.is_grad_enabled():
+            gradient = _Gradient.apply(ctx.design, *ctx.saved_tensors, gradient)
+        return None, weight[..., None] * gradient
+
+
+class _Gradient(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, design: Design, beta: Tensor, gradient: Tensor) -> Tensor:
+        ctx.design = design
+        ctx.save_for_backward(beta)
+        return gradient.clone()
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, direction: Tensor) -> tuple[None, Tensor, None]:
+        design, (beta,) = ctx.design, ctx.saved_tensors
+        products = [
+            kernel.curvature(_stacked(effects))(_stacked(along)).T.reshape(effects.shape)
+            for (kernel, effects), (_, along) in zip(
+                design._split(beta), design._split(direction), strict=True
+            )
+        ]
+        return None, -torch.cat(products, -1).to(beta.dtype), None

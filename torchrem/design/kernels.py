@@ -1,0 +1,124 @@
+"""The fast likelihoods: sparse products on factored rows, with the derivatives written out.
+
+Effects come as (sequences × terms, c), a column for each chain. All sequences form one
+block-diagonal system. A row's log rate is the sum of two factors' patterns, so the columns are
+multiplied with the effects once for each pattern and not once for each row.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from torchrem.design.risk_set_sums import Slots
+from torchrem.design.sparse import Sparse
+
+LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """log-likelihood = constant + observed · β − cost(β).
+
+    Attributes:
+        columns: (patterns, sequences × terms), both factors' patterns.
+        observed: (sequences, terms) the columns summed over the events.
+        magnitude: (sequences, terms) each column's largest absolute value.
+        by_sequence: sums the cost's parts for each sequence, in float64.
+    """
+
+    columns: Sparse
+    observed: Tensor
+    magnitude: Tensor
+    constant: Tensor
+    by_sequence: Sparse
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        """The cost (sequences, c) and, on request, its gradient."""
+        raise NotImplementedError
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        """The function that multiplies directions with the cost's Hessian at `effects`."""
+        raise NotImplementedError
+
+    def log_rates(self, effects: Tensor) -> Tensor:
+        return self.columns @ effects.to(self.columns.matrix.dtype)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        exact = ("observed", "magnitude", "constant", "by_sequence")
+        values = {item.name: getattr(self, item.name) for item in fields(self)}
+        return replace(
+            self,
+            **{
+                name: value.to(device, torch.float64 if name in exact else dtype)
+                for name, value in values.items()
+                if not isinstance(value, bool)
+            },
+        )
+
+
+@dataclass(frozen=True)
+class Hazard(Kernel):
+    """cost = aᵀMb, for the factors' rates a and b and the time at risk M of each (a, b).
+
+    `exposure` is [[0, M], [Mᵀ, 0]], so one product gives both Mb and Mᵀa.
+    """
+
+    exposure: Sparse
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        rate = self.log_rates(effects * LOG2_E).exp2_()
+        hazard = (self.exposure @ rate).mul_(rate)
+        return self.by_sequence @ hazard.double(), self.columns.T @ hazard if gradient else None
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        rate = self.log_rates(effects * LOG2_E).exp2_()
+        hazard = (self.exposure @ rate).mul_(rate)
+
+        def times(direction: Tensor) -> Tensor:
+            change = self.log_rates(direction)
+            crossed = (self.exposure @ (change * rate)).mul_(rate)
+            return self.columns.T @ crossed.addcmul_(change, hazard)
+
+        return times
+
+
+@dataclass(frozen=True)
+class Normaliser(Kernel):
+    """cost = Σ_slots weight · log(floor + Σ_risk λ). `join` adds up each row's two patterns."""
+
+    join: Sparse
+    slots: Slots
+    weight: Tensor
+    floor: bool
+
+    def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
+        rate = (self.join @ self.log_rates(effects * LOG2_E)).exp2_()
+        return rate, self.slots.total(rate)
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        rate, total = self._totals(effects)
+        cost = self.by_sequence @ (total.double().log1p() if self.floor else total.double().log())
+        if not gradient:
+            return cost, None
+        expected = self.slots.spread(self.weight / total.add_(self.floor)).mul_(rate)
+        return cost, self.columns.T @ (self.join.T @ expected)
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        rate, total = self._totals(effects)
+        share = self.weight / total.add_(self.floor)
+        expected = self.slots.spread(share).mul_(rate)
+
+        def times(direction: Tensor) -> Tensor:
+            # E[x x'] − E[x] E[x]' over each slot's risk set.
+            change = self.join @ self.log_rates(direction)
+            mean = self.slots.total(change * rate).div_(total)
+            centre = self.slots.spread(mean.mul_(share)).mul_(rate)
+            return self.columns.T @ (self.join.T @ change.mul_(expected).sub_(centre))
+
+        return times

@@ -1,0 +1,113 @@
+"""Chooses how the data are cut into blocks, and refuses a design that would not fit in memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+from torchrem.data.events import EventData
+from torchrem.design.blocks.block import Block, kinds
+from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.choices import Choices
+from torchrem.design.blocks.sweep import Sweep
+from torchrem.design.controls.sample import Controls
+from torchrem.errors import ModelError
+from torchrem.statistics.history import History
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.roster import pair_count
+from torchrem.tensors import on_host
+
+BLOCK_CELLS = 1 << 19
+
+
+@dataclass(frozen=True)
+class DesignOptions:
+    """`controls` for each event (None for the whole risk set), their seed, and the memory limit.
+
+    With controls, only each `every`th step or event is taken.
+    """
+
+    controls: int | None = None
+    seed: int = 0
+    max_memory_gb: float = 8.0
+    every: int = 1
+
+
+class Plan:
+    """The blocks of one network on some data. Each is built when it is asked for."""
+
+    def __init__(
+        self,
+        network: IntensityNetwork,
+        data: EventData,
+        options: DesignOptions,
+        cells: int = BLOCK_CELLS,
+        kept: KeptBlocks | None = None,
+    ) -> None:
+        self.network, self.options, self.kept = network, options, kept
+        self.width = sum(sum(family.widths) for family in network.families)
+        self.source: Sweep | Choices | Controls
+        with on_host():
+            self.history: History = network.history(data)
+            if options.controls is not None and network.likelihood != "rate":
+                sample = options.controls, options.seed, options.every
+                self.source = Controls(network, self.history, cells, *sample)
+                return
+            if network.likelihood != "rate":
+                # The list of candidates, and a block that evaluates the largest risk set.
+                pairs = [pair_count(sequence) * kinds(self.history) for sequence in data]
+                sweeping = network.likelihood != "choice"
+                self.require(64 * sum(pairs) + sweeping * 4 * max(pairs) * (160 + 8 * self.width))
+            source = Choices if network.likelihood == "choice" else Sweep
+            self.source = source(network, self.history, cells)
+
+    def __len__(self) -> int:
+        return len(self.source.costs)
+
+    def __getitem__(self, index: int) -> Block:
+        with on_host():
+            block = self.kept.get(index) if self.kept else None
+            if block is None:
+                block = self.source(index)
+                if self.kept:
+                    self.kept.put(index, block)
+            return block
+
+    def __iter__(self) -> Iterator[Block]:
+        return (self[index] for index in range(len(self)))
+
+    def require(self, size: float) -> None:
+        """Refuse to go on if `size` bytes are over the limit."""
+        if size <= self.options.max_memory_gb * 1e9:
+            return
+        data = self.history.data
+        restless = [
+            statistic.label for statistic in self.network.statistics if statistic._hint() is None
+        ]
+        ways = [
+            "sample the risk set with controls=20"
+            if self.options.controls is None
+            else "take fewer controls",
+            "give risk_set a table of the pairs that can interact",
+            *(
+                [f"drop the terms that change every pair at every step ({', '.join(restless)})"]
+                if restless
+                else []
+            ),
+            "raise max_memory_gb",
+        ]
+        raise ModelError(
+            f"The design for {data.n_events:,} events among up to "
+            f"{max(len(s.actors) for s in data):,} actors would take about {size / 1e9:,.3g} GB, "
+            f"over the limit of {self.options.max_memory_gb:g} GB. You can: {'; '.join(ways)}."
+        )
+
+
+def plans(
+    networks: Sequence[IntensityNetwork],
+    data: EventData,
+    options: DesignOptions,
+    kept: Sequence[KeptBlocks] = (),
+) -> list[Plan]:
+    """Each network's plan. Blocks of sampled controls are neither kept nor taken from `kept`."""
+    pairs = zip_longest(networks, kept if options.controls is None else ())
+    return [Plan(network, data, options, kept=own) for network, own in pairs]

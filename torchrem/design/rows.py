@@ -1,0 +1,238 @@
+"""Blocks merged into distinct rows of features, and the likelihood on them by plain autograd."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchrem.design.blocks.block import (
+    Block,
+    Patterns,
+    distinct,
+    distinct_tuples,
+    require_finite,
+    step_bounds,
+)
+from torchrem.design.plan import Plan
+from torchrem.design.risk_set_sums import Cover, Slots
+from torchrem.errors import ModelError
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import on_host
+
+
+@dataclass(frozen=True)
+class Rows:
+    """One likelihood's distinct rows. The statistics' weights are still free.
+
+    With `exposure` the log-likelihood is Σ_rows (observed · log λ − exposure · λ). With `slots` it
+    is constant + Σ_rows observed · log λ − Σ_slots weight · log(floor + Σ_risk λ).
+
+    Attributes:
+        rows: (families, rows) each row's pattern in each family.
+        observed, exposure: (rows,) events, and time at risk.
+        slot_sequence, slot_weight: (slots,).
+        floor: 1 where sampled controls stand in for the time at risk, and otherwise 0.
+        constant: (sequences,).
+    """
+
+    patterns: list[Patterns]
+    rows: Tensor
+    observed: Tensor
+    constant: Tensor
+    exposure: Tensor | None = None
+    slots: Slots | None = None
+    slot_sequence: Tensor | None = None
+    slot_weight: Tensor | None = None
+    floor: bool = False
+
+    @property
+    def clocked(self) -> bool:
+        """Whether the rates count as they are, and not just against one another."""
+        return self.slots is None or self.floor
+
+    def time_at_risk(self) -> Tensor:
+        """(sequences,) summed over pairs, if `clocked`."""
+        return torch.zeros_like(self.constant).index_add(0, self.row_sequence, self.share_of_risk())
+
+    @property
+    def row_sequence(self) -> Tensor:
+        """(rows,) each row's sequence."""
+        return self.patterns[0].sequence[self.rows[0]]
+
+    def share_of_risk(self) -> Tensor:
+        """(rows,) how much of the risk set each row stands for: a time, if `clocked`."""
+        if self.slots is None:
+            assert self.exposure is not None
+            return self.exposure
+        assert self.slot_weight is not None
+        return self.slots.spread(self.slot_weight[:, None])[:, 0]
+
+    def absorbing(self, offset: Tensor) -> Rows:
+        """With each row's offset (rows,) taken into its share of the risk, and the constant."""
+        sequence, zeros = self.row_sequence, torch.zeros_like(self.constant)
+        if not self.clocked:
+            # A constant cancels from a normalised rate. Taking one out keeps exp in range.
+            count = zeros.index_add(0, sequence, self.observed).clamp(min=1)
+            offset = (
+                offset - (zeros.index_add(0, sequence, self.observed * offset) / count)[sequence]
+            )
+        constant = self.constant.index_add(0, sequence, self.observed * offset)
+        weight = offset.where(self.share_of_risk() > 0, 0.0).exp()
+        if not bool(weight.isfinite().all()):
+            raise ModelError(
+                "An offset multiplies some rate by more than exp(700). It is on the scale of the "
+                "log rate: use log1p inside it, or a smaller effect."
+            )
+        if self.exposure is not None:
+            return replace(self, constant=constant, exposure=self.exposure * weight)
+        assert self.slots is not None
+        return replace(self, constant=constant, slots=self.slots.weighted(weight))
+
+    def log_likelihood(self, network: IntensityNetwork, beta: Tensor) -> Tensor:
+        """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights."""
+        eta = log_rates(network, self.patterns, self.rows, beta)
+        terms = self.observed[:, None] * eta
+        if self.exposure is not None:
+            exposure = self.exposure[:, None]
+            terms = terms - exposure * torch.where(exposure > 0, eta, 0.0).exp()
+        total = self.constant[:, None].expand(-1, len(beta))
+        total = total.index_add(0, self.row_sequence, terms.double())
+        if self.slots is not None:
+            assert self.slot_sequence is not None and self.slot_weight is not None
+            terms = self.slot_weight[:, None] * self.slots.log_total(eta, self.floor)
+            total = total.index_add(0, self.slot_sequence, -terms.double())
+        return total.T
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Rows:
+        """On a device. Sums over a sequence stay in float64."""
+
+        def move(value: Tensor | None) -> Tensor | None:
+            if value is None:
+                return None
+            return value.to(device, dtype if value.is_floating_point() else value.dtype)
+
+        moved = ("rows", "observed", "exposure", "slot_sequence", "slot_weight")
+        return replace(
+            self,
+            patterns=[
+                Patterns(p.features.to(device, dtype), p.sequence.to(device)) for p in self.patterns
+            ],
+            constant=self.constant.to(device),
+            slots=None if self.slots is None else self.slots.to(device, dtype),
+            **{name: move(getattr(self, name)) for name in moved},  # type: ignore[arg-type]
+        )
+
+
+def log_rates(
+    network: IntensityNetwork, patterns: list[Patterns], rows: Tensor, beta: Tensor
+) -> Tensor:
+    """Each row's log λ: beta (c, sequences, terms) -> (rows, c)."""
+    total = None
+    for family, found, index in zip(network.families, patterns, rows, strict=True):
+        columns = family(found.features)
+        effects = beta[:, :, family.columns].to(columns.dtype).permute(1, 2, 0)
+        if len(beta) <= 4 or not family.columns:
+            eta = (columns[:, :, None] * effects.index_select(0, found.sequence)).sum(1)
+        else:  # never (patterns, terms, c) at once
+            pairs = zip(columns.unbind(1), effects.unbind(1), strict=True)
+            eta = sum(x[:, None] * b.index_select(0, found.sequence) for x, b in pairs)  # type: ignore[assignment]
+        if (offset := family.offset(found.features)) is not None:
+            eta = eta + offset[:, None]
+        eta = eta.index_select(0, index)
+        total = eta if total is None else total + eta
+    assert total is not None
+    return total
+
+
+@dataclass(frozen=True)
+class _Reduced:
+    """What is kept of a block once its runs have been summed."""
+
+    patterns: list[Patterns]
+    rows: Tensor
+    observed: Tensor
+    exposure: Tensor | None = None
+    cover: Cover | None = None
+    slot_sequence: Tensor | None = None
+    slot_weight: Tensor | None = None
+
+    def size(self) -> int:
+        """Bytes that it will take at the peak of merging and compiling."""
+        entries = 0 if self.cover is None else len(self.cover.row)
+        features = sum(found.features.numel() for found in self.patterns)
+        return 40 * features + 100 * self.rows.shape[1] + 70 * entries
+
+
+def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
+    """Build the plan's blocks, or just those numbered, and merge their rows."""
+    indices = list(range(len(plan)) if blocks is None else blocks)
+    with on_host():
+        # A few blocks, spread through the data, tell the size of the whole.
+        sample = indices[len(indices) // 6 :: max(1, len(indices) // 3)]
+        done = {index: _reduce(plan, plan[index]) for index in sample}
+        costs = plan.source.costs
+        share = sum(costs[i] for i in sample) / max(1, sum(costs[i] for i in indices))
+        plan.require(sum(part.size() for part in done.values()) / max(share, 1e-12))
+        parts = [done.pop(i) if i in done else _reduce(plan, plan[i]) for i in indices]
+        return _merge(plan, parts)
+
+
+def _reduce(plan: Plan, block: Block) -> _Reduced:
+    history, rows = plan.history, block.rows.shape[1]
+    patterns, index = [], []
+    for family, found, taken in zip(plan.network.families, block.patterns, block.rows, strict=True):
+        used = torch.zeros(len(found.sequence), dtype=torch.bool).index_fill_(0, taken, True)
+        patterns.append(Patterns(found.features[used], found.sequence[used]))
+        index.append((used.cumsum(0) - 1)[taken].int())
+        require_finite(family, patterns[-1].features, list(family.widths))
+    observed = torch.bincount(block.event_row, minlength=rows).int()
+    if plan.network.likelihood in ("temporal", "rate") and block.slot_weight is None:
+        bounds = history.memo("bounds", lambda: step_bounds(history))
+        opens, closes = (bound[block.slot_step] for bound in bounds)
+        length = closes.index_select(0, block.run_stop - 1) - opens.index_select(0, block.run_first)
+        exposure = torch.bincount(block.run_row, length, minlength=rows).double()
+        return _Reduced(patterns, torch.stack(index), observed, exposure)
+    weight = block.slot_weight
+    if weight is None:
+        weight = torch.bincount(block.event_slot, minlength=len(block.slot_step)).double()
+    sequence = history.steps.sequence[block.slot_step]
+    cover = Cover.of(block)
+    return _Reduced(patterns, torch.stack(index), observed, None, cover, sequence, weight)
+
+
+def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
+    network, sequences = plan.network, len(plan.history.data)
+    zeros = torch.zeros(sequences, dtype=torch.float64)
+    if not parts:  # no events, under a likelihood that only scores events
+        none = torch.zeros(0, dtype=torch.int64)
+        empty = [Patterns(zeros.new_zeros(0, sum(f.widths)), none) for f in network.families]
+        return Rows(empty, none.expand(len(empty), 0), zeros[:0], zeros, zeros[:0])
+
+    def joined(name: str) -> Tensor:
+        return torch.cat([getattr(part, name) for part in parts])
+
+    patterns, taken = [], []
+    for f in range(len(network.families)):
+        each = [part.patterns[f] for part in parts]
+        sequence = torch.cat([found.sequence for found in each])
+        number, found = distinct(sequence, [torch.cat([found.features for found in each])])
+        numbers = number.split([len(one.sequence) for one in each])
+        patterns.append(found)
+        taken.append(torch.cat([n[part.rows[f]] for n, part in zip(numbers, parts, strict=True)]))
+    number, rows = distinct_tuples(taken)
+    del taken
+
+    def summed(name: str) -> Tensor:
+        return torch.bincount(number, joined(name).double(), minlength=rows.shape[1]).double()
+
+    merged = Rows(patterns, rows, summed("observed"), zeros)
+    if parts[0].cover is None:
+        return replace(merged, exposure=summed("exposure"))
+    renumber = list(number.split([part.rows.shape[1] for part in parts]))
+    slots = Slots.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
+    sequence, weight = joined("slot_sequence"), joined("slot_weight")
+    floor = network.likelihood == "temporal"
+    return replace(merged, slots=slots, slot_sequence=sequence, slot_weight=weight, floor=floor)

@@ -1,0 +1,1 @@
+"""Summaries, convergence and criteria of the draws."""

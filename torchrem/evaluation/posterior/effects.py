@@ -1,0 +1,58 @@
+"""A fit's effects for any sequences, fitted or new."""
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing
+from torchrem.evaluation.posterior.matching import places
+from torchrem.inference.run import Estimate
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.layout import Layout
+from torchrem.priors.scales import Scales
+
+
+def effects_for(
+    estimate: Estimate,
+    layout: Layout,
+    fitted: EventData,
+    data: EventData,
+    population: bool = False,
+    draws: int | None = None,
+) -> Tensor:
+    """(draws, sequences, terms): the posterior mean as one draw, or at most `draws` draws.
+
+    A sequence that was not fitted, or any with `population`, gets its prior mean: μ, plus what its
+    covariates and group add. Without a population, `population` takes the mean of separate fits.
+    """
+
+    def taken(value: Tensor) -> Tensor:
+        if draws is None:
+            # In one order of summation, so that a fit and its saved copy agree to the last bit.
+            return torch.stack([chain.contiguous().mean(0) for chain in value]).mean(0)[None]
+        chains, length = value.shape[:2]
+        index = torch.linspace(
+            0, chains * length - 1, min(draws, chains * length), device="cpu"
+        ).long()
+        return value[index // length, index % length]
+
+    values = {name: taken(value) for name, value in estimate.parameters.items()}
+    place = places(fitted, data)
+    index = torch.tensor(place, device="cpu")
+    beta, new = values["beta"][:, index], (index < 0) | population
+    if not bool(new.any()):
+        return beta
+    if layout.pooling == "partial":
+        hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
+        mean = hierarchy.predictors @ hierarchy.coefficients(values)
+    elif layout.pooling == "complete" or population or len(fitted) == 1:
+        usable = values["beta"] if estimate.sd is None else values["beta"] + 0 * estimate.sd["beta"]
+        mean = usable.nanmean(1, keepdim=True).nan_to_num(0.0)
+        mean[..., layout.random] = 0.0
+    else:
+        unknown = [label for label, k in zip(data.labels, place, strict=True) if k < 0]
+        raise ModelError(
+            f"The sequences {listing(unknown)} were not fitted, and pooling='none' has no "
+            "population to lend them effects. Use pooling='partial', or using='population'."
+        )
+    return torch.where(new[:, None], mean, beta)

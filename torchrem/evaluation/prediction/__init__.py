@@ -1,0 +1,1 @@
+"""Scores, ranks, forecasts and checks of events."""

@@ -1,0 +1,37 @@
+"""The baseline that ranks each pair by its number of events so far."""
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.evaluation.prediction.scores import EventScores, Scorer
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.history import History
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import on_host
+
+
+class _Count(Statistic):
+    changes = "AB"
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        if history.senders_only:
+            return history.count(step, sender)
+        kind = history.data.types[history.kind] if history.data.typed else None
+        return history.count(step, sender, receiver, kind)
+
+    def forward(self, features: Tensor) -> Tensor:
+        return features.log1p()
+
+
+def frequency_scores(data: EventData, likelihood: str, max_memory_gb: float = 8.0) -> EventScores:
+    """Scores among the candidates that `likelihood` ranks. Only their ranks mean anything."""
+    count = _Count()
+    count.roles = ("sender",) if likelihood == "rate" else count.roles
+    with on_host():
+        network = IntensityNetwork(
+            [count], likelihood if likelihood in ("rate", "choice") else "ordinal", data
+        )
+        return Scorer([network], data, max_memory_gb).scores(
+            torch.ones(len(data), 1, dtype=torch.float64)
+        )

@@ -1,0 +1,121 @@
+"""Posterior predictive checks: the same summaries of observed and of simulated events."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from torchrem.data.events import EventData, EventSequence
+from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
+from torchrem.simulation.explosion import raw_counts
+from torchrem.simulation.simulator import simulate
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.roster import pair_count
+
+PAIRS_AT_ONCE, PILOT_PAIRS = 1 << 18, 1 << 14
+RUNAWAY = 1e5  # times the observed pace: with a raw count, a rate that high does not come down
+QUANTILES = (10, 25, 50, 75, 90)
+
+
+def predictive_checks(
+    networks: Sequence[IntensityNetwork],
+    likelihood: str,
+    data: EventData,
+    draws: Tensor,
+    replicates: int,
+    seed: int,
+) -> pd.DataFrame:
+    """Simulate the data once for each of `replicates` of the (draws, sequences, terms)."""
+    random = np.random.default_rng(seed)
+    chosen = np.resize(random.permutation(len(draws)), replicates)
+    effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
+    # Where the actors all leave, a fixed number of events might never come: fill the window.
+    fill = networks[0].likelihood in ("temporal", "rate") and any(map(_empties, data))
+    fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
+    made: dict[int, EventSequence] = {}
+
+    def make(cells: list[int]) -> None:
+        if cells:
+            copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
+            events = None if fill else [len(sequence) - sequence.history for sequence in copies]
+            own = int(random.integers(2**31))
+            found = simulate(networks, copies, effects[cells], events, own, fastest)
+            made.update(zip(cells, found, strict=True))
+
+    make(_likeliest_to_explode(networks[0], data, effects))
+    step, rows = size * max(1, PAIRS_AT_ONCE // max(1, sum(map(pair_count, data)))), []
+    for start in range(0, len(effects), step):
+        cells = range(start, min(start + step, len(effects)))
+        make([cell for cell in cells if cell not in made])
+        for first in cells[::size]:
+            one = replace(data, sequences=tuple(made.pop(first + k) for k in range(size)))
+            rows.append(list(summaries(one, likelihood).values()))
+    found = summaries(data, likelihood)
+    observed, simulated = np.array(list(found.values())), np.array(rows)
+    same = np.isclose(simulated, observed, rtol=1e-12, atol=0)
+    lower, upper = np.nanquantile(simulated, [0.025, 0.975], axis=0)
+    return pd.DataFrame(list(found), columns=["check", "statistic"]).assign(
+        observed=observed,
+        simulated=np.nanmean(simulated, axis=0),
+        lower=lower,
+        upper=upper,
+        p_value=np.where(same, 0.5, simulated > observed).sum(0) / (~np.isnan(simulated)).sum(0),
+    )
+
+
+def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
+    """A few rows of `effects` to simulate first, so that an explosion is found at little cost."""
+    counts = [p for p, statistic in enumerate(network.source) if raw_counts(statistic)]
+    if not counts or network.likelihood not in ("temporal", "rate"):
+        return []
+    events = np.resize([len(sequence) for sequence in data], len(effects))
+    order = np.argsort(-events * effects[:, counts].clamp(min=0).sum(1).numpy(), kind="stable")
+    pairs = np.resize([pair_count(sequence) for sequence in data], len(effects))[order].cumsum()
+    cells: list[int] = order[: max(1, min(len(order) // 8, (pairs <= PILOT_PAIRS).sum()))].tolist()
+    return cells
+
+
+def summaries(data: EventData, likelihood: str) -> dict[tuple[str, str], float]:
+    """By check and statistic, the summaries of what this likelihood models."""
+    found: dict[tuple[str, str], float] = {}
+    if likelihood != "rate":
+        names = shift_names(data)
+        counts = np.bincount(event_shifts(data), minlength=len(names))
+        found |= {("shift", x): float(n) for x, n in zip(names, counts, strict=True)}
+        del found["shift", NO_SHIFT]
+    degrees = pd.DataFrame([_degrees(sequence, data.directed, likelihood) for sequence in data])
+    found |= {("degree", str(name)): float(mean) for name, mean in degrees.mean().items()}
+    if likelihood in ("temporal", "rate", "actor"):
+        waits = np.concatenate([np.diff(s.time[s.history :], prepend=s.start) for s in data])
+        for percent in QUANTILES:
+            wait = float(np.percentile(waits, percent)) if len(waits) else np.nan
+            found["wait", f"{percent}th percentile"] = wait
+    return found
+
+
+def _degrees(sequence: EventSequence, directed: bool, likelihood: str) -> dict[str, float]:
+    sender, receiver = sequence.sender[sequence.history :], sequence.receiver[sequence.history :]
+    size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
+    roles = {"outdegree": sender, "indegree": receiver}
+    if not directed:
+        roles = {"degree": np.concatenate([sender, receiver])}
+    elif likelihood in ("rate", "choice"):
+        del roles["indegree" if likelihood == "rate" else "outdegree"]
+    found: dict[str, float] = {}
+    for name, actors in roles.items():
+        degree = np.bincount(actors, minlength=size)[:people]
+        found |= {f"largest {name}": float(degree.max()), f"sd of {name}": float(degree.std())}
+    if likelihood != "rate":
+        found["pairs with events"] = len(np.unique(sender * size + receiver))
+    return found
+
+
+def _empties(sequence: EventSequence) -> bool:
+    stays = np.isinf(sequence.exit)
+    senders, receivers = stays & sequence.sends, stays & sequence.receives
+    if sequence.pairs is not None:
+        sender, receiver = np.divmod(sequence.pairs, len(stays))
+        return not (stays[sender] & stays[receiver]).any()
+    return bool(senders.sum() * receivers.sum() <= (senders & receivers).sum())

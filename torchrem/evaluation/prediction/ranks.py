@@ -1,0 +1,98 @@
+"""How many candidates outrank each event, and how many tie with it."""
+
+import torch
+from torch import Tensor
+
+from torchrem.design.blocks.block import Block, by_kind, event_steps, scored_events
+from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.plan import Plan
+from torchrem.design.risk_set_sums import Cover
+from torchrem.tensors import batches, offsets, places, ranges
+
+TIE = 1e-11  # log rates this close are equal but for rounding
+
+
+def ranks(block: Block, cover: Cover, eta: Tensor) -> Tensor:
+    """(events, 2) higher and tied, from the rows' log rates."""
+    first = offsets(torch.bincount(cover.node, minlength=cover.nodes))
+    node = cover.above[block.event_slot]
+    low, high = first[node], first[node + 1]
+    own = eta[block.event_row]
+    rate, count = eta.index_select(0, cover.row), cover.count.double()
+    if int((high - low).sum()) <= 4 * len(rate):
+        # Few events share a node, so compare each with all of its entries.
+        which, entry = ranges(low.flatten(), high.flatten())
+        which = which.div_(node.shape[1], rounding_mode="floor") if node.shape[1] > 1 else which
+        gap = rate.index_select(0, entry) - own.index_select(0, which)
+        return count_ranks(gap, which, len(own), count.index_select(0, entry))
+    ordered, order = eta.sort()
+    place = torch.empty_like(order).scatter_(0, order, torch.arange(len(order)))
+    key, order = (cover.node.long() * len(eta) + place.index_select(0, cover.row)).sort()
+    below = offsets(count[order])
+
+    def reaching(bound: Tensor) -> Tensor:
+        start = torch.searchsorted(
+            key, node * len(eta) + torch.searchsorted(ordered, bound)[:, None]
+        )
+        return (below[high] - below[start]).sum(1)
+
+    higher = reaching(own + TIE)
+    return torch.stack([higher, reaching(own - TIE) - higher], 1)
+
+
+def count_ranks(gap: Tensor, which: Tensor, events: int, weight: Tensor | None = None) -> Tensor:
+    """(events, 2) higher and tied, from each rival's log rate less that of its event `which`."""
+    rival = places(gap >= -TIE)
+    case = 2 * which.index_select(0, rival) + (gap.index_select(0, rival) <= TIE)
+    weight = None if weight is None else weight.index_select(0, rival)
+    return torch.bincount(case, weight, minlength=2 * events).view(events, 2).double()
+
+
+def joint_log_rates(
+    rate: Plan,
+    choice: Plan,
+    rate_beta: Tensor,
+    choice_beta: Tensor,
+    steps: tuple[Tensor, Tensor],
+    which: Tensor,
+    candidates: Candidates,
+    candidate: Tensor,
+) -> Tensor:
+    """log (the sender's rate × the receiver's probability), for whole risk sets listed in order."""
+    sender, receiver = candidates.sender[candidate], candidates.receiver[candidate]
+    sequence = candidates.sequence[candidate]
+    _, number, count = (which * candidates.roster.n_actors + sender).unique_consecutive(
+        return_inverse=True, return_counts=True
+    )
+    first = offsets(count)[:-1]
+    at = rate.history, steps[0][which[first]], sender[first], sender[first]
+    pace = (rate.network(*at) * rate_beta[sequence[first]]).sum(1) + rate.network.offset(*at)
+    query = steps[1][which], sender, receiver, candidates.kind_of(candidate)
+    network = choice.network
+    columns, offset = by_kind(
+        lambda *at: [network(*at), network.offset(*at)], choice.history, *query
+    )
+    eta = (columns * choice_beta[sequence]).sum(1) + offset
+    eta = eta - torch.full_like(pace, -torch.inf).scatter_reduce(0, number, eta, "amax")[number]
+    return eta + (pace - torch.zeros_like(pace).index_add(0, number, eta.exp()).log())[number]
+
+
+def joint_ranks(rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor) -> Tensor:
+    """`ranks` among all pairs, for the actor-oriented model."""
+    history, events = choice.history, choice.history.events
+    candidates, event = Candidates(history), scored_events(history)
+    steps = event_steps(rate.history)[event], event_steps(history)[event]
+    low, high = (candidates.first[events.sequence[event] + side] for side in (0, 1))
+    happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
+    counts = [rate_beta.new_zeros(0, 2)]
+    for start, stop in batches(high - low, 1 << 18):
+        some = steps[0][start:stop], steps[1][start:stop]
+        which, candidate = ranges(low[start:stop], high[start:stop])
+        keep = candidates.at_risk(candidate, history.now(some[1][which]))
+        which, candidate = which[keep], candidate[keep]
+        eta = joint_log_rates(
+            rate, choice, rate_beta, choice_beta, some, which, candidates, candidate
+        )
+        own = eta[candidate == happened[start:stop][which]]
+        counts.append(count_ranks(eta - own[which], which, stop - start))
+    return torch.cat(counts)

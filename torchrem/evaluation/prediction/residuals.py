@@ -1,0 +1,72 @@
+"""Events' scores as tables: deviance residuals by event, and surprise by pair."""
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchrem.data.events import EventData
+from torchrem.design.blocks.block import event_steps, scored_events
+from torchrem.evaluation.prediction.scores import EventScores
+from torchrem.statistics.fixed.shifts import SHIFTS, UNDIRECTED, shift_bits
+from torchrem.statistics.history import History
+from torchrem.tensors import on_host
+
+# After tied events several shifts can hold. The first of these counts.
+DIRECTED = ("AB-BA", "AB-BY", "AB-XA", "AB-XB", "AB-AB", "AB-AY", "AB-XY")
+NO_SHIFT = "none"
+
+
+def shift_names(data: EventData) -> tuple[str, ...]:
+    """The kinds into which `event_shifts` sorts these data's events."""
+    return (*(DIRECTED if data.directed else UNDIRECTED), NO_SHIFT)
+
+
+def event_shifts(data: EventData) -> np.ndarray:
+    """The participation shift that each scored event makes, as an index into `shift_names`."""
+    with on_host():
+        history = History.of(data)
+        event, events = scored_events(history), history.events
+        step = event_steps(history)[event]
+        bits = shift_bits(history, step, events.sender[event], events.receiver[event]).numpy()
+    holds = [bits & (1 << SHIFTS.index(name)) > 0 for name in shift_names(data)[:-1]]
+    return np.stack([*holds, np.ones(len(bits), dtype=bool)]).argmax(0)
+
+
+def residual_table(data: EventData, scores: EventScores, tails: bool = False) -> pd.DataFrame:
+    """A row for each scored event, and with `tails` one for the end of each window."""
+    table = _events(data).assign(
+        shift=np.array(shift_names(data))[event_shifts(data)],
+        deviance=-2 * scores.log_likelihood.numpy(),
+        probability=scores.log_probability.exp().numpy(),
+        rank=(scores.higher + (scores.tied + 1) / 2).numpy(),
+    )
+    if not tails:
+        return table
+    ends = {
+        "sequence": data.labels,
+        "event": [len(sequence) + 1 for sequence in data],
+        "time": [sequence.end for sequence in data],
+        "shift": "end",
+        "deviance": 2 * scores.tail.numpy(),
+    }
+    order = torch.cat([scores.sequence, torch.arange(len(data), device="cpu")]).argsort(stable=True)
+    return pd.concat([table, pd.DataFrame(ends)]).iloc[order.numpy()].reset_index(drop=True)
+
+
+def surprise_table(data: EventData, scores: EventScores, threshold: int) -> pd.DataFrame:
+    """For each pair with events, the share of them that ranked worse than `threshold`."""
+    table = _events(data).assign(missed=1 - scores.hits(threshold).numpy())
+    pairs = table.groupby(["sequence", "sender", "receiver"], sort=False)["missed"]
+    return pairs.agg(events="size", surprise="mean").reset_index()
+
+
+def _events(data: EventData) -> pd.DataFrame:
+    def columns(k: int) -> list[np.ndarray]:
+        one = data.sequences[k]
+        actors, at = np.array(one.actors, dtype=object), np.arange(one.history, len(one))
+        label = np.full(len(at), one.label, dtype=object)
+        return [label, at + 1, one.time[at], actors[one.sender[at]], actors[one.receiver[at]]]
+
+    joined = map(np.concatenate, zip(*map(columns, range(len(data))), strict=True))
+    names = ("sequence", "event", "time", "sender", "receiver")
+    return pd.DataFrame(dict(zip(names, joined, strict=True)))

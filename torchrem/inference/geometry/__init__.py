@@ -1,0 +1,1 @@
+"""Modes, curvatures, and the coordinates in which a posterior is nearly normal."""

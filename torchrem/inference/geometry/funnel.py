@@ -1,0 +1,106 @@
+"""Fits the warp: each half-normal σ's marginal, and how its μ follows it, by Gaussian algebra.
+
+With the other parameters held, what an effect's events say of its deviation d from its mean is a
+Gaussian, exp(n d − h d² / 2). Both d and a shift of μ can then be integrated out at any σ.
+"""
+
+import numpy as np
+import torch
+from scipy.integrate import cumulative_trapezoid
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchrem.inference.geometry.newton import Newton, Quadratic
+from torchrem.inference.geometry.warp import SCORES, Warp
+
+POINTS = 97  # of the grid of log σ
+BELOW, ABOVE = 13.0, 6.0  # its reach from the mode
+
+
+def fit_warp(
+    newton: Newton, point: Quadratic, centre: Tensor, root: Tensor
+) -> tuple[Warp, Tensor, Tensor]:
+    """From θ ≈ centre + root · x at the mode, the warp, and the same linear map for its u."""
+    h, coordinates = newton.h, newton.target.coordinates
+    names = [name for name in ("sigma", "tau") if name in point.values]
+    if not any(bool(h.spread_prior(name).half_normal.any()) for name in names):
+        return Warp.identity(h.device), centre, root
+    index = coordinates.split(torch.arange(coordinates.size, device="cpu"))
+    sd, driver = root.norm(dim=1).cpu().numpy(), np.arange(coordinates.size)
+    shift = centre.cpu().numpy()[:, None].repeat(len(SCORES), 1)
+    scale = sd[:, None].repeat(len(SCORES), 1)
+    for name in names:
+        own = index[name].numpy()
+        grid = _grid(shift[own, 0], sd[own])
+        at = h.numbers(np.vstack([grid, shift[own, 0]]))  # the mode comes last
+        density, precision, force = (
+            part.cpu().numpy() for part in _profile(newton, point, name, at)
+        )
+        for j in np.flatnonzero(h.spread_prior(name).half_normal.cpu().numpy()):
+            shift[own[j]], scale[own[j]] = _quantiles(grid[:, j], density[:-1, j]), 0.0
+            if name == "tau" or (column := h.layout.scales[j][0]) not in h.layout.centred:
+                continue
+            mu = int(index["mu"][h.layout.centred.index(column)])
+            mean, variance = (
+                np.interp(shift[own[j]], grid[:, j], values[:-1] - values[-1])
+                for values in (force[:, j] / precision[:, j], 1 / precision[:, j])
+            )
+            followers = [mu]
+            if h.n_covariates:
+                followers += index["slope"][:, h.layout.regressed.index(column)].tolist()
+            driver[followers] = own[j]
+            shift[mu] += mean
+            scale[followers] *= np.sqrt((1 + variance / sd[mu] ** 2).clip(min=1e-4))
+    unit = root.norm(dim=1, keepdim=True)
+    return Warp.of(driver, shift, scale, h.device), torch.zeros_like(centre), root / unit
+
+
+def _grid(mode: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """(points, scales) values of log σ, which are closest around the mode."""
+    ends = np.arcsinh(-BELOW / sd), np.arcsinh(ABOVE / sd)
+    return mode + sd * np.sinh(np.linspace(*ends, POINTS))
+
+
+def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tuple[Tensor, ...]:
+    """At each log σ (points, scales): its log density, and the precision and force on its μ."""
+    h, target = newton.h, newton.target
+    if name == "sigma":
+        prior, weight = point.precision, point.weight
+        # The expansion may stop short of the effects' mode, so take Newton's step to it.
+        force = h.take_varying(point.gradient) - prior * point.deviation
+        deviation = point.deviation + (point.covariance @ force[..., None])[..., 0]
+        left, members = point.covariance.diagonal(dim1=1, dim2=2), h.membership
+    else:
+        deviation, prior = point.values["group"], point.values["tau"] ** -2
+        left = newton.split(torch.linalg.inv(point.population_information).diagonal())["group"]
+        weight, members = torch.ones_like(left), torch.diag(torch.ones_like(prior))
+    information, natural = (1 / left - prior).clamp(min=0), deviation / left
+    sums = []
+    for row in log_sd:
+        variance = (2 * row @ members).exp() / weight
+        kept = 1 / (1 + information * variance)
+        parts = [
+            (kept.log() + variance * natural**2 * kept) / 2,
+            information * kept,
+            natural * kept,
+        ]
+        sums.append(torch.stack(parts).sum(1) @ members.T)
+    total = torch.stack(sums, 1)
+    density, precision, force = target.shard.sum(total) if name == "sigma" else total
+    density = density + target.coordinates.spread_density(name, log_sd)[0]
+    if name == "tau" or "mu" not in point.values:
+        return density, precision, force
+    columns = h.scale_column
+    precision = precision + h.mu_sd[columns] ** -2
+    force = force + (h.mu_mean - h.coefficients(point.values)[0])[columns] / h.mu_sd[columns] ** 2
+    integrated = (force**2 / precision - (1 + h.n_covariates) * precision.log()) / 2
+    return density + integrated * torch.isin(columns, h.centred), precision, force
+
+
+def _quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+    """The values that have the normal scores SCORES, strictly rising."""
+    density = np.exp((log_density - log_density.max()).clip(min=-200))
+    below = cumulative_trapezoid(density, grid, initial=0)
+    above = -cumulative_trapezoid(density[::-1], grid[::-1], initial=0)[::-1]
+    score = np.where(below < above, ndtri(below / below[-1]), -ndtri(above / above[0]))
+    return np.interp(SCORES, score[1:-1], grid[1:-1]) + 1e-4 * SCORES

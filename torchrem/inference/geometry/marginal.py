@@ -1,0 +1,55 @@
+"""σ and τ with the effects integrated out, under Laplace's approximation.
+
+Their joint mode with the effects can lie at 0 whatever the data say. The mode of this marginal,
+taken in log σ, cannot.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.geometry.newton import Newton, Quadratic, Values
+
+
+def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tensor]:
+    """Of the free coefficients, and of each sequence's prior mean, (sequences, terms, terms)."""
+    covariance, x = torch.linalg.inv(point.population_information), newton.h.predictors
+    rows, terms = newton.free.shape
+    free = newton.free.flatten().nonzero()[:, 0]
+    full = covariance.new_zeros(rows * terms, rows * terms)
+    full[free[:, None], free] = covariance
+    return covariance, torch.einsum("kr,rpsq,ks->kpq", x, full.view(rows, terms, rows, terms), x)
+
+
+def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
+    """The score and information of log σ and log τ."""
+    h, target, parts = newton.h, newton.target, {}
+    if "sigma" not in point.values:
+        return {}
+    covariance, of_mean = covariance_of_means(newton, point)
+    # An effect's deviation from its mean is uncertain given that mean, and through it.
+    identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
+    lag = point.response - identity[h.varying]
+    variance = point.covariance.diagonal(dim1=1, dim2=2) + (lag @ of_mean * lag).sum(-1)
+    sums = _sums(point.precision * point.deviation**2, point.precision * variance)
+    parts["sigma"] = target.shard.sum(sums @ h.membership.T)
+    if h.n_groups:
+        variance = newton.split(covariance.diagonal())["group"]
+        precision = point.values["tau"] ** -2
+        parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
+    out = {}
+    for name, (score, expected, observed) in parts.items():
+        _, slope, curvature = target.coordinates.spread_density(name, point.values[name].log())
+        out[name] = score + slope, torch.maximum(expected, observed) + curvature
+    return out
+
+
+def _sums(square: Tensor, left: Tensor) -> Tensor:
+    """From each effect's squared standard score, and the share of its prior variance left."""
+    terms = [square + left - 1, 2 * (1 - left) ** 2, 2 * square * (1 - left)]
+    return torch.stack(terms).sum(1)
+
+
+def marginal_scales(newton: Newton, point: Quadratic) -> Values:
+    """σ and τ, one step nearer to their mode."""
+    steps = scale_derivatives(newton, point).items()
+    return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}

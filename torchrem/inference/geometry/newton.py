@@ -1,0 +1,245 @@
+"""Newton's method on the hierarchy, all sequences in one batch.
+
+Given the scales, the Hessian is an arrow: a block for each sequence, and the population's
+coefficients. The blocks are eliminated, which leaves a system of the population's size.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError
+from torchrem.inference.run import Progress, Run, Snapshot, Target
+from torchrem.priors.analytic import student_weight
+
+Values = dict[str, Tensor]
+
+MOST_COEFFICIENTS = 5000  # the population's system is dense
+
+
+def starting_point(target: Target) -> Tensor:
+    """(1, terms): the data's mean rate, and no other effect."""
+    h = target.hierarchy
+    start = torch.zeros_like(h.mu_mean)
+    return start.index_fill(0, h.indices(h.layout.intercepts), h.scales.log_rate)[None]
+
+
+def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Tensor) -> Tensor:
+    """The share of each step to take: halved until the objective does not fall, or else 0.
+
+    `reach` is how far a full step can move a log rate. Far from the mode, exp makes it overshoot.
+    """
+    share = torch.ones_like(value)
+    for attempt in range(60):
+        worse = ~(objective(share) >= value - 1e-13 * (1 + value.abs()))
+        if not bool(worse.any()):
+            return share
+        shorter = torch.minimum(share / 2, 4 / reach) if attempt == 0 else share / 2
+        share = torch.where(worse, shorter, share)
+    return share * ~worse
+
+
+def report(
+    run: Run, iteration: int, value: Tensor, beta: Tensor, values: Values, decrement: Tensor
+) -> None:
+    """Tell the callbacks of a Newton iteration. The total is not known ahead."""
+
+    def look() -> Snapshot:
+        population = {name: one.cpu()[None] for name, one in values.items()}
+        health = {"newton_decrement": float(decrement.sum())}
+        return Snapshot(-2 * float(value.sum()), beta.cpu(), population, health)
+
+    run.report(Progress("optimising", iteration + 1, 0, look))
+
+
+@dataclass(frozen=True)
+class Quadratic:
+    """The posterior's second-order expansion at one point, given the scales.
+
+    Attributes:
+        values: the population's sites. beta, gradient: (sequences, terms), of the likelihood.
+        information: (sequences, terms, terms), of the likelihood.
+        deviation, precision, weight: (sequences, varying) β − its mean, its prior precision, and
+            the part of that which is the Student-t's discount for outliers.
+        covariance: (sequences, varying, varying) of β_k given the population.
+        response: (sequences, varying, terms) ∂ mode of β_k / ∂ its prior mean.
+        population_information: of the coefficients, in θ's order, with every β_k integrated out.
+    """
+
+    values: Values
+    beta: Tensor
+    log_likelihood: Tensor
+    gradient: Tensor
+    information: Tensor
+    deviation: Tensor
+    precision: Tensor
+    weight: Tensor
+    covariance: Tensor
+    response: Tensor
+    population_information: Tensor
+    converged: bool = False
+
+
+class Newton:
+    """Finds the mode of β and the coefficients, while a rule moves the scales σ, τ and ν."""
+
+    def __init__(self, target: Target) -> None:
+        self.target, self.h = target, target.hierarchy
+        shapes = target.coordinates.shapes
+        self.linear = {name: shapes[name] for name in ("mu", "slope", "group") if name in shapes}
+        self.free = torch.zeros(
+            self.h.predictors.shape[1], len(self.h.mu_mean), dtype=torch.bool, device=self.h.device
+        )
+        if self.free.numel() > MOST_COEFFICIENTS:
+            raise ModelError(
+                f"The prior has {self.free.numel():,} coefficients (terms × (1 + covariates + "
+                f"groups)), over the limit of {MOST_COEFFICIENTS:,}. Use fewer groups or terms."
+            )
+        self.free[0, self.h.centred] = True
+        self.free[1:, self.h.regressed] = True
+
+    def split(self, flat: Tensor) -> Values:
+        """The free coefficients, as mu, slope and group."""
+        parts = (
+            flat.split([torch.Size(shape).numel() for shape in self.linear.values()])
+            if self.linear
+            else ()
+        )
+        return {
+            name: part.view(shape)
+            for (name, shape), part in zip(self.linear.items(), parts, strict=True)
+        }
+
+    def run(
+        self, rescale: Callable[[Quadratic], Values], tolerance: float, iterations: int, run: Run
+    ) -> Quadratic:
+        """Alternate Newton steps with `rescale`, until neither moves by more than `tolerance`."""
+        h, target = self.h, self.target
+        start = starting_point(target)
+        values = {
+            name: h.mu_mean.new_zeros(shape) for name, shape in target.coordinates.shapes.items()
+        }
+        for name in values.keys() & {"sigma", "tau"}:
+            shape, rate, growth = h.spread_prior(name)
+            values[name] = (shape / rate) ** (1 / growth) / torch.where(growth > 0, 2, 1)
+        if "nu" in values:
+            values["nu"] += min(10.0, h.prior.nu_mean)
+        if "mu" in values:
+            values["mu"] = start[0, h.centred]
+        beta, moved = start.expand(target.design.shape), torch.inf
+        for iteration in range(iterations):
+            point, step, change, decrement = self._expand(values, beta)
+            if not bool(decrement.isfinite()):
+                raise ModelError(
+                    "The likelihood overflows on the way to its mode. Rescale large covariates."
+                )
+            report(run, iteration, point.log_likelihood, beta, values, decrement)
+            if max(float(decrement) ** 0.5, moved) < tolerance:
+                return Quadratic(**{**vars(point), "converged": True})
+            flat = h.coefficients(values)[self.free]
+
+            def objective(
+                share: Tensor,
+                p: Quadratic = point,
+                f: Tensor = flat,
+                s: Tensor = step,
+                c: Tensor = change,
+            ) -> Tensor:
+                return self._objective(p, p.beta + share * s, f + share * c)
+
+            reach = target.shard.sum((step.abs() * target.design.magnitude).max())
+            share = line_search(
+                objective, self._objective(point, beta, flat, point.log_likelihood), reach
+            )
+            beta, values = beta + share * step, values | self.split(flat + share * change)
+            if float(share) == 1 or float(decrement) < 1e-6:
+                deviation = h.take_varying(beta - h.predictors @ h.coefficients(values))
+                scales = rescale(
+                    Quadratic(**{**vars(point), "values": values, "deviation": deviation})
+                )
+                moved = max(
+                    [float((new / values[n]).log().abs().max()) for n, new in scales.items()],
+                    default=0.0,
+                )
+                values = values | scales
+        return point
+
+    def _prior(self, values: Values) -> tuple[Tensor, Tensor]:
+        """The free coefficients' prior means and precisions."""
+        h = self.h
+        mean, sd = (
+            torch.zeros_like(self.free, dtype=torch.float64),
+            h.mu_sd.repeat(len(self.free), 1),
+        )
+        mean[0], sd[1 : 1 + h.n_covariates] = h.mu_mean, h.slope_sd
+        if h.n_groups:
+            sd[1 + h.n_covariates :, h.regressed] = values["tau"]
+        return mean[self.free], sd[self.free] ** -2
+
+    def _objective(
+        self, point: Quadratic, beta: Tensor, flat: Tensor, known: Tensor | None = None
+    ) -> Tensor:
+        h, target = self.h, self.target
+        deviation = h.take_varying(beta - h.predictors @ h.coefficients(self.split(flat)))
+        value = target.design.value(beta[None]) if known is None else known
+        local = value.sum() - (point.precision * deviation**2).sum() / 2
+        mean, precision = self._prior(point.values)
+        return target.shard.sum(local) - (precision * (flat - mean) ** 2).sum() / 2
+
+    def _expand(self, values: Values, beta: Tensor) -> tuple[Quadratic, Tensor, Tensor, Tensor]:
+        """The expansion, the steps of β and of the coefficients, and Newton's decrement."""
+        h, design, shard = self.h, self.target.design, self.target.shard
+        (value,), (gradient,) = design.value_and_gradient(beta[None])
+        information = design.information(beta)
+        coefficients = h.coefficients(values)
+        deviation = h.take_varying(beta - h.predictors @ coefficients)
+        precision = (
+            -2 * h.log_scale(values["sigma"].log() if "sigma" in values else beta.new_zeros(0))
+        ).exp()
+        weight = torch.ones_like(deviation)
+        if h.student:
+            weight = student_weight(h.degrees(values["nu"]), precision * deviation**2)
+        precision = precision * weight
+
+        rows = information[:, h.varying]
+        covariance = torch.linalg.inv_ex(rows[..., h.varying] + torch.diag_embed(precision))[0]
+        coupling = (-rows).index_copy(-1, h.varying, torch.diag_embed(precision))
+        response = covariance @ coupling
+        own = gradient[:, h.varying] - precision * deviation
+        # The information and gradient of each sequence about its prior mean, β_k integrated out.
+        marginal = information - rows.mT @ covariance @ rows
+        pull = (
+            gradient.index_copy(-1, h.varying, precision * deviation)
+            + (own[:, None] @ response)[:, 0]
+        )
+        x, free = h.predictors, self.free.flatten()
+        outer = (x[:, :, None] * x[:, None]).flatten(1)
+        total = (outer.T @ marginal.flatten(1)).view(x.shape[1], x.shape[1], *marginal.shape[1:])
+        total = total.permute(0, 2, 1, 3).reshape(len(free), len(free))[free][:, free]
+        mean, prior_precision = self._prior(values)
+        total = shard.sum(total) + torch.diag(prior_precision)
+        force = shard.sum((x.T @ pull)[self.free]) - prior_precision * (
+            coefficients[self.free] - mean
+        )
+        change = torch.linalg.solve_ex(total, force)[0]
+
+        shift = x @ torch.zeros_like(coefficients).masked_scatter(self.free, change)
+        alone = (covariance @ own[..., None])[..., 0]
+        step = h.effects(alone + (response @ shift[..., None])[..., 0], shift)
+        decrement = (shard.sum((alone * own).sum()) + change @ force).abs()
+        point = Quadratic(
+            values,
+            beta,
+            value,
+            gradient,
+            information,
+            deviation,
+            precision,
+            weight,
+            covariance,
+            response,
+            total,
+        )
+        return point, step, change, decrement

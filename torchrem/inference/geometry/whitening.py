@@ -1,0 +1,207 @@
+"""Coordinates (x, z) in which the posterior is close to a standard normal.
+
+Replace each sequence's likelihood by a Gaussian, exp(h'β − β'Hβ/2). Given θ, β_k is normal with
+precision H_k + Λ(θ) = L L', and β_k = mean_k(θ) + L'⁻¹ z_k makes z_k standard normal whatever θ is.
+An effect with much data is thereby centred, and one with none non-centred. `place` takes x to θ.
+The Gaussians only choose the coordinates: the density is always the exact one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+
+from torchrem.inference.geometry.funnel import fit_warp
+from torchrem.inference.geometry.marginal import marginal_scales, scale_derivatives
+from torchrem.inference.geometry.newton import Newton
+from torchrem.inference.geometry.warp import Warp, Warped
+from torchrem.inference.run import Run, Target
+from torchrem.priors.analytic import Coordinates, Population
+
+CACHED = 1 << 20  # numbers in one batch of matrices
+
+
+class Whitening(NamedTuple):
+    """H (sequences, varying, terms) and h (sequences, varying) of the varying effects' rows.
+
+    `weight` (sequences, varying) scales Λ, to stand in for a Student-t. The rest is for `place`.
+    """
+
+    information: Tensor
+    natural: Tensor
+    weight: Tensor
+    centre: Tensor
+    root: Tensor
+    warp: Warp
+
+
+class Frame(NamedTuple):
+    """The map from z to β at one θ for each chain.
+
+    Attributes:
+        inverse: L⁻¹, (c, sequences, varying, varying).
+        precision, mean: (c, sequences, varying). log_det: (c, sequences) log |dβ_k/dz_k|.
+    """
+
+    place: Warped
+    population: Population
+    precision: Tensor
+    inverse: Tensor
+    mean: Tensor
+    log_det: Tensor
+
+    @property
+    def theta(self) -> Tensor:
+        return self.place.theta
+
+    def varying(self, z: Tensor) -> Tensor:
+        """The varying effects at z."""
+        return self.mean + (z[..., None, :] @ self.inverse)[..., 0, :]
+
+    def z(self, varying: Tensor) -> Tensor:
+        """The inverse of `varying`."""
+        deviation = (varying - self.mean)[..., None]
+        return torch.linalg.solve_triangular(self.inverse.mT, deviation, upper=True)[..., 0]
+
+    def whiten(self, gradient: Tensor) -> Tensor:
+        """A gradient in the varying effects, as one in z."""
+        return (gradient[..., None, :] @ self.inverse.mT)[..., 0, :]
+
+
+def place(whitening: Whitening, x: Tensor) -> Warped:
+    """θ at x (c, size): the warp of u = centre + root · x."""
+    return whitening.warp(linear(x, whitening.root, whitening.centre))
+
+
+def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
+    """The x that `place` takes to θ."""
+    u = whitening.warp.inverse(theta)
+    return torch.linalg.solve(whitening.root, (u - whitening.centre).T).T
+
+
+def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
+    """The frame at x (c, size). Differentiable."""
+    h, at = coordinates.hierarchy, place(whitening, x)
+    population = coordinates.population(at.theta)
+    precision = whitening.weight * (-2 * population.log_scale).exp()
+    natural = whitening.natural + precision * h.take_varying(population.location)
+    if h.layout.shared:
+        shared = population.location[..., None, h.shared]
+        natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
+    information = h.take_varying(whitening.information)[None]
+    inverse, mean, log_det = _in_pieces(_conditional, precision, information, natural)
+    return Frame(at, population, precision, inverse, mean, log_det)
+
+
+def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:
+    """L⁻¹, the mean, and log |L⁻¹| of each sequence's Gaussian."""
+    matrix = information.repeat(len(precision), 1, 1, 1)
+    matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
+    factor, failed = torch.linalg.cholesky_ex(matrix.mT)
+    identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    mean = (natural[..., None, :] @ inverse.mT @ inverse)[..., 0, :]
+    log_det = -factor.diagonal(dim1=-2, dim2=-1).log().sum(-1).masked_fill(failed > 0, torch.nan)
+    return inverse, mean, log_det
+
+
+def _in_pieces(work: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
+    """`work` on a few sequences (axis 1) at a time, so that a CPU reuses their matrices' memory.
+
+    The first tensor is (c, sequences, varying).
+    """
+    chains, sequences, size = tensors[0].shape
+    step = max(1, CACHED // max(1, chains * size**2))
+    if step >= sequences or tensors[0].is_cuda:
+        return work(*tensors)
+    pieces = zip(*(tensor.split(step, 1) for tensor in tensors), strict=True)
+    found = [work(*piece) for piece in pieces]
+    return tuple(_joined(parts) for parts in zip(*found, strict=True))
+
+
+def _joined(parts: tuple[Tensor, ...]) -> Tensor:
+    if parts[0].ndim < 4:
+        return torch.cat(parts, 1)
+    return torch.cat([part.mT for part in parts], 1).mT  # LAPACK's matrices are column-major
+
+
+def transport_gradient(
+    whitening: Whitening, coordinates: Coordinates, at: Frame, z: Tensor, gradient: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The gradient of f(β(θ, z)) + log_det in the location and the log scale, z being fixed.
+
+    `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
+    lower triangle and half the diagonal.
+    """
+    h = coordinates.hierarchy
+    spread, through_factor = _in_pieces(_factor_gradient, z, h.take_varying(gradient), at.inverse)
+    by_precision = spread * (h.take_varying(at.population.location) - at.mean) - through_factor
+    by_location = at.precision * spread
+    if h.layout.shared:
+        by_shared = gradient - (spread[..., None] * whitening.information).sum(-2)
+        by_location = h.effects(by_location, by_shared)
+    return by_location, -2 * at.precision * by_precision
+
+
+def _factor_gradient(z: Tensor, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, ...]:
+    """W'W g, and minus the derivative of g'W'z + log |W| in each precision."""
+    white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
+    running = (inverse * white[..., None]).cumsum_(-2)
+    spread = running[..., -1:, :].sum(-2)
+    running.mul_(z[..., None]).addcmul_(inverse, ((1 - z * white) / 2)[..., None])
+    return spread, running.mul_(inverse).sum(-2)
+
+
+def gaussians(
+    target: Target, beta: Tensor, gradient: Tensor, information: Tensor
+) -> tuple[Tensor, Tensor]:
+    """H and h of the Gaussians that have this gradient and information at `beta`."""
+    rows = information[:, target.hierarchy.varying]
+    return rows, target.hierarchy.take_varying(gradient) + (rows @ beta[..., None])[..., 0]
+
+
+def laplace(target: Target) -> Whitening:
+    """The whitening at the mode of θ's marginal, under Laplace's approximation."""
+    h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)
+    point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
+    blocks = [point.population_information]
+    curvatures = {
+        name: curvature for name, (_, curvature) in scale_derivatives(newton, point).items()
+    }
+    if h.student:
+        curvatures["nu"] = 1 + 0.01 * target.shard.sum(h.membership.sum(1) * len(point.beta))
+    blocks += [torch.diag(curvatures[name]) for name in coordinates.shapes if name in curvatures]
+    information = torch.block_diag(*blocks)
+    if h.n_groups:
+        # That was the information about γ and log τ, and θ holds γ / √τ.
+        index = coordinates.split(torch.arange(coordinates.size, device=h.device))
+        jacobian = torch.eye(coordinates.size, dtype=torch.float64, device=h.device)
+        jacobian[index["group"], index["group"]] = (
+            point.values["tau"].sqrt().expand_as(index["group"])
+        )
+        jacobian[index["group"], index["tau"]] = point.values["group"] / 2
+        information[index["group"], index["tau"]] = cross = (
+            -2 * point.values["group"] / point.values["tau"] ** 2
+        )
+        information[index["tau"], index["group"]] = cross
+        lost = cross.new_zeros(coordinates.size, len(index["tau"]))
+        lost[index["group"], torch.arange(len(index["tau"]), device=h.device)] = cross
+        lost = lost[: len(blocks[0])]
+        information[index["tau"][:, None], index["tau"]] += lost.T @ torch.linalg.solve(
+            blocks[0], lost
+        )
+        information = jacobian.T @ information @ jacobian
+    linear_map = coordinates.theta(point.values), inverse_root(information)
+    warp, centre, root = fit_warp(newton, point, *linear_map)
+    found = gaussians(target, point.beta, point.gradient, point.information)
+    return Whitening(*found, point.weight, centre, root, warp)
+
+
+def inverse_root(information: Tensor) -> Tensor:
+    """A root of the inverse that keeps each coordinate as close to itself as it can."""
+    unit = information.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
+    return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]

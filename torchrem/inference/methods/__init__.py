@@ -1,0 +1,1 @@
+"""One method to a file, each from a `Target` to an `Estimate`."""

@@ -1,0 +1,119 @@
+"""Pyro's own NUTS and HMC, on the Pyro model's density in whitened coordinates."""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import torch
+from pyro.infer import HMC, NUTS
+from torch import Tensor
+
+from torchrem.inference.compiled import fastest_density
+from torchrem.inference.geometry.whitening import Whitening, laplace
+from torchrem.inference.moves.adaptation import tuned_step
+from torchrem.inference.moves.rotation import QUARTER_TURN
+from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.runtime.loop import Draw, Randomness, sample
+from torchrem.tensors import on_device
+
+
+class State(NamedTuple):
+    """`position` (chains, size + sequences × varying) holds x and then z."""
+
+    position: Tensor
+    whitening: Whitening
+    step: Tensor
+
+
+class _Known(torch.autograd.Function):
+    """Hands Pyro a value and its written-out gradient, which is cheaper than autograd's."""
+
+    @staticmethod
+    def forward(ctx: Any, position: Tensor, found: tuple[Tensor, Tensor]) -> Tensor:
+        value, ctx.gradient = found
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return weight * ctx.gradient, None
+
+
+class Hamiltonian:
+    """Takes the chains in turn, in this process. The whitening stands in for a mass matrix."""
+
+    def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
+        """`depth` is the limit of NUTS's trees; None means HMC."""
+        self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
+        self.density = fastest_density(target)
+        self.shape = (target.design.shape[0], len(target.hierarchy.varying))
+
+    def estimate(self) -> Estimate:
+        return sample(self, self.target, self.run).noting(compiled=self.density.compiled)
+
+    def init(self, random: Randomness) -> State:
+        size = self.target.coordinates.size + math.prod(self.shape)
+        position = random.uniform((self.run.chains, size)) - 0.5
+        return State(
+            position, laplace(self.target), position.new_full((), min(0.7, 1.6 * size**-0.25))
+        )
+
+    def _split(self, position: Tensor) -> tuple[Tensor, Tensor]:
+        x, z = position.split_with_sizes([self.target.coordinates.size, math.prod(self.shape)], 1)
+        return x, z.view(len(z), *self.shape)
+
+    def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
+        """Minus the log density of one chain's position, as Pyro's kernels take it."""
+        position, density = parameters["xz"], self.density
+        with torch.inference_mode():
+            x, z = self._split(position[None])
+            at = density.frame(whitening, x)
+            effects = density.effects(whitening, at, z)
+            _, value, by_x = density.population_point(whitening, x, at, effects)
+            gradient = torch.cat([by_x.view(-1), effects.by_z.reshape(-1)]).nan_to_num_(0.0)
+        return _Known.apply(position, (-value[0], -gradient))
+
+    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+        positions, accepted, diverged = [], [], []
+        scatter = random.uniform((self.run.chains,)).tolist()
+        # Pyro's kernels make some tensors without naming a device.
+        with random.for_pyro(), on_device(random.device), torch.enable_grad():
+            for position, uniform in zip(state.position, scatter, strict=True):
+                options: dict[str, Any] = {
+                    "potential_fn": partial(self.potential, state.whitening),
+                    "step_size": float(state.step),
+                    "adapt_step_size": False,
+                    "adapt_mass_matrix": False,
+                }
+                if self.depth is None:
+                    steps = math.ceil(QUARTER_TURN * (0.7 + 0.6 * uniform) / float(state.step))
+                    kernel = HMC(num_steps=min(steps, 256) + 0.5, **options)  # Pyro rounds down
+                else:
+                    kernel = NUTS(max_tree_depth=self.depth, **options)
+                kernel.initial_params = {"xz": position.clone()}
+                kernel.setup(0)
+                positions.append(kernel.sample(kernel.initial_params)["xz"].detach())
+                accepted.append(float(kernel.logging()["acc. prob"]))
+                diverged.append(bool(kernel.diagnostics()["divergences"]))
+        position, step = torch.stack(positions), state.step
+        acceptance = step.new_tensor(accepted).nan_to_num(0.0).mean()
+        if iteration < self.run.warmup:
+            step = tuned_step(step, acceptance, self.acceptance, iteration)
+        x, z = self._split(position)
+        at = self.density.frame(state.whitening, x)
+        effects = self.density.effects(state.whitening, at, z)
+        found = at.theta, effects.beta, effects.log_likelihood.sum(-1)
+        health = {"acceptance": acceptance, "step_size": step}
+        draw = Draw(*found, torch.tensor(diverged, device=random.device), health)
+        return State(position, state.whitening, step), draw
+
+
+def nuts(
+    target: Target, run: Run, *, target_acceptance: float = 0.8, max_tree_depth: int = 8
+) -> Estimate:
+    """The no-U-turn sampler."""
+    return Hamiltonian(target, run, target_acceptance, max_tree_depth).estimate()
+
+
+def hmc(target: Target, run: Run, *, target_acceptance: float = 0.8) -> Estimate:
+    """Hamiltonian Monte Carlo, with trajectories of about a quarter turn."""
+    return Hamiltonian(target, run, target_acceptance, None).estimate()

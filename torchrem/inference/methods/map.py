@@ -1,0 +1,82 @@
+"""The posterior mode, by Newton's method.
+
+A half-normal σ or τ takes the mode of its marginal, as its joint mode with the effects is at 0.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.geometry.marginal import (
+    covariance_of_means,
+    marginal_scales,
+    scale_derivatives,
+)
+from torchrem.inference.geometry.newton import Newton, Quadratic, Values
+from torchrem.inference.run import Estimate, Run, Target
+
+
+def posterior_mode(target: Target, run: Run) -> Estimate:
+    """Standard errors of β and μ are conditional on the scales."""
+    h, newton = target.hierarchy, Newton(target)
+    point = newton.run(partial(_best_scales, newton), 1e-6, 1000, run)
+    sd = standard_errors(newton, point)
+    marginal = scale_derivatives(newton, point)
+    for name, (count, _) in _squares(target, point).items():
+        joint = 2 * count + target.coordinates.spread_density(name, point.values[name].log())[2]
+        information = marginal[name][1].where(h.spread_prior(name).half_normal, joint)
+        sd[name] = point.values[name] / information.sqrt()
+    if h.student:
+        sd["nu"] = torch.full_like(point.values["nu"], torch.inf)
+
+    warnings = [] if point.converged else ["Newton's method did not converge."]
+    if "sigma" in point.values and bool(h.spread_prior("sigma").half_normal.all()):
+        warnings.append(
+            "The errors of map take sigma as known, which can make them too small. Use mcmc for "
+            "sigma and for intervals."
+        )
+    elif "sigma" in point.values:
+        warnings.append(
+            "A joint map can collapse sigma towards zero, which pools the sequences too much and "
+            "makes the errors too small. Use mcmc for sigma and for intervals."
+        )
+    values = {"beta": point.beta, **point.values}
+    return Estimate.point(values, sd, point.log_likelihood.sum(), warnings=tuple(warnings))
+
+
+def standard_errors(newton: Newton, point: Quadratic) -> Values:
+    """Of β and the coefficients, given the scales."""
+    covariance, of_mean = covariance_of_means(newton, point)
+    # Each β_k inherits the uncertainty of its prior mean.
+    variance = point.covariance + point.response @ of_mean @ point.response.mT
+    beta = newton.h.effects(*(v.diagonal(dim1=1, dim2=2) for v in (variance, of_mean)))
+    return newton.split(covariance.diagonal().sqrt()) | {"beta": beta.sqrt()}
+
+
+def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
+    """For σ and τ: how many effects each governs, and their sum of squares."""
+    h, out = target.hierarchy, {}
+    if "sigma" in point.values:
+        count = h.membership.sum(1) * len(point.beta)
+        out["sigma"] = count, h.membership @ (point.weight * point.deviation**2).sum(0)
+    if h.n_groups:
+        squares = (point.values["group"] ** 2).sum(0)
+        out["tau"] = torch.full_like(squares, h.n_groups), squares
+    return out
+
+
+def _best_scales(newton: Newton, point: Quadratic) -> Values:
+    """The next σ, τ and ν. An inverse gamma's variance and ν take their modes given the effects."""
+    h, out = newton.h, marginal_scales(newton, point)
+    for name, (count, squares) in _squares(newton.target, point).items():
+        prior = h.spread_prior(name)
+        variance = (2 * prior.rate + squares) / (2 * prior.shape + count + 2)
+        out[name] = out[name].where(prior.half_normal, variance.sqrt())
+    if h.student:
+        nu = torch.logspace(-1, 3, 161, dtype=torch.float64, device=h.device)
+        scale = h.log_scale(out["sigma"].log()).exp()
+        density = torch.distributions.StudentT(nu[:, None, None], torch.zeros_like(scale), scale)
+        total = density.log_prob(point.deviation).sum(1) @ h.membership.T
+        out["nu"] = nu[(total - nu[:, None] / h.prior.nu_mean).argmax(0)]
+    return out

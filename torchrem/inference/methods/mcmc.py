@@ -1,0 +1,202 @@
+"""The default sampler: two Hamiltonian moves in whitened coordinates, all chains in one batch.
+
+The first moves every sequence's z given θ, and each sequence of each chain is accepted alone, so
+the step does not shrink as sequences are added. The second moves θ at fixed z, which carries every
+β_k along to where the new population would put it. The processes of a distributed run exchange
+only that move's density and gradient.
+"""
+
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.compiled import Anchor, fastest_density
+from torchrem.inference.density import Effects
+from torchrem.inference.geometry.whitening import Frame, Whitening, laplace
+from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
+from torchrem.inference.moves.rotation import (
+    DIVERGENCE,
+    QUARTER_TURN,
+    Point,
+    jitter,
+    metropolis,
+    trajectory,
+)
+from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.runtime.loop import Draw, Randomness, sample, select
+from torchrem.priors.analytic import student_weight
+
+# A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
+# that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
+TURN = 1.25 * QUARTER_TURN
+SEQUENCE_ACCEPTANCE = 0.9
+# The second is for warped coordinates, which follow a funnel only roughly and need shorter steps.
+POPULATION_ACCEPTANCE, WARPED_ACCEPTANCE = 0.8, 0.9
+# One step costs half as much as two, and gives σ a third of the effective draws.
+FEWEST_STEPS, MOST_STEPS = 2, 12
+
+
+class Tuning(NamedTuple):
+    """The largest steps that are accepted often enough, and how many make a trajectory.
+
+    `steps` holds the two moves' counts, and stays on the host.
+    """
+
+    sequence_step: Tensor
+    population_step: Tensor
+    steps: Tensor
+
+
+class State(NamedTuple):
+    """All chains. `x` (c, size) is θ, whitened."""
+
+    x: Tensor
+    frame: Frame | Anchor
+    effects: Effects
+    whitening: Whitening
+    tuning: Tuning
+    moments: Moments
+
+
+class Mcmc:
+    """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
+
+    def __init__(self, target: Target, run: Run) -> None:
+        self.target, self.run, self.density = target, run, fastest_density(target)
+        self.coordinates, self.hierarchy = target.coordinates, target.hierarchy
+        self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
+
+    def init(self, random: Randomness) -> State:
+        whitening = laplace(self.target)
+        x, at, effects = self.density.start(whitening, self.run.chains, random)
+        step = x.new_full(effects.z.shape[1:2], QUARTER_TURN / 2)
+        tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
+        return State(x, at, effects, whitening, tuning, Moments.none(self.target))
+
+    @torch.inference_mode()  # makes each of the many small operations cheaper
+    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+        errors, moved = {}, None
+        if len(self.hierarchy.varying):
+            state, errors["sequence"] = self._move_sequences(state, random)
+        if self.hierarchy.student:
+            state = self._leap(state, random)
+        if self.coordinates.size:
+            state, errors["population"], moved = self._move_population(state, random)
+        acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
+        health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
+        worst = torch.cat([error.view(self.run.chains, -1) for error in errors.values()], 1).amax(1)
+        effects = state.effects
+        draw = Draw(
+            state.frame.theta,
+            effects.beta,
+            effects.log_likelihood.sum(-1),
+            worst > DIVERGENCE,
+            health,
+        )
+        if iteration < self.run.warmup:
+            state = self._adapt(state, iteration, acceptance, moved)
+        return state, draw
+
+    def _move_sequences(self, state: State, random: Randomness) -> tuple[State, Tensor]:
+        def evaluate(z: Tensor) -> tuple[Point, Effects]:
+            effects = self.density.effects(state.whitening, state.frame, z)
+            return effects.point, effects
+
+        steps, start = int(state.tuning.steps[0]), state.effects.point
+        scatter, uniform = random.uniform((2, *start.log_density.shape))
+        angle = state.tuning.sequence_step.clamp(max=TURN / steps) * jitter(scatter)
+        momentum = random.normal(start.position.shape)
+        _, effects, error = trajectory(evaluate, start, momentum, angle, steps)
+        return state._replace(
+            effects=select(metropolis(error, uniform), effects, state.effects)
+        ), error
+
+    def _leap(self, state: State, random: Randomness) -> State:
+        """Propose one effect of each sequence from its Student-t, and accept by the likelihood.
+
+        Where the data bound an effect on one side only, the posterior keeps the prior's tail on
+        the other, which is too long for Hamiltonian steps to cross.
+        """
+        at, old = state.frame, state.effects
+        which, turn, radius, uniform = random.uniform((4, *old.log_likelihood.shape, 1))
+        location, log_scale, nu = at.population
+        draw = (2 * torch.pi * turn).cos() * (
+            nu * (-2 * radius.log() / nu).expm1()
+        ).sqrt()  # Bailey
+        location, varying = map(self.hierarchy.take_varying, (location, old.beta))
+        columns = torch.arange(varying.shape[-1], device=varying.device)
+        chosen = columns == (which * len(columns)).long()
+        # Much further out, whitening would round away the sequence's other effects.
+        near = torch.maximum(draw.abs(), (varying - location).abs() / log_scale.exp()) < 1e6
+        proposal = torch.where(chosen & near, location + draw * log_scale.exp(), varying)
+        new = self.density.effects_of(state.whitening, at, proposal)
+        keep = metropolis(old.log_likelihood - new.log_likelihood, uniform[..., 0])
+        return state._replace(effects=select(keep, new, old))
+
+    def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
+        density, whitening = self.density, state.whitening
+
+        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame | Anchor, Effects]]:
+            at = density.frame(whitening, x)
+            effects = density.effects(whitening, at, state.effects.z)
+            return density.population_point(whitening, x, at, effects), (at, effects)
+
+        steps = int(state.tuning.steps[1])
+        start = density.population_point(whitening, state.x, state.frame, state.effects)
+        scatter, uniform = random.uniform((2, self.run.chains), shared=True)
+        angle = state.tuning.population_step.clamp(max=TURN / steps) * jitter(scatter)
+        momentum = random.normal(state.x.shape, shared=True)
+        end, (at, effects), error = trajectory(evaluate, start, momentum, angle, steps)
+        keep = partial(select, metropolis(error, uniform))
+        state = state._replace(
+            x=keep(end.position, state.x),
+            frame=keep(at, state.frame),
+            effects=keep(effects, state.effects),
+        )
+        change = Point(*(b - a for a, b in zip(start, end, strict=True)))
+        return state, error, select(error < 10, change, Point(*map(torch.zeros_like, change)))
+
+    def _adapt(
+        self, state: State, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
+    ) -> State:
+        sequence, population, steps = state.tuning
+        if "sequence" in acceptance:
+            sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
+            sequence = sequence.clamp(1e-4, 1.1 * TURN / int(steps[0]))
+        if "population" in acceptance:
+            aim = WARPED_ACCEPTANCE if state.whitening.warp.bends else POPULATION_ACCEPTANCE
+            population = tuned_step(population, acceptance["population"], aim, iteration)
+            population = population.clamp(1e-4, 1.1 * TURN / int(steps[1]))
+        if iteration % 10 == 9:
+            wanted = torch.stack([1.0 / sequence.min(), 1.3 / population]).ceil().cpu()
+            steps = wanted.clamp(FEWEST_STEPS, MOST_STEPS).long()
+        state = state._replace(tuning=Tuning(sequence, population, steps))
+        if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
+            return state
+
+        effects, at = state.effects, state.frame
+        weight = torch.ones_like(effects.z)
+        if self.hierarchy.student:
+            deviation = self.hierarchy.take_varying(effects.beta - at.population.location)
+            square = deviation**2 * (-2 * at.population.log_scale).exp()
+            weight = student_weight(at.population.degrees, square)
+        move, force = (state.x, state.x) if moved is None else (moved.position, -moved.gradient)
+        each = move.new_ones(len(move)), effects.beta, effects.gradient, weight, state.x
+        sums = [*(value.sum(0) for value in each), move.T @ move, force.T @ move]
+        moments = state.moments.plus(Moments(*sums))
+        if iteration not in self.refits:
+            return state._replace(moments=moments)
+        whitening = refit(self.target, state.whitening, moments)
+        offset = state.whitening.centre - whitening.centre + state.x @ state.whitening.root.T
+        x = torch.linalg.solve(whitening.root, offset.T).T
+        at = self.density.frame(whitening, x)
+        effects = self.density.effects_of(whitening, at, self.hierarchy.take_varying(effects.beta))
+        return State(x, at, effects, whitening, state.tuning, Moments.none(self.target))
+
+
+def mcmc(target: Target, run: Run) -> Estimate:
+    """Exact draws from the posterior."""
+    sampler = Mcmc(target, run)
+    return sample(sampler, target, run).noting(compiled=sampler.density.compiled)

@@ -1,0 +1,98 @@
+"""Maximum likelihood by Newton's method, for each sequence or for all together."""
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError
+from torchrem.inference.geometry.identify import flat_terms, null_space
+from torchrem.inference.geometry.newton import line_search, report, starting_point
+from torchrem.inference.run import Estimate, Run, Target
+
+ITERATIONS = 200
+
+
+def mle(target: Target, run: Run) -> Estimate:
+    """An effect with no finite estimate gets NaN for its standard error, and a warning."""
+    design, layout = target.design, target.hierarchy.layout
+    together = not layout.varying
+
+    def pool(value: Tensor) -> Tensor:
+        return value.sum(0, keepdim=True) if together else value
+
+    def objective(beta: Tensor) -> Tensor:
+        return pool(design.value(beta.expand(design.shape)[None])[0])
+
+    def derivatives(beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        beta = beta.expand(design.shape)
+        value, gradient = design.value_and_gradient(beta[None])
+        return pool(value[0]), pool(gradient[0]), pool(design.information(beta))
+
+    beta = starting_point(target).expand(1 if together else design.shape[0], -1)
+    value, gradient, information = derivatives(beta)
+    size = design.magnitude**2 * design.events.to(design.device).clamp(min=1)[:, None]
+    overall, _ = null_space(information.sum(0, keepdim=True), size.sum(0, keepdim=True))
+    if problem := flat_terms(overall[0], layout.terms):
+        raise ModelError(
+            f"{problem} They have no estimates. Remove a term, or use a method with a prior."
+        )
+    flat, unit = null_space(information, pool(size))
+    identity = torch.eye(design.shape[1], dtype=beta.dtype, device=beta.device)
+    units = unit[:, :, None] * unit[:, None]
+
+    def covariance(information: Tensor) -> Tensor:
+        # Flat directions stay where they start; the ridge carries those that run to infinity.
+        return torch.linalg.inv_ex(information / units + flat + 1e-14 * identity)[0] / units
+
+    first = covariance(information).diagonal(dim1=1, dim2=2)
+    for iteration in range(ITERATIONS):
+        step = (covariance(information) @ gradient[..., None])[..., 0]
+        decrement = (step * gradient).sum(-1)
+        moving = decrement > 1e-11
+        report(run, iteration, value, beta.expand(design.shape), {}, decrement)
+        if not bool(moving.any()):
+            break
+        step = step * moving[:, None]
+        reach = (step.abs() * design.magnitude.amax(0)).amax(-1)
+        share = line_search(lambda t, b=beta, s=step: objective(b + t[:, None] * s), value, reach)  # type: ignore[misc]
+        if not bool((share * moving).any()):
+            break
+        beta = beta + share[:, None] * step
+        value, gradient, information = derivatives(beta)
+
+    # On the way to infinity the information about an effect dies away.
+    variance = covariance(information).diagonal(dim1=1, dim2=2)
+    unseen = flat.diagonal(dim1=1, dim2=2) > 1e-9
+    infinite = ~((variance > 0) & (variance < 1e5 * first)) & ~unseen
+    warnings = [
+        *_named(
+            infinite,
+            layout.terms,
+            "No finite estimate for {}: such events never happen, or always do. "
+            "Remove the term, or use a method with a prior.",
+        ),
+        *_named(
+            unseen,
+            layout.terms,
+            "No estimate for {}: the term is constant or collinear there. Pool the sequences.",
+        ),
+    ]
+    if bool((decrement > 1e-6).any()):
+        warnings.append("Newton's method did not converge. Rescale or remove terms.")
+    sd = variance.sqrt().masked_fill(infinite | unseen, torch.nan)
+    return Estimate.point(
+        {"beta": beta.expand(design.shape)},
+        {"beta": sd.expand(design.shape)},
+        value.sum(),
+        info={
+            "iterations": iteration,
+            "parameters": beta.numel() - round(float(flat.diagonal(dim1=1, dim2=2).sum())),
+        },
+        warnings=tuple(warnings),
+    )
+
+
+def _named(flagged: Tensor, terms: list[str], sentence: str) -> list[str]:
+    counts = zip(terms, flagged.sum(0).tolist(), strict=True)
+    where = " (in {} of " + f"{len(flagged)} sequences)" if len(flagged) > 1 else ""
+    names = [term + where.format(count) for term, count in counts if count]
+    return [sentence.format(", ".join(names))] if names else []

@@ -1,0 +1,1 @@
+"""The steps that samplers are made of, and their tuning."""

@@ -1,0 +1,1 @@
+"""The run loop, its progress, and the processes that share it."""

@@ -1,0 +1,228 @@
+"""The run loop that all samplers share: storage, progress, checkpoints and Ctrl-C."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pyro
+import torch
+from torch import Tensor
+
+from torchrem.errors import FitFileError
+from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
+from torchrem.inference.runtime.rank_synchronisation import Meeting
+
+State = TypeVar("State")
+
+
+class Draw(NamedTuple):
+    """One iteration of every chain.
+
+    Attributes:
+        theta, beta: (chains, size) and (chains, sequences, terms).
+        log_likelihood, diverging: (chains,) for this process's sequences.
+        health: scalars, whose means over the draws go into the estimate's `info`.
+    """
+
+    theta: Tensor
+    beta: Tensor
+    log_likelihood: Tensor
+    diverging: Tensor
+    health: dict[str, Tensor]
+
+
+class Randomness:
+    """Streams that depend on the seed and the iteration alone, so that a run can resume anywhere.
+
+    `shared` is the same in every process, and `own` differs between them.
+    """
+
+    def __init__(self, seed: int, rank: int, device: torch.device) -> None:
+        self.device = device
+        self.shared, self.own = torch.Generator(device), torch.Generator(device)
+        keys = ([seed, 0], [seed, 1, rank], [seed, 2])
+        self._seeds = [int(np.random.SeedSequence(key).generate_state(1)[0]) for key in keys]
+
+    def at(self, iteration: int) -> "Randomness":
+        """Move to an iteration's streams."""
+        shared, own, self._global = ((s + 2654435761 * iteration) % 2**32 for s in self._seeds)
+        self.shared.manual_seed(shared)
+        self.own.manual_seed(own)
+        return self
+
+    def normal(self, shape: tuple[int, ...], shared: bool = False) -> Tensor:
+        """Standard normal float64 draws."""
+        generator = self.shared if shared else self.own
+        return torch.randn(shape, generator=generator, dtype=torch.float64, device=self.device)
+
+    def uniform(self, shape: tuple[int, ...], shared: bool = False) -> Tensor:
+        """Uniform float64 draws."""
+        generator = self.shared if shared else self.own
+        return torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
+
+    @contextmanager
+    def for_pyro(self) -> Iterator[None]:
+        """Seed torch's global stream, which Pyro draws from, and put the user's back afterwards."""
+        cuda = [self.device] if self.device.type == "cuda" else []
+        with torch.random.fork_rng(cuda), pyro.validation_enabled(False):
+            torch.default_generator.manual_seed(self._global)
+            for device in cuda:
+                torch.cuda.default_generators[device.index].manual_seed(self._global)
+            yield
+
+
+class Sampler(Protocol[State]):
+    """A state is a NamedTuple of tensors, or of such tuples. `step` never changes one in place."""
+
+    def init(self, random: Randomness) -> State:
+        """The state before the first iteration."""
+
+    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+        """One iteration. Those before the run's `warmup` may adapt."""
+
+
+@dataclass
+class _Kept:
+    """The draws, (draws, chains, ...) by name."""
+
+    draws: int
+    tensors: dict[str, Tensor]
+
+    def put(self, index: int, draw: Draw) -> None:
+        values = {**draw._asdict(), **{f"health.{k}": v for k, v in draw.health.items()}}
+        del values["health"]
+        for name, value in values.items():
+            self.space(name, value)[index] = value
+
+    def space(self, name: str, like: Tensor) -> Tensor:
+        if name not in self.tensors:
+            self.tensors[name] = like.new_empty(self.draws, *like.shape)
+        return self.tensors[name]
+
+
+def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm-up") -> Estimate:
+    """Warm up, then keep `run.draws` draws. Ctrl-C ends the run with the draws so far.
+
+    With several processes, the estimate's `beta` is of this one's sequences.
+    """
+    device = target.design.device
+    random, meeting = Randomness(run.seed, target.shard.rank, device), Meeting(target.shard, run)
+    total, kept = run.warmup + run.draws, _Kept(run.draws, {})
+    now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
+    if run.checkpoint and (saved := run.checkpoint.load()) is not None:
+        with target.shard.together():
+            _require_like(now[1], saved)
+        now = (int(saved["done"]), _restored(now[1], saved, "state"))
+        for name, value in saved.items():
+            if name.startswith("kept."):
+                kept.space(name.removeprefix("kept."), value[0].to(device))[: len(value)] = value
+        del saved
+
+    def save() -> None:
+        if run.checkpoint:
+            count = now[0] - run.warmup
+            so_far = {f"kept.{name}": v[:count] for name, v in kept.tensors.items() if count > 0}
+            done = torch.tensor(now[0], device="cpu")
+            run.checkpoint.save({"done": done, **dict(_flattened(now[1], "state")), **so_far})
+
+    stop = False
+    try:
+        with meeting.deferring_interrupts():
+            for iteration in range(now[0], total):
+                state, draw = sampler.step(now[1], iteration, random.at(iteration))
+                if iteration >= run.warmup:
+                    kept.put(iteration - run.warmup, draw)
+                now = (iteration + 1, state)
+                phase = warming if iteration < run.warmup else "sampling"
+                look = partial(_look, target, draw, kept, iteration + 1 - run.warmup)
+                due, stop = meeting.hold(Progress(phase, now[0], total, look), draw.theta)
+                if stop:
+                    break
+                if due:
+                    save()
+    except KeyboardInterrupt:
+        if target.shard.size > 1:  # the processes may stand at different iterations
+            raise
+        stop = True
+    if stop:
+        save()
+        if now[0] <= run.warmup:
+            raise KeyboardInterrupt
+    return _estimate(target, kept, now[0] - run.warmup)
+
+
+def _estimate(target: Target, kept: _Kept, count: int) -> Estimate:
+    values = {name: value[:count] for name, value in kept.tensors.items()}
+    health = {name.split(".")[1]: values.pop(name) for name in list(values) if "." in name}
+    info: dict[str, Any] = {**_means(target, health)}
+    values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
+    values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
+    values |= target.coordinates.values(values.pop("theta"))
+    values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
+    stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
+    info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < kept.draws}
+    warnings = []
+    if count < kept.draws:
+        warnings.append(f"The run was interrupted after {count} of {kept.draws} draws.")
+    return Estimate(values, stats, None, info, tuple(warnings))
+
+
+def _look(target: Target, draw: Draw, kept: _Kept, count: int) -> Snapshot:
+    theta = (
+        kept.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
+        if count > 0
+        else draw.theta
+    )
+    return Snapshot(
+        deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),
+        beta=target.shard.gather(draw.beta.mean(0).cpu(), 0),
+        population={name: value.cpu() for name, value in target.coordinates.values(theta).items()},
+        health=_means(target, draw.health),
+    )
+
+
+def _means(target: Target, health: dict[str, Tensor]) -> dict[str, float]:
+    """Over all processes too, each counting for its share of the sequences."""
+    shard = target.shard
+    return {k: float(shard.sum(v.double().mean() * shard.share)) for k, v in health.items()}
+
+
+def _flattened(state: Any, name: str) -> Iterator[tuple[str, Tensor]]:
+    """Each tensor's memory and how it is laid out, on which the rounding of a product depends."""
+    if isinstance(state, Tensor):
+        offset, strides = int(state.storage_offset()), state.stride()
+        extent = 1 + sum((n - 1) * stride for n, stride in zip(state.shape, strides, strict=True))
+        yield name, state.as_strided((offset + extent if state.numel() else 0,), (1,), 0)
+        yield f"{name}/layout", torch.tensor([offset, *state.shape, *strides], device="cpu")
+        return
+    for key, value in state._asdict().items():
+        yield from _flattened(value, f"{name}.{key}")
+
+
+def _require_like(state: Any, saved: dict[str, Tensor]) -> None:
+    names = {name for name in saved if name.startswith("state.")}
+    if names != {name for name, _ in _flattened(state, "state")}:
+        raise FitFileError(
+            "The checkpoint is from another build of torchrem: perhaps only one of the two has the "
+            "compiled kernel. Resume with that build, or remove it to start again."
+        )
+
+
+def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
+    """Each tensor goes where `init` put its like, so what belongs on the host stays there."""
+    if isinstance(like, Tensor):
+        offset, *sizes = saved[f"{name}/layout"].tolist()
+        half = len(sizes) // 2
+        return saved[name].to(like.device).as_strided(sizes[:half], sizes[half:], offset)
+    return type(like)(*(_restored(v, saved, f"{name}.{k}") for k, v in like._asdict().items()))
+
+
+def select(keep: Tensor, new: State, old: State) -> State:
+    """`new` where `keep` holds and `old` elsewhere, for states whose first axes are `keep`'s."""
+    if isinstance(new, Tensor):
+        mask = keep.reshape(*keep.shape, *[1] * (new.ndim - keep.ndim))
+        return torch.where(mask, new, old)  # type: ignore[call-overload]
+    return type(new)(*(select(keep, a, b) for a, b in zip(new, old, strict=True)))  # type: ignore[call-overload]

@@ -1,0 +1,95 @@
+"""Between iterations, the processes of a run meet to report, to checkpoint or to stop."""
+
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+from torch import Tensor
+
+from torchrem.errors import TorchremError
+from torchrem.inference.run import Progress, Run, Snapshot
+from torchrem.inference.runtime.shard import Shard
+
+INTERVAL = 10  # iterations between the meetings of several processes
+
+
+class Meeting:
+    """Makes every process take the same decision at the same iteration."""
+
+    def __init__(self, shard: Shard, run: Run) -> None:
+        self.shard, self.run = shard, run
+        self.stopping = False
+
+    @contextmanager
+    def deferring_interrupts(self) -> Iterator[None]:
+        """With several processes, Ctrl-C waits for the next meeting. A second one does not wait."""
+        main = threading.current_thread() is threading.main_thread()
+        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+        if self.shard.size == 1 or not main or not usual:
+            yield
+            return
+
+        def defer(*_: object) -> None:
+            self.stopping = True
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+        signal.signal(signal.SIGINT, defer)
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+    def hold(self, progress: Progress, theta: Tensor) -> tuple[bool, bool]:
+        """Run the callbacks if it is time. Returns whether to checkpoint, and whether to stop."""
+        checkpoint = self.run.checkpoint
+        if self.shard.size == 1:
+            self.run.report(progress)
+            return checkpoint is not None and checkpoint.due(), False
+        if progress.done % INTERVAL and progress.done < progress.total:
+            return False, False
+        failure = self._attend(progress.look) if self.shard.rank else self._report(progress)
+        with self.shard.together():
+            if failure is not None:
+                raise failure
+        due, size = checkpoint is not None and checkpoint.due(), float(theta.abs().sum())
+        due_any, stop, most, least = self.shard.largest(due, self.stopping, size, -size)
+        # Every process moves its own copy of θ, and only equal arithmetic keeps them equal.
+        if most + least > 1e-6 * (1 + most):
+            raise TorchremError(
+                "The processes no longer agree on the population's parameters. Run them all on "
+                "the same kind of hardware, with the same torch and number of threads."
+            )
+        return bool(due_any), bool(stop)
+
+    def _report(self, progress: Progress) -> Exception | None:
+        """On rank 0. A callback that looks calls on the others for their part of the snapshot."""
+        snapshot: Snapshot | None = None
+        meeting = True
+
+        def look() -> Snapshot:
+            nonlocal snapshot
+            if snapshot is None:
+                if not meeting:
+                    raise TorchremError("With several processes, look() only within the callback.")
+                self.shard.largest(True)
+                snapshot = progress.look()
+            return snapshot
+
+        failure = None
+        try:
+            self.run.report(replace(progress, look=look))
+        except KeyboardInterrupt:
+            self.stopping = True
+        except Exception as error:
+            failure = error
+        meeting = False
+        self.shard.largest(False)
+        return failure
+
+    def _attend(self, look: Callable[[], Snapshot]) -> Exception | None:
+        """On the other ranks, until rank 0's callbacks are done."""
+        while self.shard.largest(False)[0]:
+            look()
+        return None

@@ -1,0 +1,149 @@
+"""Figures of how well a model accounts for the events: recall, residuals and simulated checks."""
+
+import math
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator, PercentFormatter
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.evaluation.posterior.matching import fitted_events
+from torchrem.evaluation.prediction.residuals import shift_names
+from torchrem.fit import After, Fit
+from torchrem.reporting.figures import canvas
+from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
+from torchrem.reporting.population import require_fit
+
+RANKED = {"choice": "receivers", "rate": "senders"}
+RANKINGS = {
+    "partial": ("this fit", BLUE, "-"),
+    "population": ("the population's effects", ORANGE, "--"),
+    "frequency": ("counts so far", GREY, ":"),
+}
+CHECKS = {
+    "shift": "Events by participation shift",
+    "degree": "Degrees, averaged over sequences",
+    "wait": "Waits between events",
+}
+QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+
+
+@canvas.drawing()
+def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
+    """Recall at every cutoff, beside the population's effects and the frequency baseline.
+
+    The title says whether the events were held out. Arguments as in `Fit.recall`.
+    """
+    require_fit(fit)
+    data = fit._accept(data)
+    rankings = fit._rankings(data, after)
+    skipped = data.per_sequence(after, "after")
+    scored = [np.arange(s.history, len(s)) >= skipped.get(s.label, 0) for s in data]
+    seen = fitted_events(fit.data, data)[np.concatenate(scored)]
+    if seen.all():
+        kind, note = "in sample", "They were all fitted, so expect less on new events."
+    elif seen.any():
+        kind, note = "partly in sample", f"{seen.sum():,} of them were fitted."
+    else:
+        kind, note = "held out", "None of them was fitted."
+    figure = canvas.sheet(f"Recall, {kind}", f"{len(seen):,} events. {note}", 4.0)
+    axes = canvas.place(figure, 0.8, 0.3, TOP, 0.55)
+    worst = max(2, *(int((s.higher + s.tied).max()) for s in rankings.values()))
+    steps = [1, 2, 5] if worst < 10**4 else [1]
+    ticks = [s * 10**p for p in range(len(str(worst))) for s in steps if s * 10**p <= worst]
+    cutoffs = np.union1d(np.geomspace(1, worst, 60).round(), ticks).astype(int)
+    for using, scores in rankings.items():
+        label, colour, dashes = RANKINGS[using]
+        if using == "population" and fit.pooling == "none":
+            label = "the mean of the separate fits"
+        shares = [float(scores.hits(z).mean()) for z in cutoffs.tolist()]
+        axes.plot(cutoffs, shares, dashes, color=colour, label=label, lw=1.8)
+    axes.set_xscale("log")
+    axes.set_xticks(ticks, [f"{tick:,}" for tick in ticks])
+    axes.minorticks_off()
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
+    axes.set_xlabel(f"number of {RANKED.get(fit.likelihood, 'pairs')} with the highest rates")
+    axes.grid(lw=0.6)
+    axes.legend(title="ranked by", loc="lower right", alignment="left")
+    return canvas.plain(figure)
+
+
+@canvas.drawing()
+def residuals(fit: Fit, data: EventData | None = None) -> Figure:
+    """Deviance residuals by participation shift, and along the sequences."""
+    require_fit(fit)
+    table = fit.residuals(data)
+    if not len(table):
+        raise ModelError("There are no events to score.")
+    note = "Lower is better. Medians, with the middle 50% and 90% of the events."
+    figure = canvas.sheet("Deviance residuals", note, 4.0)
+    left = canvas.place(figure, 1.35, WIDTH / 2 + 0.15, TOP, 0.55)
+    right = canvas.place(figure, WIDTH / 2 + 0.6, 0.2, TOP, 0.55)
+
+    counts = table["shift"].value_counts()
+    shifts = [name for name in shift_names(fit.data) if name in counts]
+    spread, row = _quantiles(table, table["shift"]).loc[shifts].to_numpy().T, range(len(shifts))
+    left.hlines(row, spread[0], spread[4], color=BLUE, lw=1)
+    left.hlines(row, spread[1], spread[3], color=BLUE, lw=9, alpha=0.35)
+    left.plot(spread[2], row, "o", color=BLUE, ms=5)
+    left.set_yticks(row, [f"{name} ({counts[name]:,})" for name in shifts])
+    left.set(ylim=(len(shifts) - 0.4, -0.6), xlabel="deviance, by shift (number of events)")
+    left.grid(axis="x", lw=0.6)
+
+    order = table["event"].rank(method="min") - 1
+    bins = order * int(np.clip(len(table) // 20, 1, 25)) // len(table)
+    spread, x = _quantiles(table, bins).to_numpy().T, table["event"].groupby(bins).median()
+    if len(x) == 1:
+        spread, x = spread.repeat(2, 1), table["event"].agg(["min", "max"])
+    right.fill_between(x, spread[0], spread[4], color=BLUE, alpha=0.12, lw=0)
+    right.fill_between(x, spread[1], spread[3], color=BLUE, alpha=0.25, lw=0)
+    right.plot(x, spread[2], ".-", color=BLUE)
+    right.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+    right.set(xlabel="the event's number in its sequence", ylabel="deviance")
+    right.grid(axis="y", lw=0.6)
+    return canvas.plain(figure)
+
+
+def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
+    return table["deviance"].groupby(by).quantile(np.array(QUANTILES)).unstack()
+
+
+@canvas.drawing()
+def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
+    """Observed shift counts, degrees and waits against those of `Fit.predictive_checks`."""
+    require_fit(fit)
+    table = fit.predictive_checks(replicates, seed)
+    checks = list(table.groupby("check", sort=False))
+    note = f"Orange: observed. Blue: the mean and 95% range of {replicates} simulated replicates."
+    height = TOP + 0.24 * len(table) + 0.7 * len(checks)
+    figure, top = canvas.sheet("Posterior predictive checks", note, height), TOP
+    for check, rows in checks:
+        top, tall = top + 0.3, 0.24 * len(rows)
+        axes = canvas.place(figure, 1.5, 0.3, top, height - top - tall)
+        top += tall + 0.4
+        unit = f", in {fit.data.time_unit}" if check == "wait" and fit.data.time_unit else ""
+        axes.set_title(CHECKS[str(check)] + canvas.short(unit, 3))
+        _check(axes, rows, logarithmic=check == "wait")
+    return canvas.plain(figure)
+
+
+def _check(axes: Axes, rows: pd.DataFrame, logarithmic: bool) -> None:
+    values = rows[["observed", "simulated", "lower", "upper"]].to_numpy()
+    if logarithmic and (values > 0).all():
+        values = np.log10(values)
+        low, high = canvas.limits(values)
+        powers = range(math.floor(low), math.ceil(high) + 1)
+        ticks = [s * 10.0**p for p in powers for s in ([1, 2, 5] if high - low < 4 else [1])]
+        axes.set_xticks(np.log10(ticks), [f"{tick:g}" for tick in ticks])
+        axes.set_xlim(low, high)
+    row = np.arange(len(rows))
+    axes.hlines(row, values[:, 2], values[:, 3], color=BLUE, lw=7, alpha=0.3)
+    axes.plot(values[:, 1], row, "|", color=BLUE, ms=9, mew=1.8)
+    axes.plot(values[:, 0], row, "o", color=ORANGE, ms=4.5)
+    axes.set_yticks(row, rows["statistic"])
+    axes.set_ylim(len(rows) - 0.4, -0.6)
+    axes.grid(axis="x", lw=0.6)

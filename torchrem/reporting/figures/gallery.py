@@ -1,0 +1,77 @@
+"""The figures that every run keeps, and the reason for each that it cannot."""
+
+from collections.abc import Callable
+
+from matplotlib.figure import Figure
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, TorchremError
+from torchrem.fit import After, Fit
+from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
+from torchrem.reporting.population import require_fit
+
+NAMES = ("effects", "sequences", "shrinkage", "recall", "residuals", "surprise", "traces")
+MOST_CELLS = 3e8
+
+
+def all_figures(fit: Fit, data: EventData | None = None, after: After = 0) -> dict[str, Figure]:
+    """By name, the figures that can be made of this fit.
+
+    Args:
+        data, after: the whole sequences and how many events of each were fitted, for the recall
+            of the rest. The other figures are of the fitted data.
+    """
+    drawn = figures_or_reasons(fit, data, after)
+    return {name: figure for name, figure in drawn.items() if isinstance(figure, Figure)}
+
+
+def figures_or_reasons(
+    fit: Fit, data: EventData | None, after: After, made: dict[str, Figure] | None = None
+) -> dict[str, Figure | str]:
+    """Each of NAMES, then any learned statistics' figures. Those in `made` are not drawn again."""
+    require_fit(fit)
+    whole = fit._accept(data)
+    whole.per_sequence(after, "after")  # the caller's mistake, not a reason to leave recall out
+    makers: dict[str, Callable[[], Figure]] = {
+        "effects": lambda: estimates.effects(fit),
+        "sequences": lambda: estimates.sequences(fit),
+        "shrinkage": lambda: estimates.shrinkage(fit),
+        "recall": lambda: adequacy.recall(_affordable(fit, whole), data, after),
+        "residuals": lambda: adequacy.residuals(_affordable(fit, fit.data)),
+        "surprise": lambda: network.surprise(_affordable(fit, fit.data)),
+        "traces": lambda: traces.traces(fit),
+    }
+    made, drawn = made or {}, dict[str, Figure | str]()
+    for name in NAMES:
+        try:
+            drawn[name] = made[name] if name in made else makers[name]()
+        except TorchremError as error:
+            drawn[name] = str(error)
+    others = {name: figure for name, figure in made.items() if name not in NAMES}
+    return drawn | (others or _learned(fit))
+
+
+def _learned(fit: Fit) -> dict[str, Figure | str]:
+    if not any(list(one.parameters()) for one in fit._bound.networks):
+        return {}
+    from torchrem.reporting.figures.learned import learned_figures
+
+    try:
+        found = learned_figures(fit)
+    except TorchremError as error:
+        return {"learned": str(error)}
+    named = {name if name not in NAMES else f"learned {name}": x for name, x in found.items()}
+    return {name: canvas.plain(figure) for name, figure in named.items()} or {
+        "learned": "The learned statistics have no figure."
+    }
+
+
+def _affordable(fit: Fit, data: EventData) -> Fit:
+    """The fit, unless ranking whole risk sets would take far longer than fitting did."""
+    shortcut = fit._controls or fit.likelihood == "actor"
+    if shortcut and (cells := fit._scorer(data).cost()) > MOST_CELLS:
+        raise ModelError(
+            f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "
+            "many for a report. The functions of torchrem.plots do it on request."
+        )
+    return fit

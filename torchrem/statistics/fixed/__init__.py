@@ -1,0 +1,1 @@
+"""The built-in statistics that have no weights."""

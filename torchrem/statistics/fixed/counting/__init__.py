@@ -1,0 +1,1 @@
+"""What the terms that count past events are built from."""

@@ -1,0 +1,77 @@
+"""What the terms that count past events have in common."""
+
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, choose, suggest
+from torchrem.statistics.base import Change, Statistic
+from torchrem.statistics.fixed.counting.standard import standardised
+from torchrem.statistics.fixed.counting.tally import Tally
+from torchrem.statistics.history import History
+
+
+class Remembering(Statistic):
+    """A function of tallies of past events, on one of the `scales`.
+
+    Attributes:
+        touched: the pairs whose unscaled value an event A→B changes, written as `changes` is.
+    """
+
+    scales: tuple[str, ...] = ("none", "standard")
+    touched: str
+
+    def __init__(self, tally: Tally, scale: object) -> None:
+        super().__init__()
+        self.tally, self.scale = tally, choose("scale", scale, self.scales)
+
+    @property
+    def reads_next_time(self) -> bool:
+        """Whether the value depends on when the next event happens."""
+        aged = self.tally.window is not None or self.tally.half_life is not None
+        return aged and self.tally.clock == "event"
+
+    def setup(self, data: EventData) -> None:
+        kind = self.tally.type
+        if kind is None or kind in data.types:
+            return
+        if kind != "same":
+            advice = suggest(kind, data.types) if data.types else "Give the events a type column."
+            raise ModelError(f"{self.label}: the events have no type {kind!r}. {advice}")
+        if not data.typed:
+            raise ModelError(f"{self.label} needs events that were read with typed=true.")
+        self.roles = ("sender", "receiver")  # a type is chosen along with the receiver
+
+    def value(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
+    ) -> Tensor:
+        """The unscaled value, with decayed events aged to `now` if that is given."""
+        raise NotImplementedError
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        if self.scale == "standard":
+            return standardised(self, self._up_to_a_factor, history, step, sender, receiver)
+        return self.value(history, step, sender, receiver, None)
+
+    def _up_to_a_factor(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+    ) -> Tensor:
+        """A z-score ignores a common factor, so a long silence need not decay everything to 0."""
+        now = None
+        if self.tally.half_life is not None:
+            sequence = history.steps.sequence[step]
+            now = self.tally.latest(history.asking(0), step, "sequence", sequence)
+            if self.tally.type == "same":
+                for kind in range(1, len(history.data.types)):
+                    latest = self.tally.latest(history.asking(kind), step, "sequence", sequence)
+                    now = now.maximum(latest)
+        return self.value(history, step, sender, receiver, now)
+
+    def _hint(self) -> frozenset[Change] | None:
+        if self.scale != "none" or self.tally.half_life is not None:
+            return None
+        return self.tally.changes(self.touched)
+
+    def _windows(self) -> frozenset[float]:
+        if self.tally.window is None or self.tally.clock == "event":
+            return frozenset()
+        return frozenset({self.tally.window})

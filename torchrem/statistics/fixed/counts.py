@@ -1,0 +1,154 @@
+"""Counts of a pair's or an actor's past events: inertia, reciprocity and degrees."""
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import choose
+from torchrem.statistics.base import Change
+from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.tally import Tally
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+
+
+class Count(Remembering):
+    """A count that can also be taken as a share of a larger one.
+
+    Attributes:
+        multiple: how often each event of the whole can be counted.
+    """
+
+    scales = ("none", "share", "standard")
+    multiple = 1
+
+    def whole(self, history: History, step: Tensor, sender: Tensor) -> tuple[str, Tensor]:
+        """The events that `scale=share` divides by, as a grouping and a key."""
+        raise NotImplementedError
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        if self.scale != "share":
+            return super().features(history, step, sender, receiver)
+        whole, tally = self.whole(history, step, sender), self.tally
+        now = None if tally.half_life is None else tally.latest(history, step, *whole)
+        divisor = self.multiple * tally(history, step, *whole, now)
+        others = (history.roster.size - 1).clamp(min=1).double()
+        even = (1 / others)[history.steps.sequence[step]]
+        count = self.value(history, step, sender, receiver, now)
+        return torch.where(divisor != 0, count / divisor, even)
+
+
+class PairCount(Count):
+    """The events between i and j in one direction. Their share is of i's in that direction."""
+
+    outward: bool
+
+    def __init__(
+        self,
+        *,
+        scale: str = "none",
+        half_life: float | None = None,
+        window: float | None = None,
+        clock: str = "interval",
+        type: object = None,
+        weighted: bool = True,
+    ) -> None:
+        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
+        self.needs_direction = scale == "share" or not self.outward
+        self.touched = "AB" if self.outward else "BA"
+
+    def value(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
+    ) -> Tensor:
+        ends = (sender, receiver) if self.outward else (receiver, sender)
+        return self.tally(history, step, "pair", history.roster.pair(*ends), now)
+
+    def whole(self, history: History, step: Tensor, sender: Tensor) -> tuple[str, Tensor]:
+        return "sender" if self.outward else "receiver", sender
+
+    def _hint(self) -> frozenset[Change] | None:
+        if self.scale == "share":  # decay cancels out of a share
+            return self.tally.changes(self.touched[0] + "*")
+        return super()._hint()
+
+
+@register("inertia")
+class Inertia(PairCount):
+    """w_ij, the past events from i to j."""
+
+    outward = True
+
+
+@register("reciprocity")
+class Reciprocity(PairCount):
+    """w_ji, the past events from j to i."""
+
+    outward = False
+
+
+class ActorCount(Count):
+    """The events of the sender, of the receiver, or of both added (`dyad`).
+
+    Attributes:
+        by: the role in which an actor's events count: "sender", "receiver", or "actor" for both.
+    """
+
+    by: str
+
+    def __init__(
+        self,
+        actor: str,
+        *,
+        scale: str = "none",
+        half_life: float | None = None,
+        window: float | None = None,
+        clock: str = "interval",
+        type: object = None,
+        weighted: bool = True,
+    ) -> None:
+        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
+        choose("actor", actor, ["sender", "receiver", "dyad"])
+        self.roles = self.whose = ("sender", "receiver") if actor == "dyad" else (actor,)
+        self.needs_direction = (self.by, actor) != ("actor", "dyad")
+        letters = {"sender": "A", "receiver": "B", "actor": "AB"}[self.by]
+        self.touched = " ".join(
+            f"{letter}*" if role == "sender" else f"*{letter}"
+            for role in self.whose
+            for letter in letters
+        )
+
+    def value(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
+    ) -> Tensor:
+        total = torch.zeros(len(step), dtype=torch.float64)
+        for role in self.whose:
+            actor = sender if role == "sender" else receiver
+            count = self.tally(history, step, self.by, actor, now)
+            if self.by == "actor" and history.data.self_events:  # such an event is both in and out
+                count += self.tally(history, step, "pair", history.roster.pair(actor, actor), now)
+            total += count
+        return total
+
+    def whole(self, history: History, step: Tensor, sender: Tensor) -> tuple[str, Tensor]:
+        return "sequence", history.steps.sequence[step]
+
+
+@register("indegree")
+class InDegree(ActorCount):
+    """The events that an actor has received."""
+
+    by = "receiver"
+
+
+@register("outdegree")
+class OutDegree(ActorCount):
+    """The events that an actor has sent."""
+
+    by = "sender"
+
+
+@register("degree")
+class Degree(ActorCount):
+    """The events that an actor has sent and received."""
+
+    by = "actor"
+    multiple = 2

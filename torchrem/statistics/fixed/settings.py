@@ -1,0 +1,94 @@
+"""Terms that say what sort of event a rate is for, and in what setting."""
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.covariates import Coding
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+
+
+@register("intercept")
+class Intercept(Statistic):
+    """1."""
+
+    changes = ""
+    roles = ()
+    _label = _term = "intercept"
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return torch.ones(len(step), dtype=torch.bool)
+
+
+@register("broadcast")
+class Broadcast(Statistic):
+    """1 if j is the broadcast actor."""
+
+    changes = ""
+    roles = ("receiver",)
+
+    def setup(self, data: EventData) -> None:
+        require_broadcast(self.label, data)
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return history.is_broadcast(receiver)
+
+
+def require_broadcast(term: str, data: EventData) -> None:
+    """Refuse a term about broadcasts for data that have no broadcast actor."""
+    if not any(sequence.broadcast for sequence in data):
+        raise ModelError(
+            f"{term} needs a broadcast actor. Name the receiver that stands for everyone with "
+            "broadcast= when you read the events."
+        )
+
+
+class Levels(Statistic):
+    """Indicators of all levels but the reference, or of the one level named."""
+
+    changes = ""
+
+    def __init__(self, level: object = None, reference: object = None) -> None:
+        super().__init__()
+        self.level, self.reference = level, reference
+
+    def setup(self, data: EventData) -> None:
+        self.coding = Coding(self.label, self.known(data), self.level, self.reference)
+        self.levels = self.coding.levels
+
+    def known(self, data: EventData) -> tuple[str, ...]:
+        """The data's levels."""
+        raise NotImplementedError
+
+
+@register("context")
+class Context(Levels):
+    """The context in force."""
+
+    roles = ()
+
+    def known(self, data: EventData) -> tuple[str, ...]:
+        if not data.contexts:
+            raise ModelError(f"{self.label} needs a contexts table, or events with a context.")
+        return data.contexts
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return self.coding(history.context(step), self.known(history.data))
+
+
+@register("type")
+class Type(Levels):
+    """The type of the event whose rate this is."""
+
+    roles = ("receiver",)  # a type is chosen along with the receiver
+
+    def known(self, data: EventData) -> tuple[str, ...]:
+        if not data.typed:
+            raise ModelError(f"{self.label} needs events that were read with typed=true.")
+        return data.types
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        return self.coding(torch.full_like(step, history.kind), self.known(history.data))

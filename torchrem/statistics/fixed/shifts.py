@@ -1,0 +1,115 @@
+"""Gibson's participation shifts: how the next event takes up the last."""
+
+from functools import cache
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, choose, whole_number
+from torchrem.statistics.base import Change, Statistic
+from torchrem.statistics.fixed.settings import require_broadcast
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import SHORTHANDS, register
+from torchrem.tensors import places
+
+DYADIC = ("AB-BA", "AB-BY", "AB-XA", "AB-XB", "AB-XY", "AB-AY", "AB-AB")
+WITH_BROADCAST = ("AB-B0", "AB-X0", "AB-A0", "A0-X0", "A0-XA", "A0-XY", "A0-AY", "A0-A0")
+SHIFTS = DYADIC + WITH_BROADCAST
+# Without direction, all that tells shifts apart is whether both actors, one or none go on.
+UNDIRECTED = ("AB-AB", "AB-AY", "AB-XY")
+
+
+@register("pshift")
+class Shift(Statistic):
+    """1 if the last event was A→B and the pair fits, X and Y being neither. 0 is the broadcast."""
+
+    def __init__(self, shift: str, lag: int = 1) -> None:
+        super().__init__()
+        self.shift = choose("participation shift", shift, SHIFTS)
+        self.lag = whole_number("lag", lag)
+        if self.lag > 100:
+            raise ModelError(f"lag={lag} is beyond the limit of 100.")
+        self.needs_direction = shift not in UNDIRECTED
+
+    def setup(self, data: EventData) -> None:
+        if "0" in self.shift:
+            require_broadcast(self.label, data)
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        query = (step, sender, receiver)
+        bits = history.shared(
+            ("shifts", self.lag), query, lambda: shift_bits(history, *query, self.lag)
+        )
+        return (bits & (1 << SHIFTS.index(self.shift))).bool()
+
+    def _hint(self) -> frozenset[Change]:
+        before, after = self.shift.split("-")
+        lags = (self.lag, self.lag + 1)  # the shift comes on, and goes off again
+        only = "broadcast" if before == "A0" else None
+        if after == "XY" and before == "AB":
+            near = {Change(pairs, lag) for pairs in ("A*", "B*", "*A", "*B") for lag in lags}
+            return frozenset({Change("**", self.lag, only="first"), *near})
+        pairs = "".join(role if role in "AB" else "*" for role in after)
+        if before == "A0":
+            pairs = pairs[0] + ("B" if after[1] == "0" else pairs[1])
+        patterns = [pairs, "B*"] if self.shift == "AB-AY" else [pairs]  # "B*" if undirected
+        return frozenset(Change(pairs, lag, only=only) for pairs in patterns for lag in lags)
+
+
+def _six_shifts(lag: int = 1) -> list[str]:
+    return [f"pshift({shift}{'' if lag == 1 else f',lag={lag}'})" for shift in DYADIC[:6]]
+
+
+SHORTHANDS["pshifts"] = _six_shifts
+
+
+def shift_bits(
+    history: History, step: Tensor, sender: Tensor, receiver: Tensor, lag: int = 1
+) -> Tensor:
+    """A bit for each of SHIFTS that holds for any event of the time stamp `lag` back."""
+    low, high = history.memo(("recent", lag), lambda: history.recent(lag))
+    if not len(history.events):
+        return torch.zeros_like(step, dtype=torch.int16)
+    table = _table(history.data.directed)
+    events = history.events
+    event_bit = history.memo("to all", lambda: history.is_broadcast(events.receiver).byte() << 4)
+
+    def bits(event: Tensor, i: Tensor, j: Tensor) -> Tensor:
+        a, b = events.sender.index_select(0, event), events.receiver.index_select(0, event)
+        case = event_bit.index_select(0, event)
+        for bit, holds in ((0, i == a), (1, i == b), (2, j == a), (3, j == b)):
+            case.add_(holds.view(torch.uint8), alpha=1 << bit)
+        case.add_(history.is_broadcast(j).view(torch.uint8), alpha=32)
+        return table.index_select(0, case.int())
+
+    event = low.index_select(0, step)
+    tied = high.index_select(0, step).sub_(event)
+    found = bits(event.clamp(max=len(events) - 1), sender, receiver).mul_(tied > 0)
+    rows = places(tied > 1)
+    if not len(rows):
+        return found
+    # With the largest ties first, the rows that have an event at any position are a prefix.
+    rows = rows[(-tied[rows]).int().argsort()]
+    event, sender, receiver, more = event[rows], sender[rows], receiver[rows], found[rows]
+    reaching = len(rows) - torch.bincount(tied[rows]).cumsum(0)
+    for position, n in enumerate(reaching[1:-1].tolist(), 1):
+        more[:n] |= bits(event[:n] + position, sender[:n], receiver[:n])
+    return found.index_copy_(0, rows, more)
+
+
+@cache
+def _table(directed: bool) -> Tensor:
+    """The shifts that hold in each case of (i is A, i is B, j is A, j is B, B is 0, j is 0)."""
+    cases = []
+    for case in range(64):
+        i_a, i_b, j_a, j_b, b_all, j_all = (bool(case >> bit & 1) for bit in range(6))
+        i = {"A": i_a, "B": i_b, "X": not (i_a or i_b)}
+        j = {"A": j_a, "B": j_b, "Y": not (j_a or j_b), "0": j_all}
+        holds = {name: i[name[3]] and j[name[4]] for name in SHIFTS}
+        for name in WITH_BROADCAST:
+            holds[name] &= b_all == name.startswith("A0")
+        if not directed:
+            holds["AB-AY"] = i["X"] != j["Y"]
+        cases.append(sum(holds[name] << bit for bit, name in enumerate(SHIFTS)))
+    return torch.tensor(cases, dtype=torch.int16)

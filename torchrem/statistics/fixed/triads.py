@@ -1,0 +1,177 @@
+"""Two-paths and shared partners: what i and j each have to do with a third actor h."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.tally import Tally, flag
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+from torchrem.tensors import batches, factorize, offsets, ranges
+
+BATCH = 1 << 20
+
+
+@dataclass(frozen=True)
+class Ties:
+    """Every (actor, partner) with an event in one direction, in order of actor and partner.
+
+    Attributes:
+        first: (actors + 1,) where each actor's ties start.
+        code, since: (ties,) actor · actors + partner, and the index of the tie's first event.
+    """
+
+    first: Tensor
+    code: Tensor
+    since: Tensor
+
+    @classmethod
+    def of(cls, history: History, outward: bool) -> "Ties":
+        """The ties to those whom an actor sends to, or else receives from."""
+        events, n = history.events, history.roster.n_actors
+        ends = (events.sender, events.receiver) if outward else (events.receiver, events.sender)
+        code, event = ends[0] * n + ends[1], torch.arange(len(events))
+        if not history.data.directed:
+            code, event = torch.cat([code, ends[1] * n + ends[0]]), event.repeat(2)
+        code, tie = code.unique(return_inverse=True)
+        since = torch.full_like(code, len(events)).scatter_reduce(0, tie, event, "amin")
+        return cls(offsets(torch.bincount(code // n, minlength=n)), code, since)
+
+
+class Triad(Remembering):
+    """Σ_h of the smaller of two legs, one between i and h and one between j and h.
+
+    Attributes:
+        outward: for i's leg and for j's, whether it runs to h or from h.
+    """
+
+    outward: tuple[bool, bool]
+    needs_direction = True
+
+    def __init__(
+        self,
+        *,
+        unique: bool = False,
+        scale: str = "none",
+        half_life: float | None = None,
+        window: float | None = None,
+        clock: str = "interval",
+        type: object = None,
+        weighted: bool = True,
+    ) -> None:
+        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
+        self.unique = flag("unique", unique)
+        if unique and half_life is not None:
+            raise ModelError(
+                "unique=true counts each partner once, so nothing decays. Use window=."
+            )
+        mine, theirs = ("A" if outward else "B" for outward in self.outward)
+        self.touched = f"{mine}* *{theirs}"
+
+    def value(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
+    ) -> Tensor:
+        total = torch.zeros(len(step), dtype=torch.float64)
+        # Only a negative leg can count without the other; otherwise h must be tied to both.
+        signed = self.tally.weighted and history.memo(
+            "signed", lambda: bool((history.events.weight < 0).any())
+        )
+        if signed:
+            cost = history.roster.size[history.steps.sequence[step]]
+        else:
+            mine, theirs = (_ties(history, outward).first.diff() for outward in self.outward)
+            cost = mine[sender].minimum(theirs[receiver])
+        for start, stop in batches(cost, BATCH):
+            at, i, j = step[start:stop], sender[start:stop], receiver[start:stop]
+            row, third = history.roster.peers(i) if signed else self._shared(history, at, i, j)
+            at, aged_to = at[row], None if now is None else now[start:stop][row]
+            legs = []
+            for actor, outward in zip((i[row], j[row]), self.outward, strict=True):
+                pair = history.roster.pair(*((actor, third) if outward else (third, actor)))
+                legs.append(self.tally(history, at, "pair", pair, aged_to))
+            path = torch.minimum(*legs)
+            total[start:stop].index_add_(0, row, (path > 0).double() if self.unique else path)
+        return total
+
+    def _shared(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """(which row, h) for every h who has both legs by the row's step."""
+        n = history.roster.n_actors
+        mine, theirs = (_ties(history, outward) for outward in self.outward)
+        number, example = factorize(sender * n + receiver)
+        i, j = sender[example], receiver[example]
+        # Walk the shorter list of partners, and look each up in the longer.
+        fewer = mine.first.diff()[i] <= theirs.first.diff()[j]
+        found = []
+        for chosen, short, a, long, b in (
+            (fewer, mine, i, theirs, j),
+            (~fewer, theirs, j, mine, i),
+        ):
+            pairs = chosen.nonzero()[:, 0]
+            which, tie = ranges(short.first[a[pairs]], short.first[a[pairs] + 1])
+            pair, third = pairs[which], short.code[tie] % n
+            wanted = b[pair] * n + third
+            other = torch.searchsorted(long.code, wanted).clamp(max=len(long.code) - 1)
+            since = short.since[tie].maximum(long.since[other])
+            found.append(torch.stack([pair, third, since])[:, long.code[other] == wanted])
+        paths = torch.cat(found, 1)
+        stride = len(history.events) + 1
+        code, order = (paths[0] * stride + paths[2]).sort(stable=True)
+        low = torch.searchsorted(code, number * stride)
+        row, path = ranges(
+            low, torch.searchsorted(code, number * stride + history.steps.seen[step])
+        )
+        return row, paths[1, order][path]
+
+
+def _ties(history: History, outward: bool) -> Ties:
+    return history.memo(("ties", outward), lambda: Ties.of(history, outward))
+
+
+@register("otp")
+class OutgoingTwoPaths(Triad):
+    """Σ_h min(w_ih, w_hj)."""
+
+    outward = (True, False)
+
+
+@register("itp")
+class IncomingTwoPaths(Triad):
+    """Σ_h min(w_jh, w_hi)."""
+
+    outward = (False, True)
+
+
+@register("osp")
+class OutgoingSharedPartners(Triad):
+    """Σ_h min(w_ih, w_jh)."""
+
+    outward = (True, True)
+
+
+@register("isp")
+class IncomingSharedPartners(Triad):
+    """Σ_h min(w_hi, w_hj)."""
+
+    outward = (False, False)
+
+
+@register("sp")
+class SharedPartners(Triad):
+    """Σ_h min(w_ih, w_jh), for undirected events."""
+
+    outward = (True, True)
+    needs_direction = False
+
+    def setup(self, data: EventData) -> None:
+        super().setup(data)
+        if data.directed:
+            raise ModelError(
+                f"{self.label} is for undirected events. Use otp(), itp(), osp() or isp(), or "
+                "read the events with directed=false."
+            )

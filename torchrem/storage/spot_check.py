@@ -1,0 +1,44 @@
+"""A number that shows whether rebuilt statistics still compute what the saved ones did.
+
+Labels and weights can all match while a user's class has changed, or while it depends on something
+that its state leaves out.
+"""
+
+from dataclasses import replace
+
+from torch import Tensor, no_grad
+
+from torchrem.data.events import EventData
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
+from torchrem.specification import Bound
+from torchrem.statistics.base import Statistic
+
+EVENTS = 50
+MOST_ACTORS = 200
+
+
+def choose_sequence(bound: Bound, data: EventData) -> int | None:
+    """A small sequence with events to score, if the model has weights or a user's statistic."""
+    modules = (module for network in bound.networks for module in network.modules())
+    if not any(
+        not type(one).__module__.startswith("torchrem.") or one.state_dict()
+        for one in modules
+        if isinstance(one, Statistic)
+    ):
+        return None
+    costs = {
+        k: (-min(len(s) - s.history, EVENTS), len(s.actors))
+        for k, s in enumerate(data)
+        if len(s.actors) <= MOST_ACTORS
+    }
+    return min(costs, key=costs.__getitem__, default=None)
+
+
+def log_likelihood(bound: Bound, data: EventData, beta: Tensor, place: int, events: int) -> float:
+    """Of one sequence's first events, at the first draw of beta (chain, draw, sequences, terms)."""
+    sequence = data.sequences[place]
+    part = replace(data, sequences=(sequence.head(sequence.history + events),))
+    with no_grad():
+        design = Design.build(bound.networks, part, DesignOptions())
+        return float(design.value(beta[:1, 0, place : place + 1]))

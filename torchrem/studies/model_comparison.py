@@ -1,0 +1,122 @@
+"""Many models of the same data, side by side."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import pandas as pd
+
+from torchrem.commands.config.model_lists import Rival
+from torchrem.commands.terminal import table as as_text
+from torchrem.errors import ModelError, listing
+from torchrem.model import Model
+from torchrem.priors.prior import Prior
+from torchrem.specification import Terms
+from torchrem.statistics.base import Statistic
+from torchrem.studies.experiment import Bench, variant
+from torchrem.studies.figures.criteria import criteria_figure
+from torchrem.studies.findings import Findings
+
+_PAPER_NAME = re.compile(r"[A-G][1-3]")
+
+
+def grid(bench: Bench, models: list[Rival]) -> Findings:
+    """Fit each formula with the likelihood, pooling and prior of the bench's model."""
+    method = bench.settings.get("method")
+    if method == "map":
+        raise ModelError("DIC needs draws, and map has none. Use inference=mcmc, or mle for AIC.")
+    criterion = "aic" if method == "mle" else "dic"
+    usable, left_out = _adapt(bench, models)
+    terms = {name: model.terms(bench.data) for name, model in usable.items()}
+    first: dict[frozenset[str], str] = {}
+    twin = {name: first.setdefault(frozenset(own), name) for name, own in terms.items()}
+
+    bench.expect(len(first))
+    fitted: dict[str, dict[str, Any]] = {}
+    for name in first.values():
+        fit = bench.fit(name, usable[name], bench.data)
+        fitted[name] = {**fit.criteria(), "formula": fit.formula}
+    lost = left_out["model"].value_counts()
+    table = pd.DataFrame(
+        {
+            "model": name,
+            "terms": len(terms[name]),
+            "left_out": int(lost.get(name, 0)),
+            "same_as": twin[name] if twin[name] != name else None,
+            **fitted[twin[name]],
+        }
+        for name in usable
+    )
+    table.insert(4, "difference", table[criterion] - table[criterion].min())
+    table = table.sort_values(criterion, kind="stable", ignore_index=True)
+
+    warnings = _what_is_missing(left_out)
+    if empty := [model.name for model in models if model.name not in usable]:
+        warnings.append(f"The models {listing(empty)} have no term left, and are not fitted.")
+    notes = []
+    if len(first) < len(usable):
+        notes.append(f"Only {len(first)} of the {len(usable)} models differ on these data.")
+    places = {model.name: place for place, model in enumerate(models, 1)}
+    return Findings(
+        _headline(table, criterion),
+        {"grid": table, "left_out": left_out},
+        {"grid": criteria_figure(table, criterion)},
+        [(criterion, places[name], fitted[twin[name]][criterion]) for name in usable],
+        notes,
+        warnings,
+    )
+
+
+def _adapt(bench: Bench, rivals: list[Rival]) -> tuple[dict[str, Model], pd.DataFrame]:
+    """The models that these data can bear, and each term that had to go, with the reason."""
+    models, rows = {}, []
+    for rival in rivals:
+        kept = []
+        for statistic in rival.formula.statistics:
+            if (reason := _objection(bench, statistic)) is None:
+                kept.append(statistic)
+            elif rival.adaptable:
+                rows.append((rival.name, statistic.label, reason))
+            else:
+                raise ModelError(f"The model {rival.name!r} does not suit these data. {reason}")
+        if kept or not rival.formula.statistics:
+            models[rival.name] = bench.with_formula(replace(rival.formula, statistics=tuple(kept)))
+    if not models:
+        raise ModelError(f"No term of any model suits these data. For one, {rows[0][2]}")
+    asked = bench.model._specification.prior
+    priors = [model._specification.prior for model in models.values()]
+    known = {label for prior in priors for label in (*prior.terms, *prior.pooled)}
+    if unknown := [label for label in (*asked.terms, *asked.pooled) if label not in known]:
+        raise ModelError(f"The prior names {listing(unknown)}, which no model has as a term.")
+    return models, pd.DataFrame(rows, columns=["model", "term", "reason"])
+
+
+def _objection(bench: Bench, statistic: Statistic) -> str | None:
+    """Why the data or the likelihood cannot take a term, if they cannot."""
+    try:
+        variant(bench.model, formula=Terms((statistic,)), prior=Prior()).terms(bench.data)
+    except ModelError as error:
+        return str(error)
+    return None
+
+
+def _what_is_missing(left_out: pd.DataFrame) -> list[str]:
+    if left_out.empty:
+        return []
+    return [
+        "These terms are left out, since the data cannot supply them: "
+        f"{', '.join(left_out['term'].unique())}. That changes the models "
+        f"{listing(left_out['model'].unique())}, and left_out.csv says how and why. Name your own "
+        "columns, as in study.columns.teacher=staff, or list your own formulas in study.models."
+    ]
+
+
+def _headline(table: pd.DataFrame, criterion: str) -> str:
+    title = f"{criterion.upper()}, lower is better. The lowest is that of {table['model'][0]}."
+    names = table["model"]
+    if len(names) == 21 and all(map(_PAPER_NAME.fullmatch, names)) and not table["left_out"].any():
+        square = table.assign(letter=names.str[0], number=names.str[1])
+        shown = square.pivot(index="number", columns="letter", values=criterion)
+        return f"{title}\n{as_text(shown.rename_axis(index='').reset_index(), 1)}"
+    shown = table[["model", criterion, "difference", "terms", "left_out", "same_as"]]
+    return f"{title}\n{as_text(shown, 1)}"

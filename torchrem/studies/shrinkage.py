@@ -1,0 +1,169 @@
+"""How far hierarchical and separate estimates fall from known effects."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchrem.commands.terminal import table as as_text
+from torchrem.data.events import EventData
+from torchrem.errors import whole_number
+from torchrem.model import Model
+from torchrem.simulation.simulator import simulate
+from torchrem.specification import Bound
+from torchrem.studies.experiment import Bench, counts
+from torchrem.studies.figures.curves import error_figure, estimate_figure
+from torchrem.studies.findings import Findings
+from torchrem.studies.intervals import mean_interval
+
+# The paper's design, for a single sequence, which shows no spread of its own.
+SEQUENCES, SIGMA = 20, 1.0
+# Sequences are simulated in step, so several replicates take little longer than one.
+SEQUENCES_AT_ONCE, PAIRS_AT_ONCE = 200, 500_000
+
+
+@dataclass(frozen=True)
+class Population:
+    """Where replicates come from: β_k ~ Normal(mean_k, sd²), among the template's actors.
+
+    Attributes:
+        mean: (sequences, terms), which is μ in every row unless the prior has covariates or groups.
+        sd: (terms,).
+        origin: a sentence that says how these were found.
+    """
+
+    bound: Bound
+    template: EventData
+    mean: Tensor
+    sd: Tensor
+    origin: str
+
+
+def shrinkage(
+    bench: Bench, events: int | Iterable[int] = (10, 25, 50, 100, 500), replicates: int = 30
+) -> Findings:
+    """Simulate `replicates` data sets, and estimate their effects from their first `events`."""
+    lengths = counts("study.events", events)
+    replicates = whole_number("study.replicates", replicates)
+    pooled, separate = bench.pooled_and_separate()
+    known = _known_population(bench, pooled)
+    bench.expect(2 * len(lengths) * replicates + (known is None))
+    population = known or _fitted_population(bench, pooled, separate)
+    terms, mu = population.bound.layout.terms, population.mean.mean(0)
+
+    errors, estimates = [], []
+    draws = _replicates(population, replicates, lengths[-1], bench.seed)
+    for replicate, (data, beta) in enumerate(draws, 1):
+        for length in lengths:
+            early = data.head({sequence.label: sequence.history + length for sequence in data})
+            for method, model in (("hierarchical", pooled), ("separate", separate)):
+                fit = bench.fit(f"{method}, {length} events, replicate {replicate}", model, early)
+                own, centre = fit._effects(early), fit._effects(early, population=True).mean(0)
+                key = {"replicate": replicate, "events": length, "method": method}
+                squares = {"beta": (own - beta).square().mean(0), "mu": (centre - mu).square()}
+                errors += [
+                    pd.DataFrame({**key, "parameter": name, "term": terms, "mse": value.numpy()})
+                    for name, value in squares.items()
+                ]
+                if replicate == 1:
+                    cells = {"sequence": np.repeat(data.labels, len(terms))}
+                    cells["term"] = np.tile(terms, len(data))
+                    values = {"truth": beta.flatten().numpy(), "estimate": own.flatten().numpy()}
+                    estimates.append(pd.DataFrame(key | cells | values))
+
+    each, first = pd.concat(errors, ignore_index=True), pd.concat(estimates, ignore_index=True)
+    table = _summarise(each)
+    scalars = [
+        (f"mse_{row.parameter}/{row.method}", row.events, row.mse) for row in table.itertuples()
+    ]
+    return Findings(
+        _headline(table, replicates, len(population.template)),
+        {"shrinkage": table, "errors": each, "estimates": first},
+        {"shrinkage": error_figure(table), "estimates": estimate_figure(first)},
+        scalars,
+        [population.origin, "The separate estimate of mu is the mean of the separate fits."],
+        [] if replicates > 1 else ["One replicate gives no intervals. Raise study.replicates."],
+    )
+
+
+def _known_population(bench: Bench, pooled: Model) -> Population | None:
+    """The simulation's own μ and σ, if it has them for all the model's terms."""
+    bound, truth = pooled._specification.bind(bench.data), bench.truth
+    terms = bound.layout.terms
+    if truth is None or not set(terms) <= set(truth.mu.index):
+        return None
+    mean, sd = (torch.tensor(x[terms].to_numpy()) for x in (truth.mu, truth.sigma))
+    origin = "Each replicate draws new effects and events from the simulation's own mu and sigma."
+    return Population(bound, bench.data, mean.expand(len(bench.data), -1), sd, origin)
+
+
+def _fitted_population(bench: Bench, pooled: Model, separate: Model) -> Population:
+    data = bench.data
+    origin = "These data have no known effects for this model, so the replicates are simulated"
+    if len(data) == 1:
+        fit = bench.fit("the data", separate, data)
+        mean = fit._effects(data).expand(SEQUENCES, -1)
+        origin += f": {SEQUENCES} copies of the one sequence, whose effects vary around its fitted"
+        origin += f" ones with sigma = {SIGMA:g}."
+        return Population(
+            fit._bound, _copies(data, SEQUENCES), mean, torch.full_like(mean[0], SIGMA), origin
+        )
+    fit = bench.fit("the data", pooled, data)
+    mean = fit._effects(data, population=True)
+    sd = torch.zeros_like(mean[0])
+    for index, columns in enumerate(fit._bound.layout.scales):
+        sd[columns] = fit._estimate.parameters["sigma"][..., index].mean()
+    origin += " among the same actors, with normal effects whose mu and sigma are a fit's to them."
+    return Population(fit._bound, data, mean, sd, origin)
+
+
+def _copies(data: EventData, times: int) -> EventData:
+    copies = (replace(s, label=f"{s.label} #{n + 1}") for n in range(times) for s in data)
+    return replace(data, sequences=tuple(copies))
+
+
+def _replicates(
+    population: Population, replicates: int, events: int, seed: int
+) -> Iterator[tuple[EventData, Tensor]]:
+    """New data, and the effects (sequences, terms) that made them."""
+    template, random = population.template, np.random.default_rng([seed, 1])
+    size = len(template)
+    pairs = sum(len(sequence.actors) ** 2 for sequence in template)
+    at_once = max(1, min(SEQUENCES_AT_ONCE // size, PAIRS_AT_ONCE // pairs))
+    for done in range(0, replicates, at_once):
+        batch = min(at_once, replicates - done)
+        noise = torch.from_numpy(random.standard_normal((batch, *population.mean.shape)))
+        effects = population.mean + population.sd * noise
+        drawn = simulate(
+            population.bound.networks,
+            _copies(template, batch),
+            effects.flatten(0, 1),
+            [events] * (batch * size),
+            int(random.integers(2**31)),
+        )
+        for n, beta in enumerate(effects):
+            own = zip(drawn.sequences[n * size :], template.labels, strict=False)
+            yield replace(drawn, sequences=tuple(replace(s, label=x) for s, x in own)), beta
+
+
+def _summarise(errors: pd.DataFrame) -> pd.DataFrame:
+    """Errors over all terms, and the hierarchical fit's gain on the same replicates."""
+    rows = []
+    for key, cell in errors.groupby(["parameter", "events"]):
+        mse = cell.groupby(["replicate", "method"])["mse"].mean().unstack()
+        gain = mean_interval(mse["separate"] - mse["hierarchical"])
+        for method, own in (("hierarchical", [np.nan] * 3), ("separate", gain)):
+            rows.append((*key, method, len(mse), *np.maximum(mean_interval(mse[method]), 0), *own))
+    columns = ["parameter", "events", "method", "replicates", "mse", "lower", "upper"]
+    return pd.DataFrame(rows, columns=[*columns, "gain", "gain_lower", "gain_upper"])
+
+
+def _headline(table: pd.DataFrame, replicates: int, sequences: int) -> str:
+    wide = table.pivot(index=["parameter", "events"], columns="method", values="mse")
+    gains = table[table["method"] == "separate"].set_index(["parameter", "events"])
+    wide = wide.join(gains[["gain", "gain_lower", "gain_upper"]]).reset_index()
+    text = as_text(wide, 4)
+    return f"Mean squared error (sequences: {sequences}, replicates: {replicates})\n{text}"
