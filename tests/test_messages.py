@@ -16,7 +16,7 @@ from torchrem.inference.methods.registry import METHODS
 from torchrem.priors.prior import NAMED
 from torchrem.specification import LIKELIHOODS, POOLINGS
 from torchrem.statistics.registry import SHORTHANDS, STATISTICS
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 
 ROOT = Path(__file__).parents[1]
 VALUES = {
@@ -62,7 +62,10 @@ def options():
     members = (item for x in public if inspect.isclass(x) for item in vars(x).items())
     public += [x for name, x in members if name == "__init__" or not name.startswith("_")]
     public += [*METHODS.values(), *SHORTHANDS.values(), *(x.__init__ for x in STATISTICS.values())]
-    names = {field.name for field in fields(Options)} | {*STATISTICS, *vars(torchrem.Statistic)}
+    names = {field.name for field in fields(TrainingOptions)} | {
+        *STATISTICS,
+        *vars(torchrem.Statistic),
+    }
     names |= {field.name for field in fields(SweepDir)}
     for function in filter(inspect.isfunction, public):
         names |= {function.__name__, *inspect.signature(function).parameters}

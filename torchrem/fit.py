@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.cache import BlockCache
 from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
@@ -33,7 +33,7 @@ from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
 from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
-from torchrem.specification import Bound, check_likelihood, require_data
+from torchrem.specification import BoundModel, check_likelihood, require_data
 from torchrem.statistics.base import Statistic
 
 if TYPE_CHECKING:
@@ -55,13 +55,13 @@ class Fit:
 
     def __init__(
         self,
-        bound: Bound,
+        bound: BoundModel,
         data: EventData,
         estimate: Estimate,
         settings: dict[str, Any],
-        kept: Sequence[KeptBlocks] = (),
+        caches: Sequence[BlockCache] = (),
     ) -> None:
-        self._bound, self._estimate, self._kept = bound, estimate, (data, kept)
+        self._bound, self._estimate, self._kept = bound, estimate, (data, caches)
         self.data, self.settings = data, settings
 
     def __repr__(self) -> str:
@@ -331,10 +331,10 @@ class Fit:
         limit = self._bound.specification.max_memory_gb
         return Scorer(self._bound.networks, data, limit, built=self._blocks_of(data))
 
-    def _blocks_of(self, data: EventData) -> Sequence[KeptBlocks]:
+    def _blocks_of(self, data: EventData) -> Sequence[BlockCache]:
         """What is kept of the design's blocks, if these are the very data that were fitted."""
-        fitted, kept = self._kept
-        return kept if data is fitted else ()
+        fitted, caches = self._kept
+        return caches if data is fitted else ()
 
     @cached_property
     def _own_scores(self) -> EventScores:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
@@ -22,16 +22,16 @@ from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.prior import Prior
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.statistics.base import is_learned
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 from torchrem.training.train import train
 
 DISTRIBUTED = ("mcmc", "svi")
 
 
 def check(
-    bound: Bound, data: EventData, method: str, options: Mapping[str, Any], shard: Shard
+    bound: BoundModel, data: EventData, method: str, options: Mapping[str, Any], shard: Shard
 ) -> None:
     """Refuse what cannot be fitted, before any slow work."""
     choose("method", method, METHODS)
@@ -48,23 +48,23 @@ def check(
     if not any(len(sequence) > sequence.history for sequence in data):
         raise ModelError("There are no events to fit.")
     if learned:
-        Options.split(method, options)
+        TrainingOptions.split(method, options)
     else:
         find_method(method, options)
 
 
 def room_for_blocks(
-    bound: Bound, data: EventData, method: str, run: Run, shard: Shard
-) -> list[KeptBlocks]:
+    bound: BoundModel, data: EventData, method: str, run: Run, shard: Shard
+) -> list[BlockCache]:
     """A fit keeps its blocks for later scoring, if they take less memory than its draws."""
     if shard.size > 1 or method in ("map", "mle"):
         return []
     each = 8 * run.chains * run.draws * len(data)
-    return [KeptBlocks(each * len(network.terms)) for network in bound.networks]
+    return [BlockCache(each * len(network.terms)) for network in bound.networks]
 
 
 def estimate(
-    bound: Bound,
+    bound: BoundModel,
     data: EventData,
     method: str,
     run: Run,
@@ -72,7 +72,7 @@ def estimate(
     device: torch.device,
     dtype: torch.dtype,
     shard: Shard,
-    kept: Sequence[KeptBlocks] = (),
+    caches: Sequence[BlockCache] = (),
     checked: bool = True,
 ) -> Estimate:
     """Train any learned statistics, build this process's design, and run a method on it.
@@ -84,7 +84,7 @@ def estimate(
     if any(map(is_learned, bound.networks)):
         options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
-        target, sample, build = _target(bound, data, run.seed, device, dtype, shard, kept)
+        target, sample, build = _target(bound, data, run.seed, device, dtype, shard, caches)
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
         if checked and sample.controls and bound.specification.likelihood != "rate":
@@ -102,13 +102,13 @@ def estimate(
 
 
 def _target(
-    bound: Bound,
+    bound: BoundModel,
     data: EventData,
     seed: int,
     device: torch.device,
     dtype: torch.dtype,
     shard: Shard,
-    kept: Sequence[KeptBlocks],
+    caches: Sequence[BlockCache],
 ) -> tuple[Target, DesignOptions, Callable[[DesignOptions], Design]]:
     """The posterior, its design's options, and how to build this process's design with others."""
     s, layout = bound.specification, bound.layout
@@ -116,7 +116,7 @@ def _target(
         places = shard.divide(data)
         own = replace(data, sequences=tuple(data.sequences[k] for k in places))
         options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
-        design = Design.build(bound.networks, own, options, kept)
+        design = Design.build(bound.networks, own, options, caches)
     scales = data_scales(design, bound.networks[0].likelihood, shard)
     with shard.together():
         hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
@@ -124,7 +124,7 @@ def _target(
     return target, options, partial(Design.build, bound.networks, own)
 
 
-def _ignored_prior(bound: Bound) -> list[str]:
+def _ignored_prior(bound: BoundModel) -> list[str]:
     """`pooled` says what is estimated, and so is all of a prior that mle reads."""
     if replace(bound.specification.prior, pooled=()) == Prior():
         return []
@@ -134,7 +134,7 @@ def _ignored_prior(bound: Bound) -> list[str]:
     ]
 
 
-def _conditional(bound: Bound) -> list[str]:
+def _conditional(bound: BoundModel) -> list[str]:
     statistics = [one for network in bound.networks for one in network.statistics]
     weighted = [one.label for one in statistics if any(True for _ in one.parameters())]
     if not weighted:
@@ -145,7 +145,7 @@ def _conditional(bound: Bound) -> list[str]:
     ]
 
 
-def _check_mle(bound: Bound) -> None:
+def _check_mle(bound: BoundModel) -> None:
     layout = bound.layout
     if layout.pooling == "partial":
         raise ModelError(

@@ -188,16 +188,16 @@ class Model:
                     folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
                     run = replace(run, checkpoint=folder)
             _require_same(shard, [identity, checkpoint is None])
-            kept = fitting.room_for_blocks(bound, data, method, run, shard)
+            caches = fitting.room_for_blocks(bound, data, method, run, shard)
             result = fitting.estimate(
-                bound, data, method, run, options, place, getattr(torch, name), shard, kept
+                bound, data, method, run, options, place, getattr(torch, name), shard, caches
             )
         if shard.rank:
             return None
         if shard.size > 1:
             result.info["processes"] = shard.size
         result.info["seconds"] = time.perf_counter() - began
-        fit = Fit(bound, data, result, settings, kept)
+        fit = Fit(bound, data, result, settings, caches)
         for message in fit.warnings:
             warnings.warn(message, TorchremWarning, stacklevel=2)
         return fit

@@ -86,7 +86,9 @@ class Specification:
     controls: int | None
     max_memory_gb: float
 
-    def bind(self, data: EventData, copy: bool = True, saved: list[str] | None = None) -> Bound:
+    def bind(
+        self, data: EventData, copy: bool = True, saved: list[str] | None = None
+    ) -> BoundModel:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
         default = "actor" if self.rate else "temporal" if data.timed else "ordinal"
@@ -102,11 +104,11 @@ class Specification:
             else:
                 networks = (self.formula.network(likelihood, data, copy, saved),)  # type: ignore[assignment]
         settled = replace(self, likelihood=likelihood, pooling=pooling)
-        return Bound(settled, networks, Layout(self.prior, pooling, networks, data))
+        return BoundModel(settled, networks, Layout(self.prior, pooling, networks, data))
 
 
 @dataclass(frozen=True)
-class Bound:
+class BoundModel:
     """A specification on its data: one network, or the actor-oriented model's rate and choice."""
 
     specification: Specification

@@ -55,7 +55,7 @@ def ranges(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     )
 
 
-def places(mask: Tensor) -> Tensor:
+def true_indices(mask: Tensor) -> Tensor:
     """Where a one-dimensional mask on the host holds. numpy finds that three times as fast."""
     return torch.from_numpy(mask.numpy().nonzero()[0])
 
@@ -89,7 +89,7 @@ def factorize(keys: Tensor, bound: int | None = None) -> tuple[Tensor, Tensor]:
     everyone = torch.arange(len(keys), device="cpu")
     if bound is not None and bound <= 4 * len(keys):
         table = everyone.new_full((bound,), -1).scatter_(0, keys.long(), everyone)
-        used = places(table >= 0)
+        used = true_indices(table >= 0)
         position = table.index_select(0, used)
         return table.scatter_(0, used, everyone[: len(used)]).index_select(0, keys), position
     codes, distinct = pd.factorize(keys.numpy(), size_hint=min(len(keys), 1 << 16) + 1)

@@ -94,7 +94,7 @@ def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], in
     def rates(beta: Any) -> Any:
         return jnp.exp(jnp.einsum("tp,tpr->tr", beta[owner], x)).ravel()
 
-    if rows.slots is None:
+    if rows.sums is None:
         exposure = np.zeros(len(padded), dtype=np.float32)
         exposure[place] = rows.exposure.numpy()
         return lambda beta: (observed * beta).sum() - rates(beta) @ exposure, columns.shape[1]
@@ -105,8 +105,8 @@ def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], in
         size = sparse.matrix.shape[0]
         return lambda v: jax.ops.segment_sum(value * v[column], row, size, indices_are_sorted=True)
 
-    counts = product(rows.slots.counts, lambda column: place[column])
-    tree = product(rows.slots.tree, np.int32) if rows.slots.tree else lambda v: v
+    counts = product(rows.sums.counts, lambda column: place[column])
+    tree = product(rows.sums.tree, np.int32) if rows.sums.tree else lambda v: v
     weight = rows.slot_weight.numpy().astype(np.float32)
 
     def ordinal(beta: Any) -> Any:

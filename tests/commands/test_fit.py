@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 import torchrem
 from torchrem.commands.runs.holdout import fitted_counts
 from torchrem.inference.methods.registry import METHODS, find_method
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 
 SHORT = "inference.warmup=10 inference.draws=30"
 
@@ -190,5 +190,5 @@ def test_a_methods_config_has_its_options_and_their_defaults(command, method):
     own = find_method(method, {}).__kwdefaults__ or {}
     shared = inspect.signature(torchrem.Model.fit).parameters
     expected = {k: shared[k].default for k in ("chains", "warmup", "draws") if k in shown}
-    training = dict.fromkeys(vars(Options())) if method in ("svi", "map") else {}
+    training = dict.fromkeys(vars(TrainingOptions())) if method in ("svi", "map") else {}
     assert OmegaConf.to_container(shown) == {"method": method, **expected, **own, **training}

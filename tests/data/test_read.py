@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.packing import fingerprint
 from torchrem.data.read import read_events
 from torchrem.errors import DataError, TorchremWarning
@@ -24,7 +24,7 @@ def steps(covariate):
 def test_every_keyword_is_an_option_with_the_same_default():
     keywords = list(inspect.signature(read_events).parameters.values())[1:]
     assert {k.name: k.default for k in keywords} == {
-        item.name: item.default for item in fields(Options) if item.init
+        item.name: item.default for item in fields(ReadOptions) if item.init
     }
 
 

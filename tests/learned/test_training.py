@@ -12,7 +12,7 @@ from torchrem.errors import ModelError
 from torchrem.specification import Terms
 from torchrem.training.batches import minibatches, scored, split
 from torchrem.training.guide import Guide
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 from torchrem.training.scale import find_gain
 from torchrem.training.start import start
 from torchrem.training.trainer import Trainer
@@ -48,7 +48,7 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
 def test_minibatch_elbos_average_to_the_whole_elbo(groups):
     bound = torchrem.Model(FORMULA)._specification.bind(groups)
     guide = Guide(start(bound, groups, DesignOptions(), CPU), variational=True)
-    trainer = Trainer(bound.networks, guide, Options(), groups.n_events, 0, torch.float64)
+    trainer = Trainer(bound.networks, guide, TrainingOptions(), groups.n_events, 0, torch.float64)
     point = trainer.init().point + 0.05
 
     def mean_objective(size):

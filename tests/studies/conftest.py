@@ -7,7 +7,7 @@ import pytest
 import torchrem
 from torchrem.commands.main import main
 from torchrem.simulation.scenarios import core_periphery
-from torchrem.studies.experiment import Bench
+from torchrem.studies.experiment import Experiment
 
 
 @pytest.fixture(scope="session")
@@ -16,12 +16,12 @@ def groups():
 
 
 @pytest.fixture
-def bench(groups):
+def experiment(groups):
     """Makes a bench on the groups. `map` is enough wherever only estimates matter."""
 
     def make(formula=groups.formula, data=groups.data, truth=groups, model=None, **settings):
         model = torchrem.Model(formula, **(model or {}))
-        return Bench(data, model, settings or {"method": "map"}, truth)
+        return Experiment(data, model, settings or {"method": "map"}, truth)
 
     return make
 

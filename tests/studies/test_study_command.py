@@ -5,7 +5,7 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchrem
-from torchrem.studies.experiment import Bench
+from torchrem.studies.experiment import Experiment
 
 SMALL = ["data.sequences=3", "data.events=30"]
 
@@ -75,6 +75,6 @@ def test_ctrl_c_in_one_fit_ends_the_study(groups):
             raise KeyboardInterrupt
 
     settings = {"chains": 2, "warmup": 10, "draws": 30, "_callbacks": [interrupt]}
-    bench = Bench(groups.data.head(10), torchrem.Model("pshift(AB-BA)"), settings)
+    experiment = Experiment(groups.data.head(10), torchrem.Model("pshift(AB-BA)"), settings)
     with pytest.raises(KeyboardInterrupt):
-        bench.fit("the first", bench.model, bench.data)
+        experiment.fit("the first", experiment.model, experiment.data)

@@ -16,7 +16,7 @@ from torchrem.errors import TorchremError, choose, suggest
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.tensorboard import Board
 from torchrem.studies.adequacy import adequacy
-from torchrem.studies.experiment import Bench
+from torchrem.studies.experiment import Experiment
 from torchrem.studies.findings import Findings
 from torchrem.studies.model_comparison import grid
 from torchrem.studies.recall import recall
@@ -47,11 +47,13 @@ def run(cfg: DictConfig) -> None:
             )
         elif options.get("against") is not None:
             options["against"] = named_models(cfg, "against", options["against"], None, data)
-        bench = Bench(data, build_model(cfg, data, truth), fit_options(cfg), truth, progress=True)
-        with closing(bench):
-            findings = STUDIES[name](bench, **options)
-        findings.tables["warnings"] = bench.warning_table()
-        findings.warnings += bench.condensed_warnings()
+        experiment = Experiment(
+            data, build_model(cfg, data, truth), fit_options(cfg), truth, progress=True
+        )
+        with closing(experiment):
+            findings = STUDIES[name](experiment, **options)
+        findings.tables["warnings"] = experiment.warning_table()
+        findings.warnings += experiment.condensed_warnings()
         _report(findings, folder)
 
 

@@ -23,7 +23,7 @@ RISK_SETS = ("full", "observed", "two_mode")
 
 
 @dataclass
-class Options:
+class ReadOptions:
     """Every keyword of `read_events`, which documents them. Any may come from YAML."""
 
     actors: Any = None

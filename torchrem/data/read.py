@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchrem.data.events import EventData
 from torchrem.data.files.folder import open_folder
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, TorchremWarning
 
@@ -104,5 +104,5 @@ def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> Ev
 
     with report.collecting():
         events, keywords = open_folder(events, keywords, report)
-        return assemble(events, Options(**keywords), report)
+        return assemble(events, ReadOptions(**keywords), report)
     raise DataError(report.summary())

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.factoring import factor, without_offsets
 from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, plans
@@ -43,10 +43,10 @@ class Design:
         networks: Sequence[IntensityNetwork],
         data: EventData,
         options: DesignOptions,
-        kept: Sequence[KeptBlocks] = (),
+        caches: Sequence[BlockCache] = (),
     ) -> Design:
         """Compress the data, on the host."""
-        return cls.of(networks, map(gather, plans(networks, data, options, kept)))
+        return cls.of(networks, map(gather, plans(networks, data, options, caches)))
 
     @classmethod
     def of(

@@ -98,9 +98,7 @@ def factor(network: IntensityNetwork, rows: Rows) -> tuple[Kernel, ColumnSummary
         ]
         total = Sparse.of(owner[few], few, torch.ones(len(few)), (sequences, len(owner)))
         return Hazard(*common, total, Sparse(exposure, exposure)), summary
-    assert (
-        rows.slots is not None and rows.slot_weight is not None and rows.slot_sequence is not None
-    )
+    assert rows.sums is not None and rows.slot_weight is not None and rows.slot_sequence is not None
     count = index.shape[1]
     row = torch.arange(count).repeat_interleave(2)
     join = Sparse.of(
@@ -108,7 +106,7 @@ def factor(network: IntensityNetwork, rows: Rows) -> tuple[Kernel, ColumnSummary
     )
     total = selection(rows.slot_sequence, sequences, rows.slot_weight).T
     weight = rows.slot_weight[:, None]
-    return Normaliser(*common, total, join, rows.slots, weight, rows.floor), summary
+    return Normaliser(*common, total, join, rows.sums, weight, rows.floor), summary
 
 
 Side = tuple[list[int], Tensor, Tensor]  # families, each row's pattern, the patterns' tuples

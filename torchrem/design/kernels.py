@@ -15,7 +15,7 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrem.design.risk_set_sums import Slots
+from torchrem.design.risk_set_sums import RiskSetSums
 from torchrem.design.sparse import Sparse
 
 LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
@@ -93,32 +93,32 @@ class Normaliser(Kernel):
     """cost = Σ_slots weight · log(floor + Σ_risk λ). `join` adds up each row's two patterns."""
 
     join: Sparse
-    slots: Slots
+    sums: RiskSetSums
     weight: Tensor
     floor: bool
 
     def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
         rate = (self.join @ self.log_rates(effects * LOG2_E)).exp2_()
-        return rate, self.slots.total(rate)
+        return rate, self.sums.total(rate)
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         rate, total = self._totals(effects)
         cost = self.by_sequence @ (total.double().log1p() if self.floor else total.double().log())
         if not gradient:
             return cost, None
-        expected = self.slots.spread(self.weight / total.add_(self.floor)).mul_(rate)
+        expected = self.sums.spread(self.weight / total.add_(self.floor)).mul_(rate)
         return cost, self.columns.T @ (self.join.T @ expected)
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         rate, total = self._totals(effects)
         share = self.weight / total.add_(self.floor)
-        expected = self.slots.spread(share).mul_(rate)
+        expected = self.sums.spread(share).mul_(rate)
 
         def times(direction: Tensor) -> Tensor:
             # E[x x'] − E[x] E[x]' over each slot's risk set.
             change = self.join @ self.log_rates(direction)
-            mean = self.slots.total(change * rate).div_(total)
-            centre = self.slots.spread(mean.mul_(share)).mul_(rate)
+            mean = self.sums.total(change * rate).div_(total)
+            centre = self.sums.spread(mean.mul_(share)).mul_(rate)
             return self.columns.T @ (self.join.T @ change.mul_(expected).sub_(centre))
 
         return times

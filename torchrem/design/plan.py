@@ -6,7 +6,7 @@ from itertools import zip_longest
 
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block, kinds
-from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.blocks.choices import Choices
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.controls.sample import Controls
@@ -41,7 +41,7 @@ class Plan:
         data: EventData,
         options: DesignOptions,
         cells: int = BLOCK_CELLS,
-        kept: KeptBlocks | None = None,
+        kept: BlockCache | None = None,
     ) -> None:
         self.network, self.options, self.kept = network, options, kept
         self.width = sum(sum(family.widths) for family in network.families)
@@ -106,7 +106,7 @@ def plans(
     networks: Sequence[IntensityNetwork],
     data: EventData,
     options: DesignOptions,
-    kept: Sequence[KeptBlocks] = (),
+    kept: Sequence[BlockCache] = (),
 ) -> list[Plan]:
     """Each network's plan. Blocks of sampled controls are neither kept nor taken from `kept`."""
     pairs = zip_longest(networks, kept if options.controls is None else ())

@@ -59,7 +59,7 @@ class Cover:
 
 
 @dataclass(frozen=True)
-class Slots:
+class RiskSetSums:
     """total = tree @ (counts @ rates), from (rows, c) to (slots, c)."""
 
     counts: Sparse
@@ -68,7 +68,7 @@ class Slots:
     @classmethod
     def of(
         cls, covers: list[Cover], renumber: list[Tensor], rows: int, transpose: bool = True
-    ) -> Slots:
+    ) -> RiskSetSums:
         """Join blocks' covers; `renumber` gives each block's rows their place among all `rows`."""
         flat = all(cover.above.shape[1] == 1 for cover in covers)
         node, row, slot, above, nodes, slots = [], [], [], [], 0, 0
@@ -90,11 +90,11 @@ class Slots:
             counts, Sparse.of(torch.cat(slot), torch.cat(above), ones, (slots, nodes), transpose)
         )
 
-    def weighted(self, weight: Tensor) -> Slots:
+    def weighted(self, weight: Tensor) -> RiskSetSums:
         """With each row's rate multiplied by its `weight`."""
         node, row, count = self.counts.entries()
         nodes, rows = self.counts.matrix.shape
-        return Slots(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
+        return RiskSetSums(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
 
     def total(self, rate: Tensor) -> Tensor:
         """(rows, c) -> (slots, c)."""
@@ -114,9 +114,9 @@ class Slots:
         total = total if self.tree is None else _log_product(self.tree, total)
         return torch.logaddexp(total, torch.zeros_like(total)) if floor else total
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> Slots:
+    def to(self, device: torch.device, dtype: torch.dtype) -> RiskSetSums:
         tree = None if self.tree is None else self.tree.to(device, dtype)
-        return Slots(self.counts.to(device, dtype), tree)
+        return RiskSetSums(self.counts.to(device, dtype), tree)
 
 
 def within_exp(log_rate: Tensor) -> bool:

@@ -17,7 +17,7 @@ from torchrem.design.blocks.block import (
     step_bounds,
 )
 from torchrem.design.plan import Plan
-from torchrem.design.risk_set_sums import Cover, Slots
+from torchrem.design.risk_set_sums import Cover, RiskSetSums
 from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
@@ -27,7 +27,7 @@ from torchrem.tensors import on_host
 class Rows:
     """One likelihood's distinct rows. The statistics' weights are still free.
 
-    With `exposure` the log-likelihood is Σ_rows (observed · log λ − exposure · λ). With `slots` it
+    With `exposure` the log-likelihood is Σ_rows (observed · log λ − exposure · λ). With `sums` it
     is constant + Σ_rows observed · log λ − Σ_slots weight · log(floor + Σ_risk λ).
 
     Attributes:
@@ -43,7 +43,7 @@ class Rows:
     observed: Tensor
     constant: Tensor
     exposure: Tensor | None = None
-    slots: Slots | None = None
+    sums: RiskSetSums | None = None
     slot_sequence: Tensor | None = None
     slot_weight: Tensor | None = None
     floor: bool = False
@@ -51,7 +51,7 @@ class Rows:
     @property
     def clocked(self) -> bool:
         """Whether the rates count as they are, and not just against one another."""
-        return self.slots is None or self.floor
+        return self.sums is None or self.floor
 
     def time_at_risk(self) -> Tensor:
         """(sequences,) summed over pairs, if `clocked`."""
@@ -64,11 +64,11 @@ class Rows:
 
     def share_of_risk(self) -> Tensor:
         """(rows,) how much of the risk set each row stands for: a time, if `clocked`."""
-        if self.slots is None:
+        if self.sums is None:
             assert self.exposure is not None
             return self.exposure
         assert self.slot_weight is not None
-        return self.slots.spread(self.slot_weight[:, None])[:, 0]
+        return self.sums.spread(self.slot_weight[:, None])[:, 0]
 
     def absorbing(self, offset: Tensor) -> Rows:
         """With each row's offset (rows,) taken into its share of the risk, and the constant."""
@@ -88,8 +88,8 @@ class Rows:
             )
         if self.exposure is not None:
             return replace(self, constant=constant, exposure=self.exposure * weight)
-        assert self.slots is not None
-        return replace(self, constant=constant, slots=self.slots.weighted(weight))
+        assert self.sums is not None
+        return replace(self, constant=constant, sums=self.sums.weighted(weight))
 
     def log_likelihood(self, network: IntensityNetwork, beta: Tensor) -> Tensor:
         """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights."""
@@ -100,9 +100,9 @@ class Rows:
             terms = terms - exposure * torch.where(exposure > 0, eta, 0.0).exp()
         total = self.constant[:, None].expand(-1, len(beta))
         total = total.index_add(0, self.row_sequence, terms.double())
-        if self.slots is not None:
+        if self.sums is not None:
             assert self.slot_sequence is not None and self.slot_weight is not None
-            terms = self.slot_weight[:, None] * self.slots.log_total(eta, self.floor)
+            terms = self.slot_weight[:, None] * self.sums.log_total(eta, self.floor)
             total = total.index_add(0, self.slot_sequence, -terms.double())
         return total.T
 
@@ -121,7 +121,7 @@ class Rows:
                 Patterns(p.features.to(device, dtype), p.sequence.to(device)) for p in self.patterns
             ],
             constant=self.constant.to(device),
-            slots=None if self.slots is None else self.slots.to(device, dtype),
+            sums=None if self.sums is None else self.sums.to(device, dtype),
             **{name: move(getattr(self, name)) for name in moved},  # type: ignore[arg-type]
         )
 
@@ -232,7 +232,7 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     if parts[0].cover is None:
         return replace(merged, exposure=summed("exposure"))
     renumber = list(number.split([part.rows.shape[1] for part in parts]))
-    slots = Slots.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
+    sums = RiskSetSums.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
     sequence, weight = joined("slot_sequence"), joined("slot_weight")
     floor = network.likelihood == "temporal"
-    return replace(merged, slots=slots, slot_sequence=sequence, slot_weight=weight, floor=floor)
+    return replace(merged, sums=sums, slot_sequence=sequence, slot_weight=weight, floor=floor)

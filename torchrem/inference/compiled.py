@@ -47,7 +47,7 @@ def fastest_density(target: Target) -> Density[Any]:
     return Compiled(target, module) if suits else Plain(target)
 
 
-class Anchor(NamedTuple):
+class KernelFrame(NamedTuple):
     """θ for each chain. The kernel needs no `Frame`: it factorises each matrix as it goes."""
 
     place: Warped
@@ -58,7 +58,7 @@ class Anchor(NamedTuple):
         return self.place.theta
 
 
-class Compiled(Density[Anchor]):
+class Compiled(Density[KernelFrame]):
     """On the CPU, in float64. It keeps the finished gradient in the population."""
 
     compiled = True
@@ -68,17 +68,17 @@ class Compiled(Density[Anchor]):
         networks = [_network(kernel) for kernel in target.design.kernels]
         self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
 
-    def frame(self, whitening: Whitening, x: Tensor) -> Anchor:
+    def frame(self, whitening: Whitening, x: Tensor) -> KernelFrame:
         at = place(whitening, x)
-        return Anchor(at, self.coordinates.population(at.theta))
+        return KernelFrame(at, self.coordinates.population(at.theta))
 
-    def effects(self, whitening: Whitening, at: Anchor, z: Tensor) -> Effects:
+    def effects(self, whitening: Whitening, at: KernelFrame, z: Tensor) -> Effects:
         return self._evaluate(whitening, at.population, z, True)
 
-    def effects_of(self, whitening: Whitening, at: Anchor, varying: Tensor) -> Effects:
+    def effects_of(self, whitening: Whitening, at: KernelFrame, varying: Tensor) -> Effects:
         return self._evaluate(whitening, at.population, varying, False)
 
-    def by_population(self, whitening: Whitening, at: Anchor, effects: Effects) -> Tensor:
+    def by_population(self, whitening: Whitening, at: KernelFrame, effects: Effects) -> Tensor:
         return effects.kept
 
     def _evaluate(
@@ -108,8 +108,8 @@ def _matrices(kernel: Kernel) -> dict[str, Sparse]:
     if isinstance(kernel, Hazard):
         return matrices | {"exposure": kernel.exposure}
     assert isinstance(kernel, Normaliser)
-    matrices |= {"join": kernel.join, "counts": kernel.slots.counts}
-    return matrices if kernel.slots.tree is None else matrices | {"tree": kernel.slots.tree}
+    matrices |= {"join": kernel.join, "counts": kernel.sums.counts}
+    return matrices if kernel.sums.tree is None else matrices | {"tree": kernel.sums.tree}
 
 
 def _network(kernel: Kernel) -> dict[str, Any]:

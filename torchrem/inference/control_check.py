@@ -75,7 +75,7 @@ def sampling_warnings(
 
 def _on_terms(target: Target, values: Tensor, prior: bool) -> Tensor:
     h = target.hierarchy
-    return torch.zeros_like(h.mu_sd).index_copy(0, h.centred, values) if prior else values
+    return torch.zeros_like(h.mu_sd).index_copy(0, h.with_mu, values) if prior else values
 
 
 def _mode(target: Target, prior: bool) -> tuple[Values, Values]:

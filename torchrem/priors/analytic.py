@@ -55,7 +55,7 @@ class Coordinates:
         self.hierarchy = h = hierarchy
         regressed, scales = len(h.regressed), len(h.scale_column)
         shapes = {
-            "mu": (len(h.centred),),
+            "mu": (len(h.with_mu),),
             "slope": (h.n_covariates, regressed),
             "group": (h.n_groups, regressed),
             "tau": (regressed * bool(h.n_groups),),
@@ -73,9 +73,9 @@ class Coordinates:
         h, index = self.hierarchy, self.split(torch.arange(self.size, device=self.hierarchy.device))
         source = h.varying.new_full((h.predictors.shape[1], len(h.mu_mean)), self.size)
         constant = torch.zeros_like(source, dtype=torch.float64)
-        constant[0] = h.mu_mean.index_fill(0, h.centred, 0.0)
+        constant[0] = h.mu_mean.index_fill(0, h.with_mu, 0.0)
         if "mu" in index:
-            source[0, h.centred] = index["mu"]
+            source[0, h.with_mu] = index["mu"]
         if others := [index[name] for name in ("slope", "group") if name in index]:
             source[1:, h.regressed] = torch.cat(others)
         normal = h.numbers(math.log(NORMAL_DEGREES))
@@ -92,7 +92,7 @@ class Coordinates:
         for name, part in self.split(fields).items():
             own = _Marginal(*part)
             if name == "mu":
-                own.mean[:], own.precision[:] = h.mu_mean[h.centred], h.mu_sd[h.centred] ** -2
+                own.mean[:], own.precision[:] = h.mu_mean[h.with_mu], h.mu_sd[h.with_mu] ** -2
             elif name == "slope":
                 own.precision[:] = h.slope_sd[:, h.regressed] ** -2
             elif name == "nu":

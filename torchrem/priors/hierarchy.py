@@ -41,7 +41,7 @@ class Hierarchy:
 
     Each sequence's mean effects are `predictors @ coefficients`, whose rows are μ, the slopes B and
     the groups' effects γ. Values have any batch shape on the left, and these shapes on the right:
-    mu (centred,), slope (covariates, regressed), sigma and nu (scales,), tau (regressed,),
+    mu (with_mu,), slope (covariates, regressed), sigma and nu (scales,), tau (regressed,),
     group (groups, regressed), beta (sequences, varying).
     """
 
@@ -51,7 +51,7 @@ class Hierarchy:
         self.layout, self.prior, self.device = layout, layout.prior, device
         self.predictors = self.numbers(predictors)
         self.shared, self.varying = self.indices(layout.shared), self.indices(layout.varying)
-        self.centred, self.regressed = self.indices(layout.centred), self.indices(layout.regressed)
+        self.with_mu, self.regressed = self.indices(layout.with_mu), self.indices(layout.regressed)
         self._order = torch.cat([self.varying, self.shared]).argsort()
         self.scales, numbers = scales, Hyperparameters.of(layout, scales)
         self.mu_mean = self.numbers(numbers.mu_mean)
@@ -94,8 +94,8 @@ class Hierarchy:
         def sample(name: str, distribution: TorchDistributionMixin) -> None:
             values[name] = pyro.sample(name, distribution.to_event())
 
-        if len(self.centred):
-            sample("mu", dist.Normal(self.mu_mean[self.centred], self.mu_sd[self.centred]))
+        if len(self.with_mu):
+            sample("mu", dist.Normal(self.mu_mean[self.with_mu], self.mu_sd[self.with_mu]))
         if self.n_covariates:
             sd = self.slope_sd[:, self.regressed]
             sample("slope", dist.Normal(torch.zeros_like(sd), sd))
@@ -129,7 +129,7 @@ class Hierarchy:
         rows = [self.mu_mean[None]]
         if "mu" in values:
             mu = values["mu"][..., None, :]
-            rows = [self.mu_mean.expand(*mu.shape[:-1], -1).index_copy(-1, self.centred, mu)]
+            rows = [self.mu_mean.expand(*mu.shape[:-1], -1).index_copy(-1, self.with_mu, mu)]
         for name in ("slope", "group"):
             if name in values:
                 blank = self.mu_mean.new_zeros(*values[name].shape[:-1], len(self.mu_mean))

@@ -15,7 +15,7 @@ class Layout:
 
     Attributes:
         shared, varying: the columns with one effect for all sequences, and with one for each.
-        centred: those with a μ. regressed: those that covariates and groups act on.
+        with_mu: those with a μ. regressed: those that covariates and groups act on.
         scales: the columns of each σ; a random term's columns have one between them.
         intercepts: those whose effect is a log rate by itself.
         covariates, groups: the labels of the sequences' predictors.
@@ -42,7 +42,7 @@ class Layout:
             raise ModelError("A term with random effects cannot be pooled completely.")
         self.shared = fixed if pooling == "complete" else sorted(pooled)
         self.varying = sorted(set(everything) - set(self.shared))
-        self.centred = fixed if pooling == "partial" else self.shared
+        self.with_mu = fixed if pooling == "partial" else self.shared
         partial = [p for p in fixed if p not in pooled] if pooling == "partial" else []
         families: dict[str, list[int]] = {}
         for p in self.varying:

@@ -32,7 +32,7 @@ def prior_table(layout: Layout, scales: Scales) -> pd.DataFrame:
 
     for p, term in enumerate(layout.terms):
         if p not in layout.random:
-            name = "mu" if p in layout.centred else "beta"
+            name = "mu" if p in layout.with_mu else "beta"
             normal(name, term, numbers.mu_mean[p], numbers.mu_sd[p], p)
     for label, columns in zip(layout.scale_labels, layout.scales, strict=True):
         spread("sigma", label, columns[0])

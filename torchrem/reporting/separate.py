@@ -11,7 +11,7 @@ from torchrem.fitting import estimate
 from torchrem.inference.run import Run
 from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.layout import Layout
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 
 
 def separate_effects(fit: Fit) -> pd.DataFrame:
@@ -21,10 +21,10 @@ def separate_effects(fit: Fit) -> pd.DataFrame:
         network.requires_grad_(False)
     prior = replace(specification.prior, pooled=(), covariates=(), groups=None)
     layout = Layout(prior, "none", networks, fit.data)
-    bound = Bound(replace(specification, pooling="none", prior=prior), networks, layout)
-    run, cpu, kept = Run(seed=fit.settings["seed"]), torch.device("cpu"), fit._blocks_of(fit.data)
+    bound = BoundModel(replace(specification, pooling="none", prior=prior), networks, layout)
+    run, cpu, caches = Run(seed=fit.settings["seed"]), torch.device("cpu"), fit._blocks_of(fit.data)
     found = estimate(
-        bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), kept, checked=False
+        bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), caches, checked=False
     )
     beta = found.parameters["beta"][0, 0].numpy()
     return pd.DataFrame(beta, index=list(fit.data.labels), columns=fit.terms)

@@ -24,7 +24,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import TorchremWarning
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Progress, Snapshot
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -129,7 +129,7 @@ class RunningRecall:
     """
 
     def __init__(
-        self, bound: Bound, data: EventData, at: Sequence[int], after: Mapping[str, int]
+        self, bound: BoundModel, data: EventData, at: Sequence[int], after: Mapping[str, int]
     ) -> None:
         self.bound, self.data, self.at, self.after = bound, data, at, after
         self._scorer: Scorer | None = None
@@ -170,10 +170,10 @@ class Monitor:
         step: the iterations so far, over all stages of the fit.
     """
 
-    def __init__(self, board: Board, bound: Bound, recall: RunningRecall | None) -> None:
+    def __init__(self, board: Board, bound: BoundModel, recall: RunningRecall | None) -> None:
         self.board, self._recall = board, recall
         layout = bound.layout
-        self._labels = {"mu": layout.labels(layout.centred), "sigma": layout.scale_labels}
+        self._labels = {"mu": layout.labels(layout.with_mu), "sigma": layout.scale_labels}
         self.seconds, self.step = 0.0, 0
         self._began = time.perf_counter()
         self._done, self._quarter, self._costly, self._failed = 0, -1, 0.0, False

@@ -7,7 +7,7 @@ from torchrem.errors import ModelError
 from torchrem.simulation.process import Process
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
-from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.learned.decay import Decay
@@ -18,7 +18,7 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
     if isinstance(statistic, Product | Offset):
         return [count for part in statistic.parts for count in raw_counts(part)]
     inner = statistic.term if isinstance(statistic, Decay) else statistic
-    counts = isinstance(inner, Remembering) and not isinstance(inner, Elapsed)
+    counts = isinstance(inner, CountingTerm) and not isinstance(inner, Elapsed)
     return [statistic] if counts and inner.scale == "none" else []
 
 

@@ -14,7 +14,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.roster import DENSE_UNITS, Roster
 from torchrem.statistics.timeline import Events, Steps, timeline
-from torchrem.tensors import offsets, places
+from torchrem.tensors import offsets, true_indices
 
 T = TypeVar("T")
 
@@ -41,7 +41,7 @@ class EventIndex:
             return torch.searchsorted(self._code, code), torch.searchsorted(self._code, code + seen)
         low = self._first.index_select(0, key)
         # Most pairs never have an event, and need no search.
-        some = places(self._first[1:].index_select(0, key) > low)
+        some = true_indices(self._first[1:].index_select(0, key) > low)
         code = torch.add(seen, key, alpha=self._stride).index_select(0, some)
         return low, low.scatter(0, some, torch.searchsorted(self._code, code))
 

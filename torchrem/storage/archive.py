@@ -16,7 +16,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.run import Estimate
 from torchrem.priors.scales import Scales
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.storage import container, models, spot_check
 from torchrem.storage.container import PathLike
 from torchrem.storage.terms import obstacles
@@ -31,7 +31,11 @@ CHANGED = (
 
 
 def write_fit(
-    path: PathLike, bound: Bound, data: EventData, estimate: Estimate, settings: Mapping[str, Any]
+    path: PathLike,
+    bound: BoundModel,
+    data: EventData,
+    estimate: Estimate,
+    settings: Mapping[str, Any],
 ) -> None:
     """Write atomically: after an OSError, such as a full disk, an earlier file is as it was."""
     outline, arrays = packing.pack(data)
@@ -61,7 +65,7 @@ def write_fit(
         warnings.warn(message, TorchremWarning, stacklevel=3)
 
 
-def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]]:
+def read_fit(path: PathLike) -> tuple[BoundModel, EventData, Estimate, dict[str, Any]]:
     """What `write_fit` was given, on the host. Raises FitFileError if the file cannot be used."""
     document, tensors = container.read(path, "fit", FORMAT)
     try:
@@ -90,7 +94,7 @@ def read_fit(path: PathLike) -> tuple[Bound, EventData, Estimate, dict[str, Any]
         ) from error
 
 
-def _witness(bound: Bound, data: EventData, estimate: Estimate) -> dict[str, Any] | None:
+def _witness(bound: BoundModel, data: EventData, estimate: Estimate) -> dict[str, Any] | None:
     place = spot_check.choose_sequence(bound, data)
     if place is None:
         return None
@@ -103,7 +107,9 @@ def _witness(bound: Bound, data: EventData, estimate: Estimate) -> dict[str, Any
     return record if math.isfinite(value) else None
 
 
-def _agrees(record: Mapping[str, Any], bound: Bound, data: EventData, estimate: Estimate) -> bool:
+def _agrees(
+    record: Mapping[str, Any], bound: BoundModel, data: EventData, estimate: Estimate
+) -> bool:
     beta = estimate.parameters["beta"]
     value = spot_check.log_likelihood(bound, data, beta, record["sequence"], record["events"])
     return math.isclose(value, record["log_likelihood"], rel_tol=1e-6, abs_tol=1e-6)

@@ -25,7 +25,7 @@ from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.runtime.shard import Shard
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.storage import container, models
 from torchrem.storage.container import PathLike
 from torchrem.storage.values import encode
@@ -38,7 +38,7 @@ _UNFINISHED = re.compile(r"\.\w+-\d+-rank\d+\.\w+\.tmp\.checkpoint|\.tmp[0-9A-Za
 
 
 def identify(
-    bound: Bound, data: EventData, settings: Mapping[str, Any], processes: int
+    bound: BoundModel, data: EventData, settings: Mapping[str, Any], processes: int
 ) -> dict[str, Any]:
     """All that a run's course depends on, as JSON values under the names that messages use."""
     tensors: dict[str, Tensor] = {}

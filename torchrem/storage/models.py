@@ -9,7 +9,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, listing
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
-from torchrem.specification import Bound, Specification, Terms, seeded
+from torchrem.specification import BoundModel, Specification, Terms, seeded
 from torchrem.statistics.base import Statistic
 from torchrem.storage import terms
 from torchrem.storage.terms import Record
@@ -31,7 +31,7 @@ PRIOR_OPTIONS = (
 )
 
 
-def describe(bound: Bound, tensors: dict[str, Tensor]) -> Record:
+def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
     """The model, with its statistics as they stand in the networks, trained or not."""
     s = bound.specification
 
@@ -53,7 +53,7 @@ def describe(bound: Bound, tensors: dict[str, Tensor]) -> Record:
     }
 
 
-def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> Bound:
+def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> BoundModel:
     """The model on its saved data, if its parameters still mean what they did."""
 
     def formula(saved: Record) -> Terms:
@@ -98,7 +98,7 @@ def _axes(layout: Layout) -> dict[str, list[str]]:
     """The labels along each axis of the parameters."""
     return {
         "terms": list(layout.terms),
-        "means": layout.labels(layout.centred),
+        "means": layout.labels(layout.with_mu),
         "scales": list(layout.scale_labels),
         "varying": layout.labels(layout.varying),
         "regressed": layout.labels(layout.regressed),

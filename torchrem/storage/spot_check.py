@@ -11,14 +11,14 @@ from torch import Tensor, no_grad
 from torchrem.data.events import EventData
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic
 
 EVENTS = 50
 MOST_ACTORS = 200
 
 
-def choose_sequence(bound: Bound, data: EventData) -> int | None:
+def choose_sequence(bound: BoundModel, data: EventData) -> int | None:
     """A small sequence with events to score, if the model has weights or a user's statistic."""
     modules = (module for network in bound.networks for module in network.modules())
     if not any(
@@ -35,7 +35,9 @@ def choose_sequence(bound: Bound, data: EventData) -> int | None:
     return min(costs, key=costs.__getitem__, default=None)
 
 
-def log_likelihood(bound: Bound, data: EventData, beta: Tensor, place: int, events: int) -> float:
+def log_likelihood(
+    bound: BoundModel, data: EventData, beta: Tensor, place: int, events: int
+) -> float:
     """Of one sequence's first events, at the first draw of beta (chain, draw, sequences, terms)."""
     sequence = data.sequences[place]
     part = replace(data, sequences=(sequence.head(sequence.history + events),))

@@ -1,1 +1,1 @@
-"""The paper's analyses, each a function from a `Bench` to `Findings`."""
+"""The paper's analyses, each a function from a `Experiment` to `Findings`."""

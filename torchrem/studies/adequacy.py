@@ -5,12 +5,12 @@ from dataclasses import replace
 
 import pandas as pd
 
-from torchrem.commands.config.model_lists import Rival
+from torchrem.commands.config.model_lists import Alternative
 from torchrem.commands.terminal import table as as_text
 from torchrem.errors import whole_number
 from torchrem.evaluation.prediction.residuals import shift_names
 from torchrem.reporting.figures import canvas, network
-from torchrem.studies.experiment import Bench
+from torchrem.studies.experiment import Experiment
 from torchrem.studies.figures.adequacy import (
     probability_figure,
     residual_figure,
@@ -21,12 +21,12 @@ FULL = "full model"
 
 
 def adequacy(
-    bench: Bench,
-    against: list[Rival] | None = None,
+    experiment: Experiment,
+    against: list[Alternative] | None = None,
     threshold: int | None = None,
     sequence: str | None = None,
 ) -> Findings:
-    """Score every event under the bench's model and under each rival.
+    """Score every event under the experiment's model and under each rival.
 
     Args:
         against: the rivals. By default the model's first term alone, and its
@@ -35,18 +35,23 @@ def adequacy(
             the sequence that is drawn.
         sequence: the one whose network is drawn, by default the longest.
     """
-    data = bench.data
+    data = experiment.data
     drawn = max(data, key=len) if sequence is None else data.select(str(sequence)).sequences[0]
-    likelihood = str(bench.model._specification.bind(data).specification.likelihood)
+    likelihood = str(experiment.model._specification.bind(data).specification.likelihood)
     if threshold is None:
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
-    rivals = _simpler(bench, likelihood in ("temporal", "rate")) if against is None else against
-    models = {rival.name: bench.with_formula(rival.formula) for rival in rivals}
-    models[FULL] = bench.model
+    alternatives = (
+        _simpler(experiment, likelihood in ("temporal", "rate")) if against is None else against
+    )
+    models = {
+        alternative.name: experiment.with_formula(alternative.formula)
+        for alternative in alternatives
+    }
+    models[FULL] = experiment.model
 
-    bench.expect(len(models))
-    fits = {name: bench.fit(name, model, data) for name, model in models.items()}
+    experiment.expect(len(models))
+    fits = {name: experiment.fit(name, model, data) for name, model in models.items()}
     residuals = _stacked({name: fit.residuals() for name, fit in fits.items()})
     surprise = _stacked({name: fit.surprise(threshold) for name, fit in fits.items()})
     shifts = [name for name in shift_names(data) if (residuals["shift"] == name).any()]
@@ -58,7 +63,7 @@ def adequacy(
         figure = figures[f"surprise_{number}"] = network.surprise(fit, threshold, drawn.label)
         title = figure.texts[0]
         title.set_text(f"{title.get_text()}: {canvas.short(name, 3)}")
-    if rivals:
+    if alternatives:
         figures["probabilities"] = probability_figure(residuals, shifts, FULL)
     place = {name: index for index, name in enumerate(models, 1)}
     scalars = [
@@ -75,24 +80,26 @@ def adequacy(
         scalars,
         [f"{name}: {fit.formula}" for name, fit in fits.items() if name != fit.formula]
         + [f"A surprise is an event ranked worse than {threshold}. All events are fitted ones."],
-        [] if rivals else ["There is no simpler model to compare. Name one in study.against."],
+        []
+        if alternatives
+        else ["There is no simpler model to compare. Name one in study.against."],
     )
 
 
-def _simpler(bench: Bench, clock: bool) -> list[Rival]:
+def _simpler(experiment: Experiment, clock: bool) -> list[Alternative]:
     """The model's own terms in smaller and distinct sets."""
-    formula = bench.model._specification.formula
+    formula = experiment.model._specification.formula
     statistics = formula.statistics
     sets = {
         "first term": statistics[:1],
         "without history": tuple(one for one in statistics if one._hint() == frozenset()),
     }
-    seen, rivals = {statistics}, []
+    seen, alternatives = {statistics}, []
     for name, some in sorted(sets.items(), key=lambda item: len(item[1])):
         if some not in seen and (some or (clock and formula.intercept)):
-            rivals.append(Rival(name, replace(formula, statistics=some)))
+            alternatives.append(Alternative(name, replace(formula, statistics=some)))
             seen.add(some)
-    return rivals
+    return alternatives
 
 
 def _stacked(tables: Mapping[str, pd.DataFrame]) -> pd.DataFrame:

@@ -19,7 +19,7 @@ from torchrem.specification import Terms
 
 
 @dataclass
-class Bench:
+class Experiment:
     """Fits variants of one model, and keeps their warnings to be told once.
 
     Attributes:

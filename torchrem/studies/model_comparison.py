@@ -6,35 +6,35 @@ from typing import Any
 
 import pandas as pd
 
-from torchrem.commands.config.model_lists import Rival
+from torchrem.commands.config.model_lists import Alternative
 from torchrem.commands.terminal import table as as_text
 from torchrem.errors import ModelError, listing
 from torchrem.model import Model
 from torchrem.priors.prior import Prior
 from torchrem.specification import Terms
 from torchrem.statistics.base import Statistic
-from torchrem.studies.experiment import Bench, variant
+from torchrem.studies.experiment import Experiment, variant
 from torchrem.studies.figures.criteria import criteria_figure
 from torchrem.studies.findings import Findings
 
 _PAPER_NAME = re.compile(r"[A-G][1-3]")
 
 
-def grid(bench: Bench, models: list[Rival]) -> Findings:
-    """Fit each formula with the likelihood, pooling and prior of the bench's model."""
-    method = bench.settings.get("method")
+def grid(experiment: Experiment, models: list[Alternative]) -> Findings:
+    """Fit each formula with the likelihood, pooling and prior of the experiment's model."""
+    method = experiment.settings.get("method")
     if method == "map":
         raise ModelError("DIC needs draws, and map has none. Use inference=mcmc, or mle for AIC.")
     criterion = "aic" if method == "mle" else "dic"
-    usable, left_out = _adapt(bench, models)
-    terms = {name: model.terms(bench.data) for name, model in usable.items()}
+    usable, left_out = _adapt(experiment, models)
+    terms = {name: model.terms(experiment.data) for name, model in usable.items()}
     first: dict[frozenset[str], str] = {}
     twin = {name: first.setdefault(frozenset(own), name) for name, own in terms.items()}
 
-    bench.expect(len(first))
+    experiment.expect(len(first))
     fitted: dict[str, dict[str, Any]] = {}
     for name in first.values():
-        fit = bench.fit(name, usable[name], bench.data)
+        fit = experiment.fit(name, usable[name], experiment.data)
         fitted[name] = {**fit.criteria(), "formula": fit.formula}
     lost = left_out["model"].value_counts()
     table = pd.DataFrame(
@@ -67,23 +67,29 @@ def grid(bench: Bench, models: list[Rival]) -> Findings:
     )
 
 
-def _adapt(bench: Bench, rivals: list[Rival]) -> tuple[dict[str, Model], pd.DataFrame]:
+def _adapt(
+    experiment: Experiment, alternatives: list[Alternative]
+) -> tuple[dict[str, Model], pd.DataFrame]:
     """The models that these data can bear, and each term that had to go, with the reason."""
     models, rows = {}, []
-    for rival in rivals:
+    for alternative in alternatives:
         kept = []
-        for statistic in rival.formula.statistics:
-            if (reason := _objection(bench, statistic)) is None:
+        for statistic in alternative.formula.statistics:
+            if (reason := _objection(experiment, statistic)) is None:
                 kept.append(statistic)
-            elif rival.adaptable:
-                rows.append((rival.name, statistic.label, reason))
+            elif alternative.adaptable:
+                rows.append((alternative.name, statistic.label, reason))
             else:
-                raise ModelError(f"The model {rival.name!r} does not suit these data. {reason}")
-        if kept or not rival.formula.statistics:
-            models[rival.name] = bench.with_formula(replace(rival.formula, statistics=tuple(kept)))
+                raise ModelError(
+                    f"The model {alternative.name!r} does not suit these data. {reason}"
+                )
+        if kept or not alternative.formula.statistics:
+            models[alternative.name] = experiment.with_formula(
+                replace(alternative.formula, statistics=tuple(kept))
+            )
     if not models:
         raise ModelError(f"No term of any model suits these data. For one, {rows[0][2]}")
-    asked = bench.model._specification.prior
+    asked = experiment.model._specification.prior
     priors = [model._specification.prior for model in models.values()]
     known = {label for prior in priors for label in (*prior.terms, *prior.pooled)}
     if unknown := [label for label in (*asked.terms, *asked.pooled) if label not in known]:
@@ -91,10 +97,10 @@ def _adapt(bench: Bench, rivals: list[Rival]) -> tuple[dict[str, Model], pd.Data
     return models, pd.DataFrame(rows, columns=["model", "term", "reason"])
 
 
-def _objection(bench: Bench, statistic: Statistic) -> str | None:
+def _objection(experiment: Experiment, statistic: Statistic) -> str | None:
     """Why the data or the likelihood cannot take a term, if they cannot."""
     try:
-        variant(bench.model, formula=Terms((statistic,)), prior=Prior()).terms(bench.data)
+        variant(experiment.model, formula=Terms((statistic,)), prior=Prior()).terms(experiment.data)
     except ModelError as error:
         return str(error)
     return None

@@ -13,7 +13,7 @@ from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.prediction.frequency import frequency_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.model import Model
-from torchrem.studies.experiment import Bench, counts
+from torchrem.studies.experiment import Experiment, counts
 from torchrem.studies.figures.curves import recall_figure
 from torchrem.studies.findings import Findings
 from torchrem.studies.intervals import mean_interval
@@ -31,7 +31,7 @@ Trial = tuple[str, int, str | None, dict[str, EventScores]]
 
 
 def recall(
-    bench: Bench,
+    experiment: Experiment,
     events: int | Iterable[int] = (10, 50, 100, 500),
     at: int | Iterable[int] = (5, 20),
     held_out: int = 20,
@@ -43,20 +43,20 @@ def recall(
         held_out: how many sequences, drawn at random, take a turn at being the one that is cut
             short or left out. Each costs a fit for every length, and one more.
     """
-    data, cutoffs = bench.data, counts("study.at", at)
+    data, cutoffs = experiment.data, counts("study.at", at)
     lengths, warnings = _lengths(data, counts("study.events", events))
-    order = np.random.default_rng(bench.seed).permutation(len(data))
+    order = np.random.default_rng(experiment.seed).permutation(len(data))
     turns = whole_number("study.held_out", held_out, 0) if len(data) > 1 else 0
     chosen = [data.labels[k] for k in sorted(order[:turns])]
-    fixed = _fixed_rankings(bench)
+    fixed = _fixed_rankings(experiment)
     if len(data) == 1:
         warnings.append("One sequence has nothing to pool with, so there is no hierarchical fit.")
-    if bench.truth is not None and "truth" not in fixed:
+    if experiment.truth is not None and "truth" not in fixed:
         warnings.append("The truth ranks pairs and this likelihood does not, so it is left out.")
 
     hits = pd.concat(
         _hits(data, (design, length, label, scores | fixed), cutoffs)
-        for design, length, label, scores in _trials(bench, lengths, chosen)
+        for design, length, label, scores in _trials(experiment, lengths, chosen)
     )
     table = _summarise(hits)
     keys = ["design", "events", "cutoff", "method", "sequence"]
@@ -102,10 +102,10 @@ def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
     return lengths, warnings
 
 
-def _fixed_rankings(bench: Bench) -> dict[str, EventScores]:
+def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
     """The rankings that need no fit."""
-    data, truth = bench.data, bench.truth
-    specification = bench.model._specification.bind(data).specification
+    data, truth = experiment.data, experiment.truth
+    specification = experiment.model._specification.bind(data).specification
     likelihood, limit = str(specification.likelihood), specification.max_memory_gb
     rankings = {"frequency": frequency_scores(data, likelihood, limit)}
     if truth is not None and likelihood not in ("choice", "rate"):
@@ -115,15 +115,15 @@ def _fixed_rankings(bench: Bench) -> dict[str, EventScores]:
     return rankings
 
 
-def _trials(bench: Bench, lengths: list[int], chosen: list[str]) -> Iterator[Trial]:
-    data, several = bench.data, len(bench.data) > 1
-    pooled, separate = bench.pooled_and_separate()
+def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> Iterator[Trial]:
+    data, several = experiment.data, len(experiment.data) > 1
+    pooled, separate = experiment.pooled_and_separate()
     size = {sequence.label: len(sequence) for sequence in data}
     turns = {length: [x for x in chosen if size[x] > length] for length in (*lengths, 0)}
-    bench.expect(len(lengths) * (1 + several) + sum(map(len, turns.values())))
+    experiment.expect(len(lengths) * (1 + several) + sum(map(len, turns.values())))
 
     def hierarchical(name: str, early: EventData, label: str | None) -> dict[str, EventScores]:
-        fit = bench.fit(name, pooled, early)
+        fit = experiment.fit(name, pooled, early)
         scored = data if label is None else data.select(label)
         betas = torch.stack([fit._effects(scored), fit._effects(scored, population=True)])
         own, population = fit._scorer(scored).scores_of_each(betas)
@@ -135,7 +135,7 @@ def _trials(bench: Bench, lengths: list[int], chosen: list[str]) -> Iterator[Tri
     apart = {}
     for length in lengths:
         early = data.head(length)
-        apart[length] = bench.fit(f"separate, {length} events", separate, early)._scores(data)
+        apart[length] = experiment.fit(f"separate, {length} events", separate, early)._scores(data)
         found = hierarchical(f"hierarchical, {length} events", early, None) if several else {}
         yield "all", length, None, found | {"separate": apart[length]}
     for length, labels in turns.items():

@@ -13,8 +13,8 @@ from torchrem.data.events import EventData
 from torchrem.errors import whole_number
 from torchrem.model import Model
 from torchrem.simulation.simulator import simulate
-from torchrem.specification import Bound
-from torchrem.studies.experiment import Bench, counts
+from torchrem.specification import BoundModel
+from torchrem.studies.experiment import Experiment, counts
 from torchrem.studies.figures.curves import error_figure, estimate_figure
 from torchrem.studies.findings import Findings
 from torchrem.studies.intervals import mean_interval
@@ -26,7 +26,7 @@ SEQUENCES_AT_ONCE, PAIRS_AT_ONCE = 200, 500_000
 
 
 @dataclass(frozen=True)
-class Population:
+class TrueEffects:
     """Where replicates come from: β_k ~ Normal(mean_k, sd²), among the template's actors.
 
     Attributes:
@@ -35,7 +35,7 @@ class Population:
         origin: a sentence that says how these were found.
     """
 
-    bound: Bound
+    bound: BoundModel
     template: EventData
     mean: Tensor
     sd: Tensor
@@ -43,24 +43,28 @@ class Population:
 
 
 def shrinkage(
-    bench: Bench, events: int | Iterable[int] = (10, 25, 50, 100, 500), replicates: int = 30
+    experiment: Experiment,
+    events: int | Iterable[int] = (10, 25, 50, 100, 500),
+    replicates: int = 30,
 ) -> Findings:
     """Simulate `replicates` data sets, and estimate their effects from their first `events`."""
     lengths = counts("study.events", events)
     replicates = whole_number("study.replicates", replicates)
-    pooled, separate = bench.pooled_and_separate()
-    known = _known_population(bench, pooled)
-    bench.expect(2 * len(lengths) * replicates + (known is None))
-    population = known or _fitted_population(bench, pooled, separate)
+    pooled, separate = experiment.pooled_and_separate()
+    known = _known_population(experiment, pooled)
+    experiment.expect(2 * len(lengths) * replicates + (known is None))
+    population = known or _fitted_population(experiment, pooled, separate)
     terms, mu = population.bound.layout.terms, population.mean.mean(0)
 
     errors, estimates = [], []
-    draws = _replicates(population, replicates, lengths[-1], bench.seed)
+    draws = _replicates(population, replicates, lengths[-1], experiment.seed)
     for replicate, (data, beta) in enumerate(draws, 1):
         for length in lengths:
             early = data.head({sequence.label: sequence.history + length for sequence in data})
             for method, model in (("hierarchical", pooled), ("separate", separate)):
-                fit = bench.fit(f"{method}, {length} events, replicate {replicate}", model, early)
+                fit = experiment.fit(
+                    f"{method}, {length} events, replicate {replicate}", model, early
+                )
                 own, centre = fit._effects(early), fit._effects(early, population=True).mean(0)
                 key = {"replicate": replicate, "events": length, "method": method}
                 squares = {"beta": (own - beta).square().mean(0), "mu": (centre - mu).square()}
@@ -89,35 +93,35 @@ def shrinkage(
     )
 
 
-def _known_population(bench: Bench, pooled: Model) -> Population | None:
+def _known_population(experiment: Experiment, pooled: Model) -> TrueEffects | None:
     """The simulation's own μ and σ, if it has them for all the model's terms."""
-    bound, truth = pooled._specification.bind(bench.data), bench.truth
+    bound, truth = pooled._specification.bind(experiment.data), experiment.truth
     terms = bound.layout.terms
     if truth is None or not set(terms) <= set(truth.mu.index):
         return None
     mean, sd = (torch.tensor(x[terms].to_numpy()) for x in (truth.mu, truth.sigma))
     origin = "Each replicate draws new effects and events from the simulation's own mu and sigma."
-    return Population(bound, bench.data, mean.expand(len(bench.data), -1), sd, origin)
+    return TrueEffects(bound, experiment.data, mean.expand(len(experiment.data), -1), sd, origin)
 
 
-def _fitted_population(bench: Bench, pooled: Model, separate: Model) -> Population:
-    data = bench.data
+def _fitted_population(experiment: Experiment, pooled: Model, separate: Model) -> TrueEffects:
+    data = experiment.data
     origin = "These data have no known effects for this model, so the replicates are simulated"
     if len(data) == 1:
-        fit = bench.fit("the data", separate, data)
+        fit = experiment.fit("the data", separate, data)
         mean = fit._effects(data).expand(SEQUENCES, -1)
         origin += f": {SEQUENCES} copies of the one sequence, whose effects vary around its fitted"
         origin += f" ones with sigma = {SIGMA:g}."
-        return Population(
+        return TrueEffects(
             fit._bound, _copies(data, SEQUENCES), mean, torch.full_like(mean[0], SIGMA), origin
         )
-    fit = bench.fit("the data", pooled, data)
+    fit = experiment.fit("the data", pooled, data)
     mean = fit._effects(data, population=True)
     sd = torch.zeros_like(mean[0])
     for index, columns in enumerate(fit._bound.layout.scales):
         sd[columns] = fit._estimate.parameters["sigma"][..., index].mean()
     origin += " among the same actors, with normal effects whose mu and sigma are a fit's to them."
-    return Population(fit._bound, data, mean, sd, origin)
+    return TrueEffects(fit._bound, data, mean, sd, origin)
 
 
 def _copies(data: EventData, times: int) -> EventData:
@@ -126,7 +130,7 @@ def _copies(data: EventData, times: int) -> EventData:
 
 
 def _replicates(
-    population: Population, replicates: int, events: int, seed: int
+    population: TrueEffects, replicates: int, events: int, seed: int
 ) -> Iterator[tuple[EventData, Tensor]]:
     """New data, and the effects (sequences, terms) that made them."""
     template, random = population.template, np.random.default_rng([seed, 1])

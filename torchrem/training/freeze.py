@@ -5,13 +5,13 @@ from dataclasses import replace
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
-from torchrem.specification import Bound, Specification, Terms
+from torchrem.specification import BoundModel, Specification, Terms
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Derived
 from torchrem.statistics.network import IntensityNetwork
 
 
-def frozen(bound: Bound) -> Specification:
+def frozen(bound: BoundModel) -> Specification:
     """The specification, with copies of the trained statistics in place of the untrained."""
     if not any(True for network in bound.networks for _ in network.parameters()):
         raise ModelError("There is nothing to freeze: the model has no learned statistic.")

@@ -40,7 +40,7 @@ class Guide:
         steps = {name: torch.ones_like(value) for name, value in values.items()}
         sds = {name: torch.full_like(value, WIDEST) for name, value in values.items()}
         floors = {name: torch.full_like(value, -torch.inf) for name, value in values.items()}
-        for name, columns in (("mu", h.centred), ("slope", h.regressed), ("group", h.regressed)):
+        for name, columns in (("mu", h.with_mu), ("slope", h.regressed), ("group", h.regressed)):
             if name in values:
                 steps[name] = steps[name] * step[columns]
                 sds[name] = sds[name].minimum(total[columns].rsqrt())
@@ -54,10 +54,10 @@ class Guide:
                 if not variational:  # as a point, a half-normal's scale would fall to the floor
                     steps[name] = steps[name] * ~h.spread_prior(name).half_normal
         if "mu" in values:
-            values["mu"] = torch.where(held[h.centred] > 0, 1.0, values["mu"])
-            steps["mu"] = steps["mu"] * (1 - held[h.centred])
+            values["mu"] = torch.where(held[h.with_mu] > 0, 1.0, values["mu"])
+            steps["mu"] = steps["mu"] * (1 - held[h.with_mu])
         # Without a population, it is the mean over the sequences that is held.
-        self.averaged = held.index_fill(0, h.centred, 0.0)[h.varying]
+        self.averaged = held.index_fill(0, h.with_mu, 0.0)[h.varying]
 
         theta = coordinates.theta(values)
         deviation = h.take_varying(beta - self._location(theta))

@@ -5,14 +5,14 @@ from functools import cached_property
 from torchrem.data.events import EventData
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Snapshot
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.training.schedule import Schedule, State
 
 
-class Monitor:
+class TrainingView:
     """Costs nothing until it is looked at."""
 
-    def __init__(self, bound: Bound, schedule: Schedule, tail: EventData | None) -> None:
+    def __init__(self, bound: BoundModel, schedule: Schedule, tail: EventData | None) -> None:
         self.bound, self.schedule, self.tail = bound, schedule, tail
 
     @cached_property

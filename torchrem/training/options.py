@@ -13,7 +13,7 @@ from torchrem.inference.methods.registry import find_method
 
 
 @dataclass(frozen=True)
-class Options:
+class TrainingOptions:
     """How the weights are trained.
 
     Attributes:
@@ -41,7 +41,9 @@ class Options:
             raise ModelError(f"validation must be a share, at least 0 and below 1, not {share!r}.")
 
     @classmethod
-    def split(cls, method: str, options: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
+    def split(
+        cls, method: str, options: Mapping[str, Any]
+    ) -> tuple[TrainingOptions, dict[str, Any]]:
         """Training's options and the method's, all checked before any time is spent."""
         names = [item.name for item in fields(cls)]
         rest = {name: value for name, value in options.items() if name not in names}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchrem.training.batches import Batch
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 from torchrem.training.trainer import Adam, Trainer
 
 PROGRESS = 1e-4  # of the deviance of an event: any less does not put off the stop
@@ -69,7 +69,7 @@ class Schedule:
     """The batches of the head and of the tail, which has `heldout` events."""
 
     trainer: Trainer
-    options: Options
+    options: TrainingOptions
     head: list[Batch]
     tail: list[Batch]
     heldout: int

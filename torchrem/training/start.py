@@ -13,7 +13,7 @@ from torchrem.inference.methods.map import posterior_mode
 from torchrem.inference.run import Run, Target
 from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic, is_learned
 from torchrem.statistics.learned.base import Learned
 from torchrem.tensors import on_host
@@ -39,7 +39,7 @@ class Start:
     held: list[int]
 
 
-def draw_weights(bound: Bound, data: EventData) -> None:
+def draw_weights(bound: BoundModel, data: EventData) -> None:
     """Draw the weights afresh from torch's stream, unless the user built the module."""
     with on_host():
         for network in bound.networks:
@@ -56,7 +56,9 @@ def draw_weights(bound: Bound, data: EventData) -> None:
                     module.load_state_dict(fresh.state_dict())
 
 
-def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.device) -> Start:
+def start(
+    bound: BoundModel, data: EventData, options: DesignOptions, device: torch.device
+) -> Start:
     """Fit the effects, then move the size of a freely scaled term from its effect into it."""
     rows = [gather(Plan(network, data, options)) for network in bound.networks]
     design = Design.of(bound.networks, rows)
@@ -94,7 +96,7 @@ def start(bound: Bound, data: EventData, options: DesignOptions, device: torch.d
     return Start(hierarchy, values, information, float(design.events.sum()), held)
 
 
-def _sample_features(bound: Bound, rows: list[Rows]) -> list[tuple[Statistic, Tensor]]:
+def _sample_features(bound: BoundModel, rows: list[Rows]) -> list[tuple[Statistic, Tensor]]:
     """Each learned statistic, with some of the features that it will see."""
     samples = []
     for network, own in zip(bound.networks, rows, strict=True):

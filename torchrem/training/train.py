@@ -13,19 +13,19 @@ from torchrem.errors import ModelError, choose, listing
 from torchrem.inference.methods.registry import METHODS
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.loop import Randomness
-from torchrem.specification import Bound
+from torchrem.specification import BoundModel
 from torchrem.statistics.base import is_learned
 from torchrem.training.batches import minibatches, scored, split
 from torchrem.training.guide import Guide
-from torchrem.training.monitor import Monitor
-from torchrem.training.options import Options
+from torchrem.training.monitor import TrainingView
+from torchrem.training.options import TrainingOptions
 from torchrem.training.schedule import Schedule, State
 from torchrem.training.start import draw_weights, start
 from torchrem.training.trainer import Trainer
 
 
 def train(
-    bound: Bound,
+    bound: BoundModel,
     data: EventData,
     method: str,
     run: Run,
@@ -38,7 +38,7 @@ def train(
     Returns the options that are the method's own, and figures about the training.
     """
     _require_optimiser(bound, method)
-    own, rest = Options.split(method, options)
+    own, rest = TrainingOptions.split(method, options)
     if not scored(data):
         raise ModelError("There are no events to fit.")
     head, tail = split(data, own.validation)
@@ -55,7 +55,7 @@ def train(
     trainer = Trainer(networks, guide, own, scored(data), run.seed, dtype)
     held = ([], 0) if tail is None else (cut(tail), scored(tail))
     schedule = Schedule(trainer, own, cut(head), *held)
-    state = _run(schedule, Monitor(bound, schedule, tail), run)
+    state = _run(schedule, TrainingView(bound, schedule, tail), run)
     if not math.isfinite(trainer.deviance(state.point, schedule.head + schedule.tail)):
         raise ModelError(
             "Training ended with rates that are not finite. Lower weight_learning_rate, and try "
@@ -69,7 +69,7 @@ def train(
     return rest, info
 
 
-def _require_optimiser(bound: Bound, method: str) -> None:
+def _require_optimiser(bound: BoundModel, method: str) -> None:
     if choose("method", method, METHODS) in ("svi", "map"):
         return
     labels = [s.label for network in bound.networks for s in network.statistics if is_learned(s)]
@@ -82,7 +82,7 @@ def _require_optimiser(bound: Bound, method: str) -> None:
     )
 
 
-def _run(schedule: Schedule, monitor: Monitor, run: Run) -> State:
+def _run(schedule: Schedule, monitor: TrainingView, run: Run) -> State:
     checkpoint = run.checkpoint.stage("training") if run.checkpoint else None
     saved = checkpoint.load() if checkpoint else None
     state = schedule.init() if saved is None else State.restored(saved, schedule.trainer.device)

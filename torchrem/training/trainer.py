@@ -12,7 +12,7 @@ from torchrem.inference.runtime.loop import Randomness
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.training.batches import Batch
 from torchrem.training.guide import Guide
-from torchrem.training.options import Options
+from torchrem.training.options import TrainingOptions
 
 LEAST_STEPS = 16  # small data are passed through several times in an epoch
 LONGEST_GRADIENT = 10.0  # for each event, so that one step up an exponential wall is forgotten
@@ -38,7 +38,7 @@ class Trainer:
         self,
         networks: Sequence[IntensityNetwork],
         guide: Guide,
-        options: Options,
+        options: TrainingOptions,
         events: int,
         seed: int,
         dtype: torch.dtype,

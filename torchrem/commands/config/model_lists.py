@@ -24,7 +24,7 @@ _SHARED = ("likelihood", "rate", "controls", "pooling")
 
 
 @dataclass(frozen=True)
-class Rival:
+class Alternative:
     """A model's terms. If `adaptable`, a grid may leave out those that the data cannot supply."""
 
     name: str
@@ -34,7 +34,7 @@ class Rival:
 
 def named_models(
     cfg: DictConfig, key: str, names: object, columns: object, data: EventData
-) -> list[Rival]:
+) -> list[Alternative]:
     """The models that `study.<key>` lists, with `columns` renamed in their formulas."""
     listed = [str(name) if name == 1 else name for name in as_list(names)]
     if not listed or not all(isinstance(name, str) for name in listed):
@@ -51,7 +51,9 @@ def named_models(
             for name, own in items.items()
         }
     models = {n: build_model(cfg, data, formula=own, statistics=[]) for n, own in items.items()}
-    return [Rival(n, model._specification.formula, n in configs) for n, model in models.items()]
+    return [
+        Alternative(n, model._specification.formula, n in configs) for n, model in models.items()
+    ]
 
 
 def _config(cfg: DictConfig, name: str) -> list[object]:

@@ -14,7 +14,7 @@ import pandas as pd
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import ROW_NAMES, Table
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
@@ -59,14 +59,14 @@ def _bare(header: str) -> str:
     return re.sub(r"[\s_.-]+", "", text) or text
 
 
-def known_headers(kind: str, options: Options) -> set[str]:
+def known_headers(kind: str, options: ReadOptions) -> set[str]:
     """The keys by which the header row of this kind of table can be told."""
     must, may = ROLES[kind]
     given = {key(name) for name in _mapping(kind, options).values() if name is not None}
     return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
 
 
-def pair_columns(table: Table, kind: str, options: Options) -> int:
+def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
     """How many of the sender and the receiver have a column. A matrix has neither."""
     given, keys = _mapping(kind, options), {key(name) for name in table.columns}
     return sum(
@@ -75,7 +75,7 @@ def pair_columns(table: Table, kind: str, options: Options) -> int:
     )
 
 
-def assign_roles(table: Table, kind: str, options: Options, report: Report) -> Table:
+def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) -> Table:
     """The table with its ignored columns gone, and those with a role moved to `roles`."""
     must, may = ROLES[kind]
     ignored = {key(name) for name in options.ignore}
@@ -134,7 +134,7 @@ def resembles(kind: str, role: str, header: str) -> bool:
     return word[:1] == role[0] and bool(close or sorted(word) == sorted(role))
 
 
-def check_names(tables: Iterable[Table], options: Options, report: Report) -> None:
+def check_names(tables: Iterable[Table], options: ReadOptions, report: Report) -> None:
     """Every column that an option names must be in some table, or it is likely misspelt."""
     headers = [name for table in tables for name in table.columns if name]
     keys = {word for kind in ROLES for name in headers for word in _keys(kind, name)}
@@ -153,7 +153,7 @@ def _keys(kind: str, header: str) -> set[str]:
     return {key(header), key(f"{kind}.{header}")} if header else set()
 
 
-def _mapping(kind: str, options: Options) -> dict[str, object]:
+def _mapping(kind: str, options: ReadOptions) -> dict[str, object]:
     """The headers that `columns=` gives for this kind of table, by role."""
     shared = {role: name for role, name in options.columns.items() if role not in ROLES}
     own = options.columns.get(kind, {})
@@ -168,7 +168,7 @@ def _mapping(kind: str, options: Options) -> dict[str, object]:
     return shared | dict(own)
 
 
-def _is_meant_for(kind: str, role: str, options: Options) -> bool:
+def _is_meant_for(kind: str, role: str, options: ReadOptions) -> bool:
     if role in options.columns.get(kind, {}):
         return True
     return kind == "events" and role in ROLES[kind][0]

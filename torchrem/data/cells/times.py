@@ -15,7 +15,7 @@ from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import as_floats
 from torchrem.data.events import Flags, Floats
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.errors import DataError, listing, suggest
 
@@ -53,7 +53,7 @@ class Clock:
     unit: str | None = None
 
     @classmethod
-    def of(cls, times: Times, options: Options, report: Report) -> Clock:
+    def of(cls, times: Times, options: ReadOptions, report: Report) -> Clock:
         """The clock for these events' times. Dates count from the earliest."""
         if times.kind == NUMBERS:
             return cls(unit=options.time_unit)
@@ -84,7 +84,7 @@ class Clock:
         return (times.values - self.origin) / self.scale
 
     def column(
-        self, table: Table, role: str, empty: float, options: Options, report: Report
+        self, table: Table, role: str, empty: float, options: ReadOptions, report: Report
     ) -> Floats:
         """(rows,) a side table's times; `empty` where there is no cell or no such column."""
         if role not in table.roles:
@@ -101,7 +101,7 @@ class Clock:
             report.note(f"In {table.name}, a row with no time holds from the outset.")
         return np.where(np.isnan(times.values), empty, self.convert(times))
 
-    def option(self, name: str, options: Options, report: Report) -> float:
+    def option(self, name: str, options: ReadOptions, report: Report) -> float:
         """`start=` or `end=` as a number; NaN if it is not given."""
         value = getattr(options, name)
         if value is None:
@@ -119,7 +119,7 @@ class _Argument(Table):
         return f"The argument {self.name}"
 
 
-def read_times(table: Table, role: str, options: Options, report: Report) -> Times:
+def read_times(table: Table, role: str, options: ReadOptions, report: Report) -> Times:
     """The times in a column. Its first filled cell sets the kind, and the rest must follow."""
     column, form = table.roles[role], options.time_format
     if form is not None and "%" not in form and form not in _FORMATS:

@@ -12,7 +12,7 @@ from torchrem.data.cells.labels import NOT_AVAILABLE, Text, clean, look_alikes, 
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import Table
 from torchrem.data.events import Floats
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.errors import listing, suggest
 
@@ -39,7 +39,7 @@ def as_floats(column: pd.Series) -> Floats:
 
 
 def read_values(
-    table: Table, name: str, column: pd.Series, options: Options, report: Report
+    table: Table, name: str, column: pd.Series, options: ReadOptions, report: Report
 ) -> Values:
     """A column of numbers stays numbers, yes and no become 1 and 0, and the rest is text."""
     if options.levels_of(table.kind, name) is not None:
@@ -77,7 +77,7 @@ def read_values(
 
 
 def read_levels(
-    table: Table, name: str, column: pd.Series, options: Options, report: Report
+    table: Table, name: str, column: pd.Series, options: ReadOptions, report: Report
 ) -> Values:
     """A column as text. Its levels are as `levels=` or a Categorical orders them, else sorted."""
     text = text_of(column)

@@ -14,14 +14,14 @@ from torchrem.data.cells.headers import known_headers
 from torchrem.data.cells.labels import GUARDED, unguarded
 from torchrem.data.cells.table import Table
 from torchrem.data.files.table_bounds import HEAD, find_header, from_grid
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.errors import DataError
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*\n', re.IGNORECASE)
 
 
-def read_delimited(name: str, text: str, kind: str, options: Options, report: Report) -> Table:
+def read_delimited(name: str, text: str, kind: str, options: ReadOptions, report: Report) -> Table:
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")

@@ -9,7 +9,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from torchrem.data.options import TABLES, Options
+from torchrem.data.options import TABLES, ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing
 
@@ -63,7 +63,7 @@ def open_folder(
         found[name] = by_name[name][0]
     if unused := [path.name for path in paths if path not in found.values()]:
         report.doubt(f"Not read in {folder}: {listing(unused)}.")
-    defaults = {item.name: item.default for item in fields(Options)}
+    defaults = {item.name: item.default for item in fields(ReadOptions)}
     given = {
         name: value
         for name, value in keywords.items()

@@ -13,14 +13,14 @@ import pandas as pd
 
 from torchrem.data.cells.table import Table
 from torchrem.data.files.table_bounds import tidy
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 
 
-def read_parquet(name: str, content: bytes, options: Options) -> pd.DataFrame:
+def read_parquet(name: str, content: bytes, options: ReadOptions) -> pd.DataFrame:
     import pyarrow.parquet
 
     file = pyarrow.parquet.ParquetFile(io.BytesIO(content))
@@ -38,7 +38,7 @@ def read_parquet(name: str, content: bytes, options: Options) -> pd.DataFrame:
     return table.to_pandas(integer_object_nulls=True)
 
 
-def read_json(name: str, text: str, options: Options, report: Report) -> Table:
+def read_json(name: str, text: str, options: ReadOptions, report: Report) -> Table:
     """An object on each line, or one array of objects."""
     array = text.lstrip().startswith("[")
     lines = [text] if array else text.replace("\r\n", "\n").replace("\r", "\n").split("\n")

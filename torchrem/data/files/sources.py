@@ -25,7 +25,7 @@ from torchrem.data.files.folder import split_name, table_files
 from torchrem.data.files.formats import read_json, read_parquet, read_r
 from torchrem.data.files.table_bounds import tidy
 from torchrem.data.files.workbook import read_workbook
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
@@ -39,7 +39,9 @@ _JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
 _CHUNK = 1 << 22
 
 
-def load(source: object, kind: str, options: Options, report: Report) -> tuple[list[Table], bool]:
+def load(
+    source: object, kind: str, options: ReadOptions, report: Report
+) -> tuple[list[Table], bool]:
     """The tables, and whether they are the files of a folder or glob."""
     if isinstance(source, np.ndarray) and source.ndim == 2 and kind == "events":
         source = pd.DataFrame(source)
@@ -92,7 +94,7 @@ def _find(place: str, report: Report) -> list[Path]:
     raise DataError(f"There is no file {place}. {advice}")
 
 
-def _from_frame(name: str, frame: pd.DataFrame, options: Options, report: Report) -> Table:
+def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, report: Report) -> Table:
     """Named levels of the index count as columns, and an unnamed one as row names."""
     options.limit("columns", frame.shape[1], name)
     headers, cells = list(frame.columns), [column for _, column in frame.items()]
@@ -110,7 +112,9 @@ def _from_frame(name: str, frame: pd.DataFrame, options: Options, report: Report
     return tidy(name, headers, cells, np.arange(1, len(frame) + 1), report)
 
 
-def _from_file(path: Path, part: str | None, kind: str, options: Options, report: Report) -> Table:
+def _from_file(
+    path: Path, part: str | None, kind: str, options: ReadOptions, report: Report
+) -> Table:
     """The format is told by the content, since a file's ending is often wrong."""
     name = str(path)
     try:
@@ -129,7 +133,7 @@ def _from_file(path: Path, part: str | None, kind: str, options: Options, report
 
 
 def _parse(
-    name: str, content: bytes, part: str | None, kind: str, options: Options, report: Report
+    name: str, content: bytes, part: str | None, kind: str, options: ReadOptions, report: Report
 ) -> Table:
     if content.startswith(b"PK\x03\x04"):
         return read_workbook(name, content, part, kind, options, report)
@@ -147,7 +151,7 @@ def _parse(
     return read_delimited(name, text, kind, options, report)
 
 
-def _content(path: Path, options: Options) -> bytes:
+def _content(path: Path, options: ReadOptions) -> bytes:
     options.limit("bytes", path.stat().st_size, str(path))
     with open(path, "rb") as file:
         content = _within_limit(file, str(path), options)
@@ -158,7 +162,7 @@ def _content(path: Path, options: Options) -> bytes:
     return content
 
 
-def _within_limit(file: IO[bytes], name: str, options: Options) -> bytes:
+def _within_limit(file: IO[bytes], name: str, options: ReadOptions) -> bytes:
     content = io.BytesIO()
     while chunk := file.read(_CHUNK):
         options.limit("bytes", content.tell() + len(chunk), name)

@@ -13,7 +13,7 @@ from torchrem.data.cells.headers import known_headers
 from torchrem.data.cells.labels import unguarded
 from torchrem.data.cells.table import Table
 from torchrem.data.files.table_bounds import HEAD, find_header, from_grid
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
@@ -21,7 +21,7 @@ _MOST_ROWS = 1_048_576
 
 
 def read_workbook(
-    name: str, content: bytes, sheet: str | None, kind: str, options: Options, report: Report
+    name: str, content: bytes, sheet: str | None, kind: str, options: ReadOptions, report: Report
 ) -> Table:
     """The named sheet; or else the one called like the table; or else the only one that fits."""
     import openpyxl
@@ -71,7 +71,7 @@ def _choose(
     return (fitting or filled or list(sheets))[0]
 
 
-def _rows(name: str, sheet: Any, options: Options) -> list[list[object]]:
+def _rows(name: str, sheet: Any, options: ReadOptions) -> list[list[object]]:
     rows: list[list[object]] = []
     width = 1
     for cells in sheet.iter_rows(values_only=True):

@@ -8,15 +8,19 @@ from torchrem.data.cells.labels import clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.events import EventData, EventSequence, Floats
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.contexts import contexts_of_events, contexts_of_table
-from torchrem.data.reader.covariates import Steps, read_attributes, read_sequence_covariates
+from torchrem.data.reader.covariates import (
+    CovariateColumn,
+    read_attributes,
+    read_sequence_covariates,
+)
 from torchrem.data.reader.dyads import read_dyads
 from torchrem.data.reader.event_table import closing_rows, read_clock, read_log
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
-from torchrem.data.reader.seats import Roster, Sequences
+from torchrem.data.reader.seats import Seating, Sequences
 from torchrem.data.reader.tables import Tables, load_tables
 from torchrem.data.reader.window import Closing, read_windows
 from torchrem.errors import DataError, listing, suggest
@@ -26,28 +30,30 @@ _LABELS = ("sender", "receiver", "actor")
 _SUMS = {"total", "totals", "sum", "mean", "average"}
 
 
-def assemble(events: object, options: Options, report: Report) -> EventData:
+def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     """The data, unless there are problems: then all that can be found are in `report`."""
     tables = load_tables(events, options, report)
     _check_tables(tables, options, report)
     sequences = Sequences.of(tables, options, report)
     clock, time, closing = _prepare_events(tables, sequences, options, report)
     where = sequences.column(tables.events, report)
-    roster = Roster(tables, sequences, where, options, report)
-    log, types, contexts = read_log(tables.events, where, time, roster, options, report)
-    windows = read_windows(log, tables, closing, sequences, clock, options, report)
-    risk = read_risk_set(log, tables, roster, windows, clock, options, report)
-    _check_sizes(roster, tables, options, report)
+    seating = Seating(tables, sequences, where, options, report)
+    event_table, types, contexts = read_log(tables.events, where, time, seating, options, report)
+    windows = read_windows(event_table, tables, closing, sequences, clock, options, report)
+    risk = read_risk_set(event_table, tables, seating, windows, clock, options, report)
+    _check_sizes(seating, tables, options, report)
 
     dropped = np.zeros(len(sequences), dtype=bool)
-    attributes: dict[str, Steps] = {}
+    attributes: dict[str, CovariateColumn] = {}
     covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
     context = None
     if tables.actors is not None:
-        needed = np.maximum(windows.start[roster.sequence], risk.enter)
-        needed[needed > np.minimum(windows.end[roster.sequence], risk.exit)] = np.inf
-        attributes = read_attributes(tables.actors, roster, needed, dropped, clock, options, report)
-    dyads = read_dyads(tables.dyads, roster, windows.start, dropped, clock, options, report)
+        needed = np.maximum(windows.start[seating.sequence], risk.enter)
+        needed[needed > np.minimum(windows.end[seating.sequence], risk.exit)] = np.inf
+        attributes = read_attributes(
+            tables.actors, seating, needed, dropped, clock, options, report
+        )
+    dyads = read_dyads(tables.dyads, seating, windows.start, dropped, clock, options, report)
     if tables.sequences is not None:
         covariates = read_sequence_covariates(tables.sequences, sequences, dropped, options, report)
     if tables.contexts is not None:
@@ -55,7 +61,7 @@ def assemble(events: object, options: Options, report: Report) -> EventData:
             tables.contexts, sequences, windows.start, clock, options, report
         )
     elif "context" in tables.events.roles:
-        context = contexts_of_events(log, contexts, tables.events, windows, report)
+        context = contexts_of_events(event_table, contexts, tables.events, windows, report)
     if dropped.all():
         report.problem('Every sequence has a missing value, so missing="drop" leaves none.')
     report.stop_if_problems()
@@ -63,22 +69,25 @@ def assemble(events: object, options: Options, report: Report) -> EventData:
         gone = listing((sequences.labels[k] for k in np.flatnonzero(dropped)), 20)
         report.note(f"Dropped {count(dropped.sum(), 'sequence')} with missing values: {gone}.")
 
-    sender, receiver = (seat - roster.first[log.sequence] for seat in (log.sender, log.receiver))
+    sender, receiver = (
+        seat - seating.first[event_table.sequence]
+        for seat in (event_table.sender, event_table.receiver)
+    )
     if not options.directed:
         sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-    bounds = log.bounds(len(sequences))
+    bounds = event_table.bounds(len(sequences))
 
     def sequence(k: int) -> EventSequence:
-        rows, seats = slice(*bounds[k : k + 2]), slice(*roster.first[k : k + 2])
+        rows, seats = slice(*bounds[k : k + 2]), slice(*seating.first[k : k + 2])
         return EventSequence(
             label=sequences.labels[k],
-            actors=roster.actors(k),
-            broadcast=roster.broadcast >= 0,
-            time=log.time[rows],
+            actors=seating.actors(k),
+            broadcast=seating.broadcast >= 0,
+            time=event_table.time[rows],
             sender=sender[rows],
             receiver=receiver[rows],
-            type=log.type[rows],
-            weight=log.weight[rows],
+            type=event_table.type[rows],
+            weight=event_table.weight[rows],
             start=float(windows.start[k]),
             end=float(windows.end[k]),
             enter=risk.enter[seats],
@@ -110,7 +119,7 @@ def assemble(events: object, options: Options, report: Report) -> EventData:
     )
 
 
-def _check_tables(tables: Tables, options: Options, report: Report) -> None:
+def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
     events = tables.events
     if not len(events) and tables.actors is None:
         raise DataError(f"{events.name} has no events. Add rows, or name the actors with actors=.")
@@ -156,7 +165,7 @@ def _check_stray_rows(table: Table, report: Report) -> None:
 
 
 def _prepare_events(
-    tables: Tables, sequences: Sequences, options: Options, report: Report
+    tables: Tables, sequences: Sequences, options: ReadOptions, report: Report
 ) -> tuple[Clock, Floats, Closing | None]:
     """Leaves one event in each row of `tables.events`, and gives (rows,) their times."""
     known = {clean(options.broadcast), *text_of(tables.events.roles["sender"]).values}
@@ -171,12 +180,12 @@ def _prepare_events(
     return clock, time[~closes], Closing(last, sequences.column(last, report), time[closes])
 
 
-def _check_sizes(roster: Roster, tables: Tables, options: Options, report: Report) -> None:
-    real = roster.size - (roster.broadcast >= 0)
-    few = np.flatnonzero((real < 1) | (roster.size < 2 - options.self_events))
+def _check_sizes(seating: Seating, tables: Tables, options: ReadOptions, report: Report) -> None:
+    real = seating.size - (seating.broadcast >= 0)
+    few = np.flatnonzero((real < 1) | (seating.size < 2 - options.self_events))
     if len(few) and not report.problems:
         where = "an actors table" if tables.actors is None else tables.actors.name
         report.problem(
-            f"No event is possible in {listing(roster.sequences.labels[k] for k in few)}: a "
+            f"No event is possible in {listing(seating.sequences.labels[k] for k in few)}: a "
             f"sequence needs a pair of actors. List them in {where}, or remove the sequence."
         )

@@ -7,30 +7,34 @@ import numpy as np
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.events import Floats
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
-from torchrem.data.reader.covariates import Steps, first_alike
-from torchrem.data.reader.event_table import Log, levels_of
+from torchrem.data.reader.covariates import CovariateColumn, first_alike
+from torchrem.data.reader.event_table import EventTable, levels_of
 from torchrem.data.reader.seats import Sequences
 from torchrem.data.reader.window import Windows
 
 
 def contexts_of_events(
-    log: Log, levels: tuple[str, ...], events: Table, windows: Windows, report: Report
-) -> Steps:
+    event_table: EventTable,
+    levels: tuple[str, ...],
+    events: Table,
+    windows: Windows,
+    report: Report,
+) -> CovariateColumn:
     """An event's context is in force over the whole wait before it."""
-    opens = np.diff(log.sequence, prepend=-1) != 0
-    changes = opens | (np.diff(log.context, prepend=-1) != 0)
-    previous = np.where(opens, -np.inf, np.roll(log.time, 1))
+    opens = np.diff(event_table.sequence, prepend=-1) != 0
+    changes = opens | (np.diff(event_table.context, prepend=-1) != 0)
+    previous = np.where(opens, -np.inf, np.roll(event_table.time, 1))
     events.flag(
         report,
-        log.row[changes & (previous == log.time)],
+        event_table.row[changes & (previous == event_table.time)],
         lambda row: (
             "this event has the time of another, but not its context. One context is in force at "
             "a time: make them agree."
         ),
     )
-    silent = np.diff(log.bounds(len(windows.start))) == 0
+    silent = np.diff(event_table.bounds(len(windows.start))) == 0
     if (silent & (windows.end > windows.start)).any():
         report.problem(
             f"A sequence without events gets no context from the column in {events.name}. Give "
@@ -38,10 +42,12 @@ def contexts_of_events(
         )
     # The first of a sequence holds from the outset, and so does the stand-in for a silent one.
     time = np.where(opens, -np.inf, np.nextafter(previous, np.inf))[changes]
-    sequence = np.append(log.sequence[changes], np.flatnonzero(silent))
+    sequence = np.append(event_table.sequence[changes], np.flatnonzero(silent))
     time = np.append(time, np.full(silent.sum(), -np.inf))
-    value = np.append(log.context[changes], np.zeros(silent.sum()))
-    return Steps.split(len(silent), sequence, np.zeros_like(sequence), time, value, levels)
+    value = np.append(event_table.context[changes], np.zeros(silent.sum()))
+    return CovariateColumn.split(
+        len(silent), sequence, np.zeros_like(sequence), time, value, levels
+    )
 
 
 def contexts_of_table(
@@ -49,9 +55,9 @@ def contexts_of_table(
     sequences: Sequences,
     start: Floats,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
-) -> Steps:
+) -> CovariateColumn:
     """Each row's context holds from its time. One must be in force when the window opens."""
     rows, sequence = sequences.spread(table, report)
     time = clock.column(table, "time", -np.inf, options, report)[rows]
@@ -72,4 +78,6 @@ def contexts_of_table(
         )
     keep = first == np.arange(len(first))
     unit = np.zeros(keep.sum(), dtype=np.int64)
-    return Steps.split(len(sequences), sequence[keep], unit, time[keep], value[keep], levels)
+    return CovariateColumn.split(
+        len(sequences), sequence[keep], unit, time[keep], value[keep], levels
+    )

@@ -11,14 +11,14 @@ from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
 from torchrem.data.events import Covariate, Flags, Floats, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.seats import Roster, Sequences
+from torchrem.data.reader.seats import Seating, Sequences
 from torchrem.errors import listing
 
 
 @dataclass
-class Steps:
+class CovariateColumn:
     """One covariate in all sequences, and its levels if it is text."""
 
     parts: list[Covariate]
@@ -33,7 +33,7 @@ class Steps:
         time: Floats,
         value: Floats,
         levels: tuple[str, ...] | None = None,
-    ) -> Steps:
+    ) -> CovariateColumn:
         order = np.lexsort((time, unit, sequence))
         bounds = np.searchsorted(sequence[order], np.arange(sequences + 1)).tolist()
         unit, time, value = unit[order], time[order], value[order]
@@ -59,35 +59,35 @@ def differ(a: Floats, b: Floats) -> Flags:
 
 def read_attributes(
     table: Table,
-    roster: Roster,
+    seating: Seating,
     needed: Floats,
     dropped: Flags,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
-) -> dict[str, Steps]:
+) -> dict[str, CovariateColumn]:
     """The actors' attributes. `needed` (seats,) is when each is first at risk, or inf.
 
     With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
     """
-    time = clock.column(table, "time", -np.inf, options, report)[roster.rows]
-    first = first_alike(time, roster.row_seats)
+    time = clock.column(table, "time", -np.inf, options, report)[seating.rows]
+    first = first_alike(time, seating.row_seats)
     unique = first == np.arange(len(first))
-    rows, seats, time = roster.rows[unique], roster.row_seats[unique], time[unique]
-    earliest = np.full(len(roster), np.inf)
+    rows, seats, time = seating.rows[unique], seating.row_seats[unique], time[unique]
+    earliest = np.full(len(seating), np.inf)
     np.minimum.at(earliest, seats, time)
     # An actor whose first row comes too late gets a row from the outset, with no value.
     late = np.flatnonzero((earliest[seats] == time) & (time > needed[seats]))
     rows, seats = np.append(rows, rows[late]), np.append(seats, seats[late])
     time = np.append(time, np.full(len(late), -np.inf))
-    sequence = roster.sequence[seats]
+    sequence = seating.sequence[seats]
     attributes = {}
     for name, column in table.columns.items():
         with report.collecting():
             numbers, levels = read_values(table, name, column, options, report)
             table.flag(
                 report,
-                roster.rows[differ(numbers[roster.rows], numbers[roster.rows[first]])],
+                seating.rows[differ(numbers[seating.rows], numbers[seating.rows[first]])],
                 lambda row, name=name: (  # type: ignore[misc]
                     f"the actor {show(table.roles['actor'].iloc[row])} is listed again, with "
                     f"another {name!r}. Remove a row, or tell them apart by a 'sequence' or "
@@ -101,7 +101,7 @@ def read_attributes(
                 dropped[sequence[gaps]] = True
             elif gaps.any():
                 if options.missing == "mean" and levels is None:
-                    value[gaps] = _means(value, seats, roster)[sequence[gaps]]
+                    value[gaps] = _means(value, seats, seating)[sequence[gaps]]
                     report.note(
                         f"{count(gaps.sum(), 'missing value')} of {name!r} became the mean of "
                         "the sequence's other actors."
@@ -109,20 +109,22 @@ def read_attributes(
                 if (gaps := np.isnan(value)).any():
                     early = not gaps[: len(value) - len(late)].any()
                     _report_gaps(
-                        table, name, rows[gaps], seats[gaps], early, roster, options, report
+                        table, name, rows[gaps], seats[gaps], early, seating, options, report
                     )
-            unit = seats - roster.first[sequence]
-            attributes[name] = Steps.split(len(dropped), sequence, unit, time, value, levels)
+            unit = seats - seating.first[sequence]
+            attributes[name] = CovariateColumn.split(
+                len(dropped), sequence, unit, time, value, levels
+            )
     return attributes
 
 
-def _means(value: Floats, seats: Ints, roster: Roster) -> Floats:
+def _means(value: Floats, seats: Ints, seating: Seating) -> Floats:
     """(sequences,) the mean over actors of each actor's mean; NaN if no actor has a value."""
     known = ~np.isnan(value)
-    rows = np.bincount(seats[known], minlength=len(roster))
-    weight, sequence = 1 / rows[seats[known]], roster.sequence[seats[known]]
-    actors = np.bincount(sequence, weight, len(roster.sequences))
-    total = np.bincount(sequence, weight * value[known], len(roster.sequences))
+    rows = np.bincount(seats[known], minlength=len(seating))
+    weight, sequence = 1 / rows[seats[known]], seating.sequence[seats[known]]
+    actors = np.bincount(sequence, weight, len(seating.sequences))
+    total = np.bincount(sequence, weight * value[known], len(seating.sequences))
     return total / np.where(actors > 0, actors, np.nan)
 
 
@@ -132,12 +134,14 @@ def _report_gaps(
     rows: Ints,
     seats: Ints,
     early: bool,
-    roster: Roster,
-    options: Options,
+    seating: Seating,
+    options: ReadOptions,
     report: Report,
 ) -> None:
-    names = dict.fromkeys(roster.label(seat) for seat in seats.tolist())
-    place = roster.sequences.mention(roster.sequence[seats[0]]) if "sequence" in table.roles else ""
+    names = dict.fromkeys(seating.label(seat) for seat in seats.tolist())
+    place = (
+        seating.sequences.mention(seating.sequence[seats[0]]) if "sequence" in table.roles else ""
+    )
     when = " from the window's start until the time of their first row" if early else ""
     cell = clean(table.columns[name].iloc[rows[0]])
     literal = (
@@ -149,7 +153,7 @@ def _report_gaps(
     )
 
 
-def _ways_out(name: str, options: Options) -> str:
+def _ways_out(name: str, options: ReadOptions) -> str:
     if options.missing == "mean":
         mean = "There is no mean to fill it with, since it is text or has no values. "
     else:
@@ -162,7 +166,7 @@ def _ways_out(name: str, options: Options) -> str:
 
 
 def read_sequence_covariates(
-    table: Table, sequences: Sequences, dropped: Flags, options: Options, report: Report
+    table: Table, sequences: Sequences, dropped: Flags, options: ReadOptions, report: Report
 ) -> list[dict[str, float | str]]:
     """Each sequence's own covariates. Marks `dropped` as `read_attributes` does."""
     index = sequences.column(table, report)

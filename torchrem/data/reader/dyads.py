@@ -8,11 +8,11 @@ from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import Values, read_values
 from torchrem.data.events import Flags, Floats, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
-from torchrem.data.reader.covariates import Steps, differ, first_alike
+from torchrem.data.reader.covariates import CovariateColumn, differ, first_alike
 from torchrem.data.reader.risk_set import seated_pairs
-from torchrem.data.reader.seats import Roster
+from torchrem.data.reader.seats import Seating
 from torchrem.errors import suggest
 
 ABSENT = "none"
@@ -20,13 +20,13 @@ ABSENT = "none"
 
 def read_dyads(
     tables: list[Table],
-    roster: Roster,
+    seating: Seating,
     start: Floats,
     dropped: Flags,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
-) -> dict[str, Steps]:
+) -> dict[str, CovariateColumn]:
     """Every pair covariate. With `missing="drop"`, marks sequences in `dropped` (sequences,)."""
     names = [name for table in tables for name in table.columns]
     for name in {name for name in names if names.count(name) > 1}:
@@ -36,12 +36,12 @@ def read_dyads(
             report.problem(f"symmetric= names no pair covariate {name!r}. {suggest(name, names)}")
     dyads = {}
     for table in tables:
-        rows, sender, receiver = seated_pairs(table, roster, report)
+        rows, sender, receiver = seated_pairs(table, seating, report)
         table.flag(
             report,
             rows[
-                (roster.code[sender] == roster.broadcast)
-                | (roster.code[receiver] == roster.broadcast)
+                (seating.code[sender] == seating.broadcast)
+                | (seating.code[receiver] == seating.broadcast)
             ],
             lambda row: (
                 "a pair with the broadcast actor has no value of its own: it takes the mean of "
@@ -56,12 +56,12 @@ def read_dyads(
             with report.collecting():
                 values = read_values(table, name, column, options, report)
                 entries = _Entries(table, name, rows, sender, receiver, time, values)
-                entries.refuse_gaps(roster, dropped, options, report)
+                entries.refuse_gaps(seating, dropped, options, report)
                 entries.merge_repeats(report)
                 asked = options.symmetric is True or name in (options.symmetric or ())
                 if asked or not options.directed:
                     entries.mirror(asked, report)
-                dyads[name] = entries.steps(roster, start, options, report)
+                dyads[name] = entries.steps(seating, start, options, report)
     return dyads
 
 
@@ -86,10 +86,12 @@ class _Entries:
         self.rows, self.time, self.value = self.rows[index], self.time[index], self.value[index]
         self.sender, self.receiver = self.sender[index], self.receiver[index]
 
-    def refuse_gaps(self, roster: Roster, dropped: Flags, options: Options, report: Report) -> None:
+    def refuse_gaps(
+        self, seating: Seating, dropped: Flags, options: ReadOptions, report: Report
+    ) -> None:
         gaps = np.isnan(self.value)
         if options.missing == "drop":
-            dropped[roster.sequence[self.sender[gaps]]] = True
+            dropped[seating.sequence[self.sender[gaps]]] = True
         else:
             self.table.flag(
                 report,
@@ -136,17 +138,19 @@ class _Entries:
         self._keep(np.append(np.arange(size), np.flatnonzero(self.sender != self.receiver)))
         self.sender[size:], self.receiver[size:] = self.receiver[size:], self.sender[size:].copy()
 
-    def steps(self, roster: Roster, start: Floats, options: Options, report: Report) -> Steps:
-        sequence = roster.sequence[self.sender]
+    def steps(
+        self, seating: Seating, start: Floats, options: ReadOptions, report: Report
+    ) -> CovariateColumn:
+        sequence = seating.sequence[self.sender]
         value, levels = self.value, self.levels
         if levels is not None and not options.levels_of("dyads", self.name):
-            n = roster.size - (roster.broadcast >= 0)
-            known = (self.sender * len(roster) + self.receiver)[self.time <= start[sequence]]
+            n = seating.size - (seating.broadcast >= 0)
+            known = (self.sender * len(seating) + self.receiver)[self.time <= start[sequence]]
             if len(np.unique(known)) < (n * (n - (not options.self_events))).sum():
                 # An absent pair is 0, which must not be taken for the first of the real levels.
                 order = (ABSENT, *(level for level in levels if level != ABSENT))
                 index = np.array([order.index(level) for level in levels], dtype=np.float64)
                 value, levels = index[value.astype(np.int64)], order
                 report.note(f"A pair with no {self.name!r} has the level {ABSENT!r}.")
-        unit = roster.units(self.sender, self.receiver)
-        return Steps.split(len(start), sequence, unit, self.time, value, levels)
+        unit = seating.units(self.sender, self.receiver)
+        return CovariateColumn.split(len(start), sequence, unit, self.time, value, levels)

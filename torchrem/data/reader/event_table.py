@@ -11,15 +11,15 @@ from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.events import Flags, Floats, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.receivers import repeated_rows
-from torchrem.data.reader.seats import Roster
+from torchrem.data.reader.seats import Seating
 from torchrem.errors import DataError
 
 
 @dataclass(frozen=True)
-class Log:
+class EventTable:
     """Every array is (events,). `row` indexes the table; `sender` and `receiver` are seats."""
 
     row: Ints
@@ -34,15 +34,15 @@ class Log:
     def __len__(self) -> int:
         return len(self.row)
 
-    def take(self, index: Ints | Flags) -> Log:
-        return Log(*(getattr(self, item.name)[index] for item in fields(self)))
+    def take(self, index: Ints | Flags) -> EventTable:
+        return EventTable(*(getattr(self, item.name)[index] for item in fields(self)))
 
     def bounds(self, sequences: int) -> Ints:
         """(sequences + 1,) where each sequence's events begin."""
         return np.searchsorted(self.sequence, np.arange(sequences + 1))
 
 
-def closing_rows(events: Table, actors: set[str], options: Options) -> Flags:
+def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags:
     """(rows,) the rows with a time and no actors, which in relevent mark a window's end."""
     if "time" not in events.roles:
         return np.zeros(len(events), dtype=bool)
@@ -58,7 +58,7 @@ def closing_rows(events: Table, actors: set[str], options: Options) -> Flags:
     return closing
 
 
-def read_clock(events: Table, options: Options, report: Report) -> tuple[Clock, Floats]:
+def read_clock(events: Table, options: ReadOptions, report: Report) -> tuple[Clock, Floats]:
     """The clock and (rows,) the times on it. Without times, the rows are numbered."""
     if "time" not in events.roles:
         return Clock(), np.arange(1, len(events) + 1, dtype=np.float64)
@@ -87,12 +87,17 @@ def _are_compact_dates(numbers: Floats) -> bool:
 
 
 def read_log(
-    events: Table, sequence: Ints, time: Floats, roster: Roster, options: Options, report: Report
-) -> tuple[Log, tuple[str, ...], tuple[str, ...]]:
+    events: Table,
+    sequence: Ints,
+    time: Floats,
+    seating: Seating,
+    options: ReadOptions,
+    report: Report,
+) -> tuple[EventTable, tuple[str, ...], tuple[str, ...]]:
     """The readable events, with the levels of their types and contexts."""
     rows = np.arange(len(events))
-    sender = roster.find(events, "sender", rows, sequence, report)
-    receiver = roster.find(events, "receiver", rows, sequence, report)
+    sender = seating.find(events, "sender", rows, sequence, report)
+    receiver = seating.find(events, "receiver", rows, sequence, report)
     if options.typed and "type" not in events.roles:
         report.problem(
             f"typed=True needs a 'type' column in {events.name}. Add one, or name it with "
@@ -101,20 +106,22 @@ def read_log(
     types, type_levels = levels_of(events, "type", options, report)
     contexts, context_levels = levels_of(events, "context", options, report)
     weight = _weights(events, options, report)
-    log = Log(rows, sequence, time, sender, receiver, types, weight, contexts)
-    log = log.take((sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0))
-    log = log.take(np.lexsort((log.time, log.sequence)))
+    event_table = EventTable(rows, sequence, time, sender, receiver, types, weight, contexts)
+    event_table = event_table.take(
+        (sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0)
+    )
+    event_table = event_table.take(np.lexsort((event_table.time, event_table.sequence)))
     if "time" not in events.roles:
-        first = log.bounds(len(roster.sequences))[log.sequence]
-        log = replace(log, time=np.arange(1.0, len(log) + 1) - first)
-    _check_actors(log, events, roster, options, report)
+        first = event_table.bounds(len(seating.sequences))[event_table.sequence]
+        event_table = replace(event_table, time=np.arange(1.0, len(event_table) + 1) - first)
+    _check_actors(event_table, events, seating, options, report)
     if options.several_receivers == "broadcast" and "time" in events.roles:
-        log = _merge_repeats(log, events, roster, report)
-    return log, type_levels, context_levels
+        event_table = _merge_repeats(event_table, events, seating, report)
+    return event_table, type_levels, context_levels
 
 
 def levels_of(
-    table: Table, role: str, options: Options, report: Report
+    table: Table, role: str, options: ReadOptions, report: Report
 ) -> tuple[Ints, tuple[str, ...]]:
     """(rows,) a column of types or contexts as indices, and its levels."""
     if role not in table.roles:
@@ -123,7 +130,7 @@ def levels_of(
     return _complete(table, role, values, report).astype(np.int64), values.levels or ()
 
 
-def _weights(events: Table, options: Options, report: Report) -> Floats:
+def _weights(events: Table, options: ReadOptions, report: Report) -> Floats:
     if "weight" not in events.roles:
         return np.ones(len(events))
     column = events.roles["weight"]
@@ -150,49 +157,57 @@ def _complete(table: Table, role: str, values: Values, report: Report) -> Floats
 
 
 def _check_actors(
-    log: Log, events: Table, roster: Roster, options: Options, report: Report
+    event_table: EventTable, events: Table, seating: Seating, options: ReadOptions, report: Report
 ) -> None:
     sender = np.zeros(len(events), dtype=np.int64)
-    sender[log.row] = log.sender
-    from_all = roster.code[log.sender] == roster.broadcast
+    sender[event_table.row] = event_table.sender
+    from_all = seating.code[event_table.sender] == seating.broadcast
     events.flag(
         report,
-        log.row[from_all],
+        event_table.row[from_all],
         lambda row: (
-            f"the sender is the broadcast actor {roster.label(sender[row])!r}, who only receives. "
+            f"the sender is the broadcast actor {seating.label(sender[row])!r}, who only receives. "
             "Write a row for each real sender, or remove the row."
         ),
     )
     if not options.self_events:
         events.flag(
             report,
-            log.row[(log.sender == log.receiver) & ~from_all],
+            event_table.row[(event_table.sender == event_table.receiver) & ~from_all],
             lambda row: (
-                f"{roster.label(sender[row])!r} is both sender and receiver. Correct or remove "
+                f"{seating.label(sender[row])!r} is both sender and receiver. Correct or remove "
                 "the row, or allow such events with self_events=True."
             ),
         )
 
 
-def _merge_repeats(log: Log, events: Table, roster: Roster, report: Report) -> Log:
+def _merge_repeats(
+    event_table: EventTable, events: Table, seating: Seating, report: Report
+) -> EventTable:
     """Rows from one sender at one time, of one type, to several receivers become a broadcast."""
-    several, first = repeated_rows([log.sender, log.time, log.type], log.receiver)
+    several, first = repeated_rows(
+        [event_table.sender, event_table.time, event_table.type], event_table.receiver
+    )
     if not several.any():
-        return log
+        return event_table
     events.flag(
         report,
-        log.row[
-            several & ((log.weight != log.weight[first]) | (log.context != log.context[first]))
+        event_table.row[
+            several
+            & (
+                (event_table.weight != event_table.weight[first])
+                | (event_table.context != event_table.context[first])
+            )
         ],
         lambda row: (
             "this row and an earlier one become one broadcast, but their weights or contexts "
             'differ. Make them agree, or give several_receivers="split".'
         ),
     )
-    leads = first == np.arange(len(log))
+    leads = first == np.arange(len(event_table))
     report.note(
         f"{count(several.sum(), 'row')} from one sender at one time to several receivers became "
         f"{count((several & leads).sum(), 'broadcast')}."
     )
-    receiver = np.where(several, roster.first[log.sequence + 1] - 1, log.receiver)
-    return replace(log, receiver=receiver).take(leads | ~several)
+    receiver = np.where(several, seating.first[event_table.sequence + 1] - 1, event_table.receiver)
+    return replace(event_table, receiver=receiver).take(leads | ~several)

@@ -8,11 +8,11 @@ import pandas as pd
 from torchrem.data.cells.labels import Text, clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.events import Flags, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 
 
-def unpack_lists(events: Table, known: set[str], options: Options, report: Report) -> Table:
+def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: Report) -> Table:
     """The events with one receiver in each row. A `known` label is never taken for a list."""
     text = text_of(events.roles["receiver"])
     lists = _lists(text, known, options)
@@ -42,7 +42,7 @@ def unpack_lists(events: Table, known: set[str], options: Options, report: Repor
     return events
 
 
-def _lists(text: Text, known: set[str], options: Options) -> dict[str, list[str]]:
+def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[str]]:
     unknown = [value for value in text.values if value not in known]
     # Where labels hold commas ("Lee, Ann"), a comma alone does not make a list.
     commas = any("," in label for label in known)

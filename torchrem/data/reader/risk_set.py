@@ -11,10 +11,10 @@ from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
 from torchrem.data.events import Flags, Floats, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.event_table import Log
-from torchrem.data.reader.seats import Roster
+from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.seats import Seating
 from torchrem.data.reader.tables import Tables
 from torchrem.data.reader.window import Windows
 from torchrem.errors import listing
@@ -32,73 +32,78 @@ class RiskSet:
 
 
 def read_risk_set(
-    log: Log,
+    events: EventTable,
     tables: Tables,
-    roster: Roster,
+    seating: Seating,
     windows: Windows,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> RiskSet:
     """The risk set. Every event that is not history must lie in it."""
-    seats, actors = len(roster), tables.actors
+    seats, actors = len(seating), tables.actors
     risk = RiskSet(
         enter=np.full(seats, -np.inf),
         exit=np.full(seats, np.inf),
         sends=np.ones(seats, dtype=bool),
         receives=np.ones(seats, dtype=bool),
-        pairs=[None] * len(roster.sequences),
+        pairs=[None] * len(seating.sequences),
     )
     if actors is not None:
-        _read_presence(risk, actors, roster, clock, options, report)
+        _read_presence(risk, actors, seating, clock, options, report)
     if options.risk_rule == "two_mode":
-        _two_modes(risk, log, tables, roster, options, report)
-    risk.sends[roster.code == roster.broadcast] = False
+        _two_modes(risk, events, tables, seating, options, report)
+    risk.sends[seating.code == seating.broadcast] = False
     allowed = None
     if options.risk_rule == "observed":
-        allowed = _keys(log.sender, log.receiver, seats, options)
+        allowed = _keys(events.sender, events.receiver, seats, options)
     elif tables.pairs is not None:
-        _, sender, receiver = seated_pairs(tables.pairs, roster, report)
+        _, sender, receiver = seated_pairs(tables.pairs, seating, report)
         if not options.directed:
             sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-        possible = roster.code[sender] != roster.broadcast
+        possible = seating.code[sender] != seating.broadcast
         possible &= (sender != receiver) | options.self_events
         allowed = _keys(sender[possible], receiver[possible], seats, options)
-    first = log.bounds(len(roster.sequences))[log.sequence]
-    modelled = log.take(np.arange(len(log)) - first >= windows.history[log.sequence])
-    _check_events(modelled, risk, allowed, tables, roster, clock, options, report)
+    first = events.bounds(len(seating.sequences))[events.sequence]
+    modelled = events.take(np.arange(len(events)) - first >= windows.history[events.sequence])
+    _check_events(modelled, risk, allowed, tables, seating, clock, options, report)
     if allowed is not None:
         sender, receiver = np.divmod(np.unique(allowed), max(seats, 1))
-        cuts = np.searchsorted(sender, roster.first[1:-1])
-        risk.pairs = list(np.split(roster.units(sender, receiver), cuts))
-    real = roster.size - (roster.broadcast >= 0)
+        cuts = np.searchsorted(sender, seating.first[1:-1])
+        risk.pairs = list(np.split(seating.units(sender, receiver), cuts))
+    real = seating.size - (seating.broadcast >= 0)
     among = real * (real - 1) // (1 if options.directed else 2)
-    everything = among + real * (options.self_events + (roster.broadcast >= 0))
+    everything = among + real * (options.self_events + (seating.broadcast >= 0))
     for k, pairs in enumerate(risk.pairs):
         if pairs is not None and len(pairs) == everything[k]:
             risk.pairs[k] = None
     return risk
 
 
-def seated_pairs(table: Table, roster: Roster, report: Report) -> tuple[Ints, Ints, Ints]:
+def seated_pairs(table: Table, seating: Seating, report: Report) -> tuple[Ints, Ints, Ints]:
     """The row and two seats of each entry. A row for all sequences holds where both actors are."""
-    rows, sequence = roster.sequences.spread(table, report)
-    sender = roster.find(table, "sender", rows, sequence, report)
-    receiver = roster.find(table, "receiver", rows, sequence, report)
+    rows, sequence = seating.sequences.spread(table, report)
+    sender = seating.find(table, "sender", rows, sequence, report)
+    receiver = seating.find(table, "receiver", rows, sequence, report)
     both = (sender >= 0) & (receiver >= 0)
     if not both.all() and (apart := len(table) - len(np.unique(rows[both]))):
         report.note(f"{table.name} has {count(apart, 'pair')} whose actors share no sequence.")
     return rows[both], sender[both], receiver[both]
 
 
-def _keys(sender: Ints, receiver: Ints, seats: int, options: Options) -> Ints:
+def _keys(sender: Ints, receiver: Ints, seats: int, options: ReadOptions) -> Ints:
     if not options.directed:
         sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
     return sender * seats + receiver
 
 
 def _read_presence(
-    risk: RiskSet, actors: Table, roster: Roster, clock: Clock, options: Options, report: Report
+    risk: RiskSet,
+    actors: Table,
+    seating: Seating,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
 ) -> None:
     for role in ("enter", "exit", "sends", "receives"):
         if role not in actors.roles:
@@ -107,8 +112,8 @@ def _read_presence(
             values = clock.column(actors, role, np.nan, options, report)
         else:
             values = _yes_or_no(actors, role, options, report)
-        given = ~np.isnan(values[roster.rows])
-        rows, seats, target = roster.rows[given], roster.row_seats[given], getattr(risk, role)
+        given = ~np.isnan(values[seating.rows])
+        rows, seats, target = seating.rows[given], seating.row_seats[given], getattr(risk, role)
         target[seats[::-1]] = values[rows[::-1]]
         actors.flag(
             report,
@@ -120,12 +125,12 @@ def _read_presence(
         )
     actors.flag(
         report,
-        roster.rows[(risk.exit < risk.enter)[roster.row_seats]],
+        seating.rows[(risk.exit < risk.enter)[seating.row_seats]],
         lambda row: "this actor exits before entering. Correct 'enter' or 'exit'.",
     )
 
 
-def _yes_or_no(actors: Table, role: str, options: Options, report: Report) -> Floats:
+def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -> Floats:
     column = actors.roles[role]
     values = read_values(actors, role, column, options, report)
     bad = ~np.isin(values.numbers, (0, 1)) | (values.levels is not None)
@@ -141,26 +146,35 @@ def _yes_or_no(actors: Table, role: str, options: Options, report: Report) -> Fl
 
 
 def _two_modes(
-    risk: RiskSet, log: Log, tables: Tables, roster: Roster, options: Options, report: Report
+    risk: RiskSet,
+    events: EventTable,
+    tables: Tables,
+    seating: Seating,
+    options: ReadOptions,
+    report: Report,
 ) -> None:
     """Senders and receivers are apart: as the actors table says, or else as the events show."""
-    real = roster.code != roster.broadcast
+    real = seating.code != seating.broadcast
     given = set() if tables.actors is None else {"sends", "receives"} & set(tables.actors.roles)
     if given == {"sends"}:
         risk.receives = ~risk.sends | ~real
     elif given == {"receives"}:
         risk.sends = ~risk.receives
     elif not given:
-        sends, receives = (np.isin(np.arange(len(roster)), e) for e in (log.sender, log.receiver))
+        sends, receives = (
+            np.isin(np.arange(len(seating)), e) for e in (events.sender, events.receiver)
+        )
         idle = ~sends & ~receives
-        risk.sends = sends | (idle & np.isin(roster.code, roster.code[log.sender]))
-        risk.receives = receives | (idle & np.isin(roster.code, roster.code[log.receiver])) | ~real
+        risk.sends = sends | (idle & np.isin(seating.code, seating.code[events.sender]))
+        risk.receives = (
+            receives | (idle & np.isin(seating.code, seating.code[events.receiver])) | ~real
+        )
     for bad, fault in (
         (risk.sends & risk.receives & real, "both send and receive"),
         (~risk.sends & ~risk.receives, "neither send nor receive"),
     ):
         if bad.any():
-            names = dict.fromkeys(roster.label(seat) for seat in np.flatnonzero(bad).tolist())
+            names = dict.fromkeys(seating.label(seat) for seat in np.flatnonzero(bad).tolist())
             report.problem(
                 f'With risk_set="two_mode" each actor is a sender or a receiver, but in '
                 f"{tables.events.name} {listing(names)} {fault}. Give the two kinds different "
@@ -169,39 +183,39 @@ def _two_modes(
 
 
 def _check_events(
-    log: Log,
+    events: EventTable,
     risk: RiskSet,
     allowed: Ints | None,
     tables: Tables,
-    roster: Roster,
+    seating: Seating,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> None:
     def flag(bad: Flags, explain: Callable[[int], str]) -> None:
         def at(row: int) -> str:
-            return explain(int(np.argmax(bad & (log.row == row))))
+            return explain(int(np.argmax(bad & (events.row == row))))
 
-        tables.events.flag(report, log.row[bad], at)
+        tables.events.flag(report, events.row[bad], at)
 
     def pair(k: int) -> str:
-        return f"{roster.label(log.sender[k])!r} to {roster.label(log.receiver[k])!r}"
+        return f"{seating.label(events.sender[k])!r} to {seating.label(events.receiver[k])!r}"
 
-    for seats in (log.sender, log.receiver):
+    for seats in (events.sender, events.receiver):
 
         def absent(k: int, seats: Ints = seats) -> str:
             return (
-                f"{roster.label(seats[k])!r} is present from {clock.show(risk.enter[seats[k]])} "
+                f"{seating.label(seats[k])!r} is present from {clock.show(risk.enter[seats[k]])} "
                 f"to {clock.show(risk.exit[seats[k]])}, but the event is at "
-                f"{clock.show(log.time[k])}. Correct the time, or the actor's 'enter' or 'exit'."
+                f"{clock.show(events.time[k])}. Correct the time, or the actor's 'enter' or 'exit'."
             )
 
-        flag((log.time < risk.enter[seats]) | (log.time > risk.exit[seats]), absent)
-    able = risk.sends[log.sender] & risk.receives[log.receiver]
+        flag((events.time < risk.enter[seats]) | (events.time > risk.exit[seats]), absent)
+    able = risk.sends[events.sender] & risk.receives[events.receiver]
     if not options.directed:
-        able |= risk.sends[log.receiver] & risk.receives[log.sender]
+        able |= risk.sends[events.receiver] & risk.receives[events.sender]
     flag(
-        ~able & (roster.code[log.sender] != roster.broadcast),
+        ~able & (seating.code[events.sender] != seating.broadcast),
         lambda k: (
             f"the event from {pair(k)} goes against the actors' 'sends' and 'receives'. Correct "
             "the row, or those columns."
@@ -209,7 +223,7 @@ def _check_events(
     )
     if allowed is not None and (listed := tables.pairs) is not None:
         flag(
-            ~np.isin(_keys(log.sender, log.receiver, len(roster), options), allowed),
+            ~np.isin(_keys(events.sender, events.receiver, len(seating), options), allowed),
             lambda k: (
                 f"the pair {pair(k)} is not allowed. Add it to {listed.name}, or remove the row."
             ),

@@ -9,7 +9,7 @@ import numpy as np
 from torchrem.data.cells.labels import Text, clean, fold, look_alikes, text_of, vocabulary
 from torchrem.data.cells.table import Table
 from torchrem.data.events import Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.tables import Tables
 from torchrem.errors import DataError, listing, suggest
@@ -40,10 +40,10 @@ class Sequences:
 
     labels: list[str]
     positions: dict[str, int]
-    options: Options
+    options: ReadOptions
 
     @classmethod
-    def of(cls, tables: Tables, options: Options, report: Report) -> Sequences:
+    def of(cls, tables: Tables, options: ReadOptions, report: Report) -> Sequences:
         """In the order of the sequences table, or else sorted."""
 
         def named(table: Table | None) -> list[str]:
@@ -109,7 +109,7 @@ class Sequences:
         return f" in sequence {self.labels[sequence]!r}" if len(self) > 1 else ""
 
 
-class Roster:
+class Seating:
     """Seats in order of sequence; within one, in the actors table's order, or else sorted.
 
     Attributes:
@@ -121,7 +121,12 @@ class Roster:
     """
 
     def __init__(
-        self, tables: Tables, sequences: Sequences, where: Ints, options: Options, report: Report
+        self,
+        tables: Tables,
+        sequences: Sequences,
+        where: Ints,
+        options: ReadOptions,
+        report: Report,
     ) -> None:
         """`where` (events,) is each event's sequence."""
         self.sequences, self.listed = sequences, tables.actors
@@ -160,7 +165,7 @@ class Roster:
         self._check_broadcast(ends, report)
 
     def _name(
-        self, tables: Tables, ends: list[Text], declared: Text | None, options: Options
+        self, tables: Tables, ends: list[Text], declared: Text | None, options: ReadOptions
     ) -> None:
         labels = [value for end in ends for value in end.values]
         for table in tables.sides():

@@ -12,7 +12,7 @@ from torchrem.data.cells.headers import assign_roles, check_names, pair_columns
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of, vocabulary
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.files.sources import load
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing
 
@@ -31,7 +31,7 @@ class Tables:
         return [table for table in tables if table is not None]
 
 
-def load_tables(events: object, options: Options, report: Report) -> Tables:
+def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
     raw: list[Table] = []
 
     def one(source: object, kind: str, name: str | None = None) -> Table | None:
@@ -68,7 +68,7 @@ def _named(dyads: object) -> list[tuple[str | None, object]]:
 
 
 def _pairs(
-    table: Table, kind: str, name: str | None, several: bool, options: Options, report: Report
+    table: Table, kind: str, name: str | None, several: bool, options: ReadOptions, report: Report
 ) -> Table:
     """A table of pairs. A matrix, or a bare list of pairs, is one covariate called `name`."""
     default = name or (None if several else table.stem)
@@ -130,7 +130,7 @@ def _unfold(table: Table, kind: str) -> Table:
     return replace(table, kind=kind, columns={"value": cells[keep]}, roles=roles, rows=rows)
 
 
-def _stack(parts: list[Table], name: str, options: Options) -> Table:
+def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
     """Several files as one table. A file without a sequence column is the sequence of its name."""
     options.limit("cells", sum(len(p) * (len(p.columns) + len(p.roles)) for p in parts), name)
     silent = [str(p.stem) for p in parts if "sequence" not in p.roles and not len(p)]

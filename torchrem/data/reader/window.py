@@ -11,9 +11,9 @@ from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.events import Floats, Ints
-from torchrem.data.options import Options
+from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.event_table import Log
+from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.seats import Sequences
 from torchrem.data.reader.tables import Tables
 from torchrem.errors import DataError, suggest
@@ -36,12 +36,12 @@ class Closing(NamedTuple):
 
 
 def read_windows(
-    log: Log,
+    rows: EventTable,
     tables: Tables,
     closing: Closing | None,
     sequences: Sequences,
     clock: Clock,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Windows:
     start, end = (
@@ -49,9 +49,9 @@ def read_windows(
     )
     if closing is not None:
         _close(end, closing, report)
-    bounds = log.bounds(len(sequences))
-    history = _history(log, bounds, np.isnan(start) & clock.dated, sequences, options, report)
-    time, size = np.append(log.time, np.nan), np.diff(bounds)
+    bounds = rows.bounds(len(sequences))
+    history = _history(rows, bounds, np.isnan(start) & clock.dated, sequences, options, report)
+    time, size = np.append(rows.time, np.nan), np.diff(bounds)
     first = np.where(size > 0, time[bounds[:-1]], np.nan)
     last = np.where(size > 0, time[bounds[1:] - 1], np.nan)
     assumed = np.isnan(start) & (history == 0)
@@ -64,13 +64,18 @@ def read_windows(
     end = np.where(np.isnan(end), np.fmax(last, start), end)
     windows = Windows(start, end, history)
     if "time" in tables.events.roles:
-        _check_first_wait(assumed, first, end, size, tables.events, log, sequences, report)
-        _check_inside(log, bounds, windows, tables.events, sequences, clock, report)
+        _check_first_wait(assumed, first, end, size, tables.events, rows, sequences, report)
+        _check_inside(rows, bounds, windows, tables.events, sequences, clock, report)
     return windows
 
 
 def _given(
-    name: str, tables: Tables, sequences: Sequences, clock: Clock, options: Options, report: Report
+    name: str,
+    tables: Tables,
+    sequences: Sequences,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
 ) -> Floats:
     """(sequences,) the starts or ends that the user gave; NaN where there is none."""
     table = tables.sequences
@@ -122,11 +127,11 @@ def _close(end: Floats, closing: Closing, report: Report) -> None:
 
 
 def _history(
-    log: Log,
+    rows: EventTable,
     bounds: Ints,
     dated: np.ndarray,
     sequences: Sequences,
-    options: Options,
+    options: ReadOptions,
     report: Report,
 ) -> Ints:
     """(sequences,) how many events are history only. `dated` ones start at their first stamp."""
@@ -138,9 +143,9 @@ def _history(
                 raise DataError(
                     f"history= names no sequence {label!r}. {suggest(label, sequences.labels)}"
                 )
-            history[sequences.positions[clean(label)]] = min(events, len(log) + 1)
+            history[sequences.positions[clean(label)]] = min(events, len(rows) + 1)
     else:
-        history[size > 0] = min(options.history, len(log) + 1)
+        history[size > 0] = min(options.history, len(rows) + 1)
     if (history > size).any():
         k = int(np.argmax(history > size))
         report.problem(
@@ -151,7 +156,7 @@ def _history(
     stamped = dated & (history == 0) & (size > 0)
     whole = stamped | ((history > 0) & (options.ties == "simultaneous"))
     for k in np.flatnonzero(whole):
-        time = log.time[bounds[k] : bounds[k + 1]]
+        time = rows.time[bounds[k] : bounds[k + 1]]
         through = int(np.searchsorted(time, time[max(history[k], 1) - 1], side="right"))
         if not stamped[k] and through > history[k]:
             report.note("history= ends among events with one time, so all of those are history.")
@@ -170,7 +175,7 @@ def _check_first_wait(
     end: Floats,
     size: Ints,
     events: Table,
-    log: Log,
+    rows: EventTable,
     sequences: Sequences,
     report: Report,
 ) -> None:
@@ -183,7 +188,7 @@ def _check_first_wait(
             k = int(np.argmax(chosen))
             more = f" {count(chosen.sum(), 'sequence')} are like this." if chosen.sum() > 1 else ""
             tell(
-                f"{events.where(log.row[size[:k].sum()])}: the wait from 0 to the first event"
+                f"{events.where(rows.row[size[:k].sum()])}: the wait from 0 to the first event"
                 f"{sequences.mention(k)}, at {show(first[k])}, is longer than all the rest "
                 "together, so the times look like clock stamps. Give start= (0 if that is right) "
                 f"or a start column in the sequences table, or start there with history=1.{more}"
@@ -191,7 +196,7 @@ def _check_first_wait(
 
 
 def _check_inside(
-    log: Log,
+    rows: EventTable,
     bounds: Ints,
     windows: Windows,
     events: Table,
@@ -205,23 +210,23 @@ def _check_inside(
             f"The window{sequences.mention(k)} ends at {clock.show(end[k])}, before its start at "
             f"{clock.show(start[k])}. Correct one of them."
         )
-    past = np.arange(len(log)) - bounds[log.sequence] < history[log.sequence]
-    opens, closes = start[log.sequence], end[log.sequence]
+    past = np.arange(len(rows)) - bounds[rows.sequence] < history[rows.sequence]
+    opens, closes = start[rows.sequence], end[rows.sequence]
     for bad, edge, what in (
-        (~past & (log.time < opens), opens, "before the window's start at {}. Give an earlier "
+        (~past & (rows.time < opens), opens, "before the window's start at {}. Give an earlier "
             "start, or keep the first events as history only with history="),
-        (past & (log.time > opens), opens, "history only, but after the window's start at {}. "
+        (past & (rows.time > opens), opens, "history only, but after the window's start at {}. "
             "Lower history=, or leave the start out"),
-        (log.time > closes, closes, "after the window's end at {}. Give a later end, or remove "
+        (rows.time > closes, closes, "after the window's end at {}. Give a later end, or remove "
             "the row"),
     ):  # fmt: skip
 
         def explain(row: int, edge: Floats = edge, what: str = what) -> str:
-            event = int(np.argmax(log.row == row))
+            event = int(np.argmax(rows.row == row))
             return (
-                f"the event at {clock.show(log.time[event])}"
-                f"{sequences.mention(log.sequence[event])} is "
+                f"the event at {clock.show(rows.time[event])}"
+                f"{sequences.mention(rows.sequence[event])} is "
                 f"{what.format(clock.show(edge[event]))}."
             )
 
-        events.flag(report, log.row[bad], explain)
+        events.flag(report, rows.row[bad], explain)

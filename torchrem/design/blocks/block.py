@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrem.errors import ModelError
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family
-from torchrem.tensors import factorize, places
+from torchrem.tensors import factorize, true_indices
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
         clash = torch.zeros(len(key), dtype=torch.bool, device="cpu")
         for column in (key, *numbers):
             clash |= column != column.index_select(0, example).index_select(0, number)
-        if len(own := places(clash)):
+        if len(own := true_indices(clash)):
             number[own] = len(example) + torch.arange(len(own))
             example = torch.cat([example, own])
     features = torch.cat([piece.index_select(0, example).double() for piece in pieces], 1)

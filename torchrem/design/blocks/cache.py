@@ -10,7 +10,7 @@ from torchrem.design.blocks.block import Block
 MOST_BYTES = 1 << 28
 
 
-class KeptBlocks:
+class BlockCache:
     """One network's blocks on one data set, over the whole risk set: all of them, or none."""
 
     def __init__(self, budget: int) -> None:

@@ -15,7 +15,7 @@ from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import batches
 
 
-def listed_block(
+def enumerated_block(
     network: IntensityNetwork,
     history: History,
     slot_step: Tensor,
@@ -55,4 +55,4 @@ class Choices:
         entry = (candidate == happened[slot]).nonzero()[:, 0]
         who = candidates.sender[candidate], candidates.receiver[candidate]
         listed = (*who, candidates.kind_of(candidate))
-        return listed_block(self.network, history, step, slot, listed, event, entry)
+        return enumerated_block(self.network, history, step, slot, listed, event, entry)

@@ -15,7 +15,7 @@ from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.blocks.changes import Changes
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches, offsets, places, ranges
+from torchrem.tensors import batches, offsets, ranges, true_indices
 
 
 class Sweep:
@@ -47,44 +47,46 @@ class Sweep:
     def __call__(self, index: int) -> Block:
         history, candidates = self.history, self.candidates
         start, stop = self.bounds[index]
-        grid = _Grid(self, start, stop)
+        numbering = _CellNumbers(self, start, stop)
         patterns, cells, numbers = [], [], []
         for family, changes in zip(self.network.families, self.changes, strict=True):
-            cell = grid.union(
+            cell = numbering.union(
                 [
-                    grid.all_at(changes.everywhere),
-                    *(grid.cell(*at) for at in changes.local(start, stop)),
+                    numbering.all_at(changes.everywhere),
+                    *(numbering.cell(*at) for at in changes.local(start, stop)),
                 ]
             )
-            step, candidate = grid.locate(cell)
+            step, candidate = numbering.locate(cell)
             sender = candidates.sender.index_select(0, candidate)
             receiver = candidates.receiver.index_select(0, candidate)
             kind = candidates.kind_of(candidate)
             number, found = read_patterns(family, history, step, sender, receiver, kind)
-            new = (cell & grid.mask) == 0
+            new = (cell & numbering.mask) == 0
             new[1:] |= number[1:] != number[:-1]
-            keep = places(new)
+            keep = true_indices(new)
             patterns.append(found)
             cells.append(cell.index_select(0, keep))
             numbers.append(number.index_select(0, keep))
 
         # A run starts wherever any family, or the risk set, takes a new value.
         moving = not history.roster.always_present
-        run, own = grid.merge([*cells, grid.all_at(history.steps.changed)] if moving else cells)
+        run, own = numbering.merge(
+            [*cells, numbering.all_at(history.steps.changed)] if moving else cells
+        )
         # A family's pattern stays in force up to the next run that starts at one of its cells.
         taken = [
             number.index_select(0, starts.cumsum(0).sub_(1))
             for number, starts in zip(numbers, own, strict=False)
         ]
-        first, candidate = grid.locate(run)
-        last = grid.stop.index_select(0, run >> grid.bits)
+        first, candidate = numbering.locate(run)
+        last = numbering.stop.index_select(0, run >> numbering.bits)
         last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
 
         low, high = torch.searchsorted(self.event_step, torch.tensor([start, stop])).tolist()
         event, event_step = self.event[low:high], self.event_step[low:high]
         events = history.events
         happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
-        event_run = torch.searchsorted(run, grid.cell(event_step, happened), right=True) - 1
+        event_run = torch.searchsorted(run, numbering.cell(event_step, happened), right=True) - 1
 
         keep_run = candidates.at_risk(candidate, history.now(first)) if moving else None
         if self.network.likelihood == "ordinal":
@@ -97,7 +99,7 @@ class Sweep:
             slot_step = torch.arange(start, stop)
             first, last, event_slot = first - start, last - start, event_step - start
         if keep_run is not None:
-            keep = places(keep_run)
+            keep = true_indices(keep_run)
             first, last, *taken = (part.index_select(0, keep) for part in (first, last, *taken))
             event_run = torch.searchsorted(keep, event_run)
         run_row, rows = distinct_tuples(taken)
@@ -106,7 +108,7 @@ class Sweep:
         )
 
 
-class _Grid:
+class _CellNumbers:
     """Numbers a block's (step, candidate) cells so that a candidate's steps are consecutive."""
 
     def __init__(self, sweep: Sweep, start: int, stop: int) -> None:
@@ -146,7 +148,7 @@ class _Grid:
         marked = torch.zeros(self.size, dtype=torch.bool)
         for some in cells:
             marked.numpy()[some.numpy()] = True
-        return places(marked)
+        return true_indices(marked)
 
     def merge(self, cells: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
         """The union of at most 8 lists of cells and, for each list, 1 for those that it has."""
@@ -157,7 +159,7 @@ class _Grid:
             marks = _marked(len(union), spots)
         else:
             marks = _marked(self.size, [some.numpy() for some in cells])
-            union = places(marks.bool())
+            union = true_indices(marks.bool())
             marks = marks.index_select(0, union)
         return union, [(marks >> bit) & 1 for bit in range(len(cells))]
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrem.statistics.history import History
-from torchrem.tensors import factorize, offsets, places, ranges
+from torchrem.tensors import factorize, offsets, ranges, true_indices
 
 REVERSE = 0.5  # what an event counts for the pair that could answer it
 
@@ -26,7 +26,7 @@ class Familiar:
         roster, events = history.roster, history.events
         ends = torch.stack([events.sender, events.receiver], 1)
         sender, receiver = ends.flatten(), ends.flip(1).flatten()
-        entry = places(roster.possible(sender, receiver))
+        entry = true_indices(roster.possible(sender, receiver))
         owner = sender[entry] if by_sender else roster.sequence[sender[entry]]
         owner, order = owner.sort(stable=True)
         entry = entry[order]
@@ -54,7 +54,7 @@ class Familiar:
         for level in range(1, len(grid)):
             new = order[cuts[level - 1] : cuts[level]]
             total.index_add_(0, self.pair[new], weight[new])
-            met = places((total > 0) & (length[pair_owner] >= grid[level]))
+            met = true_indices((total > 0) & (length[pair_owner] >= grid[level]))
             met = met[total[met].argsort(descending=True, stable=True)]
             whose, within = pair_owner[met].sort(stable=True)
             top = torch.arange(len(whose)) - torch.searchsorted(whose, whose) < busiest

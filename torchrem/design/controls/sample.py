@@ -24,12 +24,12 @@ from torchrem.design.blocks.block import (
     scored_events,
     step_bounds,
 )
-from torchrem.design.blocks.choices import listed_block
+from torchrem.design.blocks.choices import enumerated_block
 from torchrem.design.controls.familiar import Familiar
 from torchrem.design.controls.proposal import Proposal
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches, factorize, places
+from torchrem.tensors import batches, factorize, true_indices
 
 # An exact hazard h takes the controls' form as DENSE × log(1 + h / DENSE), so one kernel serves.
 DENSE = 2.0**26
@@ -70,7 +70,7 @@ class Controls:
         # Each unit's step; each event, and its unit; and the draws, or their rate in time.
         if self.clock:
             opens, closes = step_bounds(history)
-            live = places((closes > opens).index_fill_(0, step, True))
+            live = true_indices((closes > opens).index_fill_(0, step, True))
             self.step = live[::every].contiguous()
             taken = torch.isin(step, self.step)
             self.event, self.unit = event[taken], torch.searchsorted(self.step, step[taken])
@@ -127,7 +127,7 @@ class Controls:
         entries = sampled.plus(exact)
         who = entries.sender, entries.receiver, entries.kind if self.kinds > 1 else None
         first = torch.arange(len(event))
-        block = listed_block(self.network, history, step, entries.unit, who, event, first)
+        block = enumerated_block(self.network, history, step, entries.unit, who, event, first)
         if self.clock:
             return _as_points(block, weight, self.length[start:stop][exact.unit])
         return replace(block, run_weight=torch.cat([weight, weight.new_ones(len(exact.unit))]))

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
-from torchrem.evaluation.posterior.matching import places
+from torchrem.evaluation.posterior.matching import fitted_positions
 from torchrem.inference.run import Estimate
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
@@ -37,7 +37,7 @@ def effects_for(
         return value[index // length, index % length]
 
     values = {name: taken(value) for name, value in estimate.parameters.items()}
-    place = places(fitted, data)
+    place = fitted_positions(fitted, data)
     index = torch.tensor(place, device="cpu")
     beta, new = values["beta"][:, index], (index < 0) | population
     if not bool(new.any()):

@@ -34,7 +34,7 @@ def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[st
     dims = {"beta": ["sequence", "term"]}
     regressed = layout.labels(layout.regressed)
     axes = {
-        "mu": {"term": layout.labels(layout.centred)},
+        "mu": {"term": layout.labels(layout.with_mu)},
         "sigma": {"term": layout.scale_labels},
         "nu": {"term": layout.scale_labels},
         "tau": {"term": regressed},

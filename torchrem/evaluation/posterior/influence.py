@@ -49,7 +49,7 @@ def _of_effects(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> l
     for p, term in enumerate(layout.terms):
         if p in layout.random or given[p] is not None:
             continue
-        name, place = ("mu", layout.centred.index(p)) if p in layout.centred else ("beta", p)
+        name, place = ("mu", layout.with_mu.index(p)) if p in layout.with_mu else ("beta", p)
         draws = estimate.parameters[name][..., place].flatten(0, 1)
         if estimate.sd is None and len(draws) < 100:
             return []

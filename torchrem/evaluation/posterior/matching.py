@@ -10,7 +10,7 @@ from torchrem.errors import TorchremWarning, listing
 UNNAMED = "1"  # the label of events that have no sequence column
 
 
-def places(fitted: EventData, data: EventData) -> list[int]:
+def fitted_positions(fitted: EventData, data: EventData) -> list[int]:
     """Each sequence's place among the fitted ones, or -1 for a new one.
 
     A fitted sequence has the same label and at least one of the same actors.
@@ -25,7 +25,7 @@ def places(fitted: EventData, data: EventData) -> list[int]:
 
 def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
     """Warn where a label may match a fitted sequence's by accident."""
-    found, known = places(fitted, data), set(fitted.labels)
+    found, known = fitted_positions(fitted, data), set(fitted.labels)
     strangers = [s.label for k, s in zip(found, data, strict=True) if k < 0 and s.label in known]
     if strangers:
         message = (
@@ -48,7 +48,7 @@ def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
 def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
     """Whether each event of `data` that is not history only was among the fitted ones."""
     flags = []
-    for k, one in zip(places(fitted, data), data, strict=True):
+    for k, one in zip(fitted_positions(fitted, data), data, strict=True):
         seen = np.zeros(len(one), dtype=bool)
         if k >= 0:
             other = fitted.sequences[k]

@@ -79,7 +79,7 @@ def _rows(
 
     regressed, width = layout.labels(layout.regressed), len(layout.terms)
     if layout.pooling == "partial":
-        yield "mu", None, once("mu", layout.labels(layout.centred))
+        yield "mu", None, once("mu", layout.labels(layout.with_mu))
     for row, covariate in enumerate(layout.covariates):
         pick = list(range(row * len(regressed), (row + 1) * len(regressed)))
         yield "slope", pick, once(f"slope[{covariate}]", regressed)

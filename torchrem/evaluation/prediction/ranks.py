@@ -7,7 +7,7 @@ from torchrem.design.blocks.block import Block, by_kind, event_steps, scored_eve
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.plan import Plan
 from torchrem.design.risk_set_sums import Cover
-from torchrem.tensors import batches, offsets, places, ranges
+from torchrem.tensors import batches, offsets, ranges, true_indices
 
 TIE = 1e-11  # log rates this close are equal but for rounding
 
@@ -42,7 +42,7 @@ def ranks(block: Block, cover: Cover, eta: Tensor) -> Tensor:
 
 def count_ranks(gap: Tensor, which: Tensor, events: int, weight: Tensor | None = None) -> Tensor:
     """(events, 2) higher and tied, from each rival's log rate less that of its event `which`."""
-    rival = places(gap >= -TIE)
+    rival = true_indices(gap >= -TIE)
     case = 2 * which.index_select(0, rival) + (gap.index_select(0, rival) <= TIE)
     weight = None if weight is None else weight.index_select(0, rival)
     return torch.bincount(case, weight, minlength=2 * events).view(events, 2).double()

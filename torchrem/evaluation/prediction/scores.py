@@ -11,9 +11,9 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block, scored_events, step_bounds
-from torchrem.design.blocks.cache import KeptBlocks
+from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan, plans
-from torchrem.design.risk_set_sums import Cover, Slots, within_exp
+from torchrem.design.risk_set_sums import Cover, RiskSetSums, within_exp
 from torchrem.design.rows import log_rates
 from torchrem.evaluation.prediction.cells import Cells
 from torchrem.evaluation.prediction.ranks import joint_ranks, ranks
@@ -82,9 +82,9 @@ class _Part:
         return Cover.of(self.block)
 
     @cached_property
-    def slots(self) -> Slots:
+    def sums(self) -> RiskSetSums:
         rows = self.block.rows.shape[1]
-        return Slots.of([self.cover], [torch.arange(rows)], rows, transpose=False)
+        return RiskSetSums.of([self.cover], [torch.arange(rows)], rows, transpose=False)
 
     def ranks(self, eta: Tensor) -> Tensor:
         """(events, 2) higher and tied, from the rows' log rates."""
@@ -97,7 +97,7 @@ class _Part:
         if self.cells and within_exp(eta):
             log_total = self.cells.total(eta.exp()).log()
         else:
-            log_total = self.slots.log_total(eta)
+            log_total = self.sums.log_total(eta)
         own = eta[block.event_row]
         log_probability = own - log_total[block.event_slot]
         if not self.clock:
@@ -121,7 +121,7 @@ class Scorer:
         data: EventData,
         max_memory_gb: float = 8.0,
         keep: bool = False,
-        built: Sequence[KeptBlocks] = (),
+        built: Sequence[BlockCache] = (),
     ) -> None:
         options = DesignOptions(max_memory_gb=max_memory_gb)
         self.plans = plans(networks, data, options, built)

@@ -38,9 +38,9 @@ def fit_warp(
         )
         for j in np.flatnonzero(h.spread_prior(name).half_normal.cpu().numpy()):
             shift[own[j]], scale[own[j]] = _quantiles(grid[:, j], density[:-1, j]), 0.0
-            if name == "tau" or (column := h.layout.scales[j][0]) not in h.layout.centred:
+            if name == "tau" or (column := h.layout.scales[j][0]) not in h.layout.with_mu:
                 continue
-            mu = int(index["mu"][h.layout.centred.index(column)])
+            mu = int(index["mu"][h.layout.with_mu.index(column)])
             mean, variance = (
                 np.interp(shift[own[j]], grid[:, j], values[:-1] - values[-1])
                 for values in (force[:, j] / precision[:, j], 1 / precision[:, j])
@@ -94,7 +94,7 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
     precision = precision + h.mu_sd[columns] ** -2
     force = force + (h.mu_mean - h.coefficients(point.values)[0])[columns] / h.mu_sd[columns] ** 2
     integrated = (force**2 / precision - (1 + h.n_covariates) * precision.log()) / 2
-    return density + integrated * torch.isin(columns, h.centred), precision, force
+    return density + integrated * torch.isin(columns, h.with_mu), precision, force
 
 
 def _quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:

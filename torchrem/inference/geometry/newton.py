@@ -97,7 +97,7 @@ class Newton:
                 f"The prior has {self.free.numel():,} coefficients (terms × (1 + covariates + "
                 f"groups)), over the limit of {MOST_COEFFICIENTS:,}. Use fewer groups or terms."
             )
-        self.free[0, self.h.centred] = True
+        self.free[0, self.h.with_mu] = True
         self.free[1:, self.h.regressed] = True
 
     def split(self, flat: Tensor) -> Values:
@@ -127,7 +127,7 @@ class Newton:
         if "nu" in values:
             values["nu"] += min(10.0, h.prior.nu_mean)
         if "mu" in values:
-            values["mu"] = start[0, h.centred]
+            values["mu"] = start[0, h.with_mu]
         beta, moved = start.expand(target.design.shape), torch.inf
         for iteration in range(iterations):
             point, step, change, decrement = self._expand(values, beta)

@@ -56,7 +56,7 @@ class Collapsed:
         x, at, effects = Plain(self.target).start(whitening, self.run.chains, random)
         mode = frame(whitening, self.coordinates, x.new_zeros(1, size))
         axes = mode.inverse[0]
-        shared = h.indices([h.layout.centred.index(p) for p in h.layout.shared])  # μ leads θ
+        shared = h.indices([h.layout.with_mu.index(p) for p in h.layout.shared])  # μ leads θ
         root = torch.linalg.cholesky(whitening.root[shared] @ whitening.root[shared].T)
         following = -axes.mT @ axes @ whitening.information[..., h.shared] @ root
         variance = (2 * mode.population.log_scale[0]).exp()

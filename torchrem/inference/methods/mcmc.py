@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrem.inference.compiled import Anchor, fastest_density
+from torchrem.inference.compiled import KernelFrame, fastest_density
 from torchrem.inference.density import Effects
 from torchrem.inference.geometry.whitening import Frame, Whitening, laplace
 from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
@@ -53,7 +53,7 @@ class State(NamedTuple):
     """All chains. `x` (c, size) is θ, whitened."""
 
     x: Tensor
-    frame: Frame | Anchor
+    frame: Frame | KernelFrame
     effects: Effects
     whitening: Whitening
     tuning: Tuning
@@ -138,7 +138,7 @@ class Mcmc:
     def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
         density, whitening = self.density, state.whitening
 
-        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame | Anchor, Effects]]:
+        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame | KernelFrame, Effects]]:
             at = density.frame(whitening, x)
             effects = density.effects(whitening, at, state.effects.z)
             return density.population_point(whitening, x, at, effects), (at, effects)

@@ -19,9 +19,9 @@ class Conjugate:
     def __init__(self, target: Target) -> None:
         self.h = h = target.hierarchy
         layout = h.layout
-        partial = [p for p in layout.centred if p not in layout.shared]
+        partial = [p for p in layout.with_mu if p not in layout.shared]
         self.partial = h.indices(partial)
-        self.in_mu = h.indices([layout.centred.index(p) for p in partial])
+        self.in_mu = h.indices([layout.with_mu.index(p) for p in partial])
         self.in_varying = h.indices([layout.varying.index(p) for p in partial])
         self.gram = h.predictors.T @ h.predictors
         # How many effects each σ and τ governs.

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from torchrem.errors import FitFileError
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
-from torchrem.inference.runtime.rank_synchronisation import Meeting
+from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 
 State = TypeVar("State")
 
@@ -85,7 +85,7 @@ class Sampler(Protocol[State]):
 
 
 @dataclass
-class _Kept:
+class _StoredDraws:
     """The draws, (draws, chains, ...) by name."""
 
     draws: int
@@ -109,8 +109,11 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     With several processes, the estimate's `beta` is of this one's sequences.
     """
     device = target.design.device
-    random, meeting = Randomness(run.seed, target.shard.rank, device), Meeting(target.shard, run)
-    total, kept = run.warmup + run.draws, _Kept(run.draws, {})
+    random, synchroniser = (
+        Randomness(run.seed, target.shard.rank, device),
+        Synchroniser(target.shard, run),
+    )
+    total, stored = run.warmup + run.draws, _StoredDraws(run.draws, {})
     now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
     if run.checkpoint and (saved := run.checkpoint.load()) is not None:
         with target.shard.together():
@@ -118,27 +121,27 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
         now = (int(saved["done"]), _restored(now[1], saved, "state"))
         for name, value in saved.items():
             if name.startswith("kept."):
-                kept.space(name.removeprefix("kept."), value[0].to(device))[: len(value)] = value
+                stored.space(name.removeprefix("kept."), value[0].to(device))[: len(value)] = value
         del saved
 
     def save() -> None:
         if run.checkpoint:
             count = now[0] - run.warmup
-            so_far = {f"kept.{name}": v[:count] for name, v in kept.tensors.items() if count > 0}
+            so_far = {f"kept.{name}": v[:count] for name, v in stored.tensors.items() if count > 0}
             done = torch.tensor(now[0], device="cpu")
             run.checkpoint.save({"done": done, **dict(_flattened(now[1], "state")), **so_far})
 
     stop = False
     try:
-        with meeting.deferring_interrupts():
+        with synchroniser.deferring_interrupts():
             for iteration in range(now[0], total):
                 state, draw = sampler.step(now[1], iteration, random.at(iteration))
                 if iteration >= run.warmup:
-                    kept.put(iteration - run.warmup, draw)
+                    stored.put(iteration - run.warmup, draw)
                 now = (iteration + 1, state)
                 phase = warming if iteration < run.warmup else "sampling"
-                look = partial(_look, target, draw, kept, iteration + 1 - run.warmup)
-                due, stop = meeting.hold(Progress(phase, now[0], total, look), draw.theta)
+                look = partial(_look, target, draw, stored, iteration + 1 - run.warmup)
+                due, stop = synchroniser.hold(Progress(phase, now[0], total, look), draw.theta)
                 if stop:
                     break
                 if due:
@@ -151,11 +154,11 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
         save()
         if now[0] <= run.warmup:
             raise KeyboardInterrupt
-    return _estimate(target, kept, now[0] - run.warmup)
+    return _estimate(target, stored, now[0] - run.warmup)
 
 
-def _estimate(target: Target, kept: _Kept, count: int) -> Estimate:
-    values = {name: value[:count] for name, value in kept.tensors.items()}
+def _estimate(target: Target, stored: _StoredDraws, count: int) -> Estimate:
+    values = {name: value[:count] for name, value in stored.tensors.items()}
     health = {name.split(".")[1]: values.pop(name) for name in list(values) if "." in name}
     info: dict[str, Any] = {**_means(target, health)}
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
@@ -163,16 +166,16 @@ def _estimate(target: Target, kept: _Kept, count: int) -> Estimate:
     values |= target.coordinates.values(values.pop("theta"))
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
-    info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < kept.draws}
+    info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < stored.draws}
     warnings = []
-    if count < kept.draws:
-        warnings.append(f"The run was interrupted after {count} of {kept.draws} draws.")
+    if count < stored.draws:
+        warnings.append(f"The run was interrupted after {count} of {stored.draws} draws.")
     return Estimate(values, stats, None, info, tuple(warnings))
 
 
-def _look(target: Target, draw: Draw, kept: _Kept, count: int) -> Snapshot:
+def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snapshot:
     theta = (
-        kept.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
+        stored.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
         if count > 0
         else draw.theta
     )

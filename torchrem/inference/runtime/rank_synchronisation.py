@@ -15,7 +15,7 @@ from torchrem.inference.runtime.shard import Shard
 INTERVAL = 10  # iterations between the meetings of several processes
 
 
-class Meeting:
+class Synchroniser:
     """Makes every process take the same decision at the same iteration."""
 
     def __init__(self, shard: Shard, run: Run) -> None:
@@ -66,12 +66,12 @@ class Meeting:
     def _report(self, progress: Progress) -> Exception | None:
         """On rank 0. A callback that looks calls on the others for their part of the snapshot."""
         snapshot: Snapshot | None = None
-        meeting = True
+        in_callback = True
 
         def look() -> Snapshot:
             nonlocal snapshot
             if snapshot is None:
-                if not meeting:
+                if not in_callback:
                     raise TorchremError("With several processes, look() only within the callback.")
                 self.shard.largest(True)
                 snapshot = progress.look()
@@ -84,7 +84,7 @@ class Meeting:
             self.stopping = True
         except Exception as error:
             failure = error
-        meeting = False
+        in_callback = False
         self.shard.largest(False)
         return failure
 

@@ -5,13 +5,13 @@ from torch import Tensor
 
 from torchrem.errors import choose
 from torchrem.statistics.base import Change
-from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 
-class Count(Remembering):
+class Count(CountingTerm):
     """A count that can also be taken as a share of a larger one.
 
     Attributes:

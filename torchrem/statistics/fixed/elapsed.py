@@ -3,7 +3,7 @@
 from torch import Tensor
 
 from torchrem.errors import choose
-from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
@@ -12,7 +12,7 @@ SINCE = ("sender_sent", "sender_received", "receiver_sent", "receiver_received",
 
 
 @register("elapsed")
-class Elapsed(Remembering):
+class Elapsed(CountingTerm):
     """1 / (1 + the time since that last happened); 0 if it never did."""
 
     def __init__(

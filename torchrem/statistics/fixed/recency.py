@@ -7,7 +7,7 @@ from torchrem.errors import choose
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.tensors import batches, factorize, offsets, places, ranges
+from torchrem.tensors import batches, factorize, offsets, ranges, true_indices
 
 
 @register("recency")
@@ -42,7 +42,7 @@ def partner_rank(
 
     rank = torch.zeros_like(step)
     latest = last(step, actor, partner)
-    rows = places(latest >= 0)
+    rows = true_indices(latest >= 0)
     if not len(rows):
         return rank
     step, actor, latest = (part.index_select(0, rows) for part in (step, actor, latest))
@@ -61,7 +61,7 @@ def partner_rank(
         ordered = torch.add(stamp[last(*query)], which, alpha=stride)
         ordered.numpy().sort()
         ends = (high - low)[start:stop].cumsum(0)
-        mine = places((state >= start) & (state < stop))
+        mine = true_indices((state >= start) & (state < stop))
         which = state[mine] - start
         not_later = torch.searchsorted(ordered, which * stride + stamp[latest[mine]], right=True)
         rank[rows[mine]] = 1 + ends[which] - not_later

@@ -11,7 +11,7 @@ from torchrem.statistics.base import Change, Statistic
 from torchrem.statistics.fixed.settings import require_broadcast
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import SHORTHANDS, register
-from torchrem.tensors import places
+from torchrem.tensors import true_indices
 
 DYADIC = ("AB-BA", "AB-BY", "AB-XA", "AB-XB", "AB-XY", "AB-AY", "AB-AB")
 WITH_BROADCAST = ("AB-B0", "AB-X0", "AB-A0", "A0-X0", "A0-XA", "A0-XY", "A0-AY", "A0-A0")
@@ -86,7 +86,7 @@ def shift_bits(
     event = low.index_select(0, step)
     tied = high.index_select(0, step).sub_(event)
     found = bits(event.clamp(max=len(events) - 1), sender, receiver).mul_(tied > 0)
-    rows = places(tied > 1)
+    rows = true_indices(tied > 1)
     if not len(rows):
         return found
     # With the largest ties first, the rows that have an event at any position are a prefix.

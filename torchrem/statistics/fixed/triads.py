@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
-from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally, flag
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
@@ -42,7 +42,7 @@ class Ties:
         return cls(offsets(torch.bincount(code // n, minlength=n)), code, since)
 
 
-class Triad(Remembering):
+class Triad(CountingTerm):
     """Σ_h of the smaller of two legs, one between i and h and one between j and h.
 
     Attributes:

@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, positive_number
 from torchrem.statistics.base import Change, Statistic, read_features
-from torchrem.statistics.fixed.counting.base import Remembering
+from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import Learned, Vocabulary, Weights
@@ -38,7 +38,7 @@ class Decay(Learned):
     ) -> None:
         super().__init__()
         inner = term[0] if isinstance(term, list) and len(term) == 1 else term
-        if not isinstance(inner, Remembering) or isinstance(inner, Elapsed):
+        if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):
             raise ModelError("decay takes one term that can have a half-life: decay(inertia()).")
         if inner.tally.half_life is not None:
             raise ModelError(f"decay learns the half-life, so leave it out of {inner.label}.")
@@ -103,7 +103,7 @@ class Decay(Learned):
         return self.term._windows()
 
 
-def _with_half_life(term: Remembering, half_life: float) -> Remembering:
+def _with_half_life(term: CountingTerm, half_life: float) -> CountingTerm:
     other = deepcopy(term)
     other.tally = replace(term.tally, half_life=half_life)
     return other

@@ -43,24 +43,26 @@ def residual_figure(residuals: pd.DataFrame, shifts: list[str]) -> Figure:
 @canvas.drawing()
 def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) -> Figure:
     """Each event's probability under the model `main` against that under each of the others."""
-    rivals = dict(list(residuals.groupby("model", sort=False)))
-    own = rivals.pop(main)
+    alternatives = dict(list(residuals.groupby("model", sort=False)))
+    own = alternatives.pop(main)
     # The same events for every model, in an order that puts no shift on top of the others.
     random = np.random.default_rng(0)
     shown = random.permutation(len(own))[:MOST_POINTS]
     note = "Above the line, the full model gave the event more probability. Points are jittered."
     note += f" {len(shown):,} of {len(own):,} events, at random." * (len(shown) < len(own))
-    figure, panels, width = canvas.panels("Event probabilities", note, len(rivals), 3.2, 2, 0.55)
+    figure, panels, width = canvas.panels(
+        "Event probabilities", note, len(alternatives), 3.2, 2, 0.55
+    )
     palette = {name: colormaps["tab10"](index) for index, name in enumerate(shifts)}
     colours = [palette[name] for name in own["shift"].iloc[shown]]
 
     def logarithm(table: pd.DataFrame) -> np.ndarray:
         return np.log10(table["probability"].to_numpy()[shown].clip(1e-30))
 
-    bounds = canvas.limits(*map(logarithm, [own, *rivals.values()]))
+    bounds = canvas.limits(*map(logarithm, [own, *alternatives.values()]))
     # Indicators give few distinct probabilities. Along the diagonal, no point changes sides.
     jitter = 0.02 * (bounds[1] - bounds[0]) * random.uniform(-1, 1, len(shown))
-    for axes, (name, table) in zip(panels, rivals.items(), strict=True):
+    for axes, (name, table) in zip(panels, alternatives.items(), strict=True):
         axes.scatter(
             logarithm(table) + jitter, logarithm(own) + jitter, 7, colours, alpha=0.6, lw=0
         )

@@ -10,7 +10,7 @@ from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 
 
-class Remembering(Statistic):
+class CountingTerm(Statistic):
     """A function of tallies of past events, on one of the `scales`.
 
     Attributes:
