@@ -13,8 +13,9 @@ from hydra.conf import SweepDir
 import torchrem
 from torchrem.data.options import RISK_SETS
 from torchrem.inference.methods.registry import METHODS
+from torchrem.likelihoods import LIKELIHOODS
 from torchrem.priors.prior import NAMED
-from torchrem.specification import LIKELIHOODS, POOLINGS
+from torchrem.specification import POOLINGS
 from torchrem.statistics.registry import SHORTHANDS, STATISTICS
 from torchrem.training.options import TrainingOptions
 

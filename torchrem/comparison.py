@@ -109,6 +109,6 @@ def _sample(fit: Fit) -> object:
     """All that decides which controls were drawn."""
     if not fit._controls:
         return None
-    cuts = fit._bound.networks[0].windows if fit.likelihood == "temporal" else None
+    cuts = fit._bound.networks[0].windows if fit._bound.networks[-1].likelihood.timed else None
     uniform = np.isnan(fit._estimate.scales.log_rate)  # a fit of format 1, which sampled otherwise
     return fit._controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1), uniform

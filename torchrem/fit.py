@@ -33,7 +33,7 @@ from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
 from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
-from torchrem.specification import BoundModel, check_likelihood, require_data
+from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import Statistic
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ class Fit:
     @property
     def likelihood(self) -> str:
         """The likelihood that was used."""
-        return str(self._bound.specification.likelihood)
+        return self._bound.likelihood.name
 
     @property
     def pooling(self) -> str:
@@ -273,7 +273,9 @@ class Fit:
         counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         self._warn_unless_finite()
         draws = self._estimate.parameters["beta"].flatten(0, 1)
-        return predictive_checks(self._bound.networks, self.likelihood, self.data, draws, *counts)
+        return predictive_checks(
+            self._bound.networks, self._bound.likelihood, self.data, draws, *counts
+        )
 
     def _warn_unless_finite(self) -> None:
         if self._estimate.sd is not None and bool(self._estimate.sd["beta"].isnan().any()):
@@ -282,7 +284,7 @@ class Fit:
     @property
     def _controls(self) -> int | None:
         """The number of controls for each event, if the risk set was sampled."""
-        return None if self.likelihood == "rate" else self._bound.specification.controls
+        return self._bound.controls
 
     def _without_loo(self) -> str | None:
         """Why WAIC and LOO cannot be had, if they cannot."""
@@ -342,7 +344,9 @@ class Fit:
 
     def _all_scores(self, data: EventData, using: str = "partial") -> EventScores:
         if using == "frequency":
-            return frequency_scores(data, self.likelihood, self._bound.specification.max_memory_gb)
+            return frequency_scores(
+                data, self._bound.likelihood, self._bound.specification.max_memory_gb
+            )
         if data is self.data and using != "population":
             return self._own_scores
         return self._scorer(data).scores(self._effects(data, using == "population"))
@@ -384,7 +388,7 @@ class Fit:
         if data is None:
             return self.data
         require_data(data)
-        check_likelihood(self.likelihood, data)
+        self._bound.likelihood.check(data)
         for name in ("directed", "typed"):
             if getattr(data, name) != getattr(self.data, name):
                 raise ModelError(

@@ -87,7 +87,7 @@ def estimate(
         target, sample, build = _target(bound, data, run.seed, device, dtype, shard, caches)
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
-        if checked and sample.controls and bound.specification.likelihood != "rate":
+        if checked and bound.controls:
             warnings += sampling_warnings(target, sample, build, prior=method != "mle")
         result = find_method(method, options)(target, run, **options)
         beta = result.parameters["beta"]
@@ -117,7 +117,7 @@ def _target(
         own = replace(data, sequences=tuple(data.sequences[k] for k in places))
         options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
         design = Design.build(bound.networks, own, options, caches)
-    scales = data_scales(design, bound.networks[0].likelihood, shard)
+    scales = data_scales(design, bound.likelihood, shard)
     with shard.together():
         hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
         target = Target.of(design, hierarchy, dtype, shard)

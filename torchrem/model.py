@@ -26,9 +26,9 @@ from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
 from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
+from torchrem.likelihoods import as_likelihood
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.specification import (
-    LIKELIHOODS,
     POOLINGS,
     FormulaLike,
     Specification,
@@ -66,14 +66,12 @@ class Model:
         controls: int | None = None,
         max_memory_gb: float = 8.0,
     ) -> None:
-        if rate is not None and likelihood not in (None, "actor"):
+        if rate is not None and likelihood and len(as_likelihood(likelihood).parts) == 1:
             raise ModelError("rate= belongs to the actor-oriented model, likelihood='actor'.")
         self._specification = Specification(
             formula=Terms.of(formula),
             rate=None if rate is None else Terms.of(rate),
-            likelihood=None
-            if likelihood is None
-            else choose("likelihood", likelihood, LIKELIHOODS),
+            likelihood=None if likelihood is None else as_likelihood(likelihood),
             pooling=None if pooling is None else choose("pooling", pooling, POOLINGS),
             prior=as_prior(prior),
             controls=None if controls is None else whole_number("controls", controls),
@@ -89,7 +87,8 @@ class Model:
 
     def __repr__(self) -> str:
         s = self._specification
-        return f"Model({str(s.formula)!r}, likelihood={s.likelihood!r}, pooling={s.pooling!r})"
+        likelihood = s.likelihood and s.likelihood.name
+        return f"Model({str(s.formula)!r}, likelihood={likelihood!r}, pooling={s.pooling!r})"
 
     def terms(self, data: EventData) -> list[str]:
         """The labels of β's columns for these data, the intercept first."""

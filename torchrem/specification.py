@@ -11,6 +11,7 @@ import torch
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
+from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.statistics.base import Statistic
@@ -19,7 +20,6 @@ from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
-LIKELIHOODS = ("temporal", "ordinal", "choice", "rate", "actor")
 POOLINGS = ("partial", "none", "complete")
 
 FormulaLike = str | Statistic | Sequence[str | Statistic]
@@ -61,12 +61,16 @@ class Terms:
         return " + ".join(labels) or "1"
 
     def network(
-        self, likelihood: str, data: EventData, copy: bool, saved: Collection[str] | None = None
+        self,
+        likelihood: Likelihood,
+        data: EventData,
+        copy: bool,
+        saved: Collection[str] | None = None,
     ) -> IntensityNetwork:
         """The intensity network, on copies of the statistics or on the statistics themselves."""
         statistics = list(deepcopy(self.statistics) if copy else self.statistics)
         written = any(isinstance(statistic, Intercept) for statistic in statistics)
-        if likelihood in ("temporal", "rate") and self.intercept and not written:
+        if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
         if all(statistic._offset for statistic in statistics):
             beside = " beside its offsets" * bool(statistics)
@@ -80,7 +84,7 @@ class Specification:
 
     formula: Terms
     rate: Terms | None
-    likelihood: str | None
+    likelihood: Likelihood | None
     pooling: str | None
     prior: Prior
     controls: int | None
@@ -92,19 +96,17 @@ class Specification:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
         default = "actor" if self.rate else "temporal" if data.timed else "ordinal"
-        likelihood = self.likelihood or default
-        check_likelihood(likelihood, data)
+        likelihood = as_likelihood(self.likelihood or default).on(data)
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         with on_host():
-            if likelihood == "actor":
+            networks = []
+            for part in likelihood.parts[:-1]:
                 own = saved and [term[5:] for term in saved if term.startswith("rate.")]
-                rate = (self.rate or Terms(())).network("rate", data, copy, own)
-                rate.terms = [f"rate.{term}" for term in rate.terms]
-                networks = (rate, self.formula.network("choice", data, copy, saved))
-            else:
-                networks = (self.formula.network(likelihood, data, copy, saved),)  # type: ignore[assignment]
+                networks.append((self.rate or Terms(())).network(part, data, copy, own))
+                networks[-1].terms = [f"rate.{term}" for term in networks[-1].terms]
+            networks.append(self.formula.network(likelihood.parts[-1], data, copy, saved))
         settled = replace(self, likelihood=likelihood, pooling=pooling)
-        return BoundModel(settled, networks, Layout(self.prior, pooling, networks, data))
+        return BoundModel(settled, tuple(networks), Layout(self.prior, pooling, networks, data))
 
 
 @dataclass(frozen=True)
@@ -114,6 +116,16 @@ class BoundModel:
     specification: Specification
     networks: tuple[IntensityNetwork, ...]
     layout: Layout
+
+    @property
+    def likelihood(self) -> Likelihood:
+        assert self.specification.likelihood is not None
+        return self.specification.likelihood
+
+    @property
+    def controls(self) -> int | None:
+        """The number of controls for each event, if the risk set is sampled. Senders never are."""
+        return None if self.likelihood.senders_only else self.specification.controls
 
 
 @contextmanager
@@ -129,17 +141,4 @@ def require_data(data: object) -> None:
     if not isinstance(data, EventData):
         raise ModelError(
             f"Expected event data from torchrem.read_events, not {type(data).__name__}."
-        )
-
-
-def check_likelihood(likelihood: str, data: EventData) -> None:
-    """Refuse a likelihood that the data cannot support."""
-    if likelihood in ("temporal", "rate", "actor") and not data.timed:
-        raise ModelError(
-            f"The {likelihood} likelihood needs times, and the events have only an order. Give "
-            "them a time column, or use likelihood='ordinal'."
-        )
-    if likelihood in ("choice", "rate", "actor") and not data.directed:
-        raise ModelError(
-            f"The {likelihood} likelihood needs senders, but the events are undirected."
         )

@@ -35,10 +35,10 @@ def run(cfg: DictConfig) -> None:
             rows = predictions[predictions.sequence == sequence.label].drop(columns="sequence")
             say(f"Sequence {sequence.label}, after {count(len(sequence), 'event')}")
             say(f"({_whose_effects(fit, sequence.label)})")
-            if fit.likelihood == "choice":
+            if "given" in predictions:
                 say("The likeliest receivers for each sender:")
             say(f"{table(rows.drop(columns='given', errors='ignore'), 3)}\n")
-        if fit.likelihood == "choice":
+        if "given" in predictions:
             say("Each probability is that of the receiver, given the sender.")
         if folder:
             folder.write_csv(PREDICTIONS, predictions)

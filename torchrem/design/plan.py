@@ -48,16 +48,16 @@ class Plan:
         self.source: Sweep | Choices | Controls
         with on_host():
             self.history: History = network.history(data)
-            if options.controls is not None and network.likelihood != "rate":
+            if options.controls is not None and not network.likelihood.senders_only:
                 sample = options.controls, options.seed, options.every
                 self.source = Controls(network, self.history, cells, *sample)
                 return
-            if network.likelihood != "rate":
+            if not network.likelihood.senders_only:
                 # The list of candidates, and a block that evaluates the largest risk set.
                 pairs = [pair_count(sequence) * kinds(self.history) for sequence in data]
-                sweeping = network.likelihood != "choice"
+                sweeping = not network.likelihood.given_sender
                 self.require(64 * sum(pairs) + sweeping * 4 * max(pairs) * (160 + 8 * self.width))
-            source = Choices if network.likelihood == "choice" else Sweep
+            source = Choices if network.likelihood.given_sender else Sweep
             self.source = source(network, self.history, cells)
 
     def __len__(self) -> int:

@@ -189,7 +189,7 @@ def _reduce(plan: Plan, block: Block) -> _Reduced:
         index.append((used.cumsum(0) - 1)[taken].int())
         require_finite(family, patterns[-1].features, list(family.widths))
     observed = torch.bincount(block.event_row, minlength=rows).int()
-    if plan.network.likelihood in ("temporal", "rate") and block.slot_weight is None:
+    if plan.network.likelihood.timed and block.slot_weight is None:
         bounds = history.memo("bounds", lambda: step_bounds(history))
         opens, closes = (bound[block.slot_step] for bound in bounds)
         length = closes.index_select(0, block.run_stop - 1) - opens.index_select(0, block.run_first)
@@ -234,5 +234,5 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     renumber = list(number.split([part.rows.shape[1] for part in parts]))
     sums = RiskSetSums.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
     sequence, weight = joined("slot_sequence"), joined("slot_weight")
-    floor = network.likelihood == "temporal"
+    floor = network.likelihood.timed
     return replace(merged, sums=sums, slot_sequence=sequence, slot_weight=weight, floor=floor)

@@ -8,15 +8,16 @@ from torchrem.design.design import Design
 from torchrem.design.spread import ColumnSummary
 from torchrem.errors import ModelError
 from torchrem.inference.runtime.shard import Shard
+from torchrem.likelihoods.base import Likelihood
 from torchrem.priors.scales import Scales
 
 
-def data_scales(design: Design, likelihood: str, shard: Shard | None = None) -> Scales:
+def data_scales(design: Design, likelihood: Likelihood, shard: Shard | None = None) -> Scales:
     """The columns' spreads, and log(events / time at risk) or 0 if there is no clock."""
     shard = shard or Shard()
     parts = zip(*map(shard.each, design.summary), strict=True)
     spread = tuple(ColumnSummary.merged([ColumnSummary(*part) for part in parts]).spread().tolist())
-    if likelihood not in ("temporal", "rate"):
+    if not likelihood.timed:
         return Scales(0.0, spread)
     events, time = shard.sum(torch.stack([design.events.sum(), design.time_at_risk.sum()])).tolist()
     if time <= 0:

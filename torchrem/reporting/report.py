@@ -54,7 +54,7 @@ def write_report(
         facts=tables.facts(fit),
         pooling=fit.pooling,
         several=len(fit.data) > 1,
-        likelihood=fit.likelihood,
+        candidates=fit._bound.likelihood.candidates,
         point=fit._estimate.sd is not None,
         shifts=tables.shifts(fit),
         counts=tables.counts(fit),

@@ -17,12 +17,6 @@ from torchrem.statistics.network import IntensityNetwork
 Factors = dict[str, Statistic]  # a column's factors, by their own columns' labels
 MOST_LEVELS = 4  # that a sentence lists
 
-SUBJECTS = {
-    "temporal": "A pair's rate is",
-    "ordinal": "A pair's odds of being next are",
-    "choice": "A receiver's odds of being chosen are",
-    "rate": "A sender's rate is",
-}
 # What holds where an indicator is 1.
 SHIFTS = {
     "AB-BA": "the last receiver answers the last sender",
@@ -72,7 +66,7 @@ def multiplier(effect: float, digits: int = 3) -> str:
 
 def sentence(column: int, network: IntensityNetwork, data: EventData, effect: float) -> str:
     """What an effect of this size says."""
-    rate = network.likelihood == "rate"
+    rate = network.likelihood.senders_only
     if math.isnan(effect):
         return "These data give this effect no finite estimate."
     size, factors = multiplier(effect), _factors(network, column)
@@ -91,7 +85,7 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
             f"With every other term at 0{f' and when {where}' * bool(where)}, "
             f"{'a sender' if rate else 'a pair'} has {size} events{kind} per unit of time{unit}."
         )
-    words = f"{SUBJECTS[network.likelihood]} multiplied by {size} {_condition(factors, data)}"
+    words = f"{network.likelihood.subject} multiplied by {size} {_condition(factors, data)}"
     statistic = network.source[column]
     if isinstance(statistic, Log1p):
         doubled = f"{statistic.unit:g} + {statistic.parts[0].label}"

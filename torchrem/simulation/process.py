@@ -43,7 +43,7 @@ class _Scorer:
 
     def __init__(self, network: IntensityNetwork, history: History, beta: Tensor) -> None:
         self.network, self.beta = network, beta
-        history.senders_only = network.likelihood == "rate"
+        history.senders_only = network.likelihood.senders_only
         self.candidates = Candidates(history)
         self.static = torch.zeros(len(self.candidates.sender), dtype=torch.float64)
         self.epoch = torch.full((len(beta),), -1)
@@ -124,7 +124,7 @@ class Process:
         effects = beta.split([len(network.terms) for network in networks], 1)
         self.scorers = [_Scorer(n, history, b) for n, b in zip(networks, effects, strict=True)]
         history.senders_only = False
-        self.pairs = Candidates(history) if networks[-1].likelihood == "rate" else None
+        self.pairs = Candidates(history) if networks[-1].likelihood.senders_only else None
         self.cuts = padded([change_times(sequence) for sequence in template])
         self.start = torch.tensor([sequence.start for sequence in template], dtype=torch.float64)
         self.count = torch.tensor([sequence.history for sequence in template])
@@ -166,7 +166,7 @@ class Process:
         events = Events(sequence, time, source.long(), target.long(), kind.long(), weight, stamp)
         # Without a clock `now` is the next event's time, and that event may have simultaneous ones.
         times = self._times(active)
-        hides_ties = self.simultaneous and scorer.network.likelihood in ("ordinal", "choice")
+        hides_ties = self.simultaneous and not scorer.network.likelihood.timed
         past = times < now[:, None] if hides_ties else times <= now[:, None]
         marks = self._marks(scorer, active)
         begin = torch.maximum(

@@ -42,12 +42,12 @@ def simulate(
     """
     with on_host(), torch.no_grad():
         process = Process(networks, template, beta.detach().to("cpu", torch.float64), seed)
-        if networks[0].likelihood in ("temporal", "rate"):
+        if networks[0].likelihood.timed:
             _warn_of_next_times(networks[0])
             ends = _run_clock(process, events, fastest)
         else:
             counts = [len(s) - s.history for s in template] if events is None else list(events)
-            ends = _run_turns(process, counts, networks[0].likelihood == "choice")
+            ends = _run_turns(process, counts, networks[0].likelihood.given_sender)
         return process.data(ends)
 
 

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.likelihoods.base import Likelihood
 from torchrem.statistics.base import Statistic, probe, read_columns, read_features
 from torchrem.statistics.composite import Product, column_labels
 from torchrem.statistics.fixed.covariates import level_coding
@@ -57,7 +58,7 @@ class _Term:
 
 def settle_levels(
     statistics: Sequence[Statistic],
-    likelihood: str,
+    likelihood: Likelihood,
     data: EventData,
     saved: Collection[str] | None = None,
 ) -> Statistic | None:
@@ -67,7 +68,7 @@ def settle_levels(
     """
     spanned: set[frozenset[object]] = set()
     opened, history = [], probe(data)
-    history.senders_only = likelihood == "rate"
+    history.senders_only = likelihood.senders_only
     taken = [_layers(one) for one in statistics if not one.random and not one._offset]
     for layers in sorted(taken, key=lambda layers: len(_factors(layers[-1]))):
         term = _cells(layers, likelihood, spanned)
@@ -99,7 +100,9 @@ def _factors(core: Statistic) -> list[Statistic]:
     return [] if isinstance(core, Intercept) else [*core.parts] if type(core) is Product else [core]
 
 
-def _cells(layers: list[Statistic], likelihood: str, spanned: set[frozenset[object]]) -> _Term:
+def _cells(
+    layers: list[Statistic], likelihood: Likelihood, spanned: set[frozenset[object]]
+) -> _Term:
     """Which cells the term needs. What they span joins `spanned`."""
     core, factors = layers[-1], _factors(layers[-1])
     numeric = [one for one in factors if not level_coding(one) and not isinstance(one, Intercept)]
@@ -124,7 +127,7 @@ def _cells(layers: list[Statistic], likelihood: str, spanned: set[frozenset[obje
         present = [one for one in cell if one is not None and not isinstance(one, Intercept)]
         piece = frozenset([*map(key, present), *shape])
         roles = {role for one in present for role in one.roles}
-        cancels = {"ordinal": not roles, "choice": "receiver" not in roles}.get(likelihood, False)
+        cancels = likelihood.cancels(roles)
         # Beside a number, reference= says that the number has no effect at that level.
         barred = bool(numeric) and any(
             one is None and factor.reference is not None
@@ -139,14 +142,14 @@ def _cells(layers: list[Statistic], likelihood: str, spanned: set[frozenset[obje
 
 
 def _redundant(
-    statistics: Sequence[Statistic], opened: list[_Term], likelihood: str, data: EventData
+    statistics: Sequence[Statistic], opened: list[_Term], likelihood: Likelihood, data: EventData
 ) -> set[str]:
     """The new columns that other terms stand for in their values, as `sender(is_first)` would."""
     windows = frozenset().union(*(one._windows() for one in statistics))
     history = History.of(data, windows)
-    history.senders_only = likelihood == "rate"
+    history.senders_only = likelihood.senders_only
     slot, *query = _sample(history, likelihood)
-    kinds = range(len(data.types) if data.typed and likelihood != "rate" else 1)
+    kinds = range(len(data.types) if data.typed and not likelihood.senders_only else 1)
     slot = slot.repeat(len(kinds))
     columns: dict[str, Tensor] = {}
     for one in statistics:
@@ -163,7 +166,7 @@ def _redundant(
         return set()
     matrix = torch.stack([columns[x] for x in [*sorted(set(columns) - set(new)), *new]], 1)
     seen = (matrix[:, -len(new) :] != 0).sum(0)
-    if likelihood in ("ordinal", "choice"):
+    if not likelihood.timed:
         total = matrix.new_zeros(STEPS, matrix.shape[1]).index_add_(0, slot, matrix)
         matrix = matrix - total[slot] / torch.bincount(slot)[slot, None]
     matrix = matrix / matrix.norm(dim=0).clamp(min=1e-300)
@@ -179,7 +182,7 @@ def _redundant(
     return redundant
 
 
-def _sample(history: History, likelihood: str) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _sample(history: History, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """Slots, steps, senders and receivers at risk: events' pairs, and others beside them."""
     roster, events, generator = history.roster, history.events, torch.Generator().manual_seed(0)
     step = torch.linspace(0, len(history.steps) - 1, STEPS).long()
@@ -190,11 +193,11 @@ def _sample(history: History, likelihood: str) -> tuple[Tensor, Tensor, Tensor, 
     follows = event < history.first_event[sequence[:, 0] + 1]
     sender[follows, 0] = events.sender[event[follows]]
     receiver[follows, 0] = events.receiver[event[follows]]
-    if likelihood == "choice":
+    if likelihood.given_sender:
         sender = sender[:, :1].expand_as(receiver)
     slot = torch.arange(STEPS).repeat_interleave(PAIRS)
     step, sender, receiver = step[slot], sender.flatten(), receiver.flatten()
     keep = roster.possible(sender, receiver)
     keep &= history.present(step, sender) & history.present(step, receiver)
-    receiver = sender if likelihood == "rate" else receiver
+    receiver = sender if likelihood.senders_only else receiver
     return slot[keep], step[keep], sender[keep], receiver[keep]

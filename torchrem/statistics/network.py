@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
+from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.statistics.base import (
     Change,
     Statistic,
@@ -69,23 +70,28 @@ class IntensityNetwork(nn.Module):
     def __init__(
         self,
         statistics: Sequence[Statistic],
-        likelihood: str,
+        likelihood: Likelihood | str,
         data: EventData,
         saved: Collection[str] | None = None,
     ) -> None:
         """`saved` are the columns' labels in a saved fit, whose coding of levels then stands."""
         super().__init__()
         self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
-        self.likelihood = likelihood
+        self.likelihood = likelihood = as_likelihood(likelihood)
         self.terms: list[str] = []
         self.source: list[Statistic] = []
         history = probe(data)
-        history.senders_only = likelihood == "rate"
+        history.senders_only = likelihood.senders_only
         kinds: dict[int, list[tuple[Statistic, int, range]]] = {}
         for statistic in statistics:
             statistic.setup(data)
             statistic.to("cpu", torch.float64)
-            _check_suits(statistic, likelihood, data)
+            if statistic.needs_direction and not data.directed:
+                raise ModelError(
+                    f"{statistic.label} tells senders from receivers, "
+                    "but the events are undirected."
+                )
+            likelihood.check_term(statistic.label, statistic.roles)
         baseline = settle_levels(statistics, likelihood, data, saved)
         for statistic in statistics:
             width, labels = measure(statistic, history)[0], column_labels(statistic, history)
@@ -106,7 +112,7 @@ class IntensityNetwork(nn.Module):
     def history(self, data: EventData) -> History:
         """The data's history, cut at this network's change points."""
         history = History.of(data, self.windows)
-        history.senders_only = self.likelihood == "rate"
+        history.senders_only = self.likelihood.senders_only
         return history
 
     def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -138,21 +144,3 @@ def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     hints = [statistic._hint() for statistic in statistics]
     hint = None if hints[0] is None else frozenset().union(*hints)
     return Family(statistics, widths, [c for some in columns for c in some], hint)
-
-
-def _check_suits(statistic: Statistic, likelihood: str, data: EventData) -> None:
-    label = statistic.label
-    if statistic.needs_direction and not data.directed:
-        raise ModelError(f"{label} tells senders from receivers, but the events are undirected.")
-    if likelihood == "choice" and "receiver" not in statistic.roles:
-        raise ModelError(
-            f"{label} is the same for all of a sender's receivers, so the choice likelihood "
-            "cannot estimate it. Remove it, or multiply it with a term about the receiver."
-        )
-    if likelihood == "ordinal" and not statistic.roles:
-        raise ModelError(
-            f"{label} is the same for all pairs, so the ordinal likelihood cannot estimate it. "
-            "Remove it, multiply it with another term, or use the temporal likelihood."
-        )
-    if likelihood == "rate" and "receiver" in statistic.roles:
-        raise ModelError(f"{label} depends on the receiver, but a rate is the sender's alone.")

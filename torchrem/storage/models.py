@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, listing
+from torchrem.likelihoods import as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.specification import BoundModel, Specification, Terms, seeded
@@ -44,7 +45,7 @@ def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
     return {
         "formula": formula(s.formula, -1),
         "rate": None if s.rate is None else formula(s.rate, 0),
-        "likelihood": s.likelihood,
+        "likelihood": bound.likelihood.name,
         "pooling": s.pooling,
         "prior": {name: getattr(s.prior, name) for name in PRIOR_OPTIONS},
         "controls": s.controls,
@@ -70,7 +71,7 @@ def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> B
         specification = Specification(
             formula=formula(record["formula"]),
             rate=None if record["rate"] is None else formula(record["rate"]),
-            likelihood=record["likelihood"],
+            likelihood=as_likelihood(record["likelihood"]),
             pooling=record["pooling"],
             prior=Prior(**record["prior"]),
             controls=record["controls"],

@@ -37,13 +37,11 @@ def adequacy(
     """
     data = experiment.data
     drawn = max(data, key=len) if sequence is None else data.select(str(sequence)).sequences[0]
-    likelihood = str(experiment.model._specification.bind(data).specification.likelihood)
+    likelihood = experiment.model._specification.bind(data).likelihood
     if threshold is None:
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
-    alternatives = (
-        _simpler(experiment, likelihood in ("temporal", "rate")) if against is None else against
-    )
+    alternatives = _simpler(experiment, likelihood.parts[-1].timed) if against is None else against
     models = {
         alternative.name: experiment.with_formula(alternative.formula)
         for alternative in alternatives

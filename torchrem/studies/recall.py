@@ -105,10 +105,10 @@ def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
 def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
     """The rankings that need no fit."""
     data, truth = experiment.data, experiment.truth
-    specification = experiment.model._specification.bind(data).specification
-    likelihood, limit = str(specification.likelihood), specification.max_memory_gb
+    bound = experiment.model._specification.bind(data)
+    likelihood, limit = bound.likelihood, bound.specification.max_memory_gb
     rankings = {"frequency": frequency_scores(data, likelihood, limit)}
-    if truth is not None and likelihood not in ("choice", "rate"):
+    if truth is not None and likelihood.candidates == "pairs":
         bound = Model(truth.formula, "temporal")._specification.bind(data)
         beta = torch.tensor(truth.beta.loc[list(data.labels), bound.layout.terms].to_numpy())
         rankings["truth"] = Scorer(bound.networks, data, limit).scores(beta)

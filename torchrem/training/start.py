@@ -64,7 +64,7 @@ def start(
     design = Design.of(bound.networks, rows)
     samples = _sample_features(bound, rows)
     del rows
-    layout, scales = bound.layout, data_scales(design, bound.networks[0].likelihood)
+    layout, scales = bound.layout, data_scales(design, bound.likelihood)
     # What a learned column's spread will be is unknown, and its first weights say nothing of it.
     source = [one for network in bound.networks for one in network.source]
     spread = [1.0 if is_learned(one) else s for one, s in zip(source, scales.spread, strict=True)]

@@ -11,6 +11,7 @@ from torchrem.commands.config.settings import as_list, plain
 from torchrem.data.events import EventData
 from torchrem.data.read import read_events
 from torchrem.errors import TorchremError, suggest
+from torchrem.likelihoods import as_likelihood
 from torchrem.model import Model
 from torchrem.simulation.scenarios import Scenario, classrooms, core_periphery
 from torchrem.statistics.base import Statistic
@@ -77,11 +78,12 @@ def fit_options(cfg: DictConfig) -> dict[str, Any]:
 
 def default_formula(data: EventData, truth: Scenario | None, likelihood: str | None) -> str:
     """The true formula of simulated data, or else terms of turn-taking that need no covariates."""
-    if likelihood == "rate":
+    last = as_likelihood(likelihood or "ordinal").parts[-1]
+    if last.senders_only:
         return "log1p(outdegree(sender)) + log1p(indegree(sender))"
     if not data.directed:
         return "pshift(AB-AB) + log1p(inertia())"
-    chooses = likelihood in ("choice", "actor")
+    chooses = last.given_sender
     if truth is not None and not chooses:
         return truth.formula
     # Given the sender, the other shifts are constant, or add up to a constant with these.

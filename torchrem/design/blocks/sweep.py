@@ -89,7 +89,7 @@ class Sweep:
         event_run = torch.searchsorted(run, numbering.cell(event_step, happened), right=True) - 1
 
         keep_run = candidates.at_risk(candidate, history.now(first)) if moving else None
-        if self.network.likelihood == "ordinal":
+        if not self.network.likelihood.timed:
             slot_step = event_step.unique_consecutive()
             slot = torch.searchsorted(slot_step, torch.arange(start, stop + 1))
             first, last = slot.index_select(0, first - start), slot.index_select(0, last - start)

@@ -63,7 +63,7 @@ class Controls:
         every: int = 1,
     ) -> None:
         self.network, self.history, self.seed, self.kinds = network, history, seed, kinds(history)
-        self.clock, self.given = network.likelihood == "temporal", network.likelihood == "choice"
+        self.clock, self.given = network.likelihood.timed, network.likelihood.given_sender
         self.familiar, self.proposal = Familiar(history, self.given, controls), Proposal(history)
         event = scored_events(history)
         step = event_steps(history)[event]

@@ -39,7 +39,7 @@ def next_events(
                 chance = torch.zeros(len(sequence.actors), len(beta), dtype=beta.dtype)
                 chance.index_add_(0, candidates.sender[candidate], own)
             probability, order = own.mean(1).sort(descending=True, stable=True)
-            given = networks[0].likelihood == "choice"
+            given = networks[0].likelihood.given_sender
             group = candidates.sender[candidate[order]] * given
             group, within = group.sort(stable=True)
             rank = 1 + torch.arange(len(group)) - torch.searchsorted(group, group)
@@ -72,7 +72,7 @@ def _chances(
     query = step[candidate], sender, candidates.receiver[candidate], candidates.kind_of(candidate)
     columns, offset = by_kind(lambda *at: [network(*at), network.offset(*at)], history, *query)
     eta = columns @ beta.T + offset[:, None]
-    if network.likelihood != "choice":
+    if not network.likelihood.given_sender:
         return candidates, candidate, eta.softmax(0)
     sizes = sender.unique_consecutive(return_counts=True)[1].tolist()
     chance = torch.cat([eta[:0], *(part.softmax(0) for part in eta.split(sizes))])

@@ -1,10 +1,13 @@
 """The baseline that ranks each pair by its number of events so far."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
+from torchrem.likelihoods.base import Likelihood
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
@@ -24,14 +27,14 @@ class _Count(Statistic):
         return features.log1p()
 
 
-def frequency_scores(data: EventData, likelihood: str, max_memory_gb: float = 8.0) -> EventScores:
+def frequency_scores(
+    data: EventData, likelihood: Likelihood, max_memory_gb: float = 8.0
+) -> EventScores:
     """Scores among the candidates that `likelihood` ranks. Only their ranks mean anything."""
     count = _Count()
-    count.roles = ("sender",) if likelihood == "rate" else count.roles
+    count.roles = ("sender",) if likelihood.senders_only else count.roles
     with on_host():
-        network = IntensityNetwork(
-            [count], likelihood if likelihood in ("rate", "choice") else "ordinal", data
-        )
+        network = IntensityNetwork([count], replace(likelihood, timed=False), data)
         return Scorer([network], data, max_memory_gb).scores(
             torch.ones(len(data), 1, dtype=torch.float64)
         )

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
+from torchrem.likelihoods.base import Likelihood
 from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.network import IntensityNetwork
@@ -21,7 +22,7 @@ QUANTILES = (10, 25, 50, 75, 90)
 
 def predictive_checks(
     networks: Sequence[IntensityNetwork],
-    likelihood: str,
+    likelihood: Likelihood,
     data: EventData,
     draws: Tensor,
     replicates: int,
@@ -32,7 +33,7 @@ def predictive_checks(
     chosen = np.resize(random.permutation(len(draws)), replicates)
     effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
     # Where the actors all leave, a fixed number of events might never come: fill the window.
-    fill = networks[0].likelihood in ("temporal", "rate") and any(map(_empties, data))
+    fill = networks[0].likelihood.timed and any(map(_empties, data))
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
     made: dict[int, EventSequence] = {}
 
@@ -68,7 +69,7 @@ def predictive_checks(
 def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
     """A few rows of `effects` to simulate first, so that an explosion is found at little cost."""
     counts = [p for p, statistic in enumerate(network.source) if raw_counts(statistic)]
-    if not counts or network.likelihood not in ("temporal", "rate"):
+    if not counts or not network.likelihood.timed:
         return []
     events = np.resize([len(sequence) for sequence in data], len(effects))
     order = np.argsort(-events * effects[:, counts].clamp(min=0).sum(1).numpy(), kind="stable")
@@ -77,17 +78,17 @@ def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: T
     return cells
 
 
-def summaries(data: EventData, likelihood: str) -> dict[tuple[str, str], float]:
+def summaries(data: EventData, likelihood: Likelihood) -> dict[tuple[str, str], float]:
     """By check and statistic, the summaries of what this likelihood models."""
     found: dict[tuple[str, str], float] = {}
-    if likelihood != "rate":
+    if not likelihood.senders_only:
         names = shift_names(data)
         counts = np.bincount(event_shifts(data), minlength=len(names))
         found |= {("shift", x): float(n) for x, n in zip(names, counts, strict=True)}
         del found["shift", NO_SHIFT]
     degrees = pd.DataFrame([_degrees(sequence, data.directed, likelihood) for sequence in data])
     found |= {("degree", str(name)): float(mean) for name, mean in degrees.mean().items()}
-    if likelihood in ("temporal", "rate", "actor"):
+    if likelihood.timed:
         waits = np.concatenate([np.diff(s.time[s.history :], prepend=s.start) for s in data])
         for percent in QUANTILES:
             wait = float(np.percentile(waits, percent)) if len(waits) else np.nan
@@ -95,19 +96,19 @@ def summaries(data: EventData, likelihood: str) -> dict[tuple[str, str], float]:
     return found
 
 
-def _degrees(sequence: EventSequence, directed: bool, likelihood: str) -> dict[str, float]:
+def _degrees(sequence: EventSequence, directed: bool, likelihood: Likelihood) -> dict[str, float]:
     sender, receiver = sequence.sender[sequence.history :], sequence.receiver[sequence.history :]
     size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
     roles = {"outdegree": sender, "indegree": receiver}
     if not directed:
         roles = {"degree": np.concatenate([sender, receiver])}
-    elif likelihood in ("rate", "choice"):
-        del roles["indegree" if likelihood == "rate" else "outdegree"]
+    elif likelihood.senders_only or likelihood.given_sender:
+        del roles["indegree" if likelihood.senders_only else "outdegree"]
     found: dict[str, float] = {}
     for name, actors in roles.items():
         degree = np.bincount(actors, minlength=size)[:people]
         found |= {f"largest {name}": float(degree.max()), f"sd of {name}": float(degree.std())}
-    if likelihood != "rate":
+    if not likelihood.senders_only:
         found["pairs with events"] = len(np.unique(sender * size + receiver))
     return found
 

@@ -65,7 +65,7 @@ class _Part:
         self.block: Block = plan[index]
         block = self.block
         self.cells = Cells(block) if briefly and Cells.suit(block) else None
-        self.clock = self.network.likelihood in ("temporal", "rate")
+        self.clock = self.network.likelihood.timed
         if self.clock:
             opens, closes = history.memo("bounds", lambda: step_bounds(history))
             self.length = (closes - opens)[block.slot_step, None]
@@ -194,7 +194,7 @@ class Scorer:
             yield piece
         data = self.plans[0].history.data
         waiting = [k for k, s in enumerate(data) if s.end > s.time.max(initial=s.start)]
-        if waiting and self.plans[0].network.likelihood in ("temporal", "rate"):
+        if waiting and self.plans[0].network.likelihood.timed:
             yield from (-tail[waiting]).split(max(1, NUMBERS_AT_ONCE // len(draws)))
 
 

@@ -17,7 +17,6 @@ from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
 from torchrem.reporting.population import require_fit
 
-RANKED = {"choice": "receivers", "rate": "senders"}
 RANKINGS = {
     "partial": ("this fit", BLUE, "-"),
     "population": ("the population's effects", ORANGE, "--"),
@@ -66,7 +65,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
-    axes.set_xlabel(f"number of {RANKED.get(fit.likelihood, 'pairs')} with the highest rates")
+    axes.set_xlabel(f"number of {fit._bound.likelihood.candidates} with the highest rates")
     axes.grid(lw=0.6)
     axes.legend(title="ranked by", loc="lower right", alignment="left")
     return canvas.plain(figure)

@@ -68,7 +68,7 @@ def _learned(fit: Fit) -> dict[str, Figure | str]:
 
 def _affordable(fit: Fit, data: EventData) -> Fit:
     """The fit, unless ranking whole risk sets would take far longer than fitting did."""
-    shortcut = fit._controls or fit.likelihood == "actor"
+    shortcut = fit._controls or len(fit._bound.networks) > 1
     if shortcut and (cells := fit._scorer(data).cost()) > MOST_CELLS:
         raise ModelError(
             f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "

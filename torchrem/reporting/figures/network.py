@@ -13,8 +13,8 @@ from matplotlib.ticker import PercentFormatter
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
 from torchrem.fit import Fit
+from torchrem.likelihoods.base import Likelihood
 from torchrem.reporting.figures import canvas
-from torchrem.reporting.figures.adequacy import RANKED
 from torchrem.reporting.figures.canvas import INK, TOP
 from torchrem.reporting.population import require_fit
 
@@ -45,7 +45,7 @@ def surprise(
     else:
         one = data.select(str(sequence)).sequences[0]
     if threshold is None:
-        threshold = max(1, round(count_candidates(one, data, fit.likelihood) / 5))
+        threshold = max(1, round(count_candidates(one, data, fit._bound.likelihood) / 5))
     table = fit.surprise(threshold, data if data is fit.data else data.select(one.label))
     table = table[table["sequence"] == one.label]
     if not len(table):
@@ -85,7 +85,7 @@ def surprise(
         canvas.place(figure, 7.9, 0.95, 2.2, 1.8),
         format=PercentFormatter(1),
     )
-    bar.set_label(f"events outside the top {threshold} {RANKED.get(fit.likelihood, 'pairs')}")
+    bar.set_label(f"events outside the top {threshold} {fit._bound.likelihood.candidates}")
     return canvas.plain(figure)
 
 
@@ -112,13 +112,13 @@ def _xy(points: np.ndarray) -> np.ndarray:
     return np.stack([points.real, points.imag], -1)
 
 
-def count_candidates(one: EventSequence, data: EventData, likelihood: str) -> float:
+def count_candidates(one: EventSequence, data: EventData, likelihood: Likelihood) -> float:
     """About how many candidates each event is ranked among."""
     senders = max(1, int(one.sends.sum()))
-    if likelihood == "rate":
+    if likelihood.senders_only:
         return senders
     pairs: float = senders * int(one.receives.sum())
     pairs -= (one.sends & one.receives).sum() * (not data.self_events)
     pairs = pairs / (1 if data.directed else 2) if one.pairs is None else len(one.pairs)
     kinds = len(data.types) if data.typed else 1
-    return kinds * pairs / (senders if likelihood == "choice" else 1)
+    return kinds * pairs / (senders if likelihood.given_sender else 1)
