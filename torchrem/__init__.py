@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from torchrem.data.events import EventData
     from torchrem.data.read import read_events
     from torchrem.errors import TorchremError, TorchremWarning
-    from torchrem.fit import Fit, load
-    from torchrem.model import Model
+    from torchrem.fit import Fit
+    from torchrem.model import Model, load
     from torchrem.priors.prior import Prior
     from torchrem.statistics.base import Statistic
     from torchrem.statistics.history import History
@@ -49,7 +49,7 @@ _HOMES = {
     "TorchremError": "errors",
     "TorchremWarning": "errors",
     "compare": "comparison",
-    "load": "fit",
+    "load": "model",
     "read_events": "data.read",
     "register": "statistics.registry",
 }

@@ -11,7 +11,8 @@ from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
 from torchrem.errors import ModelError, TorchremWarning
 from torchrem.evaluation.posterior.loo import Pointwise, standard_error
-from torchrem.fit import After, Fit
+from torchrem.fit import Fit, results_of
+from torchrem.results import After
 
 CRITERIA = (
     *("log_likelihood", "dic", "p_d", "aic", "bic"),
@@ -44,12 +45,16 @@ def compare(
         recall = fit.recall(data, cutoffs, after)
         rows[name] = {"method": fit.settings["method"], "terms": len(fit.terms), **fit.criteria()}
         rows[name] |= {f"recall_at_{z}": share for z, share in recall.items()}
-        if reason := fit._without_loo():
-            doubts = [reason] if fit._estimate.sd is None or fit._controls else []
+        if reason := results_of(fit).without_loo():
+            doubts = (
+                [reason]
+                if results_of(fit).estimate.sd is None or results_of(fit).bound.controls
+                else []
+            )
         else:
-            pointwise[name] = fit._pointwise()
+            pointwise[name] = results_of(fit).pointwise()
             rows[name] |= pointwise[name].totals()
-            doubts = fit._loo_warnings(pointwise[name])
+            doubts = results_of(fit).loo_warnings(pointwise[name])
         for doubt in doubts:
             warnings.warn(f"{name}: {doubt}", TorchremWarning, stacklevel=2)
     for criterion in ("waic", "loo") if pointwise else ():
@@ -107,8 +112,20 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
 
 def _sample(fit: Fit) -> object:
     """All that decides which controls were drawn."""
-    if not fit._controls:
+    if not results_of(fit).bound.controls:
         return None
-    cuts = fit._bound.networks[0].windows if fit._bound.networks[-1].likelihood.timed else None
-    uniform = np.isnan(fit._estimate.scales.log_rate)  # a fit of format 1, which sampled otherwise
-    return fit._controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1), uniform
+    cuts = (
+        results_of(fit).bound.networks[0].windows
+        if results_of(fit).bound.networks[-1].likelihood.timed
+        else None
+    )
+    uniform = np.isnan(
+        results_of(fit).estimate.scales.log_rate
+    )  # a fit of format 1, which sampled otherwise
+    return (
+        results_of(fit).bound.controls,
+        fit.settings["seed"],
+        cuts,
+        fit.diagnostics.get("processes", 1),
+        uniform,
+    )

@@ -53,6 +53,13 @@ def choose(what: str, value: object, choices: Iterable[str]) -> str:
     return value
 
 
+def flag(name: str, value: object) -> bool:
+    """`value`, if it is true or false, in Python's type or numpy's."""
+    if not isinstance(value, bool) and getattr(value, "dtype", None) != "bool":
+        raise ModelError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
 def whole_number(name: str, value: object, least: int = 1) -> int:
     """`value`, if it is an integer of at least `least`."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:

@@ -5,41 +5,30 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
-import torch
-from torch import Tensor
 
+import torchrem
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import to_inference_data
 from torchrem.evaluation.posterior.influence import prior_warnings
-from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
-from torchrem.evaluation.posterior.matching import warn_of_namesakes
-from torchrem.evaluation.posterior.summary import summarise
 from torchrem.evaluation.prediction.forecast import next_events
-from torchrem.evaluation.prediction.frequency import frequency_scores
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
-from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.inference.methods.registry import MARKOV_CHAINS
-from torchrem.inference.run import Estimate
 from torchrem.priors.table import prior_table
+from torchrem.results import After, Results
 from torchrem.simulation.simulator import simulate
-from torchrem.specification import BoundModel, require_data
+from torchrem.specification import Specification
 from torchrem.statistics.base import Statistic
-
-if TYPE_CHECKING:
-    from torchrem.model import Model
-
-After = int | Mapping[str, int]
+from torchrem.storage.archive import write_fit
+from torchrem.training.freeze import frozen
 
 
 class Fit:
@@ -53,16 +42,10 @@ class Fit:
         settings: the method and its settings.
     """
 
-    def __init__(
-        self,
-        bound: BoundModel,
-        data: EventData,
-        estimate: Estimate,
-        settings: dict[str, Any],
-        caches: Sequence[BlockCache] = (),
-    ) -> None:
-        self._bound, self._estimate, self._kept = bound, estimate, (data, caches)
-        self.data, self.settings = data, settings
+    def __init__(self, results: Results, make_model: Callable[[Specification], Any]) -> None:
+        self._results, self._make_model = results, make_model
+        self._bound, self._estimate = results.bound, results.estimate
+        self.data, self.settings = results.data, results.settings
 
     def __repr__(self) -> str:
         return f"Fit({self.formula!r}, {self.likelihood}, {self.settings['method']}, {self.data})"
@@ -110,19 +93,14 @@ class Fit:
         """Reasons to doubt the estimates."""
         found = list(self._estimate.warnings)
         if self.settings["method"] in MARKOV_CHAINS:
-            found += chain_warnings(self._summary, self._estimate)
+            found += chain_warnings(self._results.summary, self._estimate)
         if self.settings["method"] != "mle":
             found += prior_warnings(self._estimate, self._bound.layout)
         return found
 
-    @cached_property
-    def _summary(self) -> pd.DataFrame:
-        chains = self.settings["method"] in MARKOV_CHAINS
-        return summarise(self._estimate, self._bound.layout, self.data.labels, chains)
-
     def summary(self) -> pd.DataFrame:
         """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat."""
-        return self._summary.copy()
+        return self._results.summary.copy()
 
     def priors(self) -> pd.DataFrame:
         """The priors that were used, in each column's own unit. No rows for `mle`.
@@ -159,8 +137,8 @@ class Fit:
         Args:
             draws: use at most this many, evenly spaced. By default all.
         """
-        pointwise = self._pointwise(draws)
-        for message in self._loo_warnings(pointwise):
+        pointwise = self._results.pointwise(draws)
+        for message in self._results.loo_warnings(pointwise):
             warnings.warn(message, TorchremWarning, stacklevel=2)
         return pointwise.totals()
 
@@ -170,16 +148,11 @@ class Fit:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the data and the draws to one file, for `torchrem.load`."""
-        from torchrem.storage.archive import write_fit
-
         write_fit(path, self._bound, self.data, self._estimate, self.settings)
 
-    def freeze(self) -> Model:
+    def freeze(self) -> torchrem.Model:
         """The same model with its learned statistics fixed at their trained weights."""
-        from torchrem.model import Model
-        from torchrem.training.freeze import frozen
-
-        return Model._of(frozen(self._bound))
+        return self._make_model(frozen(self._bound))
 
     def recall(
         self,
@@ -200,7 +173,7 @@ class Fit:
         choose("ranking", using, ["partial", "none", "population", "frequency"])
         if using == "none" and self.pooling != "none":
             raise ModelError("Ranking by separate fits needs a fit with pooling='none'.")
-        scores = self._scores(data, after, using)
+        scores = self._results.scores(data, after, using)
         return {z: float(scores.hits(z).mean()) for z in cutoffs}
 
     def log_score(
@@ -208,7 +181,7 @@ class Fit:
     ) -> float:
         """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`."""
         choose("effects", using, ["partial", "population"])
-        return float(self._scores(data, after, using).log_likelihood.mean())
+        return float(self._results.scores(data, after, using).log_likelihood.mean())
 
     def residuals(self, data: EventData | None = None, *, tails: bool = False) -> pd.DataFrame:
         """A row for each event that is not history only, at the posterior mean.
@@ -221,16 +194,16 @@ class Fit:
             tails: add a row for the wait from each sequence's last event to its window's end, with
                 the shift "end". `deviance` then sums to −2 × the log-likelihood of the data.
         """
-        data = self._accept(data)
-        return residual_table(data, self._all_scores(data), tails)
+        data = self._results.accept(data)
+        return residual_table(data, self._results.all_scores(data), tails)
 
     def surprise(self, threshold: int, data: EventData | None = None) -> pd.DataFrame:
         """For each pair with events, the share of them that ranked worse than `threshold`.
 
         The columns are `sequence`, `sender`, `receiver`, `events` and `surprise`.
         """
-        threshold, data = whole_number("threshold", threshold), self._accept(data)
-        return surprise_table(data, self._all_scores(data), threshold)
+        threshold, data = whole_number("threshold", threshold), self._results.accept(data)
+        return surprise_table(data, self._results.all_scores(data), threshold)
 
     def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
         """Each sequence's `top` likeliest next events, with probabilities averaged over draws.
@@ -238,7 +211,7 @@ class Fit:
         `choice` does not model who sends. It gives each sender's `top` likeliest receivers, whose
         probabilities are given that sender, as a column `given` says.
         """
-        data = self._accept(data)
+        data = self._results.accept(data)
         draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
         limit = self._bound.specification.max_memory_gb
         return next_events(self._bound.networks, data, draws, whole_number("top", top), limit)
@@ -253,10 +226,10 @@ class Fit:
                 as it had under `ordinal` and `choice`.
             data: other sequences, to take the actors, covariates and history events from.
         """
-        data = self._accept(data)
+        data = self._results.accept(data)
         self._warn_unless_finite()
         counts = None if events is None else [whole_number("events", events)] * len(data)
-        beta = self._effects(data)
+        beta = self._results.effects(data)
         simulated = simulate(
             self._bound.networks, data, beta, counts, whole_number("seed", seed, 0)
         )
@@ -278,135 +251,19 @@ class Fit:
         )
 
     def _warn_unless_finite(self) -> None:
-        if self._estimate.sd is not None and bool(self._estimate.sd["beta"].isnan().any()):
+        sd = self._estimate.sd
+        if sd is not None and bool(sd["beta"].isnan().any()):
             warnings.warn("Some effects have no finite estimate.", TorchremWarning, stacklevel=3)
 
-    @property
-    def _controls(self) -> int | None:
-        """The number of controls for each event, if the risk set was sampled."""
-        return self._bound.controls
 
-    def _without_loo(self) -> str | None:
-        """Why WAIC and LOO cannot be had, if they cannot."""
-        if self._controls:
-            return (
-                "WAIC and LOO need a fit on the whole risk set, and this one sampled controls. "
-                "Its other criteria describe that sample. Use log_score on held-out events."
-            )
-        if self._estimate.sd is not None:
-            return (
-                f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
-            )
-        if (count := self._estimate.stats["log_likelihood"].numel()) < LEAST_DRAWS:
-            return f"WAIC and LOO need at least {LEAST_DRAWS} draws, and this fit has {count}."
-        return None
-
-    def _pointwise(self, draws: int | None = None) -> Pointwise:
-        if reason := self._without_loo():
-            raise ModelError(reason)
-        beta = self._estimate.parameters["beta"].flatten(0, 1)
-        if draws is not None and whole_number("draws", draws, LEAST_DRAWS) < len(beta):
-            beta = beta[torch.linspace(0, len(beta) - 1, draws, device="cpu").long()]
-        ess = self._summary.loc[self._summary["parameter"] == "beta", "ess_bulk"].mean()
-        efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
-        return Pointwise.of(self._scorer(self.data).pointwise(beta), efficiency)
-
-    def _loo_warnings(self, pointwise: Pointwise) -> list[str]:
-        found = []
-        if count := pointwise.totals()["high_pareto_k"]:
-            found.append(
-                f"Pareto k is above {pointwise.most_k:.2f} for {count} of {len(pointwise.loo)} "
-                "events, so LOO and WAIC may be too optimistic. Check with held-out events."
-            )
-        if any(list(network.parameters()) for network in self._bound.networks):
-            found.append(
-                "LOO and WAIC take the learned statistics' weights as known, which flatters a "
-                "model that trained them on these events. Check with held-out events."
-            )
-        return found
-
-    def _effects(self, data: EventData, population: bool = False) -> Tensor:
-        """(sequences, terms) the posterior mean of the effects of these data's sequences."""
-        return effects_for(self._estimate, self._bound.layout, self.data, data, population)[0]
-
-    def _scorer(self, data: EventData) -> Scorer:
-        limit = self._bound.specification.max_memory_gb
-        return Scorer(self._bound.networks, data, limit, built=self._blocks_of(data))
-
-    def _blocks_of(self, data: EventData) -> Sequence[BlockCache]:
-        """What is kept of the design's blocks, if these are the very data that were fitted."""
-        fitted, caches = self._kept
-        return caches if data is fitted else ()
-
-    @cached_property
-    def _own_scores(self) -> EventScores:
-        return self._scorer(self.data).scores(self._effects(self.data))
-
-    def _all_scores(self, data: EventData, using: str = "partial") -> EventScores:
-        if using == "frequency":
-            return frequency_scores(
-                data, self._bound.likelihood, self._bound.specification.max_memory_gb
-            )
-        if data is self.data and using != "population":
-            return self._own_scores
-        return self._scorer(data).scores(self._effects(data, using == "population"))
-
-    def _scores(
-        self, data: EventData | None, after: After = 0, using: str = "partial"
-    ) -> EventScores:
-        data = self._accept(data)
-        skipped = data.per_sequence(after, "after")
-        return self._after(self._all_scores(data, using), data, skipped)
-
-    def _rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
-        """The scores under each `using` that tells something new, from two passes over the data."""
-        skipped = data.per_sequence(after, "after")
-        if len(self.data) == 1 or self.pooling == "complete":
-            found = {"partial": self._all_scores(data)}
-        else:
-            betas = torch.stack([self._effects(data), self._effects(data, population=True)])
-            own, population = self._scorer(data).scores_of_each(betas)
-            found = {"partial": own, "population": population}
-            if data is self.data:
-                self._own_scores = own
-        found["frequency"] = self._all_scores(data, "frequency")
-        return {using: self._after(scores, data, skipped) for using, scores in found.items()}
-
-    @staticmethod
-    def _after(scores: EventScores, data: EventData, skipped: dict[str, int]) -> EventScores:
-        first = torch.tensor([skipped.get(label, 0) for label in data.labels], device="cpu")
-        scores = scores.where(scores.position >= first[scores.sequence])
-        if not len(scores.position):
-            raise ModelError(
-                "No sequence has an event to score after those skipped. "
-                "Pass the whole data, or lower after=."
-            )
-        return scores
-
-    def _accept(self, data: EventData | None) -> EventData:
-        """The data, if the fitted effects mean the same for them."""
-        if data is None:
-            return self.data
-        require_data(data)
-        self._bound.likelihood.check(data)
-        for name in ("directed", "typed"):
-            if getattr(data, name) != getattr(self.data, name):
-                raise ModelError(
-                    f"Read these data with {name}={getattr(self.data, name)}, "
-                    "as the fitted data were."
-                )
-        if data.time_unit and self.data.time_unit and data.time_unit != self.data.time_unit:
-            raise ModelError(
-                f"These times are in {data.time_unit}, "
-                f"and the fitted ones in {self.data.time_unit}. Set time_unit."
-            )
-        if data is not self.data and len(self.data) > 1 and self._bound.layout.varying:
-            warn_of_namesakes(self.data, data)
-        return data
+def results_of(fit: object) -> Results:
+    """What stands behind a fit, for the rest of torchrem. Anything but a fit is refused."""
+    if not isinstance(fit, Fit):
+        raise ModelError(f"Expected a fit from Model.fit, not {type(fit).__name__}.")
+    return fit._results
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote. No code in the file is run."""
-    from torchrem.storage.archive import read_fit
-
-    return Fit(*read_fit(path))
+def __getattr__(name: str) -> Any:
+    if name == "load":  # released under this path too
+        return torchrem.load
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -20,7 +20,7 @@ from torchrem import fitting
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, TorchremWarning, choose, positive_number, whole_number
+from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_number, whole_number
 from torchrem.fit import Fit
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
@@ -28,6 +28,7 @@ from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
 from torchrem.likelihoods import as_likelihood
 from torchrem.priors.prior import Prior, as_prior
+from torchrem.results import Results
 from torchrem.specification import (
     POOLINGS,
     FormulaLike,
@@ -36,6 +37,7 @@ from torchrem.specification import (
     seeded,
 )
 from torchrem.statistics.base import is_learned
+from torchrem.storage.archive import read_fit
 from torchrem.storage.checkpoint import CheckpointFolder, identify
 from torchrem.tensors import resolve_device
 
@@ -78,12 +80,6 @@ class Model:
             max_memory_gb=positive_number("max_memory_gb", max_memory_gb),
         )
         self._latest: tuple[EventData, LogLikelihood] | None = None
-
-    @classmethod
-    def _of(cls, specification: Specification) -> Model:
-        model = cls.__new__(cls)
-        model._specification, model._latest = specification, None
-        return model
 
     def __repr__(self) -> str:
         s = self._specification
@@ -157,9 +153,9 @@ class Model:
             options: the method's own; see docs/methods.md.
         """
         began = time.perf_counter()
-        with join(_flag("distributed", distributed)) as shard, ExitStack() as stack:
+        with join(flag("distributed", distributed)) as shard, ExitStack() as stack:
             with shard.together():
-                bar = _flag("progress", progress) and shard.rank == 0
+                bar = flag("progress", progress) and shard.rank == 0
                 run = Run(
                     whole_number("chains", chains),
                     whole_number("warmup", warmup, 0),
@@ -196,16 +192,27 @@ class Model:
         if shard.size > 1:
             result.info["processes"] = shard.size
         result.info["seconds"] = time.perf_counter() - began
-        fit = Fit(bound, data, result, settings, caches)
+        fit = Fit(Results(bound, data, result, settings, caches), model_of)
         for message in fit.warnings:
             warnings.warn(message, TorchremWarning, stacklevel=2)
         return fit
 
 
-def _flag(name: str, value: object) -> bool:
-    if not isinstance(value, bool | np.bool_):
-        raise ModelError(f"{name} is true or false, not {value!r}.")
-    return bool(value)
+def load(path: str | os.PathLike[str]) -> Fit:
+    """The fit that `Fit.save` wrote. No code in the file is run."""
+    return Fit(Results(*read_fit(path)), model_of)
+
+
+def model_of(specification: Specification) -> Model:
+    """The model that says just this."""
+    model = Model.__new__(Model)
+    model._specification, model._latest = specification, None
+    return model
+
+
+def specification_of(model: Model) -> Specification:
+    """What a model says, for the rest of torchrem."""
+    return model._specification
 
 
 def _plain(value: Any) -> Any:
@@ -222,7 +229,7 @@ def _plain(value: Any) -> Any:
 def _checkpoint_seconds(folder: object, seconds: object, resume: object) -> float:
     if folder is not None and (not isinstance(folder, str | os.PathLike) or folder == ""):
         raise ModelError(f"checkpoint must be the path of a folder, not {folder!r}.")
-    if _flag("resume", resume) and folder is None:
+    if flag("resume", resume) and folder is None:
         raise ModelError("resume=True needs checkpoint=, the folder that the run was given.")
     return 0.0 if seconds == 0 else positive_number("checkpoint_seconds", seconds)
 

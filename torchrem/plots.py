@@ -3,14 +3,11 @@
 A figure that makes no sense for a fit, such as the traces of `mle`, raises an error that says why.
 """
 
-from matplotlib.figure import Figure
-
-from torchrem.fit import Fit
 from torchrem.reporting.figures.adequacy import predictive_checks, recall, residuals
 from torchrem.reporting.figures.estimates import effects, sequences, shrinkage
+from torchrem.reporting.figures.learned import learned
 from torchrem.reporting.figures.network import surprise
 from torchrem.reporting.figures.traces import traces
-from torchrem.reporting.population import require_fit
 from torchrem.reporting.report import report
 
 __all__ = [
@@ -25,11 +22,3 @@ __all__ = [
     "surprise",
     "traces",
 ]
-
-
-def learned(fit: Fit, term: str | None = None) -> Figure:
-    """What a `rank_curve`, `decay`, `embedding` or `latent` term learned; by default the first."""
-    from torchrem.reporting.figures import learned as drawings
-
-    require_fit(fit)
-    return drawings.learned(fit, term)

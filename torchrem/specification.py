@@ -14,7 +14,7 @@ from torchrem.errors import ModelError
 from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
-from torchrem.statistics.base import Statistic
+from torchrem.statistics.base import Statistic, is_offset
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
@@ -72,7 +72,7 @@ class Terms:
         written = any(isinstance(statistic, Intercept) for statistic in statistics)
         if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
-        if all(statistic._offset for statistic in statistics):
+        if all(is_offset(statistic) for statistic in statistics):
             beside = " beside its offsets" * bool(statistics)
             raise ModelError(f"The {likelihood} likelihood needs at least one term{beside}.")
         return IntensityNetwork(statistics, likelihood, data, saved)

@@ -15,7 +15,7 @@ from torchrem.design.blocks.changes import Changes
 from torchrem.errors import ModelError, listing
 from torchrem.simulation.scenarios import classrooms
 from torchrem.specification import Terms, require_data, seeded
-from torchrem.statistics.base import Statistic, read_columns, read_features
+from torchrem.statistics.base import Statistic, hint_of, read_columns, read_features
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, ranges
@@ -157,7 +157,7 @@ class _Cells:
                 )
 
     def check_changes(self) -> None:
-        changes = Changes(self.statistic._hint(), self.history, self.candidates)
+        changes = Changes(hint_of(self.statistic), self.history, self.candidates)
         count = len(self.candidates.sender)
         hinted = [step * count + who for step, who in changes.local(0, len(self.history.steps))]
         allowed = changes.everywhere[self.step]

@@ -11,6 +11,7 @@ from omegaconf import OmegaConf
 
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.fit import results_of
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Terms
 
@@ -101,7 +102,7 @@ def held_out(model, data: EventData, first: int, seed: int, device: str) -> Resu
     began = time.process_time()
     fit = model.fit(data.head(first), "svi", seed=seed, device=device, draws=250)
     seconds = time.process_time() - began
-    scores = fit._scores(data, after=first)  # once, for both `log_score` and `recall`
+    scores = results_of(fit).scores(data, after=first)  # once, for both `log_score` and `recall`
     return {
         "log_score": float(scores.log_likelihood.mean()),
         "recall_at_5": float(scores.hits(5).mean()),

@@ -1,6 +1,7 @@
 """Scores, ranks, residuals and recall against the dense calculation."""
 
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from torchrem.design.plan import DesignOptions, Plan
 from torchrem.errors import ModelError
 from torchrem.evaluation.prediction import ranks as ranking
 from torchrem.evaluation.prediction.scores import Scorer
+from torchrem.fit import results_of
 from torchrem.simulation.scenarios import core_periphery
 
 VARIANTS = {"plain": {}, "typed": {"typed": True, "history": 3}, "ordered": {"ties": "ordered"}}
@@ -84,14 +86,14 @@ def test_a_fit_scores_its_own_data_from_the_blocks_that_it_kept(likelihood, monk
     for fit, scored, builds in ((long, data, False), (long, other, True), (short, data, True)):
         built.clear()
         beta = dense.mean_effects(fit)
-        assert_scores(fit._scorer(scored).scores(beta), *dense.scores(fit, scored, beta))
+        assert_scores(results_of(fit).scorer(scored).scores(beta), *dense.scores(fit, scored, beta))
         assert bool(built) == builds
 
 
 def test_sampled_controls_are_not_taken_for_the_risk_set():
     data = dense.awkward()
     fit = dense.model("ordinal", controls=2).fit(data, warmup=0, chains=64, draws=20)
-    assert_scores(fit._scores(None), *dense.scores(fit, data, dense.mean_effects(fit)))
+    assert_scores(results_of(fit).scores(None), *dense.scores(fit, data, dense.mean_effects(fit)))
 
 
 def test_a_window_cuts_the_waits():
@@ -175,7 +177,7 @@ def test_everything_works_whatever_the_default_device(likelihood, data):
     new = dense.awkward(labels=("a", "new"), seed=3)
 
     def results():
-        fresh = torchrem.Fit(fit._bound, fit.data, fit._estimate, fit.settings)
+        fresh = torchrem.Fit(replace(results_of(fit), caches=()), None)
         return [
             *(fresh.summary(), fresh.residuals(new, tails=True), fresh.surprise(3)),
             *(fresh.predict(new), fresh.predictive_checks(2), torchrem.compare([fresh])),

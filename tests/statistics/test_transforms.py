@@ -11,7 +11,7 @@ import torchrem
 from tests.evaluation import dense
 from torchrem.data.events import Covariate
 from torchrem.errors import ModelError
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.statistics.registry import STATISTICS
 
 
@@ -49,7 +49,8 @@ def test_an_offset_is_a_term_whose_effect_is_known(likelihood, tmp_path):
     held, free = torchrem.load(tmp_path / "a.fit"), fitted(str)
     beta = torch.full_like(free._estimate.parameters["beta"], 0.7)
     beta[..., [free.terms.index(label) for label in held.terms]] = held._estimate.parameters["beta"]
-    free = Fit(free._bound, data, replace(free._estimate, parameters={"beta": beta}), free.settings)
+    estimate = replace(free._estimate, parameters={"beta": beta})
+    free = Fit(replace(results_of(free), estimate=estimate), None)
     pd.testing.assert_frame_equal(held.residuals(), free.residuals())
     chances = (fit.predict(top=100)["probability"] for fit in (held, free))
     np.testing.assert_allclose(*chances)

@@ -13,9 +13,10 @@ from torchrem.commands.config.settings import as_list
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.locations import CONFIG, FIT, SWEEP, as_path, fit_file, saved_overrides
 from torchrem.commands.runs.results import METRICS
-from torchrem.commands.terminal import say, table, warn
+from torchrem.commands.terminal import say, warn
 from torchrem.comparison import compare
 from torchrem.errors import TorchremError
+from torchrem.reporting.text import table
 
 COMPARISON = "comparison.csv"
 _SHOWN = ("run", "method", "terms", "dic", "aic", "elpd_waic", "elpd_loo", "elpd_loo_diff")

@@ -30,7 +30,7 @@ from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.runtime.distributed import join
 from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
-from torchrem.model import Model
+from torchrem.model import Model, specification_of
 from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
 from torchrem.statistics.base import is_learned
 from torchrem.storage.checkpoint import discard
@@ -93,7 +93,7 @@ class _Job:
             self.after = fitted_counts(self.data, cfg.holdout)
             self.fitted = self.data.head(self.after) if self.after else self.data
             self.model = self._model()
-            self.bound = self.model._specification.bind(self.fitted)
+            self.bound = specification_of(self.model).bind(self.fitted)
         statistics = (s for network in self.bound.networks for s in network.statistics)
         self.learning = any(map(is_learned, statistics))
         if self.learning and self.options.get("method", "mcmc") in MARKOV_CHAINS:

@@ -10,12 +10,13 @@ from torchrem.commands.config.building import build_data, data_source
 from torchrem.commands.config.settings import as_list
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.locations import fit_file
-from torchrem.commands.terminal import say, table
+from torchrem.commands.terminal import say
 from torchrem.data.events import EventData
 from torchrem.data.problems import count
 from torchrem.data.read import read_events
 from torchrem.errors import TorchremError
 from torchrem.fit import Fit
+from torchrem.reporting.text import table
 
 PREDICTIONS = "predictions.csv"
 MOST_SHOWN = 10  # sequences, when the table is in a file too

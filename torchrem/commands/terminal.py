@@ -9,12 +9,9 @@ import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 from torchrem.errors import TorchremError, TorchremWarning
-
-if TYPE_CHECKING:
-    from pandas import DataFrame
 
 MISTAKE, INTERRUPTED = 2, 130
 # A label from a file must not move the cursor or recolour the terminal.
@@ -48,18 +45,6 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
 def warn(text: str) -> None:
     """Print a warning."""
     say(f"Warning: {text}", sys.stderr)
-
-
-def table(frame: DataFrame, digits: int = 2) -> str:
-    """The columns as text: words to the left, numbers to the right, missing values blank."""
-    columns = []
-    for name, values in frame.items():
-        form = f"{{:.{digits}f}}" if values.dtype.kind == "f" else "{}"
-        pairs = zip(values, values.isna(), strict=True)
-        cells = [str(name), *("" if missing else form.format(value) for value, missing in pairs)]
-        pad, width = str.rjust if values.dtype.kind in "fiu" else str.ljust, max(map(len, cells))
-        columns.append([pad(cell, width) for cell in cells])
-    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
 @contextmanager

@@ -10,9 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.events import EventData
 from torchrem.data.problems import Report, count
 from torchrem.data.read import read_events, read_with
+from torchrem.data.sequences import Covariate, EventSequence
 from torchrem.errors import DataError, listing, suggest
 
 _ROWS = 12

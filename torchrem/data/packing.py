@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.events import EventData
+from torchrem.data.sequences import Covariate, EventSequence, changes
 from torchrem.errors import FitFileError
 
 _PER_EVENT = {
@@ -107,17 +108,6 @@ def fingerprint(data: EventData) -> str:
         array = arrays[name] + 0.0 if arrays[name].dtype.kind == "f" else arrays[name]  # No -0.0.
         digest.update(array.astype(array.dtype.newbyteorder("<")).tobytes())
     return digest.hexdigest()
-
-
-def changes(covariate: Covariate) -> Covariate:
-    """The same step function, sorted by unit and time, with only the rows that change it."""
-    order = np.lexsort((covariate.time, covariate.unit))
-    unit, time, value = covariate.unit[order], covariate.time[order], covariate.value[order]
-    last = np.ones(len(unit), dtype=bool)
-    last[:-1] = (unit[1:] != unit[:-1]) | (time[1:] != time[:-1])
-    unit, time, value = unit[last], time[last], value[last]
-    keep = value != np.where(np.diff(unit, prepend=-1) != 0, 0.0, np.roll(value, 1))
-    return Covariate(unit[keep], time[keep], value[keep])
 
 
 def _outline(s: EventSequence) -> dict[str, Any]:

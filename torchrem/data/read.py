@@ -11,6 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.data.files.folder import open_folder
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
+from torchrem.data.reader.assemble import assemble
 from torchrem.errors import DataError, TorchremWarning
 
 if TYPE_CHECKING:
@@ -100,8 +101,6 @@ def read_events(
 
 def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData:
     """`read_events`, with its problems and notes also kept in `report`."""
-    from torchrem.data.reader.assemble import assemble  # Loads pandas.
-
     with report.collecting():
         events, keywords = open_folder(events, keywords, report)
         return assemble(events, ReadOptions(**keywords), report)

@@ -13,10 +13,9 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.headers import ROLES, resembles
-from torchrem.data.events import Covariate, EventData, EventSequence, Floats, Ints
 from torchrem.data.files.atomic import atomic_write
 from torchrem.data.files.folder import OPTIONS_FILE
-from torchrem.data.packing import changes
+from torchrem.data.sequences import Covariate, EventSequence, Floats, Ints, Sequences, changes
 from torchrem.errors import DataError
 
 Columns = dict[str, np.ndarray]
@@ -52,7 +51,7 @@ def _guarded(cell: object) -> object:
     return f"'{cell}" if isinstance(cell, str) and _FORMULA.match(cell) else cell
 
 
-def to_tables(data: EventData) -> dict[str, pd.DataFrame]:
+def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
     """The data as "events", "actors" and "sequences", and "dyads", "contexts" and "risk_set" if
     it has them. An empty time in a side table means from the outset."""
     text = {"type": data.types, "context": data.contexts}
@@ -76,7 +75,7 @@ def to_tables(data: EventData) -> dict[str, pd.DataFrame]:
     return tables
 
 
-def reading_options(data: EventData) -> dict[str, Any]:
+def reading_options(data: Sequences) -> dict[str, Any]:
     """The keywords with which `read_events` makes the same data of `to_tables(data)`."""
     everyone = {s.actors[-1] if s.broadcast else None for s in data}
     if len(everyone) > 1:
@@ -122,7 +121,7 @@ def reading_options(data: EventData) -> dict[str, Any]:
     }
 
 
-def write_tables(data: EventData, folder: str | os.PathLike[str]) -> None:
+def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
     """Writes a CSV file for each table, and options.json, so that `read_events(folder)` gives
     the same data."""
     tables = to_tables(data)
@@ -134,7 +133,7 @@ def write_tables(data: EventData, folder: str | os.PathLike[str]) -> None:
 
 
 def _frame(
-    data: EventData,
+    data: Sequences,
     parts: list[Columns],
     levels: Mapping[str, tuple[str, ...]],
     defaults: Mapping[str, float],
@@ -163,13 +162,13 @@ def _names(s: EventSequence, index: Ints) -> np.ndarray:
     return np.array(s.actors, dtype=object)[index]
 
 
-def _events(s: EventSequence, data: EventData) -> Columns:
+def _events(s: EventSequence, data: Sequences) -> Columns:
     columns: Columns = {":time": s.time} if data.timed else {}
     columns |= {":sender": _names(s, s.sender), ":receiver": _names(s, s.receiver)}
     return columns | ({":type": s.type} if data.types else {}) | {":weight": s.weight}
 
 
-def _sequence(s: EventSequence, data: EventData) -> dict[str, float | str]:
+def _sequence(s: EventSequence, data: Sequences) -> dict[str, float | str]:
     row: dict[str, float | str] = {"sequence": s.label}
     if data.timed:
         row |= {"start": s.start, "end": s.end}
@@ -186,7 +185,7 @@ def _actors(s: EventSequence) -> Columns:
     return {key: column[unit < n] for key, column in (columns | values).items()}
 
 
-def _dyads(s: EventSequence, data: EventData) -> Columns:
+def _dyads(s: EventSequence, data: Sequences) -> Columns:
     unit, time, values = _aligned({name: changes(c) for name, c in s.dyads.items()}, np.zeros(0))
     sender, receiver = np.divmod(unit, len(s.actors))
     keep = np.maximum(sender, receiver) < len(s.actors) - s.broadcast
@@ -201,7 +200,7 @@ def _contexts(s: EventSequence) -> Columns:
     return {":time": time, ":context": values.get("=context", np.zeros(1))}
 
 
-def _pairs(s: EventSequence, data: EventData) -> Columns:
+def _pairs(s: EventSequence, data: Sequences) -> Columns:
     n = len(s.actors)
     sender, receiver = np.divmod(np.arange(n * n) if s.pairs is None else s.pairs, n)
     keep = (sender < n - s.broadcast) & ((sender != receiver) | data.self_events)

@@ -11,6 +11,7 @@ from torchrem.design.blocks.choices import Choices
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.controls.sample import Controls
 from torchrem.errors import ModelError
+from torchrem.statistics.base import hint_of
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.roster import pair_count
@@ -81,7 +82,7 @@ class Plan:
             return
         data = self.history.data
         restless = [
-            statistic.label for statistic in self.network.statistics if statistic._hint() is None
+            statistic.label for statistic in self.network.statistics if hint_of(statistic) is None
         ]
         ways = [
             "sample the risk set with controls=20"

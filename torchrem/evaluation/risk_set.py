@@ -6,7 +6,7 @@ import numpy as np
 
 from torchrem.data.events import EventData
 from torchrem.errors import listing
-from torchrem.statistics.base import Statistic
+from torchrem.statistics.base import Statistic, hint_of
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.counts import ActorCount
 from torchrem.statistics.fixed.shifts import Shift
@@ -46,7 +46,7 @@ def _reads_the_pairs_past(module: object) -> bool:
     if not isinstance(module, Statistic) or isinstance(module, Composite | Decay):
         return False
     of_pair = len(module.roles) == 2 and not isinstance(module, ActorCount | Triad)
-    return of_pair and module._hint() != frozenset()
+    return of_pair and hint_of(module) != frozenset()
 
 
 def _looks_observed(data: EventData) -> bool:

@@ -6,20 +6,14 @@ import numpy as np
 import pandas as pd
 
 from torchrem.errors import ModelError, suggest
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 
 FIGURES = ["estimate", "lower", "upper"]
 
 
-def require_fit(fit: object) -> None:
-    """Refuse anything but a fit."""
-    if not isinstance(fit, Fit):
-        raise ModelError(f"Expected a fit from Model.fit, not {type(fit).__name__}.")
-
-
 def intercepts(fit: Fit) -> list[str]:
     """The terms whose effects are log rates, and not log multipliers."""
-    return fit._bound.layout.labels(fit._bound.layout.intercepts)
+    return results_of(fit).bound.layout.labels(results_of(fit).bound.layout.intercepts)
 
 
 def overall(fit: Fit) -> pd.DataFrame:
@@ -28,7 +22,7 @@ def overall(fit: Fit) -> pd.DataFrame:
     The source is "mu", "beta", or "median" for separate fits, whose bounds are then the least and
     the greatest estimate. Random effects have no such row.
     """
-    summary, layout = fit._summary, fit._bound.layout
+    summary, layout = results_of(fit).summary, results_of(fit).bound.layout
     name = "mu" if fit.pooling == "partial" else "beta"
     rows = summary[(summary["parameter"] == name) & summary["sequence"].isna()]
     table = rows.set_index("term")[FIGURES].assign(source=name)
@@ -48,13 +42,13 @@ def overall(fit: Fit) -> pd.DataFrame:
 
 def by_sequence(fit: Fit) -> pd.DataFrame:
     """The summary's rows for the effects that each sequence has of its own."""
-    summary = fit._summary
+    summary = results_of(fit).summary
     return summary[(summary["parameter"] == "beta") & summary["sequence"].notna()]
 
 
 def varying_terms(fit: Fit) -> list[str]:
     """The terms whose effects differ between sequences, apart from random effects."""
-    layout = fit._bound.layout
+    layout = results_of(fit).bound.layout
     return layout.labels(sorted(set(layout.varying) - set(layout.random)))
 
 

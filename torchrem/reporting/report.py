@@ -14,10 +14,11 @@ from torchrem import __version__
 from torchrem.data.events import EventData
 from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import ModelError
-from torchrem.fit import After, Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting import tables
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.gallery import NAMES, figures_or_reasons
+from torchrem.results import After
 
 
 def report(
@@ -46,7 +47,7 @@ def write_report(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
     )
     template = files("torchrem.reporting").joinpath("report.html").read_text(encoding="utf-8")
-    layout = fit._bound.layout
+    layout = results_of(fit).bound.layout
     page = environment.from_string(template).render(
         version=__version__,
         warnings=fit.warnings,
@@ -54,8 +55,8 @@ def write_report(
         facts=tables.facts(fit),
         pooling=fit.pooling,
         several=len(fit.data) > 1,
-        candidates=fit._bound.likelihood.candidates,
-        point=fit._estimate.sd is not None,
+        candidates=results_of(fit).bound.likelihood.candidates,
+        point=results_of(fit).estimate.sd is not None,
         shifts=tables.shifts(fit),
         counts=tables.counts(fit),
         covariates=layout.covariates,

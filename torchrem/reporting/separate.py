@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 import torch
 
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.fitting import estimate
 from torchrem.inference.run import Run
 from torchrem.inference.runtime.shard import Shard
@@ -16,13 +16,16 @@ from torchrem.specification import BoundModel
 
 def separate_effects(fit: Fit) -> pd.DataFrame:
     """(sequences, terms) posterior modes under pooling="none", with learned weights held fixed."""
-    specification, networks = fit._bound.specification, deepcopy(fit._bound.networks)
+    specification, networks = (
+        results_of(fit).bound.specification,
+        deepcopy(results_of(fit).bound.networks),
+    )
     for network in networks:
         network.requires_grad_(False)
     prior = replace(specification.prior, pooled=(), covariates=(), groups=None)
     layout = Layout(prior, "none", networks, fit.data)
     bound = BoundModel(replace(specification, pooling="none", prior=prior), networks, layout)
-    run, cpu, caches = Run(seed=fit.settings["seed"]), torch.device("cpu"), fit._blocks_of(fit.data)
+    run, cpu, caches = Run(seed=fit.settings["seed"]), torch.device("cpu"), results_of(fit).caches
     found = estimate(
         bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), caches, checked=False
     )

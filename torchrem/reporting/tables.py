@@ -5,7 +5,7 @@ from typing import Any
 
 import pandas as pd
 
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.population import by_sequence, intercepts, overall, varying_terms
 from torchrem.reporting.sentences import multiplier, qualification, sentence
 from torchrem.simulation.explosion import raw_counts
@@ -25,7 +25,7 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
     """For each term that is not random: its multiplier, interval, sd across sequences and words."""
     owners = {
         term: (column, network)
-        for network in fit._bound.networks
+        for network in results_of(fit).bound.networks
         for column, term in enumerate(network.terms)
     }
     rows, finite = [], by_sequence(fit).groupby("term")["estimate"].count()
@@ -61,7 +61,7 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
 
 def other_rows(fit: Fit) -> list[list[str]]:
     """The population's parameters but for μ and the shared effects: σ, ν, τ, slopes and groups."""
-    summary = fit._summary
+    summary = results_of(fit).summary
     rows = summary[~summary["parameter"].isin(["mu", "beta"])].head(MOST_CELLS // 5)
     return [
         [
@@ -115,15 +115,17 @@ def facts(fit: Fit) -> dict[str, str]:
     actors = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
     history = sum(one.history for one in data)
     method = str(settings["method"])
-    if fit._estimate.sd is None:
-        chains, draws = fit._estimate.stats["log_likelihood"].shape
+    if results_of(fit).estimate.sd is None:
+        chains, draws = results_of(fit).estimate.stats["log_likelihood"].shape
         method += f", {chains} × {draws:,} draws, seed {settings['seed']}"
-    sample = " (on the sampled controls)" * bool(fit._controls)
+    sample = " (on the sampled controls)" * bool(results_of(fit).bound.controls)
     return {
         "Formula": " + ".join(fit.statistics),
         "Events": f"{data.n_events - history:,}" + f", and {history:,} as history" * bool(history),
         "Sequences": f"{len(data):,}, of {actors} actors",
-        "Likelihood": fit.likelihood + f", {fit._controls} sampled controls" * bool(fit._controls),
+        "Likelihood": fit.likelihood
+        + f", {results_of(fit).bound.controls} sampled controls"
+        * bool(results_of(fit).bound.controls),
         "Pooling": fit.pooling,
         "Method": method,
         **{CRITERIA.get(name, name) + sample: f"{x:,.1f}" for name, x in fit.criteria().items()},

@@ -11,7 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.design.blocks.block import by_kind, distinct
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.errors import ModelError
-from torchrem.statistics.base import Statistic, read_features
+from torchrem.statistics.base import Statistic, hint_of, read_features
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family, IntensityNetwork
@@ -92,7 +92,9 @@ class _Scorer:
                 return float(one.log_rate(read_features(one, *at).double()))
             return float(parts[[source is one for source in network.source]].sum())
 
-        moving = [one for one in network.statistics if one._hint() != frozenset() and adds(one) > 0]
+        moving = [
+            one for one in network.statistics if hint_of(one) != frozenset() and adds(one) > 0
+        ]
         return max(moving, key=adds, default=None)
 
     def _eta(self, history: History, families: list[Family], candidate: Tensor) -> Tensor:

@@ -53,9 +53,9 @@ class Statistic(nn.Module):
     random: bool = False
 
     _arguments: tuple[tuple[Any, ...], dict[str, Any]]
-    _term: str | None = None  # the formula text that made it
+    formula_text: str | None = None  # set by the formula that made it
     _label: str | None = None
-    _offset = False  # whether it adds to the log rate with no effect to estimate
+    _offset = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Saved fits rebuild a statistic from its name and these arguments.
@@ -101,8 +101,30 @@ class Statistic(nn.Module):
         return frozenset(map(Change, patterns))
 
     def _windows(self) -> frozenset[float]:
-        """The windows whose ends are change points."""
         return frozenset()
+
+
+# A statistic's other hooks have private names, so that no user's class can override one by chance.
+
+
+def hint_of(statistic: Statistic) -> frozenset[Change] | None:
+    """Where it can change: None for anywhere, and empty if no event changes it."""
+    return statistic._hint()
+
+
+def windows_of(statistic: Statistic) -> frozenset[float]:
+    """The windows whose ends are change points."""
+    return statistic._windows()
+
+
+def is_offset(statistic: Statistic) -> bool:
+    """Whether it adds to the log rate with no effect to estimate."""
+    return statistic._offset
+
+
+def arguments_of(statistic: Statistic) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    """What its constructor was given."""
+    return statistic._arguments
 
 
 def _word(value: object) -> str:

@@ -13,10 +13,13 @@ from torchrem.errors import ModelError
 from torchrem.statistics.base import (
     Change,
     Statistic,
+    hint_of,
+    is_offset,
     measure,
     probe,
     read_columns,
     read_features,
+    windows_of,
 )
 from torchrem.statistics.history import History
 
@@ -32,7 +35,7 @@ class Composite(Statistic):
 
     def setup(self, data: EventData) -> None:
         for part in self.parts:
-            if part._offset:
+            if is_offset(part):
                 raise ModelError(
                     f"{self.label}: an offset is a term by itself, and cannot be part of another. "
                     "Put the whole inside it, as in offset(inertia():sender(age))."
@@ -59,11 +62,11 @@ class Composite(Statistic):
         return [read_columns(part, piece) for part, piece in zip(self.parts, pieces, strict=True)]
 
     def _hint(self) -> frozenset[Change] | None:
-        hints = [hint for part in self.parts if (hint := part._hint()) is not None]
+        hints = [hint for part in self.parts if (hint := hint_of(part)) is not None]
         return frozenset().union(*hints) if len(hints) == len(self.parts) else None
 
     def _windows(self) -> frozenset[float]:
-        return frozenset().union(*(part._windows() for part in self.parts))
+        return frozenset().union(*(windows_of(part) for part in self.parts))
 
 
 class Derived(Composite):

@@ -238,12 +238,12 @@ def _build(term: Term) -> Statistic:
         args = [value(argument) for argument in call.args]
         kwargs = {key: value(argument) for key, argument in call.kwargs.items()}
         factor = _call(STATISTICS[call.name], call, args, kwargs)
-        factor.label = factor._term = call.text
+        factor.label = factor.formula_text = call.text
         factors.append(factor)
     if len(factors) == 1:
         return factors[0]
     product = Product(factors)
-    product._term = product.label
+    product.formula_text = product.label
     return product
 
 

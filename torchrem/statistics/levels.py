@@ -14,7 +14,14 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.likelihoods.base import Likelihood
-from torchrem.statistics.base import Statistic, probe, read_columns, read_features
+from torchrem.statistics.base import (
+    Statistic,
+    is_offset,
+    probe,
+    read_columns,
+    read_features,
+    windows_of,
+)
 from torchrem.statistics.composite import Product, column_labels
 from torchrem.statistics.fixed.covariates import level_coding
 from torchrem.statistics.fixed.settings import Intercept
@@ -69,7 +76,7 @@ def settle_levels(
     spanned: set[frozenset[object]] = set()
     opened, history = [], probe(data)
     history.senders_only = likelihood.senders_only
-    taken = [_layers(one) for one in statistics if not one.random and not one._offset]
+    taken = [_layers(one) for one in statistics if not one.random and not is_offset(one)]
     for layers in sorted(taken, key=lambda layers: len(_factors(layers[-1]))):
         term = _cells(layers, likelihood, spanned)
         if term.kept != term.cells:
@@ -145,7 +152,7 @@ def _redundant(
     statistics: Sequence[Statistic], opened: list[_Term], likelihood: Likelihood, data: EventData
 ) -> set[str]:
     """The new columns that other terms stand for in their values, as `sender(is_first)` would."""
-    windows = frozenset().union(*(one._windows() for one in statistics))
+    windows = frozenset().union(*(windows_of(one) for one in statistics))
     history = History.of(data, windows)
     history.senders_only = likelihood.senders_only
     slot, *query = _sample(history, likelihood)

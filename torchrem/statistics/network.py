@@ -13,10 +13,12 @@ from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.statistics.base import (
     Change,
     Statistic,
+    hint_of,
     measure,
     probe,
     read_columns,
     read_features,
+    windows_of,
 )
 from torchrem.statistics.composite import MAX_COLUMNS, column_labels
 from torchrem.statistics.fixed.settings import Intercept
@@ -96,7 +98,7 @@ class IntensityNetwork(nn.Module):
         for statistic in statistics:
             width, labels = measure(statistic, history)[0], column_labels(statistic, history)
             columns = range(len(self.terms), len(self.terms) + len(labels))
-            kinds.setdefault(_pace(statistic._hint()), []).append((statistic, width, columns))
+            kinds.setdefault(_pace(hint_of(statistic)), []).append((statistic, width, columns))
             self.terms += labels
             self.source += [statistic] * len(labels)
             if len(self.terms) > MAX_COLUMNS:
@@ -107,7 +109,7 @@ class IntensityNetwork(nn.Module):
             p for p, one in enumerate(self.source) if one is baseline or isinstance(one, Intercept)
         ]
         self.families = [_family(kinds[pace]) for pace in sorted(kinds)]
-        self.windows = frozenset().union(*(statistic._windows() for statistic in statistics))
+        self.windows = frozenset().union(*(windows_of(statistic) for statistic in statistics))
 
     def history(self, data: EventData) -> History:
         """The data's history, cut at this network's change points."""
@@ -141,6 +143,6 @@ def _pace(hint: frozenset[Change] | None) -> int:
 
 def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     statistics, widths, columns = zip(*members, strict=True)
-    hints = [statistic._hint() for statistic in statistics]
-    hint = None if hints[0] is None else frozenset().union(*hints)
+    hints = [hint_of(statistic) for statistic in statistics]
+    hint = None if hints[0] is None else frozenset().union(*filter(None, hints))
     return Family(statistics, widths, [c for some in columns for c in some], hint)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import FitFileError, ModelError
-from torchrem.statistics.base import Statistic
+from torchrem.statistics.base import Statistic, arguments_of
 from torchrem.statistics.composite import Product
 from torchrem.statistics.formula import parse
 from torchrem.statistics.registry import STATISTICS
@@ -103,12 +103,12 @@ def _recipe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
         return {"statistic": _recipe(value, tensors)}
 
     cls, record = type(statistic), {"label": statistic.label}
-    if text := vars(statistic).get("_term"):
+    if text := vars(statistic).get("formula_text"):
         return record | {"formula": text}
     if type(statistic) is Product:
         return record | {"product": [_recipe(part, tensors) for part in statistic.parts]}
     named: Record = record | {"name": vars(cls).get("_name"), "class": cls.__name__}
-    args, kwargs = statistic._arguments
+    args, kwargs = arguments_of(statistic)
     try:
         named |= {
             "args": encode(list(args), tensors, nested),

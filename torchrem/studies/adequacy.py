@@ -5,12 +5,13 @@ from dataclasses import replace
 
 import pandas as pd
 
-from torchrem.commands.config.model_lists import Alternative
-from torchrem.commands.terminal import table as as_text
 from torchrem.errors import whole_number
 from torchrem.evaluation.prediction.residuals import shift_names
+from torchrem.model import specification_of
 from torchrem.reporting.figures import canvas, network
-from torchrem.studies.experiment import Experiment
+from torchrem.reporting.text import table as as_text
+from torchrem.statistics.base import hint_of
+from torchrem.studies.experiment import Alternative, Experiment
 from torchrem.studies.figures.adequacy import (
     probability_figure,
     residual_figure,
@@ -37,7 +38,7 @@ def adequacy(
     """
     data = experiment.data
     drawn = max(data, key=len) if sequence is None else data.select(str(sequence)).sequences[0]
-    likelihood = experiment.model._specification.bind(data).likelihood
+    likelihood = specification_of(experiment.model).bind(data).likelihood
     if threshold is None:
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
@@ -86,11 +87,11 @@ def adequacy(
 
 def _simpler(experiment: Experiment, clock: bool) -> list[Alternative]:
     """The model's own terms in smaller and distinct sets."""
-    formula = experiment.model._specification.formula
+    formula = specification_of(experiment.model).formula
     statistics = formula.statistics
     sets = {
         "first term": statistics[:1],
-        "without history": tuple(one for one in statistics if one._hint() == frozenset()),
+        "without history": tuple(one for one in statistics if hint_of(one) == frozenset()),
     }
     seen, alternatives = {statistics}, []
     for name, some in sorted(sets.items(), key=lambda item: len(item[1])):

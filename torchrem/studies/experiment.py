@@ -12,10 +12,19 @@ from tqdm import tqdm
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremWarning, whole_number
 from torchrem.fit import Fit
-from torchrem.model import Model
+from torchrem.model import Model, model_of, specification_of
 from torchrem.priors.prior import Prior
 from torchrem.simulation.scenarios import Scenario
 from torchrem.specification import Terms
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """A model's terms. If `adaptable`, a grid may leave out those that the data cannot supply."""
+
+    name: str
+    formula: Terms
+    adaptable: bool = False
 
 
 @dataclass
@@ -66,7 +75,7 @@ class Experiment:
 
     def pooled_and_separate(self) -> tuple[Model, Model]:
         """The model under partial pooling, and with each sequence on its own."""
-        specification = self.model._specification
+        specification = specification_of(self.model)
         if self.settings.get("method") == "mle":
             raise ModelError(
                 "This study sets hierarchical fits against separate ones, and mle cannot fit a "
@@ -83,9 +92,9 @@ class Experiment:
 
     def with_formula(self, formula: Terms) -> Model:
         """The model with other terms, under as much of its prior as concerns them."""
-        prior = self.model._specification.prior
+        prior = specification_of(self.model).prior
         model = variant(self.model, formula=formula, prior=Prior())
-        layout = model._specification.bind(self.data).layout
+        layout = specification_of(model).bind(self.data).layout
 
         def has(label: str) -> bool:
             try:
@@ -123,7 +132,7 @@ def _kind(warning: str) -> str:
 
 def variant(model: Model, **changes: Any) -> Model:
     """The model with some fields of its specification replaced."""
-    return Model._of(replace(model._specification, **changes))
+    return model_of(replace(specification_of(model), **changes))
 
 
 def counts(name: str, values: int | Iterable[int]) -> list[int]:

@@ -6,14 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchrem.commands.config.model_lists import Alternative
-from torchrem.commands.terminal import table as as_text
 from torchrem.errors import ModelError, listing
-from torchrem.model import Model
+from torchrem.model import Model, specification_of
 from torchrem.priors.prior import Prior
+from torchrem.reporting.text import table as as_text
 from torchrem.specification import Terms
 from torchrem.statistics.base import Statistic
-from torchrem.studies.experiment import Experiment, variant
+from torchrem.studies.experiment import Alternative, Experiment, variant
 from torchrem.studies.figures.criteria import criteria_figure
 from torchrem.studies.findings import Findings
 
@@ -89,8 +88,8 @@ def _adapt(
             )
     if not models:
         raise ModelError(f"No term of any model suits these data. For one, {rows[0][2]}")
-    asked = experiment.model._specification.prior
-    priors = [model._specification.prior for model in models.values()]
+    asked = specification_of(experiment.model).prior
+    priors = [specification_of(model).prior for model in models.values()]
     known = {label for prior in priors for label in (*prior.terms, *prior.pooled)}
     if unknown := [label for label in (*asked.terms, *asked.pooled) if label not in known]:
         raise ModelError(f"The prior names {listing(unknown)}, which no model has as a term.")

@@ -7,12 +7,13 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchrem.commands.terminal import table as as_text
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.prediction.frequency import frequency_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
-from torchrem.model import Model
+from torchrem.fit import results_of
+from torchrem.model import Model, specification_of
+from torchrem.reporting.text import table as as_text
 from torchrem.studies.experiment import Experiment, counts
 from torchrem.studies.figures.curves import recall_figure
 from torchrem.studies.findings import Findings
@@ -105,11 +106,11 @@ def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
 def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
     """The rankings that need no fit."""
     data, truth = experiment.data, experiment.truth
-    bound = experiment.model._specification.bind(data)
+    bound = specification_of(experiment.model).bind(data)
     likelihood, limit = bound.likelihood, bound.specification.max_memory_gb
     rankings = {"frequency": frequency_scores(data, likelihood, limit)}
     if truth is not None and likelihood.candidates == "pairs":
-        bound = Model(truth.formula, "temporal")._specification.bind(data)
+        bound = specification_of(Model(truth.formula, "temporal")).bind(data)
         beta = torch.tensor(truth.beta.loc[list(data.labels), bound.layout.terms].to_numpy())
         rankings["truth"] = Scorer(bound.networks, data, limit).scores(beta)
     return rankings
@@ -125,8 +126,10 @@ def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> It
     def hierarchical(name: str, early: EventData, label: str | None) -> dict[str, EventScores]:
         fit = experiment.fit(name, pooled, early)
         scored = data if label is None else data.select(label)
-        betas = torch.stack([fit._effects(scored), fit._effects(scored, population=True)])
-        own, population = fit._scorer(scored).scores_of_each(betas)
+        betas = torch.stack(
+            [results_of(fit).effects(scored), results_of(fit).effects(scored, population=True)]
+        )
+        own, population = results_of(fit).scorer(scored).scores_of_each(betas)
         if label is not None:
             place = torch.full_like(own.sequence, data.labels.index(label))
             own, population = replace(own, sequence=place), replace(population, sequence=place)
@@ -135,7 +138,9 @@ def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> It
     apart = {}
     for length in lengths:
         early = data.head(length)
-        apart[length] = experiment.fit(f"separate, {length} events", separate, early)._scores(data)
+        apart[length] = results_of(
+            experiment.fit(f"separate, {length} events", separate, early)
+        ).scores(data)
         found = hierarchical(f"hierarchical, {length} events", early, None) if several else {}
         yield "all", length, None, found | {"separate": apart[length]}
     for length, labels in turns.items():

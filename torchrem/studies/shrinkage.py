@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchrem.commands.terminal import table as as_text
 from torchrem.data.events import EventData
 from torchrem.errors import whole_number
-from torchrem.model import Model
+from torchrem.fit import results_of
+from torchrem.model import Model, specification_of
+from torchrem.reporting.text import table as as_text
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import BoundModel
 from torchrem.studies.experiment import Experiment, counts
@@ -65,7 +66,10 @@ def shrinkage(
                 fit = experiment.fit(
                     f"{method}, {length} events, replicate {replicate}", model, early
                 )
-                own, centre = fit._effects(early), fit._effects(early, population=True).mean(0)
+                own, centre = (
+                    results_of(fit).effects(early),
+                    results_of(fit).effects(early, population=True).mean(0),
+                )
                 key = {"replicate": replicate, "events": length, "method": method}
                 squares = {"beta": (own - beta).square().mean(0), "mu": (centre - mu).square()}
                 errors += [
@@ -95,7 +99,7 @@ def shrinkage(
 
 def _known_population(experiment: Experiment, pooled: Model) -> TrueEffects | None:
     """The simulation's own μ and σ, if it has them for all the model's terms."""
-    bound, truth = pooled._specification.bind(experiment.data), experiment.truth
+    bound, truth = specification_of(pooled).bind(experiment.data), experiment.truth
     terms = bound.layout.terms
     if truth is None or not set(terms) <= set(truth.mu.index):
         return None
@@ -109,19 +113,23 @@ def _fitted_population(experiment: Experiment, pooled: Model, separate: Model) -
     origin = "These data have no known effects for this model, so the replicates are simulated"
     if len(data) == 1:
         fit = experiment.fit("the data", separate, data)
-        mean = fit._effects(data).expand(SEQUENCES, -1)
+        mean = results_of(fit).effects(data).expand(SEQUENCES, -1)
         origin += f": {SEQUENCES} copies of the one sequence, whose effects vary around its fitted"
         origin += f" ones with sigma = {SIGMA:g}."
         return TrueEffects(
-            fit._bound, _copies(data, SEQUENCES), mean, torch.full_like(mean[0], SIGMA), origin
+            results_of(fit).bound,
+            _copies(data, SEQUENCES),
+            mean,
+            torch.full_like(mean[0], SIGMA),
+            origin,
         )
     fit = experiment.fit("the data", pooled, data)
-    mean = fit._effects(data, population=True)
+    mean = results_of(fit).effects(data, population=True)
     sd = torch.zeros_like(mean[0])
-    for index, columns in enumerate(fit._bound.layout.scales):
-        sd[columns] = fit._estimate.parameters["sigma"][..., index].mean()
+    for index, columns in enumerate(results_of(fit).bound.layout.scales):
+        sd[columns] = results_of(fit).estimate.parameters["sigma"][..., index].mean()
     origin += " among the same actors, with normal effects whose mu and sigma are a fit's to them."
-    return TrueEffects(fit._bound, data, mean, sd, origin)
+    return TrueEffects(results_of(fit).bound, data, mean, sd, origin)
 
 
 def _copies(data: EventData, times: int) -> EventData:

@@ -14,7 +14,7 @@ from torchrem.inference.run import Run, Target
 from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.specification import BoundModel
-from torchrem.statistics.base import Statistic, is_learned
+from torchrem.statistics.base import Statistic, arguments_of, is_learned
 from torchrem.statistics.learned.base import Learned
 from torchrem.tensors import on_host
 from torchrem.training.scale import find_gain
@@ -48,9 +48,12 @@ def draw_weights(bound: BoundModel, data: EventData) -> None:
                     continue
                 if isinstance(module, Learned):
                     module.restart(module.survey(data))
-                elif module._term and sum(isinstance(m, Statistic) for m in module.modules()) == 1:
+                elif (
+                    module.formula_text
+                    and sum(isinstance(m, Statistic) for m in module.modules()) == 1
+                ):
                     # The formula ran its constructor before the seed was known.
-                    args, kwargs = module._arguments
+                    args, kwargs = arguments_of(module)
                     fresh = type(module)(*args, **kwargs)
                     fresh.setup(data)
                     module.load_state_dict(fresh.state_dict())

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 
 from hydra import compose
 from hydra.core.global_hydra import GlobalHydra
@@ -15,21 +14,13 @@ from torchrem.commands.config.building import build_model
 from torchrem.commands.config.settings import as_list, plain
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
-from torchrem.specification import Terms
+from torchrem.model import specification_of
+from torchrem.studies.experiment import Alternative
 
 _COLUMN = re.compile(r"\b(sender|receiver|same|dyad)\(\s*(\w+)\s*\)")
 _CONTEXT = re.compile(r"(?<=\bcontext\(reference=)\w+(?=\))")
 # Models that differ in these have likelihoods of different things.
 _SHARED = ("likelihood", "rate", "controls", "pooling")
-
-
-@dataclass(frozen=True)
-class Alternative:
-    """A model's terms. If `adaptable`, a grid may leave out those that the data cannot supply."""
-
-    name: str
-    formula: Terms
-    adaptable: bool = False
 
 
 def named_models(
@@ -52,7 +43,7 @@ def named_models(
         }
     models = {n: build_model(cfg, data, formula=own, statistics=[]) for n, own in items.items()}
     return [
-        Alternative(n, model._specification.formula, n in configs) for n, model in models.items()
+        Alternative(n, specification_of(model).formula, n in configs) for n, model in models.items()
     ]
 
 

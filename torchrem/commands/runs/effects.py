@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from torchrem.commands.terminal import table
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
+from torchrem.reporting.text import table
 from torchrem.simulation.scenarios import Scenario
 
 MOST_ROWS = 60
@@ -20,9 +20,9 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
     else:
         title = "Population effects" if fit.pooling == "partial" else "Effects"
         title, rows = f"{title}, with 95% intervals", _population(summary, fit.pooling)
-    if truth is not None and [network.likelihood.candidates for network in fit._bound.networks] == [
-        "pairs"
-    ]:
+    if truth is not None and [
+        network.likelihood.candidates for network in results_of(fit).bound.networks
+    ] == ["pairs"]:
         true = truth.mu if len(fit.data) > 1 else truth.beta.iloc[0]
         rows.insert(1, "true", rows.term.map(true))
         if "sigma" in rows:

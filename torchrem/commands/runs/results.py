@@ -15,7 +15,7 @@ from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.terminal import say
 from torchrem.data.events import EventData
 from torchrem.errors import TorchremWarning
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.tensorboard import Board
 from torchrem.simulation.scenarios import Scenario
 
@@ -107,7 +107,7 @@ class Results:
         return {**extremes, "warnings": doubts}
 
     def _scores(self) -> dict[str, Any]:
-        scores = self.fit._scores(self.data if self.after else None, self.after)
+        scores = results_of(self.fit).scores(self.data if self.after else None, self.after)
         recall = {z: float(scores.hits(z).mean()) for z in self.at}
         events, log_score = len(scores.position), float(scores.log_likelihood.mean())
         shares = [f"{share:.1%} at {z}" for z, share in recall.items()]

@@ -10,8 +10,8 @@ import pandas as pd
 
 from torchrem.data.cells.labels import Text
 from torchrem.data.cells.table import Table
-from torchrem.data.events import Floats
 from torchrem.data.problems import show
+from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
 
 _YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(?![0-9])(.*)")

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchrem.data.events import Flags, Ints
+from torchrem.data.sequences import Flags, Ints
 
 NOT_AVAILABLE = frozenset({"", "na", "n/a", "nan", "null", "#n/a", "<na>", ".", "-", "?"})
 GUARDED = re.compile(r"'+\s*[-=+@]")

@@ -9,8 +9,8 @@ import pandas as pd
 
 from torchrem.data.cells.labels import Text, text_of
 from torchrem.data.cells.table import Table
-from torchrem.data.events import Floats
 from torchrem.data.problems import show
+from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
 
 

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from torchrem.data.events import Flags, Ints
 from torchrem.data.problems import Report, count
+from torchrem.data.sequences import Flags, Ints
 
 ROW_NAMES = ""
 _SHOWN = 5

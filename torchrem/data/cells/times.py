@@ -14,9 +14,9 @@ from torchrem.data.cells.labels import NOT_AVAILABLE, Text, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import as_floats
-from torchrem.data.events import Flags, Floats
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
+from torchrem.data.sequences import Flags, Floats
 from torchrem.errors import DataError, listing, suggest
 
 NUMBERS, READINGS = "numbers", "clock readings"

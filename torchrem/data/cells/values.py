@@ -11,9 +11,9 @@ import pandas as pd
 from torchrem.data.cells.labels import NOT_AVAILABLE, Text, clean, look_alikes, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import Table
-from torchrem.data.events import Floats
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
+from torchrem.data.sequences import Floats
 from torchrem.errors import listing, suggest
 
 _YES = {"yes", "true", "wahr", "vrai", "verdadero", "waar"}

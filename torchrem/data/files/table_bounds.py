@@ -12,8 +12,8 @@ import pandas as pd
 from torchrem.data.cells.headers import key
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import ROW_NAMES, Table
-from torchrem.data.events import Ints
 from torchrem.data.problems import Report, count, show
+from torchrem.data.sequences import Ints
 from torchrem.errors import DataError
 
 HEAD = 60

@@ -7,7 +7,7 @@ import numpy as np
 from torchrem.data.cells.labels import clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
-from torchrem.data.events import EventData, EventSequence, Floats
+from torchrem.data.events import EventData
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.contexts import contexts_of_events, contexts_of_table
@@ -23,6 +23,7 @@ from torchrem.data.reader.risk_set import read_risk_set
 from torchrem.data.reader.seats import Seating, Sequences
 from torchrem.data.reader.tables import Tables, load_tables
 from torchrem.data.reader.window import Closing, read_windows
+from torchrem.data.sequences import EventSequence, Floats
 from torchrem.errors import DataError, listing, suggest
 
 _COVARIATES = ("actors", "dyads", "sequences")

@@ -6,13 +6,13 @@ import numpy as np
 
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
-from torchrem.data.events import Floats
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.covariates import CovariateColumn, first_alike
 from torchrem.data.reader.event_table import EventTable, levels_of
 from torchrem.data.reader.seats import Sequences
 from torchrem.data.reader.window import Windows
+from torchrem.data.sequences import Floats
 
 
 def contexts_of_events(

@@ -10,10 +10,10 @@ from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
-from torchrem.data.events import Covariate, Flags, Floats, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.seats import Seating, Sequences
+from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 from torchrem.errors import listing
 
 

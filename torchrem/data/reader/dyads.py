@@ -7,12 +7,12 @@ import numpy as np
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import Values, read_values
-from torchrem.data.events import Flags, Floats, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.covariates import CovariateColumn, differ, first_alike
 from torchrem.data.reader.risk_set import seated_pairs
 from torchrem.data.reader.seats import Seating
+from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import suggest
 
 ABSENT = "none"

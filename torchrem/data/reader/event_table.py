@@ -10,11 +10,11 @@ from torchrem.data.cells.labels import text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
-from torchrem.data.events import Flags, Floats, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.receivers import repeated_rows
 from torchrem.data.reader.seats import Seating
+from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError
 
 

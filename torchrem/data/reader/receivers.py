@@ -7,9 +7,9 @@ import pandas as pd
 
 from torchrem.data.cells.labels import Text, clean, text_of
 from torchrem.data.cells.table import Table
-from torchrem.data.events import Flags, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
+from torchrem.data.sequences import Flags, Ints
 
 
 def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: Report) -> Table:

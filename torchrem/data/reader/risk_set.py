@@ -10,13 +10,13 @@ import numpy as np
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
-from torchrem.data.events import Flags, Floats, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.seats import Seating
 from torchrem.data.reader.tables import Tables
 from torchrem.data.reader.window import Windows
+from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import listing
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from torchrem.data.cells.labels import Text, clean, fold, look_alikes, text_of, vocabulary
 from torchrem.data.cells.table import Table
-from torchrem.data.events import Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.tables import Tables
+from torchrem.data.sequences import Ints
 from torchrem.errors import DataError, listing, suggest
 
 ONLY_SEQUENCE = "1"

@@ -10,12 +10,12 @@ import numpy as np
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
-from torchrem.data.events import Floats, Ints
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.seats import Sequences
 from torchrem.data.reader.tables import Tables
+from torchrem.data.sequences import Floats, Ints
 from torchrem.errors import DataError, suggest
 
 

@@ -12,10 +12,10 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.evaluation.posterior.matching import fitted_events
 from torchrem.evaluation.prediction.residuals import shift_names
-from torchrem.fit import After, Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
-from torchrem.reporting.population import require_fit
+from torchrem.results import After
 
 RANKINGS = {
     "partial": ("this fit", BLUE, "-"),
@@ -36,9 +36,8 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
 
     The title says whether the events were held out. Arguments as in `Fit.recall`.
     """
-    require_fit(fit)
-    data = fit._accept(data)
-    rankings = fit._rankings(data, after)
+    data = results_of(fit).accept(data)
+    rankings = results_of(fit).rankings(data, after)
     skipped = data.per_sequence(after, "after")
     scored = [np.arange(s.history, len(s)) >= skipped.get(s.label, 0) for s in data]
     seen = fitted_events(fit.data, data)[np.concatenate(scored)]
@@ -65,7 +64,9 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
-    axes.set_xlabel(f"number of {fit._bound.likelihood.candidates} with the highest rates")
+    axes.set_xlabel(
+        f"number of {results_of(fit).bound.likelihood.candidates} with the highest rates"
+    )
     axes.grid(lw=0.6)
     axes.legend(title="ranked by", loc="lower right", alignment="left")
     return canvas.plain(figure)
@@ -74,7 +75,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
 @canvas.drawing()
 def residuals(fit: Fit, data: EventData | None = None) -> Figure:
     """Deviance residuals by participation shift, and along the sequences."""
-    require_fit(fit)
+    results_of(fit)
     table = fit.residuals(data)
     if not len(table):
         raise ModelError("There are no events to score.")
@@ -114,7 +115,7 @@ def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 @canvas.drawing()
 def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
     """Observed shift counts, degrees and waits against those of `Fit.predictive_checks`."""
-    require_fit(fit)
+    results_of(fit)
     table = fit.predictive_checks(replicates, seed)
     checks = list(table.groupby("check", sort=False))
     note = f"Orange: observed. Blue: the mean and 95% range of {replicates} simulated replicates."

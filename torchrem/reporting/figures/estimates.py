@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchrem.errors import ModelError
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP
 from torchrem.reporting.population import (
@@ -18,7 +18,6 @@ from torchrem.reporting.population import (
     intercepts,
     overall,
     pick_terms,
-    require_fit,
     strength,
     varying_terms,
 )
@@ -38,7 +37,7 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
     Args:
         terms: by default all but the intercept, down to the 40 that are farthest from no effect.
     """
-    require_fit(fit)
+    results_of(fit)
     table = overall(fit)
     if terms is None and not table.index.isin(intercepts(fit)).all():
         table = table[~table.index.isin(intercepts(fit))]
@@ -147,11 +146,13 @@ def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
 
 def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
     """The varying terms to show, and how many there are."""
-    require_fit(fit)
+    results_of(fit)
     if len(fit.data) == 1:
         raise ModelError("There is one sequence, and so no others to set it against.")
     if not (known := varying_terms(fit)):
-        but = ", apart from the random effects in the summary" * bool(fit._bound.layout.random)
+        but = ", apart from the random effects in the summary" * bool(
+            results_of(fit).bound.layout.random
+        )
         raise ModelError(f"The terms are pooled completely{but}, so the sequences share them.")
     grouped = by_sequence(fit).groupby("term")
     spread = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()

@@ -6,9 +6,10 @@ from matplotlib.figure import Figure
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremError
-from torchrem.fit import After, Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
-from torchrem.reporting.population import require_fit
+from torchrem.reporting.figures.learned import learned_figures
+from torchrem.results import After
 
 NAMES = ("effects", "sequences", "shrinkage", "recall", "residuals", "surprise", "traces")
 MOST_CELLS = 3e8
@@ -29,8 +30,7 @@ def figures_or_reasons(
     fit: Fit, data: EventData | None, after: After, made: dict[str, Figure] | None = None
 ) -> dict[str, Figure | str]:
     """Each of NAMES, then any learned statistics' figures. Those in `made` are not drawn again."""
-    require_fit(fit)
-    whole = fit._accept(data)
+    whole = results_of(fit).accept(data)
     whole.per_sequence(after, "after")  # the caller's mistake, not a reason to leave recall out
     makers: dict[str, Callable[[], Figure]] = {
         "effects": lambda: estimates.effects(fit),
@@ -52,10 +52,8 @@ def figures_or_reasons(
 
 
 def _learned(fit: Fit) -> dict[str, Figure | str]:
-    if not any(list(one.parameters()) for one in fit._bound.networks):
+    if not any(list(one.parameters()) for one in results_of(fit).bound.networks):
         return {}
-    from torchrem.reporting.figures.learned import learned_figures
-
     try:
         found = learned_figures(fit)
     except TorchremError as error:
@@ -68,8 +66,8 @@ def _learned(fit: Fit) -> dict[str, Figure | str]:
 
 def _affordable(fit: Fit, data: EventData) -> Fit:
     """The fit, unless ranking whole risk sets would take far longer than fitting did."""
-    shortcut = fit._controls or len(fit._bound.networks) > 1
-    if shortcut and (cells := fit._scorer(data).cost()) > MOST_CELLS:
+    shortcut = results_of(fit).bound.controls or len(results_of(fit).bound.networks) > 1
+    if shortcut and (cells := results_of(fit).scorer(data).cost()) > MOST_CELLS:
         raise ModelError(
             f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "
             "many for a report. The functions of torchrem.plots do it on request."

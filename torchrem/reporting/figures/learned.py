@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -14,6 +13,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.decay import Decay
@@ -21,9 +21,6 @@ from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.latent import Latent
 from torchrem.statistics.learned.rank_curve import RankCurve
 from torchrem.tensors import on_host
-
-if TYPE_CHECKING:
-    from torchrem.fit import Fit
 
 Drawable = RankCurve | Decay | Embedding | Latent
 MOST_LABELS = 40
@@ -48,7 +45,7 @@ def learned_figures(fit: Fit) -> dict[str, Figure]:
 def _drawable(fit: Fit) -> Iterator[tuple[str, Drawable]]:
     """Terms within other terms too. Each has weights of its own, so equal labels get a number."""
     labels: list[str] = []
-    for network in fit._bound.networks:
+    for network in results_of(fit).bound.networks:
         for module in network.modules():
             if isinstance(module, Drawable):
                 before = labels.count(module.label)

@@ -12,11 +12,10 @@ from matplotlib.ticker import PercentFormatter
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.likelihoods.base import Likelihood
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import INK, TOP
-from torchrem.reporting.population import require_fit
 
 MOST_ACTORS = 40
 MOST_PAIRS = 150
@@ -38,14 +37,13 @@ def surprise(
         threshold: by default a fifth of the number of candidates.
         sequence: its label. By default the sequence with the most events.
     """
-    require_fit(fit)
-    data = fit._accept(data)
+    data = results_of(fit).accept(data)
     if sequence is None:
         one = max(data, key=lambda s: len(s) - s.history)
     else:
         one = data.select(str(sequence)).sequences[0]
     if threshold is None:
-        threshold = max(1, round(count_candidates(one, data, fit._bound.likelihood) / 5))
+        threshold = max(1, round(count_candidates(one, data, results_of(fit).bound.likelihood) / 5))
     table = fit.surprise(threshold, data if data is fit.data else data.select(one.label))
     table = table[table["sequence"] == one.label]
     if not len(table):
@@ -85,7 +83,9 @@ def surprise(
         canvas.place(figure, 7.9, 0.95, 2.2, 1.8),
         format=PercentFormatter(1),
     )
-    bar.set_label(f"events outside the top {threshold} {fit._bound.likelihood.candidates}")
+    bar.set_label(
+        f"events outside the top {threshold} {results_of(fit).bound.likelihood.candidates}"
+    )
     return canvas.plain(figure)
 
 

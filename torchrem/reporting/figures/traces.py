@@ -10,11 +10,10 @@ from matplotlib.figure import Figure
 from torchrem.errors import ModelError
 from torchrem.evaluation.posterior.health import LEAST_ESS, MOST_R_HAT
 from torchrem.evaluation.posterior.summary import draws_of
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
-from torchrem.reporting.population import require_fit
 
 MOST_TRACES = 18
 MOST_POINTS = 250
@@ -28,18 +27,20 @@ def traces(fit: Fit) -> Figure:
 
     The population's parameters come first, and the worst of the sequences' own is always shown.
     """
-    require_fit(fit)
+    results_of(fit)
     method = fit.settings["method"]
     if method not in MARKOV_CHAINS:
-        gives = "independent draws" if fit._estimate.sd is None else "a point estimate"
+        gives = "independent draws" if results_of(fit).estimate.sd is None else "a point estimate"
         raise ModelError(f"{method} gives {gives}, so there are no chains to trace.")
-    summary, layout = fit._summary, fit._bound.layout
-    strips = [("log-likelihood", "", False, fit._estimate.stats["log_likelihood"].numpy())]
+    summary, layout = results_of(fit).summary, results_of(fit).bound.layout
+    strips = [
+        ("log-likelihood", "", False, results_of(fit).estimate.stats["log_likelihood"].numpy())
+    ]
     for index, row in summary.loc[_worst(summary)].iterrows():
         where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
         health = f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}; ".replace("nan", "–")
         poor = not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
-        draws = draws_of(fit._estimate, layout, fit.data.labels, int(index)).numpy()
+        draws = draws_of(results_of(fit).estimate, layout, fit.data.labels, int(index)).numpy()
         strips.append((f"{row['parameter']} of {row['term']}{where}", health, poor, draws))
 
     chains, length = strips[0][3].shape

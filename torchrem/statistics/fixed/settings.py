@@ -17,7 +17,7 @@ class Intercept(Statistic):
 
     changes = ""
     roles = ()
-    _label = _term = "intercept"
+    _label = formula_text = "intercept"
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         return torch.ones(len(step), dtype=torch.bool)

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError
+from torchrem.errors import ModelError, flag
 from torchrem.statistics.fixed.counting.base import CountingTerm
-from torchrem.statistics.fixed.counting.tally import Tally, flag
+from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches, factorize, offsets, ranges

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, positive_number
-from torchrem.statistics.base import Change, Statistic, read_features
+from torchrem.statistics.base import Change, Statistic, hint_of, read_features, windows_of
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.history import History
@@ -97,10 +97,10 @@ class Decay(Learned):
         return torch.tanh(PACE * self.layers["position"]() / self._range()[1])
 
     def _hint(self) -> frozenset[Change] | None:
-        return self.term._hint()
+        return hint_of(self.term)
 
     def _windows(self) -> frozenset[float]:
-        return self.term._windows()
+        return windows_of(self.term)
 
 
 def _with_half_life(term: CountingTerm, half_life: float) -> CountingTerm:

@@ -5,19 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrem.errors import ModelError, choose, positive_number
+from torchrem.errors import choose, flag, positive_number
 from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 from torchrem.statistics.history import History
 from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import bisect
-
-
-def flag(name: str, value: object) -> bool:
-    """`value`, if it is true or false."""
-    if not isinstance(value, bool):
-        raise ModelError(f"{name} must be true or false, not {value!r}.")
-    return value
 
 
 @dataclass(frozen=True)

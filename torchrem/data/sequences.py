@@ -1,0 +1,223 @@
+"""Checked, immutable event sequences: the content of `EventData`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, fields, replace
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+from torchrem.errors import DataError, suggest, whole_number
+
+Ints = NDArray[np.int64]
+Floats = NDArray[np.float64]
+Flags = NDArray[np.bool_]
+
+
+def _freeze(record: Covariate | EventSequence) -> None:
+    for item in fields(record):
+        value = getattr(record, item.name)
+        if isinstance(value, np.ndarray):
+            value.flags.writeable = False
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A step function of time for each unit. All three arrays are (rows,), in any order.
+
+    A unit is an actor's index, `sender * len(actors) + receiver` for a pair, or 0 for the context.
+    A value holds from its time on, that time included; -inf means from the outset. A unit is 0
+    before its first row. A text column stores the index of its level.
+    """
+
+    unit: Ints
+    time: Floats
+    value: Floats
+
+    def __post_init__(self) -> None:
+        _freeze(self)
+
+    @classmethod
+    def constant(cls, values: Iterable[float] | NDArray[np.generic]) -> Covariate:
+        """Values that never change, one for each unit in order: (n,) or (n, n)."""
+        value = np.array(values, dtype=np.float64).ravel()
+        return cls(np.arange(len(value)), np.full(len(value), -np.inf), value)
+
+
+def changes(covariate: Covariate) -> Covariate:
+    """The same step function, sorted by unit and time, with only the rows that change it."""
+    order = np.lexsort((covariate.time, covariate.unit))
+    unit, time, value = covariate.unit[order], covariate.time[order], covariate.value[order]
+    last = np.ones(len(unit), dtype=bool)
+    last[:-1] = (unit[1:] != unit[:-1]) | (time[1:] != time[:-1])
+    unit, time, value = unit[last], time[last], value[last]
+    keep = value != np.where(np.diff(unit, prepend=-1) != 0, 0.0, np.roll(value, 1))
+    return Covariate(unit[keep], time[keep], value[keep])
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class EventSequence:
+    """One group's events in order of time, with its actors and covariates.
+
+    Attributes:
+        actors: n labels. If `broadcast`, the last is the broadcast actor, who has no attributes.
+        time: (events,). Data without times count 1, 2, 3, ... from a `start` of 0.
+        sender, receiver: (events,) indices into `actors`; `sender <= receiver` if undirected.
+        type: (events,) indices into the data's `types`; zeros if there are none.
+        weight: (events,) what each event adds to a count.
+        history: how many leading events serve as history only. Their times are at most `start`.
+        enter, exit: (n,) an actor is present from `enter` to `exit`, both included.
+        sends, receives: (n,) who may take each role.
+        pairs: sorted units of the only pairs at risk, or None for all.
+        covariates: the sequence's own, numbers or text.
+    """
+
+    label: str
+    actors: tuple[str, ...]
+    broadcast: bool
+    time: Floats
+    sender: Ints
+    receiver: Ints
+    type: Ints
+    weight: Floats
+    start: float
+    end: float
+    enter: Floats
+    exit: Floats
+    sends: Flags
+    receives: Flags
+    history: int = 0
+    pairs: Ints | None = None
+    attributes: Mapping[str, Covariate] = field(default_factory=dict)
+    dyads: Mapping[str, Covariate] = field(default_factory=dict)
+    context: Covariate | None = None
+    covariates: Mapping[str, float | str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _freeze(self)
+
+    def __len__(self) -> int:
+        return len(self.time)
+
+    def __repr__(self) -> str:
+        return f"EventSequence({self.label!r}, {len(self.actors)} actors, {len(self)} events)"
+
+    @classmethod
+    def empty(cls, label: str, actors: Iterable[str], broadcast: bool = False) -> EventSequence:
+        """A sequence with no events yet, whose actors are always present."""
+        names = tuple(actors)
+        n, none = len(names), np.zeros(0, dtype=np.int64)
+        return cls(
+            label=label,
+            actors=names,
+            broadcast=broadcast,
+            time=np.zeros(0),
+            sender=none,
+            receiver=none,
+            type=none,
+            weight=np.zeros(0),
+            start=0.0,
+            end=0.0,
+            enter=np.full(n, -np.inf),
+            exit=np.full(n, np.inf),
+            sends=np.arange(n) < n - broadcast,
+            receives=np.ones(n, dtype=bool),
+        )
+
+    def head(self, events: int) -> EventSequence:
+        """The first `events` events, in a window that closes at the last of them."""
+        if events >= len(self):
+            return self
+        return replace(
+            self,
+            time=self.time[:events],
+            sender=self.sender[:events],
+            receiver=self.receiver[:events],
+            type=self.type[:events],
+            weight=self.weight[:events],
+            history=min(self.history, events),
+            end=max(self.start, float(self.time[events - 1])) if events else self.start,
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Sequences:
+    """Event sequences, with all that they have in common.
+
+    Attributes:
+        sequences: one for each group.
+        timed: whether the events have times, or only an order.
+        ties: "simultaneous" if events with one time all see the history before it, or "ordered".
+        self_events: whether an actor may address themself.
+        typed: whether an event's type is predicted along with its pair.
+        types, contexts: the levels of the events' types and of the contexts.
+        attribute_levels, dyad_levels: the levels of each text column, the reference first.
+        time_unit: the name of the unit of time, if it is known.
+        notes: what was done to the tables, on request, to read them.
+        observed_pairs: whether the risk set was narrowed to the pairs that have events.
+    """
+
+    sequences: tuple[EventSequence, ...]
+    timed: bool = True
+    directed: bool = True
+    ties: str = "simultaneous"
+    self_events: bool = False
+    typed: bool = False
+    types: tuple[str, ...] = ()
+    contexts: tuple[str, ...] = ()
+    attribute_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    dyad_levels: Mapping[str, tuple[str, ...]] = field(default_factory=dict)
+    time_unit: str | None = None
+    notes: tuple[str, ...] = ()
+    observed_pairs: bool = False
+
+    def __len__(self) -> int:
+        return len(self.sequences)
+
+    def __iter__(self) -> Iterator[EventSequence]:
+        return iter(self.sequences)
+
+    def __repr__(self) -> str:
+        return f"EventData({len(self)} sequences, {self.n_events} events)"
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        """The sequences' labels, in order."""
+        return tuple(sequence.label for sequence in self)
+
+    @property
+    def n_events(self) -> int:
+        """The number of events in all sequences."""
+        return sum(len(sequence) for sequence in self)
+
+    def head(self, events: int | Mapping[str, int]) -> Self:
+        """Each sequence's first `events` events. A mapping cuts only the sequences that it names.
+
+        The actors stay, and a window that is cut closes at its last event.
+        """
+        counts = self.per_sequence(events, "events")
+        kept = (s.head(counts.get(s.label, len(s))) for s in self)
+        return replace(self, sequences=tuple(kept))
+
+    def select(self, labels: str | Iterable[str]) -> Self:
+        """The sequences with these labels, in this order."""
+        names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
+        self._require(names)
+        if not names or len(set(names)) < len(names):
+            raise DataError("Select at least one sequence, and each only once.")
+        by_label = dict(zip(self.labels, self, strict=True))
+        return replace(self, sequences=tuple(by_label[name] for name in names))
+
+    def per_sequence(self, count: int | Mapping[str, int], name: str) -> dict[str, int]:
+        """A count for all sequences, or for some by label, checked and keyed by label."""
+        counts = count if isinstance(count, Mapping) else dict.fromkeys(self.labels, count)
+        self._require(map(str, counts))
+        return {str(label): whole_number(name, value, 0) for label, value in counts.items()}
+
+    def _require(self, labels: Iterable[str]) -> None:
+        known = set(self.labels)
+        for label in labels:
+            if label not in known:
+                raise DataError(f"There is no sequence {label!r}. {suggest(label, self.labels)}")

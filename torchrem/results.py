@@ -1,0 +1,158 @@
+"""A fit's parts, and the scores that several of its methods and figures share."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.design.blocks.cache import BlockCache
+from torchrem.errors import ModelError, whole_number
+from torchrem.evaluation.posterior.effects import effects_for
+from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
+from torchrem.evaluation.posterior.matching import warn_of_namesakes
+from torchrem.evaluation.posterior.summary import summarise
+from torchrem.evaluation.prediction.frequency import frequency_scores
+from torchrem.evaluation.prediction.scores import EventScores, Scorer
+from torchrem.inference.methods.registry import MARKOV_CHAINS
+from torchrem.inference.run import Estimate
+from torchrem.specification import BoundModel, require_data
+
+After = int | Mapping[str, int]
+
+
+@dataclass(eq=False)
+class Results:
+    """`caches` are what is kept of the design's blocks, for scoring the fitted data."""
+
+    bound: BoundModel
+    data: EventData
+    estimate: Estimate
+    settings: dict[str, Any]
+    caches: Sequence[BlockCache] = ()
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        chains = self.settings["method"] in MARKOV_CHAINS
+        return summarise(self.estimate, self.bound.layout, self.data.labels, chains)
+
+    def without_loo(self) -> str | None:
+        """Why WAIC and LOO cannot be had, if they cannot."""
+        if self.bound.controls:
+            return (
+                "WAIC and LOO need a fit on the whole risk set, and this one sampled controls. "
+                "Its other criteria describe that sample. Use log_score on held-out events."
+            )
+        if self.estimate.sd is not None:
+            return (
+                f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
+            )
+        if (count := self.estimate.stats["log_likelihood"].numel()) < LEAST_DRAWS:
+            return f"WAIC and LOO need at least {LEAST_DRAWS} draws, and this fit has {count}."
+        return None
+
+    def pointwise(self, draws: int | None = None) -> Pointwise:
+        if reason := self.without_loo():
+            raise ModelError(reason)
+        beta = self.estimate.parameters["beta"].flatten(0, 1)
+        if draws is not None and whole_number("draws", draws, LEAST_DRAWS) < len(beta):
+            beta = beta[torch.linspace(0, len(beta) - 1, draws, device="cpu").long()]
+        ess = self.summary.loc[self.summary["parameter"] == "beta", "ess_bulk"].mean()
+        efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
+        return Pointwise.of(self.scorer(self.data).pointwise(beta), efficiency)
+
+    def loo_warnings(self, pointwise: Pointwise) -> list[str]:
+        found = []
+        if count := pointwise.totals()["high_pareto_k"]:
+            found.append(
+                f"Pareto k is above {pointwise.most_k:.2f} for {count} of {len(pointwise.loo)} "
+                "events, so LOO and WAIC may be too optimistic. Check with held-out events."
+            )
+        if any(list(network.parameters()) for network in self.bound.networks):
+            found.append(
+                "LOO and WAIC take the learned statistics' weights as known, which flatters a "
+                "model that trained them on these events. Check with held-out events."
+            )
+        return found
+
+    def effects(self, data: EventData, population: bool = False) -> Tensor:
+        """(sequences, terms) the posterior mean of the effects of these data's sequences."""
+        return effects_for(self.estimate, self.bound.layout, self.data, data, population)[0]
+
+    def scorer(self, data: EventData) -> Scorer:
+        limit = self.bound.specification.max_memory_gb
+        return Scorer(
+            self.bound.networks, data, limit, built=self.caches if data is self.data else ()
+        )
+
+    @cached_property
+    def _own_scores(self) -> EventScores:
+        return self.scorer(self.data).scores(self.effects(self.data))
+
+    def all_scores(self, data: EventData, using: str = "partial") -> EventScores:
+        if using == "frequency":
+            return frequency_scores(
+                data, self.bound.likelihood, self.bound.specification.max_memory_gb
+            )
+        if data is self.data and using != "population":
+            return self._own_scores
+        return self.scorer(data).scores(self.effects(data, using == "population"))
+
+    def scores(
+        self, data: EventData | None, after: After = 0, using: str = "partial"
+    ) -> EventScores:
+        data = self.accept(data)
+        skipped = data.per_sequence(after, "after")
+        return self._after(self.all_scores(data, using), data, skipped)
+
+    def rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
+        """The scores under each `using` that tells something new, from two passes over the data."""
+        skipped = data.per_sequence(after, "after")
+        if len(self.data) == 1 or self.bound.layout.pooling == "complete":
+            found = {"partial": self.all_scores(data)}
+        else:
+            betas = torch.stack([self.effects(data), self.effects(data, population=True)])
+            own, population = self.scorer(data).scores_of_each(betas)
+            found = {"partial": own, "population": population}
+            if data is self.data:
+                self._own_scores = own
+        found["frequency"] = self.all_scores(data, "frequency")
+        return {using: self._after(scores, data, skipped) for using, scores in found.items()}
+
+    @staticmethod
+    def _after(scores: EventScores, data: EventData, skipped: dict[str, int]) -> EventScores:
+        first = torch.tensor([skipped.get(label, 0) for label in data.labels], device="cpu")
+        scores = scores.where(scores.position >= first[scores.sequence])
+        if not len(scores.position):
+            raise ModelError(
+                "No sequence has an event to score after those skipped. "
+                "Pass the whole data, or lower after=."
+            )
+        return scores
+
+    def accept(self, data: EventData | None) -> EventData:
+        """The data, if the fitted effects mean the same for them."""
+        if data is None:
+            return self.data
+        require_data(data)
+        self.bound.likelihood.check(data)
+        for name in ("directed", "typed"):
+            if getattr(data, name) != getattr(self.data, name):
+                raise ModelError(
+                    f"Read these data with {name}={getattr(self.data, name)}, "
+                    "as the fitted data were."
+                )
+        if data.time_unit and self.data.time_unit and data.time_unit != self.data.time_unit:
+            raise ModelError(
+                f"These times are in {data.time_unit}, "
+                f"and the fitted ones in {self.data.time_unit}. Set time_unit."
+            )
+        if data is not self.data and len(self.data) > 1 and self.bound.layout.varying:
+            warn_of_namesakes(self.data, data)
+        return data
