@@ -26,6 +26,7 @@ from torch import Tensor
 
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.priors.families import pyro_model
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.scales import Scales
 from torchrem.simulation.simulator import simulate
@@ -54,7 +55,7 @@ def prior_predictive(
     hierarchy = Hierarchy(bound.layout, bound.layout.predictors(one), Scales(), torch.device("cpu"))
     with torch.random.fork_rng([]), pyro.plate("replicates", replicates):
         torch.manual_seed(seed)
-        trace = pyro.poutine.trace(hierarchy.model).get_trace()
+        trace = pyro.poutine.trace(pyro_model).get_trace(hierarchy)
     truth: dict[str, Any] = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
     truth["beta"] = trace.nodes["_RETURN"]["value"]
     counts = [events] * len(everything)

@@ -15,6 +15,7 @@ from torchrem.design.plan import DesignOptions
 from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Target
 from torchrem.inference.units import data_scales
+from torchrem.priors.families import pyro_model
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.simulation.simulator import simulate
 
@@ -84,8 +85,8 @@ def target_of(model, data):
 
 def pyro_density(target, values):
     """The Pyro model's log density at the values of its sites, which have one batch axis."""
-    model = pyro.poutine.condition(target.hierarchy.model, values)
-    trace = pyro.poutine.trace(model).get_trace(target.design)
+    model = pyro.poutine.condition(pyro_model, values)
+    trace = pyro.poutine.trace(model).get_trace(target.hierarchy, target.design)
     sites = [site for site in trace.nodes.values() if site["type"] == "sample"]
     return sum(site["fn"].log_prob(site["value"]) for site in sites)
 
@@ -104,7 +105,7 @@ def importance_sampling(model, data, draws=100_000):
     target = target_of(model, data)
     with torch.random.fork_rng([]), pyro.plate("draws", draws):
         torch.manual_seed(0)
-        trace = pyro.poutine.trace(target.hierarchy.model).get_trace()
+        trace = pyro.poutine.trace(pyro_model).get_trace(target.hierarchy)
     sites = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
     sites["beta"] = trace.nodes["_RETURN"]["value"].expand(draws, *target.design.shape)
     weight, moments = target.design.value(sites["beta"]).sum(1).softmax(0), {}

@@ -10,19 +10,29 @@ from torch.autograd.functional import jacobian
 from tests.inference.cases import MODELS, model_named, small, target_of
 from torchrem.inference.compiled import fastest_density
 from torchrem.inference.geometry.whitening import frame, laplace, whitened
-from torchrem.inference.joint import sites
 from torchrem.inference.methods.hamiltonian import Hamiltonian
 from torchrem.inference.moves.rotation import Point, trajectory
 from torchrem.inference.run import Run
+from torchrem.priors.families import pyro_model
 
 close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
+
+
+def sites(target, whitening, x, z):
+    """The model's sites, with log |d population / dx| and log |dβ / dz| up to constants."""
+    at = frame(whitening, target.coordinates, x)
+    values = target.coordinates.values(at.theta)
+    if z.shape[-1]:
+        values["beta"] = at.varying(z)
+    stretch = at.place.log_jacobian
+    return values, target.coordinates.log_jacobian(at.theta) + stretch, at.log_det.sum(-1)
 
 
 def log_joint(target, whitening, x, z):
     """(c,) the Pyro model's log density of (x, z), by autograd."""
     values, population, effects = sites(target, whitening, x, z)
-    model = poutine.condition(target.hierarchy.model, values)
-    trace = poutine.trace(model).get_trace(target.fast)
+    model = poutine.condition(pyro_model, values)
+    trace = poutine.trace(model).get_trace(target.hierarchy, target.fast)
     samples = [site for site in trace.nodes.values() if site["type"] == "sample"]
     terms = [site["fn"].log_prob(site["value"]) for site in samples]
     return torch.stack([population, effects, *terms]).sum(0)

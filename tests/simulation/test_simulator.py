@@ -116,7 +116,7 @@ def test_rescaled_waits_are_exponential():
             Event(t, one.actors[i], one.actors[j], LEVELS["type"][k], w) for t, i, j, k, w in rows
         ]
         drawn, hazard = replace(group, events=events, end=one.end), 0.0
-        for slot in plain.sums(world, drawn, [Term("intercept"), *terms], "temporal"):
+        for slot in plain.slots(world, drawn, [Term("intercept"), *terms], "temporal"):
             hazard += slot.length * np.exp(np.array(slot.risk) @ beta).sum()
             if slot.observed is not None:
                 waits.append(hazard)

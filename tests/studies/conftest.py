@@ -1,4 +1,4 @@
-"""Small benches, and the command with its folder."""
+"""Small experiments, and the command with its folder."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ def groups():
 
 @pytest.fixture
 def experiment(groups):
-    """Makes a bench on the groups. `map` is enough wherever only estimates matter."""
+    """Makes an experiment on the groups. `map` is enough wherever only estimates matter."""
 
     def make(formula=groups.formula, data=groups.data, truth=groups, model=None, **settings):
         model = torchrem.Model(formula, **(model or {}))

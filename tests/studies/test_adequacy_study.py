@@ -6,9 +6,9 @@ from torchrem.simulation.scenarios import core_periphery
 from torchrem.studies.adequacy import adequacy
 
 
-def test_each_added_term_explains_the_events_that_it_is_about(bench):
+def test_each_added_term_explains_the_events_that_it_is_about(experiment):
     one = core_periphery(sequences=1, events=400, sigma=0)
-    findings = adequacy(bench(data=one.data, truth=one), threshold=50)
+    findings = adequacy(experiment(data=one.data, truth=one), threshold=50)
     overall = findings.tables["adequacy"]
     assert list(overall["model"]) == ["first term", "without history", "full model"]
     assert overall["deviance"].is_monotonic_decreasing
@@ -28,7 +28,7 @@ def test_each_added_term_explains_the_events_that_it_is_about(bench):
     assert {"residuals", "probabilities", "surprise_1", "surprise_3"} <= set(findings.figures)
 
 
-def test_a_model_with_nothing_simpler_says_so(bench, untimed):
-    findings = adequacy(bench("pshift(AB-BA)", untimed, None))
+def test_a_model_with_nothing_simpler_says_so(experiment, untimed):
+    findings = adequacy(experiment("pshift(AB-BA)", untimed, None))
     assert "study.against" in findings.warnings[0]
     assert len(findings.tables["residuals"]) == untimed.n_events

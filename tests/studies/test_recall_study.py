@@ -11,8 +11,8 @@ from torchrem.studies.recall import recall
 KEYS = ["design", "events", "cutoff", "method"]
 
 
-def test_pooling_helps_most_with_few_events_and_approaches_the_truth(bench):
-    sampler = bench(chains=2, warmup=40, draws=60)
+def test_pooling_helps_most_with_few_events_and_approaches_the_truth(experiment):
+    sampler = experiment(chains=2, warmup=40, draws=60)
     table = recall(sampler, [5, 150], 20, held_out=0).tables["recall"]
     gain = table.set_index(["method", "events"])["gain"]
     assert gain["separate", 5] > 0.02 > abs(gain["separate", 150])
@@ -20,9 +20,9 @@ def test_pooling_helps_most_with_few_events_and_approaches_the_truth(bench):
     assert gain["population", 150] > max(gain["population", 5], 0.02)
 
 
-def test_each_design_scores_the_events_that_it_held_out(bench, groups):
+def test_each_design_scores_the_events_that_it_held_out(experiment, groups):
     data = groups.data
-    tables = recall(bench(), 30, 5, held_out=1).tables
+    tables = recall(experiment(), 30, 5, held_out=1).tables
     table, each = tables["recall"].set_index(KEYS), tables["recall_by_sequence"]
     (label,) = each.loc[each["design"] == "one", "sequence"].unique()
     alone, rest = data.select(label), data.select(x for x in data.labels if x != label)
@@ -47,8 +47,8 @@ def test_each_design_scores_the_events_that_it_held_out(bench, groups):
     assert (table["lower"] < table["recall"]).all() and (table["recall"] < table["upper"]).all()
 
 
-def test_one_untimed_sequence_gets_what_can_be_had(bench, untimed):
-    one = bench("pshift(AB-BA)", untimed.select(untimed.labels[0]), None)
+def test_one_untimed_sequence_gets_what_can_be_had(experiment, untimed):
+    one = experiment("pshift(AB-BA)", untimed.select(untimed.labels[0]), None)
     findings = recall(one, [20, 60], 5)
     table = findings.tables["recall"]
     assert list(table["method"]) == ["separate", "frequency"]

@@ -1,7 +1,7 @@
 """The Pyro model's log density in whitened coordinates (x, z), with its gradient written out."""
 
 from abc import ABC, abstractmethod
-from typing import Generic, NamedTuple, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
 from torch import Tensor
@@ -36,6 +36,19 @@ class Effects(NamedTuple):
         return Point(self.z, self.log_density, self.by_z)
 
 
+class _Known(torch.autograd.Function):
+    """Hands Pyro a value and its written-out gradient, which is cheaper than autograd's."""
+
+    @staticmethod
+    def forward(ctx: Any, position: Tensor, found: tuple[Tensor, Tensor]) -> Tensor:
+        value, ctx.gradient = found
+        return value
+
+    @staticmethod
+    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
+        return weight[:, None] * ctx.gradient, None
+
+
 class _HasTheta(Protocol):
     @property
     def theta(self) -> Tensor: ...
@@ -54,6 +67,8 @@ class Density(ABC, Generic[At]):
 
     def __init__(self, target: Target) -> None:
         self.target, self.coordinates, self.hierarchy = target, target.coordinates, target.hierarchy
+        self.shape = (target.design.shape[0], len(self.hierarchy.varying))
+        self.sizes = [self.coordinates.size, self.shape[0] * self.shape[1]]  # of x and of z
 
     @abstractmethod
     def frame(self, whitening: Whitening, x: Tensor) -> At:
@@ -83,6 +98,24 @@ class Density(ABC, Generic[At]):
         if whitening.warp.bends:
             value, slope = value + at.place.log_jacobian, whitening.warp.pull(at.place, slope)
         return Point(x, value, slope @ whitening.root)
+
+    def at(self, whitening: Whitening, position: Tensor) -> tuple[At, Effects]:
+        """The population and the sequences at (c, x and z end to end)."""
+        x, z = position.split_with_sizes(self.sizes, 1)
+        at = self.frame(whitening, x)
+        return at, self.effects(whitening, at, z.view(len(z), *self.shape))
+
+    def point(self, whitening: Whitening, position: Tensor) -> Point:
+        """Such a position, with the joint density."""
+        at, effects = self.at(whitening, position)
+        _, value, by_x = self.population_point(whitening, position[:, : self.sizes[0]], at, effects)
+        return Point(position, value, torch.cat([by_x, effects.by_z.flatten(1)], 1))
+
+    def log_prob(self, whitening: Whitening, position: Tensor) -> Tensor:
+        """The same density, (c,), for autograd."""
+        with torch.inference_mode():
+            _, value, gradient = self.point(whitening, position.detach())
+        return _Known.apply(position, (value.clone(), gradient.nan_to_num(0.0)))
 
     def start(
         self, whitening: Whitening, chains: int, random: Randomness

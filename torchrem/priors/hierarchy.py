@@ -1,6 +1,6 @@
-"""The prior as a Pyro model: the one definition of the density that every method works on."""
+"""What the built-in priors have in common: means, scales, slopes and groups."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -84,10 +84,10 @@ class Hierarchy:
         columns = self.scale_column if name == "sigma" else self.regressed
         return SpreadPrior(*(field[columns] for field in self._spread_prior))
 
-    def model(self, log_likelihood: Callable[[Tensor], Tensor] | None = None) -> Tensor:
-        """The Pyro model. Returns all effects, (..., sequences, terms).
+    def sample_population(self) -> tuple[Tensor, Tensor]:
+        """In Pyro, the sites that all families have.
 
-        `log_likelihood` takes them to (..., sequences). Without it, this is the prior.
+        Returns the effects' means (..., 1 or sequences, terms) and scales (..., 1, varying).
         """
         values: dict[str, Tensor] = {}
 
@@ -106,23 +106,9 @@ class Hierarchy:
             values["group"] = pyro.sample("group", dist.Normal(zeros, tau).to_event(2))
         if len(self.scale_column):
             sample("sigma", self.spread_prior("sigma").distribution())
-        if self.student:
-            sample(
-                "nu", dist.Exponential(torch.ones_like(self.membership[:, 0]) / self.prior.nu_mean)
-            )
-        location = self.predictors @ self.coefficients(values)
-        varying = location[..., self.varying]
-        if len(self.varying):
-            log_sigma = values["sigma"].log() if "sigma" in values else varying.new_zeros(0)
-            scale = self.log_scale(log_sigma).exp()
-            effects = dist.Normal(varying, scale)
-            if self.student:
-                effects = dist.StudentT(self.degrees(values["nu"]), varying, scale)
-            varying = pyro.sample("beta", effects.to_event(2))
-        beta = self.effects(varying, location)
-        if log_likelihood is not None:
-            pyro.factor("events", log_likelihood(beta).sum(-1))
-        return beta
+        predictors = self.predictors if self.layout.regressed else self.predictors[:1]
+        log_sigma = values["sigma"].log() if "sigma" in values else predictors.new_zeros(0)
+        return predictors @ self.coefficients(values), self.log_scale(log_sigma).exp()
 
     def coefficients(self, values: Mapping[str, Tensor]) -> Tensor:
         """(..., 1 + covariates + groups, terms) from mu, slope and group."""

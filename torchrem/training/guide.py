@@ -1,6 +1,5 @@
 """The effects while the weights train: a normal guide under `svi`, a point under `map`."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,7 +9,9 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
+from torchrem.inference.moves.ascent import normal_guide
 from torchrem.priors.analytic import Coordinates
+from torchrem.priors.families import pyro_model
 from torchrem.tensors import on_device
 from torchrem.training.start import Start
 
@@ -89,7 +90,7 @@ class Guide:
 
     def elbo(self, parameters: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """One draw's estimate of the ELBO, up to a constant; for a point, the log joint density."""
-        model = partial(self.hierarchy.model, log_likelihood)
+        model = partial(pyro_model, self.hierarchy, log_likelihood)
         loss = Trace_ELBO(max_plate_nesting=0).differentiable_loss
         with on_device(self.hierarchy.device):  # Pyro makes tensors of its own
             return -loss(model, partial(self._sample, parameters))
@@ -99,10 +100,10 @@ class Guide:
         log_q = theta.new_zeros(())
         if self.variational:
             log_sd = self.log_sd + parameters[1]
-            noise = self.free * log_sd.exp() * torch.randn_like(log_sd)
+            noise, each = normal_guide(torch.zeros_like(log_sd), log_sd, torch.randn_like(log_sd))
+            noise, log_q = self.free * noise, self.free @ each
             theta = theta + noise[: len(theta)]
             varying = varying + noise[len(theta) :].view(self.shape)
-            log_q = -(self.free * (log_sd + math.log(2 * math.pi * math.e) / 2)).sum()
         values = self.coordinates.values(theta)
         if self.shape[1]:
             values["beta"] = varying

@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrem.inference.moves.ascent import Adam
 from torchrem.training.batches import Batch
 from torchrem.training.options import TrainingOptions
-from torchrem.training.trainer import Adam, Trainer
+from torchrem.training.trainer import Trainer
 
 PROGRESS = 1e-4  # of the deviance of an event: any less does not put off the stop
 
@@ -59,6 +60,7 @@ class State:
     def restored(cls, saved: dict[str, Tensor], device: torch.device) -> State:
         """The inverse of `flattened`."""
         adam = Adam(*(saved[f"adam.{name}"].to(device) for name in Adam._fields))
+        adam = adam._replace(steps=saved["adam.steps"])
         point, best, objective = (saved[name].to(device) for name in ("point", "best", "objective"))
         curve = tuple(saved["curve"].tolist())
         return cls(adam, point, best, objective, curve, int(saved["settled"]))
@@ -78,7 +80,7 @@ class Schedule:
         """Before the first epoch."""
         adam = self.trainer.init()
         curve = (self._heldout(adam.point),) if self.tail else ()
-        return State(adam, adam.point, adam.point, torch.zeros_like(adam.steps), curve)
+        return State(adam, adam.point, adam.point, adam.point.new_zeros(()), curve)
 
     def searching(self, state: State) -> bool:
         """Whether the held-out deviance may still fall."""

@@ -3,11 +3,11 @@
 import math
 from collections.abc import Sequence
 from copy import deepcopy
-from typing import NamedTuple
 
 import torch
 from torch import Tensor, nn
 
+from torchrem.inference.moves.ascent import Adam
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.training.batches import Batch
@@ -16,15 +16,6 @@ from torchrem.training.options import TrainingOptions
 
 LEAST_STEPS = 16  # small data are passed through several times in an epoch
 LONGEST_GRADIENT = 10.0  # for each event, so that one step up an exponential wall is forgotten
-
-
-class Adam(NamedTuple):
-    """`point` holds all the weights, then the guide's parameters. `steps` have been taken."""
-
-    point: Tensor
-    momentum: Tensor
-    square: Tensor
-    steps: Tensor
 
 
 def _trainable(networks: Sequence[IntensityNetwork]) -> list[nn.Parameter]:
@@ -53,8 +44,7 @@ class Trainer:
 
     def init(self) -> Adam:
         """Before the first step."""
-        point = torch.cat([self.first, self.first.new_zeros(2 * self.guide.size)])
-        return Adam(point, torch.zeros_like(point), torch.zeros_like(point), point.new_zeros(()))
+        return Adam.at(torch.cat([self.first, self.first.new_zeros(2 * self.guide.size)]))
 
     def epoch(
         self, adam: Adam, batches: list[Batch], number: int, pace: tuple[float, float]
@@ -63,16 +53,17 @@ class Trainer:
 
         Returns the new state, the mean of the points visited, and the mean objective.
         """
-        mean, objective = torch.zeros_like(adam.point), torch.zeros_like(adam.steps)
+        mean, objective = torch.zeros_like(adam.point), adam.point.new_zeros(())
         with self.random.at(number).for_pyro():
             passes = range(math.ceil(LEAST_STEPS / len(batches)))
             order = [b for _ in passes for b in torch.randperm(len(batches), device="cpu").tolist()]
             for done, b in enumerate(order):
                 value, gradient = self.objective(adam.point, batches[b], len(batches))
                 share = pace[0] + (pace[1] - pace[0]) * done / len(order)
-                adam = _ascend(
-                    adam, gradient / self.events, share * self.options.weight_learning_rate
-                )
+                gradient /= self.events
+                excess = (gradient.norm() / LONGEST_GRADIENT).clamp(min=1)
+                gradient = (gradient / excess).where(excess.isfinite(), 0.0)
+                adam = adam.ascend(gradient, share * self.options.weight_learning_rate)
                 mean += adam.point / len(order)
                 objective += value / len(order)
         return adam, mean, objective
@@ -119,12 +110,3 @@ def _write(flat: Tensor, weights: list[nn.Parameter]) -> None:
     with torch.no_grad():
         for weight, values in zip(weights, flat.split([w.numel() for w in weights]), strict=True):
             weight.copy_(values.view_as(weight))
-
-
-def _ascend(adam: Adam, gradient: Tensor, rate: float) -> Adam:
-    norm = gradient.norm()
-    gradient = torch.where(norm.isfinite(), gradient / (norm / LONGEST_GRADIENT).clamp(min=1), 0.0)
-    momentum, square = adam.momentum.lerp(gradient, 0.1), adam.square.lerp(gradient**2, 0.01)
-    steps = adam.steps + 1
-    change = momentum / (1 - 0.9**steps) / ((square / (1 - 0.99**steps)).sqrt() + 1e-8)
-    return Adam(adam.point + rate * change, momentum, square, steps)

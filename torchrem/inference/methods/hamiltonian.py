@@ -25,19 +25,6 @@ class State(NamedTuple):
     step: Tensor
 
 
-class _Known(torch.autograd.Function):
-    """Hands Pyro a value and its written-out gradient, which is cheaper than autograd's."""
-
-    @staticmethod
-    def forward(ctx: Any, position: Tensor, found: tuple[Tensor, Tensor]) -> Tensor:
-        value, ctx.gradient = found
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
-        return weight * ctx.gradient, None
-
-
 class Hamiltonian:
     """Takes the chains in turn, in this process. The whitening stands in for a mass matrix."""
 
@@ -45,32 +32,20 @@ class Hamiltonian:
         """`depth` is the limit of NUTS's trees; None means HMC."""
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
         self.density = fastest_density(target)
-        self.shape = (target.design.shape[0], len(target.hierarchy.varying))
 
     def estimate(self) -> Estimate:
         return sample(self, self.target, self.run).noting(compiled=self.density.compiled)
 
     def init(self, random: Randomness) -> State:
-        size = self.target.coordinates.size + math.prod(self.shape)
+        size = sum(self.density.sizes)
         position = random.uniform((self.run.chains, size)) - 0.5
         return State(
             position, laplace(self.target), position.new_full((), min(0.7, 1.6 * size**-0.25))
         )
 
-    def _split(self, position: Tensor) -> tuple[Tensor, Tensor]:
-        x, z = position.split_with_sizes([self.target.coordinates.size, math.prod(self.shape)], 1)
-        return x, z.view(len(z), *self.shape)
-
     def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
         """Minus the log density of one chain's position, as Pyro's kernels take it."""
-        position, density = parameters["xz"], self.density
-        with torch.inference_mode():
-            x, z = self._split(position[None])
-            at = density.frame(whitening, x)
-            effects = density.effects(whitening, at, z)
-            _, value, by_x = density.population_point(whitening, x, at, effects)
-            gradient = torch.cat([by_x.view(-1), effects.by_z.reshape(-1)]).nan_to_num_(0.0)
-        return _Known.apply(position, (-value[0], -gradient))
+        return -self.density.log_prob(whitening, parameters["xz"][None])[0]
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
         positions, accepted, diverged = [], [], []
@@ -98,9 +73,7 @@ class Hamiltonian:
         acceptance = step.new_tensor(accepted).nan_to_num(0.0).mean()
         if iteration < self.run.warmup:
             step = tuned_step(step, acceptance, self.acceptance, iteration)
-        x, z = self._split(position)
-        at = self.density.frame(state.whitening, x)
-        effects = self.density.effects(state.whitening, at, z)
+        at, effects = self.density.at(state.whitening, position)
         found = at.theta, effects.beta, effects.log_likelihood.sum(-1)
         health = {"acceptance": acceptance, "step_size": step}
         draw = Draw(*found, torch.tensor(diverged, device=random.device), health)

@@ -6,31 +6,29 @@ full covariance within each sequence, whose mean and spread follow μ and σ.
 
 import math
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import pyro
 import pyro.distributions as dist
 import torch
-from pyro import poutine
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
+from torchrem.inference.compiled import fastest_density
 from torchrem.inference.geometry.whitening import Whitening, laplace
-from torchrem.inference.joint import effects_at, sites
+from torchrem.inference.moves.ascent import Adam, normal_guide
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
+from torchrem.pyro_settings import validation
 from torchrem.tensors import on_device
 
 PARTICLES = 4
 
 
 class State(NamedTuple):
-    """`guide` is (2, size + sequences × varying): means and log sds. Then Adam's two averages."""
+    """Adam's point is the guide, (2, x and z end to end): its means and its log sds."""
 
-    guide: Tensor
-    momentum: Tensor
-    square: Tensor
+    adam: Adam
     elbo: Tensor
     whitening: Whitening
 
@@ -39,93 +37,53 @@ class Svi:
     """A sampler whose warm-up trains the guide, and whose draws come from it."""
 
     def __init__(self, target: Target, steps: int, learning_rate: float, chains: int) -> None:
-        self.target, self.steps, self.learning_rate, self.chains = (
-            target,
-            steps,
-            learning_rate,
-            chains,
-        )
-        self.size = target.coordinates.size
-        self.shape = (target.design.shape[0], len(target.hierarchy.varying))
+        self.steps, self.learning_rate, self.chains = steps, learning_rate, chains
+        self.target, self.density = target, fastest_density(target)
 
     def init(self, random: Randomness) -> State:
-        zeros = self.target.hierarchy.mu_mean.new_zeros(2, self.size + math.prod(self.shape))
-        return State(zeros, zeros, zeros, zeros.new_zeros(()), laplace(self.target))
+        zeros = self.target.hierarchy.mu_mean.new_zeros(2, sum(self.density.sizes))
+        return State(Adam.at(zeros), zeros.new_zeros(()), laplace(self.target))
 
     def _draw(self, guide: Tensor, count: int, random: Randomness) -> tuple[Tensor, Tensor]:
-        shared = random.normal((count, self.size), shared=True)
-        noise = torch.cat([shared, random.normal((count, math.prod(self.shape)))], 1)
-        x, z = (guide[0] + guide[1].exp() * noise).split([self.size, math.prod(self.shape)], 1)
-        return x, z.view(count, *self.shape)
-
-    def _guide(self, guide: Tensor, whitening: Whitening, random: Randomness) -> None:
-        x, z = self._draw(guide, PARTICLES, random)
-        values, by_population, by_effects = sites(self.target, whitening, x, z)
-        # With the guide's own parameters held, the gradient's noise vanishes as the guide fits.
-        fixed = dist.Normal(guide[0].detach(), guide[1].detach().exp())
-        log_q = fixed.log_prob(torch.cat([x, z.flatten(1)], 1))
-        population = (log_q[:, : self.size].sum(1) - by_population) / self.target.shard.size
-        with pyro.plate("particles", PARTICLES, device=str(x.device)):
-            for name, value in values.items():
-                pyro.sample(name, dist.Delta(value, event_dim=value.ndim - 1))
-            pyro.factor(
-                "q", population + log_q[:, self.size :].sum(1) - by_effects, has_rsample=True
-            )
-
-    def _model(self) -> None:
-        # Every process holds the population's prior, so each counts its share of it.
-        with (
-            pyro.plate("particles", PARTICLES, device=str(self.target.design.device)),
-            _Share(self.target.shard.size),
-        ):
-            self.target.hierarchy.model(self.target.fast)
+        """Positions, and their log densities: the same in every process, but for its own z."""
+        x, z = self.density.sizes
+        noise = torch.cat([random.normal((count, x), shared=True), random.normal((count, z))], 1)
+        position, log_q = normal_guide(guide[0], guide[1], noise)
+        own = log_q[:, x:].sum()
+        return position, log_q.sum() + (self.target.shard.sum(own) - own).detach()
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
-        if iteration < self.steps:
-            state = self._train(state, iteration, random)
-        count = self.chains if iteration >= self.steps else 1
-        found = effects_at(self.target, state.whitening, *self._draw(state.guide, count, random))
+        # Pyro makes some tensors without naming a device.
+        with validation(False), on_device(random.device):
+            if iteration < self.steps:
+                state = self._train(state, iteration, random)
+            position, _ = self._draw(state.adam.point, self.chains, random)
+        at, effects = self.density.at(state.whitening, position)
+        value = effects.log_likelihood.sum(-1)
         return state, Draw(
-            *found, torch.zeros_like(found[2], dtype=torch.bool), {"elbo": state.elbo}
+            at.theta, effects.beta, value, torch.zeros_like(value).bool(), {"elbo": state.elbo}
         )
 
+    @torch.enable_grad()
     def _train(self, state: State, iteration: int, random: Randomness) -> State:
-        # pyro.factor moves its argument to the default device.
-        with torch.enable_grad(), pyro.validation_enabled(False), on_device(random.device):
-            guide = state.guide.clone().requires_grad_()
-            run_guide = partial(self._guide, guide, state.whitening, random)
-            loss = (
-                Trace_ELBO(max_plate_nesting=1).differentiable_loss(self._model, run_guide)
-                / PARTICLES
-            )
-            (gradient,) = torch.autograd.grad(loss, guide)
-        total = self.target.shard.sum(
-            torch.cat([loss.detach()[None], gradient[:, : self.size].flatten()])
-        )
-        gradient[:, : self.size] = total[1:].view(2, -1)
-        # Adam, on gradients that one draw far up an exponential wall cannot dominate.
-        gradient = gradient.nan_to_num(0.0).clamp(-30, 30)
-        momentum, square = state.momentum.lerp(gradient, 0.1), state.square.lerp(gradient**2, 0.01)
-        change = (
-            momentum
-            / (1 - 0.9 ** (iteration + 1))
-            / ((square / (1 - 0.99 ** (iteration + 1))).sqrt() + 1e-8)
-        )
+        parameters = state.adam.point.clone().requires_grad_()
+
+        def guide() -> None:
+            position, log_q = self._draw(parameters, PARTICLES, random)
+            pyro.sample("xz", dist.Delta(position, log_q, event_dim=2))
+
+        def model() -> None:
+            flat = dist.ImproperUniform(dist.constraints.real, (), (PARTICLES, parameters.shape[1]))
+            position = pyro.sample("xz", flat)
+            pyro.factor("posterior", self.density.log_prob(state.whitening, position).sum())
+
+        value = -Trace_ELBO(max_plate_nesting=0).differentiable_loss(model, guide) / PARTICLES
+        (gradient,) = torch.autograd.grad(value, parameters)
         rate = self.learning_rate * (1 + math.cos(math.pi * iteration / self.steps)) / 2
-        elbo = state.elbo.lerp(-total[0], 1 / min(iteration + 1, 10)).where(
-            total[0].isfinite(), state.elbo
-        )
-        return State(state.guide - rate * change, momentum, square, elbo, state.whitening)
-
-
-class _Share(poutine.messenger.Messenger):
-    def __init__(self, processes: int) -> None:
-        super().__init__()
-        self.processes = processes
-
-    def _pyro_sample(self, msg: poutine.runtime.Message) -> None:
-        if msg["name"] not in ("beta", "events"):
-            msg["scale"] = msg["scale"] / self.processes
+        # One draw far up an exponential wall must not dominate.
+        adam = state.adam.ascend(gradient.nan_to_num(0.0).clamp(-30, 30), rate)
+        elbo = state.elbo.lerp(value.detach(), 1 / min(iteration + 1, 10))
+        return State(adam, elbo.where(value.isfinite(), state.elbo), state.whitening)
 
 
 def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.05) -> Estimate:

@@ -7,13 +7,13 @@ from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
-import pyro
 import torch
 from torch import Tensor
 
 from torchrem.errors import FitFileError
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
+from torchrem.pyro_settings import validation
 
 State = TypeVar("State")
 
@@ -67,7 +67,7 @@ class Randomness:
     def for_pyro(self) -> Iterator[None]:
         """Seed torch's global stream, which Pyro draws from, and put the user's back afterwards."""
         cuda = [self.device] if self.device.type == "cuda" else []
-        with torch.random.fork_rng(cuda), pyro.validation_enabled(False):
+        with torch.random.fork_rng(cuda), validation(False):
             torch.default_generator.manual_seed(self._global)
             for device in cuda:
                 torch.cuda.default_generators[device.index].manual_seed(self._global)

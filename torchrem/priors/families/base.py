@@ -1,0 +1,26 @@
+"""The distribution that a built-in prior returns."""
+
+from collections.abc import Sequence
+
+from pyro.distributions import TorchDistribution, constraints
+from torch import Tensor
+from torch.distributions import Distribution
+
+from torchrem.priors.hierarchy import Hierarchy
+
+
+class PartlyPooled(TorchDistribution):
+    """A sequence's effects: the varying ones are drawn, and the shared are at their `location`."""
+
+    arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
+    support = constraints.real_vector
+
+    def __init__(self, hierarchy: Hierarchy, location: Tensor, varying: Distribution) -> None:
+        self.hierarchy, self.location, self.varying = hierarchy, location, varying
+        super().__init__(varying.batch_shape, location.shape[-1:], validate_args=False)
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        return self.hierarchy.effects(self.varying.sample(tuple(sample_shape)), self.location)
+
+    def log_prob(self, value: Tensor) -> Tensor:
+        return self.varying.log_prob(self.hierarchy.take_varying(value))
