@@ -1,12 +1,19 @@
 """The likelihoods, one to a file."""
 
 from torchrem.errors import choose
-from torchrem.likelihoods import actor, choice, ordinal, rate, temporal
+from torchrem.likelihoods import actor, choice, ordinal, rate, sender, temporal
 from torchrem.likelihoods.base import Likelihood
 
 LIKELIHOODS = {
     one.name: one
-    for one in (temporal.TEMPORAL, ordinal.ORDINAL, choice.CHOICE, rate.RATE, actor.ACTOR)
+    for one in (
+        temporal.TEMPORAL,
+        ordinal.ORDINAL,
+        choice.CHOICE,
+        rate.RATE,
+        sender.SENDER,
+        actor.ACTOR,
+    )
 }
 
 
