@@ -231,6 +231,9 @@ class Moment:
                 yield event, weight * 0.5 ** (age / options.get("half_life", math.inf))
 
     def w(self, term, kind, i, j):
+        if "on" in term.options:
+            tied = j != ALL and (i != j or self.world.self_events)
+            return self.covariate(Term("dyad", term.options["on"]), i, j)[0] if tied else 0
         return math.fsum(w for event, w in self.weights(term, kind) if (i, j) in self.ends(event))
 
     def sent(self, term, kind, actor):
@@ -252,6 +255,14 @@ class Moment:
 
     def degree(self, term, i, j, kind):
         actors = {"sender": [i], "receiver": [j], "dyad": [i, j]}[term.args[0]]
+        if "on" in term.options or "unique" in term.options:
+            turns = {"outdegree": [1], "indegree": [-1]}.get(term.name, [1, -1])
+            total = 0
+            for actor, h in product(actors, self.everyone):
+                each = [self.w(term, kind, *(actor, h)[::turn]) for turn in turns]
+                once = not self.world.directed and actor != h
+                total += max(each) > 0 if "unique" in term.options else sum(each[: 2 - once])
+            return total
         ways = {"indegree": [self.received], "outdegree": [self.sent]}
         ways = ways.get(term.name, [self.received, self.sent])
         part = sum(way(term, kind, actor) for way in ways for actor in actors)
@@ -365,7 +376,7 @@ class Slot(NamedTuple):
 def slots(world, group, terms, likelihood):
     """A slot for each event that is scored and, where there is a clock, for each interval."""
     now, after = change_points(group, terms)
-    history, rate = stamps(world, group), likelihood == "rate"
+    history, rate = stamps(world, group), likelihood in ("rate", "sender")
     for number, stamp in enumerate([*history, []]):
         past = history[:number]
         if sum(map(len, past)) < group.history:
@@ -402,7 +413,7 @@ def evaluate(world, group, terms, likelihood, beta):
             continue
         value += np.dot(slot.observed, beta)
         gradient += slot.observed
-        if likelihood in ("ordinal", "choice"):
+        if likelihood in ("ordinal", "choice", "sender"):
             rate = np.exp(eta - eta.max())
             share = rate / rate.sum()
             value -= eta.max() + math.log(rate.sum())

@@ -229,9 +229,13 @@ def with_options(rng, term, world):
             options |= {"scale": ["standard"], "clock": ["event"]}
         if term.name not in ("recency", "elapsed"):
             options |= {"window": [0.5, 1, 2], "half_life": [0.7, 3], "weighted": [False]}
-        if term.name in TRIADS:
+        if term.name in (*TRIADS, *DEGREES):
             options["unique"] = [True]
-        elif "window" in options and (world.directed or term.name == "degree"):
+        if (
+            term.name not in TRIADS
+            and "window" in options
+            and (world.directed or term.name == "degree")
+        ):
             options["scale"] += ["share"] * 2
     if term.name in SUMMARIES:
         options = {"scale": ["standard"]}
@@ -239,6 +243,10 @@ def with_options(rng, term, world):
     chosen = {k: rng.choice(v) for k, v in options.items() if rng.random() < chance.get(k, 0.35)}
     if "unique" in chosen:
         chosen.pop("half_life", None)
+    if "window" in options and not term.options and rng.random() < 0.15:
+        chosen = {k: v for k, v in chosen.items() if k in ("unique", "scale")} | {"on": "near"}
+    if chosen.get("scale") == "share" and chosen.keys() & {"unique", "on"}:
+        del chosen["scale"]
     return T(term.name, *term.args, **term.options, **chosen)
 
 
@@ -263,11 +271,14 @@ def needs(term):
     return on, set() if symmetric else {"undirected"}
 
 
+CANCELLING = {"ordinal": ["nobody"], "sender": ["nobody"], "choice": ["nobody", "sender"]}
+
+
 def suits(term, world, likelihood=None):
     """Whether a world and a likelihood can take the term."""
-    if likelihood == "rate" and about(term) == "receiver":
+    if likelihood in ("rate", "sender") and about(term) == "receiver":
         return False
-    if about(term) in {"ordinal": ["nobody"], "choice": ["nobody", "sender"]}.get(likelihood, []):
+    if about(term) in CANCELLING.get(likelihood, []):
         return False
     if term.name == ":":
         return all(suits(part, world) for part in term.args)

@@ -90,9 +90,10 @@ def calls(upstream):
     return torchrem.read_events(events, actors=actors, dyads=friends, start=1220733469)
 
 
-def test_any_matches_goldfishs_unweighted_terms(reference, calls):
-    case = reference("goldfish.json")["cases"][0]
-    fit = torchrem.Model(" + ".join(case["terms"]), "choice").fit(calls, "mle")
+@pytest.mark.parametrize("number", range(5))
+def test_the_calls_match_goldfish(reference, calls, number):
+    case = reference("goldfish.json")["cases"][number]
+    fit = torchrem.Model(" + ".join(case["terms"]), case["likelihood"]).fit(calls, "mle")
     assert fit.criteria()["log_likelihood"] == pytest.approx(case["log_likelihood"], abs=0.01)
     found = fit.summary()[["estimate", "sd"]].to_numpy()
     np.testing.assert_allclose(found, list(case["terms"].values()), atol=1e-3)

@@ -13,7 +13,9 @@ import torchrem
 from tests import plain
 from tests.plain import Term
 from tests.strategies import (
+    DEGREES,
     TERMS,
+    TRIADS,
     examples,
     make_world,
     needs,
@@ -30,12 +32,13 @@ from torchrem.inference import compiled
 from torchrem.inference.density import Effects
 from torchrem.statistics.network import IntensityNetwork
 
-LIKELIHOODS = ["temporal", "ordinal", "choice", "rate", "actor"]
+LIKELIHOODS = ["temporal", "ordinal", "choice", "rate", "sender", "actor"]
 REFUSED = {
     "temporal": ["untimed"],
     "ordinal": [],
     "choice": ["undirected"],
     "rate": ["untimed", "undirected"],
+    "sender": ["undirected"],
     "actor": ["untimed", "undirected"],
 }
 seeds = st.integers(0, 2**32)
@@ -49,7 +52,7 @@ class Case:
         self.data = read(world)
         text = {name: " + ".join(map(repr, terms)) for name, terms in parts.items()}
         if len(parts) == 2:
-            self.model = torchrem.Model(text["choice"], "actor", rate=text["rate"])
+            self.model = torchrem.Model(text["choice"], "actor", rate=next(iter(text.values())))
         else:
             self.model = torchrem.Model(*text.values(), *text)
         self.networks = self.model._specification.bind(self.data).networks
@@ -139,7 +142,7 @@ def test_each_term_alone(term, data):
     rng = random.Random(f"{term}{seed}")
     world = data.draw(worlds(on, off | {"untimed"}, salt=repr(term)))
     term = with_options(rng, term, world)
-    possible = [name for name in ["temporal", *LIKELIHOODS[:4]] if suits(term, world, name)]
+    possible = [name for name in ["temporal", *LIKELIHOODS[:5]] if suits(term, world, name)]
     name = rng.choice([name for name in possible if world.directed or name in LIKELIHOODS[:2]])
     Case(world, {name: [term]}, seed).check_design(rows_too=False)
 
@@ -151,6 +154,32 @@ def test_terms_and_products_together(likelihood, data):
     case = mixed_case(data, likelihood)
     case.check_function(lambda beta: case.model.log_likelihood(case.data, beta))
     case.check_design()
+
+
+COUNTING = [t for t in TERMS if t.name in ("inertia", "reciprocity", *DEGREES, *TRIADS)]
+PARTNERS = [Term(t.name, *t.args, on="near") for t in COUNTING] + [
+    Term(t.name, *t.args, unique=True, **more)
+    for t in COUNTING[2:]
+    for more in ({}, {"window": 1}, {"on": "near"})
+]
+
+
+@pytest.mark.parametrize("term", PARTNERS, ids=repr)
+@examples(2)
+@given(data=st.data())
+def test_distinct_partners_and_a_second_network(term, data):
+    on, off = needs(term)
+    world = data.draw(worlds(on, off | {"untimed"}, salt=repr(term)))
+    Case(world, {"temporal": [term]}, data.draw(seeds)).check_design(rows_too=False)
+
+
+@examples(5)
+@given(data=st.data())
+def test_without_times_the_actor_oriented_model_takes_sender_for_rate(data):
+    world = data.draw(worlds({"untimed"}, {"undirected"}, salt="sender"))
+    rng = random.Random(seed := data.draw(seeds))
+    parts = {name: some_terms(rng, world, name, 2) for name in ("sender", "choice")}
+    Case(world, parts, seed).check_design()
 
 
 COUNTS = [t for t in TERMS if t.name in ("inertia", "reciprocity", "outdegree", "otp", "recency")]
@@ -168,7 +197,11 @@ def test_transforms_and_offsets(likelihood, data):
     def wrapped(name, likelihood, **options):
         while True:
             term = with_options(rng, rng.choice(COUNTS), world)
-            if suits(term, world, likelihood) and term.options.get("scale") != "standard":
+            if (
+                suits(term, world, likelihood)
+                and term.options.get("scale") != "standard"
+                and "on" not in term.options
+            ):
                 return Term(name, term, **options)
 
     def terms(name):
@@ -180,7 +213,7 @@ def test_transforms_and_offsets(likelihood, data):
     Case(world, {name: terms(name) for name in names}, seed).check_design()
 
 
-@pytest.mark.parametrize("likelihood", LIKELIHOODS[:4])
+@pytest.mark.parametrize("likelihood", LIKELIHOODS[:5])
 @examples(6)
 @given(data=st.data())
 def test_tiny_blocks(likelihood, data):

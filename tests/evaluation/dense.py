@@ -13,6 +13,7 @@ FORMULAS = {
     "temporal": "context() + sender(x) + recency(send) + pshift(AB-BA) + pshift(AB-XY)",
     "ordinal": "sender(x) + recency(send) + pshift(AB-BA) + pshift(AB-XY):context()",
     "choice": "receiver(x) + recency(send) + pshift(AB-BA)",
+    "sender": "sender(x) + outdegree(sender,unique=true)",
     "rate": "context() + sender(x)",
     "actor": "receiver(x) + recency(send) + pshift(AB-BA)",
 }
@@ -55,7 +56,7 @@ def log_rates(network, history, step, beta):
     here = [i for i in range(len(one.actors)) if one.enter[i] <= now <= one.exit[i]]
     pairs = [(i, j) for i, j in product(here, here) if i != j and one.actors[i] != "all"]
     kinds = range(len(data.types) if data.typed else 1)
-    if network.likelihood.name == "rate":
+    if network.likelihood.name in ("rate", "sender"):
         pairs, kinds = sorted({(i, i) for i, _ in pairs}), [0]
     sender, receiver = torch.tensor(pairs).T.contiguous()
     rates = {}
@@ -104,7 +105,7 @@ def scores(fit, data, beta):
             at = [int((h.steps.seen == together[0]).nonzero().max()) for h in histories]
             found = chances(networks, histories, at, betas)
             i, j, kind = one.sender[event], one.receiver[event], one.type[event] * data.typed
-            own = found[(i, i, 0) if fit.likelihood == "rate" else (i, j, kind)]
+            own = found[(i, i, 0) if fit.likelihood in ("rate", "sender") else (i, j, kind)]
             rivals = [x for key, x in found.items() if fit.likelihood != "choice" or key[0] == i]
             gap, sharing = np.array(rivals) - own, (together >= one.history).sum()
             timing = clock * totals[at[0]] - hazards[together[0]] / sharing

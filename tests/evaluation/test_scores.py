@@ -34,7 +34,7 @@ def assert_scores(found, expected, tails):
 def test_scores_in_one_block_and_in_many(likelihood, variant, most_cells, monkeypatch):
     monkeypatch.setattr("torchrem.evaluation.prediction.cells.MOST_CELLS", most_cells)
     data = dense.awkward(labels=("b", "a"), **VARIANTS[variant])
-    extra = " + type()" if data.typed and likelihood != "rate" else ""
+    extra = " + type()" if data.typed and likelihood not in ("rate", "sender") else ""
     fit = dense.model(likelihood, extra).fit(data, "map")
     beta = dense.mean_effects(fit)
     expected, tails = dense.scores(fit, data, beta)
@@ -114,7 +114,7 @@ def test_frequency_ranks_by_counts_so_far(likelihood, typed):
         here = [i for i in range(6) if one.enter[i] <= time]
         rivals = [(i, j, c) for i in here[:-1] for j in here for c in set(kind) if i != j]
         past, own = [k for k, t in zip(keys, one.time, strict=True) if t < time], (sender, *rest)
-        if likelihood == "rate":
+        if likelihood in ("rate", "sender"):
             rivals, past, own = here[:-1], [k[0] for k in past], sender
         elif likelihood == "choice":
             rivals = [k for k in rivals if k[0] == sender]

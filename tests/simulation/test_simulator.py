@@ -84,6 +84,18 @@ MODELS = {
         ["stays", "changing"],
         [0.0, -1.0, 0.5],
     ),
+    "sender": (
+        torchrem.Model(
+            "outdegree(sender,unique=true) + indegree(sender,on=near) + sender(x)", "sender"
+        ),
+        ["untimed", "changing"],
+        [-0.5, 0.8, 0.7],
+    ),
+    "untimed actor": (
+        torchrem.Model("pshift(AB-BA) + otp(on=near)", rate="sender(x)"),
+        ["untimed"],
+        [0.7, 2.0, 0.5],
+    ),
     # The choice's window must not cut the rate's intervals, at whose starts ages are taken.
     "actor": (
         torchrem.Model("inertia(window=0.1) + elapsed(dyad)", rate="elapsed(sender_sent)"),

@@ -107,6 +107,22 @@ def test_terms_that_do_not_suit_are_refused(formula, likelihood, features, messa
         torchrem.Model(formula, likelihood).terms(data)
 
 
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("otp(on=nearr)", "Did you mean 'near'"),
+        ("otp(on=bond)", "needs numbers"),
+        ("inertia(on=near, window=2)", "takes no half_life, window"),
+        ("indegree(sender, unique=true, half_life=2)", "nothing decays"),
+        ("indegree(sender, unique=true, scale=share)", "takes no unique or on"),
+        ("decay(otp(on=near))", "Nothing decays"),
+    ],
+)
+def test_unique_and_on_refuse_what_has_no_meaning(formula, message):
+    with pytest.raises(ModelError, match=message):
+        torchrem.Model(formula).terms(read(make_world(random.Random(0), [], sizes=[4])))
+
+
 def test_standardising_a_vast_risk_set_is_refused():
     actors = pd.DataFrame({"actor": range(3000)})
     data = torchrem.read_events(pd.DataFrame({"sender": [0], "receiver": [1]}), actors=actors)

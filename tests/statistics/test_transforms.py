@@ -37,7 +37,7 @@ def test_mle_says_that_it_ignores_a_prior(case, prior):
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
 def test_an_offset_is_a_term_whose_effect_is_known(likelihood, tmp_path):
     """In scores, predictions and simulations, and after saving."""
-    term = "log1p(outdegree(sender))" if likelihood == "rate" else "log1p(inertia())"
+    term = "log1p(outdegree(sender))" if likelihood in ("rate", "sender") else "log1p(inertia())"
     data, rate = dense.awkward(), "log1p(indegree(sender))"
 
     def fitted(wrap):

@@ -18,8 +18,10 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
     if isinstance(statistic, Product | Offset):
         return [count for part in statistic.parts for count in raw_counts(part)]
     inner = statistic.term if isinstance(statistic, Decay) else statistic
-    counts = isinstance(inner, CountingTerm) and not isinstance(inner, Elapsed)
-    return [statistic] if counts and inner.scale == "none" else []
+    if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):
+        return []
+    bounded = inner.scale != "none" or inner.unique or inner.tally.on is not None
+    return [] if bounded else [statistic]
 
 
 def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:

@@ -175,6 +175,16 @@ class History:
             low, high = torch.maximum(opens[low], first), low
         return low, high
 
+    def epoch(self, step: Tensor) -> Tensor:
+        """The step since which the covariates and the risk set have stood."""
+        steps = self.steps
+
+        def find() -> Tensor:
+            new = steps.changed | (steps.sequence != steps.sequence.roll(1))
+            return (torch.arange(len(steps)) * new).cummax(0).values
+
+        return self.memo("epoch", find)[step]
+
     def asking(self, kind: int) -> History:
         """This history, asked about events of another type."""
         other = copy(self)

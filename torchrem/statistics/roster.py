@@ -34,6 +34,10 @@ class StepFunctions:
         self.unit, self.time = torch.from_numpy(unit[order]), torch.from_numpy(time[order])
         self.value = torch.from_numpy(np.append(0.0, value[order]))
 
+    def used(self) -> Tensor:
+        """The units whose value is ever other than 0."""
+        return self.unit[self.value[1:] != 0] if self.table is None else self.table.nonzero()[:, 0]
+
     def __call__(self, unit: Tensor, time: Callable[[], Tensor]) -> Tensor:
         if self.table is not None:
             return self.table.index_select(0, unit)
@@ -85,6 +89,12 @@ class Roster:
         """A number for each ordered pair of one sequence's actors, rising with the sender."""
         return self._row.index_select(0, sender) + receiver
 
+    def ends(self, pair: Tensor) -> tuple[Tensor, Tensor]:
+        """The inverse of `pair`."""
+        sequence = torch.searchsorted(self.first_pair, pair, right=True) - 1
+        unit, size = pair - self.first_pair[sequence], self.size[sequence]
+        return self.first_actor[sequence] + unit // size, self.first_actor[sequence] + unit % size
+
     def peers(self, actor: Tensor) -> tuple[Tensor, Tensor]:
         """All actors of each given actor's sequence, as (which given actor, the peer)."""
         sequence = self.sequence[actor]
@@ -113,10 +123,9 @@ class Roster:
         which, receiver = self.peers(senders)
         sender = senders[which]
         if self._allowed is not None:
-            sequence = torch.searchsorted(self.first_pair, self._allowed, right=True) - 1
-            unit, size = self._allowed - self.first_pair[sequence], self.size[sequence]
-            sender = torch.cat([sender, self.first_actor[sequence] + unit // size])
-            receiver = torch.cat([receiver, self.first_actor[sequence] + unit % size])
+            sender, receiver = map(
+                torch.cat, zip((sender, receiver), self.ends(self._allowed), strict=True)
+            )
             order = self.pair(sender, receiver).argsort()
             sender, receiver = sender[order], receiver[order]
         keep = self.possible(sender, receiver)

@@ -51,8 +51,9 @@ class PairCount(Count):
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
+        on: str | None = None,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
+        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale)
         self.needs_direction = scale == "share" or not self.outward
         self.touched = "AB" if self.outward else "BA"
 
@@ -98,14 +99,16 @@ class ActorCount(Count):
         self,
         actor: str,
         *,
+        unique: bool = False,
         scale: str = "none",
         half_life: float | None = None,
         window: float | None = None,
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
+        on: str | None = None,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
+        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale, unique)
         choose("actor", actor, ["sender", "receiver", "dyad"])
         self.roles = self.whose = ("sender", "receiver") if actor == "dyad" else (actor,)
         self.needs_direction = (self.by, actor) != ("actor", "dyad")
@@ -122,6 +125,9 @@ class ActorCount(Count):
         total = torch.zeros(len(step), dtype=torch.float64)
         for role in self.whose:
             actor = sender if role == "sender" else receiver
+            if self.unique:
+                total += self.tally.over_partners(history, step, self.by, actor, unique=True)
+                continue
             count = self.tally(history, step, self.by, actor, now)
             if self.by == "actor" and history.data.self_events:  # such an event is both in and out
                 count += self.tally(history, step, "pair", history.roster.pair(actor, actor), now)

@@ -5,9 +5,10 @@ from torch import Tensor
 
 from torchrem.errors import choose
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.counting.ties import ties_of
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.tensors import batches, factorize, offsets, ranges, true_indices
+from torchrem.tensors import batches, factorize, ranges, true_indices
 
 
 @register("recency")
@@ -50,14 +51,15 @@ def partner_rank(
     _, _, state = history.span(step, actor if send else None, None if send else actor, type)
     state, example = factorize(state)
     step, actor = step[example], actor[example]
-    first, partners = history.memo(("partners", send), lambda: _partners(history, send))
-    low, high = first[actor], first[actor + 1]
+    ties = ties_of(history, "sender" if send else "receiver")
+    low, high = ties.first[actor], ties.first[actor + 1]
     stamp = torch.cat([history.events.stamp, latest.new_full((1,), -1)])
     stride = len(stamp) + 1
     for start, stop in batches(high - low, 1 << 21):
         which, position = ranges(low[start:stop], high[start:stop])
         whose = which + start
-        query = step.index_select(0, whose), actor.index_select(0, whose), partners[position]
+        partner = ties.code[position] % history.roster.n_actors
+        query = step.index_select(0, whose), actor.index_select(0, whose), partner
         ordered = torch.add(stamp[last(*query)], which, alpha=stride)
         ordered.numpy().sort()
         ends = (high - low)[start:stop].cumsum(0)
@@ -66,14 +68,3 @@ def partner_rank(
         not_later = torch.searchsorted(ordered, which * stride + stamp[latest[mine]], right=True)
         rank[rows[mine]] = 1 + ends[which] - not_later
     return rank
-
-
-def _partners(history: History, send: bool) -> tuple[Tensor, Tensor]:
-    """All whom actor i ever sends to (or receives from): `partners[first[i]:first[i+1]]`."""
-    events, n = history.events, history.roster.n_actors
-    actor, partner = (events.sender, events.receiver) if send else (events.receiver, events.sender)
-    codes = actor * n + partner
-    if not history.data.directed:
-        codes = torch.cat([codes, partner * n + actor])
-    codes = codes.unique()
-    return offsets(torch.bincount(codes // n, minlength=n)), codes % n

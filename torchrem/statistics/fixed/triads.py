@@ -1,45 +1,17 @@
 """Two-paths and shared partners: what i and j each have to do with a third actor h."""
 
-from dataclasses import dataclass
-
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, flag
+from torchrem.errors import ModelError
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.tensors import batches, factorize, offsets, ranges
+from torchrem.tensors import batches, factorize, ranges
 
 BATCH = 1 << 20
-
-
-@dataclass(frozen=True)
-class Ties:
-    """Every (actor, partner) with an event in one direction, in order of actor and partner.
-
-    Attributes:
-        first: (actors + 1,) where each actor's ties start.
-        code, since: (ties,) actor · actors + partner, and the index of the tie's first event.
-    """
-
-    first: Tensor
-    code: Tensor
-    since: Tensor
-
-    @classmethod
-    def of(cls, history: History, outward: bool) -> "Ties":
-        """The ties to those whom an actor sends to, or else receives from."""
-        events, n = history.events, history.roster.n_actors
-        ends = (events.sender, events.receiver) if outward else (events.receiver, events.sender)
-        code, event = ends[0] * n + ends[1], torch.arange(len(events))
-        if not history.data.directed:
-            code, event = torch.cat([code, ends[1] * n + ends[0]]), event.repeat(2)
-        code, tie = code.unique(return_inverse=True)
-        since = torch.full_like(code, len(events)).scatter_reduce(0, tie, event, "amin")
-        return cls(offsets(torch.bincount(code // n, minlength=n)), code, since)
 
 
 class Triad(CountingTerm):
@@ -62,13 +34,10 @@ class Triad(CountingTerm):
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
+        on: str | None = None,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted), scale)
-        self.unique = flag("unique", unique)
-        if unique and half_life is not None:
-            raise ModelError(
-                "unique=true counts each partner once, so nothing decays. Use window=."
-            )
+        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale, unique)
+        self.by = ["sender" if outward else "receiver" for outward in self.outward]
         mine, theirs = ("A" if outward else "B" for outward in self.outward)
         self.touched = f"{mine}* *{theirs}"
 
@@ -77,13 +46,11 @@ class Triad(CountingTerm):
     ) -> Tensor:
         total = torch.zeros(len(step), dtype=torch.float64)
         # Only a negative leg can count without the other; otherwise h must be tied to both.
-        signed = self.tally.weighted and history.memo(
-            "signed", lambda: bool((history.events.weight < 0).any())
-        )
+        signed = self.tally.signed(history)
         if signed:
             cost = history.roster.size[history.steps.sequence[step]]
         else:
-            mine, theirs = (_ties(history, outward).first.diff() for outward in self.outward)
+            mine, theirs = (self.tally.ties(history, by).first.diff() for by in self.by)
             cost = mine[sender].minimum(theirs[receiver])
         for start, stop in batches(cost, BATCH):
             at, i, j = step[start:stop], sender[start:stop], receiver[start:stop]
@@ -102,7 +69,7 @@ class Triad(CountingTerm):
     ) -> tuple[Tensor, Tensor]:
         """(which row, h) for every h who has both legs by the row's step."""
         n = history.roster.n_actors
-        mine, theirs = (_ties(history, outward) for outward in self.outward)
+        mine, theirs = (self.tally.ties(history, by) for by in self.by)
         number, example = factorize(sender * n + receiver)
         i, j = sender[example], receiver[example]
         # Walk the shorter list of partners, and look each up in the longer.
@@ -117,20 +84,16 @@ class Triad(CountingTerm):
             pair, third = pairs[which], short.code[tie] % n
             wanted = b[pair] * n + third
             other = torch.searchsorted(long.code, wanted).clamp(max=len(long.code) - 1)
-            since = short.since[tie].maximum(long.since[other])
+            since = short.since[tie].maximum(long.since[other]) + 1  # a covariate's are at 0
             found.append(torch.stack([pair, third, since])[:, long.code[other] == wanted])
         paths = torch.cat(found, 1)
         stride = len(history.events) + 1
         code, order = (paths[0] * stride + paths[2]).sort(stable=True)
         low = torch.searchsorted(code, number * stride)
         row, path = ranges(
-            low, torch.searchsorted(code, number * stride + history.steps.seen[step])
+            low, torch.searchsorted(code, number * stride + history.steps.seen[step], right=True)
         )
         return row, paths[1, order][path]
-
-
-def _ties(history: History, outward: bool) -> Ties:
-    return history.memo(("ties", outward), lambda: Ties.of(history, outward))
 
 
 @register("otp")

@@ -40,6 +40,8 @@ class Decay(Learned):
         inner = term[0] if isinstance(term, list) and len(term) == 1 else term
         if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):
             raise ModelError("decay takes one term that can have a half-life: decay(inertia()).")
+        if inner.unique or inner.tally.on is not None:
+            raise ModelError(f"Nothing decays in {inner.label}. Leave out unique and on.")
         if inner.tally.half_life is not None:
             raise ModelError(f"decay learns the half-life, so leave it out of {inner.label}.")
         self.term = _with_half_life(inner, 1.0)

@@ -1,12 +1,15 @@
 """What the terms that count past events have in common."""
 
+from dataclasses import replace
+
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, choose, suggest
+from torchrem.errors import ModelError, choose, flag, suggest
 from torchrem.statistics.base import Change, Statistic
 from torchrem.statistics.fixed.counting.standard import standardised
 from torchrem.statistics.fixed.counting.tally import Tally
+from torchrem.statistics.fixed.covariates import Dyad
 from torchrem.statistics.history import History
 
 
@@ -20,9 +23,16 @@ class CountingTerm(Statistic):
     scales: tuple[str, ...] = ("none", "standard")
     touched: str
 
-    def __init__(self, tally: Tally, scale: object) -> None:
+    def __init__(self, tally: Tally, scale: object, unique: object = False) -> None:
         super().__init__()
         self.tally, self.scale = tally, choose("scale", scale, self.scales)
+        self.unique = flag("unique", unique)
+        if self.unique and tally.half_life is not None:
+            raise ModelError(
+                "unique=true counts each partner once, so nothing decays. Use window=."
+            )
+        if scale == "share" and (self.unique or tally.on is not None):
+            raise ModelError("scale=share is a share of the events, so it takes no unique or on.")
 
     @property
     def reads_next_time(self) -> bool:
@@ -31,6 +41,8 @@ class CountingTerm(Statistic):
         return aged and self.tally.clock == "event"
 
     def setup(self, data: EventData) -> None:
+        if self.tally.on is not None:
+            self.tally = replace(self.tally, on=self._network(data))
         kind = self.tally.type
         if kind is None or kind in data.types:
             return
@@ -41,6 +53,15 @@ class CountingTerm(Statistic):
             raise ModelError(f"{self.label} needs events that were read with typed=true.")
         self.roles = ("sender", "receiver")  # a type is chosen along with the receiver
 
+    def _network(self, data: EventData) -> str:
+        """The column that `on` names in these data."""
+        reader = Dyad(str(self.tally.on))
+        reader.label = self.label
+        reader.setup(data)
+        if reader.text:
+            raise ModelError(f"{self.label}: on= needs numbers, but {reader.column!r} holds text.")
+        return reader.column
+
     def value(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
     ) -> Tensor:
@@ -48,6 +69,8 @@ class CountingTerm(Statistic):
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        if self.tally.on is not None and self._network(history.data) != self.tally.on:
+            raise ModelError(f"{self.label}: name the column {self.tally.on!r}, as it was fitted.")
         if self.scale == "standard":
             return standardised(self, self._up_to_a_factor, history, step, sender, receiver)
         return self.value(history, step, sender, receiver, None)

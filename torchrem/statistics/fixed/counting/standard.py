@@ -31,7 +31,7 @@ def standardised(
     """The z-score of `read` among everything at risk at each step; 0 where nothing varies."""
     name = ("moments", statistic, history.senders_only)
     known, moments = history.memo(name, lambda: _blank(len(history.steps)))
-    at = history.memo("epoch", lambda: _epochs(history))[step] if statistic.changes == "" else step
+    at = history.epoch(step) if statistic.changes == "" else step
     new = at[~known[at]].unique()
     if len(new):
         members = history.memo(("risk set", history.senders_only), lambda: _members(history))
@@ -45,13 +45,6 @@ def standardised(
 
 def _blank(steps: int) -> tuple[Tensor, Tensor]:
     return torch.zeros(steps, dtype=torch.bool), torch.zeros(2, steps, dtype=torch.float64)
-
-
-def _epochs(history: History) -> Tensor:
-    """(steps,) the step since which the covariates and the risk set have stood."""
-    steps = history.steps
-    new = steps.changed | (steps.sequence != steps.sequence.roll(1))
-    return (torch.arange(len(steps)) * new).cummax(0).values
 
 
 def _members(history: History) -> tuple[Tensor, Tensor, Tensor]:

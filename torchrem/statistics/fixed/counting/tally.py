@@ -5,12 +5,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrem.errors import choose, flag, positive_number
+from torchrem.errors import ModelError, choose, flag, positive_number
 from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
+from torchrem.statistics.fixed.counting.ties import Ties, ties_of
 from torchrem.statistics.history import History
 from torchrem.statistics.timeline import window_clocks
-from torchrem.tensors import bisect
+from torchrem.tensors import batches, bisect, factorize, ranges
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,7 @@ class Tally:
         clock: ages are taken at the "interval"'s start, or at the next "event".
         type: the one type of event that counts, "same" for the type asked about, or None for all.
         weighted: whether an event counts by its weight, or once.
+        on: a pair covariate that takes the place of the events.
     """
 
     half_life: float | None = None
@@ -28,6 +30,7 @@ class Tally:
     clock: str = "interval"
     type: str | None = None
     weighted: bool = True
+    on: str | None = None
 
     @classmethod
     def of(
@@ -37,14 +40,21 @@ class Tally:
         clock: object = "interval",
         type: object = None,
         weighted: object = True,
+        on: object = None,
     ) -> "Tally":
         """From a term's arguments, checked."""
+        if on is not None and (half_life, window, type, weighted) != (None, None, None, True):
+            raise ModelError(
+                "on= reads a pair covariate and no events, so it takes no half_life, window, type "
+                "or weighted."
+            )
         return cls(
             None if half_life is None else positive_number("half_life", half_life),
             None if window is None else positive_number("window", window),
             choose("clock", clock, ["interval", "event"]),
             None if type is None else str(type),
             flag("weighted", weighted),
+            None if on is None else str(on),
         )
 
     def now(self, history: History, step: Tensor) -> Tensor:
@@ -70,6 +80,13 @@ class Tally:
         A ratio of decayed sums does not depend on when both are aged to, and `now` can be chosen
         so that they do not underflow. It must not precede the key's latest event.
         """
+        if self.on is not None and by != "pair":
+            return self.over_partners(history, step, by, key, unique=False)
+        if self.on is not None:
+            value = history.roster.covariate("dyads", self.on)(key, lambda: history.now(step))
+            return (
+                value if history.data.self_events else value * torch.ne(*history.roster.ends(key))
+            )
         index = history.index(by, self.type)
         low, high = index.span(key, history.steps.seen.index_select(0, step))
         if self.window is not None:
@@ -93,9 +110,52 @@ class Tally:
             low, high, self.now(history, step) if now is None else now
         )
 
+    def ties(self, history: History, by: str) -> Ties:
+        """Each actor's partners. `by` is the actor's role, as in `History.index`."""
+        return ties_of(history, by, self.on)
+
+    def signed(self, history: History) -> bool:
+        """Whether a pair's tally can be negative."""
+
+        def look() -> bool:
+            if self.on is None:
+                return bool((history.events.weight < 0).any())
+            return any((sequence.dyads[self.on].value < 0).any() for sequence in history.data)
+
+        return self.weighted and history.memo(("signed", self.on), look)
+
+    def over_partners(
+        self, history: History, step: Tensor, by: str, actor: Tensor, unique: bool
+    ) -> Tensor:
+        """The tallies between each actor and their partners, added up; or how many are above 0."""
+        # An actor's sum stands until their tallies change, so take each such state once.
+        if self.on is None:
+            index = history.index(by, self.type)
+            state = actor + index.span(actor, history.steps.seen.index_select(0, step))[1]
+            if self.window is not None:
+                oldest = self._oldest(history, self.window).index_select(0, step)
+                state = state * (len(index.key) + 1) + index.span(actor, oldest)[1]
+        else:
+            state = history.epoch(step) * history.roster.n_actors + actor
+        state, example = factorize(state)
+        step, actor, ties = step[example], actor[example], self.ties(history, by)
+        low, high = ties.first[actor], ties.first[actor + 1]
+        total = torch.zeros(len(actor), dtype=torch.float64)
+        for start, stop in batches(high - low, 1 << 20):
+            row, tie = ranges(low[start:stop], high[start:stop])
+            row += start
+            ends = actor[row], ties.code[tie] % history.roster.n_actors
+            ways = {"sender": [ends], "receiver": [ends[::-1]], "actor": [ends, ends[::-1]]}
+            pairs = (history.roster.pair(*way) for way in ways[by][: 1 + history.data.directed])
+            each = torch.stack([self(history, step[row], "pair", pair) for pair in pairs])
+            if by == "actor" and history.data.directed and not unique:
+                each[1] *= ends[0] != ends[1]  # as in `History.index`, a self-event counts once
+            total.index_add_(0, row, (each > 0).any(0).double() if unique else each.sum(0))
+        return total[state]
+
     def changes(self, patterns: str) -> frozenset[Change]:
         """These pairs change when an event happens, and again when it leaves the window."""
-        changes = {Change(pairs) for pairs in patterns.split()}
+        changes = {Change(pairs) for pairs in patterns.split() if self.on is None}
         if self.window is not None:
             changes |= {c._replace(window=self.window, clock=self.clock) for c in changes}
         return frozenset(changes)
