@@ -124,20 +124,21 @@ class Kernel {
     entries_ += sequences_.size() * varying.size() * varying.size() * varying.size() / 3;
   }
 
-  // `in` is the whitening's information, natural and weight, the population's location, log scale
-  // and degrees, and z or else the varying effects. `out` is the fields of `Effects`.
-  void evaluate(const std::array<Array<double>, 7>& in, std::array<py::array, 7> out, bool whitened,
+  // `in` is the whitening's information, natural and weight, the fields of `Population`, and z or
+  // else the varying effects. `out` is the fields of `Effects`.
+  void evaluate(const std::array<Array<double>, 8>& in, std::array<py::array, 7> out, bool whitened,
                 std::size_t threads) {
     const std::size_t K = sequences_.size(), V = columns_.varying.size(), T = columns_.terms();
-    require(in[3].ndim() == 3 && in[5].ndim() == 3, "The population has the wrong shape.");
-    const std::size_t c = in[3].shape(0), own = in[3].shape(1) == 1 ? 1 : K;
-    const std::size_t tails = in[5].shape(2) ? V : 0;
-    const Shape shapes[] = {{K, V, T}, {K, V},        {K, V},   {c, own, T},
-                            {c, 1, V}, {c, 1, tails}, {c, K, V}};
-    const std::size_t widths[] = {V, T, 1, T, 1, V, T + V + tails};
+    for (int i = 3; i < 7; ++i) require(in[i].ndim() == 3, "The population has the wrong shape.");
+    const auto own = [&](int i) { return in[i].shape(1) == 1 ? 1 : K; };
+    const std::size_t c = in[3].shape(0), tails = in[5].shape(2) ? V : 0;
+    const std::size_t pairs = in[6].shape(2) && !tails ? V * (V - 1) / 2 : 0;
+    const Shape shapes[] = {{K, V, T},      {K, V},             {K, V},             {c, own(3), T},
+                            {c, own(4), V}, {c, own(5), tails}, {c, own(6), pairs}, {c, K, V}};
+    for (int i = 0; i < 8; ++i) require(has_shape(in[i], shapes[i]), "An input has the wrong shape.");
+    const std::size_t widths[] = {V, T, 1, T, 1, V, T + V + tails + pairs};
     Batch<double> results[7];
     for (int i = 0; i < 7; ++i) {
-      require(has_shape(in[i], shapes[i]), "An input has the wrong shape.");
       require(py::isinstance<Array<double>>(out[i]) &&
                   static_cast<std::size_t>(out[i].size()) == c * K * widths[i],
               "An output has the wrong size or type.");
@@ -146,14 +147,15 @@ class Kernel {
     const auto batch = [&](int i) {
       return Batch<const double>{in[i].data(), c, shapes[i][1], shapes[i][2]};
     };
-    const auto location = batch(3), log_scale = batch(4), degrees = batch(5), position = batch(6);
+    const auto location = batch(3), log_scale = batch(4), degrees = batch(5), coupling = batch(6);
+    const auto position = batch(7);
     const double *information = in[0].data(), *natural = in[1].data(), *weight = in[2].data();
 
     const std::size_t groups = (c + WIDTH - 1) / WIDTH, tasks = groups * K;
     threads =
         std::max<std::size_t>(1, std::min({threads, tasks, groups * entries_ / LEAST_SHARED}));
     while (memory_.size() < threads) memory_.emplace_back(columns_, workspace_);
-    for (Sequence& one : memory_) one.degrees.resize(tails);
+    for (Sequence& one : memory_) one.degrees.resize(tails), one.coupling.resize(pairs);
 
     // Nothing below throws, and no result depends on which thread takes a task.
     py::gil_scoped_release unlocked;
@@ -164,6 +166,7 @@ class Kernel {
       location.read(first, k, one.location.data());
       log_scale.read(first, k, one.log_scale.data());
       degrees.read(first, k, one.degrees.data());
+      coupling.read(first, k, one.coupling.data());
       position.read(first, k, (whitened ? one.z : one.effects).data());
       one.evaluate({information + k * V * T, natural + k * V, weight + k * V}, sequences_[k],
                    whitened);

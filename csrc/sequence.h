@@ -20,7 +20,7 @@ class Sequence {
  public:
   using Vector = std::vector<Lanes>;
 
-  Vector location, log_scale, degrees;  // `degrees` is empty under a normal prior
+  Vector location, log_scale, degrees, coupling;  // the last two may be empty: see `Population`
   Vector z, effects, beta, gradient, by_z, by_population;
   Lanes log_likelihood, log_density;
 
@@ -28,13 +28,13 @@ class Sequence {
       : location(columns.terms()),
         beta(columns.terms()),
         gradient(columns.terms()),
-        by_population(columns.terms() + 2 * columns.varying.size()),
+        by_population(columns.terms() + columns.varying.size() * (columns.varying.size() + 3) / 2),
         columns_(columns),
         size_(columns.varying.size()),
         factor_(size_ * size_),
         inverse_(size_ * size_),
         work_(workspace) {
-    for (Vector* one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_}) {
+    for (Vector* one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_, &coupled_, &gap_}) {
       one->resize(size_);
     }
   }
@@ -61,17 +61,19 @@ class Sequence {
     const std::size_t n = size_, terms = columns_.terms();
     Lanes log_det = {};
     std::fill(mean_.begin(), mean_.end(), all(0));
+    couple([&](std::size_t i) { return location[columns_.varying[i]]; });
     for (std::size_t i = 0; i < n; ++i) {
       const double* information = gaussian.information + i * terms;
       prior_[i] = exponential(-2 * log_scale[i]);
       precision_[i] = gaussian.weight[i] * prior_[i];
-      force_[i] = gaussian.natural[i] + precision_[i] * location[columns_.varying[i]];
+      force_[i] = gaussian.natural[i] + precision_[i] * location[columns_.varying[i]] + coupled_[i];
       for (std::size_t term : columns_.shared) force_[i] -= information[term] * location[term];
 
       // Row i of [L' W] is that of [H + Λ, I], less the rows before it, over L_ii.
       Lanes *upper = &factor_[i * n], *lower = &inverse_[i * n];
       for (std::size_t j = i; j < n; ++j) upper[j] = all(information[columns_.varying[j]]);
       upper[i] += precision_[i];
+      for (std::size_t j = i + 1; j < n && !coupling.empty(); ++j) upper[j] += coupling[row(j) + i];
       std::fill_n(lower, n, all(0));
       lower[i] = all(1);
       subtract_earlier(i, factor_.data(), i, n, false);
@@ -83,6 +85,24 @@ class Sequence {
       add_row(i, dot_row(i, force_), mean_);
     }
     return log_det;
+  }
+
+  // Where row i starts among the entries below a diagonal.
+  static std::size_t row(std::size_t i) { return i * (i - 1) / 2; }
+
+  // Sets `coupled_` to Λ without its diagonal, times a vector.
+  template <typename Entry>
+  void couple(Entry entry) {
+    std::fill(coupled_.begin(), coupled_.end(), all(0));
+    for (std::size_t i = 1; i < size_ && !coupling.empty(); ++i) {
+      const Lanes own = entry(i), *below = &coupling[row(i)];
+      Lanes sum = {};
+      for (std::size_t j = 0; j < i; ++j) {
+        sum += below[j] * entry(j);
+        coupled_[j] += below[j] * own;
+      }
+      coupled_[i] = sum;
+    }
   }
 
   // matrix[i][j] -= Σ_k<i L_ik matrix[k][j] for j in [low, high), four columns at a time.
@@ -133,6 +153,7 @@ class Sequence {
   // and `force_` to the whole density's gradient in the varying effects.
   Lanes prior() {
     Lanes value = {}, *by_log_scale = by_population.data() + columns_.terms();
+    couple([&](std::size_t i) { return effects[i] - location[columns_.varying[i]]; });
     for (std::size_t i = 0; i < size_; ++i) {
       const std::size_t term = columns_.varying[i];
       const Lanes deviation = effects[i] - location[term];
@@ -147,9 +168,9 @@ class Sequence {
         value -= (nu + 1) / 2 * log1p;
         by_log_scale[size_ + i] = (deviation * pull - nu * log1p) / 2;
       }
-      value -= log_scale[i];
-      by_population[term] = pull;
+      value -= log_scale[i] + deviation * coupled_[i] / 2;
       by_log_scale[i] = deviation * pull - 1;
+      by_population[term] = pull += coupled_[i];
       force_[i] = gradient[term] - pull;
     }
     return value;
@@ -168,10 +189,12 @@ class Sequence {
         through[j] += entry * (spread[j] * own + entry * half);
       }
     }
+    couple([&](std::size_t i) { return spread[i]; });
+    if (!coupling.empty()) transport_coupling(spread);
     for (std::size_t term : columns_.shared) by_population[term] = gradient[term];
     for (std::size_t i = 0; i < n; ++i) {
       const std::size_t term = columns_.varying[i];
-      by_population[term] += precision_[i] * spread[i];
+      by_population[term] += precision_[i] * spread[i] + coupled_[i];
       by_population[terms + i] -=
           2 * precision_[i] * (spread[i] * (location[term] - mean_[i]) - through[i]);
       for (std::size_t other : columns_.shared) {
@@ -180,9 +203,39 @@ class Sequence {
     }
   }
 
+  // The whole gradient in Λ below its diagonal, from W'W g in `spread`.
+  void transport_coupling(const Lanes* spread) {
+    const std::size_t n = size_;
+    Lanes* by_coupling = by_population.data() + columns_.terms() + n;
+    // `running` is as in `_factor_gradient`. Its first row is not needed.
+    Lanes *deviation = force_.data(), *running = factor_.data() + n, *sum = gap_.data();
+    std::fill_n(sum, n, all(0));
+    for (std::size_t r = 0; r < n; ++r) {
+      const Lanes white = by_z[r], own = z[r], half = (1 - own * white) / 2;
+      for (std::size_t j = 0; j <= r; ++j) {
+        sum[j] += inverse_[r * n + j] * white;
+        if (r) running[(r - 1) * n + j] = sum[j] * own + inverse_[r * n + j] * half;
+      }
+    }
+    for (std::size_t i = 0; i < n; ++i) {
+      deviation[i] = effects[i] - location[columns_.varying[i]];
+      gap_[i] = location[columns_.varying[i]] - mean_[i];
+      Lanes* out = by_coupling + row(i);
+      for (std::size_t j = 0; j < i; ++j) {
+        Lanes total = spread[i] * gap_[j] + spread[j] * gap_[i] - deviation[i] * deviation[j];
+        Lanes other = {};
+        for (std::size_t r = i; r < n; ++r) {
+          total -= inverse_[r * n + i] * running[(r - 1) * n + j];
+          other += inverse_[r * n + j] * running[(r - 1) * n + i];
+        }
+        out[j] = total - other;
+      }
+    }
+  }
+
   Columns columns_;
   std::size_t size_;
-  Vector prior_, precision_, mean_, force_, factor_, inverse_, work_;  // prior_ is 1 / σ²
+  Vector prior_, precision_, mean_, force_, coupled_, gap_, factor_, inverse_, work_;  // prior_ is 1 / σ²
 };
 
 }  // namespace

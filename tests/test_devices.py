@@ -86,7 +86,7 @@ def test_no_tensor_is_made_without_a_device(rooms, tmp_path, method):
 @pytest.mark.parametrize("method", CASES)
 def test_no_method_mixes_the_host_with_the_device(rooms, gpu, method):
     with gpu:
-        estimate = fit(rooms, method, _callbacks=[lambda progress: progress.look()])._estimate
+        estimate = fit(rooms, method, callbacks=[lambda progress: progress.look()])._estimate
     assert {"to", "cpu"} <= set(gpu.transfers)
     assert not any(map(pretend.on_device, tree_leaves(vars(estimate))))
 
@@ -119,8 +119,8 @@ def test_mcmc_copies_nothing_after_warm_up(rooms, gpu, tmp_path, likelihood, res
     with gpu:
         if resumed:
             with pytest.raises(KeyboardInterrupt):
-                model.fit(rooms, _callbacks=[interrupt], **settings)
-        model.fit(rooms, resume=resumed, _callbacks=[count], **settings)
+                model.fit(rooms, callbacks=[interrupt], **settings)
+        model.fit(rooms, resume=resumed, callbacks=[count], **settings)
     assert min(counts) == (11 if resumed else 1)
     assert gpu.transfers[counts[max(10, min(counts))] : counts[22]] == []
     assert resumed or counts[10] > counts[9]  # warm-up does read its step sizes
@@ -210,6 +210,6 @@ def test_cuda_mcmc_never_waits_after_warm_up(rooms):
         torch.cuda.set_sync_debug_mode("error" if 41 <= progress.done < progress.total else 0)
 
     try:
-        fit(rooms, "mcmc", "cuda", _callbacks=[watch])
+        fit(rooms, "mcmc", "cuda", callbacks=[watch])
     finally:
         torch.cuda.set_sync_debug_mode(0)

@@ -73,7 +73,7 @@ def test_every_public_name_has_a_docstring():
             yield f"{owner.__name__}.{name}", item
             if inspect.ismodule(item):
                 yield from public(item, item.__all__)
-            elif inspect.isclass(item):
+            elif inspect.isclass(item) and owner is not torchrem.statistics:  # no members promised
                 own = vars(item).items()
                 members = [
                     n for n, x in own if callable(x) or isinstance(x, property | classmethod)

@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchrem import datasets, plots, scenarios, testing
+    from torchrem import datasets, plots, scenarios, statistics, studies, testing
     from torchrem.comparison import compare
     from torchrem.data.events import EventData
     from torchrem.data.read import read_events
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from torchrem.priors.prior import Prior
     from torchrem.statistics.base import Statistic
     from torchrem.statistics.history import History
+    from torchrem.statistics.network import IntensityNetwork
     from torchrem.statistics.registry import register
 
 __version__ = "0.2.0"
@@ -24,6 +25,7 @@ __all__ = [
     "EventData",
     "Fit",
     "History",
+    "IntensityNetwork",
     "Model",
     "Prior",
     "Statistic",
@@ -36,6 +38,8 @@ __all__ = [
     "read_events",
     "register",
     "scenarios",
+    "statistics",
+    "studies",
     "testing",
 ]
 
@@ -43,6 +47,7 @@ _HOMES = {
     "EventData": "data.events",
     "Fit": "fit",
     "History": "statistics.history",
+    "IntensityNetwork": "statistics.network",
     "Model": "model",
     "Prior": "priors.prior",
     "Statistic": "statistics.base",

@@ -10,6 +10,7 @@ from dataclasses import replace
 from typing import Any
 
 import pandas as pd
+from torch import Tensor
 
 import torchrem
 from torchrem.data.events import EventData
@@ -22,6 +23,7 @@ from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
 from torchrem.inference.methods.registry import MARKOV_CHAINS
+from torchrem.priors.sites import MEAN, SD
 from torchrem.priors.table import prior_table
 from torchrem.results import After, Results
 from torchrem.simulation.simulator import simulate
@@ -84,6 +86,15 @@ class Fit:
         }
 
     @property
+    def draws(self) -> dict[str, Tensor]:
+        """A copy of each parameter's draws, (chain, draw, ...). A point estimate is one draw.
+
+        "beta" is (chain, draw, sequence, term), and the others are the prior's sites.
+        """
+        values = self._estimate.parameters.items()
+        return {name: value.clone() for name, value in values if name not in (MEAN, SD)}
+
+    @property
     def diagnostics(self) -> dict[str, Any]:
         """Figures about the run: seconds, and the method's own, such as divergences."""
         return {k: v for k, v in self._estimate.info.items() if k != "log_likelihood_at_mean"}
@@ -94,7 +105,7 @@ class Fit:
         found = list(self._estimate.warnings)
         if self.settings["method"] in MARKOV_CHAINS:
             found += chain_warnings(self._results.summary, self._estimate)
-        if self.settings["method"] != "mle":
+        if self.settings["method"] != "mle" and self._bound.layout.function is None:
             found += prior_warnings(self._estimate, self._bound.layout)
         return found
 
@@ -108,7 +119,7 @@ class Fit:
         The columns are `parameter`, `term`, `prior` (in words), its `location` and `scale`, and the
         `spread` of the term's column, by which the default prior is scaled.
         """
-        table = prior_table(self._bound.layout, self._estimate.scales)
+        table = prior_table(self._bound.layout, self._estimate.scales, self._estimate.sites)
         return table[:0] if self.settings["method"] == "mle" else table
 
     def criteria(self) -> dict[str, float]:

@@ -7,7 +7,7 @@ import json
 import os
 import time
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any, Literal, overload
@@ -28,6 +28,8 @@ from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
 from torchrem.likelihoods import as_likelihood
 from torchrem.priors.prior import Prior, as_prior
+from torchrem.priors.sites import PriorFunction
+from torchrem.priors.tracing.checks import inspect_function
 from torchrem.results import Results
 from torchrem.specification import (
     POOLINGS,
@@ -46,12 +48,13 @@ class Model:
     """A relational event model.
 
     Args:
-        formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s.
-        likelihood: "temporal" (the default if events have times), "ordinal", "choice", "rate", or
-            "actor" for `rate` and `choice` as one model.
+        formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s,
+            or an `IntensityNetwork`.
+        likelihood: "temporal" (the default if events have times), "ordinal", "choice", "rate",
+            "sender", or "actor" for `rate` and `choice` as one model.
         pooling: "partial" (the default for several sequences), "none" or "complete".
-        prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", a `Prior`, or a
-            dict of its options.
+        prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", "correlated", a
+            `Prior`, a dict of its options, or a Pyro function; see docs/priors.md.
         rate: the formula of the senders' rates, under "actor". `formula` is then the choice's.
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.
@@ -62,7 +65,7 @@ class Model:
         formula: FormulaLike,
         likelihood: str | None = None,
         pooling: str | None = None,
-        prior: Prior | str | Mapping[str, Any] | None = "default",
+        prior: Prior | str | Mapping[str, Any] | Callable[..., Any] | None = "default",
         *,
         rate: FormulaLike | None = None,
         controls: int | None = None,
@@ -75,7 +78,8 @@ class Model:
             rate=None if rate is None else Terms.of(rate),
             likelihood=None if likelihood is None else as_likelihood(likelihood),
             pooling=None if pooling is None else choose("pooling", pooling, POOLINGS),
-            prior=as_prior(prior),
+            prior=as_prior(None if callable(prior) else prior),
+            function=PriorFunction.of(prior) if callable(prior) else None,
             controls=None if controls is None else whole_number("controls", controls),
             max_memory_gb=positive_number("max_memory_gb", max_memory_gb),
         )
@@ -91,19 +95,24 @@ class Model:
         with seeded(0):
             return self._specification.bind(data).layout.terms
 
-    def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
-        """beta (..., sequences, terms) -> (..., sequences), on beta's device, in float64.
+    def bind(self, data: EventData) -> LogLikelihood:
+        """The log-likelihood of these data as a `torch.nn.Module`, for your own prior or loop.
 
-        It is differentiable in `beta`, and in the weights of the learned statistics that this
-        model was given. The design of the latest data is kept for the next call.
+        It takes β (..., sequences, terms) to (..., sequences). A learned statistic that you made
+        yourself is in it as it is, and trains with it. Those that a formula names are copies.
         """
         s = self._specification
+        with seeded(0):
+            networks = s.bind(
+                data, copy=lambda one: one.formula_text or not is_learned(one)
+            ).networks
+        return LogLikelihood(networks, data, DesignOptions(s.controls, 0, s.max_memory_gb))
+
+    def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
+        """`bind(data)(beta)`, on beta's device. The latest data stay bound for the next call."""
         if self._latest is None or self._latest[0] is not data:
-            statistics = (*s.formula.statistics, *(s.rate.statistics if s.rate else ()))
-            bound = s.bind(data, copy=not any(map(is_learned, statistics)))
-            options = DesignOptions(s.controls, 0, s.max_memory_gb)
-            self._latest = data, LogLikelihood(bound.networks, data, options)
-        return self._latest[1](beta)
+            self._latest = data, self.bind(data)
+        return self._latest[1].to(getattr(beta, "device", "cpu"), torch.float64)(beta)
 
     @overload
     def fit(
@@ -131,7 +140,7 @@ class Model:
         checkpoint_seconds: float = 60,
         resume: bool = False,
         distributed: bool = False,
-        _callbacks: Sequence[Callable[[Progress], None]] = (),
+        callbacks: Iterable[Callable[[Progress], object]] | None = (),
         **options: Any,
     ) -> Fit | None:
         """Fit the model. Anything doubtful is in `Fit.warnings`, and raised as a warning too.
@@ -150,6 +159,8 @@ class Model:
             resume: go on from the checkpoint, if there is one, to the result of an unbroken run.
             distributed: share the sequences among torchrun's processes, which must all make this
                 call. Rank 0 returns the fit, and the others None. For "mcmc" and "svi".
+            callbacks: each is called after every iteration with its `phase`, `done` and `total`,
+                and `look()` for the present values; see docs/loops.md.
             options: the method's own; see docs/methods.md.
         """
         began = time.perf_counter()
@@ -161,7 +172,10 @@ class Model:
                     whole_number("warmup", warmup, 0),
                     whole_number("draws", draws),
                     whole_number("seed", seed, 0),
-                    [stack.enter_context(ProgressBar()), *_callbacks] if bar else _callbacks,
+                    [
+                        *([stack.enter_context(ProgressBar())] if bar else []),
+                        *_callables(callbacks),
+                    ],
                 )
                 name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
                 place = resolve_device(local_device(device) if shard.size > 1 else device)
@@ -170,6 +184,7 @@ class Model:
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
                 fitting.check(bound, data, method, options, shard)
+                prior = inspect_function(bound.layout, data, getattr(torch, name), place)
                 settings: dict[str, Any] = {
                     "method": str(method),
                     "chains": run.chains,
@@ -178,7 +193,7 @@ class Model:
                 settings |= {"draws": run.draws, "seed": run.seed, "device": str(place)}
                 settings |= {"dtype": name, **options}
                 wanted = checkpoint is not None or shard.size > 1
-                identity = identify(bound, data, settings, shard.size) if wanted else {}
+                identity = identify(bound, data, settings, shard.size, prior) if wanted else {}
                 if checkpoint is not None:
                     folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
                     run = replace(run, checkpoint=folder)
@@ -191,6 +206,7 @@ class Model:
             return None
         if shard.size > 1:
             result.info["processes"] = shard.size
+        result = replace(result, sites=result.sites + prior.sites * (method != "mle"))
         result.info["seconds"] = time.perf_counter() - began
         fit = Fit(Results(bound, data, result, settings, caches), model_of)
         for message in fit.warnings:
@@ -198,9 +214,14 @@ class Model:
         return fit
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
-    """The fit that `Fit.save` wrote. No code in the file is run."""
-    return Fit(Results(*read_fit(path)), model_of)
+def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) -> Fit:
+    """The fit that `Fit.save` wrote. No code in the file is run.
+
+    Args:
+        prior: the function that it was fitted with, if any. It is needed only to fit again after
+            `freeze`, and to predict new sequences from their covariates.
+    """
+    return Fit(Results(*read_fit(path, prior)), model_of)
 
 
 def model_of(specification: Specification) -> Model:
@@ -213,6 +234,13 @@ def model_of(specification: Specification) -> Model:
 def specification_of(model: Model) -> Specification:
     """What a model says, for the rest of torchrem."""
     return model._specification
+
+
+def _callables(callbacks: Any) -> list[Callable[[Progress], object]]:
+    found = list(callbacks or ()) if isinstance(callbacks, Iterable | None) else [callbacks]
+    if not all(map(callable, found)):
+        raise ModelError(f"callbacks must be a list of functions, not {callbacks!r}.")
+    return found
 
 
 def _plain(value: Any) -> Any:

@@ -17,11 +17,12 @@ from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
 from torchrem.evaluation.posterior.matching import warn_of_namesakes
-from torchrem.evaluation.posterior.summary import summarise
+from torchrem.evaluation.posterior.summary import Rows, summarise, summary_rows
 from torchrem.evaluation.prediction.frequency import frequency_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate
+from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
 
 After = int | Mapping[str, int]
@@ -38,9 +39,33 @@ class Results:
     caches: Sequence[BlockCache] = ()
 
     @cached_property
+    def rows(self) -> list[Rows]:
+        return summary_rows(self.estimate, self.bound.layout, self.data.labels)
+
+    @cached_property
     def summary(self) -> pd.DataFrame:
+        return summarise(self.estimate, self.rows, self.settings["method"] in MARKOV_CHAINS)
+
+    @cached_property
+    def effects_summary(self) -> pd.DataFrame:
+        """The summary, in which `mu` and `sigma` are the effects' mean and sd whatever the prior.
+
+        A function's own sites of those names may be anything, so these are of what it returned,
+        averaged over the sequences. A term whose mean it fixes has no such rows.
+        """
+        layout, found = self.bound.layout, self.estimate
+        if layout.function is None:
+            return self.summary
+        beta = self.summary[self.summary["parameter"] == "beta"]
+        if layout.pooling != "partial" or len(self.data) == 1:
+            return beta
+        values = {"mu": found.parameters[MEAN].mean(2), "sigma": found.parameters[SD]}
+        sd = found.sd and {"mu": found.sd[MEAN].mean(0), "sigma": found.sd[SD]}
+        rows = [Rows(n, None, n, layout.terms, [None] * len(layout.terms)) for n in values]
         chains = self.settings["method"] in MARKOV_CHAINS
-        return summarise(self.estimate, self.bound.layout, self.data.labels, chains)
+        table = summarise(replace(found, parameters=values, sd=sd or None), rows, chains)
+        fitted = table.loc[(table["parameter"] == "mu") & (table["sd"] > 1e-12), "term"]
+        return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
 
     def without_loo(self) -> str | None:
         """Why WAIC and LOO cannot be had, if they cannot."""

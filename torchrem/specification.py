@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
@@ -14,6 +14,7 @@ from torchrem.errors import ModelError
 from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
+from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_offset
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
@@ -22,7 +23,8 @@ from torchrem.tensors import on_host
 
 POOLINGS = ("partial", "none", "complete")
 
-FormulaLike = str | Statistic | Sequence[str | Statistic]
+FormulaLike = str | Statistic | IntensityNetwork | Sequence[str | Statistic]
+Copying = bool | Callable[[Statistic], object]
 
 
 @dataclass(frozen=True)
@@ -35,6 +37,8 @@ class Terms:
     @classmethod
     def of(cls, formula: FormulaLike) -> Terms:
         """From formula text, statistics, or a list of both."""
+        if isinstance(formula, IntensityNetwork):
+            return cls(tuple(formula.statistics), intercept=False)  # it has its own, if any
         items = [formula] if isinstance(formula, str | Statistic) else formula
         if not isinstance(items, Sequence) or not all(
             isinstance(x, str | Statistic) for x in items
@@ -64,11 +68,14 @@ class Terms:
         self,
         likelihood: Likelihood,
         data: EventData,
-        copy: bool,
+        copy: Copying,
         saved: Collection[str] | None = None,
     ) -> IntensityNetwork:
-        """The intensity network, on copies of the statistics or on the statistics themselves."""
-        statistics = list(deepcopy(self.statistics) if copy else self.statistics)
+        """The intensity network, on copies of all the statistics, of some, or of none."""
+        pairs = zip(
+            self.statistics, deepcopy(self.statistics) if copy else self.statistics, strict=True
+        )
+        statistics = [own if callable(copy) and not copy(own) else new for own, new in pairs]
         written = any(isinstance(statistic, Intercept) for statistic in statistics)
         if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
@@ -89,9 +96,10 @@ class Specification:
     prior: Prior
     controls: int | None
     max_memory_gb: float
+    function: PriorFunction | None = None
 
     def bind(
-        self, data: EventData, copy: bool = True, saved: list[str] | None = None
+        self, data: EventData, copy: Copying = True, saved: list[str] | None = None
     ) -> BoundModel:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
@@ -106,7 +114,12 @@ class Specification:
                 networks[-1].terms = [f"rate.{term}" for term in networks[-1].terms]
             networks.append(self.formula.network(likelihood.parts[-1], data, copy, saved))
         settled = replace(self, likelihood=likelihood, pooling=pooling)
-        return BoundModel(settled, tuple(networks), Layout(self.prior, pooling, networks, data))
+        layout = Layout(self.prior, pooling, networks, data, self.function)
+        return BoundModel(settled, tuple(networks), layout)
+
+    def separately(self) -> Specification:
+        """With each sequence fitted alone, under the default in place of a prior function."""
+        return replace(self, pooling="none", prior=self.prior.separately(), function=None)
 
 
 @dataclass(frozen=True)

@@ -63,7 +63,7 @@ def scaling(folder: str, copies: int, device: str) -> Result:
         warmup=50,
         draws=30,
         device=device,
-        _callbacks=[lambda progress: times.append(time.perf_counter())],
+        callbacks=[lambda progress: times.append(time.perf_counter())],
     )
     return {"seconds_per_draw": float(np.median(np.diff(times[-30:]))), "peak_gb": peak_gb()}
 

@@ -31,7 +31,7 @@ def _rank(folder: str, warmup: int, draws: int, device: str) -> None:
         draws=draws,
         device=device,
         distributed=True,
-        _callbacks=[lambda progress: times.update({progress.done: time.perf_counter()})],
+        callbacks=[lambda progress: times.update({progress.done: time.perf_counter()})],
     )
     if fit is None:
         return

@@ -99,7 +99,7 @@ class Case:
             return
         K, T = design.shape
         kernel = module.Kernel([compiled._network(one) for one in design.kernels], [])
-        shapes = [(K, 0, T), (K, 0), (K, 0), (1, K, T), (1, 1, 0), (1, 1, 0), (1, K, 0)]
+        shapes = [(K, 0, T), (K, 0), (K, 0), (1, K, T), *[(1, 1, 0)] * 3, (1, K, 0)]
         given = [np.zeros(shape) for shape in shapes]
         given[3][0] = self.beta
         found = Effects(*(np.zeros((K, width)) for width in (0, T, 1, T, 1, 0, T)))

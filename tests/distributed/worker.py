@@ -88,7 +88,7 @@ class Worker:
                 self.seen["policies"] = [policy, os.sched_getscheduler(0), others]
 
         sampling, Design.build, torch.distributed.all_reduce = False, building, reducing
-        self.fit("mcmc", _callbacks=[watch], **LONG)
+        self.fit("mcmc", callbacks=[watch], **LONG)
         self.seen |= {"callbacks": looks, "exchanged": sorted(sizes)}
         self.fit("svi", **SVI)
         self.fit("unbroken")
@@ -105,7 +105,7 @@ class Worker:
         self.fit("one's setting", draws=-1 if self.rank else 5)
         self.fit("one's memory", make_model(max_memory_gb=1e-9 if self.rank else 1))
         self.fit("other data", data=self.data.head(50 + self.rank))
-        self.fit("callback", _callbacks=[fail])
+        self.fit("callback", callbacks=[fail])
 
         # Rank 1 draws other numbers for the population, as unlike hardware might.
         start = Randomness.__init__
@@ -164,7 +164,7 @@ class Worker:
         for name in ("killed", "full"):
             steps = []
             watch = [lambda progress, steps=steps: steps.append(progress.done)]
-            self.fit(name, checkpoint=self.folder / name, resume=True, _callbacks=watch)
+            self.fit(name, checkpoint=self.folder / name, resume=True, callbacks=watch)
             self.seen[f"{name} steps"] = steps
         torch.distributed.destroy_process_group()
         self.tell("resumed")

@@ -74,7 +74,7 @@ def test_training_stops_early_and_reports_its_curves(groups):
             seen.append((progress.done, progress.total, progress.look().health))
 
     options = {"patience": 2, "weight_sd": 10, "weight_learning_rate": 0.05}
-    fit = torchrem.Model(FORMULA).fit(groups, "svi", _callbacks=[watch], **options, **QUICK)
+    fit = torchrem.Model(FORMULA).fit(groups, "svi", callbacks=[watch], **options, **QUICK)
     best = fit.diagnostics["best_epoch"]
     curve = [health["heldout_deviance"] for *_, health in seen if "heldout_deviance" in health]
     assert len(curve) == best + 2 < 100
@@ -94,7 +94,7 @@ def test_the_search_never_trains_on_the_tail(groups):
             raise KeyboardInterrupt
 
         with pytest.raises(KeyboardInterrupt):
-            torchrem.Model("rank_curve(send)").fit(data, "map", _callbacks=[watch])
+            torchrem.Model("rank_curve(send)").fit(data, "map", callbacks=[watch])
         return seen[0]
 
     late = np.arange(50) >= 40
@@ -148,8 +148,8 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(stop, groups, tmp_path):
 
     options["checkpoint"] = tmp_path / "state"
     with pytest.raises(KeyboardInterrupt):
-        model.fit(groups, "svi", _callbacks=[interrupt], **options)
-    resumed = model.fit(groups, "svi", resume=True, _callbacks=[epochs.append], **options)
+        model.fit(groups, "svi", callbacks=[interrupt], **options)
+    resumed = model.fit(groups, "svi", resume=True, callbacks=[epochs.append], **options)
     assert whole.diagnostics["epochs"] == 3
     assert [p.done for p in epochs if p.phase == "learning"] == list(range(stop + 1, 4))
     assert torch.equal(weights(resumed), weights(whole))
@@ -203,7 +203,7 @@ def test_every_tensor_names_its_device(arguments, dtype, groups):
     terms = "rank_curve(send) + decay(inertia()) + latent() + embedding(core) + mlp(inertia())"
     with torch.device("meta"):
         fit = torchrem.Model(terms, **arguments).fit(
-            data, "svi", dtype=dtype, epochs=1, _callbacks=[lambda p: p.look()], **QUICK
+            data, "svi", dtype=dtype, epochs=1, callbacks=[lambda p: p.look()], **QUICK
         )
     assert weights(fit).dtype == torch.float64 and weights(fit).isfinite().all()
     assert not any(module.training for n in fit._bound.networks for module in n.modules())

@@ -31,7 +31,7 @@ def names(owner, path, listed):
         yield f"{path}.{name}", parameters(item) if inspect.isroutine(item) else []
         if inspect.ismodule(item):
             yield from names(item, f"{path}.{name}", item.__all__)
-        elif inspect.isclass(item):
+        elif inspect.isclass(item) and owner.__name__ != "torchrem.statistics":
             ours = [cls for cls in item.__mro__ if cls.__module__.startswith("torchrem.")]
             members = {n for cls in ours for n in (*vars(cls), *inspect.get_annotations(cls))}
             # Users make these three themselves, and are given the others.

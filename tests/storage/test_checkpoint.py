@@ -46,13 +46,13 @@ def fit(data, formula=FORMULA, prior="default", **settings):
 
 def broken(data, folder, done=9, **settings):
     with pytest.raises(Crash):
-        fit(data, checkpoint=folder, checkpoint_seconds=0, _callbacks=at(done, crash), **settings)
+        fit(data, checkpoint=folder, checkpoint_seconds=0, callbacks=at(done, crash), **settings)
 
 
 def resumed(data, folder, **settings):
     """The fit, and the first iteration that it ran."""
     seen = []
-    result = fit(data, checkpoint=folder, resume=True, _callbacks=[seen.append], **settings)
+    result = fit(data, checkpoint=folder, resume=True, callbacks=[seen.append], **settings)
     return result, seen[0].done
 
 
@@ -91,7 +91,7 @@ def test_a_learned_model_resumes_exactly(groups, tmp_path, phase):
             crash()
 
     with pytest.raises(Crash):
-        fit(groups, checkpoint=tmp_path, checkpoint_seconds=0, _callbacks=[stop], **settings)
+        fit(groups, checkpoint=tmp_path, checkpoint_seconds=0, callbacks=[stop], **settings)
     result, first = resumed(groups, tmp_path, **settings)
     assert first == (2 if phase == "learning" else 5)
     assert_same(result, fit(groups, **settings))
@@ -127,7 +127,7 @@ model.fit(data, checkpoint={str(tmp_path)!r}, checkpoint_seconds=0, **{settings}
 
 def test_control_c_keeps_the_draws_and_can_resume(groups, tmp_path):
     whole = fit(groups)
-    part = fit(groups, checkpoint=tmp_path, _callbacks=at(10, control_c))
+    part = fit(groups, checkpoint=tmp_path, callbacks=at(10, control_c))
     assert part.diagnostics["interrupted"] and not whole.diagnostics["interrupted"]
     assert any("after 4 of 6 draws" in message for message in part.warnings)
     draws = [one._estimate.parameters["beta"] for one in (part, whole)]
@@ -138,13 +138,13 @@ def test_control_c_keeps_the_draws_and_can_resume(groups, tmp_path):
 
 
 def test_control_c_after_one_draw_still_gives_a_fit(groups, tmp_path):
-    fit(groups, _callbacks=at(7, control_c)).save(tmp_path / "a.fit")
+    fit(groups, callbacks=at(7, control_c)).save(tmp_path / "a.fit")
     assert torchrem.load(tmp_path / "a.fit").summary()["estimate"].notna().all()
 
 
 def test_control_c_in_warm_up_leaves_a_checkpoint(groups, tmp_path):
     with pytest.raises(KeyboardInterrupt):
-        fit(groups, checkpoint=tmp_path, _callbacks=at(3, control_c))
+        fit(groups, checkpoint=tmp_path, callbacks=at(3, control_c))
     assert resumed(groups, tmp_path)[1] == 4
 
 
@@ -176,7 +176,7 @@ def test_a_full_disk_warns_and_costs_nothing(groups, tmp_path, disk_limit):
     fill = at(5, lambda: disk_limit(500))
     try:
         with pytest.warns(TorchremWarning) as caught:
-            result = fit(groups, checkpoint=tmp_path, checkpoint_seconds=0, _callbacks=fill)
+            result = fit(groups, checkpoint=tmp_path, checkpoint_seconds=0, callbacks=fill)
     finally:
         disk_limit(None)
     assert sum("No checkpoint could be written" in str(w.message) for w in caught) == 1

@@ -7,7 +7,6 @@ import pytest
 import torchrem
 from torchrem.commands.main import main
 from torchrem.simulation.scenarios import core_periphery
-from torchrem.studies.experiment import Experiment
 
 
 @pytest.fixture(scope="session")
@@ -17,11 +16,10 @@ def groups():
 
 @pytest.fixture
 def experiment(groups):
-    """Makes an experiment on the groups. `map` is enough wherever only estimates matter."""
+    """The data and the model of a study, by default on the groups."""
 
-    def make(formula=groups.formula, data=groups.data, truth=groups, model=None, **settings):
-        model = torchrem.Model(formula, **(model or {}))
-        return Experiment(data, model, settings or {"method": "map"}, truth)
+    def make(formula=groups.formula, data=groups, model=None):
+        return data, torchrem.Model(formula, **(model or {}))
 
     return make
 

@@ -3,12 +3,12 @@
 import pytest
 
 from torchrem.simulation.scenarios import core_periphery
-from torchrem.studies.adequacy import adequacy
+from torchrem.studies import adequacy
 
 
 def test_each_added_term_explains_the_events_that_it_is_about(experiment):
     one = core_periphery(sequences=1, events=400, sigma=0)
-    findings = adequacy(experiment(data=one.data, truth=one), threshold=50)
+    findings = adequacy(*experiment(data=one), threshold=50, method="map")
     overall = findings.tables["adequacy"]
     assert list(overall["model"]) == ["first term", "without history", "full model"]
     assert overall["deviance"].is_monotonic_decreasing
@@ -29,6 +29,6 @@ def test_each_added_term_explains_the_events_that_it_is_about(experiment):
 
 
 def test_a_model_with_nothing_simpler_says_so(experiment, untimed):
-    findings = adequacy(experiment("pshift(AB-BA)", untimed, None))
+    findings = adequacy(*experiment("pshift(AB-BA)", untimed), method="map")
     assert "study.against" in findings.warnings[0]
     assert len(findings.tables["residuals"]) == untimed.n_events

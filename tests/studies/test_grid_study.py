@@ -67,3 +67,14 @@ def test_columns_are_mapped_and_missing_terms_are_named(study, groups, tmp_path)
     assert table.loc["pshift(AB-BY)", "aic"] == pytest.approx(direct.criteria()["aic"])
     for term in pd.read_csv(out / "left_out.csv")["term"]:
         assert term in said and term in (out / "findings.txt").read_text()
+
+
+def test_from_python_the_grid_takes_formulas_by_name(groups):
+    data, formulas = groups.data.head(40), {"turns": "pshifts()", "core": ["sender(core)"]}
+    findings = torchrem.studies.grid(
+        data, torchrem.Model("1", pooling="complete"), formulas, method="mle"
+    )
+    found = findings.tables["grid"].set_index("model")["aic"]
+    for name, formula in formulas.items():
+        alone = torchrem.Model(formula, pooling="complete").fit(data, "mle")
+        assert found[name] == alone.criteria()["aic"]

@@ -5,15 +5,17 @@ import pytest
 from scipy import stats
 
 import torchrem
+from torchrem.studies import recall
 from torchrem.studies.intervals import mean_interval
-from torchrem.studies.recall import recall
 
 KEYS = ["design", "events", "cutoff", "method"]
 
 
 def test_pooling_helps_most_with_few_events_and_approaches_the_truth(experiment):
-    sampler = experiment(chains=2, warmup=40, draws=60)
-    table = recall(sampler, [5, 150], 20, held_out=0).tables["recall"]
+    sampler = experiment()
+    table = recall(*sampler, [5, 150], 20, held_out=0, chains=2, warmup=40, draws=60).tables[
+        "recall"
+    ]
     gain = table.set_index(["method", "events"])["gain"]
     assert gain["separate", 5] > 0.02 > abs(gain["separate", 150])
     assert gain["truth", 5] < -0.02 < gain["truth", 150]
@@ -22,7 +24,7 @@ def test_pooling_helps_most_with_few_events_and_approaches_the_truth(experiment)
 
 def test_each_design_scores_the_events_that_it_held_out(experiment, groups):
     data = groups.data
-    tables = recall(experiment(), 30, 5, held_out=1).tables
+    tables = recall(*experiment(), 30, 5, held_out=1, method="map").tables
     table, each = tables["recall"].set_index(KEYS), tables["recall_by_sequence"]
     (label,) = each.loc[each["design"] == "one", "sequence"].unique()
     alone, rest = data.select(label), data.select(x for x in data.labels if x != label)
@@ -48,8 +50,8 @@ def test_each_design_scores_the_events_that_it_held_out(experiment, groups):
 
 
 def test_one_untimed_sequence_gets_what_can_be_had(experiment, untimed):
-    one = experiment("pshift(AB-BA)", untimed.select(untimed.labels[0]), None)
-    findings = recall(one, [20, 60], 5)
+    one = experiment("pshift(AB-BA)", untimed.select(untimed.labels[0]))
+    findings = recall(*one, [20, 60], 5, method="map")
     table = findings.tables["recall"]
     assert list(table["method"]) == ["separate", "frequency"]
     assert set(table["scored"]) == {40}

@@ -2,11 +2,11 @@
 
 import pytest
 
-from torchrem.studies.shrinkage import shrinkage
+from torchrem.studies import shrinkage
 
 
 def test_pooling_cuts_the_error_most_where_events_are_few(experiment):
-    tables = shrinkage(experiment(chains=2, warmup=40, draws=60), [8, 150], replicates=3).tables
+    tables = shrinkage(*experiment(), [8, 150], replicates=3, method="map").tables
     beta = tables["shrinkage"].query("parameter == 'beta'").set_index(["method", "events"])
     assert beta["gain"]["separate", 8] > max(0.1, 3 * beta["gain"]["separate", 150])
     assert beta["mse"]["hierarchical", 150] < 0.4 * beta["mse"]["hierarchical", 8]
@@ -22,7 +22,9 @@ def test_pooling_cuts_the_error_most_where_events_are_few(experiment):
 @pytest.mark.parametrize(("given", "simulated"), [(3, 3), (1, 20)])
 def test_data_without_a_truth_are_simulated_from_their_fit(experiment, untimed, given, simulated):
     data = untimed.select(untimed.labels[:given])
-    findings = shrinkage(experiment("pshift(AB-BA) + sender(core)", data, None), [10, 100], 2)
+    findings = shrinkage(
+        *experiment("pshift(AB-BA) + sender(core)", data), [10, 100], 2, method="map"
+    )
     assert "no known effects" in findings.notes[0]
     assert findings.tables["estimates"]["sequence"].nunique() == simulated
     mse = findings.tables["shrinkage"].set_index(["parameter", "method", "events"])["mse"]
@@ -31,6 +33,8 @@ def test_data_without_a_truth_are_simulated_from_their_fit(experiment, untimed, 
 
 def test_a_completely_pooled_term_does_not_vary_in_the_replicates(experiment, untimed):
     model = {"prior": {"pooled": ["sender(core)"]}}
-    findings = shrinkage(experiment("pshift(AB-BA) + sender(core)", untimed, None, model), 10, 1)
+    findings = shrinkage(
+        *experiment("pshift(AB-BA) + sender(core)", untimed, model), 10, 1, method="map"
+    )
     values = findings.tables["estimates"].groupby("term")["truth"].nunique()
     assert values.to_dict() == {"pshift(AB-BA)": 3, "sender(core)": 1}

@@ -5,7 +5,6 @@ import pytest
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import torchrem
-from torchrem.studies.experiment import Experiment
 
 SMALL = ["data.sequences=3", "data.events=30"]
 
@@ -74,7 +73,6 @@ def test_ctrl_c_in_one_fit_ends_the_study(groups):
         if progress.done == progress.total - 5:
             raise KeyboardInterrupt
 
-    settings = {"chains": 2, "warmup": 10, "draws": 30, "_callbacks": [interrupt]}
-    experiment = Experiment(groups.data.head(10), torchrem.Model("pshift(AB-BA)"), settings)
+    settings = {"chains": 2, "warmup": 10, "draws": 30, "callbacks": [interrupt]}
     with pytest.raises(KeyboardInterrupt):
-        experiment.fit("the first", experiment.model, experiment.data)
+        torchrem.studies.adequacy(groups.data.head(10), torchrem.Model("pshift(AB-BA)"), **settings)

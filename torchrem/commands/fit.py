@@ -116,7 +116,7 @@ class _Job:
             checkpoint=checkpoint,
             checkpoint_seconds=self.cfg.checkpoint_seconds,
             distributed=processes() > 1,
-            _callbacks=callbacks,
+            callbacks=callbacks,
             **self.options,
         )
 

@@ -2,7 +2,6 @@
 
 import inspect
 from collections.abc import Callable
-from contextlib import closing
 from typing import Any
 
 from omegaconf import DictConfig
@@ -15,12 +14,7 @@ from torchrem.commands.terminal import processes, say, warn
 from torchrem.errors import TorchremError, choose, suggest
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.tensorboard import Board
-from torchrem.studies.adequacy import adequacy
-from torchrem.studies.experiment import Experiment
-from torchrem.studies.findings import Findings
-from torchrem.studies.model_comparison import grid
-from torchrem.studies.recall import recall
-from torchrem.studies.shrinkage import shrinkage
+from torchrem.studies import Findings, adequacy, grid, recall, shrinkage
 
 STUDIES: dict[str, Callable[..., Findings]] = {
     "grid": grid,
@@ -47,14 +41,8 @@ def run(cfg: DictConfig) -> None:
             )
         elif options.get("against") is not None:
             options["against"] = named_models(cfg, "against", options["against"], None, data)
-        experiment = Experiment(
-            data, build_model(cfg, data, truth), fit_options(cfg), truth, progress=True
-        )
-        with closing(experiment):
-            findings = STUDIES[name](experiment, **options)
-        findings.tables["warnings"] = experiment.warning_table()
-        findings.warnings += experiment.condensed_warnings()
-        _report(findings, folder)
+        options = fit_options(cfg) | options | {"progress": True}
+        _report(STUDIES[name](truth or data, build_model(cfg, data, truth), **options), folder)
 
 
 def _study(cfg: DictConfig) -> tuple[str, dict[str, Any]]:
@@ -63,7 +51,7 @@ def _study(cfg: DictConfig) -> tuple[str, dict[str, Any]]:
     if not isinstance(options, dict):
         raise TorchremError(f"Choose a study, as in study=recall. There are {', '.join(STUDIES)}.")
     name = choose("study", options.pop("name", None), STUDIES)
-    known = [*inspect.signature(STUDIES[name]).parameters][1:] + ["columns"] * (name == "grid")
+    known = [*inspect.signature(STUDIES[name]).parameters][2:-1] + ["columns"] * (name == "grid")
     for key in options:
         if key not in known:
             raise TorchremError(f"study={name} has no setting study.{key}. {suggest(key, known)}")

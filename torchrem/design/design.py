@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.design.blocks.cache import BlockCache
+from torchrem.design.derivatives import differentiable
 from torchrem.design.factoring import factor, without_offsets
 from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, plans
@@ -83,6 +83,13 @@ class Design:
         """On a device. `dtype` is that of the rates; effects and sums stay in float64."""
         return replace(self, kernels=tuple(kernel.to(device, dtype) for kernel in self.kernels))
 
+    def pooled(self) -> Design:
+        """As one sequence, whose effects are those of all. It must be on the host, in float64."""
+        totals = {
+            name: getattr(self, name).sum(0, keepdim=True) for name in ("events", "time_at_risk")
+        }
+        return replace(self, kernels=tuple(kernel.pooled() for kernel in self.kernels), **totals)
+
     def value(self, beta: Tensor) -> Tensor:
         """(c, sequences, terms) -> (c, sequences); -inf where the rates overflow."""
         return torch.cat([self._evaluate(some, False)[0] for some in beta.split(self._width())])
@@ -108,12 +115,19 @@ class Design:
             start += size
         return (out + out.mT) / 2
 
+    def curved(self, beta: Tensor, direction: Tensor) -> Tensor:
+        """The Hessian at beta (c, sequences, terms), times a direction of that shape."""
+        products = [
+            kernel.curvature(_stacked(effects))(_stacked(along)).T.reshape(effects.shape)
+            for (kernel, effects), (_, along) in zip(
+                self._split(beta), self._split(direction), strict=True
+            )
+        ]
+        return -torch.cat(products, -1).to(beta.dtype)
+
     def __call__(self, beta: Tensor) -> Tensor:
         """(..., sequences, terms) -> (..., sequences), twice differentiable."""
-        flat = beta.reshape(-1, *self.shape)
-        wanted = flat.requires_grad and torch.is_grad_enabled()
-        value = _Value.apply(self, flat) if wanted else self.value(flat)
-        return value.reshape(beta.shape[:-1])
+        return differentiable(self.value_and_gradient, self.curved, beta)
 
     def _evaluate(self, beta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
         value, slopes = beta.new_zeros(()), []
@@ -137,39 +151,3 @@ class Design:
 
 def _stacked(effects: Tensor) -> Tensor:
     return effects.reshape(len(effects), -1).T.contiguous()
-
-
-class _Value(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, design: Design, beta: Tensor) -> Tensor:
-        value, ctx.gradient = design.value_and_gradient(beta)
-        ctx.design = design
-        ctx.save_for_backward(beta)
-        return value
-
-    @staticmethod
-    def backward(ctx: Any, weight: Tensor) -> tuple[None, Tensor]:
-        gradient = ctx.gradient
-        if torch.is_grad_enabled():
-            gradient = _Gradient.apply(ctx.design, *ctx.saved_tensors, gradient)
-        return None, weight[..., None] * gradient
-
-
-class _Gradient(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, design: Design, beta: Tensor, gradient: Tensor) -> Tensor:
-        ctx.design = design
-        ctx.save_for_backward(beta)
-        return gradient.clone()
-
-    @staticmethod
-    @torch.autograd.function.once_differentiable
-    def backward(ctx: Any, direction: Tensor) -> tuple[None, Tensor, None]:
-        design, (beta,) = ctx.design, ctx.saved_tensors
-        products = [
-            kernel.curvature(_stacked(effects))(_stacked(along)).T.reshape(effects.shape)
-            for (kernel, effects), (_, along) in zip(
-                design._split(beta), design._split(direction), strict=True
-            )
-        ]
-        return None, -torch.cat(products, -1).to(beta.dtype), None

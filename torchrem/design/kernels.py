@@ -49,6 +49,21 @@ class Kernel:
     def log_rates(self, effects: Tensor) -> Tensor:
         return self.columns @ effects.to(self.columns.matrix.dtype)
 
+    def pooled(self) -> Self:
+        """With all sequences as one."""
+        (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
+        _, part, weight = self.by_sequence.entries()
+        return replace(
+            self,
+            columns=Sparse.of(
+                pattern, column % terms, value, (self.columns.matrix.shape[0], terms)
+            ),
+            observed=self.observed.sum(0, keepdim=True),
+            magnitude=self.magnitude.amax(0, keepdim=True),
+            constant=self.constant.sum(0, keepdim=True),
+            by_sequence=Sparse.of(0 * part, part, weight, (1, self.by_sequence.matrix.shape[1])),
+        )
+
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         exact = ("observed", "magnitude", "constant", "by_sequence")
         values = {item.name: getattr(self, item.name) for item in fields(self)}

@@ -1,59 +1,92 @@
-"""The log-likelihood as users call it: any batch shape, any device, any size of effects."""
+"""The log-likelihood as a module, for users' own models and loops."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrem.data.events import EventData
+from torchrem.design.derivatives import differentiable
 from torchrem.design.design import Design
-from torchrem.design.plan import DesignOptions, Plan
-from torchrem.design.rows import Rows, gather
+from torchrem.design.plan import DesignOptions, plans
+from torchrem.design.rows import gather
 from torchrem.errors import ModelError
-from torchrem.statistics.base import is_learned
 from torchrem.statistics.network import IntensityNetwork
 
 
-class LogLikelihood:
-    """Takes the factored design, and plain autograd on the rows where that will not do.
+class LogLikelihood(nn.Module):
+    """What `Model.bind` returns. Its parameters are the weights of the learned statistics.
 
-    It will not for weights that are still free, nor for rates beyond the range of `exp`.
+    It starts on the CPU, in float64, and moves as any module does.
+
+    Attributes:
+        network: the intensity network of the model's formula.
+        rate: that of the senders, in the actor-oriented model, and otherwise None.
+        terms: the labels of β's columns.
     """
 
     def __init__(
         self, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> None:
-        self.networks, self.data, self.options = networks, data, options
+        super().__init__()
+        self.rate, self.network = networks[0] if len(networks) > 1 else None, networks[-1]
         self.terms = [term for network in networks for term in network.terms]
-        self._design: Design | None = None
-        self._rows: list[Rows] | None = None
+        self._rows = self._exact_rows = [gather(plan) for plan in plans(networks, data, options)]
+        # Weights can change at any time, so only a model without any has its columns worked out.
+        fixed = not any(True for _ in self.parameters())
+        self._design = self._exact_design = Design.of(networks, self._rows) if fixed else None
+        self._like = torch.zeros(0, dtype=torch.float64, device="cpu")
 
-    def __call__(self, beta: Tensor) -> Tensor:
-        """(..., sequences, terms) -> (..., sequences)."""
+    def forward(self, beta: Tensor) -> Tensor:
+        """Each sequence's log-likelihood: (..., sequences, terms) -> (..., sequences)."""
         if not isinstance(beta, Tensor):
             beta = torch.from_numpy(np.array(beta, dtype=np.float64))
-        beta, shape = beta.double(), (len(self.data), len(self.terms))
+        shape = (len(self._rows[0].constant), len(self.terms))
         if beta.shape[-2:] != shape:
             raise ModelError(
                 f"beta must have the shape (..., {shape[0]}, {shape[1]}), for the sequences and "
                 f"the terms {', '.join(self.terms)}; it has {tuple(beta.shape)}."
             )
-        if not any(map(is_learned, self.networks)):
-            design = self._design or Design.build(self.networks, self.data, self.options)
-            self._design = design if design.device == beta.device else design.to(beta.device)
-            value = self._design(beta)
-            if bool(value.isfinite().all()):
-                return value
-        if self._rows is None:
-            self._rows = [
-                gather(Plan(network, self.data, self.options)) for network in self.networks
-            ]
-        effects = beta.reshape(-1, *shape).split(
-            [len(network.terms) for network in self.networks], 2
-        )
-        values = [
-            rows.to(beta.device, beta.dtype).log_likelihood(network.to(beta.device), own)
-            for network, rows, own in zip(self.networks, self._rows, effects, strict=True)
-        ]
-        return torch.stack(values).sum(0).reshape(beta.shape[:-1])
+        beta = beta.to(self._like.device, torch.float64)
+        if self._design is None:
+            value = self._on_rows(beta.reshape(-1, *shape)).reshape(beta.shape[:-1])
+        else:
+            value = differentiable(self._value_and_gradient, self._curved, beta)
+        return value.to(self._like.dtype)
+
+    def _on_rows(self, beta: Tensor) -> Tensor:
+        """By plain autograd, which also serves for rates beyond the range of `exp`."""
+        networks = [one for one in (self.rate, self.network) if one is not None]
+        effects = beta.split([len(network.terms) for network in networks], 2)
+        parts = zip(self._rows, networks, effects, strict=True)
+        return torch.stack([rows.log_likelihood(one, own) for rows, one, own in parts]).sum(0)
+
+    def _value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        assert self._design is not None
+        value, gradient = self._design.value_and_gradient(beta)
+        if not bool(value.isfinite().all()):
+            gradient, value = torch.func.grad(self._total, has_aux=True)(beta)
+        return value, gradient
+
+    def _curved(self, beta: Tensor, direction: Tensor) -> Tensor:
+        assert self._design is not None
+        product = self._design.curved(beta, direction)
+        if bool(product.isfinite().all()):
+            return product
+        gradient = torch.func.grad(self._total, has_aux=True)
+        return torch.func.vjp(gradient, beta, has_aux=True)[1](direction)[0]
+
+    def _total(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        value = self._on_rows(beta)
+        return value.sum(), value
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        """`to` and its kin end here. Moves start from float64, so that none loses digits."""
+        like = fn(self._like)
+        if (like.device, like.dtype) != (self._like.device, self._like.dtype):
+            self._rows = [rows.to(like.device, like.dtype) for rows in self._exact_rows]
+            self._design = self._exact_design and self._exact_design.to(like.device, like.dtype)
+        self._like = like
+        return super()._apply(fn, recurse)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.design.blocks.block import Block
+from torchrem.design.derivatives import constant
 from torchrem.design.sparse import Sparse
 from torchrem.tensors import factorize, ranges
 
@@ -108,7 +109,8 @@ class RiskSetSums:
     def log_total(self, log_rate: Tensor, floor: bool = False) -> Tensor:
         """log (`total`(exp(log_rate)) + floor), all in logs if the rates leave exp's range."""
         if within_exp(log_rate):
-            total = self.total(log_rate.exp())
+            total = self.counts.times(log_rate.exp())
+            total = total if self.tree is None else self.tree.times(total)
             return total.log1p() if floor else total.log()
         total = _log_product(self.counts, log_rate)
         total = total if self.tree is None else _log_product(self.tree, total)
@@ -122,11 +124,11 @@ class RiskSetSums:
 def within_exp(log_rate: Tensor) -> bool:
     """Whether sums of these rates can neither overflow nor underflow."""
     reach = 600 if log_rate.dtype == torch.float64 else 60
-    return not log_rate.numel() or float(log_rate.detach().abs().max()) < reach
+    return not log_rate.numel() or float(constant(torch.max, log_rate.abs())) < reach
 
 
 def _log_product(sparse: Sparse, log_value: Tensor) -> Tensor:
-    row, column, weight = sparse.entries()
+    row, column, weight = constant(sparse.entries)
     lowest = torch.finfo(log_value.dtype).min / 4  # stands for an empty sum, with a gradient of 0
     out = []
     for values in log_value.unbind(1):

@@ -68,9 +68,14 @@ class Sparse:
         return Sparse(self.transposed, self.matrix)
 
     def __matmul__(self, dense: Tensor) -> Tensor:
-        if dense.requires_grad and torch.is_grad_enabled():
-            return _Product.apply(self, dense)
         return multiply(self.matrix, dense)
+
+    def times(self, dense: Tensor) -> Tensor:
+        """The same product, for autograd and `torch.func`."""
+        return _Product.apply(self, dense)
+
+    def __deepcopy__(self, memo: object) -> Sparse:
+        return self  # it never changes, and torch cannot copy a CSR matrix that way
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Sparse:
         matrix = self.matrix.to(device, dtype)
@@ -85,13 +90,25 @@ class Sparse:
 
 class _Product(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, sparse: Sparse, dense: Tensor) -> Tensor:
-        ctx.sparse = sparse
-        return multiply(sparse.matrix, dense).clone()
+    def forward(sparse: Sparse, dense: Tensor) -> Tensor:
+        return (sparse @ dense).clone()
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: Any, output: Any) -> None:
+        ctx.sparse = inputs[0]
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.sparse.T @ gradient
+        return None, ctx.sparse.T.times(gradient)
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Tensor:
+        return ctx.sparse.times(tangents[1])
+
+    @staticmethod
+    def vmap(info: Any, dims: Any, sparse: Sparse, dense: Tensor) -> tuple[Tensor, int]:
+        columns = dense.movedim(dims[1], 1).flatten(1)
+        return sparse.times(columns).unflatten(1, (info.batch_size, -1)), 1
 
 
 def selection(index: Tensor, size: int, value: Tensor | None = None) -> Sparse:

@@ -14,7 +14,7 @@ from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.geometry.warp import Warped
 from torchrem.inference.geometry.whitening import Whitening, place
 from torchrem.inference.run import Target
-from torchrem.priors.analytic import Population, student_constant
+from torchrem.priors.population import Population, student_constant
 
 MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
 # The kernel gives a sequence one thread, so a few huge ones are better left to torch.
@@ -43,6 +43,7 @@ def fastest_density(target: Target) -> Density[Any]:
         all(matrix.dtype == torch.float64 for matrix in matrices)
         and entries < (MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31)
         and len(target.hierarchy.varying) <= MOST_VARYING
+        and target.prior.by_population_alone
     )
     return Compiled(target, module) if suits else Plain(target)
 
@@ -70,7 +71,7 @@ class Compiled(Density[KernelFrame]):
 
     def frame(self, whitening: Whitening, x: Tensor) -> KernelFrame:
         at = place(whitening, x)
-        return KernelFrame(at, self.coordinates.population(at.theta))
+        return KernelFrame(at, self.prior.population(at.theta))
 
     def effects(self, whitening: Whitening, at: KernelFrame, z: Tensor) -> Effects:
         return self._evaluate(whitening, at.population, z, True)
@@ -85,8 +86,8 @@ class Compiled(Density[KernelFrame]):
         self, whitening: Whitening, population: Population, position: Tensor, whitened: bool
     ) -> Effects:
         chains, sequences, varying = position.shape
-        terms, student = population.location.shape[-1], self.hierarchy.student
-        kept = terms + varying * (1 + student)
+        terms, student = population.location.shape[-1], self.prior.student
+        kept = terms + varying * (1 + student) + population.coupling.shape[-1]
         widths = (varying,), (terms,), (), (terms,), (), (varying,), (kept,)
         # torch's memory and not numpy's, whose alignment, and so a product's rounding, would vary.
         out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))

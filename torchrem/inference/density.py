@@ -66,9 +66,9 @@ class Density(ABC, Generic[At]):
     compiled = False
 
     def __init__(self, target: Target) -> None:
-        self.target, self.coordinates, self.hierarchy = target, target.coordinates, target.hierarchy
+        self.target, self.prior, self.hierarchy = target, target.prior, target.hierarchy
         self.shape = (target.design.shape[0], len(self.hierarchy.varying))
-        self.sizes = [self.coordinates.size, self.shape[0] * self.shape[1]]  # of x and of z
+        self.sizes = [self.prior.size, self.shape[0] * self.shape[1]]  # of x and of z
 
     @abstractmethod
     def frame(self, whitening: Whitening, x: Tensor) -> At:
@@ -84,17 +84,16 @@ class Density(ABC, Generic[At]):
 
     @abstractmethod
     def by_population(self, whitening: Whitening, at: At, effects: Effects) -> Tensor:
-        """The gradient of `effects.log_density` at fixed z, as `Coordinates.pull` takes it."""
+        """The gradient of `effects.log_density` at fixed z, as the prior's `joint` takes it."""
 
     def population_point(self, whitening: Whitening, x: Tensor, at: At, effects: Effects) -> Point:
         """x, with the joint density of (x, z) over all processes."""
-        slope = self.coordinates.pull(at.theta, self.by_population(whitening, at, effects))
-        value = effects.log_density.sum(-1)
-        if self.target.shard.size > 1:
-            total = self.target.shard.sum(torch.cat([value[:, None], slope], 1))
+        shard, by_population = self.target.shard, self.by_population(whitening, at, effects)
+        value, slope = self.prior.joint(at.theta, by_population, effects.beta, 1 / shard.size)
+        value = value + effects.log_density.sum(-1)
+        if shard.size > 1:
+            total = shard.sum(torch.cat([value[:, None], slope], 1))
             value, slope = total[:, 0], total[:, 1:]
-        prior, by_prior = self.coordinates.density(at.theta)
-        value, slope = prior.add_(value), by_prior.add_(slope)
         if whitening.warp.bends:
             value, slope = value + at.place.log_jacobian, whitening.warp.pull(at.place, slope)
         return Point(x, value, slope @ whitening.root)
@@ -121,7 +120,7 @@ class Density(ABC, Generic[At]):
         self, whitening: Whitening, chains: int, random: Randomness
     ) -> tuple[Tensor, At, Effects]:
         """Scattered first values of x, and the sequences there."""
-        x = random.normal((chains, self.coordinates.size), shared=True)
+        x = random.normal((chains, self.prior.size), shared=True)
         z = random.uniform((chains, *whitening.natural.shape)) * 2 - 1
         at = self.frame(whitening, x)
         effects, mode = (self.effects(whitening, at, one) for one in (z, torch.zeros_like(z)))
@@ -137,13 +136,13 @@ class Plain(Density[Frame]):
     """In torch, on any device. It keeps the gradient of log p(β_k | θ)."""
 
     def frame(self, whitening: Whitening, x: Tensor) -> Frame:
-        return frame(whitening, self.coordinates, x)
+        return frame(whitening, self.prior, x)
 
     def effects(self, whitening: Whitening, at: Frame, z: Tensor) -> Effects:
         h, varying = self.hierarchy, at.varying(z)
         beta = h.effects(varying, at.population.location)
         value, gradient = self.target.fast.value_and_gradient(beta)
-        prior, by_prior = self.coordinates.effects_density(at.population, varying)
+        prior, by_prior = self.prior.effects_density(at.population, varying, at.theta)
         by_z = at.whiten(h.take_varying(gradient) + by_prior)
         return Effects(z, beta, value, gradient, value + prior + at.log_det, by_z, by_prior)
 
@@ -151,9 +150,9 @@ class Plain(Density[Frame]):
         return self.effects(whitening, at, at.z(varying))
 
     def by_population(self, whitening: Whitening, at: Frame, effects: Effects) -> Tensor:
-        h, coordinates, by_prior = self.hierarchy, self.coordinates, effects.kept
+        h, prior, by_prior = self.hierarchy, self.prior, effects.kept
         gradient = effects.gradient + h.effects(by_prior, torch.zeros_like(at.population.location))
-        carried = torch.cat(transport_gradient(whitening, coordinates, at, effects.z, gradient), -1)
-        direct = coordinates.by_population(at.population, h.take_varying(effects.beta), by_prior)
+        carried = torch.cat(transport_gradient(whitening, h, at, effects.z, gradient), -1)
+        direct = prior.by_population(at.population, h.take_varying(effects.beta), by_prior)
         direct[..., : carried.shape[-1]] += carried
         return direct

@@ -13,7 +13,10 @@ from torchrem.design.design import Design
 from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.analytic import Coordinates
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.population import PriorDensity
 from torchrem.priors.scales import Scales
+from torchrem.priors.sites import Site
+from torchrem.priors.tracing.density import TracedPrior
 
 
 @dataclass(frozen=True)
@@ -23,12 +26,15 @@ class Target:
     Attributes:
         design: in float64, for Newton's method and curvatures.
         fast: the same in the dtype that was asked for, for the samplers' loops.
+        coordinates: the hierarchy's prior, written out.
+        traced: the prior, if it has no such shortcut. The hierarchy then only finds a start.
     """
 
     design: Design
     fast: Design
     coordinates: Coordinates
     shard: Shard = field(default_factory=Shard)
+    traced: TracedPrior | None = None
 
     @classmethod
     def of(
@@ -46,6 +52,10 @@ class Target:
     @property
     def hierarchy(self) -> Hierarchy:
         return self.coordinates.hierarchy
+
+    @property
+    def prior(self) -> PriorDensity:
+        return self.traced or self.coordinates
 
 
 @dataclass(frozen=True)
@@ -72,7 +82,7 @@ class Progress:
     phase: str
     done: int
     total: int
-    look: Callable[[], Snapshot]
+    look: Callable[[], Snapshot] = field(repr=False)
 
 
 class Checkpoint(Protocol):
@@ -99,7 +109,7 @@ class Run:
     warmup: int = 200
     draws: int = 1000
     seed: int = 0
-    callbacks: Sequence[Callable[[Progress], None]] = ()
+    callbacks: Sequence[Callable[[Progress], object]] = ()
     checkpoint: Checkpoint | None = None
 
     def report(self, progress: Progress) -> None:
@@ -119,6 +129,7 @@ class Estimate:
             that has no finite estimate.
         info: figures about the run, fit for JSON.
         scales: what the prior took from the data.
+        sites: the parameters that a prior function has named.
     """
 
     parameters: dict[str, Tensor]
@@ -127,6 +138,7 @@ class Estimate:
     info: dict[str, Any] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     scales: Scales = field(default_factory=Scales)
+    sites: tuple[Site, ...] = ()
 
     def noting(self, **info: Any) -> Estimate:
         """With more figures about the run."""

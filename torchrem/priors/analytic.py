@@ -1,6 +1,6 @@
-"""The population's parameters as one unconstrained vector θ, with the density's derivatives.
+"""The shortcut for the normal and Student-t families: their density and gradient, written out.
 
-This is the Pyro model written out by hand, for the samplers' inner loops. Tests hold the two equal.
+Tests hold it to the Pyro functions in families/.
 """
 
 import math
@@ -11,17 +11,9 @@ import torch
 from torch import Tensor
 
 from torchrem.priors.hierarchy import NORMAL_DEGREES, Hierarchy
+from torchrem.priors.population import Population, PriorDensity
 
-
-class Population(NamedTuple):
-    """What θ says of each effect: location (c, 1 or sequences, terms), the rest (c, 1, varying).
-
-    `degrees` is empty under a normal prior.
-    """
-
-    location: Tensor
-    log_scale: Tensor
-    degrees: Tensor
+WRITTEN_OUT = ("normal", "student_t")  # any other family is traced
 
 
 class _Marginal(NamedTuple):
@@ -34,18 +26,7 @@ class _Marginal(NamedTuple):
     growth: Tensor
 
 
-def student_weight(nu: Tensor, square: Tensor) -> Tensor:
-    """How much a Student-t discounts the precision of an effect with this squared score."""
-    return (nu + 1) / (nu + square)
-
-
-def student_constant(nu: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of a Student-t's normalising factor, and its derivative in log ν."""
-    value = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - nu.log() / 2
-    return value, (nu * (torch.digamma((nu + 1) / 2) - torch.digamma(nu / 2)) - 1) / 2
-
-
-class Coordinates:
+class Coordinates(PriorDensity):
     """θ = (μ, B, γ / √τ, log τ, log σ, log ν).
 
     γ / √τ lies between the centred and the non-centred form, so groups of any size mix.
@@ -53,6 +34,7 @@ class Coordinates:
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = h = hierarchy
+        self.student = h.student
         regressed, scales = len(h.regressed), len(h.scale_column)
         shapes = {
             "mu": (len(h.with_mu),),
@@ -115,7 +97,6 @@ class Coordinates:
         return torch.cat(flat, -1) if flat else self.hierarchy.mu_mean.new_zeros(*batch, 0)
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
-        """The Pyro model's population sites."""
         values = self.split(theta)
         if "group" in values:
             values["group"] = values["group"] * (values["tau"][..., None, :] / 2).exp()
@@ -137,7 +118,6 @@ class Coordinates:
         return total
 
     def population(self, theta: Tensor) -> Population:
-        """θ (c, size) as each effect's prior."""
         h, varying = self.hierarchy, len(self.hierarchy.layout.varying)
         if h.n_groups:
             parts = self.split(theta)
@@ -148,13 +128,11 @@ class Coordinates:
         location, log_scale, log_nu = flat[:, None].split_with_sizes(sizes, 2)
         if h.layout.regressed:
             location = h.predictors @ location.view(len(theta), h.predictors.shape[1], -1)
-        return Population(location, log_scale, log_nu.exp())
+        return Population(location, log_scale, log_nu.exp(), flat[:, None, :0])
 
-    def pull(self, theta: Tensor, by_population: Tensor) -> Tensor:
-        """The gradient in θ of a sum over sequences, from theirs in location, log scale and log ν.
-
-        `by_population` is (c, sequences, those three end to end).
-        """
+    def joint(
+        self, theta: Tensor, by_population: Tensor, beta: Tensor, share: float
+    ) -> tuple[Tensor, Tensor]:
         h, terms = self.hierarchy, len(self.hierarchy.layout.terms)
         total = by_population.sum(1)
         if h.layout.regressed:
@@ -167,29 +145,8 @@ class Coordinates:
             parts, by = self.split(theta), self.split(slope)
             by["group"] *= (parts["tau"][:, None] / 2).exp()
             by["tau"] += (by["group"] * parts["group"]).sum(1) / 2
-        return slope
-
-    def effects_density(self, population: Population, varying: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(β_k | θ) up to a constant, (c, sequences), and its gradient in β."""
-        deviation = varying - self.hierarchy.take_varying(population.location)
-        slope = deviation * (-2 * population.log_scale).exp().neg()
-        if not self.hierarchy.student:
-            return (deviation * slope).sum(-1) / 2 - population.log_scale.sum(-1), slope
-        nu, square = population.degrees, -deviation * slope
-        constant = student_constant(nu)[0] - population.log_scale
-        value = (constant - (nu + 1) / 2 * (square / nu).log1p()).sum(-1)
-        return value, slope * student_weight(nu, square)
-
-    def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:
-        """The gradient of `effects_density` for `pull`, given the `slope` that it returned."""
-        h = self.hierarchy
-        deviation = varying - h.take_varying(population.location)
-        weighted = -deviation * slope
-        parts = [h.effects(-slope, torch.zeros_like(population.location)), weighted - 1]
-        if h.student:
-            nu, square = population.degrees, deviation**2 * (-2 * population.log_scale).exp()
-            parts.append(student_constant(nu)[1] + (weighted - nu * (square / nu).log1p()) / 2)
-        return torch.cat(parts, -1)
+        value, by_prior = self.density(theta)
+        return value.mul_(share), slope.add(by_prior, alpha=share)
 
     def density(self, theta: Tensor) -> tuple[Tensor, Tensor]:
         """log p(θ) up to a constant, (c,), and its gradient."""

@@ -7,6 +7,7 @@ import numpy as np
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.priors.prior import USUAL, Prior
+from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.network import IntensityNetwork
 
 
@@ -20,14 +21,21 @@ class Layout:
         intercepts: those whose effect is a log rate by itself.
         covariates, groups: the labels of the sequences' predictors.
         covariate_spreads: each covariate's spread over the sequences.
+        function: the user's prior, if there is one. `prior` then only serves to find a start.
     """
 
     def __init__(
-        self, prior: Prior, pooling: str, networks: Sequence[IntensityNetwork], data: EventData
+        self,
+        prior: Prior,
+        pooling: str,
+        networks: Sequence[IntensityNetwork],
+        data: EventData,
+        function: PriorFunction | None = None,
     ) -> None:
         terms = [term for network in networks for term in network.terms]
         source = [statistic for network in networks for statistic in network.source]
         self.prior, self.pooling, self.terms = prior, pooling, terms
+        self.function = function
         # A statistic's label stands for all its columns.
         self._whole = [
             "rate." * term.startswith("rate.") + statistic.label

@@ -12,6 +12,7 @@ from torchrem.errors import ModelError, choose, positive_number, suggest
 
 # The numbers that a term can have of its own, and what they are for a column of spread 1.
 USUAL = {"mu_mean": 0.0, "mu_sd": 2.0, "sigma_shape": 5.0, "sigma_rate": 1.0, "sigma_scale": 1.0}
+FAMILIES = ("normal", "student_t")  # each has its function in families/
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -58,7 +59,7 @@ class Prior:
 
         if self.sigma is not None:
             choose("prior for sigma", self.sigma, ["inverse_gamma", "half_normal"])
-        choose("family", self.family, ["normal", "student_t"])
+        choose("family", self.family, FAMILIES)
         if not isinstance(self.center_intercept, bool):
             raise ModelError(f"center_intercept is true or false, not {self.center_intercept!r}.")
         if not isinstance(self.groups, str | None):
@@ -84,6 +85,10 @@ class Prior:
                 for term, own in self.terms.items()
             },
         )
+
+    def separately(self) -> Prior:
+        """What is left of it where each sequence is fitted alone."""
+        return replace(self, family="normal", pooled=(), covariates=(), groups=None)
 
 
 def _number(name: str, value: Any) -> float:

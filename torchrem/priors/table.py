@@ -1,18 +1,24 @@
 """The priors that a fit used, in each column's own unit."""
 
 import math
+from collections.abc import Iterable
 
 import pandas as pd
 
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Hyperparameters, Scales
+from torchrem.priors.sites import Site
 
 COLUMNS = ["parameter", "term", "prior", "location", "scale", "spread"]
 
 
-def prior_table(layout: Layout, scales: Scales) -> pd.DataFrame:
+def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> pd.DataFrame:
     """A row for each prior. `location` and `scale` are NaN where its family has no such number."""
     numbers, nan = Hyperparameters.of(layout, scales), math.nan
+    named = [(site.name, "", site.prior, nan, nan, nan) for site in sites if site.prior]
+    if layout.function is not None:
+        returned = ("beta", "", f"What the function {layout.function.name} returns", nan, nan, nan)
+        return pd.DataFrame([*named, returned], columns=COLUMNS)
     given = layout.setting("mu_mean")
     rows: list[tuple[str, str, str, float, float, float]] = []
 
@@ -45,4 +51,4 @@ def prior_table(layout: Layout, scales: Scales) -> pd.DataFrame:
         mean = layout.prior.nu_mean
         text = f"Exponential(mean {mean:.4g})"
         rows += [("nu", label, text, 0.0, mean, nan) for label in layout.scale_labels]
-    return pd.DataFrame(rows, columns=COLUMNS)
+    return pd.DataFrame(rows + named, columns=COLUMNS)

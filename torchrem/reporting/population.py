@@ -22,7 +22,7 @@ def overall(fit: Fit) -> pd.DataFrame:
     The source is "mu", "beta", or "median" for separate fits, whose bounds are then the least and
     the greatest estimate. Random effects have no such row.
     """
-    summary, layout = results_of(fit).summary, results_of(fit).bound.layout
+    summary, layout = results_of(fit).effects_summary, results_of(fit).bound.layout
     name = "mu" if fit.pooling == "partial" else "beta"
     rows = summary[(summary["parameter"] == name) & summary["sequence"].isna()]
     table = rows.set_index("term")[FIGURES].assign(source=name)

@@ -54,6 +54,7 @@ def write_report(
         notes=list(dict.fromkeys([*fit.data.notes, *(data.notes if data else ())])),
         facts=tables.facts(fit),
         pooling=fit.pooling,
+        function=layout.function and layout.function.name,
         several=len(fit.data) > 1,
         candidates=results_of(fit).bound.likelihood.candidates,
         point=results_of(fit).estimate.sd is not None,

@@ -1,7 +1,6 @@
 """What each sequence's effects would be if it were fitted alone."""
 
 from copy import deepcopy
-from dataclasses import replace
 
 import pandas as pd
 import torch
@@ -22,9 +21,8 @@ def separate_effects(fit: Fit) -> pd.DataFrame:
     )
     for network in networks:
         network.requires_grad_(False)
-    prior = replace(specification.prior, pooled=(), covariates=(), groups=None)
-    layout = Layout(prior, "none", networks, fit.data)
-    bound = BoundModel(replace(specification, pooling="none", prior=prior), networks, layout)
+    alone = specification.separately()
+    bound = BoundModel(alone, networks, Layout(alone.prior, "none", networks, fit.data))
     run, cpu, caches = Run(seed=fit.settings["seed"]), torch.device("cpu"), results_of(fit).caches
     found = estimate(
         bound, fit.data, "map", run, {}, cpu, torch.float64, Shard(), caches, checked=False

@@ -62,7 +62,8 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
 def other_rows(fit: Fit) -> list[list[str]]:
     """The population's parameters but for μ and the shared effects: σ, ν, τ, slopes and groups."""
     summary = results_of(fit).summary
-    rows = summary[~summary["parameter"].isin(["mu", "beta"])].head(MOST_CELLS // 5)
+    shown = ["beta"] if results_of(fit).bound.layout.function else ["mu", "beta"]
+    rows = summary[~summary["parameter"].isin(shown)].head(MOST_CELLS // 5)
     return [
         [
             row.parameter if pd.isna(row.sequence) else f"{row.parameter}[{row.sequence}]",

@@ -24,6 +24,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import TorchremWarning
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Progress, Snapshot
+from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel
 
 if TYPE_CHECKING:
@@ -174,6 +175,8 @@ class Monitor:
         self.board, self._recall = board, recall
         layout = bound.layout
         self._labels = {"mu": layout.labels(layout.with_mu), "sigma": layout.scale_labels}
+        if layout.function is not None:
+            self._labels = {MEAN: layout.terms, SD: layout.terms}
         self.seconds, self.step = 0.0, 0
         self._began = time.perf_counter()
         self._done, self._quarter, self._costly, self._failed = 0, -1, 0.0, False

@@ -1,15 +1,74 @@
-"""Statistics, the formula that names them, and the intensity network that they compose."""
+"""The built-in statistics, and the intensity network that they compose.
 
-# Importing a family registers its terms.
-from torchrem.statistics import learned  # noqa: F401
-from torchrem.statistics.fixed import (  # noqa: F401
-    counts,
-    covariates,
-    elapsed,
-    recency,
-    settings,
-    shifts,
-    summaries,
-    transforms,
-    triads,
+Each class takes the arguments of its term in a formula. Importing it registers that term.
+"""
+
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.composite import Product
+from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
+from torchrem.statistics.fixed.covariates import Dyad, Receiver, Same, Sender
+from torchrem.statistics.fixed.elapsed import Elapsed
+from torchrem.statistics.fixed.recency import Recency
+from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
+from torchrem.statistics.fixed.shifts import Shift
+from torchrem.statistics.fixed.summaries import Average, Difference, Maximum, Minimum
+from torchrem.statistics.fixed.transforms import AnyOf, Log1p, Offset, Sqrt
+from torchrem.statistics.fixed.triads import (
+    IncomingSharedPartners,
+    IncomingTwoPaths,
+    OutgoingSharedPartners,
+    OutgoingTwoPaths,
+    SharedPartners,
 )
+from torchrem.statistics.history import History
+from torchrem.statistics.learned.ago import Ago
+from torchrem.statistics.learned.decay import Decay
+from torchrem.statistics.learned.embedding import Embedding
+from torchrem.statistics.learned.latent import Latent
+from torchrem.statistics.learned.mlp import Mlp
+from torchrem.statistics.learned.rank_curve import RankCurve
+from torchrem.statistics.learned.recurrent import Recurrent
+from torchrem.statistics.network import IntensityNetwork
+
+__all__ = [
+    "Ago",
+    "AnyOf",
+    "Average",
+    "Broadcast",
+    "Context",
+    "Decay",
+    "Degree",
+    "Difference",
+    "Dyad",
+    "Elapsed",
+    "Embedding",
+    "History",
+    "InDegree",
+    "IncomingSharedPartners",
+    "IncomingTwoPaths",
+    "Inertia",
+    "IntensityNetwork",
+    "Intercept",
+    "Latent",
+    "Log1p",
+    "Maximum",
+    "Minimum",
+    "Mlp",
+    "Offset",
+    "OutDegree",
+    "OutgoingSharedPartners",
+    "OutgoingTwoPaths",
+    "Product",
+    "RankCurve",
+    "Receiver",
+    "Recency",
+    "Reciprocity",
+    "Recurrent",
+    "Same",
+    "Sender",
+    "SharedPartners",
+    "Shift",
+    "Sqrt",
+    "Statistic",
+    "Type",
+]

@@ -63,6 +63,9 @@ class Family:
 class IntensityNetwork(nn.Module):
     """log λ = β · columns, for one likelihood, with its statistics set up on the fitted data.
 
+    It has just the statistics that it is given, so add an `Intercept` where you want one. `Model`
+    takes it in place of a formula.
+
     Attributes:
         terms: the columns' labels.
         source: for each column, its statistic.
@@ -80,6 +83,8 @@ class IntensityNetwork(nn.Module):
         super().__init__()
         self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
         self.likelihood = likelihood = as_likelihood(likelihood)
+        if len(likelihood.parts) > 1:
+            raise ModelError(f"{likelihood} has a network for each of {listing(likelihood.parts)}.")
         self.terms: list[str] = []
         self.source: list[Statistic] = []
         history = probe(data)

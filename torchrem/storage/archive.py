@@ -3,8 +3,8 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
-from dataclasses import replace
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
 from typing import Any
 
 import torch
@@ -16,6 +16,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.run import Estimate
 from torchrem.priors.scales import Scales
+from torchrem.priors.sites import Site
 from torchrem.specification import BoundModel
 from torchrem.storage import container, models, spot_check
 from torchrem.storage.container import PathLike
@@ -52,6 +53,7 @@ def write_fit(
             **{group: None if values is None else list(values) for group, values in groups.items()},
             "info": encode(estimate.info, tensors, repr),
             "warnings": list(estimate.warnings),
+            "sites": [asdict(site) for site in estimate.sites],
             "scales": {
                 "log_rate": None if math.isnan(scales.log_rate) else scales.log_rate,
                 "spread": list(scales.spread),
@@ -65,7 +67,9 @@ def write_fit(
         warnings.warn(message, TorchremWarning, stacklevel=3)
 
 
-def read_fit(path: PathLike) -> tuple[BoundModel, EventData, Estimate, dict[str, Any]]:
+def read_fit(
+    path: PathLike, prior: Callable[..., Any] | None = None
+) -> tuple[BoundModel, EventData, Estimate, dict[str, Any]]:
     """What `write_fit` was given, on the host. Raises FitFileError if the file cannot be used."""
     document, tensors = container.read(path, "fit", FORMAT)
     try:
@@ -75,7 +79,7 @@ def read_fit(path: PathLike) -> tuple[BoundModel, EventData, Estimate, dict[str,
             if name.startswith("data.")
         }
         data = packing.unpack(document["data"], arrays)
-        bound = models.rebuild(document["model"], tensors, data)
+        bound = models.rebuild(document["model"], tensors, data, prior)
         estimate = _estimate(document["estimate"], tensors)
         shape = tuple(estimate.parameters["beta"].shape)
         if shape[2:] != (len(data), len(bound.layout.terms)):
@@ -129,4 +133,5 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
         info=decode(record["info"], tensors),
         warnings=tuple(record["warnings"]),
         scales=Scales(log_rate, tuple(scales["spread"])),
+        sites=tuple(Site(**site) for site in record.get("sites", ())),
     )

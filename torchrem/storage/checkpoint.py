@@ -25,6 +25,7 @@ from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
 from torchrem.errors import FitFileError, TorchremWarning
 from torchrem.inference.runtime.shard import Shard
+from torchrem.priors.tracing.checks import Inspected
 from torchrem.specification import BoundModel
 from torchrem.storage import container, models
 from torchrem.storage.container import PathLike
@@ -38,14 +39,18 @@ _UNFINISHED = re.compile(r"\.\w+-\d+-rank\d+\.\w+\.tmp\.checkpoint|\.tmp[0-9A-Za
 
 
 def identify(
-    bound: BoundModel, data: EventData, settings: Mapping[str, Any], processes: int
+    bound: BoundModel,
+    data: EventData,
+    settings: Mapping[str, Any],
+    processes: int,
+    prior: Inspected,
 ) -> dict[str, Any]:
     """All that a run's course depends on, as JSON values under the names that messages use."""
     tensors: dict[str, Tensor] = {}
     model = models.describe(bound, tensors)
     del model["max_memory_gb"]
     plain = {name: encode(value, tensors, _kind) for name, value in settings.items()}
-    digest = hashlib.sha256(json.dumps(model, sort_keys=True).encode())
+    digest = hashlib.sha256(json.dumps([model, prior.fingerprint], sort_keys=True).encode())
     for tensor in tensors.values():
         digest.update(tensor.detach().cpu().flatten().contiguous().view(torch.uint8).numpy().data)
     return {

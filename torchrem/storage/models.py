@@ -1,6 +1,7 @@
 """A bound model as explicit fields, which do not follow the shapes of our classes."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from torchrem.errors import FitFileError, listing
 from torchrem.likelihoods import as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
+from torchrem.priors.sites import PriorFunction
 from torchrem.specification import BoundModel, Specification, Terms, seeded
 from torchrem.statistics.base import Statistic
 from torchrem.storage import terms
@@ -48,13 +50,19 @@ def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
         "likelihood": bound.likelihood.name,
         "pooling": s.pooling,
         "prior": {name: getattr(s.prior, name) for name in PRIOR_OPTIONS},
+        "prior_function": s.function and s.function.name,
         "controls": s.controls,
         "max_memory_gb": s.max_memory_gb,
         "layout": _axes(bound.layout),
     }
 
 
-def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> BoundModel:
+def rebuild(
+    record: Record,
+    tensors: Mapping[str, Tensor],
+    data: EventData,
+    prior: Callable[..., Any] | None = None,
+) -> BoundModel:
     """The model on its saved data, if its parameters still mean what they did."""
 
     def formula(saved: Record) -> Terms:
@@ -67,6 +75,9 @@ def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> B
                 statistics = getattr(specification, name).statistics
                 yield from zip(statistics, record[name]["statistics"], strict=True)
 
+    named = record.get("prior_function")
+    if prior is not None and (named is None or not callable(prior)):
+        raise FitFileError("prior= takes the function that a fit was made with, if it had one.")
     with seeded(0):
         specification = Specification(
             formula=formula(record["formula"]),
@@ -76,6 +87,7 @@ def rebuild(record: Record, tensors: Mapping[str, Tensor], data: EventData) -> B
             prior=Prior(**record["prior"]),
             controls=record["controls"],
             max_memory_gb=record["max_memory_gb"],
+            function=None if named is None else PriorFunction(named, prior),
         )
         # The state comes both before binding, as the columns can depend on it, and after, as
         # binding sets every statistic up again.

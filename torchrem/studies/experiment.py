@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
+from matplotlib.figure import Figure
 from tqdm import tqdm
 
 from torchrem.data.events import EventData
@@ -15,7 +16,7 @@ from torchrem.fit import Fit
 from torchrem.model import Model, model_of, specification_of
 from torchrem.priors.prior import Prior
 from torchrem.simulation.scenarios import Scenario
-from torchrem.specification import Terms
+from torchrem.specification import FormulaLike, Terms, require_data
 
 
 @dataclass(frozen=True)
@@ -27,36 +28,58 @@ class Alternative:
     adaptable: bool = False
 
 
+Formulas = Iterable[str | Alternative] | Mapping[str, FormulaLike]
+
+
+def as_alternatives(formulas: Formulas) -> list[Alternative]:
+    """From formulas by name, or from a list of them."""
+    if isinstance(formulas, Mapping):
+        return [Alternative(str(name), Terms.of(own)) for name, own in formulas.items()]
+    given = [formulas] if isinstance(formulas, str) else formulas
+    return [x if isinstance(x, Alternative) else Alternative(str(x), Terms.of(x)) for x in given]
+
+
 @dataclass
+class Findings:
+    """What a study found. The keys of `tables` and `figures` can serve as file names.
+
+    Attributes:
+        headline: the main table, as text for the terminal.
+        scalars: TensorBoard's (tag, step, value).
+        notes: what the study assumed, or how to read it.
+        warnings: what it had to leave out.
+    """
+
+    headline: str
+    tables: dict[str, pd.DataFrame]
+    figures: dict[str, Figure]
+    scalars: list[tuple[str, int, float]]
+    notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+
+
 class Experiment:
     """Fits variants of one model, and keeps their warnings to be told once.
 
     Attributes:
-        settings: the keywords of `Model.fit`.
         truth: what made the data, if they are simulated.
+        seed: that of the fits, which also serves the study's own draws.
     """
 
-    data: EventData
-    model: Model
-    settings: Mapping[str, Any] = field(default_factory=dict)
-    truth: Scenario | None = None
-    progress: bool = False
-    _warned: dict[str, list[str]] = field(default_factory=dict, init=False)
-    _bar: Any = field(default=None, init=False)
-
-    @property
-    def seed(self) -> int:
-        """The seed of the fits, which also serves the study's own draws."""
-        return whole_number("seed", self.settings.get("seed", 0), 0)
+    def __init__(self, data: EventData | Scenario, model: Model, settings: dict[str, Any]) -> None:
+        self.truth = data if isinstance(data, Scenario) else None
+        self.data = data.data if isinstance(data, Scenario) else data
+        require_data(self.data)
+        if not isinstance(model, Model):
+            raise ModelError(f"A study takes a torchrem.Model, not {type(model).__name__}.")
+        self.model, self.specification, self.settings = model, specification_of(model), settings
+        self.seed = whole_number("seed", settings.get("seed", 0), 0)
+        self._progress, self._bar = settings.pop("progress", False), tqdm(disable=True)
+        self._warned: dict[str, list[str]] = {}
 
     def expect(self, fits: int) -> None:
         """Start the progress bar."""
-        self._bar = tqdm(total=fits, unit="fit", leave=False, disable=not self.progress or None)
-
-    def close(self) -> None:
-        """Take the progress bar away."""
-        if self._bar is not None:
-            self._bar.close()
+        self._bar = tqdm(total=fits, unit="fit", leave=False, disable=not self._progress or None)
 
     def fit(self, name: str, model: Model, data: EventData) -> Fit:
         """One fit. `name` tells it from the study's others."""
@@ -64,18 +87,20 @@ class Experiment:
             warnings.simplefilter("ignore", TorchremWarning)
             try:
                 fit = model.fit(data, **self.settings)
-            except ModelError as error:
-                raise ModelError(f"While fitting {name}: {error}") from error
-        if fit.diagnostics.get("interrupted"):
-            raise KeyboardInterrupt  # Ctrl-C is meant for the study, not for one fit
+                if fit.diagnostics.get("interrupted"):
+                    raise KeyboardInterrupt  # Ctrl-C is meant for the study, not for one fit
+            except BaseException as error:
+                self._bar.close()
+                if isinstance(error, ModelError):
+                    raise ModelError(f"While fitting {name}: {error}") from error
+                raise
         self._warned[name] = fit.warnings
-        if self._bar is not None:
-            self._bar.update()
+        self._bar.update()
         return fit
 
     def pooled_and_separate(self) -> tuple[Model, Model]:
         """The model under partial pooling, and with each sequence on its own."""
-        specification = specification_of(self.model)
+        specification = self.specification
         if self.settings.get("method") == "mle":
             raise ModelError(
                 "This study sets hierarchical fits against separate ones, and mle cannot fit a "
@@ -86,13 +111,11 @@ class Experiment:
                 "This study sets partial pooling against none by itself, so it cannot take "
                 f"pooling={specification.pooling}. Leave the model's pooling unset."
             )
-        alone = replace(specification.prior, pooled=(), covariates=(), groups=None)
-        separate = variant(self.model, pooling="none", prior=alone)
-        return variant(self.model, pooling="partial"), separate
+        return variant(self.model, pooling="partial"), model_of(specification.separately())
 
     def with_formula(self, formula: Terms) -> Model:
         """The model with other terms, under as much of its prior as concerns them."""
-        prior = specification_of(self.model).prior
+        prior = self.specification.prior
         model = variant(self.model, formula=formula, prior=Prior())
         layout = specification_of(model).bind(self.data).layout
 
@@ -106,22 +129,20 @@ class Experiment:
         pooled = tuple(filter(has, prior.pooled))
         return variant(model, prior=replace(prior, terms=terms, pooled=pooled))
 
-    def warning_table(self) -> pd.DataFrame:
-        """Every warning of every fit."""
+    def conclude(self, findings: Findings) -> Findings:
+        """With a table of the fits' warnings, and a line for each kind of them."""
+        self._bar.close()
         rows = [(name, text) for name, texts in self._warned.items() for text in texts]
-        return pd.DataFrame(rows, columns=["fit", "warning"])
-
-    def condensed_warnings(self) -> list[str]:
-        """A line for each kind of warning: how many fits gave it, and the first in full."""
+        findings.tables["warnings"] = pd.DataFrame(rows, columns=["fit", "warning"])
         kinds: dict[str, dict[str, str]] = {}
-        for name, texts in self._warned.items():
-            for text in texts:
-                kinds.setdefault(_kind(text), {}).setdefault(name, text)
-        return [
+        for name, text in rows:
+            kinds.setdefault(_kind(text), {}).setdefault(name, text)
+        findings.warnings += [
             f"In {len(found)} of {len(self._warned)} fits, first in {name}: {text}"
             for found in kinds.values()
             for name, text in list(found.items())[:1]
         ]
+        return findings
 
 
 def _kind(warning: str) -> str:

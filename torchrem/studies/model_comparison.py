@@ -6,26 +6,38 @@ from typing import Any
 
 import pandas as pd
 
+from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
 from torchrem.model import Model, specification_of
 from torchrem.priors.prior import Prior
 from torchrem.reporting.text import table as as_text
+from torchrem.simulation.scenarios import Scenario
 from torchrem.specification import Terms
 from torchrem.statistics.base import Statistic
-from torchrem.studies.experiment import Alternative, Experiment, variant
+from torchrem.studies.experiment import (
+    Alternative,
+    Experiment,
+    Findings,
+    Formulas,
+    as_alternatives,
+    variant,
+)
 from torchrem.studies.figures.criteria import criteria_figure
-from torchrem.studies.findings import Findings
 
 _PAPER_NAME = re.compile(r"[A-G][1-3]")
 
 
-def grid(experiment: Experiment, models: list[Alternative]) -> Findings:
-    """Fit each formula with the likelihood, pooling and prior of the experiment's model."""
+def grid(data: EventData | Scenario, model: Model, models: Formulas, **settings: Any) -> Findings:
+    """Fit each of the formulas in `models` with the likelihood, pooling and prior of `model`."""
+    experiment = Experiment(data, model, settings)
+    alternatives = as_alternatives(models)
     method = experiment.settings.get("method")
     if method == "map":
         raise ModelError("DIC needs draws, and map has none. Use inference=mcmc, or mle for AIC.")
     criterion = "aic" if method == "mle" else "dic"
-    usable, left_out = _adapt(experiment, models)
+    if not alternatives:
+        raise ModelError("models must hold at least one formula.")
+    usable, left_out = _adapt(experiment, alternatives)
     terms = {name: model.terms(experiment.data) for name, model in usable.items()}
     first: dict[frozenset[str], str] = {}
     twin = {name: first.setdefault(frozenset(own), name) for name, own in terms.items()}
@@ -50,13 +62,13 @@ def grid(experiment: Experiment, models: list[Alternative]) -> Findings:
     table = table.sort_values(criterion, kind="stable", ignore_index=True)
 
     warnings = _what_is_missing(left_out)
-    if empty := [model.name for model in models if model.name not in usable]:
+    if empty := [model.name for model in alternatives if model.name not in usable]:
         warnings.append(f"The models {listing(empty)} have no term left, and are not fitted.")
     notes = []
     if len(first) < len(usable):
         notes.append(f"Only {len(first)} of the {len(usable)} models differ on these data.")
-    places = {model.name: place for place, model in enumerate(models, 1)}
-    return Findings(
+    places = {model.name: place for place, model in enumerate(alternatives, 1)}
+    findings = Findings(
         _headline(table, criterion),
         {"grid": table, "left_out": left_out},
         {"grid": criteria_figure(table, criterion)},
@@ -64,6 +76,7 @@ def grid(experiment: Experiment, models: list[Alternative]) -> Findings:
         notes,
         warnings,
     )
+    return experiment.conclude(findings)
 
 
 def _adapt(
@@ -88,7 +101,7 @@ def _adapt(
             )
     if not models:
         raise ModelError(f"No term of any model suits these data. For one, {rows[0][2]}")
-    asked = specification_of(experiment.model).prior
+    asked = experiment.specification.prior
     priors = [specification_of(model).prior for model in models.values()]
     known = {label for prior in priors for label in (*prior.terms, *prior.pooled)}
     if unknown := [label for label in (*asked.terms, *asked.pooled) if label not in known]:

@@ -12,7 +12,9 @@ from torchrem.design.rows import Rows, gather
 from torchrem.inference.methods.map import posterior_mode
 from torchrem.inference.run import Run, Target
 from torchrem.inference.units import data_scales
+from torchrem.priors.analytic import WRITTEN_OUT
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.layout import Layout
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic, arguments_of, is_learned
 from torchrem.statistics.learned.base import Learned
@@ -68,6 +70,12 @@ def start(
     samples = _sample_features(bound, rows)
     del rows
     layout, scales = bound.layout, data_scales(design, bound.likelihood)
+    if (
+        layout.prior.family not in WRITTEN_OUT
+    ):  # the weights train under a prior that has a shortcut
+        layout = Layout(
+            replace(layout.prior, family="normal"), layout.pooling, bound.networks, data
+        )
     # What a learned column's spread will be is unknown, and its first weights say nothing of it.
     source = [one for network in bound.networks for one in network.source]
     spread = [1.0 if is_learned(one) else s for one, s in zip(source, scales.spread, strict=True)]

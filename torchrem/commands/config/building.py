@@ -1,7 +1,10 @@
 """From a config to data, a model, and the arguments of its fit."""
 
 import inspect
+import json
 from collections.abc import Callable, Mapping
+from dataclasses import asdict
+from functools import partial
 from typing import Any
 
 from omegaconf import DictConfig
@@ -13,6 +16,7 @@ from torchrem.data.read import read_events
 from torchrem.errors import TorchremError, suggest
 from torchrem.likelihoods import as_likelihood
 from torchrem.model import Model
+from torchrem.priors.prior import Prior
 from torchrem.simulation.scenarios import Scenario, classrooms, core_periphery
 from torchrem.statistics.base import Statistic
 
@@ -24,7 +28,7 @@ _NOT_THE_METHODS = {
     "resume",
     "distributed",
     "progress",
-    "_callbacks",
+    "callbacks",
 }
 
 
@@ -64,6 +68,7 @@ def build_model(
     if options.get("rate") is not None:
         options["rate"] = [_statistic(item) for item in as_list(options["rate"])]
     options = {"formula": formula + statistics, "prior": plain(cfg.get("prior")), **options}
+    options["prior"] = _prior(options["prior"])
     _check_arguments("model", Model, options)
     return Model(**options)
 
@@ -109,6 +114,32 @@ def _statistic(item: Any) -> Any:
             f"A model's term is formula text, or the _target_ of a Statistic, not {item!r}."
         )
     return made
+
+
+def _prior(config: Any) -> Any:
+    """A prior's options as they are, or what a `_target_` names.
+
+    That is a prior function, whose further arguments are the other keys, or else makes a prior.
+    """
+    if not isinstance(config, Mapping) or "_target_" not in config:
+        return config
+    function, usual = locate(config["_target_"]), json.loads(json.dumps(asdict(Prior())))
+    parameters = inspect.signature(function).parameters
+    # Keys that the default config has brought along are not meant for the function.
+    meant = {
+        k: v for k, v in config.items() if k not in usual or v != usual[k] or k in [*parameters][2:]
+    }
+    lazy, first = meant.pop("_partial_", False), list(parameters.values())[:2]
+    unfilled = [
+        p
+        for p in first
+        if p.default is p.empty and p.name not in meant and p.kind <= p.POSITIONAL_OR_KEYWORD
+    ]
+    if not lazy and (len(unfilled) < 2 or "_args_" in meant):
+        return _instantiated(meant)
+    options = {key: _instantiated(value) for key, value in meant.items() if key != "_target_"}
+    _check_arguments("prior", partial(function, None, None), options)
+    return partial(function, **options)
 
 
 def _instantiated(value: Any) -> Any:

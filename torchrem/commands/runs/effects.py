@@ -3,6 +3,7 @@
 import pandas as pd
 
 from torchrem.fit import Fit, results_of
+from torchrem.reporting.population import overall
 from torchrem.reporting.text import table
 from torchrem.simulation.scenarios import Scenario
 
@@ -12,9 +13,11 @@ WIDEST_TERM = 60  # a network's label lists all its inputs; summary.csv has it w
 
 def effects_text(fit: Fit, truth: Scenario | None) -> str:
     """A row for each term, with the true effects beside the estimates if they are known."""
-    summary = fit.summary()
-    if fit.pooling == "none" and len(fit.data) > 1:
-        title = f"Effects in {len(fit.data)} separate fits"
+    summary = results_of(fit).effects_summary
+    if (overall(fit)["source"] == "median").any() or (fit.pooling == "none" and len(fit.data) > 1):
+        title = f"Effects in {len(fit.data)} " + (
+            "separate fits" if fit.pooling == "none" else "sequences"
+        )
         estimates = summary[summary.parameter == "beta"].groupby("term", sort=False).estimate
         rows = estimates.agg(median="median", least="min", most="max").reset_index()
     else:

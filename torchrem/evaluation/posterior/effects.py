@@ -10,6 +10,8 @@ from torchrem.inference.run import Estimate
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Scales
+from torchrem.priors.sites import MEAN
+from torchrem.priors.tracing.new_sequences import means_of_new
 
 
 def effects_for(
@@ -42,7 +44,17 @@ def effects_for(
     beta, new = values["beta"][:, index], (index < 0) | population
     if not bool(new.any()):
         return beta
-    if layout.pooling == "partial":
+    if layout.pooling == "partial" and layout.function is not None:
+        mean = values[MEAN]
+        if mean.shape[1] > 1:  # it depends on the sequence
+            mean = mean[:, index]
+            if min(place) < 0:
+                unseen = [s for s, k in zip(data, place, strict=True) if k < 0]
+                mean[:, index < 0] = taken(
+                    means_of_new(layout, estimate.parameters, fitted, unseen)
+                )
+        mean = mean.where(mean.isfinite(), values["beta"].mean(1, keepdim=True))
+    elif layout.pooling == "partial":
         hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
         mean = hierarchy.predictors @ hierarchy.coefficients(values)
     elif layout.pooling == "complete" or population or len(fitted) == 1:

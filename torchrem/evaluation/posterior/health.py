@@ -8,13 +8,20 @@ MOST_R_HAT = 1.02
 LEAST_ESS = 400
 
 
+def row_name(row: pd.Series) -> str:
+    """A row of the summary, in words."""
+    where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
+    return row["parameter"] + f" of {row['term']}" * bool(row["term"]) + where
+
+
+def moving_rows(summary: pd.DataFrame) -> pd.DataFrame:
+    """Without a site's fixed entries, such as a matrix's zeros. Stuck chains show in β."""
+    return summary[(summary["parameter"] == "beta") | summary["r_hat"].notna()]
+
+
 def chain_warnings(summary: pd.DataFrame, estimate: Estimate) -> list[str]:
     """Of a poor R-hat or ESS, and of divergences."""
-
-    def name(row: pd.Series) -> str:
-        where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
-        return f"{row['parameter']} of {row['term']}{where}"
-
+    summary = moving_rows(summary)
     warnings = []
     if summary["r_hat"].isna().any() or summary["ess_bulk"].isna().any():
         warnings.append("R-hat and ESS are undefined: the chains are too short, or never moved.")
@@ -22,13 +29,13 @@ def chain_warnings(summary: pd.DataFrame, estimate: Estimate) -> list[str]:
         worst = poor.loc[poor["r_hat"].idxmax()]
         warnings.append(
             f"R-hat is above {MOST_R_HAT} for {len(poor)} of {len(summary)} parameters (worst: "
-            f"{worst['r_hat']:.3f}, {name(worst)}). The chains disagree: raise warmup and draws."
+            f"{worst['r_hat']:.3f}, {row_name(worst)}). The chains disagree: raise warmup and draws."
         )
     if (poor := summary[summary["ess_bulk"] < LEAST_ESS]).size:
         worst = poor.loc[poor["ess_bulk"].idxmin()]
         warnings.append(
             f"The effective sample size (ESS) is below {LEAST_ESS} for {len(poor)} of "
-            f"{len(summary)} parameters (worst: {worst['ess_bulk']:.0f}, {name(worst)}). "
+            f"{len(summary)} parameters (worst: {worst['ess_bulk']:.0f}, {row_name(worst)}). "
             "Raise draws."
         )
     if count := estimate.info.get("divergences"):

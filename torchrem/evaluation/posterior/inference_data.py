@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
+from torchrem.priors.sites import MEAN, SD
 
 
 def arviz() -> ModuleType:
@@ -41,18 +42,29 @@ def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[st
         "slope": {"covariate": layout.covariates, "term": regressed},
         "group": {"group_label": layout.groups, "term": regressed},
     }
-    for site in estimate.parameters.keys() & axes.keys():
+    for site in estimate.parameters.keys() & axes.keys() if layout.function is None else ():
         named = {
             f"{site}_term" if axis == "term" and labels != layout.terms else axis: labels
             for axis, labels in axes[site].items()
         }
         dims[site] = list(named)
         coords |= named
+    for own in estimate.sites:
+        dims[own.name] = []
+        for axis, kind in enumerate(own.axes):
+            labels = {"term": own.terms or layout.terms, "sequence": list(sequences)}.get(kind)
+            usual = labels is not None and labels == coords[kind] and kind not in dims[own.name]
+            dims[own.name].append(kind if usual else f"{own.name}_dim_{axis}")
+            coords |= {dims[own.name][-1]: labels} if labels else {}
     stats = {
         "total_log_likelihood" if n == "log_likelihood" else n: v.numpy().copy()
         for n, v in estimate.stats.items()
     }
-    posterior = {name: value.numpy().copy() for name, value in estimate.parameters.items()}
+    posterior = {
+        name: value.numpy().copy()
+        for name, value in estimate.parameters.items()
+        if name not in (MEAN, SD)
+    }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")
         return arviz().from_dict(posterior=posterior, sample_stats=stats, coords=coords, dims=dims)

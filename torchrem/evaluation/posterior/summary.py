@@ -1,7 +1,9 @@
 """An estimate as a table, with labels."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Sequence
+from itertools import repeat
 from statistics import NormalDist
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,88 +13,112 @@ from torch import Tensor
 from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
+from torchrem.priors.sites import Site
 
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
-Labelled = tuple[str, list[str], list[str | None]]  # a parameter, its terms and its sequences
 
 
-def summarise(
-    estimate: Estimate, layout: Layout, sequences: Sequence[str], chains: bool
-) -> pd.DataFrame:
+class Rows(NamedTuple):
+    """Some of a site's flattened entries (`pick`; None for all), and their labels."""
+
+    site: str
+    pick: list[int] | None
+    parameter: str
+    terms: list[str]
+    sequences: list[str | None]
+    lower: float | None = None
+    upper: float | None = None
+
+
+def summarise(estimate: Estimate, groups: Iterable[Rows], chains: bool) -> pd.DataFrame:
     """Posterior means with 95% intervals, or point estimates with Wald intervals.
 
     `chains` says that the draws are Markov chains, and so have an ESS and an R-hat.
     """
-    names: list[str] = []
-    labels: list[str] = []
-    places: list[str | None] = []
+    labels: list[tuple[str, str, str | None]] = []
     numbers = []
-    for site, pick, (parameter, terms, owners) in _rows(layout, sequences):
-        if site not in estimate.parameters or not terms:
-            continue
-        draws = estimate.parameters[site].flatten(2)
-        draws = draws if pick is None else draws[:, :, pick]
+    for rows in groups:
+        pick: Any = slice(None) if rows.pick is None else rows.pick
+        draws = _flat(estimate.parameters[rows.site])[:, :, pick]
         if estimate.sd is None:
             figures = describe(draws, chains)
+            # An entry that is fixed, but for rounding, has no chain to judge.
+            figures[figures[:, 1] <= 1e-14 * figures[:, 0].abs(), 4:] = torch.nan
         else:
-            sd = estimate.sd[site].flatten()
-            figures = _wald(
-                draws[0, 0], sd if pick is None else sd[pick], site in ("sigma", "tau", "nu")
-            )
-        names += [parameter] * len(terms)
-        labels += terms
-        places += owners
+            figures = _wald(draws[0, 0], estimate.sd[rows.site].flatten()[pick], rows)
+        labels += zip(repeat(rows.parameter), rows.terms, rows.sequences)
         numbers.append(figures.numpy())
-    columns = [names, labels, pd.Series(places, dtype=object), *np.concatenate(numbers).T]
+    names, terms, places = zip(*labels, strict=True)
+    columns = [names, terms, pd.Series(places, dtype=object), *np.concatenate(numbers).T]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def draws_of(estimate: Estimate, layout: Layout, sequences: Sequence[str], row: int) -> Tensor:
+def draws_of(estimate: Estimate, groups: Iterable[Rows], row: int) -> Tensor:
     """(chain, draw) the draws behind a row of the summary."""
-    for site, pick, (_, terms, _) in _rows(layout, sequences):
-        if site not in estimate.parameters:
-            continue
+    for site, pick, _, terms, *_ in groups:
         if row < len(terms):
-            return estimate.parameters[site].flatten(2)[:, :, row if pick is None else pick[row]]
+            return _flat(estimate.parameters[site])[:, :, row if pick is None else pick[row]]
         row -= len(terms)
     raise IndexError("The summary has no such row.")
 
 
-def _wald(value: Tensor, sd: Tensor, positive: bool) -> Tensor:
+def _flat(draws: Tensor) -> Tensor:
+    return draws.reshape(*draws.shape[:2], -1)
+
+
+def _wald(value: Tensor, sd: Tensor, rows: Rows) -> Tensor:
     value, reach = value.where(~sd.isnan(), torch.nan), NormalDist().inv_cdf(0.975) * sd
-    lower, upper = value - reach, value + reach
-    if positive:
-        lower, upper = value * (-reach / value).exp(), value * (reach / value).exp()
-    return torch.stack([value, sd, lower, upper, *[torch.full_like(sd, torch.nan)] * 2], 1)
+    bounds = torch.stack([value - reach, value + reach], 1)
+    if (rows.lower, rows.upper) == (0, None):
+        bounds = value[:, None] * (bounds / value[:, None] - 1).exp()
+    elif (rows.lower, rows.upper) != (None, None):
+        bounds = bounds.clamp(rows.lower, rows.upper)
+    return torch.cat([torch.stack([value, sd], 1), bounds, torch.full_like(bounds, torch.nan)], 1)
 
 
-def _rows(
-    layout: Layout, sequences: Sequence[str]
-) -> Iterator[tuple[str, list[int] | None, Labelled]]:
-    """Each site, which of its flattened entries to show (None for all), and their labels."""
+def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> list[Rows]:
+    """The built-in prior's parameters, those that a prior function has named, and the effects."""
 
-    def once(name: str, terms: list[str]) -> Labelled:
-        return name, terms, [None] * len(terms)
+    def once(site: str, terms: list[str], pick: list[int] | None = None) -> Rows:
+        positive = site in ("sigma", "nu", "tau")
+        return Rows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
 
-    def each(name: str, terms: list[str], owners: Sequence[str]) -> Labelled:
-        return name, terms * len(owners), [owner for owner in owners for _ in terms]
+    def each(site: str, terms: list[str], owners: Sequence[str], pick: Any = None) -> Rows:
+        return Rows(site, pick, site, terms * len(owners), [x for x in owners for _ in terms])
 
-    regressed, width = layout.labels(layout.regressed), len(layout.terms)
-    if layout.pooling == "partial":
-        yield "mu", None, once("mu", layout.labels(layout.with_mu))
-    for row, covariate in enumerate(layout.covariates):
-        pick = list(range(row * len(regressed), (row + 1) * len(regressed)))
-        yield "slope", pick, once(f"slope[{covariate}]", regressed)
-    yield "sigma", None, once("sigma", layout.scale_labels)
-    yield "nu", None, once("nu", layout.scale_labels)
-    yield "tau", None, once("tau", regressed)
-    yield "group", None, each("group", regressed, layout.groups)
-    yield "beta", layout.shared, once("beta", layout.labels(layout.shared))
-    places = (
-        np.arange(len(sequences))[:, None] * width + np.array(layout.varying, dtype=int)
-    ).ravel()
-    yield (
-        "beta",
-        places.tolist() if layout.shared else None,
-        each("beta", layout.labels(layout.varying), sequences),
-    )
+    regressed, width, groups = layout.labels(layout.regressed), len(layout.terms), []
+    if layout.function is None:
+        groups += [once("mu", layout.labels(layout.with_mu))] * (layout.pooling == "partial")
+        for row, covariate in enumerate(layout.covariates):
+            pick: Any = list(range(row * len(regressed), (row + 1) * len(regressed)))
+            groups.append(once("slope", regressed, pick)._replace(parameter=f"slope[{covariate}]"))
+        groups += [once("sigma", layout.scale_labels), once("nu", layout.scale_labels)]
+        groups += [once("tau", regressed), each("group", regressed, layout.groups)]
+    for site in estimate.sites:
+        shape = estimate.parameters[site.name].shape[2:]
+        groups.append(_of_site(site, shape, site.terms or layout.terms, sequences))
+    own = np.arange(len(sequences))[:, None] * width + np.array(layout.varying, dtype=int)
+    pick = own.ravel().tolist() if layout.shared else None
+    groups.append(once("beta", layout.labels(layout.shared), layout.shared))
+    groups.append(each("beta", layout.labels(layout.varying), sequences, pick))
+    return [rows for rows in groups if rows.site in estimate.parameters and rows.terms]
+
+
+def _of_site(site: Site, shape: torch.Size, terms: list[str], sequences: Sequence[str]) -> Rows:
+    """An entry's `term` has its terms, joined by " ~ ", and then its other indices in brackets."""
+    owner = site.axes.index("sequence") if "sequence" in site.axes else None
+    pick, labels, owners = [], [], []
+    for place, index in enumerate(np.ndindex(*shape)):
+        if site.symmetric and index[0] >= index[1]:
+            continue
+        pairs = [
+            pair for axis, pair in enumerate(zip(site.axes, index, strict=True)) if axis != owner
+        ]
+        others = ",".join(str(i) for kind, i in pairs if kind != "term")
+        pick.append(place)
+        labels.append(
+            " ~ ".join(terms[i] for kind, i in pairs if kind == "term")
+            + f"[{others}]" * bool(others)
+        )
+        owners.append(None if owner is None else sequences[index[owner]])
+    return Rows(site.name, pick, site.name, labels, owners, site.lower, site.upper)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.run import Progress, Run, Snapshot, Target
-from torchrem.priors.analytic import student_weight
+from torchrem.priors.population import student_weight
 
 Values = dict[str, Tensor]
 

@@ -19,7 +19,8 @@ from torchrem.inference.geometry.marginal import marginal_scales, scale_derivati
 from torchrem.inference.geometry.newton import Newton
 from torchrem.inference.geometry.warp import Warp, Warped
 from torchrem.inference.run import Run, Target
-from torchrem.priors.analytic import Coordinates, Population
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.population import Population, PriorDensity, below_diagonal
 
 CACHED = 1 << 20  # numbers in one batch of matrices
 
@@ -82,23 +83,26 @@ def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
     return torch.linalg.solve(whitening.root, (u - whitening.centre).T).T
 
 
-def frame(whitening: Whitening, coordinates: Coordinates, x: Tensor) -> Frame:
+def frame(whitening: Whitening, prior: PriorDensity, x: Tensor) -> Frame:
     """The frame at x (c, size). Differentiable."""
-    h, at = coordinates.hierarchy, place(whitening, x)
-    population = coordinates.population(at.theta)
+    h, at = prior.hierarchy, place(whitening, x)
+    population = prior.population(at.theta)
     precision = whitening.weight * (-2 * population.log_scale).exp()
     natural = whitening.natural + precision * h.take_varying(population.location)
     if h.layout.shared:
         shared = population.location[..., None, h.shared]
         natural = natural - (whitening.information[..., h.shared] * shared).sum(-1)
     information = h.take_varying(whitening.information)[None]
+    if population.coupling.numel():
+        information = information + population.coupling_matrix()
+        natural = natural + population.coupled(h.take_varying(population.location))
     inverse, mean, log_det = _in_pieces(_conditional, precision, information, natural)
     return Frame(at, population, precision, inverse, mean, log_det)
 
 
 def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:
     """L⁻¹, the mean, and log |L⁻¹| of each sequence's Gaussian."""
-    matrix = information.repeat(len(precision), 1, 1, 1)
+    matrix = information.repeat(len(precision) // len(information), 1, 1, 1)
     matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
     factor, failed = torch.linalg.cholesky_ex(matrix.mT)
     identity = torch.eye(matrix.shape[-1], dtype=matrix.dtype, device=matrix.device)
@@ -129,30 +133,38 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 
 
 def transport_gradient(
-    whitening: Whitening, coordinates: Coordinates, at: Frame, z: Tensor, gradient: Tensor
-) -> tuple[Tensor, Tensor]:
-    """The gradient of f(β(θ, z)) + log_det in the location and the log scale, z being fixed.
+    whitening: Whitening, h: Hierarchy, at: Frame, z: Tensor, gradient: Tensor
+) -> list[Tensor]:
+    """The gradient of f(β(θ, z)) + log_det in the location, log scale and any coupling, z being fixed.
 
     `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
     lower triangle and half the diagonal.
     """
-    h = coordinates.hierarchy
-    spread, through_factor = _in_pieces(_factor_gradient, z, h.take_varying(gradient), at.inverse)
-    by_precision = spread * (h.take_varying(at.population.location) - at.mean) - through_factor
-    by_location = at.precision * spread
+    dense = bool(at.population.coupling.numel())
+    work = partial(_factor_gradient, dense=dense)
+    spread, through, *crossed = _in_pieces(work, z, h.take_varying(gradient), at.inverse)
+    gap = h.take_varying(at.population.location) - at.mean
+    by_location, by_others = at.precision * spread, [-2 * at.precision * (spread * gap - through)]
+    if dense:
+        by_precision = spread[..., None] * gap[..., None, :] - crossed[0]
+        by_others.append(below_diagonal(by_precision + by_precision.mT))
+        by_location = by_location + at.population.coupled(spread)
     if h.layout.shared:
         by_shared = gradient - (spread[..., None] * whitening.information).sum(-2)
         by_location = h.effects(by_location, by_shared)
-    return by_location, -2 * at.precision * by_precision
+    return [by_location, *by_others]
 
 
-def _factor_gradient(z: Tensor, gradient: Tensor, inverse: Tensor) -> tuple[Tensor, ...]:
-    """W'W g, and minus the derivative of g'W'z + log |W| in each precision."""
+def _factor_gradient(
+    z: Tensor, gradient: Tensor, inverse: Tensor, dense: bool
+) -> tuple[Tensor, ...]:
+    """W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, and in all if `dense`."""
     white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
     running = (inverse * white[..., None]).cumsum_(-2)
     spread = running[..., -1:, :].sum(-2)
     running.mul_(z[..., None]).addcmul_(inverse, ((1 - z * white) / 2)[..., None])
-    return spread, running.mul_(inverse).sum(-2)
+    crossed = [inverse.mT @ running] if dense else []
+    return spread, running.mul_(inverse).sum(-2), *crossed
 
 
 def gaussians(

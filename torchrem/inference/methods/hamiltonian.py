@@ -9,11 +9,12 @@ from pyro.infer import HMC, NUTS
 from torch import Tensor
 
 from torchrem.inference.compiled import fastest_density
-from torchrem.inference.geometry.whitening import Whitening, laplace
+from torchrem.inference.geometry.whitening import Whitening
 from torchrem.inference.moves.adaptation import tuned_step
 from torchrem.inference.moves.rotation import QUARTER_TURN
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
+from torchrem.inference.start import find_whitening
 from torchrem.tensors import on_device
 
 
@@ -40,7 +41,9 @@ class Hamiltonian:
         size = sum(self.density.sizes)
         position = random.uniform((self.run.chains, size)) - 0.5
         return State(
-            position, laplace(self.target), position.new_full((), min(0.7, 1.6 * size**-0.25))
+            position,
+            find_whitening(self.target),
+            position.new_full((), min(0.7, 1.6 * size**-0.25)),
         )
 
     def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:

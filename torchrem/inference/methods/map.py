@@ -14,11 +14,14 @@ from torchrem.inference.geometry.marginal import (
     scale_derivatives,
 )
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
+from torchrem.inference.methods.traced_map import traced_mode
 from torchrem.inference.run import Estimate, Run, Target
 
 
 def posterior_mode(target: Target, run: Run) -> Estimate:
     """Standard errors of β and μ are conditional on the scales."""
+    if target.traced is not None:
+        return traced_mode(target, run)
     h, newton = target.hierarchy, Newton(target)
     point = newton.run(partial(_best_scales, newton), 1e-6, 1000, run)
     sd = standard_errors(newton, point)

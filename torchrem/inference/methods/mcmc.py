@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.compiled import KernelFrame, fastest_density
 from torchrem.inference.density import Effects
-from torchrem.inference.geometry.whitening import Frame, Whitening, laplace
+from torchrem.inference.geometry.whitening import Frame, Whitening
 from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
 from torchrem.inference.moves.rotation import (
     DIVERGENCE,
@@ -26,7 +26,8 @@ from torchrem.inference.moves.rotation import (
 )
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample, select
-from torchrem.priors.analytic import student_weight
+from torchrem.inference.start import find_whitening
+from torchrem.priors.population import student_weight
 
 # A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
 # that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
@@ -65,11 +66,11 @@ class Mcmc:
 
     def __init__(self, target: Target, run: Run) -> None:
         self.target, self.run, self.density = target, run, fastest_density(target)
-        self.coordinates, self.hierarchy = target.coordinates, target.hierarchy
+        self.prior, self.hierarchy = target.prior, target.hierarchy
         self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
 
     def init(self, random: Randomness) -> State:
-        whitening = laplace(self.target)
+        whitening = find_whitening(self.target)
         x, at, effects = self.density.start(whitening, self.run.chains, random)
         step = x.new_full(effects.z.shape[1:2], QUARTER_TURN / 2)
         tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
@@ -80,9 +81,9 @@ class Mcmc:
         errors, moved = {}, None
         if len(self.hierarchy.varying):
             state, errors["sequence"] = self._move_sequences(state, random)
-        if self.hierarchy.student:
+        if self.prior.student:
             state = self._leap(state, random)
-        if self.coordinates.size:
+        if self.prior.size:
             state, errors["population"], moved = self._move_population(state, random)
         acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
         health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
@@ -121,7 +122,7 @@ class Mcmc:
         """
         at, old = state.frame, state.effects
         which, turn, radius, uniform = random.uniform((4, *old.log_likelihood.shape, 1))
-        location, log_scale, nu = at.population
+        location, log_scale, nu, _ = at.population
         draw = (2 * torch.pi * turn).cos() * (
             nu * (-2 * radius.log() / nu).expm1()
         ).sqrt()  # Bailey
@@ -178,7 +179,7 @@ class Mcmc:
 
         effects, at = state.effects, state.frame
         weight = torch.ones_like(effects.z)
-        if self.hierarchy.student:
+        if self.prior.student:
             deviation = self.hierarchy.take_varying(effects.beta - at.population.location)
             square = deviation**2 * (-2 * at.population.log_scale).exp()
             weight = student_weight(at.population.degrees, square)

@@ -47,7 +47,7 @@ class Whitened:
 
         def of_population(move: Tensor) -> Tensor:
             there = density.frame(whitening, x + move)
-            prior = density.coordinates.density(there.theta)[0] + there.place.log_jacobian
+            prior = density.target.coordinates.density(there.theta)[0] + there.place.log_jacobian
             return prior + density.effects(whitening, there, z).log_density.sum(-1)
 
         move, evaluations = slice_sweep(of_sequences, z.shape, random)

@@ -15,10 +15,11 @@ from pyro.infer import Trace_ELBO
 from torch import Tensor
 
 from torchrem.inference.compiled import fastest_density
-from torchrem.inference.geometry.whitening import Whitening, laplace
+from torchrem.inference.geometry.whitening import Whitening
 from torchrem.inference.moves.ascent import Adam, normal_guide
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
+from torchrem.inference.start import find_whitening
 from torchrem.pyro_settings import validation
 from torchrem.tensors import on_device
 
@@ -42,7 +43,7 @@ class Svi:
 
     def init(self, random: Randomness) -> State:
         zeros = self.target.hierarchy.mu_mean.new_zeros(2, sum(self.density.sizes))
-        return State(Adam.at(zeros), zeros.new_zeros(()), laplace(self.target))
+        return State(Adam.at(zeros), zeros.new_zeros(()), find_whitening(self.target))
 
     def _draw(self, guide: Tensor, count: int, random: Randomness) -> tuple[Tensor, Tensor]:
         """Positions, and their log densities: the same in every process, but for its own z."""

@@ -96,7 +96,7 @@ class Tempering:
         jacobian = self.sequences * population.log_scale.sum((1, 2))
         if self.h.n_groups:
             jacobian = jacobian + self.h.n_groups / 2 * self.coordinates.split(theta)["tau"].sum(1)
-        prior = self.coordinates.effects_density(population, replicas.varying)[0]
+        prior = self.coordinates.effects_density(population, replicas.varying, theta)[0]
         total = (replicas.log_likelihood + prior).sum(1)
         return total + self.coordinates.density(theta)[0] + jacobian, jacobian
 
@@ -148,7 +148,7 @@ class Tempering:
         z, hastings = propose(at.z(old), step, t, random.normal(old.shape), walk)
         new = at.varying(z)
         after = self._likelihood(at, new)
-        priors = [self.coordinates.effects_density(at.population, v)[0] for v in (old, new)]
+        priors = [self.coordinates.effects_density(at.population, v, theta)[0] for v in (old, new)]
         ratio = (after + priors[1] - before - priors[0]) / t + hastings
         keep = random.uniform(ratio.shape).log() < ratio
         return Replicas(theta, select(keep, new, old), select(keep, after, before)), keep

@@ -33,7 +33,7 @@ class Moments(NamedTuple):
     @classmethod
     def none(cls, target: Target) -> "Moments":
         """The sums over no draws."""
-        (sequences, terms), size = target.design.shape, target.coordinates.size
+        (sequences, terms), size = target.design.shape, target.prior.size
         varying = len(target.hierarchy.varying)
         shapes = (
             (),

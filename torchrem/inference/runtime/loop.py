@@ -163,7 +163,7 @@ def _estimate(target: Target, stored: _StoredDraws, count: int) -> Estimate:
     info: dict[str, Any] = {**_means(target, health)}
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
     values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
-    values |= target.coordinates.values(values.pop("theta"))
+    values |= target.prior.values(values.pop("theta"))
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
     info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < stored.draws}
@@ -182,7 +182,7 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
     return Snapshot(
         deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),
         beta=target.shard.gather(draw.beta.mean(0).cpu(), 0),
-        population={name: value.cpu() for name, value in target.coordinates.values(theta).items()},
+        population={name: value.cpu() for name, value in target.prior.values(theta).items()},
         health=_means(target, draw.health),
     )
 

@@ -1,12 +1,23 @@
-"""The distribution that a built-in prior returns."""
+"""What a built-in prior can do that a user's cannot: pool some terms, and label its own sites."""
 
 from collections.abc import Sequence
+from typing import Any
 
-from pyro.distributions import TorchDistribution, constraints
+import pyro
+from pyro.distributions import Delta, TorchDistribution, constraints
 from torch import Tensor
 from torch.distributions import Distribution
 
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.sites import Site
+
+UNREPORTED: Any = {"site": None}  # as a site's `infer`, leaves it out of the draws
+
+
+def report(site: Site, value: Tensor) -> None:
+    """`pyro.deterministic`, with the labels for its summary."""
+    fn, note = Delta(value, event_dim=len(site.axes)).mask(False), UNREPORTED | {"site": site}
+    pyro.sample(site.name, fn, obs=value, infer=note)
 
 
 class PartlyPooled(TorchDistribution):

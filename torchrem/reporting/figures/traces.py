@@ -8,7 +8,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from torchrem.errors import ModelError
-from torchrem.evaluation.posterior.health import LEAST_ESS, MOST_R_HAT
+from torchrem.evaluation.posterior.health import LEAST_ESS, MOST_R_HAT, moving_rows, row_name
 from torchrem.evaluation.posterior.summary import draws_of
 from torchrem.fit import Fit, results_of
 from torchrem.inference.methods.registry import MARKOV_CHAINS
@@ -32,16 +32,15 @@ def traces(fit: Fit) -> Figure:
     if method not in MARKOV_CHAINS:
         gives = "independent draws" if results_of(fit).estimate.sd is None else "a point estimate"
         raise ModelError(f"{method} gives {gives}, so there are no chains to trace.")
-    summary, layout = results_of(fit).summary, results_of(fit).bound.layout
+    summary = results_of(fit).summary
     strips = [
         ("log-likelihood", "", False, results_of(fit).estimate.stats["log_likelihood"].numpy())
     ]
-    for index, row in summary.loc[_worst(summary)].iterrows():
-        where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
+    for index, row in summary.loc[_worst(moving_rows(summary))].iterrows():
         health = f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}; ".replace("nan", "–")
         poor = not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
-        draws = draws_of(results_of(fit).estimate, layout, fit.data.labels, int(index)).numpy()
-        strips.append((f"{row['parameter']} of {row['term']}{where}", health, poor, draws))
+        draws = draws_of(results_of(fit).estimate, results_of(fit).rows, int(index)).numpy()
+        strips.append((row_name(row), health, poor, draws))
 
     chains, length = strips[0][3].shape
     every = math.ceil(length / MOST_POINTS)

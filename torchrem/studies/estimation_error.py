@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,12 +13,13 @@ from torchrem.data.events import EventData
 from torchrem.errors import whole_number
 from torchrem.fit import results_of
 from torchrem.model import Model, specification_of
+from torchrem.priors.sites import SD
 from torchrem.reporting.text import table as as_text
+from torchrem.simulation.scenarios import Scenario
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import BoundModel
-from torchrem.studies.experiment import Experiment, counts
+from torchrem.studies.experiment import Experiment, Findings, counts
 from torchrem.studies.figures.curves import error_figure, estimate_figure
-from torchrem.studies.findings import Findings
 from torchrem.studies.intervals import mean_interval
 
 # The paper's design, for a single sequence, which shows no spread of its own.
@@ -44,11 +46,14 @@ class TrueEffects:
 
 
 def shrinkage(
-    experiment: Experiment,
+    data: EventData | Scenario,
+    model: Model,
     events: int | Iterable[int] = (10, 25, 50, 100, 500),
     replicates: int = 30,
+    **settings: Any,
 ) -> Findings:
     """Simulate `replicates` data sets, and estimate their effects from their first `events`."""
+    experiment = Experiment(data, model, settings)
     lengths = counts("study.events", events)
     replicates = whole_number("study.replicates", replicates)
     pooled, separate = experiment.pooled_and_separate()
@@ -62,9 +67,9 @@ def shrinkage(
     for replicate, (data, beta) in enumerate(draws, 1):
         for length in lengths:
             early = data.head({sequence.label: sequence.history + length for sequence in data})
-            for method, model in (("hierarchical", pooled), ("separate", separate)):
+            for method, variant in (("hierarchical", pooled), ("separate", separate)):
                 fit = experiment.fit(
-                    f"{method}, {length} events, replicate {replicate}", model, early
+                    f"{method}, {length} events, replicate {replicate}", variant, early
                 )
                 own, centre = (
                     results_of(fit).effects(early),
@@ -87,7 +92,7 @@ def shrinkage(
     scalars = [
         (f"mse_{row.parameter}/{row.method}", row.events, row.mse) for row in table.itertuples()
     ]
-    return Findings(
+    findings = Findings(
         _headline(table, replicates, len(population.template)),
         {"shrinkage": table, "errors": each, "estimates": first},
         {"shrinkage": error_figure(table), "estimates": estimate_figure(first)},
@@ -95,6 +100,7 @@ def shrinkage(
         [population.origin, "The separate estimate of mu is the mean of the separate fits."],
         [] if replicates > 1 else ["One replicate gives no intervals. Raise study.replicates."],
     )
+    return experiment.conclude(findings)
 
 
 def _known_population(experiment: Experiment, pooled: Model) -> TrueEffects | None:
@@ -126,8 +132,11 @@ def _fitted_population(experiment: Experiment, pooled: Model, separate: Model) -
     fit = experiment.fit("the data", pooled, data)
     mean = results_of(fit).effects(data, population=True)
     sd = torch.zeros_like(mean[0])
-    for index, columns in enumerate(results_of(fit).bound.layout.scales):
-        sd[columns] = results_of(fit).estimate.parameters["sigma"][..., index].mean()
+    layout, draws = results_of(fit).bound.layout, results_of(fit).estimate.parameters
+    if layout.function is not None:
+        sd = draws[SD].mean((0, 1)).where(draws[SD].isfinite().all(), draws["beta"].std((0, 1, 2)))
+    for index, columns in enumerate(() if layout.function else layout.scales):
+        sd[columns] = draws["sigma"][..., index].mean()
     origin += " among the same actors, with normal effects whose mu and sigma are a fit's to them."
     return TrueEffects(results_of(fit).bound, data, mean, sd, origin)
 

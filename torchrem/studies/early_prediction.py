@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,9 +15,9 @@ from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.fit import results_of
 from torchrem.model import Model, specification_of
 from torchrem.reporting.text import table as as_text
-from torchrem.studies.experiment import Experiment, counts
+from torchrem.simulation.scenarios import Scenario
+from torchrem.studies.experiment import Experiment, Findings, counts
 from torchrem.studies.figures.curves import recall_figure
-from torchrem.studies.findings import Findings
 from torchrem.studies.intervals import mean_interval
 
 METHODS = ("hierarchical", "population", "separate", "frequency", "truth")
@@ -32,10 +33,12 @@ Trial = tuple[str, int, str | None, dict[str, EventScores]]
 
 
 def recall(
-    experiment: Experiment,
+    data: EventData | Scenario,
+    model: Model,
     events: int | Iterable[int] = (10, 50, 100, 500),
     at: int | Iterable[int] = (5, 20),
     held_out: int = 20,
+    **settings: Any,
 ) -> Findings:
     """Fit a sequence's first `events` events, and rank each later one given its true history.
 
@@ -44,6 +47,7 @@ def recall(
         held_out: how many sequences, drawn at random, take a turn at being the one that is cut
             short or left out. Each costs a fit for every length, and one more.
     """
+    experiment = Experiment(data, model, settings)
     data, cutoffs = experiment.data, counts("study.at", at)
     lengths, warnings = _lengths(data, counts("study.events", events))
     order = np.random.default_rng(experiment.seed).permutation(len(data))
@@ -67,7 +71,7 @@ def recall(
     figures = {"recall": recall_figure(table, "recall")}
     if len(data) > 1:
         figures["gain"] = recall_figure(table, "gain")
-    return Findings(
+    findings = Findings(
         _headline(table),
         {"recall": table, "recall_by_sequence": each},
         figures,
@@ -79,6 +83,7 @@ def recall(
         + ["recall.csv has the 95% intervals."],
         warnings,
     )
+    return experiment.conclude(findings)
 
 
 def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
@@ -106,7 +111,7 @@ def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
 def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
     """The rankings that need no fit."""
     data, truth = experiment.data, experiment.truth
-    bound = specification_of(experiment.model).bind(data)
+    bound = experiment.specification.bind(data)
     likelihood, limit = bound.likelihood, bound.specification.max_memory_gb
     rankings = {"frequency": frequency_scores(data, likelihood, limit)}
     if truth is not None and likelihood.candidates == "pairs":

@@ -2,47 +2,56 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 import pandas as pd
 
+from torchrem.data.events import EventData
 from torchrem.errors import whole_number
 from torchrem.evaluation.prediction.residuals import shift_names
-from torchrem.model import specification_of
+from torchrem.model import Model
 from torchrem.reporting.figures import canvas, network
 from torchrem.reporting.text import table as as_text
+from torchrem.simulation.scenarios import Scenario
 from torchrem.statistics.base import hint_of
-from torchrem.studies.experiment import Alternative, Experiment
+from torchrem.studies.experiment import Alternative, Experiment, Findings, Formulas, as_alternatives
 from torchrem.studies.figures.adequacy import (
     probability_figure,
     residual_figure,
 )
-from torchrem.studies.findings import Findings
 
 FULL = "full model"
 
 
 def adequacy(
-    experiment: Experiment,
-    against: list[Alternative] | None = None,
+    data: EventData | Scenario,
+    model: Model,
+    against: Formulas | None = None,
     threshold: int | None = None,
     sequence: str | None = None,
+    **settings: Any,
 ) -> Findings:
-    """Score every event under the experiment's model and under each rival.
+    """Score every event under the model and under each alternative.
 
     Args:
-        against: the rivals. By default the model's first term alone, and its
-            terms that do not look at earlier events.
+        against: other formulas, in a list or by name. By default the model's first term alone,
+            and its terms that do not look at earlier events.
         threshold: a rank worse than this is a surprise. By default a fifth of the candidates in
             the sequence that is drawn.
         sequence: the one whose network is drawn, by default the longest.
     """
+    experiment = Experiment(data, model, settings)
     data = experiment.data
     drawn = max(data, key=len) if sequence is None else data.select(str(sequence)).sequences[0]
-    likelihood = specification_of(experiment.model).bind(data).likelihood
+    likelihood = experiment.specification.bind(data).likelihood
     if threshold is None:
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
-    alternatives = _simpler(experiment, likelihood.parts[-1].timed) if against is None else against
+    alternatives = (
+        _simpler(experiment, likelihood.parts[-1].timed)
+        if against is None
+        else as_alternatives(against)
+    )
     models = {
         alternative.name: experiment.with_formula(alternative.formula)
         for alternative in alternatives
@@ -71,7 +80,7 @@ def adequacy(
     scalars += [("surprise", place[row.model], row.surprise) for row in overall.itertuples()]
     wide = by_shift.pivot(index="shift", columns="model", values="deviance").loc[shifts, [*models]]
     wide.insert(0, "events", by_shift.groupby("shift")["events"].first())
-    return Findings(
+    findings = Findings(
         f"Mean deviance residual by shift, lower is better\n{as_text(wide.reset_index())}\n\n"
         + as_text(overall.drop(columns="formula"), 3),
         {"adequacy": overall, "shifts": by_shift, "residuals": residuals, "surprise": surprise},
@@ -83,11 +92,12 @@ def adequacy(
         if alternatives
         else ["There is no simpler model to compare. Name one in study.against."],
     )
+    return experiment.conclude(findings)
 
 
 def _simpler(experiment: Experiment, clock: bool) -> list[Alternative]:
     """The model's own terms in smaller and distinct sets."""
-    formula = specification_of(experiment.model).formula
+    formula = experiment.specification.formula
     statistics = formula.statistics
     sets = {
         "first term": statistics[:1],

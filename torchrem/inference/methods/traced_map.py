@@ -1,0 +1,94 @@
+"""`map` under a prior function: θ's mode with the effects integrated out, and theirs given that.
+
+The mode is taken in the unconstrained values, and the integral by Laplace's approximation.
+"""
+
+import torch
+from torch import Tensor
+
+from torchrem.errors import listing
+from torchrem.inference.geometry.newton import report
+from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.start import Search, maximise
+
+ROUNDS = 40
+RUNAWAY = 15.0  # a mode this many sds from the posterior's centre is the tip of a funnel
+
+
+def traced_mode(target: Target, run: Run) -> Estimate:
+    """The errors come from the curvature in θ and β together."""
+    search, prior = Search(target), target.traced
+    assert prior is not None
+    position, converged = _climb(search, run, hold=False)
+    warnings = []
+    if (far := position[: prior.size].abs() > RUNAWAY).any():
+        sizes = [shape.numel() for shape in prior.shapes.values()]
+        names = [n for n, part in zip(prior.shapes, far.split(sizes), strict=True) if part.any()]
+        warnings.append(
+            f"The posterior has no mode in {listing(names)}, as when a scale can shrink to 0 along "
+            "with what it governs. The estimates are at an approximate centre instead. Use mcmc."
+        )
+        search = Search(target)
+        position, converged = _climb(search, run, hold=True)
+    if not converged:
+        warnings.append("The search for the mode did not converge. Use mcmc.")
+    if prior.size:
+        warnings.append(
+            "The errors of map take the posterior to be normal, which is rough for a prior's "
+            "scales. Use mcmc for intervals."
+        )
+
+    def values(positions: Tensor) -> dict[str, Tensor]:
+        theta = search.centre + positions[:, : prior.size] @ search.root.T
+        return {"beta": search.effects(positions), **prior.values(theta)}
+
+    # Each value's variance is the sum of its squared slopes along a root of the covariance.
+    step = torch.finfo(prior.dtype).eps ** (1 / 3) * 10
+    directions = step * _covariance_root(search, position, step, held=bool(far.any()))
+    above, below = values(position + directions), values(position - directions)
+    sd = {name: (above[name] - below[name]).norm(dim=0) / (2 * step) for name in above}
+    found = {name: value[0] for name, value in values(position[None]).items()}
+    value = target.design.value(found["beta"][None]).sum()
+    return Estimate.point(found, sd, value, warnings=tuple(warnings))
+
+
+def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
+    """The position of the mode, with x held at 0 or not, and whether it was found."""
+    position = search.centre.new_zeros(sum(search.density.sizes))
+    size, tolerance = search.size, 1e-5 if search.target.prior.size == 0 else 1e-3
+    limits = [(0, 0) if hold else (-2 * RUNAWAY, 2 * RUNAWAY)] * size
+    limits += [(None, None)] * (len(position) - size)  # type: ignore[list-item]
+
+    def density(position: Tensor) -> tuple[Tensor, Tensor]:
+        _, value, slope = search.point(position[None])
+        return value[0], slope[0]
+
+    for iteration in range(ROUNDS):
+        position = maximise(density, position, 100, tolerance / 100, limits)
+        slope = float(density(position)[1][size * hold :].abs().max())
+        beta, moved = search.effects(position[None])[0], search.follow(position)
+        report(run, iteration, search.expansion.value, beta, {}, beta.new_tensor(moved**2))
+        if max(moved, slope / 10) < tolerance or bool((position[:size].abs() > RUNAWAY).any()):
+            return maximise(density, position, 100, tolerance / 100, limits), True
+    return position, False
+
+
+def _covariance_root(search: Search, position: Tensor, step: float, held: bool) -> Tensor:
+    """Rows: for each entry of z, in all sequences at once; then for each of x, with z following."""
+    size, (sequences, varying) = search.size, search.density.shape
+    identity = torch.eye(size + varying, dtype=position.dtype, device=position.device)
+    axes = torch.cat([identity[:, :size], identity[:, size:].repeat(1, sequences)], 1)
+    above, below = (search.point(position + sign * step * axes).gradient for sign in (1, -1))
+    curvature = (below - above) / (2 * step)
+    crossed, own = curvature[:, size:].view(len(axes), sequences, varying).split([size, varying])
+    root = _inverse_root(own.transpose(0, 1))
+    response = -(crossed.transpose(0, 1) @ root @ root).transpose(0, 1).flatten(1)
+    of_x = _inverse_root(curvature[:size, :size] + response @ crossed.flatten(1).T)
+    of_x = identity[:size, :size] if held else of_x
+    of_z = torch.constant_pad_nd(root.transpose(0, 1).flatten(1), (size, 0))
+    return torch.cat([of_z, torch.cat([of_x, of_x @ response], 1)])
+
+
+def _inverse_root(information: Tensor) -> Tensor:
+    values, vectors = torch.linalg.eigh((information + information.mT) / 2)
+    return (vectors * values.abs().clamp(min=1e-8).rsqrt()[..., None, :]) @ vectors.mT

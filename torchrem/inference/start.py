@@ -1,0 +1,177 @@
+"""The whitening that a sampler starts with. For a prior function it has to be searched for.
+
+Nothing is known of such a prior's shape, and its mode may lie at the tip of a funnel. So θ's centre
+comes from a diagonal normal, fitted on a few fixed draws (Giordano, Ingram and Broderick 2024), and
+its covariance from the curvature around that centre. The search sees each sequence's likelihood as
+a quadratic, which cannot overflow, and expands it anew as the effects move.
+"""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from torchrem.errors import ModelError
+from torchrem.inference.density import Plain
+from torchrem.inference.geometry.marginal import marginal_scales
+from torchrem.inference.geometry.newton import Newton
+from torchrem.inference.geometry.warp import Warp
+from torchrem.inference.geometry.whitening import Whitening, gaussians, laplace
+from torchrem.inference.moves.rotation import Point
+from torchrem.inference.run import Run, Target
+from torchrem.priors.tracing.batching import padded
+
+BATCH = 4  # points at once: the usual number of chains, so that one recording serves both
+PAIRS = 4  # of fixed draws, each with its mirror image
+ROUNDS, ITERATIONS = 12, 25
+MOST_DENSE = 2500  # parameters; beyond this their covariance is taken to be diagonal
+
+
+def find_whitening(target: Target) -> Whitening:
+    """Coordinates in which the posterior is close to a standard normal."""
+    return laplace(target) if target.traced is None else Search(target).whitening
+
+
+class Expansion(NamedTuple):
+    """Each sequence's log-likelihood to second order around `beta`. It stands in for a design."""
+
+    beta: Tensor
+    value: Tensor
+    gradient: Tensor
+    information: Tensor
+
+    def value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
+        step = beta - self.beta
+        curved = (step.transpose(0, 1) @ self.information).transpose(0, 1)
+        return self.value + ((self.gradient - curved / 2) * step).sum(-1), self.gradient - curved
+
+
+class Search:
+    """Making one runs the search. θ is then about `centre` + `root` × a standard normal."""
+
+    def __init__(self, target: Target) -> None:
+        assert target.traced is not None
+        self.target, self.size, newton = target, target.traced.size, Newton(target)
+        point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
+        self.centre, self.root = target.traced.start, torch.diag(target.traced.spread / 10)
+        self._expand_at(point.beta)
+        self._origin = self.centre.new_zeros(1, sum(self.density.sizes))
+        if not bool(self.point(self._origin).log_density.isfinite()):
+            raise ModelError("The prior function's density is not finite at its sites' medians.")
+        for _ in range(ROUNDS):
+            moved = self._fit_normal() if self.size else 0.0
+            if max(moved, self.follow(self._origin[0])) < 0.5:
+                break
+        if 0 < self.size <= MOST_DENSE:
+            self.root = self.root @ self._covariance_root()
+
+    @property
+    def whitening(self) -> Whitening:
+        weight, warp = torch.ones_like(self._gaussians[1]), Warp.identity(self.centre.device)
+        return Whitening(*self._gaussians, weight, self.centre, self.root, warp)
+
+    def point(self, position: Tensor) -> Point:
+        """The joint density at any number of positions (n, x and z end to end)."""
+        batches = padded(position, BATCH).split(BATCH)
+        with torch.inference_mode():
+            parts = list(map(partial(self.density.point, self.whitening), batches))
+        return Point(*(torch.cat(field)[: len(position)] for field in zip(*parts, strict=True)))
+
+    def effects(self, position: Tensor) -> Tensor:
+        """(n, sequences, terms) at such positions."""
+        batches = padded(position, BATCH).split(BATCH)
+        parts = map(partial(self.density.at, self.whitening), batches)
+        return torch.cat([effects.beta for _, effects in parts])[: len(position)]
+
+    def follow(self, position: Tensor) -> float:
+        """Expand the likelihood nearer to the effects there. Returns their largest move, in sds."""
+        old, design = self.expansion, self.target.design
+        step = self.effects(position[None])[0] - old.beta
+        size = (step[:, None] @ old.information @ step[..., None]).flatten() / 2
+        share = torch.ones_like(size)
+        for _ in range(40):  # each sequence goes as far as its quadratic can be trusted
+            beta = (old.beta + share[:, None] * step)[None]
+            error = (design.value(beta) - old.value_and_gradient(beta)[0])[0].abs()
+            if not bool((far := ~(error <= 1 + share**2 * size)).any()):
+                break
+            share = share.where(~far, share / 2)
+        self._expand_at(beta[0])
+        return self.target.shard.largest(float(2 * size.max().clamp(min=0)) ** 0.5)[0]
+
+    def _expand_at(self, beta: Tensor) -> None:
+        design = self.target.design
+        (value,), (gradient,) = design.value_and_gradient(beta[None])
+        self.expansion = Expansion(beta, value, gradient, design.information(beta))
+        self._gaussians = gaussians(self.target, beta, gradient, self.expansion.information)
+        stand_in: Any = self.expansion
+        self.density = Plain(replace(self.target, fast=stand_in))
+
+    def _at_modes(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """With z at 0, which for a normal prior gives θ's marginal density, and its gradient."""
+        found = self.point(torch.constant_pad_nd(x, (0, self.density.sizes[1])))
+        return found.log_density, found.gradient[:, : self.size]
+
+    def _fit_normal(self) -> float:
+        """Move the centre and the sds towards their best. Returns the largest change."""
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, self.size))
+        noise = self.centre.new_tensor(np.concatenate([signs, -signs]))
+
+        def elbo(flat: Tensor) -> tuple[Tensor, Tensor]:
+            shift, log_sd = flat.view(2, -1)
+            offset = log_sd.exp() * noise
+            value, slope = self._at_modes(shift + offset)
+            by_log_sd = (slope * offset).mean(0) + 1
+            return value.mean() + log_sd.sum(), torch.cat([slope.mean(0), by_log_sd])
+
+        limits = [(None, None)] * self.size + [(-5, 2.5)] * self.size
+        start = self.centre.new_zeros(2 * self.size)
+        shift, log_sd = maximise(elbo, start, ITERATIONS, 0.1, limits).view(2, -1)
+        self.centre, self.root = self.centre + self.root @ shift, self.root * log_sd.exp()
+        return float(torch.cat([shift / log_sd.exp(), log_sd]).abs().max())
+
+    def _covariance_root(self) -> Tensor:
+        """From the change of the gradient over one sd to either side."""
+        axes = torch.eye(self.size, dtype=self.root.dtype, device=self.root.device)
+        curvature = ((self._at_modes(-axes)[1] - self._at_modes(axes)[1]) / 2).nan_to_num(0, 0, 0)
+        values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
+        sd, top = values.abs().clamp(min=1e-8).rsqrt(), self._at_modes(axes[:1] * 0)[0]
+        # A direction that looks flat may be a curved ridge: shorten it until it stays on that.
+        doubtful = (sd > 1.5).nonzero()[:, 0]
+        while len(doubtful):
+            step = (vectors[:, doubtful] * sd[doubtful]).T
+            drop = top - self._at_modes(torch.cat([step, -step]))[0].view(2, -1).mean(0)
+            doubtful = doubtful[~(drop < 1.0)]
+            sd[doubtful] /= 1.5
+            doubtful = doubtful[sd[doubtful] > 1]
+        return (vectors * sd) @ vectors.T
+
+
+def maximise(
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    start: Tensor,
+    iterations: int,
+    tolerance: float,
+    limits: Any = None,
+) -> Tensor:
+    """L-BFGS on a value and its gradient, until no slope is above `tolerance`."""
+    latest = 0.0
+
+    def negated(flat: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal latest
+        value, slope = function(start.new_tensor(flat))
+        if not bool(value.isfinite() & slope.isfinite().all()):
+            return latest + 1e3 + abs(latest), np.zeros_like(
+                flat
+            )  # scipy cannot step back from NaN
+        latest = -float(value)
+        return latest, -slope.cpu().numpy()
+
+    options = {"maxiter": iterations, "gtol": tolerance, "ftol": 0.0}
+    first = start.cpu().numpy()
+    found = minimize(negated, first, jac=True, method="L-BFGS-B", bounds=limits, options=options)
+    return start.new_tensor(found.x)

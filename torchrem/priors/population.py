@@ -1,0 +1,119 @@
+"""What the samplers ask of any prior, whose parameters are one unconstrained vector θ."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.priors.hierarchy import Hierarchy
+
+
+class Population(NamedTuple):
+    """What θ says of the effects. Each tensor starts with the axes (c, 1 or sequences).
+
+    Attributes:
+        location: of all terms. The others are of those that vary.
+        log_scale: of each effect given the others, so the precision's diagonal is exp(−2 × this).
+        degrees: of a Student-t. Empty under a normal prior.
+        coupling: the precision below its diagonal, row by row. Empty for independent effects.
+    """
+
+    location: Tensor
+    log_scale: Tensor
+    degrees: Tensor
+    coupling: Tensor
+
+    def coupling_matrix(self) -> Tensor:
+        """The precision with zeros on its diagonal, (c, 1 or sequences, varying, varying)."""
+        size = self.log_scale.shape[-1]
+        matrix = self.coupling.new_zeros(*self.coupling.shape[:2], size, size)
+        row, column = torch.tril_indices(size, size, -1, device=matrix.device)
+        matrix[..., row, column] = self.coupling
+        return matrix + matrix.mT
+
+    def coupled(self, values: Tensor) -> Tensor:
+        """That matrix times values (c, 1 or sequences, varying)."""
+        return (values[..., None, :] @ self.coupling_matrix())[..., 0, :]
+
+
+def below_diagonal(matrix: Tensor) -> Tensor:
+    """(..., n, n) -> (..., n (n − 1) / 2), in the order of `coupling`."""
+    size = matrix.shape[-1]
+    row, column = torch.tril_indices(size, size, -1, device=matrix.device)
+    return matrix.flatten(-2).index_select(-1, row * size + column)
+
+
+def student_weight(nu: Tensor, square: Tensor) -> Tensor:
+    """How much a Student-t discounts the precision of an effect with this squared score."""
+    return (nu + 1) / (nu + square)
+
+
+def student_constant(nu: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of a Student-t's normalising factor, and its derivative in log ν."""
+    value = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - nu.log() / 2
+    return value, (nu * (torch.digamma((nu + 1) / 2) - torch.digamma(nu / 2)) - 1) / 2
+
+
+class PriorDensity(ABC):
+    """A prior's log density, up to a constant, with its gradients.
+
+    Attributes:
+        size: of θ.
+        student: whether the effects are Student-t.
+        by_population_alone: whether `Population` describes their distribution exactly.
+    """
+
+    hierarchy: Hierarchy
+    size: int
+    student: bool
+    by_population_alone = True
+
+    @abstractmethod
+    def values(self, theta: Tensor) -> dict[str, Tensor]:
+        """The Pyro function's sites at θ (..., size)."""
+
+    @abstractmethod
+    def population(self, theta: Tensor) -> Population:
+        """θ (c, size) as each effect's prior."""
+
+    @abstractmethod
+    def joint(
+        self, theta: Tensor, by_population: Tensor, beta: Tensor, share: float
+    ) -> tuple[Tensor, Tensor]:
+        """What the sequences' densities lack of the joint one, (c,), and the whole gradient in θ.
+
+        Args:
+            by_population: each sequence's gradient in location, log scale, log ν and coupling,
+                (c, sequences, those end to end).
+            share: how much of log p(θ) this process counts.
+        """
+
+    def effects_density(
+        self, population: Population, varying: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """log p(β_k | θ) up to a constant, (c, sequences), and its gradient in β."""
+        deviation = varying - self.hierarchy.take_varying(population.location)
+        slope = deviation * (-2 * population.log_scale).exp().neg()
+        if population.coupling.numel():
+            slope = slope - population.coupled(deviation)
+        if not self.student:
+            return (deviation * slope).sum(-1) / 2 - population.log_scale.sum(-1), slope
+        nu, square = population.degrees, -deviation * slope
+        constant = student_constant(nu)[0] - population.log_scale
+        value = (constant - (nu + 1) / 2 * (square / nu).log1p()).sum(-1)
+        return value, slope * student_weight(nu, square)
+
+    def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:
+        """The gradient of `effects_density` for `joint`, given the `slope` that it returned."""
+        h = self.hierarchy
+        deviation = varying - h.take_varying(population.location)
+        weighted = -deviation * slope
+        parts = [h.effects(-slope, torch.zeros_like(population.location)), weighted - 1]
+        if population.coupling.numel():
+            parts[1] = deviation**2 * (-2 * population.log_scale).exp() - 1
+            parts.append(-below_diagonal(deviation[..., None] * deviation[..., None, :]))
+        if self.student:
+            nu, square = population.degrees, deviation**2 * (-2 * population.log_scale).exp()
+            parts.append(student_constant(nu)[1] + (weighted - nu * (square / nu).log1p()) / 2)
+        return torch.cat(parts, -1)

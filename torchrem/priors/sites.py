@@ -1,0 +1,63 @@
+"""A prior function, and what a fit keeps of it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError
+
+# Beside a function's sites, a fit holds these of the distribution that it returned: the mean,
+# (1 or sequences, terms), and the sd, (terms,). They are NaN where it has none.
+MEAN, SD = "population.mean", "population.sd"
+
+
+@dataclass(frozen=True)
+class PriorFunction:
+    """A user's `function(terms, sequences)`. A saved fit holds its name alone."""
+
+    name: str
+    function: Callable[..., Any] | None = None
+
+    @classmethod
+    def of(cls, function: Callable[..., Any]) -> "PriorFunction":
+        named = getattr(function, "func", function)  # of a partial
+        return cls(getattr(named, "__name__", type(named).__name__), function)
+
+    def given(self, terms: list[str], sequences: pd.DataFrame) -> Callable[[], Any]:
+        """With its arguments, which each call gets afresh."""
+        if (function := self.function) is None:
+            raise ModelError(
+                f"This needs the prior function {self.name}, and a saved fit holds no code. Load "
+                f"it with torchrem.load(path, prior={self.name})."
+            )
+        return lambda: function(list(terms), sequences.copy())
+
+
+@dataclass(frozen=True)
+class Site:
+    """A sampled or deterministic site, with what its summary needs.
+
+    Attributes:
+        axes: for each, "term", "sequence" or "index".
+        prior: in words, or None if it is deterministic.
+        terms: the labels along an axis of terms, if they are not all the model's.
+        symmetric: whether the summary shows each pair of terms once.
+        lower, upper: bounds of its values, if it has any.
+    """
+
+    name: str
+    axes: list[str]
+    prior: str | None = None
+    terms: list[str] | None = None
+    symmetric: bool = False
+    lower: float | None = None
+    upper: float | None = None
+
+
+def sequence_table(data: EventData) -> pd.DataFrame:
+    """The sequences' covariates, a row for each, under its label."""
+    rows = [dict(sequence.covariates) for sequence in data]
+    return pd.DataFrame(rows, index=pd.Index(data.labels, name="sequence"))

@@ -1,0 +1,1 @@
+"""From a prior written in Pyro to the density that the samplers take."""

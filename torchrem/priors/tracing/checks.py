@@ -1,0 +1,56 @@
+"""Tries a user's prior function out before any slow work, and says what it has."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, listing
+from torchrem.priors.layout import Layout
+from torchrem.priors.sites import Site, sequence_table
+from torchrem.priors.tracing.effects import check_returned
+from torchrem.priors.tracing.survey import describe_sites, survey
+from torchrem.priors.tracing.trace import defaults, trace
+
+
+class Inspected(NamedTuple):
+    """`fingerprint` is the density at one odd point, by which a checkpoint knows the function."""
+
+    sites: tuple[Site, ...] = ()
+    fingerprint: str | None = None
+
+
+def inspect_function(
+    layout: Layout, data: EventData, dtype: torch.dtype, device: torch.device
+) -> Inspected:
+    """Refuse a function that cannot serve. It runs with torch's and Pyro's own checks on."""
+    if layout.function is None:
+        return Inspected()
+    table, several = sequence_table(data), len(data) > 1
+    function, as_one = layout.function.given(layout.terms, table), layout.pooling == "complete"
+    with defaults(dtype, device, checked=True):
+        first, medians, spreads = survey(function)
+        check_returned(first, len(layout.terms), None if as_one and several else len(data))
+        sites = describe_sites(first, layout.function, layout.terms, table)
+    if several and layout.pooling == "none" and medians:
+        raise ModelError(
+            f"The prior function ties the sequences together through {listing(medians)}, which "
+            "pooling='none' rules out. Leave pooling out, or sample no site."
+        )
+    if several and as_one and layout.random:
+        raise ModelError("Random effects under a prior function need pooling='partial'.")
+
+    def odd(name: str, distribution: Distribution, transform: Transform) -> Tensor:
+        return medians[name] + spreads[name] * _uneven(medians[name].shape)
+
+    with defaults(dtype, device):
+        found = trace(function, odd)
+        beta = _uneven(torch.Size([len(data), len(layout.terms)]))
+        density = float(found.log_prior + found.returned.log_prob(beta).sum())
+    return Inspected(tuple(sites), f"{list(medians)} {density:.{torch.finfo(dtype).bits // 6}g}")
+
+
+def _uneven(shape: torch.Size) -> Tensor:
+    return (1.0 + torch.arange(shape.numel())).sin().view(shape) / 3

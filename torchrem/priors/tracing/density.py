@@ -1,0 +1,165 @@
+"""The density of any prior function, by autograd."""
+
+import math
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, StudentT, Transform
+
+from torchrem.errors import ModelError
+from torchrem.priors.families.base import PartlyPooled
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.population import Population, PriorDensity
+from torchrem.priors.sites import MEAN, SD, Site
+from torchrem.priors.tracing.batching import Batched
+from torchrem.priors.tracing.effects import flat_population, form_of, moments
+from torchrem.priors.tracing.survey import survey
+from torchrem.priors.tracing.trace import Trace, defaults, trace
+
+
+class TracedPrior(PriorDensity):
+    """θ holds each sampled site's unconstrained values in turn.
+
+    If the function returns a normal or a Student-t, it is needed only to take θ to a `Population`
+    and a gradient back: the sequences' moves never call it, and the kernel does their work.
+
+    Attributes:
+        start, spread: (size,) θ's medians and spreads under the prior.
+        sites: those that the function has labelled itself, as a built-in one does.
+    """
+
+    def __init__(
+        self,
+        function: Callable[[], Any],
+        hierarchy: Hierarchy,
+        dtype: torch.dtype = torch.float64,
+        own: Sequence[int] | None = None,
+    ) -> None:
+        """`own` are this process's sequences, if the function speaks of others too."""
+        self.function, self.hierarchy, self.dtype = function, hierarchy, dtype
+        self._own = None if own is None else hierarchy.indices(list(own))
+        with self._defaults():
+            first, medians, spreads = survey(function)
+            flat = flat_population(first.returned, hierarchy.mu_sd)[0]
+        self.shapes = {name: value.shape for name, value in medians.items()}
+        self.start, self.spread = (
+            torch.cat([hierarchy.mu_sd[:0], *(value.flatten() for value in values.values())])
+            for values in (medians, spreads)
+        )
+        notes = {name: site["infer"].get("site", name) for name, site in first.sites.items()}
+        self._names = [name for name, note in notes.items() if note is not None]
+        self.sites = [note for note in notes.values() if isinstance(note, Site)]
+        self._users = not isinstance(first.returned, PartlyPooled)
+
+        form, varying = form_of(first.returned), len(hierarchy.varying)
+        self.size, self._rows = len(self.start), len(flat)
+        self.student, self.by_population_alone = form is StudentT, form is not None
+        pairs = math.comb(varying, 2) * (form is MultivariateNormal)
+        self._widths = [len(hierarchy.mu_sd), varying, varying * self.student, pairs]
+        self._population = Batched(lambda theta: self._flat(self._run(theta).returned)[:1])
+        self._joint = Batched(self._joint_of_one, wrt=0)
+        self._effects = Batched(lambda b, theta: (self._log_prob(self._run(theta), b),), wrt=0)
+        self._values = Batched(self._values_of_one)
+
+    @property
+    def recorded(self) -> bool:
+        """Whether it has run on all chains at once, with no need of the plain loop."""
+        return None not in self._joint.recorded.values()
+
+    def values(self, theta: Tensor) -> dict[str, Tensor]:
+        flat = theta.reshape(math.prod(theta.shape[:-1]), self.size)
+        with self._defaults():
+            found = self._values.in_pieces(flat)
+        names = self._names + [MEAN, SD] * self._users
+        return {n: v.unflatten(0, theta.shape[:-1]) for n, v in zip(names, found, strict=True)}
+
+    def population(self, theta: Tensor) -> Population:
+        with self._defaults():
+            (flat,) = self._population(theta)
+        location, log_scale, log_nu, coupling = flat.split_with_sizes(self._widths, 2)
+        return Population(location, log_scale, log_nu.exp(), coupling)
+
+    def joint(
+        self, theta: Tensor, by_population: Tensor, beta: Tensor, share: float
+    ) -> tuple[Tensor, Tensor]:
+        if self._rows == 1:
+            by_population = by_population.sum(1, keepdim=True)
+        with self._defaults():
+            shares = theta.new_full(theta.shape[:1], share)
+            _, value, slope = self._joint(theta, by_population, beta, shares)
+        return value, slope
+
+    def effects_density(
+        self, population: Population, varying: Tensor, theta: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        if self.by_population_alone:
+            return super().effects_density(population, varying, theta)
+        with self._defaults():
+            value, slope = self._effects(varying, theta)
+        return value, slope
+
+    def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:
+        if self.by_population_alone:
+            return super().by_population(population, varying, slope)
+        return varying.new_zeros(*varying.shape[:2], sum(self._widths))  # `joint` has that part
+
+    def _defaults(self) -> AbstractContextManager[None]:
+        return defaults(self.dtype, self.hierarchy.device)
+
+    def _run(self, theta: Tensor) -> Trace:
+        sizes = [math.prod(shape) for shape in self.shapes.values()]
+        pieces = theta.to(self.dtype).split(sizes) if sizes else ()
+        left = dict(zip(self.shapes, pieces, strict=True))
+
+        def take(name: str, distribution: Distribution, transform: Transform) -> Tensor:
+            if name not in left:
+                raise _unsteady(name)
+            return left.pop(name).reshape(self.shapes[name])
+
+        found = trace(self.function, take)
+        if left:
+            raise _unsteady(next(iter(left)))
+        return found
+
+    def _flat(self, effects: Distribution) -> tuple[Tensor, Tensor]:
+        flat, lacking = flat_population(effects, self.hierarchy.mu_sd)
+        if self._own is not None and self._rows > 1:
+            flat, lacking = flat[self._own], lacking[self._own]
+        return flat.double(), lacking.double()
+
+    def _log_prob(self, found: Trace, beta: Tensor) -> Tensor:
+        """(sequences,) from the function's own distribution."""
+        if self._own is None or self._rows == 1:
+            return found.returned.log_prob(beta.to(self.dtype)).double()
+        every = beta.new_zeros(self._rows, beta.shape[1]).index_add(0, self._own, beta)
+        return found.returned.log_prob(every.to(self.dtype))[self._own].double()
+
+    def _joint_of_one(
+        self, theta: Tensor, by_population: Tensor, beta: Tensor, share: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """A function that has the whole gradient in θ, and the value that `joint` returns."""
+        found = self._run(theta)
+        flat, lacking = self._flat(found.returned)
+        value = share * found.log_prior + lacking.mean() * len(beta)
+        total = value + (flat * by_population).sum()
+        if not self.by_population_alone:
+            total = total + self._log_prob(found, beta).sum()
+        return total, value
+
+    def _values_of_one(self, theta: Tensor) -> tuple[Tensor, ...]:
+        found = self._run(theta)
+        values = [found.sites[name]["value"] for name in self._names]
+        if self._users:
+            mean, sd = moments(found.returned)
+            values += [mean, sd.mean(0)]
+        return tuple(value.double() for value in values)
+
+
+def _unsteady(name: str) -> ModelError:
+    return ModelError(
+        f"The prior's site {name!r} is sampled in some runs of the function and not in others. "
+        "It must sample the same sites each time."
+    )

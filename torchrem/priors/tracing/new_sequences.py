@@ -1,0 +1,54 @@
+"""The prior mean of sequences that were not fitted, where it depends on their covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, Transform
+
+from torchrem.data.events import EventData, EventSequence
+from torchrem.errors import ModelError
+from torchrem.priors.layout import Layout
+from torchrem.priors.sites import MEAN, sequence_table
+from torchrem.priors.tracing.batching import Batched
+from torchrem.priors.tracing.effects import moments
+from torchrem.priors.tracing.trace import defaults, trace
+
+
+def means_of_new(
+    layout: Layout, draws: Mapping[str, Tensor], fitted: EventData, new: Sequence[EventSequence]
+) -> Tensor:
+    """(chain, draw, new sequences, terms), by running the function on the fitted and the new.
+
+    The fitted ones must keep their means, or the draws would no longer mean what they did.
+    """
+    assert layout.function is not None
+    if missing := set(fitted.sequences[0].covariates) - set(new[0].covariates):
+        raise ModelError(f"The new sequences lack the fitted ones' covariates {sorted(missing)}.")
+    table = sequence_table(replace(fitted, sequences=(*fitted, *new)))
+    function = layout.function.given(layout.terms, table[list(fitted.sequences[0].covariates)])
+    names, known = [name for name in draws if name != "beta"], draws[MEAN].flatten(0, 1)
+
+    def mean(*values: Tensor) -> tuple[Tensor]:
+        def take(name: str, distribution: Distribution, transform: Transform) -> Tensor:
+            value = values[names.index(name)]
+            if value.shape != distribution.batch_shape + distribution.event_shape:
+                raise ModelError(
+                    f"The prior's site {name!r} grows with the sequences, so the fit has no value "
+                    "of it for new ones. Fit them together with the others."
+                )
+            return transform.inv(value)
+
+        return (moments(trace(function, take).returned)[0],)
+
+    with defaults(torch.float64, torch.device("cpu")):
+        (found,) = Batched(mean).in_pieces(*(draws[name].flatten(0, 1) for name in names))
+    old = found[:, : len(fitted)]
+    if found.shape[1] != len(table) or not torch.allclose(old, known, 1e-4, 1e-5, equal_nan=True):
+        raise ModelError(
+            "With new sequences the prior function gives the fitted ones other means. Either it is "
+            "not the function that was fitted, or it centres or codes covariates by the rows that "
+            "it gets. Use fixed numbers and levels for that."
+        )
+    return found[:, len(fitted) :].unflatten(0, draws[MEAN].shape[:2])

@@ -1,0 +1,81 @@
+"""Maps from unconstrained numbers onto a site's support."""
+
+import math
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, biject_to, constraints, transforms
+from torch.nn.functional import softplus
+
+from torchrem.errors import ModelError
+
+
+class _CorrCholesky(transforms.CorrCholeskyTransform):
+    """torch's map, by sums of logs: its running product's gradient traces to n times the work."""
+
+    def _call(self, x: Tensor) -> Tensor:
+        partial, left = self._parts(x)
+        identity = torch.eye(partial.shape[-1], dtype=x.dtype, device=x.device)
+        return (partial.tanh() + identity) * (left.cumsum(-1) - left).exp()
+
+    def log_abs_det_jacobian(self, x: Tensor, y: Tensor, intermediates: object = None) -> Tensor:
+        size = y.shape[-1]
+        row, column = torch.tril_indices(size, size, -1, device=x.device)
+        return (_log_sech(x) * (row - column + 1)).sum(-1)
+
+    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """x below the diagonal of a matrix, and the log of the share of a row that each leaves."""
+        size = self.forward_shape(x.shape)[-1]
+        row, column = torch.tril_indices(size, size, -1, device=x.device)
+        flat = x.new_zeros(*x.shape[:-1], size * size).index_add(-1, row * size + column, x)
+        partial = flat.unflatten(-1, (size, size))
+        return partial, _log_sech(partial)
+
+
+def _log_sech(x: Tensor) -> Tensor:
+    return math.log(2) - x - softplus(-2 * x, threshold=40)
+
+
+def support_of(distribution: Distribution) -> constraints.Constraint | None:
+    """That of one entry, vector or matrix, or None if it has declared none."""
+    try:
+        support = distribution.support
+    except (AttributeError, NotImplementedError):
+        return None
+    while hasattr(support, "base_constraint"):  # independent entries, or a mixture
+        support = support.base_constraint  # type: ignore[union-attr]
+    return None if constraints.is_dependent(support) else support
+
+
+def bijection(name: str, distribution: Distribution) -> transforms.Transform:
+    """Onto the support of the site `name`."""
+    support, kind = support_of(distribution), name_of(distribution)
+    if support is not None and support.is_discrete:
+        raise ModelError(
+            f"The prior's site {name!r} is discrete ({kind}), and the methods need gradients. Sum "
+            "it out, as dist.MixtureSameFamily does; docs/priors.md has an example."
+        )
+    if support is constraints.corr_cholesky:
+        return _CorrCholesky()
+    if support is constraints.positive or support is constraints.nonnegative:
+        return transforms.ExpTransform()
+    try:
+        return biject_to(support)
+    except NotImplementedError:
+        raise ModelError(
+            f"The prior's site {name!r} ({kind}) has an unknown support, {support}: no map from "
+            "real numbers onto it is registered with torch.distributions.biject_to. Sample real "
+            "numbers, and transform them in the function."
+        ) from None
+
+
+def inner(distribution: Distribution) -> Distribution:
+    """Without the wrappers of `to_event`."""
+    while isinstance(distribution, torch.distributions.Independent):
+        distribution = distribution.base_dist
+    return distribution
+
+
+def name_of(distribution: Distribution) -> str:
+    """Its kind, such as HalfNormal."""
+    return type(inner(distribution)).__name__
