@@ -6,7 +6,7 @@ sigma: null             # half_normal; inverse_gamma, on sigma squared, if a sha
 sigma_shape: null       # of the inverse gamma: 5
 sigma_rate: null        # of the inverse gamma: 1
 sigma_scale: null       # of the half-normal: 1 over the column's spread
-family: normal          # or student_t
+family: normal          # or student_t, or correlated
 nu_mean: 30.0           # of the Student-t's degrees of freedom
 terms: {}               # a term's own settings: {"inertia()": {mu_sd: 0.1}}
 pooled: []              # terms with one effect for all sequences

@@ -12,7 +12,7 @@ from torchrem.errors import ModelError, choose, positive_number, suggest
 
 # The numbers that a term can have of its own, and what they are for a column of spread 1.
 USUAL = {"mu_mean": 0.0, "mu_sd": 2.0, "sigma_shape": 5.0, "sigma_rate": 1.0, "sigma_scale": 1.0}
-FAMILIES = ("normal", "student_t")  # each has its function in families/
+FAMILIES = ("normal", "student_t", "correlated")  # each has its function in families/
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -30,7 +30,8 @@ class Prior:
             σ_p² ~ InverseGamma(sigma_shape, sigma_rate). By default the second where a shape or a
             rate is given, and the first elsewhere. The inverse gamma ignores the spread: its shape
             is 5, its rate 1 and `mu_sd` 2, unless you give others.
-        family: "normal", or "student_t" for β_kp, with ν_p ~ Exponential of mean `nu_mean`.
+        family: "normal"; "student_t" for β_kp, with ν_p ~ Exponential of mean `nu_mean`; or
+            "correlated", with an LKJ(2) prior on the correlations of a sequence's effects.
         terms: for a term's label, its own mu_mean, mu_sd, sigma_shape, sigma_rate or sigma_scale.
         pooled: the labels of terms that have one effect for all sequences.
         covariates: columns of the sequences table. β_k's mean gains B'w_k. Each slope is normal
@@ -108,6 +109,7 @@ NAMED = {
     "inverse_gamma": _INVERSE_GAMMA,
     "paper": replace(_INVERSE_GAMMA, center_intercept=False),
     "student_t": Prior(family="student_t"),
+    "correlated": Prior(family="correlated"),
     "half_normal": Prior(sigma="half_normal"),
 }
 

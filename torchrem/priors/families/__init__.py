@@ -8,11 +8,12 @@ from pandas import DataFrame
 from torch import Tensor
 
 from torchrem.priors.families.base import PartlyPooled
+from torchrem.priors.families.correlated import correlated
 from torchrem.priors.families.normal import normal
 from torchrem.priors.families.student_t import student_t
 from torchrem.priors.hierarchy import Hierarchy
 
-FAMILIES = {family.__name__: family for family in (normal, student_t)}
+FAMILIES = {family.__name__: family for family in (normal, student_t, correlated)}
 
 
 def built_in(hierarchy: Hierarchy) -> Callable[[], PartlyPooled]:

@@ -1,0 +1,36 @@
+"""Effects that go together: a sequence that is high in one tends to be high, or low, in another."""
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pandas import DataFrame
+
+from torchrem.errors import ModelError
+from torchrem.priors.families.base import UNREPORTED, PartlyPooled, report
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.sites import Site
+
+CONCENTRATION = 2.0
+
+
+def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
+    """β_k ~ Normal(μ, diag(σ) R diag(σ)), with R ~ LKJ(2). Random effects stay independent."""
+    layout = hierarchy.layout
+    columns = [p for p in layout.varying if p in layout.with_mu]
+    if len(columns) < 2:
+        raise ModelError(
+            "prior='correlated' needs several sequences, pooling='partial', and two terms that are "
+            "neither pooled nor random."
+        )
+    location, scale = hierarchy.sample_population()
+    lkj = dist.LKJCholesky(len(columns), location.new_tensor(CONCENTRATION))
+    factor = pyro.sample("factor", lkj, infer=UNREPORTED)
+    labels, words = [terms[p] for p in columns], f"LKJ({CONCENTRATION:g})"
+    site = Site("correlation", ["term", "term"], words, labels, symmetric=True, lower=-1, upper=1)
+    report(site, factor @ factor.mT)
+    if len(columns) < len(layout.varying):
+        place = hierarchy.numbers([[p == q for q in columns] for p in layout.varying])
+        factor = place @ factor @ place.T + torch.diag(1 - place.sum(1))
+    root = scale[..., None] * factor[..., None, :, :]
+    effects = dist.MultivariateNormal(hierarchy.take_varying(location), scale_tril=root)
+    return PartlyPooled(hierarchy, location, effects)
