@@ -32,8 +32,9 @@ from torchrem.priors.scales import Scales
 from torchrem.simulation.simulator import simulate
 
 FORMULA = "sender(x) + receiver(x) + pshift(AB-BA)"
-# Neither takes anything from the data: all columns are indicators, and nothing is centred.
+# None takes anything from the data: all columns are indicators, and nothing is centred.
 PRIORS: dict[str, Any] = {"default": {"center_intercept": False}, "paper": "paper"}
+PRIORS["correlated"] = PRIORS["default"] | {"family": "correlated"}
 MOST_Z = 4.0  # a z-score that a right sampler seldom reaches by chance
 
 
@@ -57,6 +58,8 @@ def prior_predictive(
         torch.manual_seed(seed)
         trace = pyro.poutine.trace(pyro_model).get_trace(hierarchy)
     truth: dict[str, Any] = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
+    if "factor" in truth:
+        truth["correlation"] = _pairs(trace.nodes["correlation"]["value"])
     truth["beta"] = trace.nodes["_RETURN"]["value"]
     counts = [events] * len(everything)
     return truth, simulate(bound.networks, everything, truth["beta"].flatten(0, 1), counts, seed)
@@ -83,9 +86,11 @@ def ranks(
     for index, first in enumerate(range(0, len(data), size)):
         own = replace(data, sequences=data.sequences[first : first + size])
         with warnings.catch_warnings(action="ignore", category=torchrem.TorchremWarning):
-            sites = model.fit(own, seed=seed + index, **settings)._estimate.parameters
+            sites = model.fit(own, seed=seed + index, **settings).draws
         found.append({name: v[:, thin - 1 :: thin].flatten(0, 1) for name, v in sites.items()})
     draws = {name: torch.cat([one[name] for one in found], 1) for name in found[0]}
+    if "correlation" in draws:
+        draws["correlation"] = _pairs(draws["correlation"].unflatten(1, (replicates, -1)))
     draws["log_likelihood"] = model.log_likelihood(data, draws["beta"])
     random, out = np.random.default_rng(seed), {}
     for name, value in draws.items():
@@ -93,6 +98,10 @@ def ranks(
         below = (value < truth[name].reshape(replicates, -1)).sum(0).numpy()
         out[name] = (below + random.random(below.shape)) / (len(value) + 1)
     return out
+
+
+def _pairs(matrices: Tensor) -> Tensor:
+    return matrices[..., *torch.triu_indices(*matrices.shape[-2:], 1)]
 
 
 def departures(rank: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchrem
+from tests.priors import functions
 from torchrem.errors import ModelError
 from torchrem.simulation.scenarios import classrooms
 
@@ -36,6 +37,8 @@ CASES = {
     "mle": ({"pooling": "complete"}, {}),
     "slice": ({"likelihood": "ordinal", "controls": 10}, {}),
     "tempering": ({}, {}),
+    "function": ({"prior": functions.paper, "pooling": "complete"}, {"method": "map"}),
+    "correlated": ({"prior": "correlated"}, {"method": "mcmc"}),
     "learned": ({"formula": LEARNED}, {"method": "svi", "epochs": 1, "steps": 1}),
 }
 

@@ -7,6 +7,7 @@ import pytest
 import rdata
 
 import torchrem
+from tests.priors import functions
 
 CASES = {"mcfarland.json": 7, "mcfarland-catalogue.json": 36}
 
@@ -44,14 +45,17 @@ def errors(fit, expected, parameter):
     )
 
 
-def film_model(expected, **options):
-    return torchrem.Model(expected["formula"], "ordinal", prior="paper", **options)
+def film_model(expected, prior="paper", **options):
+    return torchrem.Model(expected["formula"], "ordinal", prior=prior, **options)
 
 
-@pytest.mark.parametrize(("method", "warmup", "draws"), [("mcmc", 100, 300), ("nuts", 30, 130)])
-def test_the_films_posterior_matches_numpyro(reference, films, method, warmup, draws):
+@pytest.mark.parametrize(
+    ("method", "warmup", "draws", "prior"),
+    [("mcmc", 100, 300, "paper"), ("nuts", 30, 130, "paper"), ("mcmc", 100, 300, functions.paper)],
+)
+def test_the_films_posterior_matches_numpyro(reference, films, method, warmup, draws, prior):
     expected = reference("films.json")
-    fit = film_model(expected).fit(films, method, warmup=warmup, draws=draws)
+    fit = film_model(expected, prior).fit(films, method, warmup=warmup, draws=draws)
     assert max(*errors(fit, expected, "mu"), *errors(fit, expected, "sigma")) < 0.25
     assert fit.criteria()["dic"] == pytest.approx(expected["dic"], abs=10)
     beta = fit.summary().query("parameter == 'beta'").set_index(["sequence", "term"])

@@ -105,10 +105,13 @@ def test_mcmc_equals_one_process_within_monte_carlo_error(ranks, folder, data):
     assert fits[0].diagnostics["processes"] == 2
 
 
-@pytest.mark.parametrize("name", ["svi", "none", "complete"])
+@pytest.mark.parametrize("name", ["svi", "none", "complete", *worker.TRACED])
 def test_svi_and_other_poolings_equal_one_process(ranks, folder, data, name):
     if name == "svi":
         alone = worker.make_model().fit(data, **worker.SHORT | worker.SVI)
+    elif name in worker.TRACED:
+        model = torchrem.Model(worker.FORMULA, "ordinal", prior=worker.TRACED[name])
+        alone = model.fit(data, warmup=40, draws=300, seed=1)
     else:
         alone = torchrem.Model(worker.FORMULA, "ordinal", name).fit(
             data, chains=8, warmup=20, draws=60

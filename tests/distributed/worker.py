@@ -8,6 +8,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
 import torch
 
 import torchrem
@@ -36,6 +38,16 @@ def make_data():
 
 def make_model(**arguments):
     return torchrem.Model(FORMULA, prior=PRIOR, **arguments)
+
+
+def by_size(terms, sequences):
+    size = torch.tensor(sequences["size"].tolist())[:, None]
+    mu, slope = pyro.sample("line", dist.Normal(torch.zeros(2, len(terms)), 2).to_event(2))
+    scale = pyro.sample("scale", dist.LogNormal(-1.0, 0.3))
+    return dist.SoftLaplace(mu + size * slope, scale).to_event(1)
+
+
+TRACED = {"function": by_size, "correlated": "correlated"}
 
 
 class Weighted(torchrem.Statistic):
@@ -92,6 +104,8 @@ class Worker:
         self.seen |= {"callbacks": looks, "exchanged": sorted(sizes)}
         self.fit("svi", **SVI)
         self.fit("unbroken")
+        for name, prior in TRACED.items():
+            self.fit(name, torchrem.Model(FORMULA, "ordinal", prior=prior), chains=4, draws=150)
         for pooling in ("none", "complete"):
             self.fit(pooling, torchrem.Model(FORMULA, "ordinal", pooling), chains=8, draws=60)
 

@@ -32,6 +32,13 @@ def test_the_hierarchy_is_calibrated(method, prior):
     assert max(z.values()) < MOST_Z, z
 
 
+def test_correlated_effects_are_calibrated():
+    model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS["correlated"])
+    z = largest(ranks(model, 30, 4, 15, thin=3, warmup=20, draws=12))
+    assert set(z) == {"mu", "sigma", "correlation", "beta", "log_likelihood"}
+    assert max(z.values()) < MOST_Z, z
+
+
 def skewed(method, replicates):
     """Three events under a wide prior: the posterior has a wall on one side, and a long tail."""
     prior = {"center_intercept": False, "mu_sd": 10}

@@ -33,6 +33,8 @@ HOSTILE = ["<script>", "$x^$", "_low", "王\x01&'\"", "</svg><img src=x onerror=
 LABELS = ("<script>alert(1)</script>", "$y_$", "{{ 7 * 7 }}")
 BRIEF = {"chains": 2, "warmup": 10, "draws": 20}
 
+USUAL = tuple(name for name in gallery.NAMES if name != "correlations")
+
 
 @pytest.fixture(scope="module")
 def whole():
@@ -71,7 +73,7 @@ def section(text, name):
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_labels_stay_text_in_figures(fit, drawn):
-    assert tuple(drawn) == gallery.NAMES
+    assert tuple(drawn) == USUAL
     assert {"<script>", "$x^$", "_low"} <= set(texts(drawn["surprise"]))
     assert "sender(actor)[<script>]" in texts(drawn["effects"])
     named = plots.sequences(fit, "pshift( AB-XY )")
@@ -232,7 +234,7 @@ def test_every_section_has_a_figure_or_a_reason(case, tmp_path):
     arguments, options, settings, reasons = CASES[case]
     fit = torchrem.Model(*arguments, **options).fit(dense.awkward(), **settings)
     text = plots.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
-    for name in gallery.NAMES:
+    for name in USUAL:
         assert reasons.get(name, "<img") in section(text, name), name
     assert not re.search(r"\b(nan|None|inf)\b", re.sub('src=".*?"', "", text))
     assert ("no finite estimate." in section(text, "effects")) == (case == "separate mle")

@@ -10,12 +10,15 @@ import torchrem
 from torchrem.storage.archive import FORMAT
 
 FOLDER = Path(__file__).with_name("formats")
+SINCE = {"linear": 1, "levels": 1, "learned": 1, "function": 2, "correlated": 2}
 numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
 
 
 @pytest.mark.filterwarnings("error:The statistics no longer give")
-@pytest.mark.parametrize("kind", ["linear", "levels", "learned"])
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
+@pytest.mark.parametrize(
+    ("version", "kind"),
+    [(v, kind) for kind, first in SINCE.items() for v in range(first, FORMAT + 1)],
+)
 def test_a_fit_of_each_format_loads(version, kind):
     fit = torchrem.load(FOLDER / f"{version}-{kind}.fit")
     found = numbers(fit)

@@ -13,14 +13,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from scipy.interpolate import PchipInterpolator
 from scipy.optimize import minimize
 from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.density import Plain
+from torchrem.inference.geometry.funnel import log_scale_grid, normal_score_quantiles
 from torchrem.inference.geometry.marginal import marginal_scales
 from torchrem.inference.geometry.newton import Newton
-from torchrem.inference.geometry.warp import Warp
+from torchrem.inference.geometry.warp import SCORES, Warp
 from torchrem.inference.geometry.whitening import Whitening, gaussians, laplace
 from torchrem.inference.moves.rotation import Point
 from torchrem.inference.run import Run, Target
@@ -29,6 +31,8 @@ from torchrem.priors.tracing.batching import padded
 BATCH = 4  # points at once: the usual number of chains, so that one recording serves both
 PAIRS = 4  # of fixed draws, each with its mirror image
 ROUNDS, ITERATIONS = 12, 25
+SKEWED = 0.15  # a log scale whose sd is below this is normal enough as it is
+PROFILE = 24  # points along a log scale
 MOST_DENSE = 2500  # parameters; beyond this their covariance is taken to be diagonal
 
 
@@ -52,28 +56,31 @@ class Expansion(NamedTuple):
 
 
 class Search:
-    """Making one runs the search. θ is then about `centre` + `root` × a standard normal."""
+    """Making one runs the search. θ is then about the `warp` of `centre` + `root` × a normal."""
 
-    def __init__(self, target: Target) -> None:
+    def __init__(self, target: Target, warped: bool = True) -> None:
         assert target.traced is not None
         self.target, self.size, newton = target, target.traced.size, Newton(target)
         point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
         self.centre, self.root = target.traced.start, torch.diag(target.traced.spread / 10)
+        self.warp = Warp.identity(self.centre.device)
         self._expand_at(point.beta)
         self._origin = self.centre.new_zeros(1, sum(self.density.sizes))
         if not bool(self.point(self._origin).log_density.isfinite()):
             raise ModelError("The prior function's density is not finite at its sites' medians.")
-        for _ in range(ROUNDS):
-            moved = self._fit_normal() if self.size else 0.0
-            if max(moved, self.follow(self._origin[0])) < 0.5:
-                break
+        self._settle()
+        if bool((entries := target.traced.funnelled()).any()):
+            self._whiten_sites(entries)
+            self._settle()
+        if warped:
+            self._fit_warp(np.array(target.traced.bounded, dtype=bool))
         if 0 < self.size <= MOST_DENSE:
             self.root = self.root @ self._covariance_root()
 
     @property
     def whitening(self) -> Whitening:
-        weight, warp = torch.ones_like(self._gaussians[1]), Warp.identity(self.centre.device)
-        return Whitening(*self._gaussians, weight, self.centre, self.root, warp)
+        weight = torch.ones_like(self._gaussians[1])
+        return Whitening(*self._gaussians, weight, self.centre, self.root, self.warp)
 
     def point(self, position: Tensor) -> Point:
         """The joint density at any number of positions (n, x and z end to end)."""
@@ -116,6 +123,23 @@ class Search:
         found = self.point(torch.constant_pad_nd(x, (0, self.density.sizes[1])))
         return found.log_density, found.gradient[:, : self.size]
 
+    def _settle(self) -> None:
+        for _ in range(ROUNDS):
+            moved = self._fit_normal() if self.size else 0.0
+            if max(moved, self.follow(self._origin[0])) < 0.5:
+                break
+
+    def _whiten_sites(self, entries: Tensor) -> None:
+        assert self.target.traced is not None
+        sd, axes = self.root.diagonal(), torch.diag(entries.to(self.root.dtype))[entries]
+        slope = self._at_modes(axes[:1] * 0)[1][0]
+        change = ((self._at_modes(-axes)[1] - self._at_modes(axes)[1]) * axes).sum(0) / 2
+        self.target.traced.whiten(entries, self.centre, slope / sd, change / sd**2)
+        self.centre, self.root = (
+            self.centre.masked_fill(entries, 0),
+            torch.diag(sd.masked_fill(entries, 1)),
+        )
+
     def _fit_normal(self) -> float:
         """Move the centre and the sds towards their best. Returns the largest change."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, self.size))
@@ -133,6 +157,26 @@ class Search:
         shift, log_sd = maximise(elbo, start, ITERATIONS, 0.1, limits).view(2, -1)
         self.centre, self.root = self.centre + self.root @ shift, self.root * log_sd.exp()
         return float(torch.cat([shift / log_sd.exp(), log_sd]).abs().max())
+
+    def _fit_warp(self, bounded: np.ndarray) -> None:
+        """A scale that may be near 0 has a long tail in its log. Take its profile's quantiles."""
+        centre, sd = self.centre.cpu().numpy(), self.root.diagonal().cpu().numpy()
+        if not len(skewed := np.flatnonzero(bounded & (sd > SKEWED))):
+            return
+        shift, scale = (values[:, None].repeat(len(SCORES), 1) for values in (centre, sd))
+        for j in skewed:
+            grid = log_scale_grid(centre[j], sd[j], PROFILE)
+            x = self.centre.new_zeros(PROFILE, self.size)
+            x[:, j] = x.new_tensor((grid - centre[j]) / sd[j])
+            density = self._at_modes(x)[0].nan_to_num(-1e300, -1e300, -1e300).cpu().numpy()
+            fine = log_scale_grid(centre[j], sd[j])
+            density = PchipInterpolator(grid, density.clip(min=density.max() - 200))(fine)
+            shift[j], scale[j] = normal_score_quantiles(fine, density), 0.0
+        self.warp = Warp.of(np.arange(self.size), shift, scale, self.centre.device)
+        self.centre, self.root = (
+            torch.zeros_like(self.centre),
+            torch.diag(torch.ones_like(self.centre)),
+        )
 
     def _covariance_root(self) -> Tensor:
         """From the change of the gradient over one sd to either side."""

@@ -8,6 +8,10 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import pyro
+import pyro.distributions as dist
+import torch
+
 import torchrem
 from torchrem.simulation.scenarios import classrooms
 from torchrem.storage.archive import FORMAT
@@ -20,6 +24,12 @@ LEARNED = (
 # Format 1 gave these no column for a first level.
 LEVELS = "0 + sender(race) + context():recency(send)"
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
+
+
+def by_size(terms, sequences):
+    mu, slope = pyro.sample("line", dist.Normal(torch.zeros(2, len(terms)), 3).to_event(2))
+    size = torch.tensor(sequences["size"].tolist())[:, None]
+    return dist.Normal(mu + size * slope, pyro.sample("sd", dist.HalfNormal(1.0))).to_event(1)
 
 
 def numbers(fit):
@@ -44,6 +54,8 @@ if __name__ == "__main__":
     makers = {
         "linear": lambda: torchrem.Model(LINEAR, prior=PRIOR).fit(data, chains=2, draws=10),
         "levels": lambda: torchrem.Model(LEVELS).fit(data, chains=2, draws=10),
+        "function": lambda: torchrem.Model(LINEAR, prior=by_size).fit(data, chains=2, draws=10),
+        "correlated": lambda: torchrem.Model(LEVELS, prior="correlated").fit(data, "map"),
         "learned": lambda: torchrem.Model(LEARNED).fit(data, "map", epochs=10, validation=0),
     }
     for name, make in makers.items():

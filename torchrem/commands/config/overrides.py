@@ -24,7 +24,10 @@ _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")
 def prepare(command: str, arguments: Sequence[str]) -> list[str]:
     """Overrides that Hydra can parse. Those that it could parse already keep their meaning."""
     overrides, runs = [], []
+    function = any(re.match(r"\+*prior\._target_=", argument) for argument in arguments)
     for argument in arguments:
+        if function and re.match(r"\+*prior\.\w+=", argument):  # it may take any argument
+            argument = "++" + argument.lstrip("+")
         if command == "compare" and not re.match(r"[+~]*[\w.]+=|hydra/", argument):
             runs.append(quoted(argument.replace("${", r"\${")))
         elif "=" in argument:

@@ -15,7 +15,7 @@ def row_name(row: pd.Series) -> str:
 
 
 def moving_rows(summary: pd.DataFrame) -> pd.DataFrame:
-    """Without a site's fixed entries, such as a matrix's zeros. Stuck chains show in β."""
+    """Without a site's fixed entries, such as zeros. Stuck chains still show in β."""
     return summary[(summary["parameter"] == "beta") | summary["r_hat"].notna()]
 
 
@@ -29,7 +29,8 @@ def chain_warnings(summary: pd.DataFrame, estimate: Estimate) -> list[str]:
         worst = poor.loc[poor["r_hat"].idxmax()]
         warnings.append(
             f"R-hat is above {MOST_R_HAT} for {len(poor)} of {len(summary)} parameters (worst: "
-            f"{worst['r_hat']:.3f}, {row_name(worst)}). The chains disagree: raise warmup and draws."
+            f"{worst['r_hat']:.3f}, {row_name(worst)}). The chains disagree: "
+            "raise warmup and draws."
         )
     if (poor := summary[summary["ess_bulk"] < LEAST_ESS]).size:
         worst = poor.loc[poor["ess_bulk"].idxmin()]

@@ -31,13 +31,13 @@ def fit_warp(
     scale = sd[:, None].repeat(len(SCORES), 1)
     for name in names:
         own = index[name].numpy()
-        grid = _grid(shift[own, 0], sd[own])
+        grid = log_scale_grid(shift[own, 0], sd[own])
         at = h.numbers(np.vstack([grid, shift[own, 0]]))  # the mode comes last
         density, precision, force = (
             part.cpu().numpy() for part in _profile(newton, point, name, at)
         )
         for j in np.flatnonzero(h.spread_prior(name).half_normal.cpu().numpy()):
-            shift[own[j]], scale[own[j]] = _quantiles(grid[:, j], density[:-1, j]), 0.0
+            shift[own[j]], scale[own[j]] = normal_score_quantiles(grid[:, j], density[:-1, j]), 0.0
             if name == "tau" or (column := h.layout.scales[j][0]) not in h.layout.with_mu:
                 continue
             mu = int(index["mu"][h.layout.with_mu.index(column)])
@@ -55,10 +55,10 @@ def fit_warp(
     return Warp.of(driver, shift, scale, h.device), torch.zeros_like(centre), root / unit
 
 
-def _grid(mode: np.ndarray, sd: np.ndarray) -> np.ndarray:
+def log_scale_grid(mode: np.ndarray, sd: np.ndarray, points: int = POINTS) -> np.ndarray:
     """(points, scales) values of log σ, which are closest around the mode."""
     ends = np.arcsinh(-BELOW / sd), np.arcsinh(ABOVE / sd)
-    return mode + sd * np.sinh(np.linspace(*ends, POINTS))
+    return mode + sd * np.sinh(np.linspace(*ends, points))
 
 
 def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tuple[Tensor, ...]:
@@ -97,7 +97,7 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
     return density + integrated * torch.isin(columns, h.with_mu), precision, force
 
 
-def _quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:
+def normal_score_quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:
     """The values that have the normal scores SCORES, strictly rising."""
     density = np.exp((log_density - log_density.max()).clip(min=-200))
     below = cumulative_trapezoid(density, grid, initial=0)

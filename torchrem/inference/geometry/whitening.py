@@ -135,7 +135,7 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 def transport_gradient(
     whitening: Whitening, h: Hierarchy, at: Frame, z: Tensor, gradient: Tensor
 ) -> list[Tensor]:
-    """The gradient of f(β(θ, z)) + log_det in the location, log scale and any coupling, z being fixed.
+    """The gradient of f(β(θ, z)) + log_det in the location, log scale and any coupling, at fixed z.
 
     `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
     lower triangle and half the diagonal.
@@ -158,7 +158,7 @@ def transport_gradient(
 def _factor_gradient(
     z: Tensor, gradient: Tensor, inverse: Tensor, dense: bool
 ) -> tuple[Tensor, ...]:
-    """W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, and in all if `dense`."""
+    """W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ."""
     white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
     running = (inverse * white[..., None]).cumsum_(-2)
     spread = running[..., -1:, :].sum(-2)

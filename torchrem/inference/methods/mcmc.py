@@ -37,6 +37,9 @@ SEQUENCE_ACCEPTANCE = 0.9
 POPULATION_ACCEPTANCE, WARPED_ACCEPTANCE = 0.8, 0.9
 # One step costs half as much as two, and gives σ a third of the effective draws.
 FEWEST_STEPS, MOST_STEPS = 2, 12
+# The least length of the population's trajectory, and its most steps. A prior function's
+# coordinates are rougher, and stopping short of the full turn there loses half the ESS a second.
+SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
 
 
 class Tuning(NamedTuple):
@@ -171,8 +174,9 @@ class Mcmc:
             population = tuned_step(population, acceptance["population"], aim, iteration)
             population = population.clamp(1e-4, 1.1 * TURN / int(steps[1]))
         if iteration % 10 == 9:
-            wanted = torch.stack([1.0 / sequence.min(), 1.3 / population]).ceil().cpu()
-            steps = wanted.clamp(FEWEST_STEPS, MOST_STEPS).long()
+            length, most = SHORTCUT_REACH if self.target.traced is None else TRACED_REACH
+            wanted = torch.stack([1.0 / sequence.min(), length / population]).ceil().cpu().long()
+            steps = wanted.clamp(min=FEWEST_STEPS).minimum(steps.new_tensor([MOST_STEPS, most]))
         state = state._replace(tuning=Tuning(sequence, population, steps))
         if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
             return state

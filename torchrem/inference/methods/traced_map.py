@@ -17,18 +17,17 @@ RUNAWAY = 15.0  # a mode this many sds from the posterior's centre is the tip of
 
 def traced_mode(target: Target, run: Run) -> Estimate:
     """The errors come from the curvature in θ and β together."""
-    search, prior = Search(target), target.traced
+    search, prior = Search(target, warped=False), target.traced
     assert prior is not None
     position, converged = _climb(search, run, hold=False)
     warnings = []
     if (far := position[: prior.size].abs() > RUNAWAY).any():
-        sizes = [shape.numel() for shape in prior.shapes.values()]
-        names = [n for n, part in zip(prior.shapes, far.split(sizes), strict=True) if part.any()]
+        names = [name for name, part in prior.split(far).items() if part.any()]
         warnings.append(
             f"The posterior has no mode in {listing(names)}, as when a scale can shrink to 0 along "
             "with what it governs. The estimates are at an approximate centre instead. Use mcmc."
         )
-        search = Search(target)
+        search = Search(target, warped=False)
         position, converged = _climb(search, run, hold=True)
     if not converged:
         warnings.append("The search for the mode did not converge. Use mcmc.")

@@ -6,8 +6,9 @@ from contextlib import suppress
 from functools import partial
 
 import torch
-from torch import Tensor, fx
-from torch.fx.experimental.proxy_tensor import make_fx
+from torch import Tensor
+
+from torchrem.priors.tracing.recording import record
 
 Tensors = tuple[Tensor, ...]
 FEW, PIECE = 16, 100  # rows that are not worth a recording, and those of one
@@ -77,18 +78,12 @@ class Batched:
             expected = self.looped(*other)
             try:
                 whole = partial(self._with_gradient, torch.func.vmap(self.one))
-                graph = _simplified(make_fx(lambda given: whole(*given))(inputs))
-                found = graph(other)
+                recorded = record(whole, inputs)
+                found = recorded(*other)
             except Exception:  # vmap and the recorder refuse in many ways, and the loop has run
                 return None
         for new, old in zip(found, expected, strict=True):
             slack = torch.finfo(old.dtype).eps ** 0.4 * (1 + old.nan_to_num(0, 0, 0).abs().sum())
             if new.shape != old.shape or bool(((new - old).abs() > slack).any()):
                 return None
-        return lambda *given: graph.forward(list(given))
-
-
-def _simplified(graph: fx.GraphModule) -> fx.GraphModule:
-    graph.graph.eliminate_dead_code()
-    graph.recompile()
-    return graph
+        return recorded

@@ -7,7 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, StudentT, Transform
+from torch.distributions import Distribution, MultivariateNormal, Normal, StudentT, Transform
 
 from torchrem.errors import ModelError
 from torchrem.priors.families.base import PartlyPooled
@@ -18,6 +18,7 @@ from torchrem.priors.tracing.batching import Batched
 from torchrem.priors.tracing.effects import flat_population, form_of, moments
 from torchrem.priors.tracing.survey import survey
 from torchrem.priors.tracing.trace import Trace, defaults, trace
+from torchrem.priors.tracing.transforms import bijection, inner, support_of, whitening_of
 
 
 class TracedPrior(PriorDensity):
@@ -28,6 +29,7 @@ class TracedPrior(PriorDensity):
 
     Attributes:
         start, spread: (size,) θ's medians and spreads under the prior.
+        bounded: for each entry of θ, whether it is the log or the logit of a bounded number.
         sites: those that the function has labelled itself, as a built-in one does.
     """
 
@@ -49,6 +51,12 @@ class TracedPrior(PriorDensity):
             torch.cat([hierarchy.mu_sd[:0], *(value.flatten() for value in values.values())])
             for values in (medians, spreads)
         )
+        supports = [support_of(first.sites[name]["fn"]) for name in self.shapes]
+        self.bounded = [
+            hasattr(support, "lower_bound") or hasattr(support, "upper_bound")
+            for support, shape in zip(supports, self.shapes.values(), strict=True)
+            for _ in range(shape.numel())
+        ]
         notes = {name: site["infer"].get("site", name) for name, site in first.sites.items()}
         self._names = [name for name, note in notes.items() if note is not None]
         self.sites = [note for note in notes.values() if isinstance(note, Site)]
@@ -59,10 +67,50 @@ class TracedPrior(PriorDensity):
         self.student, self.by_population_alone = form is StudentT, form is not None
         pairs = math.comb(varying, 2) * (form is MultivariateNormal)
         self._widths = [len(hierarchy.mu_sd), varying, varying * self.student, pairs]
+        self._stand_ins: dict[str, tuple[Tensor, Tensor]] = {}
+        self._forget_recordings()
+
+    def _forget_recordings(self) -> None:
         self._population = Batched(lambda theta: self._flat(self._run(theta).returned)[:1])
         self._joint = Batched(self._joint_of_one, wrt=0)
         self._effects = Batched(lambda b, theta: (self._log_prob(self._run(theta), b),), wrt=0)
         self._values = Batched(self._values_of_one)
+
+    def funnelled(self) -> Tensor:
+        """(size,) the entries of normal sites whose scale depends on others, until whitened."""
+        with self._defaults():
+            shift = self.spread * (1.0 + torch.arange(self.size)).sin() / 3
+            runs = [self._run(theta).sites for theta in (self.start, self.start + shift)]
+        found = torch.zeros_like(self.start, dtype=torch.bool)
+        for name, part in self.split(found).items():
+            one, other = (inner(sites[name]["fn"]) for sites in runs)
+            if isinstance(one, Normal) and isinstance(other, Normal) and not self._stand_ins:
+                part.fill_(not torch.equal(one.scale, other.scale))
+        return found
+
+    def whiten(self, entries: Tensor, theta: Tensor, slope: Tensor, curvature: Tensor) -> None:
+        """Make those entries standard scores, from the posterior's derivatives in each at θ."""
+        with self._defaults():
+            sites = self._run(theta).sites
+        for name, chosen in self.split(entries).items():
+            if bool(chosen.any()):
+                normal: Any = inner(sites[name]["fn"])
+                value, force, total = (self.split(one)[name] for one in (theta, slope, curvature))
+                information = (total - normal.scale**-2).clamp(min=0)
+                natural = force + (value - normal.loc) / normal.scale**2 + information * value
+                self._stand_ins[name] = information.to(self.dtype), natural.to(self.dtype)
+        self.start, self.spread = (
+            self.start.masked_fill(entries, 0),
+            self.spread.masked_fill(entries, 1),
+        )
+        self._forget_recordings()
+
+    def split(self, theta: Tensor) -> dict[str, Tensor]:
+        """(size,) by site, in each one's unconstrained shape."""
+        pieces = theta.split([shape.numel() for shape in self.shapes.values()]) if self.size else ()
+        return {
+            n: one.view(shape) for (n, shape), one in zip(self.shapes.items(), pieces, strict=True)
+        }
 
     @property
     def recorded(self) -> bool:
@@ -110,16 +158,19 @@ class TracedPrior(PriorDensity):
         return defaults(self.dtype, self.hierarchy.device)
 
     def _run(self, theta: Tensor) -> Trace:
-        sizes = [math.prod(shape) for shape in self.shapes.values()]
-        pieces = theta.to(self.dtype).split(sizes) if sizes else ()
-        left = dict(zip(self.shapes, pieces, strict=True))
+        left = self.split(theta.to(self.dtype))
 
         def take(name: str, distribution: Distribution, transform: Transform) -> Tensor:
             if name not in left:
                 raise _unsteady(name)
-            return left.pop(name).reshape(self.shapes[name])
+            return left.pop(name)
 
-        found = trace(self.function, take)
+        def onto(name: str, distribution: Distribution) -> Transform:
+            if name in self._stand_ins:
+                return whitening_of(distribution, *self._stand_ins[name])
+            return bijection(name, distribution)
+
+        found = trace(self.function, take, onto)
         if left:
             raise _unsteady(next(iter(left)))
         return found

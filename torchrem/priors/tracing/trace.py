@@ -20,6 +20,7 @@ from torchrem.tensors import on_device
 
 # A site's unconstrained value, from its name, its distribution and the map onto its support.
 Choose = Callable[[str, Distribution, Transform], Tensor]
+Onto = Callable[[str, Distribution], Transform]  # that map
 
 
 class Trace(NamedTuple):
@@ -47,9 +48,9 @@ def defaults(dtype: torch.dtype, device: torch.device, checked: bool = False) ->
         torch.set_default_dtype(before)
 
 
-def trace(function: Callable[[], Any], choose: Choose) -> Trace:
+def trace(function: Callable[[], Any], choose: Choose, onto: Onto = bijection) -> Trace:
     """Run it. Any error but a failed factorisation becomes one that says how far it got."""
-    with _Handler(choose) as handler:
+    with _Handler(choose, onto) as handler:
         try:
             returned = function()
         except (TorchremError, torch.linalg.LinAlgError):
@@ -66,9 +67,9 @@ def trace(function: Callable[[], Any], choose: Choose) -> Trace:
 class _Handler(Messenger):
     """Supplies the values, adds up the density, and hides the sites from any handler outside."""
 
-    def __init__(self, choose: Choose) -> None:
+    def __init__(self, choose: Choose, onto: Onto) -> None:
         super().__init__()
-        self.choose, self.total = choose, torch.zeros(())
+        self.choose, self.onto, self.total = choose, onto, torch.zeros(())
         self.sites: dict[str, Any] = {}
         self.current: str | None = None
 
@@ -91,7 +92,7 @@ class _Handler(Messenger):
             )
         self.current, site["latent"] = name, site["value"] is None
         if site["latent"]:
-            transform = bijection(name, fn)
+            transform = self.onto(name, fn)
             free = self.choose(name, fn, transform)
             site["value"] = transform(free)
             self.total = self.total + transform.log_abs_det_jacobian(free, site["value"]).sum()

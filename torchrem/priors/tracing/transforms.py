@@ -1,6 +1,7 @@
 """Maps from unconstrained numbers onto a site's support."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -67,6 +68,20 @@ def bijection(name: str, distribution: Distribution) -> transforms.Transform:
             "real numbers onto it is registered with torch.distributions.biject_to. Sample real "
             "numbers, and transform them in the function."
         ) from None
+
+
+def whitening_of(
+    distribution: Distribution, information: Tensor, natural: Tensor
+) -> transforms.Transform:
+    """From standard normals to a normal site's posterior, were the rest exp(n x − h x² / 2).
+
+    This is what the samplers do for β. It centres an entry of which the data say much and leaves
+    the others non-centred, so a scale that may be near 0 makes no funnel.
+    """
+    normal: Any = inner(distribution)
+    prior = normal.scale**-2
+    variance = 1 / (information + prior)
+    return transforms.AffineTransform((natural + prior * normal.loc) * variance, variance.sqrt())
 
 
 def inner(distribution: Distribution) -> Distribution:

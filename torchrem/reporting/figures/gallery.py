@@ -8,10 +8,20 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremError
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
+from torchrem.reporting.figures.correlations import correlation_site, correlations
 from torchrem.reporting.figures.learned import learned_figures
 from torchrem.results import After
 
-NAMES = ("effects", "sequences", "shrinkage", "recall", "residuals", "surprise", "traces")
+NAMES = (
+    "effects",
+    "sequences",
+    "correlations",
+    "shrinkage",
+    "recall",
+    "residuals",
+    "surprise",
+    "traces",
+)
 MOST_CELLS = 3e8
 
 
@@ -35,6 +45,7 @@ def figures_or_reasons(
     makers: dict[str, Callable[[], Figure]] = {
         "effects": lambda: estimates.effects(fit),
         "sequences": lambda: estimates.sequences(fit),
+        "correlations": lambda: correlations(fit),
         "shrinkage": lambda: estimates.shrinkage(fit),
         "recall": lambda: adequacy.recall(_affordable(fit, whole), data, after),
         "residuals": lambda: adequacy.residuals(_affordable(fit, fit.data)),
@@ -43,6 +54,8 @@ def figures_or_reasons(
     }
     made, drawn = made or {}, dict[str, Figure | str]()
     for name in NAMES:
+        if name == "correlations" and correlation_site(fit) is None:
+            continue  # no reason is owed for it
         try:
             drawn[name] = made[name] if name in made else makers[name]()
         except TorchremError as error:
