@@ -38,7 +38,6 @@ from torchrem.specification import (
     Terms,
     seeded,
 )
-from torchrem.statistics.base import is_learned
 from torchrem.storage.archive import read_fit
 from torchrem.storage.checkpoint import CheckpointFolder, identify
 from torchrem.tensors import resolve_device
@@ -103,9 +102,7 @@ class Model:
         """
         s = self._specification
         with seeded(0):
-            networks = s.bind(
-                data, copy=lambda one: one.formula_text or not is_learned(one)
-            ).networks
+            networks = s.bind(data, "but own").networks
         return LogLikelihood(networks, data, DesignOptions(s.controls, 0, s.max_memory_gb))
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:

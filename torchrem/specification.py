@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from typing import Literal
 
 import torch
 
@@ -15,7 +16,7 @@ from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
-from torchrem.statistics.base import Statistic, is_offset
+from torchrem.statistics.base import Statistic, is_learned, is_offset
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
@@ -24,7 +25,7 @@ from torchrem.tensors import on_host
 POOLINGS = ("partial", "none", "complete")
 
 FormulaLike = str | Statistic | IntensityNetwork | Sequence[str | Statistic]
-Copying = bool | Callable[[Statistic], object]
+Copying = Literal["all", "but own", "none"]  # "own" are the learned modules that the user gave
 
 
 @dataclass(frozen=True)
@@ -33,12 +34,13 @@ class Terms:
 
     statistics: tuple[Statistic, ...]
     intercept: bool = True
+    given: tuple[Statistic, ...] = ()  # as modules, and not named in text
 
     @classmethod
     def of(cls, formula: FormulaLike) -> Terms:
         """From formula text, statistics, or a list of both."""
         if isinstance(formula, IntensityNetwork):
-            return cls(tuple(formula.statistics), intercept=False)  # it has its own, if any
+            return cls.of(["0", *formula.statistics])  # it has its own intercept, if any
         items = [formula] if isinstance(formula, str | Statistic) else formula
         if not isinstance(items, Sequence) or not all(
             isinstance(x, str | Statistic) for x in items
@@ -58,7 +60,9 @@ class Terms:
                     parsed = parse(item)
                 statistics += parsed.statistics
                 intercept &= parsed.intercept
-        return cls(tuple(statistics), intercept)
+        return cls(
+            tuple(statistics), intercept, tuple(x for x in items if isinstance(x, Statistic))
+        )
 
     def __str__(self) -> str:
         labels = ["0"] * (not self.intercept) + [statistic.label for statistic in self.statistics]
@@ -72,10 +76,9 @@ class Terms:
         saved: Collection[str] | None = None,
     ) -> IntensityNetwork:
         """The intensity network, on copies of all the statistics, of some, or of none."""
-        pairs = zip(
-            self.statistics, deepcopy(self.statistics) if copy else self.statistics, strict=True
-        )
-        statistics = [own if callable(copy) and not copy(own) else new for own, new in pairs]
+        own = [one for one in self.given if is_learned(one) and copy == "but own"]
+        shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
+        statistics = list(deepcopy(self.statistics, shared))
         written = any(isinstance(statistic, Intercept) for statistic in statistics)
         if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
@@ -99,7 +102,7 @@ class Specification:
     function: PriorFunction | None = None
 
     def bind(
-        self, data: EventData, copy: Copying = True, saved: list[str] | None = None
+        self, data: EventData, copy: Copying = "all", saved: list[str] | None = None
     ) -> BoundModel:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)

@@ -49,7 +49,7 @@ def simulated(terms, effects, sizes, events, seed, sigma=0.0, prepare=None) -> E
         block = {"block": Covariate.constant(np.arange(size) % 3)}
         groups.append(EventSequence(**{**vars(empty), "attributes": block}))
     template = EventData(tuple(groups))
-    network = Terms.of(terms).network(TEMPORAL, template, copy=False)
+    network = Terms.of(terms).network(TEMPORAL, template, copy="none")
     if prepare:
         prepare(network.statistics[-1])
     noise = np.random.default_rng(seed).standard_normal((len(sizes), len(effects)))

@@ -12,6 +12,7 @@ from torchrem.evaluation.posterior import convergence
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import arviz
 from torchrem.evaluation.posterior.summary import draws_of
+from torchrem.fit import results_of
 
 
 @pytest.mark.parametrize(
@@ -77,9 +78,7 @@ def test_every_row_describes_the_draws_that_arviz_labels_alike(case):
         draws = site.sel({dim: labels.get(dim, row["term"]) for dim in site.dims[2:]}).values
         expected = [draws.mean(), draws.std(ddof=1), *np.quantile(draws, [0.025, 0.975])]
         assert list(row[["estimate", "sd", "lower", "upper"]]) == pytest.approx(expected)
-        np.testing.assert_array_equal(
-            draws_of(fit._estimate, fit._bound.layout, data.labels, index), draws
-        )
+        np.testing.assert_array_equal(draws_of(fit._estimate, results_of(fit).rows, index), draws)
     if case == "partial":
         assert posterior["mu"].dims == posterior["sigma"].dims == ("chain", "draw", "term")
 

@@ -18,7 +18,7 @@ from torchrem.tensors import ranges
 def network(formula, data):
     """With every weight away from its start, where some are zero."""
     with seeded(0), torch.no_grad():
-        built = Terms.of(formula).network(ORDINAL, data, copy=True)
+        built = Terms.of(formula).network(ORDINAL, data, copy="all")
         for weight in built.parameters():
             weight.add_(0.3 * torch.randn_like(weight))
     return built
@@ -142,7 +142,7 @@ def test_new_data_are_matched_by_label():
         return events("bc1 cb2", actors=actors)
 
     old, new = data("bcd", "xyz"), data("acb", "wyx")
-    built = Terms.of("latent() + embedding(team)").network(ORDINAL, old, copy=True)
+    built = Terms.of("latent() + embedding(team)").network(ORDINAL, old, copy="all")
     assert torch.equal(at_end(built, new, ["bc", "cb"]), at_end(built, old, ["bc", "cb"]))
     stranger = at_end(built, new, ["ab"])[0]
     assert stranger[0] == 0 and stranger[1].isfinite()

@@ -168,7 +168,7 @@ def test_a_resumed_run_ends_where_an_unbroken_one_does(stop, groups, tmp_path):
     ],
 )
 def test_weights_that_only_scale_are_found(term, axis, groups):
-    network = Terms.of(term).network(ORDINAL, groups, copy=True)
+    network = Terms.of(term).network(ORDINAL, groups, copy="all")
     history, step = network.history(groups), torch.arange(20, 50)
     features = network.statistics[0].features(history, step, step % 10, (step + 1) % 10)
     gain = find_gain(network.statistics[0], features.double().view(30, -1))

@@ -88,10 +88,8 @@ def test_it_gets_the_labels_the_covariates_and_the_dtype_and_each_site_is_labell
     assert terms == made.terms and {one[2] for one in seen} == {getattr(torch, dtype)}
     assert list(table.index) == list(DATA.labels) and list(table["w"]) == [-1, -0.25, 0.5]
     rows = made.summary().groupby("parameter", sort=False)
-    assert (
-        list(rows.groups) == ["square", "own", "common", "beta"]
+    assert list(rows.groups) == ["square", "own", "common", "beta"]
     assert set(made.draws) == set(rows.groups)
-    )
     assert list(rows.get_group("own")["sequence"]) == list(DATA.labels)
     assert rows.get_group("square")["term"].iloc[1] == "intercept ~ sender(x)"
     assert not any("undefined" in warning for warning in made.warnings)

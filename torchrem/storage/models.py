@@ -95,7 +95,7 @@ def rebuild(
             if saved["state"]:
                 statistic.setup(data)
                 terms.restore(statistic.to("cpu", torch.float64), saved, tensors)
-        bound = specification.bind(data, copy=False, saved=record["layout"]["terms"])
+        bound = specification.bind(data, copy="none", saved=record["layout"]["terms"])
         for statistic, saved in pairs():
             terms.restore(statistic, saved, tensors)
     for name, labels in _axes(bound.layout).items():

@@ -1,7 +1,5 @@
 """The baseline that ranks each pair by its number of events so far."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 
@@ -33,8 +31,11 @@ def frequency_scores(
     """Scores among the candidates that `likelihood` ranks. Only their ranks mean anything."""
     count = _Count()
     count.roles = ("sender",) if likelihood.senders_only else count.roles
+    ranking = Likelihood(
+        likelihood.name, "", False, likelihood.senders_only, likelihood.given_sender
+    )
     with on_host():
-        network = IntensityNetwork([count], replace(likelihood, timed=False), data)
+        network = IntensityNetwork([count], ranking, data)
         return Scorer([network], data, max_memory_gb).scores(
             torch.ones(len(data), 1, dtype=torch.float64)
         )

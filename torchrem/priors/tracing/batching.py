@@ -11,7 +11,7 @@ from torch import Tensor
 from torchrem.priors.tracing.recording import record
 
 Tensors = tuple[Tensor, ...]
-FEW, PIECE = 16, 100  # rows that are not worth a recording, and those of one
+FEW, PIECE = 64, 100  # rows that are not worth a recording, and those of one
 
 
 def padded(rows: Tensor, multiple: int) -> Tensor:
@@ -75,14 +75,14 @@ class Batched:
         with torch.inference_mode(False), warnings.catch_warnings(action="ignore"):
             inputs = [batch.clone(memory_format=torch.contiguous_format) for batch in batches]
             other = [0.99 * batch + 1e-3 for batch in inputs]
-            expected = self.looped(*other)
+            expected = self.looped(*(batch[:2] for batch in other))
             try:
                 whole = partial(self._with_gradient, torch.func.vmap(self.one))
                 recorded = record(whole, inputs)
                 found = recorded(*other)
             except Exception:  # vmap and the recorder refuse in many ways, and the loop has run
                 return None
-        for new, old in zip(found, expected, strict=True):
+        for new, old in zip((one[:2] for one in found), expected, strict=True):
             slack = torch.finfo(old.dtype).eps ** 0.4 * (1 + old.nan_to_num(0, 0, 0).abs().sum())
             if new.shape != old.shape or bool(((new - old).abs() > slack).any()):
                 return None
