@@ -12,7 +12,7 @@ from torchrem.data.packing import fingerprint
 from torchrem.errors import ModelError, TorchremWarning
 from torchrem.evaluation.posterior.loo import Pointwise, standard_error
 from torchrem.fit import Fit, results_of
-from torchrem.results import After
+from torchrem.fitting.results import After
 
 CRITERIA = (
     *("log_likelihood", "dic", "p_d", "aic", "bic"),

@@ -22,10 +22,10 @@ from torchrem.evaluation.posterior.influence import prior_warnings
 from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
+from torchrem.fitting.results import After, Results
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.priors.sites import MEAN, SD
 from torchrem.priors.table import prior_table
-from torchrem.results import After, Results
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Specification
 from torchrem.statistics.base import Statistic

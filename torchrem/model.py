@@ -16,12 +16,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem import fitting
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_number, whole_number
 from torchrem.fit import Fit
+from torchrem.fitting import estimation
+from torchrem.fitting.results import Results
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
 from torchrem.inference.runtime.progress import ProgressBar
@@ -30,7 +31,6 @@ from torchrem.likelihoods import as_likelihood
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.priors.tracing.checks import inspect_function
-from torchrem.results import Results
 from torchrem.specification import (
     POOLINGS,
     FormulaLike,
@@ -180,7 +180,7 @@ class Model:
                 seconds = _checkpoint_seconds(checkpoint, checkpoint_seconds, resume)
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
-                fitting.check(bound, data, method, options, shard)
+                estimation.check(bound, data, method, options, shard)
                 prior = inspect_function(bound.layout, data, getattr(torch, name), place)
                 settings: dict[str, Any] = {
                     "method": str(method),
@@ -195,8 +195,8 @@ class Model:
                     folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
                     run = replace(run, checkpoint=folder)
             _require_same(shard, [identity, checkpoint is None])
-            caches = fitting.room_for_blocks(bound, data, method, run, shard)
-            result = fitting.estimate(
+            caches = estimation.room_for_blocks(bound, data, method, run, shard)
+            result = estimation.estimate(
                 bound, data, method, run, options, place, getattr(torch, name), shard, caches
             )
         if shard.rank:

@@ -22,7 +22,7 @@ CHAINS = 2
 
 
 def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int) -> Result:
-    """NUTS under the paper's prior."""
+    """NUTS under the paper's prior, or under the model's correlated one."""
     import numpyro
 
     numpyro.set_host_device_count(CHAINS)
@@ -35,7 +35,21 @@ def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int
     if abs(float(log_likelihood(probe)) / ours - 1) > 1e-3:
         raise RuntimeError("The peer's likelihood is not torchrem's.")
 
-    def hierarchy() -> None:
+    def correlated() -> None:
+        mu = numpyro.sample("mu", dist.Normal(*numbers["mu"]))
+        sigma = numpyro.sample("sigma", dist.HalfNormal(numbers["sigma"][1]))
+        factor = numpyro.sample("factor", dist.LKJCholesky(terms, 2.0))
+        numpyro.deterministic("correlation", (factor @ factor.T)[np.triu_indices(terms, 1)])
+        root = sigma[:, None] * factor
+        if centred:
+            effects = dist.MultivariateNormal(mu, scale_tril=root)
+            beta = numpyro.sample("beta", effects.expand([len(data)]))
+        else:
+            z = numpyro.sample("z", dist.Normal().expand([len(data), terms]))
+            beta = numpyro.deterministic("beta", mu + z @ root.T)
+        numpyro.factor("events", log_likelihood(beta))
+
+    def paper() -> None:
         mu = numpyro.sample("mu", dist.Normal(0, 2).expand([terms]))
         sigma = numpyro.sample("variance", dist.InverseGamma(5, 1).expand([terms])) ** 0.5
         if centred:
@@ -45,6 +59,12 @@ def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int
             beta = numpyro.deterministic("beta", mu + sigma * z)
         numpyro.factor("events", log_likelihood(beta))
 
+    hierarchy, sites = paper, ["mu", "variance", "beta"]
+    if model._specification.prior.family == "correlated":
+        hierarchy, sites = correlated, ["mu", "sigma", "correlation", "beta"]
+        table = model.fit(data, chains=1, warmup=0, draws=1).priors().groupby("parameter")
+        numbers = {name: rows[["location", "scale"]].to_numpy().T for name, rows in table}
+
     began = time.perf_counter()
     kernel = numpyro.infer.NUTS(hierarchy, init_strategy=numpyro.infer.init_to_uniform(radius=0.1))
     mcmc = numpyro.infer.MCMC(
@@ -52,7 +72,7 @@ def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int
     )
     mcmc.run(jax.random.key(0), extra_fields=["num_steps"])
     found = mcmc.get_samples(group_by_chain=True)
-    kept = [np.array(found[name]).reshape(CHAINS, draws, -1) for name in ("mu", "variance", "beta")]
+    kept = [np.array(found[name]).reshape(CHAINS, draws, -1) for name in sites]
     seconds = time.perf_counter() - began
     figures = describe(torch.from_numpy(np.concatenate(kept, 2)).double())
     ess = float(figures[:, 4].min())

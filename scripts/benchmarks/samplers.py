@@ -3,6 +3,9 @@
 from importlib.util import find_spec
 from typing import Any
 
+import pyro
+import pyro.distributions as dist
+import torch
 from common import Result, apart, main, timed_fit
 
 import torchrem
@@ -15,47 +18,59 @@ FILMS = (
 NUMPYRO = {"warmup": 150, "draws": 350}
 
 
-def problem(work: str) -> tuple[Any, Any]:
+def paper(terms: list[str], sequences: Any) -> Any:
+    """The paper's prior, as a user writes it."""
+    ones = torch.ones(len(terms))
+    mu = pyro.sample("mu", dist.Normal(0 * ones, 2).to_event(1))
+    variance = pyro.sample("variance", dist.InverseGamma(5 * ones, 1).to_event(1))
+    return dist.Normal(mu, variance.sqrt()).to_event(1)
+
+
+def problem(work: str, prior: str) -> tuple[Any, Any]:
+    given = paper if prior == "function" else prior
     if work == "films":
-        return torchrem.Model(FILMS, "ordinal", prior="paper"), torchrem.datasets.films()
-    from torchrem.simulation.scenarios import classrooms
-
-    scenario = classrooms(40)
-    return torchrem.Model(scenario.formula, prior="paper"), scenario.data
+        return torchrem.Model(FILMS, "ordinal", prior=given), torchrem.datasets.films()
+    scenario = torchrem.scenarios.classrooms(40)
+    return torchrem.Model(scenario.formula, prior=given), scenario.data
 
 
-def ours(work: str, method: str, device: str, kernel: bool = True) -> Result:
+def ours(work: str, prior: str, device: str, method: str = "mcmc", kernel: bool = True) -> Result:
     if not kernel:
         from torchrem.inference import compiled
 
         compiled.library = lambda: None
-    return timed_fit(*problem(work), method, device=device)[1]
+    return timed_fit(*problem(work, prior), method, device=device)[1]
 
 
-def numpyro(work: str, centred: bool, **settings: int) -> Result:
+def numpyro(work: str, prior: str, centred: bool, **settings: int) -> Result:
     from numpyro_peer import sample
 
-    return sample(*problem(work), centred, **(NUMPYRO | settings))
+    return sample(*problem(work, prior), centred, **(NUMPYRO | settings))
+
+
+def beside_numpyro(work: str, prior: str, device: str, ways: dict[str, Result]) -> Result:
+    """Each of our ways to sample one posterior, over NumPyro's better form."""
+    found: Result = {
+        name: apart("ours", **{"work": work, "prior": prior, "device": device} | way)
+        for name, way in ways.items()
+    }
+    if find_spec("numpyro") is None:
+        return found | {"numpyro": "absent"}
+    forms = {"centred": True, "non-centred": False}
+    peer = {name: apart("numpyro", work=work, prior=prior, centred=c) for name, c in forms.items()}
+    best = max(form["ess_per_second"] for form in peer.values())
+    ratios = {name: one | {"ratio": one["ess_per_second"] / best} for name, one in found.items()}
+    return ratios | {"numpyro": peer}
 
 
 def run(device: str) -> Result:
     results: Result = {}
-    for work, methods in (("classrooms", ["mcmc", "nuts"]), ("films", ["mcmc"])):
-        found: Result = {m: apart("ours", work=work, method=m, device=device) for m in methods}
-        found["mcmc in torch alone"] = apart(
-            "ours", work=work, method="mcmc", device=device, kernel=False
-        )
-        results[work], runs = found, list(found.values())
-        if find_spec("numpyro") is None:
-            found["numpyro"] = "absent"
-            continue
-        forms = {"centred": True, "non-centred": False}
-        found["numpyro"] = {
-            name: apart("numpyro", work=work, centred=c) for name, c in forms.items()
-        }
-        best = max(form["ess_per_second"] for form in found["numpyro"].values())
-        for one in runs:
-            one["ratio"] = one["ess_per_second"] / best
+    for work in ("classrooms", "films"):
+        ways: dict[str, Result] = {"mcmc": {}, "mcmc in torch alone": {"kernel": False}}
+        ways["a user's function"] = {"prior": "function"}
+        ways |= {"nuts": {"method": "nuts"}} if work == "classrooms" else {}
+        results[work] = beside_numpyro(work, "paper", device, ways)
+        results[f"{work}, correlated"] = beside_numpyro(work, "correlated", device, {"mcmc": {}})
     return results
 
 

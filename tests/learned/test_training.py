@@ -8,6 +8,7 @@ import torch
 
 import torchrem
 from torchrem.design.plan import DesignOptions
+from torchrem.design.rows import log_likelihood_of
 from torchrem.errors import ModelError
 from torchrem.likelihoods.ordinal import ORDINAL
 from torchrem.specification import Terms
@@ -42,7 +43,7 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
         for batch in minibatches(bound.networks, part, DesignOptions(), 30, CPU, torch.float64)
     ]
     assert len(batches) > 3
-    total = sum(batch.log_likelihood(bound.networks, beta) for batch in batches)
+    total = sum(log_likelihood_of(bound.networks, batch, beta[None])[0] for batch in batches)
     torch.testing.assert_close(total, model.log_likelihood(data, beta))
 
 

@@ -54,6 +54,26 @@ def by_covariance(terms, sequences):
     return dist.MultivariateNormal(torch.zeros(len(terms)), own[:, None, None] * matrix)
 
 
+def cauchy(terms, sequences):
+    return dist.Cauchy(paper(terms, sequences).mean, 0.3).to_event(1)
+
+
+def low_rank(terms, sequences):
+    loading = pyro.sample("loading", dist.Normal(torch.zeros(len(terms), 1), 0.5).to_event(2))
+    return dist.LowRankMultivariateNormal(0 * loading[:, 0], loading, torch.ones(len(terms)))
+
+
 FUNCTIONS = {
-    f.__name__: f for f in (paper, correlated, regression, laplace, fixed, by_covariance, mixture)
+    f.__name__: f
+    for f in (
+        paper,
+        correlated,
+        regression,
+        laplace,
+        fixed,
+        by_covariance,
+        cauchy,
+        low_rank,
+        mixture,
+    )
 }

@@ -58,7 +58,7 @@ MISTAKES = {
 
 @pytest.mark.parametrize("message", MISTAKES)
 def test_a_mistake_is_named_before_any_work(message, monkeypatch):
-    monkeypatch.setattr("torchrem.fitting.estimate", None)
+    monkeypatch.setattr("torchrem.fitting.estimation.estimate", None)
     with pytest.raises(ModelError, match=message):
         fit(MISTAKES[message])
     assert torch.get_default_dtype() == torch.float32

@@ -13,8 +13,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.config.building import build_data, build_model, fit_options
-from torchrem.commands.config.settings import as_list, flag, flattened, typed_overrides
+from torchrem.commands.config.building import build_data, build_model, build_prior, fit_options
+from torchrem.commands.config.settings import as_list, flag, flattened, plain, typed_overrides
 from torchrem.commands.runs.effects import effects_text
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.holdout import fitted_counts
@@ -106,9 +106,12 @@ class _Job:
     def _model(self) -> Model:
         if self.cfg.freeze is None:
             return build_model(self.cfg, self.data, self.truth)
-        if any(re.match(r"\+*(model|prior)[.=]", item) for item in typed_overrides()):
+        prior = build_prior(plain(self.cfg.prior))
+        function = prior if callable(prior) else None  # a saved fit holds no code
+        fixed = r"\+*model[.=]" if function else r"\+*(model|prior)[.=]"
+        if any(re.match(fixed, item) for item in typed_overrides()):
             raise TorchremError("freeze= takes that run's model and prior. Leave them out here.")
-        return torchrem.load(fit_file("freeze", self.cfg.freeze)).freeze()
+        return torchrem.load(fit_file("freeze", self.cfg.freeze), function).freeze()
 
     def fit(self, checkpoint: Path, callbacks: list[Any]) -> Any:
         return self.model.fit(

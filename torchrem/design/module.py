@@ -11,7 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.design.derivatives import differentiable
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, plans
-from torchrem.design.rows import gather
+from torchrem.design.rows import gather, log_likelihood_of
 from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 
@@ -59,9 +59,7 @@ class LogLikelihood(nn.Module):
     def _on_rows(self, beta: Tensor) -> Tensor:
         """By plain autograd, which also serves for rates beyond the range of `exp`."""
         networks = [one for one in (self.rate, self.network) if one is not None]
-        effects = beta.split([len(network.terms) for network in networks], 2)
-        parts = zip(self._rows, networks, effects, strict=True)
-        return torch.stack([rows.log_likelihood(one, own) for rows, one, own in parts]).sum(0)
+        return log_likelihood_of(networks, self._rows, beta)
 
     def _value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         assert self._design is not None

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -124,6 +124,14 @@ class Rows:
             sums=None if self.sums is None else self.sums.to(device, dtype),
             **{name: move(getattr(self, name)) for name in moved},  # type: ignore[arg-type]
         )
+
+
+def log_likelihood_of(
+    networks: Sequence[IntensityNetwork], rows: Sequence[Rows], beta: Tensor
+) -> Tensor:
+    """Of a model's networks together, each on its rows: (c, sequences, terms) -> (c, sequences)."""
+    parts = zip(rows, networks, beta.split([len(one.terms) for one in networks], 2), strict=True)
+    return torch.stack([own.log_likelihood(one, effects) for own, one, effects in parts]).sum(0)
 
 
 def log_rates(

@@ -15,10 +15,10 @@ from torchrem.data.events import EventData
 from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import ModelError
 from torchrem.fit import Fit, results_of
+from torchrem.fitting.results import After
 from torchrem.reporting import tables
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.gallery import NAMES, figures_or_reasons
-from torchrem.results import After
 
 
 def report(

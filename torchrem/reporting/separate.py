@@ -6,7 +6,7 @@ import pandas as pd
 import torch
 
 from torchrem.fit import Fit, results_of
-from torchrem.fitting import estimate
+from torchrem.fitting.estimation import estimate
 from torchrem.inference.run import Run
 from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.layout import Layout

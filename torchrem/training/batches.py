@@ -1,11 +1,10 @@
 """Cuts the data into a head and a validation tail, and those into minibatches."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.design.blocks.block import step_bounds
@@ -16,6 +15,7 @@ from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
+Batch = list[Rows]  # some stretches of the data, as each network's rows
 STRETCHES = 4  # a minibatch joins this many stretches from all over the data
 
 
@@ -50,19 +50,6 @@ def _cut(sequence: EventSequence, share: float, ties: str) -> tuple[EventSequenc
     return head, replace(sequence, history=kept, start=head.end)
 
 
-@dataclass(frozen=True)
-class Batch:
-    """Some stretches of the data, as each network's rows."""
-
-    rows: tuple[Rows, ...]
-
-    def log_likelihood(self, networks: Sequence[IntensityNetwork], beta: Tensor) -> Tensor:
-        """(sequences, terms) -> (sequences,)."""
-        effects = beta[None].split([len(network.terms) for network in networks], 2)
-        parts = zip(self.rows, networks, effects, strict=True)
-        return torch.cat([rows.log_likelihood(network, own) for rows, network, own in parts]).sum(0)
-
-
 def minibatches(
     networks: Sequence[IntensityNetwork],
     data: EventData,
@@ -80,7 +67,7 @@ def minibatches(
         plans.append((plan, _inside_windows(plan)))
     count = min(wanted, max(len(blocks) for _, blocks in plans))
     return [
-        Batch(tuple(gather(plan, blocks[b::count]).to(device, dtype) for plan, blocks in plans))
+        [gather(plan, blocks[b::count]).to(device, dtype) for plan, blocks in plans]
         for b in range(count)
     ]
 

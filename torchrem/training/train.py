@@ -39,8 +39,6 @@ def train(
     """
     _require_optimiser(bound, method)
     own, rest = TrainingOptions.split(method, options)
-    if not scored(data):
-        raise ModelError("There are no events to fit.")
     head, tail = split(data, own.validation)
     networks, specification = bound.networks, bound.specification
     design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)

@@ -7,6 +7,7 @@ from copy import deepcopy
 import torch
 from torch import Tensor, nn
 
+from torchrem.design.rows import log_likelihood_of
 from torchrem.inference.moves.ascent import Adam
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.statistics.network import IntensityNetwork
@@ -73,7 +74,8 @@ class Trainer:
         parameters = self._load(point, training=True).clone().requires_grad_()
         with torch.enable_grad():
             elbo = self.guide.elbo(
-                parameters, lambda beta: batches * batch.log_likelihood(self.networks, beta)
+                parameters,
+                lambda beta: batches * log_likelihood_of(self.networks, batch, beta[None])[0],
             )
             slopes = torch.autograd.grad(elbo, [*self.weights, parameters], materialize_grads=True)
         gradient = torch.cat([slope.flatten().double() for slope in slopes])
@@ -85,7 +87,9 @@ class Trainer:
         """Of these batches together, at the guide's centre."""
         with torch.no_grad():
             _, beta = self.guide.mean(self._load(point, training=False))
-            return -2 * float(sum(b.log_likelihood(self.networks, beta).sum() for b in batches))
+            return -2 * float(
+                sum(log_likelihood_of(self.networks, b, beta[None]).sum() for b in batches)
+            )
 
     def publish(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Write the weights into the original networks. Returns the guide's centre."""

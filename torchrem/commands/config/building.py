@@ -68,7 +68,7 @@ def build_model(
     if options.get("rate") is not None:
         options["rate"] = [_statistic(item) for item in as_list(options["rate"])]
     options = {"formula": formula + statistics, "prior": plain(cfg.get("prior")), **options}
-    options["prior"] = _prior(options["prior"])
+    options["prior"] = build_prior(options["prior"])
     _check_arguments("model", Model, options)
     return Model(**options)
 
@@ -116,7 +116,7 @@ def _statistic(item: Any) -> Any:
     return made
 
 
-def _prior(config: Any) -> Any:
+def build_prior(config: Any) -> Any:
     """A prior's options as they are, or what a `_target_` names.
 
     That is a prior function, whose further arguments are the other keys, or else makes a prior.

@@ -4,13 +4,26 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal, StudentT, constraints
+from torch.distributions import (
+    Cauchy,
+    Distribution,
+    LowRankMultivariateNormal,
+    MultivariateNormal,
+    Normal,
+    StudentT,
+    constraints,
+)
 
 from torchrem.errors import ModelError
 from torchrem.priors.families.base import PartlyPooled
 from torchrem.priors.population import below_diagonal
 from torchrem.priors.tracing.trace import Trace
 from torchrem.priors.tracing.transforms import inner, name_of, support_of
+
+FORMS: dict[Any, type[Distribution]] = {
+    form: form for form in (Normal, StudentT, MultivariateNormal)
+}
+FORMS |= {Cauchy: StudentT, LowRankMultivariateNormal: MultivariateNormal}
 
 
 def check_returned(found: Trace, terms: int, sequences: int | None) -> None:
@@ -39,10 +52,9 @@ def check_returned(found: Trace, terms: int, sequences: int | None) -> None:
 
 
 def form_of(effects: Distribution) -> type[Distribution] | None:
-    """Normal, StudentT or MultivariateNormal, if it has just that density."""
+    """Normal, StudentT or MultivariateNormal, if it is a case of one."""
     base = inner(_varying(effects))
-    known = (Normal, StudentT, MultivariateNormal)
-    return next((form for form in known if type(base).log_prob is form.log_prob), None)
+    return next((form for cls, form in FORMS.items() if type(base).log_prob is cls.log_prob), None)
 
 
 def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tensor]:
@@ -62,7 +74,8 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
         lacking = (log_scale - factor.diagonal(dim1=-2, dim2=-1).log()).sum(-1)
         parts = [base.loc, log_scale, below_diagonal(precision)]
     elif form is not None:
-        parts = [base.loc, base.scale.log(), *([base.df.log()] if form is StudentT else [])]
+        log_nu = getattr(base, "df", torch.ones_like(base.loc)).log()
+        parts = [base.loc, base.scale.log(), *[log_nu] * (form is StudentT)]
     else:
         mean, sd = moments(effects)
         parts = [mean.nan_to_num(0.0), sd.where(sd.isfinite(), width).log()]
@@ -74,7 +87,7 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
 def moments(effects: Distribution) -> tuple[Tensor, Tensor]:
     """The mean and the sd, (1 or sequences, terms): a heavy tail's location and scale; or NaN."""
     base, shape = inner(effects), (max((1, *effects.batch_shape)), *effects.event_shape)
-    if isinstance(base, StudentT | torch.distributions.Cauchy):
+    if isinstance(base, StudentT | Cauchy):
         return base.loc.expand(shape), base.scale.expand(shape)
     try:
         return effects.mean.expand(shape), effects.variance.sqrt().expand(shape)

@@ -13,9 +13,9 @@ from torchrem.errors import ModelError
 from torchrem.evaluation.posterior.matching import fitted_events
 from torchrem.evaluation.prediction.residuals import shift_names
 from torchrem.fit import Fit, results_of
+from torchrem.fitting.results import After
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
-from torchrem.results import After
 
 RANKINGS = {
     "partial": ("this fit", BLUE, "-"),

@@ -7,10 +7,10 @@ from matplotlib.figure import Figure
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremError
 from torchrem.fit import Fit, results_of
+from torchrem.fitting.results import After
 from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
 from torchrem.reporting.figures.correlations import correlation_site, correlations
 from torchrem.reporting.figures.learned import learned_figures
-from torchrem.results import After
 
 NAMES = (
     "effects",

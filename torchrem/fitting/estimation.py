@@ -13,20 +13,16 @@ from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
 from torchrem.evaluation.risk_set import risk_set_warnings
+from torchrem.fitting.traced import is_traced, under_traced_prior
 from torchrem.inference.control_check import sampling_warnings
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import starting_point
 from torchrem.inference.methods.registry import METHODS, find_method
-from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
+from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
-from torchrem.priors.analytic import WRITTEN_OUT
-from torchrem.priors.families import built_in
 from torchrem.priors.hierarchy import Hierarchy
-from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
-from torchrem.priors.sites import sequence_table
-from torchrem.priors.tracing.density import TracedPrior
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import is_learned
 from torchrem.training.options import TrainingOptions
@@ -48,7 +44,7 @@ def check(
             "Learned statistics train in one process. Train them there, and fit the frozen model, "
             "fit.freeze(), with several."
         )
-    if method in ("slice", "tempering") and _is_traced(bound.layout):
+    if method in ("slice", "tempering") and is_traced(bound.layout):
         raise ModelError(
             f"method={method} has steps that are written for the built-in normal prior. Use mcmc, "
             "nuts, hmc, svi or map for this one."
@@ -102,8 +98,8 @@ def estimate(
         if checked and bound.controls:
             warnings += sampling_warnings(target, sample, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
-        if method != "mle" and _is_traced(bound.layout):
-            result = _under_traced_prior(solve, target, run, bound, data, dtype)
+        if method != "mle" and is_traced(bound.layout):
+            result = under_traced_prior(solve, target, run, bound, data, dtype)
         else:
             result = solve(target, run)
         beta = result.parameters["beta"]
@@ -138,45 +134,6 @@ def _target(
         hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
         target = Target.of(design, hierarchy, dtype, shard)
     return target, options, partial(Design.build, bound.networks, own)
-
-
-def _is_traced(layout: Layout) -> bool:
-    return layout.function is not None or layout.prior.family not in WRITTEN_OUT
-
-
-def _under_traced_prior(
-    solve: Callable[[Target, Run], Estimate],
-    target: Target,
-    run: Run,
-    bound: BoundModel,
-    data: EventData,
-    dtype: torch.dtype,
-) -> Estimate:
-    """Under a user's function, completely pooled sequences are fitted as one that has effects."""
-    layout, h, shape = bound.layout, target.hierarchy, target.design.shape
-    if layout.function is None:
-        prior = TracedPrior(built_in(h), h)
-        return replace(solve(replace(target, traced=prior), run), sites=tuple(prior.sites))
-    if layout.shared:
-        alone = Layout(layout.prior, "none", bound.networks, data)
-        h = Hierarchy(alone, alone.predictors(data)[:1], h.scales, h.device)
-        target = Target.of(target.design.to(torch.device("cpu")).pooled(), h, dtype)
-
-    def of_all(progress: Progress) -> None:
-        def look() -> Snapshot:
-            return replace(seen := progress.look(), beta=seen.beta.expand(shape))
-
-        run.report(replace(progress, look=look))
-
-    own = target.shard.divide(data) if target.shard.size > 1 else None
-    prior = TracedPrior(layout.function.given(layout.terms, sequence_table(data)), h, dtype, own)
-    found = solve(
-        replace(target, traced=prior), replace(run, callbacks=[of_all]) if layout.shared else run
-    )
-    for values in (found.parameters, found.sd or {}):
-        if "beta" in values:
-            values["beta"] = values["beta"].expand(*values["beta"].shape[:-2], *shape).contiguous()
-    return found.noting(vectorised=prior.recorded)
 
 
 def _ignored_prior(bound: BoundModel) -> list[str]:
