@@ -5,7 +5,7 @@ import pytest
 from scipy.stats import norm
 
 import torchrem
-from scripts.calibration import FORMULA, MOST_Z, PRIORS, departures, ranks
+from scripts.calibration import FORMULA, MOST_Z, PRIORS, departures, prior_predictive, ranks
 from torchrem.inference.methods import mcmc
 
 QUICK = {"mcmc": {}, "slice": {}, "tempering": {"temperatures": 2, "sweeps": 1}}
@@ -30,6 +30,12 @@ def test_the_hierarchy_is_calibrated(method, prior):
     z = largest(ranks(model, 40, 4, 15, **settings))
     assert set(z) == {"mu", "sigma", "beta", "log_likelihood"}
     assert max(z.values()) < MOST_Z, z
+
+
+def test_the_prior_draws_each_correlation_with_the_variance_of_lkj():
+    model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS["correlated"])
+    truth, _ = prior_predictive(model, 5000, 2, 0, seed=0)
+    assert truth["correlation"].var(0).numpy() == pytest.approx([1 / 7] * 6, abs=0.012)
 
 
 def test_correlated_effects_are_calibrated():

@@ -1,9 +1,12 @@
 """Effects that go together: a sequence that is high in one tends to be high, or low, in another."""
 
+from collections.abc import Sequence
+
 import pyro
 import pyro.distributions as dist
 import torch
 from pandas import DataFrame
+from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.priors.families.base import UNREPORTED, PartlyPooled, report
@@ -11,6 +14,18 @@ from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.sites import Site
 
 CONCENTRATION = 2.0
+
+
+class Lkj(dist.LKJCholesky):
+    """torch 2.13's density, with draws that follow it. Its own are too wide beyond two terms."""
+
+    def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
+        """The correlations of a Wishart with dim − 1 + 2η degrees of freedom, by Bartlett."""
+        row = torch.arange(self.dim, device=self.concentration.device)
+        degrees = self.dim - 1 + 2 * self.concentration[..., None] - row
+        root = torch.diag_embed(dist.Chi2(degrees).sample(torch.Size(sample_shape)).sqrt())
+        root = root + torch.randn_like(root).tril(-1)
+        return root / root.norm(dim=-1, keepdim=True)
 
 
 def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
@@ -23,7 +38,7 @@ def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> 
             "neither pooled nor random."
         )
     location, scale = hierarchy.sample_population()
-    lkj = dist.LKJCholesky(len(columns), location.new_tensor(CONCENTRATION))
+    lkj = Lkj(len(columns), location.new_tensor(CONCENTRATION))
     factor = pyro.sample("factor", lkj, infer=UNREPORTED)
     labels, words = [terms[p] for p in columns], f"LKJ({CONCENTRATION:g})"
     site = Site("correlation", ["term", "term"], words, labels, symmetric=True, lower=-1, upper=1)
