@@ -46,9 +46,10 @@ def effects_for(
         return beta
     if layout.pooling == "partial" and layout.function is not None:
         mean = values[MEAN]
-        if mean.shape[1] > 1:  # it depends on the sequence
+        if mean.shape[1] > 1:
+            differs = bool((estimate.parameters[MEAN].diff(dim=2).abs() > 0).any())
             mean = mean[:, index]
-            if min(place) < 0:
+            if differs and min(place) < 0:
                 unseen = [s for s, k in zip(data, place, strict=True) if k < 0]
                 mean[:, index < 0] = taken(
                     means_of_new(layout, estimate.parameters, fitted, unseen)
