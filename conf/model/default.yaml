@@ -1,5 +1,5 @@
 formula: null     # by default the true formula of simulated data, or else turn-taking terms
-likelihood: null  # temporal, ordinal, choice, rate or actor; by default temporal if there are times
+likelihood: null  # temporal, ordinal, choice, rate, sender or actor; by default temporal with times
 pooling: null     # partial, none or complete; by default partial for several sequences
 rate: null        # the formula of the senders' rates, under likelihood=actor
 controls: null    # sample this many non-events for each event

@@ -1,4 +1,4 @@
-"""The code in docs/extending.md and docs/learned.md runs."""
+"""The code in the pages on extending torchrem runs."""
 
 import re
 import runpy
@@ -28,7 +28,8 @@ def folder(tmp_path, monkeypatch, registry):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
     yield
-    sys.modules.pop("my_terms", None)
+    for name in ("my_terms", "my_priors"):
+        sys.modules.pop(name, None)
 
 
 def test_the_python_in_extending():
@@ -54,3 +55,19 @@ def test_the_python_in_learned():
     names = run(blocks("learned.md", "python"))
     assert names["exact"].settings["method"] == "mcmc"
     assert names["half_life"] > 0 and Path("decay.png").is_file()
+
+
+def test_the_page_on_priors():
+    function, use = blocks("priors.md", "python")
+    Path("my_priors.py").write_text(function, "utf-8")
+    sys.path.append(".")
+    assert run([use])["fit"].draws["variance"].shape == (4, 200, 3)
+    (command,) = blocks("priors.md", "sh")
+    assert main(shlex.split(command.replace("\\\n", " "))[1:]) == 0
+    assert "variance" in set(pd.read_csv("runs/own/summary.csv")["parameter"])
+
+
+def test_the_page_on_loops(capsys):
+    names = run(blocks("loops.md", "python"))
+    assert names["columns"].shape == (1, 3) and (names["beta"] != 1).all()
+    assert "sampling 400" in capsys.readouterr().out
