@@ -65,6 +65,9 @@ class Likelihood {
   }
 
   std::size_t terms() const { return observed_.size(); }
+  bool reads(std::size_t term) const {
+    return observed_[term] != 0 || columns_.starts[term + 1] > columns_.starts[term];
+  }
   std::size_t workspace() const { return 2 * patterns_ + join_.size() + 2 * counts_.size(); }
   std::size_t entries() const {
     return columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size();

@@ -121,7 +121,12 @@ class Kernel {
       (varies ? columns_.varying : columns_.shared).push_back(term);
     }
     require(columns_.varying == varying, "The varying terms must be distinct terms, in order.");
-    entries_ += sequences_.size() * varying.size() * varying.size() * varying.size() / 3;
+    columns_.order.resize(columns_.live = varying.size());
+    std::iota(columns_.order.begin(), columns_.order.end(), 0);
+    for (const std::vector<Likelihood>& sequence : sequences_) {
+      const std::size_t live = own_columns_.emplace_back(live_first(sequence)).live;
+      entries_ += live * live * live / 3;
+    }
   }
 
   // `in` is the whitening's information, natural and weight, the fields of `Population`, and z or
@@ -133,9 +138,11 @@ class Kernel {
     const auto own = [&](int i) { return in[i].shape(1) == 1 ? 1 : K; };
     const std::size_t c = in[3].shape(0), tails = in[5].shape(2) ? V : 0;
     const std::size_t pairs = in[6].shape(2) && !tails ? V * (V - 1) / 2 : 0;
-    const Shape shapes[] = {{K, V, T},      {K, V},             {K, V},             {c, own(3), T},
-                            {c, own(4), V}, {c, own(5), tails}, {c, own(6), pairs}, {c, K, V}};
-    for (int i = 0; i < 8; ++i) require(has_shape(in[i], shapes[i]), "An input has the wrong shape.");
+    const Shape shapes[] = {{K, V, T},          {K, V},         {K, V},
+                            {c, own(3), T},     {c, own(4), V}, {c, own(5), tails},
+                            {c, own(6), pairs}, {c, K, V}};
+    for (int i = 0; i < 8; ++i)
+      require(has_shape(in[i], shapes[i]), "An input has the wrong shape.");
     const std::size_t widths[] = {V, T, 1, T, 1, V, T + V + tails + pairs};
     Batch<double> results[7];
     for (int i = 0; i < 7; ++i) {
@@ -168,7 +175,8 @@ class Kernel {
       degrees.read(first, k, one.degrees.data());
       coupling.read(first, k, one.coupling.data());
       position.read(first, k, (whitened ? one.z : one.effects).data());
-      one.evaluate({information + k * V * T, natural + k * V, weight + k * V}, sequences_[k],
+      one.evaluate(pairs ? columns_ : own_columns_[k],
+                   {information + k * V * T, natural + k * V, weight + k * V}, sequences_[k],
                    whitened);
       const Lanes* found[] = {
           one.z.data(),     one.beta.data(), &one.log_likelihood,     one.gradient.data(),
@@ -178,6 +186,19 @@ class Kernel {
   }
 
  private:
+  Columns live_first(const std::vector<Likelihood>& networks) const {
+    std::vector<bool> read;
+    for (const Likelihood& one : networks) {
+      for (std::size_t term = 0; term < one.terms(); ++term) read.push_back(one.reads(term));
+    }
+    Columns own = columns_;
+    const auto live = [&](std::size_t i) { return read[columns_.varying[i]]; };
+    own.live = std::stable_partition(own.order.begin(), own.order.end(), live) - own.order.begin();
+    for (std::size_t i = 0; i < own.order.size(); ++i)
+      own.varying[i] = columns_.varying[own.order[i]];
+    return own;
+  }
+
   static int thread() {
 #ifdef _OPENMP
     return omp_get_thread_num();
@@ -189,6 +210,7 @@ class Kernel {
   std::vector<std::vector<Likelihood>> sequences_;
   std::vector<Sequence> memory_;
   Columns columns_;
+  std::vector<Columns> own_columns_;  // for priors that leave the effects independent
   std::size_t workspace_ = 0, entries_ = 0;
 };
 

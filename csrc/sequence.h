@@ -5,8 +5,11 @@
 
 namespace {
 
+// The varying terms whose columns are 0 throughout the sequence come last, after `live` others, and
+// stay out of the matrices. `order` is each one's place among the model's varying terms.
 struct Columns {
-  std::vector<std::size_t> varying, shared;
+  std::vector<std::size_t> varying, shared, order;
+  std::size_t live = 0;
   std::size_t terms() const { return varying.size() + shared.size(); }
 };
 
@@ -29,21 +32,26 @@ class Sequence {
         beta(columns.terms()),
         gradient(columns.terms()),
         by_population(columns.terms() + columns.varying.size() * (columns.varying.size() + 3) / 2),
-        columns_(columns),
         size_(columns.varying.size()),
         factor_(size_ * size_),
         inverse_(size_ * size_),
         work_(workspace) {
-    for (Vector* one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_, &coupled_, &gap_}) {
+    for (Vector* one : {&log_scale, &z, &effects, &by_z, &prior_, &precision_, &mean_, &force_,
+                        &coupled_, &gap_, &lone_}) {
       one->resize(size_);
     }
   }
 
-  void evaluate(const Gaussian& gaussian, const std::vector<Likelihood>& networks, bool whitened) {
+  void evaluate(const Columns& columns, const Gaussian& gaussian,
+                const std::vector<Likelihood>& networks, bool whitened) {
+    columns_ = &columns, live_ = columns.live;
+    for (Vector* one : {&log_scale, &degrees, whitened ? &z : &effects}) {
+      if (!one->empty()) reorder(one->data(), false);
+    }
     log_density = factorise(gaussian);
     whitened ? colour() : whiten();
     beta = location;
-    for (std::size_t i = 0; i < size_; ++i) beta[columns_.varying[i]] = effects[i];
+    for (std::size_t i = 0; i < size_; ++i) beta[columns_->varying[i]] = effects[i];
     Lanes value = {};
     std::size_t first = 0;
     for (const Likelihood& network : networks) {
@@ -53,25 +61,45 @@ class Sequence {
     log_likelihood = where(value - value == 0, value, all(-INFINITE));
     log_density += log_likelihood + prior();
     transport(gaussian);
+    Lanes* by_log_scale = by_population.data() + columns.terms();
+    for (Lanes* one : {z.data(), by_z.data(), by_log_scale}) reorder(one, true);
+    if (!degrees.empty()) reorder(by_log_scale + size_, true);
   }
 
  private:
+  // From the model's order of the varying terms to this sequence's, or back.
+  void reorder(Lanes* values, bool back) {
+    if (live_ == size_) return;
+    std::copy_n(values, size_, gap_.begin());
+    for (std::size_t i = 0; i < size_; ++i) {
+      const std::size_t place = columns_->order[i];
+      values[back ? place : i] = gap_[back ? i : place];
+    }
+  }
+
   // H + Λ = L L'. Sets L' and W = L⁻¹, row by row, and the mean. Returns log |W|.
   Lanes factorise(const Gaussian& gaussian) {
-    const std::size_t n = size_, terms = columns_.terms();
+    const std::size_t n = live_, terms = columns_->terms();
     Lanes log_det = {};
     std::fill(mean_.begin(), mean_.end(), all(0));
-    couple([&](std::size_t i) { return location[columns_.varying[i]]; });
-    for (std::size_t i = 0; i < n; ++i) {
-      const double* information = gaussian.information + i * terms;
+    couple([&](std::size_t i) { return location[columns_->varying[i]]; });
+    for (std::size_t i = 0; i < size_; ++i) {
+      const std::size_t place = columns_->order[i];
+      const double* information = gaussian.information + place * terms;
       prior_[i] = exponential(-2 * log_scale[i]);
-      precision_[i] = gaussian.weight[i] * prior_[i];
-      force_[i] = gaussian.natural[i] + precision_[i] * location[columns_.varying[i]] + coupled_[i];
-      for (std::size_t term : columns_.shared) force_[i] -= information[term] * location[term];
+      precision_[i] = gaussian.weight[place] * prior_[i];
+      force_[i] =
+          gaussian.natural[place] + precision_[i] * location[columns_->varying[i]] + coupled_[i];
+      for (std::size_t term : columns_->shared) force_[i] -= information[term] * location[term];
+      if (i >= n) {
+        log_det += logarithm(lone_[i] = 1 / square_root(precision_[i]));
+        mean_[i] = force_[i] / precision_[i];
+        continue;
+      }
 
       // Row i of [L' W] is that of [H + Λ, I], less the rows before it, over L_ii.
       Lanes *upper = &factor_[i * n], *lower = &inverse_[i * n];
-      for (std::size_t j = i; j < n; ++j) upper[j] = all(information[columns_.varying[j]]);
+      for (std::size_t j = i; j < n; ++j) upper[j] = all(information[columns_->varying[j]]);
       upper[i] += precision_[i];
       for (std::size_t j = i + 1; j < n && !coupling.empty(); ++j) upper[j] += coupling[row(j) + i];
       std::fill_n(lower, n, all(0));
@@ -108,7 +136,7 @@ class Sequence {
   // matrix[i][j] -= Σ_k<i L_ik matrix[k][j] for j in [low, high), four columns at a time.
   void subtract_earlier(std::size_t i, Lanes* matrix, std::size_t low, std::size_t high,
                         bool triangular) const {
-    const std::size_t n = size_;
+    const std::size_t n = live_;
     const Lanes* multiple = &factor_[i];
     std::size_t j = low;
     for (; j + 4 <= high; j += 4) {
@@ -127,13 +155,16 @@ class Sequence {
   }
 
   Lanes dot_row(std::size_t i, const Vector& vector) const {
+    if (i >= live_) return lone_[i] * vector[i];
     Lanes sum = {};
-    for (std::size_t j = 0; j <= i; ++j) sum += inverse_[i * size_ + j] * vector[j];
+    for (std::size_t j = 0; j <= i; ++j) sum += inverse_[i * live_ + j] * vector[j];
     return sum;
   }
 
   void add_row(std::size_t i, Lanes multiple, Vector& vector) const {
-    for (std::size_t j = 0; j <= i; ++j) vector[j] += inverse_[i * size_ + j] * multiple;
+    if (i >= live_) vector[i] += lone_[i] * multiple;
+    for (std::size_t j = 0; j <= i && i < live_; ++j)
+      vector[j] += inverse_[i * live_ + j] * multiple;
   }
 
   void colour() {
@@ -143,19 +174,19 @@ class Sequence {
 
   void whiten() {
     for (std::size_t i = 0; i < size_; ++i) {
-      z[i] = all(0);
-      for (std::size_t j = i; j < size_; ++j)
-        z[i] += factor_[i * size_ + j] * (effects[j] - mean_[j]);
+      z[i] = i < live_ ? all(0) : (effects[i] - mean_[i]) / lone_[i];
+      for (std::size_t j = i; j < live_; ++j)
+        z[i] += factor_[i * live_ + j] * (effects[j] - mean_[j]);
     }
   }
 
   // log p(β_k | θ) without a Student-t's constant. Sets its gradient in the population at fixed β,
   // and `force_` to the whole density's gradient in the varying effects.
   Lanes prior() {
-    Lanes value = {}, *by_log_scale = by_population.data() + columns_.terms();
-    couple([&](std::size_t i) { return effects[i] - location[columns_.varying[i]]; });
+    Lanes value = {}, *by_log_scale = by_population.data() + columns_->terms();
+    couple([&](std::size_t i) { return effects[i] - location[columns_->varying[i]]; });
     for (std::size_t i = 0; i < size_; ++i) {
-      const std::size_t term = columns_.varying[i];
+      const std::size_t term = columns_->varying[i];
       const Lanes deviation = effects[i] - location[term];
       Lanes pull = deviation * prior_[i];
       const Lanes square = deviation * pull;
@@ -178,27 +209,29 @@ class Sequence {
 
   // Adds what reaches the population through β and log |W| at fixed z: `transport_gradient`.
   void transport(const Gaussian& gaussian) {
-    const std::size_t n = size_, terms = columns_.terms();
+    const std::size_t n = size_, terms = columns_->terms();
     Lanes *spread = factor_.data(), *through = prior_.data();  // both have served their turn
     for (std::size_t i = 0; i < n; ++i) {
       const Lanes white = by_z[i] = dot_row(i, force_), own = z[i], half = (1 - own * white) / 2;
       spread[i] = through[i] = all(0);
-      for (std::size_t j = 0; j <= i; ++j) {
-        const Lanes entry = inverse_[i * n + j];
+      const Lanes* entries = i < live_ ? &inverse_[i * live_] : lone_.data();
+      for (std::size_t j = i < live_ ? 0 : i; j <= i; ++j) {
+        const Lanes entry = entries[j];
         spread[j] += entry * white;
         through[j] += entry * (spread[j] * own + entry * half);
       }
     }
     couple([&](std::size_t i) { return spread[i]; });
     if (!coupling.empty()) transport_coupling(spread);
-    for (std::size_t term : columns_.shared) by_population[term] = gradient[term];
+    for (std::size_t term : columns_->shared) by_population[term] = gradient[term];
     for (std::size_t i = 0; i < n; ++i) {
-      const std::size_t term = columns_.varying[i];
+      const std::size_t term = columns_->varying[i];
       by_population[term] += precision_[i] * spread[i] + coupled_[i];
       by_population[terms + i] -=
           2 * precision_[i] * (spread[i] * (location[term] - mean_[i]) - through[i]);
-      for (std::size_t other : columns_.shared) {
-        by_population[other] -= spread[i] * gaussian.information[i * terms + other];
+      for (std::size_t other : columns_->shared) {
+        by_population[other] -=
+            spread[i] * gaussian.information[columns_->order[i] * terms + other];
       }
     }
   }
@@ -206,7 +239,7 @@ class Sequence {
   // The whole gradient in Λ below its diagonal, from W'W g in `spread`.
   void transport_coupling(const Lanes* spread) {
     const std::size_t n = size_;
-    Lanes* by_coupling = by_population.data() + columns_.terms() + n;
+    Lanes* by_coupling = by_population.data() + columns_->terms() + n;
     // `running` is as in `_factor_gradient`. Its first row is not needed.
     Lanes *deviation = force_.data(), *running = factor_.data() + n, *sum = gap_.data();
     std::fill_n(sum, n, all(0));
@@ -218,8 +251,8 @@ class Sequence {
       }
     }
     for (std::size_t i = 0; i < n; ++i) {
-      deviation[i] = effects[i] - location[columns_.varying[i]];
-      gap_[i] = location[columns_.varying[i]] - mean_[i];
+      deviation[i] = effects[i] - location[columns_->varying[i]];
+      gap_[i] = location[columns_->varying[i]] - mean_[i];
       Lanes* out = by_coupling + row(i);
       for (std::size_t j = 0; j < i; ++j) {
         Lanes total = spread[i] * gap_[j] + spread[j] * gap_[i] - deviation[i] * deviation[j];
@@ -233,9 +266,10 @@ class Sequence {
     }
   }
 
-  Columns columns_;
-  std::size_t size_;
-  Vector prior_, precision_, mean_, force_, coupled_, gap_, factor_, inverse_, work_;  // prior_ is 1 / σ²
+  const Columns* columns_ = nullptr;
+  std::size_t size_, live_ = 0;
+  // prior_ is 1 / σ², and lone_ is W's diagonal for the terms that are not live.
+  Vector prior_, precision_, mean_, force_, coupled_, gap_, lone_, factor_, inverse_, work_;
 };
 
 }  // namespace

@@ -25,6 +25,9 @@ LEARNED = (
     "embedding(race, female) + latent() + rank_curve(send) + decay(inertia()) + "
     "mlp(pshift(AB-BA) + indegree(receiver), hidden=3) + recurrent(length=2, hidden=2)"
 )
+CURVES = (
+    "varying(1,pieces=2,period=9) + smooth(inertia()) + mix(teacher) + sender(race,random=true)"
+)
 RICH = {"family": "student_t", "groups": "school", "covariates": ["size"], "pooled": ["same(race)"]}
 QUICK = {"chains": 2, "warmup": 2, "draws": 4}
 # Each method once, and between them every likelihood and kind of prior.
@@ -39,6 +42,8 @@ CASES = {
     "tempering": ({}, {}),
     "function": ({"prior": functions.paper, "pooling": "complete"}, {"method": "map"}),
     "correlated": ({"prior": "correlated"}, {"method": "mcmc"}),
+    "curves": ({"formula": CURVES}, {"method": "mcmc"}),
+    "curves by map": ({"formula": CURVES}, {"method": "map"}),
     "learned": ({"formula": LEARNED}, {"method": "svi", "epochs": 1, "steps": 1}),
 }
 
@@ -84,6 +89,19 @@ def test_no_tensor_is_made_without_a_device(rooms, tmp_path, method):
     with torch.device("meta"):
         found = use(fit(rooms, method), tmp_path / "a.fit")
     assert_same_use(found, use(fit(rooms, method), tmp_path / "b.fit"))
+
+
+def test_no_answer_makes_a_tensor_without_a_device(rooms):
+    def answers():
+        fitted = fit(rooms, "curves by map")
+        torchrem.plots.curves(fitted)
+        tables = fitted.ranking(), fitted.score_tests("otp()"), fitted.covariance()
+        tables += fitted.update(rooms, draws=4).summary(), fitted.contrast({fitted.terms[0]: 1})
+        return [*map(str, tables), fitted.log_score(using="online")]
+
+    with torch.device("meta"):
+        found = answers()
+    assert found == answers()
 
 
 @pytest.mark.parametrize("method", CASES)

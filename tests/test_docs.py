@@ -11,8 +11,18 @@ import pytest
 
 import torchrem
 from torchrem.commands.main import main
+from torchrem.inference.run import Run
 
 ROOT = Path(__file__).parents[1]
+
+
+@pytest.fixture(autouse=True)
+def short_chains(monkeypatch):
+    """The examples' full chains would take minutes. tests/priors/test_default.py runs those."""
+    monkeypatch.setattr(
+        "torchrem.model.Run",
+        lambda chains, warmup, draws, *rest: Run(chains, min(warmup, 80), min(draws, 150), *rest),
+    )
 
 
 def run_examples(page):
@@ -49,6 +59,12 @@ def test_the_tutorial_runs_and_reads_its_results_rightly(upstream, tmp_path, mon
     assert mu["estimate"].idxmin() == "pshift(AB-XY)"
     assert mu.loc["same(female)", "upper"] < 0
     assert len(names["marvel"].summary().query("parameter == 'slope[marvel]'")) == 12
+
+
+@pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing"])
+def test_a_topic_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert run_examples(ROOT / "docs" / f"{page}.md")["fit"].summary()["r_hat"].max() < 1.1
 
 
 @pytest.mark.parametrize(

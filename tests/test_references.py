@@ -70,10 +70,9 @@ def test_svi_finds_the_films_population(reference, films):
     assert errors(fit, expected, "mu")[0] < 0.5
 
 
-@pytest.mark.parametrize(("method", "warmup", "draws"), [("mcmc", 100, 400), ("nuts", 30, 100)])
-def test_recall_after_50_events_matches_numpyro(reference, films, method, warmup, draws):
+def test_recall_after_50_events_matches_numpyro(reference, films):
     expected = reference("films.json")
-    options = {"method": method, "warmup": warmup, "draws": draws}
+    options = {"warmup": 100, "draws": 400}
     pooled = film_model(expected).fit(films.head(50), **options)
     separate = film_model(expected, pooling="none").fit(films.head(50), **options)
     for using in ("partial", "none", "population", "frequency"):

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchrem.fit import Fit
     from torchrem.model import Model, load
     from torchrem.priors.prior import Prior
+    from torchrem.reporting.publication import table
     from torchrem.statistics.base import Statistic
     from torchrem.statistics.history import History
     from torchrem.statistics.network import IntensityNetwork
@@ -40,6 +41,7 @@ __all__ = [
     "scenarios",
     "statistics",
     "studies",
+    "table",
     "testing",
 ]
 
@@ -57,6 +59,7 @@ _HOMES = {
     "load": "model",
     "read_events": "data.read",
     "register": "statistics.registry",
+    "table": "reporting.publication",
 }
 
 

@@ -105,27 +105,19 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
             raise ModelError(
                 f"{both} did not see the same sampled controls, so their criteria cannot be "
                 "compared. Fit both on the whole risk set, or with the same controls, seed and "
-                "window= options; or compare their recall and log_score, which use the whole "
-                "risk set."
+                "window= and varying terms; or compare their recall and log_score, which use the "
+                "whole risk set."
             )
 
 
 def _sample(fit: Fit) -> object:
     """All that decides which controls were drawn."""
-    if not results_of(fit).bound.controls:
+    bound = results_of(fit).bound
+    if not bound.controls:
         return None
-    cuts = (
-        results_of(fit).bound.networks[0].windows
-        if results_of(fit).bound.networks[-1].likelihood.timed
-        else None
-    )
-    uniform = np.isnan(
-        results_of(fit).estimate.scales.log_rate
-    )  # a fit of format 1, which sampled otherwise
-    return (
-        results_of(fit).bound.controls,
-        fit.settings["seed"],
-        cuts,
-        fit.diagnostics.get("processes", 1),
-        uniform,
-    )
+    network, cuts = bound.networks[0], None
+    if bound.networks[-1].likelihood.timed:
+        changes = network.change_times(fit.data, [sequence.end for sequence in fit.data])
+        cuts = network.windows, np.concatenate(changes).tobytes()
+    uniform = np.isnan(results_of(fit).estimate.scales.log_rate)  # format 1 sampled otherwise
+    return bound.controls, fit.settings["seed"], cuts, fit.diagnostics.get("processes", 1), uniform

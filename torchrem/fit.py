@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -14,22 +14,26 @@ from torch import Tensor
 
 import torchrem
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, TorchremWarning, choose, whole_number
+from torchrem.errors import ModelError, TorchremWarning, choose, flag, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import to_inference_data
 from torchrem.evaluation.posterior.influence import prior_warnings
+from torchrem.evaluation.posterior.ranking import ranking
 from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
-from torchrem.fitting.results import After, Results
-from torchrem.inference.methods.registry import MARKOV_CHAINS
+from torchrem.evaluation.score_tests import score_table
+from torchrem.fitting.results import UPDATE, After, Results
+from torchrem.fitting.score_tests import score_tests
+from torchrem.fitting.updating import updated
 from torchrem.priors.sites import MEAN, SD
 from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
-from torchrem.specification import Specification
+from torchrem.specification import FormulaLike, Specification
 from torchrem.statistics.base import Statistic
 from torchrem.storage.archive import write_fit
+from torchrem.tensors import on_host
 from torchrem.training.freeze import frozen
 
 
@@ -103,8 +107,11 @@ class Fit:
     def warnings(self) -> list[str]:
         """Reasons to doubt the estimates."""
         found = list(self._estimate.warnings)
-        if self.settings["method"] in MARKOV_CHAINS:
-            found += chain_warnings(self._results.summary, self._estimate)
+        if self._results.chains:
+            rows = self._results.summary
+            if self.settings["method"] == UPDATE:  # it drew only the sequences' own effects
+                rows = rows[(rows["parameter"] == "beta") & rows["sequence"].notna()]
+            found += chain_warnings(rows, self._estimate)
         if self.settings["method"] != "mle" and self._bound.layout.function is None:
             found += prior_warnings(self._estimate, self._bound.layout)
         return found
@@ -121,6 +128,62 @@ class Fit:
         """
         table = prior_table(self._bound.layout, self._estimate.scales, self._estimate.sites)
         return table[:0] if self.settings["method"] == "mle" else table
+
+    def covariance(self) -> pd.DataFrame:
+        """Term by term, the covariance of μ, or of β under complete pooling."""
+        return self._results.joint.covariance()
+
+    def contrast(self, weights: Mapping[str, float]) -> pd.DataFrame:
+        """A weighted sum of effects: the summary's columns, and `p_positive`, its chance above 0.
+
+        It has one row, for μ or for the shared β. For terms that have no such effect, as under
+        pooling="none" or among random effects, it has a row for each sequence.
+
+        Args:
+            weights: by term, such as {"sender(female)": 1, "receiver(female)": -1}.
+        """
+        return self._results.joint.contrast(weights, self._results.chains)
+
+    def ranking(self, term: str | None = None) -> pd.DataFrame:
+        """Each sequence's actors from the highest effect down, with the ranks' 95% intervals.
+
+        The columns are `sequence` (None for shared effects), `actor`, `estimate`, `rank`,
+        `rank_lower` and `rank_upper`.
+
+        Args:
+            term: such as "sender(actor,random=true)". It is needed if there are several.
+        """
+        return ranking(self._results.joint, self.data, term)
+
+    def score_tests(self, add: FormulaLike | None = None) -> pd.DataFrame:
+        """Whether each effect is constant along the sequences, and whether terms are missing.
+
+        The columns are `term`, `test` ("constant" or "missing"), `statistic` and `p_value`. A small
+        p-value speaks against the model. It is NaN where the data cannot tell.
+
+        Args:
+            add: terms that the model lacks, each tested alone.
+        """
+        return score_table(*score_tests(self._results, add))
+
+    def update(self, data: EventData, *, draws: int = 250, seed: int = 0) -> Fit:
+        """A fit of just these new or longer sequences, at this fit's draws of the population.
+
+        The population does not learn from them, so fit afresh once they are many.
+
+        Args:
+            data: whole sequences, with any events that were fitted.
+            draws: for each of four chains.
+        """
+        if data is None:
+            raise ModelError("update needs the new or longer sequences, from torchrem.read_events.")
+        counts = whole_number("draws", draws), whole_number("seed", seed, 0)
+        data = self._results.accept(data)
+        with on_host():
+            fit = Fit(updated(self._results, data, *counts), self._make_model)
+        for message in fit.warnings:
+            warnings.warn(message, TorchremWarning, stacklevel=2)
+        return fit
 
     def criteria(self) -> dict[str, float]:
         """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle."""
@@ -153,9 +216,16 @@ class Fit:
             warnings.warn(message, TorchremWarning, stacklevel=2)
         return pointwise.totals()
 
-    def to_arviz(self) -> Any:
-        """The draws as `arviz.InferenceData`. A point estimate is one draw."""
-        return to_inference_data(self._estimate, self._bound.layout, self.data.labels)
+    def to_arviz(self, log_likelihood: bool | None = None) -> Any:
+        """The draws as `arviz.InferenceData`. A point estimate is one draw.
+
+        Args:
+            log_likelihood: whether it has each event's, for `arviz.loo` and `arviz.compare`. By
+                default it does up to 25 million draws × events, which is 200 MB.
+        """
+        wanted = None if log_likelihood is None else flag("log_likelihood", log_likelihood)
+        each = self._results.log_likelihoods(wanted)
+        return to_inference_data(self._estimate, self._bound.layout, self.data.labels, each)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, the data and the draws to one file, for `torchrem.load`."""
@@ -177,11 +247,12 @@ class Fit:
         Args:
             data: whole sequences, so that each event has its true history. By default those fitted.
             after: skip this many events of each sequence, or of those that a mapping names.
-            using: "partial" for each sequence's own fitted effects, "population" for μ, or
-                "frequency" for each pair's count so far. "none" is "partial", for separate fits.
+            using: "partial" for each sequence's own fitted effects, "population" for μ, "online"
+                for its effects updated on all the events before each, or "frequency" for each
+                pair's count so far. "none" is "partial", for separate fits.
         """
         cutoffs = [whole_number("at", z) for z in (at if isinstance(at, Iterable) else [at])]
-        choose("ranking", using, ["partial", "none", "population", "frequency"])
+        choose("ranking", using, ["partial", "none", "population", "online", "frequency"])
         if using == "none" and self.pooling != "none":
             raise ModelError("Ranking by separate fits needs a fit with pooling='none'.")
         scores = self._results.scores(data, after, using)
@@ -191,7 +262,7 @@ class Fit:
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
     ) -> float:
         """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`."""
-        choose("effects", using, ["partial", "population"])
+        choose("effects", using, ["partial", "population", "online"])
         return float(self._results.scores(data, after, using).log_likelihood.mean())
 
     def residuals(self, data: EventData | None = None, *, tails: bool = False) -> pd.DataFrame:

@@ -14,9 +14,11 @@ from typing import Any, Literal, overload
 
 import numpy as np
 import torch
+from pandas import DataFrame
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.design.long_table import long_table
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_number, whole_number
@@ -104,6 +106,20 @@ class Model:
         with seeded(0):
             networks = s.bind(data, "but own").networks
         return LogLikelihood(networks, data, DesignOptions(s.controls, 0, s.max_memory_gb))
+
+    def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:
+        """A row for each pair at risk before each event, with a column for each term.
+
+        The other columns are `sequence`, `event` (counted from 1), `sender`, `receiver`, `observed`
+        (1 or 0) and `exposure`, the time at risk or else 1. See docs/publishing.md.
+
+        Args:
+            max_memory_gb: refuse a larger table. So does the model's own limit, if it is lower.
+        """
+        s, limit = self._specification, positive_number("max_memory_gb", max_memory_gb)
+        with seeded(0):
+            networks = [network.eval() for network in s.bind(data).networks]
+            return long_table(networks, data, min(limit, s.max_memory_gb))
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
         """`bind(data)(beta)`, on beta's device. The latest data stay bound for the next call."""
@@ -216,7 +232,7 @@ def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) 
 
     Args:
         prior: the function that it was fitted with, if any. It is needed only to fit again after
-            `freeze`, and to predict new sequences from their covariates.
+            `freeze`, to `update`, and to predict new sequences from their covariates.
     """
     return Fit(Results(*read_fit(path, prior)), model_of)
 

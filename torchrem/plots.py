@@ -5,20 +5,26 @@ A figure that makes no sense for a fit, such as the traces of `mle`, raises an e
 
 from torchrem.reporting.figures.adequacy import predictive_checks, recall, residuals
 from torchrem.reporting.figures.correlations import correlations
+from torchrem.reporting.figures.curves import curves
 from torchrem.reporting.figures.estimates import effects, sequences, shrinkage
 from torchrem.reporting.figures.learned import learned
 from torchrem.reporting.figures.network import surprise
+from torchrem.reporting.figures.ranking import ranking
+from torchrem.reporting.figures.score_paths import score_paths
 from torchrem.reporting.figures.traces import traces
 from torchrem.reporting.report import report
 
 __all__ = [
     "correlations",
+    "curves",
     "effects",
     "learned",
     "predictive_checks",
+    "ranking",
     "recall",
     "report",
     "residuals",
+    "score_paths",
     "sequences",
     "shrinkage",
     "surprise",

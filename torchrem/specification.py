@@ -17,6 +17,7 @@ from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_learned, is_offset
+from torchrem.statistics.fixed.curves import is_baseline
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork
@@ -79,7 +80,7 @@ class Terms:
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
         shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
         statistics = list(deepcopy(self.statistics, shared))
-        written = any(isinstance(statistic, Intercept) for statistic in statistics)
+        written = any(isinstance(one, Intercept) or is_baseline(one) for one in statistics)
         if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
         if all(is_offset(statistic) for statistic in statistics):
@@ -114,6 +115,7 @@ class Specification:
             for part in likelihood.parts[:-1]:
                 own = saved and [term[5:] for term in saved if term.startswith("rate.")]
                 networks.append((self.rate or Terms(())).network(part, data, copy, own))
+                networks[-1].prefix = "rate."
                 networks[-1].terms = [f"rate.{term}" for term in networks[-1].terms]
             networks.append(self.formula.network(likelihood.parts[-1], data, copy, saved))
         settled = replace(self, likelihood=likelihood, pooling=pooling)
@@ -127,11 +129,24 @@ class Specification:
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A specification on its data: one network, or the actor-oriented model's rate and choice."""
+    """A specification on its data: one network, or the actor-oriented model's rate and choice.
+
+    Attributes:
+        origin: the data that it was set up on, if it has been extended to others.
+    """
 
     specification: Specification
     networks: tuple[IntensityNetwork, ...]
     layout: Layout
+    origin: EventData | None = None
+
+    def extended(self, fitted: EventData, data: EventData) -> BoundModel:
+        """For other sequences: with the same levels, knots and population, and their own actors."""
+        origin, old = self.origin or fitted, self.layout
+        with on_host():
+            networks = tuple(one.admitting(data, old.function is None) for one in self.networks)
+        layout = Layout(old.prior, old.pooling, networks, origin, old.function)
+        return BoundModel(self.specification, networks, layout, origin)
 
     @property
     def likelihood(self) -> Likelihood:

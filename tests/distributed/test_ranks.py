@@ -100,7 +100,8 @@ def test_mcmc_equals_one_process_within_monte_carlo_error(ranks, folder, data):
     error = np.sqrt(one.sd**2 / one.ess_bulk + two.sd**2 / two.ess_bulk)
     assert ((two.estimate - one.estimate).abs() / error).max() < 4.5
     assert (error / one.sd).max() < 0.2
-    assert np.log(two.sd / one.sd).abs().max() < 0.25
+    noise = np.sqrt(1 / one.ess_bulk.clip(upper=400) + 1 / two.ess_bulk.clip(upper=400))
+    assert (np.log(two.sd / one.sd).abs() / noise).max() < 3.5
     assert fits[0].criteria() == pytest.approx(fits[1].criteria(), abs=2)
     assert fits[0].diagnostics["processes"] == 2
 

@@ -21,6 +21,7 @@ from torchrem.simulation.simulator import simulate
 
 FORMULA = "sender(x) + pshift(AB-BA)"
 RANDOM = "sender(actor, random=true) + pshift(AB-BA)"
+CURVE = "varying(1, pieces=3) + sender(x)"
 EVERYTHING = {"covariates": ["w"], "groups": "school", "pooled": ["sender(x)"]}
 
 # The arguments of a Model for each prior option, pooling and likelihood.
@@ -42,6 +43,10 @@ MODELS = {
     "random_none": {"formula": RANDOM, "pooling": "none"},
     "random_none_student_t": {"formula": RANDOM, "pooling": "none", "prior": "student_t"},
     "random_complete": {"formula": RANDOM, "pooling": "complete"},
+    "shared_actors": {"formula": RANDOM.replace("true", "true, shared=true")},
+    "curve": {"formula": CURVE, "prior": {"covariates": ["w"], "groups": "school"}},
+    "curve_none": {"formula": CURVE, "pooling": "none"},
+    "curve_pooled": {"formula": CURVE, "prior": {"pooled": ["varying(1,pieces=3)"]}},
     "ordinal": {"likelihood": "ordinal"},
     "choice": {"formula": "receiver(x) + pshift(AB-BA)", "likelihood": "choice"},
     "rate": {"formula": "sender(x)", "likelihood": "rate"},
@@ -77,7 +82,9 @@ def small(events=12, sequences=4):
 
 def target_of(model, data):
     bound = model._specification.bind(data)
-    design = Design.build(bound.networks, data, DesignOptions(model._specification.controls))
+    design = Design.build(
+        bound.networks, data, DesignOptions(model._specification.controls, walks=True)
+    )
     predictors, cpu = bound.layout.predictors(data), torch.device("cpu")
     scales = data_scales(design, bound.networks[0].likelihood)
     return Target.of(design, Hierarchy(bound.layout, predictors, scales, cpu))
@@ -92,7 +99,7 @@ def pyro_density(target, values):
 
 
 def unconstrained(name, value):
-    return value.log() if name in ("sigma", "tau", "nu") else value
+    return value.log() if name in ("sigma", "tau", "omega", "nu") else value
 
 
 def bounded(name, value):
@@ -107,9 +114,11 @@ def importance_sampling(model, data, draws=100_000):
         torch.manual_seed(0)
         trace = pyro.poutine.trace(pyro_model).get_trace(target.hierarchy)
     sites = {name: trace.nodes[name]["value"] for name in trace.stochastic_nodes}
+    if (factor := sites.pop("factor", None)) is not None:
+        sites["correlation"] = (factor @ factor.mT)[:, *torch.triu_indices(*factor.shape[1:], 1)]
     sites["beta"] = trace.nodes["_RETURN"]["value"].expand(draws, *target.design.shape)
     weight, moments = target.design.value(sites["beta"]).sum(1).softmax(0), {}
-    for name, value in sites.items():
+    for name, value in target.hierarchy.to_terms(sites).items():
         value = bounded(name, value).flatten(1)
         moments[name] = weight @ value, (weight @ (value - weight @ value) ** 2).sqrt()
     return moments, float(1 / weight.square().sum())

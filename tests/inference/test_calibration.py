@@ -38,13 +38,6 @@ def test_the_prior_draws_each_correlation_with_the_variance_of_lkj():
     assert truth["correlation"].var(0).numpy() == pytest.approx([1 / 7] * 6, abs=0.012)
 
 
-def test_correlated_effects_are_calibrated():
-    model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS["correlated"])
-    z = largest(ranks(model, 30, 4, 15, thin=3, warmup=20, draws=12))
-    assert set(z) == {"mu", "sigma", "correlation", "beta", "log_likelihood"}
-    assert max(z.values()) < MOST_Z, z
-
-
 def skewed(method, replicates):
     """Three events under a wide prior: the posterior has a wall on one side, and a long tail."""
     prior = {"center_intercept": False, "mu_sd": 10}

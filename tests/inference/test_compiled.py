@@ -9,6 +9,7 @@ import pytest
 import torch
 
 import torchrem
+from tests.effects.planted import casts
 from tests.evaluation import dense
 from tests.inference.cases import EVERYTHING, MODELS, model_named, poisson, small, target_of
 from torchrem.data.events import EventData
@@ -153,3 +154,11 @@ def test_a_checkpoint_of_the_other_build_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr(compiled, "library", lambda: None)
     with pytest.raises(FitFileError, match="another build"):
         model_named("default").fit(small(), resume=True, **settings)
+
+
+@pytest.mark.parametrize("prior", [{}, {"family": "student_t", "pooled": ["pshift(AB-BA)"]}])
+def test_empty_seats_stay_out_of_the_matrices_and_change_nothing(prior, module):
+    formula = "sender(actor,random=true) + pshift(AB-BA) + receiver(actor,random=true)"
+    target = target_of(torchrem.Model(formula, prior=prior), casts(0, 4, 12, 6, 30)[0])
+    assert (target.design.magnitude == 0).sum() > 20
+    assert_same(target, module)

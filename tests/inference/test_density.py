@@ -7,12 +7,13 @@ import torch
 from pyro import poutine
 from torch.autograd.functional import jacobian
 
-from tests.inference.cases import MODELS, model_named, small, target_of
+from tests.inference.cases import MODELS, model_named, pyro_density, small, target_of
 from torchrem.inference.compiled import fastest_density
 from torchrem.inference.geometry.whitening import frame, laplace, whitened
 from torchrem.inference.methods.hamiltonian import Hamiltonian
 from torchrem.inference.moves.rotation import Point, trajectory
 from torchrem.inference.run import Run
+from torchrem.inference.spectral import Spectral
 from torchrem.priors.families import pyro_model
 
 close = partial(torch.testing.assert_close, rtol=1e-7, atol=1e-7)
@@ -128,3 +129,30 @@ def test_a_trajectory_on_the_standard_normal_loses_no_energy():
     end, _, error = trajectory(evaluate, start, momentum, angle, 2)
     close(end.position, momentum)
     close(error, torch.zeros_like(error))
+
+
+@pytest.mark.parametrize("name", ["random", "random_complete", "everything_student_t"])
+def test_the_spectral_density_is_the_pyro_density_in_other_coordinates(points):
+    target, whitening, x, z = points
+    density = Spectral(target)
+
+    def effects(x, z):
+        at = density.frame(whitening, x)
+        return at, density.varying(whitening, at, z)
+
+    def by_autograd(x, z):
+        at, varying = effects(x, z)
+        values = target.coordinates.values(at.theta) | {"beta": varying}
+        stretch = target.coordinates.log_jacobian(at.theta) + at.place.log_jacobian
+        slope = jacobian(lambda z: effects(x, z)[1].sum(0), z, create_graph=True)
+        of_z = slope.movedim(2, 0).reshape(len(z), z[0].numel(), -1).slogdet()[1]
+        return pyro_density(target, values) + stretch + of_z
+
+    position = torch.cat([x, z.flatten(1)], 1)
+    found = density.point(whitening, position)
+    x, z = x.requires_grad_(), z.requires_grad_()
+    value = by_autograd(x, z)
+    by_x, by_z = torch.autograd.grad(value.sum(), (x, z))
+    close(found.log_density.diff(), value.detach().diff())
+    close(found.gradient, torch.cat([by_x, by_z.flatten(1)], 1))
+    close(density.effects_of(whitening, *effects(x.detach(), z.detach())).z, z)

@@ -55,6 +55,9 @@ def test_every_model_runs_or_is_refused_plainly(name, method):
     if "student_t" in name or ("half_normal" in name and method == "slice"):
         with pytest.raises(ModelError, match="Use mcmc for this prior"):
             fit()
+    elif name in ("shared_actors", "curve", "curve_pooled"):
+        with pytest.raises(ModelError, match="no step for the sd"):
+            fit()
     else:
         assert np.isfinite(fit().summary()["estimate"]).all()
 

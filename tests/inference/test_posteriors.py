@@ -56,7 +56,11 @@ def test_svi_comes_near_quadrature():
 def weighted(name):
     """So few events, and so tight a prior, that importance sampling from the prior works."""
     model, data = cases.model_named(name, mu_sd=0.5), cases.small(events=2, sequences=3)
-    return model, data, *cases.importance_sampling(model, data)
+    return (
+        model,
+        data,
+        *cases.importance_sampling(model, data, 300_000 if name == "curve" else 100_000),
+    )
 
 
 OPTIONS = ["everything", "none_pooled", "complete", "random_complete"]
@@ -72,12 +76,24 @@ OPTIONS = ["everything", "none_pooled", "complete", "random_complete"]
         ("per_term", "tempering"),
         ("everything", "mcmc"),
         ("random_complete", "mcmc"),
+        ("shared_actors", "mcmc"),
+        ("curve", "mcmc"),
     ],
 )
 def test_prior_options_match_importance_sampling(name, method):
     model, data, expected, ess = weighted(name)
     assert ess > 1000
     assert_posterior(model.fit(data, method, **SETTINGS[method]), expected, 250, ess, cases.bounded)
+
+
+def test_correlated_effects_match_importance_sampling():
+    prior = {"family": "correlated", "mu_sd": 0.5}
+    model, data = torchrem.Model(cases.FORMULA, prior=prior), cases.small(events=2, sequences=3)
+    expected, ess = cases.importance_sampling(model, data)
+    fit = model.fit(data, chains=16, warmup=60, draws=100)
+    pairs = fit.draws["correlation"][..., *torch.triu_indices(3, 3, 1)]
+    fit._estimate.parameters["correlation"] = pairs
+    assert_posterior(fit, expected, 250, ess, cases.bounded)
 
 
 def test_the_student_t_matches_importance_sampling():

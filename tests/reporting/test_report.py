@@ -33,7 +33,7 @@ HOSTILE = ["<script>", "$x^$", "_low", "王\x01&'\"", "</svg><img src=x onerror=
 LABELS = ("<script>alert(1)</script>", "$y_$", "{{ 7 * 7 }}")
 BRIEF = {"chains": 2, "warmup": 10, "draws": 20}
 
-USUAL = tuple(name for name in gallery.NAMES if name != "correlations")
+USUAL = tuple(name for name in gallery.NAMES if name not in ("correlations", "curves", "ranking"))
 
 
 @pytest.fixture(scope="module")
@@ -73,7 +73,7 @@ def section(text, name):
 
 @pytest.mark.filterwarnings("ignore:Glyph")
 def test_labels_stay_text_in_figures(fit, drawn):
-    assert tuple(drawn) == USUAL
+    assert set(drawn) == {*USUAL, "ranking"} and "<script>" in texts(drawn["ranking"])
     assert {"<script>", "$x^$", "_low"} <= set(texts(drawn["surprise"]))
     assert "sender(actor)[<script>]" in texts(drawn["effects"])
     named = plots.sequences(fit, "pshift( AB-XY )")
@@ -164,9 +164,9 @@ def test_the_page_is_escaped_and_self_contained(page, fit):
     images = [
         ElementTree.fromstring(base64.b64decode(x.split(",")[1])) for x in links if x[0] != "#"
     ]
-    assert len(images) == 7
+    assert len(images) == 9
     assert not any(node.tag.endswith("script") for image in images for node in image.iter())
-    assert {"<script>", "$x^$"} <= {node.text for node in images[5].iter()}
+    assert {"<script>", "$x^$"} <= {node.text for node in images[7].iter()}
 
 
 PROBE = """<iframe src="report.html" style="width: WIDTHpx; height: 800px"></iframe><pre></pre>
@@ -224,7 +224,12 @@ CASES = {
         ("receiver(actor, random=true)", "choice", "complete"),
         {"controls": 2},
         {"chains": 1, "warmup": 0, "draws": 1},
-        {"effects": "only random effects", "sequences": "random", "shrinkage": "random"},
+        {
+            "effects": "only random effects",
+            "sequences": "random",
+            "shrinkage": "random",
+            "changes": "no fixed",
+        },
     ),
 }
 

@@ -11,6 +11,7 @@ from torchrem.storage.archive import FORMAT
 
 FOLDER = Path(__file__).with_name("formats")
 SINCE = {"linear": 1, "levels": 1, "learned": 1, "function": 2, "correlated": 2}
+SINCE |= {"actors": 1, "updated": 2}
 numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
 
 
@@ -40,3 +41,13 @@ def test_a_fit_of_format_1_keeps_its_prior_and_its_levels(tmp_path):
     assert "sender(race)[asian]" in torchrem.load(FOLDER / "2-levels.fit").terms
     centred = torchrem.load(FOLDER / "1-linear.fit").priors()["prior"][0]
     assert centred == "Normal(mean 0 + the data's log rate, sd 2)"
+
+
+def test_a_fit_of_format_1_keeps_every_actor_in_every_sequence(tmp_path, monkeypatch):
+    monkeypatch.setattr("torchrem.statistics.fixed.seating.FEW", 0)
+    old = torchrem.load(FOLDER / "1-actors.fit")
+    old.save(tmp_path / "again.fit")
+    assert torchrem.load(tmp_path / "again.fit").summary().equals(old.summary())
+    assert (old.summary()["parameter"] == "beta").sum() == 3 * len(old.terms)
+    assert len(old.ranking()) == sum(len(sequence.people) for sequence in old.data)
+    assert old.update(old.data.select("room2"), draws=5).data.labels == ("room2",)

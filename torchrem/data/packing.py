@@ -41,6 +41,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "time_unit": data.time_unit,
         "notes": list(data.notes),
         **({"observed_pairs": True} if data.observed_pairs else {}),
+        **({} if data.time_zero is None else {"time_zero": data.time_zero}),
         "sequences": [_outline(sequence) for sequence in data],
     }
     steps = [step for s in data for step in (*s.attributes.values(), *s.dyads.values(), s.context)]
@@ -84,6 +85,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
             time_unit=meta["time_unit"],
             notes=tuple(meta["notes"]),
             observed_pairs=meta.get("observed_pairs", False),
+            time_zero=meta.get("time_zero"),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise FitFileError(
@@ -102,7 +104,8 @@ def fingerprint(data: EventData) -> str:
         )
         for s in data
     )
-    meta, arrays = pack(replace(data, sequences=sequences, notes=(), observed_pairs=False))
+    plain = replace(data, sequences=sequences, notes=(), observed_pairs=False, time_zero=None)
+    meta, arrays = pack(plain)
     digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
     for name in sorted(arrays):
         array = arrays[name] + 0.0 if arrays[name].dtype.kind == "f" else arrays[name]  # No -0.0.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from os import PathLike
 from typing import TYPE_CHECKING, Any, TypeAlias
 
@@ -103,5 +104,7 @@ def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> Ev
     """`read_events`, with its problems and notes also kept in `report`."""
     with report.collecting():
         events, keywords = open_folder(events, keywords, report)
-        return assemble(events, ReadOptions(**keywords), report)
+        zero = keywords.pop("time_zero", None)  # a written folder's times are numbers
+        data = assemble(events, ReadOptions(**keywords), report)
+        return replace(data, time_zero=zero) if data.time_zero is None else data
     raise DataError(report.summary())

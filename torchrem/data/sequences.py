@@ -104,6 +104,11 @@ class EventSequence:
     def __repr__(self) -> str:
         return f"EventSequence({self.label!r}, {len(self.actors)} actors, {len(self)} events)"
 
+    @property
+    def people(self) -> tuple[str, ...]:
+        """The actors' labels, without the broadcast actor's."""
+        return self.actors[: len(self.actors) - self.broadcast]
+
     @classmethod
     def empty(cls, label: str, actors: Iterable[str], broadcast: bool = False) -> EventSequence:
         """A sequence with no events yet, whose actors are always present."""
@@ -155,6 +160,7 @@ class Sequences:
         types, contexts: the levels of the events' types and of the contexts.
         attribute_levels, dyad_levels: the levels of each text column, the reference first.
         time_unit: the name of the unit of time, if it is known.
+        time_zero: if the times were dates, that of time 0, in microseconds since 1970.
         notes: what was done to the tables, on request, to read them.
         observed_pairs: whether the risk set was narrowed to the pairs that have events.
     """
@@ -172,6 +178,7 @@ class Sequences:
     time_unit: str | None = None
     notes: tuple[str, ...] = ()
     observed_pairs: bool = False
+    time_zero: float | None = None
 
     def __len__(self) -> int:
         return len(self.sequences)

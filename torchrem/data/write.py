@@ -126,6 +126,7 @@ def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
     the same data."""
     tables = to_tables(data)
     options = {"tables": list(tables), **reading_options(data)}
+    options |= {} if data.time_zero is None else {"time_zero": data.time_zero}
     for name, frame in tables.items():
         write_csv(frame, Path(folder) / f"{name}.csv")
     with atomic_write(Path(folder) / OPTIONS_FILE) as temporary:

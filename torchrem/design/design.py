@@ -46,11 +46,14 @@ class Design:
         caches: Sequence[BlockCache] = (),
     ) -> Design:
         """Compress the data, on the host."""
-        return cls.of(networks, map(gather, plans(networks, data, options, caches)))
+        return cls.of(networks, map(gather, plans(networks, data, options, caches)), options.walks)
 
     @classmethod
     def of(
-        cls, networks: Sequence[IntensityNetwork], rows: Iterator[Rows] | Sequence[Rows]
+        cls,
+        networks: Sequence[IntensityNetwork],
+        rows: Iterator[Rows] | Sequence[Rows],
+        walks: bool = False,
     ) -> Design:
         """From each network's rows, at the statistics' present weights."""
         factored, counts = [], []
@@ -61,7 +64,7 @@ class Design:
                     0, some.row_sequence, some.observed
                 )
                 counts.append((events, some.time_at_risk()))
-                factored.append(factor(network, some))
+                factored.append(factor(network, some, walks))
         kernels, summaries = zip(*factored, strict=True)
         return cls(kernels, *counts[0], ColumnSummary.beside(summaries))
 

@@ -18,7 +18,7 @@ class _Columns:
     """A family's columns at each of its patterns, as the entries that are not zero."""
 
     def __init__(
-        self, network: IntensityNetwork, rows: Rows, family: int, risk: Tensor, centre: bool
+        self, network: IntensityNetwork, rows: Rows, family: int, risk: Tensor, walks: bool
     ) -> None:
         found, source = rows.patterns[family], network.families[family]
         sequences, self.sequence = len(rows.constant), found.sequence
@@ -26,11 +26,13 @@ class _Columns:
             dense = torch.cat([source(part) for part in found.features.split(CHUNK)])
         if not bool(dense.isfinite().all()):
             require_finite(source, dense, [network.source.count(s) for s in source.statistics])
+        for place, basis in source.walks() if walks else ():
+            dense[:, place] = dense[:, place] @ basis
         seen = torch.bincount(rows.rows[family], rows.observed, minlength=len(dense)).double()
         at_risk = torch.bincount(rows.rows[family], risk, minlength=len(dense))
         self.summary = ColumnSummary.of(dense, torch.stack([seen, at_risk]))
         blank = dense.new_zeros(sequences, dense.shape[1])
-        if centre:
+        if not rows.clocked:
             # A constant cancels from a normalised rate. Taking out a large one keeps exp in range.
             count = seen.new_zeros(sequences).index_add(0, found.sequence, seen).clamp(min=1)
             mean = blank.index_add(0, found.sequence, seen[:, None] * dense) / count[:, None]
@@ -56,12 +58,11 @@ def without_offsets(network: IntensityNetwork, rows: Rows) -> Rows:
     return rows.absorbing(torch.stack(parts).sum(0)) if parts else rows
 
 
-def factor(network: IntensityNetwork, rows: Rows) -> tuple[Kernel, ColumnSummary]:
+def factor(network: IntensityNetwork, rows: Rows, walks: bool) -> tuple[Kernel, ColumnSummary]:
     """The kernel of rows `without_offsets` and a summary of its columns, at present weights."""
     sequences, terms = len(rows.constant), len(network.terms)
-    centre = not rows.clocked
     risk = rows.share_of_risk()
-    families = [_Columns(network, rows, f, risk, centre) for f in range(len(network.families))]
+    families = [_Columns(network, rows, f, risk, walks) for f in range(len(network.families))]
     order = torch.tensor([p for family in network.families for p in family.columns]).argsort()
     summary = ColumnSummary.beside([columns.summary for columns in families])
     summary = ColumnSummary(*(field[..., order] for field in summary))

@@ -24,17 +24,23 @@ BLOCK_CELLS = 1 << 19
 class DesignOptions:
     """`controls` for each event (None for the whole risk set), their seed, and the memory limit.
 
-    With controls, only each `every`th step or event is taken.
+    With controls, only each `every`th step or event is taken. With `walks`, a curve's columns are
+    those of its mean and its steps.
     """
 
     controls: int | None = None
     seed: int = 0
     max_memory_gb: float = 8.0
     every: int = 1
+    walks: bool = False
 
 
 class Plan:
-    """The blocks of one network on some data. Each is built when it is asked for."""
+    """The blocks of one network on some data. Each is built when it is asked for.
+
+    Attributes:
+        owner, owners: (steps,) whose likelihood each step counts towards, and their number.
+    """
 
     def __init__(
         self,
@@ -49,6 +55,7 @@ class Plan:
         self.source: Sweep | Choices | Controls
         with on_host():
             self.history: History = network.history(data)
+            self.owner, self.owners = self.history.steps.sequence, len(data)
             if options.controls is not None and not network.likelihood.senders_only:
                 sample = options.controls, options.seed, options.every
                 self.source = Controls(network, self.history, cells, *sample)

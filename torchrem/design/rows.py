@@ -185,7 +185,10 @@ def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
         share = sum(costs[i] for i in sample) / max(1, sum(costs[i] for i in indices))
         plan.require(sum(part.size() for part in done.values()) / max(share, 1e-12))
         parts = [done.pop(i) if i in done else _reduce(plan, plan[i]) for i in indices]
-        return _merge(plan, parts)
+        rows = _merge(plan, parts)
+    pairs = zip(rows.patterns, plan.network.families, strict=True)
+    plan.require(32 * max(len(found.sequence) * len(one.columns) for found, one in pairs))
+    return rows
 
 
 def _reduce(plan: Plan, block: Block) -> _Reduced:
@@ -206,13 +209,13 @@ def _reduce(plan: Plan, block: Block) -> _Reduced:
     weight = block.slot_weight
     if weight is None:
         weight = torch.bincount(block.event_slot, minlength=len(block.slot_step)).double()
-    sequence = history.steps.sequence[block.slot_step]
+    sequence = plan.owner[block.slot_step]
     cover = Cover.of(block)
     return _Reduced(patterns, torch.stack(index), observed, None, cover, sequence, weight)
 
 
 def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
-    network, sequences = plan.network, len(plan.history.data)
+    network, sequences = plan.network, plan.owners
     zeros = torch.zeros(sequences, dtype=torch.float64)
     if not parts:  # no events, under a likelihood that only scores events
         none = torch.zeros(0, dtype=torch.int64)

@@ -49,6 +49,11 @@ def check(
             f"method={method} has steps that are written for the built-in normal prior. Use mcmc, "
             "nuts, hmc, svi or map for this one."
         )
+    if method in ("slice", "tempering") and bound.layout.blocks:
+        raise ModelError(
+            f"method={method} has no step for the sd of {listing(bound.layout.block_labels)}. Use "
+            "mcmc, nuts, hmc, svi or map."
+        )
     if shard.size > 1 and bound.layout.function and bound.layout.pooling == "complete":
         raise ModelError("A prior function with pooling='complete' runs in one process.")
     if method == "mle":
@@ -92,18 +97,21 @@ def estimate(
     if any(map(is_learned, bound.networks)):
         options, trained = train(bound, data, method, run, options, device, dtype)
     with torch.no_grad():
-        target, sample, build = _target(bound, data, run.seed, device, dtype, shard, caches)
+        options_of_design = design_options(bound, run.seed + 7919 * shard.rank, method != "mle")
+        target, build = _target(bound, data, options_of_design, device, dtype, shard, caches)
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
         if checked and bound.controls:
-            warnings += sampling_warnings(target, sample, build, prior=method != "mle")
+            warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
         if method != "mle" and is_traced(bound.layout):
             result = under_traced_prior(solve, target, run, bound, data, dtype)
         else:
             result = solve(target, run)
         beta = result.parameters["beta"]
-        at_mean = shard.sum(target.design.value(beta.mean((0, 1)).to(device)[None]).sum())
+        mean = {"beta": beta.mean((0, 1)).to(device)[None]}
+        mean = mean if method == "mle" else target.hierarchy.to_terms(mean, inverse=True)
+        at_mean = shard.sum(target.design.value(mean["beta"]).sum())
     return replace(
         result,
         parameters={**result.parameters, "beta": shard.gather(beta, 2)},
@@ -113,27 +121,34 @@ def estimate(
     )
 
 
+def design_options(bound: BoundModel, seed: int, prior: bool = True) -> DesignOptions:
+    """A fit's own. Under a `prior` of ours, a curve's columns are its mean and its steps."""
+    s = bound.specification
+    return DesignOptions(
+        s.controls, seed, s.max_memory_gb, walks=prior and bool(bound.layout.walks)
+    )
+
+
 def _target(
     bound: BoundModel,
     data: EventData,
-    seed: int,
+    options: DesignOptions,
     device: torch.device,
     dtype: torch.dtype,
     shard: Shard,
     caches: Sequence[BlockCache],
-) -> tuple[Target, DesignOptions, Callable[[DesignOptions], Design]]:
-    """The posterior, its design's options, and how to build this process's design with others."""
-    s, layout = bound.specification, bound.layout
+) -> tuple[Target, Callable[[DesignOptions], Design]]:
+    """The posterior, and how to build this process's design with other options."""
+    layout = bound.layout
     with shard.together():
         places = shard.divide(data)
         own = replace(data, sequences=tuple(data.sequences[k] for k in places))
-        options = DesignOptions(s.controls, seed + 7919 * shard.rank, s.max_memory_gb)
         design = Design.build(bound.networks, own, options, caches)
     scales = data_scales(design, bound.likelihood, shard)
     with shard.together():
         hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
         target = Target.of(design, hierarchy, dtype, shard)
-    return target, options, partial(Design.build, bound.networks, own)
+    return target, partial(Design.build, bound.networks, own)
 
 
 def _ignored_prior(bound: BoundModel) -> list[str]:
@@ -173,12 +188,12 @@ def _check_mle(bound: BoundModel) -> None:
 def _unidentified(target: Target) -> list[str]:
     """Of fixed effects that only the prior tells apart."""
     design, layout = target.design, target.hierarchy.layout
-    fixed = sorted(set(range(len(layout.terms))) - set(layout.random))
+    fixed = sorted(set(range(len(layout.terms))) - {*layout.random, *layout.steps})
     if not fixed:
         return []
     information = design.information(starting_point(target).expand(design.shape)).sum(0)
     size = (design.magnitude**2 * design.events.to(design.device).clamp(min=1)[:, None]).sum(0)
     information, size = target.shard.sum(information), target.shard.sum(size)
     flat, _ = null_space(information[fixed][:, fixed][None], size[fixed][None])
-    problem = flat_terms(flat[0], layout.labels(fixed))
+    problem = flat_terms(flat[0], [layout.names[p] for p in fixed])
     return [f"{problem} Only the prior sets their effects."] if problem else []

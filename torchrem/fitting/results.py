@@ -2,30 +2,45 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.design.blocks.cache import BlockCache
+from torchrem.design.design import Design
 from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
+from torchrem.evaluation.posterior.joint import Joint
 from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
 from torchrem.evaluation.posterior.matching import warn_of_namesakes
+from torchrem.evaluation.posterior.population import population_moments
 from torchrem.evaluation.posterior.summary import Rows, summarise, summary_rows
 from torchrem.evaluation.prediction.frequency import frequency_scores
+from torchrem.evaluation.prediction.online import online_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
+from torchrem.evaluation.score_tests import Path
+from torchrem.fitting.estimation import design_options, estimate
 from torchrem.inference.methods.registry import MARKOV_CHAINS
-from torchrem.inference.run import Estimate
+from torchrem.inference.run import Estimate, Run
+from torchrem.inference.runtime.shard import Shard
+from torchrem.inference.units import data_scales
+from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
 
 After = int | Mapping[str, int]
+# Draws × events, and draws × evaluated pairs, up to which ArviZ gets log-likelihoods unasked.
+FEW_NUMBERS, FEW_CELLS = 25_000_000, 10**10
+UPDATE = "update"  # the method of a fit that `Fit.update` made
 
 
 @dataclass(eq=False)
@@ -37,6 +52,47 @@ class Results:
     estimate: Estimate
     settings: dict[str, Any]
     caches: Sequence[BlockCache] = ()
+    paths: dict[str, Path] | None = None  # of the score tests, once they have been made
+
+    @property
+    def chains(self) -> bool:
+        """Whether the draws are Markov chains."""
+        return self.settings["method"] in (*MARKOV_CHAINS, UPDATE)
+
+    @cached_property
+    def covariance(self) -> dict[str, Tensor]:
+        """A point estimate's. A fit of format 1 did not keep it, and is made again."""
+        if self.estimate.covariance is not None:
+            return self.estimate.covariance
+        networks = tuple(network.requires_grad_(False) for network in deepcopy(self.bound.networks))
+        bound, method = replace(self.bound, networks=networks), self.settings["method"]
+        where = torch.device("cpu"), torch.float64, Shard()
+        again = estimate(
+            bound, self.data, method, Run(seed=self.settings["seed"]), {}, *where, checked=False
+        )
+        return again.covariance or {}
+
+    @cached_property
+    def joint(self) -> Joint:
+        return Joint(self.estimate, self.bound.layout, self.data.labels, lambda: self.covariance)
+
+    @cached_property
+    def scales(self) -> Scales:
+        """What the prior took from the data, with the mean rate that format 1 did not keep."""
+        if not math.isnan((scales := self.estimate.scales).log_rate):
+            return scales
+        design = Design.build(self.bound.networks, self.data, design_options(self.bound, 0))
+        return replace(scales, log_rate=data_scales(design, self.bound.likelihood).log_rate)
+
+    def extended(self, data: EventData) -> tuple[BoundModel, Scales]:
+        """The model for other sequences, and the prior's units for its columns."""
+        bound, old = self.bound.extended(self.data, data), self.bound.layout
+        before = np.broadcast_to(self.scales.spread, len(old.terms))
+        spread = np.ones(len(bound.layout.terms))
+        for label, one in bound.layout.statistics().items():
+            own = before[old.of(old.statistics()[label])]
+            spread[bound.layout.of(one)] = own.max() if one.random else own
+        return bound, replace(self.scales, spread=tuple(spread.tolist()))
 
     @cached_property
     def rows(self) -> list[Rows]:
@@ -44,7 +100,7 @@ class Results:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return summarise(self.estimate, self.rows, self.settings["method"] in MARKOV_CHAINS)
+        return summarise(self.estimate, self.rows, self.chains)
 
     @cached_property
     def effects_summary(self) -> pd.DataFrame:
@@ -62,8 +118,7 @@ class Results:
         values = {"mu": found.parameters[MEAN].mean(2), "sigma": found.parameters[SD]}
         sd = found.sd and {"mu": found.sd[MEAN].mean(0), "sigma": found.sd[SD]}
         rows = [Rows(n, None, n, layout.terms, [None] * len(layout.terms)) for n in values]
-        chains = self.settings["method"] in MARKOV_CHAINS
-        table = summarise(replace(found, parameters=values, sd=sd or None), rows, chains)
+        table = summarise(replace(found, parameters=values, sd=sd or None), rows, self.chains)
         fitted = table.loc[(table["parameter"] == "mu") & (table["sd"] > 1e-12), "term"]
         return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
 
@@ -91,6 +146,20 @@ class Results:
         ess = self.summary.loc[self.summary["parameter"] == "beta", "ess_bulk"].mean()
         efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
         return Pointwise.of(self.scorer(self.data).pointwise(beta), efficiency)
+
+    def log_likelihoods(self, wanted: bool | None) -> Tensor | None:
+        """(chain, draw, observations), if they are `wanted` or, by default, if they are few."""
+        beta = self.estimate.parameters["beta"]
+        if wanted is None:
+            draws = beta.shape[:2].numel()
+            wanted = self.without_loo() is None and draws * self.data.n_events <= FEW_NUMBERS
+            wanted = wanted and draws * self.scorer(self.data).cost() <= FEW_CELLS
+        if not wanted:
+            return None
+        if reason := self.without_loo():
+            raise ModelError(reason)
+        pieces = self.scorer(self.data).pointwise(beta.flatten(0, 1))
+        return torch.cat(list(pieces)).T.unflatten(0, beta.shape[:2])
 
     def loo_warnings(self, pointwise: Pointwise) -> list[str]:
         found = []
@@ -125,9 +194,28 @@ class Results:
             return frequency_scores(
                 data, self.bound.likelihood, self.bound.specification.max_memory_gb
             )
+        if using == "online":
+            return self._online_scores(data)
         if data is self.data and using != "population":
             return self._own_scores
         return self.scorer(data).scores(self.effects(data, using == "population"))
+
+    def _online_scores(self, data: EventData) -> EventScores:
+        """A fit to one sequence has no population, so its effects start from their prior."""
+        layout, origin = self.bound.layout, self.bound.origin or self.data
+        alone = len(origin) == 1 and layout.pooling == "complete"
+        if self.settings["method"] == "mle":
+            raise ModelError(
+                "using='online' starts from a prior, which mle lacks. Use mcmc or map."
+            )
+        if not alone and (not layout.varying or (layout.function and layout.pooling == "complete")):
+            raise ModelError(
+                "All sequences share this fit's effects, so using='online' has none of a "
+                "sequence's own to update. Fit with pooling='partial'."
+            )
+        bound, scales = self.extended(data)
+        prior = population_moments(self.estimate, bound.layout, scales, self.data, data, alone)
+        return online_scores(bound.networks, data, *prior, bound.specification.max_memory_gb)
 
     def scores(
         self, data: EventData | None, after: After = 0, using: str = "partial"

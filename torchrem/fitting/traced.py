@@ -35,7 +35,7 @@ def under_traced_prior(
         prior = TracedPrior(built_in(h), h)
         return replace(solve(replace(target, traced=prior), run), sites=tuple(prior.sites))
     if layout.shared:
-        alone = Layout(layout.prior, "none", bound.networks, data)
+        alone = Layout(layout.prior, "none", bound.networks, data, layout.function)
         h = Hierarchy(alone, alone.predictors(data)[:1], h.scales, h.device)
         target = Target.of(target.design.to(torch.device("cpu")).pooled(), h, dtype)
 

@@ -14,6 +14,7 @@ from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.geometry.warp import Warped
 from torchrem.inference.geometry.whitening import Whitening, place
 from torchrem.inference.run import Target
+from torchrem.inference.spectral import Spectral
 from torchrem.priors.population import Population, student_constant
 
 MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
@@ -33,8 +34,14 @@ def library() -> ModuleType | None:
 
 
 def fastest_density(target: Target) -> Density[Any]:
-    """The compiled density where it serves, and the plain one elsewhere."""
-    design, module = target.fast, library()
+    """The compiled density where it serves, and one in torch elsewhere."""
+    design, module, h = target.fast, library(), target.hierarchy
+    # Without correlations, a column that is 0 throughout a sequence costs it next to nothing.
+    size = len(h.varying)
+    if not target.prior.coupled:
+        size = int(h.take_varying(design.magnitude > 0).sum(1).max())
+        if size > MOST_VARYING and h.layout.random:
+            return Spectral(target)
     if module is None or design.device != torch.device("cpu"):
         return Plain(target)
     matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
@@ -42,7 +49,7 @@ def fastest_density(target: Target) -> Density[Any]:
     suits = (
         all(matrix.dtype == torch.float64 for matrix in matrices)
         and entries < (MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31)
-        and len(target.hierarchy.varying) <= MOST_VARYING
+        and size <= MOST_VARYING
         and target.prior.by_population_alone
     )
     return Compiled(target, module) if suits else Plain(target)

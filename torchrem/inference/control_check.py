@@ -13,7 +13,7 @@ from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, listing
 from torchrem.inference.geometry.marginal import marginal_scales
 from torchrem.inference.geometry.newton import Newton, Values
-from torchrem.inference.methods.map import standard_errors
+from torchrem.inference.methods.map import with_errors
 from torchrem.inference.methods.mle import mle
 from torchrem.inference.run import Run, Target
 
@@ -89,4 +89,4 @@ def _mode(target: Target, prior: bool) -> tuple[Values, Values]:
         return {"beta": beta}, {"beta": sd}
     newton = Newton(target)
     point = newton.run(partial(marginal_scales, newton), 0.02, 100, Run())
-    return {"beta": point.beta, **point.values}, standard_errors(newton, point)
+    return with_errors(newton, point)[:2]

@@ -127,6 +127,8 @@ class Estimate:
         stats: (chain, draw) the "log_likelihood" and, from some samplers, "diverging".
         sd: a point estimate's standard errors, without the first two axes. NaN marks an effect
             that has no finite estimate.
+        covariance: with those, that of each sequence's "beta" (1 or sequences, terms, terms), and
+            that of "mu" or of a prior function's mean. A fit of format 1 has none.
         info: figures about the run, fit for JSON.
         scales: what the prior took from the data.
         sites: the parameters that a prior function has named.
@@ -139,6 +141,7 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     scales: Scales = field(default_factory=Scales)
     sites: tuple[Site, ...] = ()
+    covariance: dict[str, Tensor] | None = None
 
     def noting(self, **info: Any) -> Estimate:
         """With more figures about the run."""
@@ -146,9 +149,15 @@ class Estimate:
 
     @classmethod
     def point(
-        cls, values: dict[str, Tensor], sd: dict[str, Tensor], log_likelihood: Tensor, **rest: Any
+        cls,
+        values: dict[str, Tensor],
+        sd: dict[str, Tensor],
+        covariance: dict[str, Tensor],
+        log_likelihood: Tensor,
+        **rest: Any,
     ) -> Estimate:
         """From one value of each parameter, on any device."""
         parameters = {name: value.cpu()[None, None] for name, value in values.items()}
         stats = {"log_likelihood": log_likelihood.cpu().reshape(1, 1)}
-        return cls(parameters, stats, {name: value.cpu() for name, value in sd.items()}, **rest)
+        sd, covariance = ({n: x.cpu() for n, x in some.items()} for some in (sd, covariance))
+        return cls(parameters, stats, sd, covariance=covariance, **rest)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrem.priors.hierarchy import NORMAL_DEGREES, Hierarchy
+from torchrem.priors.hierarchy import NORMAL_DEGREES, SPREADS, Hierarchy
 from torchrem.priors.population import Population, PriorDensity
 
+POSITIVE = (*SPREADS, "nu")
 WRITTEN_OUT = ("normal", "student_t")  # any other family is traced
 
 
@@ -27,7 +28,7 @@ class _Marginal(NamedTuple):
 
 
 class Coordinates(PriorDensity):
-    """θ = (μ, B, γ / √τ, log τ, log σ, log ν).
+    """θ = (μ, B, γ / √τ, log τ, log σ, log ω, log ν).
 
     γ / √τ lies between the centred and the non-centred form, so groups of any size mix.
     """
@@ -42,6 +43,7 @@ class Coordinates(PriorDensity):
             "group": (h.n_groups, regressed),
             "tau": (regressed * bool(h.n_groups),),
             "sigma": (scales,),
+            "omega": (len(h.block_column),),
             "nu": (scales * h.student,),
         }
         self.shapes = {name: shape for name, shape in shapes.items() if math.prod(shape)}
@@ -75,6 +77,7 @@ class Coordinates(PriorDensity):
             own = _Marginal(*part)
             if name == "mu":
                 own.mean[:], own.precision[:] = h.mu_mean[h.with_mu], h.mu_sd[h.with_mu] ** -2
+                own.precision.mul_(1 - h.in_block.sum(0))
             elif name == "slope":
                 own.precision[:] = h.slope_sd[:, h.regressed] ** -2
             elif name == "nu":
@@ -100,11 +103,11 @@ class Coordinates(PriorDensity):
         values = self.split(theta)
         if "group" in values:
             values["group"] = values["group"] * (values["tau"][..., None, :] / 2).exp()
-        return {n: v.exp() if n in ("tau", "sigma", "nu") else v for n, v in values.items()}
+        return {n: v.exp() if n in POSITIVE else v for n, v in values.items()}
 
     def theta(self, values: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
         """The inverse of `values`."""
-        parts = {n: v.log() if n in ("tau", "sigma", "nu") else v for n, v in values.items()}
+        parts = {n: v.log() if n in POSITIVE else v for n, v in values.items()}
         if "group" in parts:
             parts["group"] = parts["group"] / values["tau"][..., None, :].sqrt()
         return self.join(parts, batch)
@@ -112,7 +115,9 @@ class Coordinates(PriorDensity):
     def log_jacobian(self, theta: Tensor) -> Tensor:
         """log |d values / dθ|: (..., size) -> (...,)."""
         parts, total = self.split(theta), theta.new_zeros(theta.shape[:-1])
-        for name, power in (("tau", 1 + self.hierarchy.n_groups / 2), ("sigma", 1), ("nu", 1)):
+        for name, power in (
+            dict.fromkeys(POSITIVE, 1) | {"tau": 1 + self.hierarchy.n_groups / 2}
+        ).items():
             if name in parts:
                 total = total + power * parts[name].sum(-1)
         return total
@@ -162,10 +167,17 @@ class Coordinates(PriorDensity):
             square = -parts["group"] * by["group"]
             by["tau"] += (square - 1).sum(1) / 2
             value = value - (square + log_tau).sum((1, 2)) / 2
+        if "omega" in self.shapes:
+            parts, by, members = self.split(theta), self.split(slope), self.hierarchy.in_block
+            force = parts["mu"] * ((-2 * parts["omega"]).exp() @ members)
+            square, count = (parts["mu"] * force) @ members.T, members.sum(1)
+            by["mu"] -= force
+            by["omega"] += square - count
+            value = value - (square / 2 + count * parts["omega"]).sum(1)
         return value, slope
 
     def spread_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log prior of log σ or log τ, its derivative, and minus its second derivative."""
+        """The log prior of log σ, τ or ω, its derivative, and minus its second derivative."""
         power, rate, growth = (self.split(field)[name] for field in self._marginals[2:])
         wall = rate * (growth * log_sd).exp()
         return power * log_sd - wall, power - growth * wall, growth**2 * wall

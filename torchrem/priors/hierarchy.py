@@ -14,6 +14,7 @@ from torch.distributions.transforms import PowerTransform
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Hyperparameters, Scales
 
+SPREADS = ("tau", "sigma", "omega")  # the sites that are sds
 NORMAL_DEGREES = 1e7  # ν of an effect that is normal, among others that are Student-t
 
 
@@ -42,7 +43,8 @@ class Hierarchy:
     Each sequence's mean effects are `predictors @ coefficients`, whose rows are μ, the slopes B and
     the groups' effects γ. Values have any batch shape on the left, and these shapes on the right:
     mu (with_mu,), slope (covariates, regressed), sigma and nu (scales,), tau (regressed,),
-    group (groups, regressed), beta (sequences, varying).
+    group (groups, regressed), omega (blocks,), beta (sequences, varying). A curve's columns hold
+    its mean and its steps, which `to_terms` turns into the effects that users see.
     """
 
     def __init__(
@@ -69,6 +71,10 @@ class Hierarchy:
         self.scaled = self.membership.sum(0) > 0
         self.fixed_log_scale = self.mu_sd[self.varying].log() * ~self.scaled
         self.student = self.prior.family == "student_t" and bool(layout.scales)
+        self.block_column = self.indices([columns[0] for columns in layout.blocks])
+        # (blocks, with_mu): which ω is the sd of each μ, if any.
+        members = [np.isin(layout.with_mu, columns) for columns in layout.blocks]
+        self.in_block = self.numbers(np.reshape(members, (len(members), len(layout.with_mu))))
         self.n_covariates, self.n_groups = len(layout.covariates), len(layout.groups)
 
     def numbers(self, values: object) -> Tensor:
@@ -80,9 +86,33 @@ class Hierarchy:
         return torch.tensor(values, dtype=torch.int64, device=self.device)
 
     def spread_prior(self, name: str) -> SpreadPrior:
-        """The prior of each "sigma", or of each "tau"."""
-        columns = self.scale_column if name == "sigma" else self.regressed
-        return SpreadPrior(*(field[columns] for field in self._spread_prior))
+        """The prior of each "sigma", "tau" or "omega"."""
+        columns = {"sigma": self.scale_column, "tau": self.regressed, "omega": self.block_column}
+        return SpreadPrior(*(field[columns[name]] for field in self._spread_prior))
+
+    def sd_of_mu(self, values: Mapping[str, Tensor]) -> Tensor:
+        """(..., with_mu) that of μ's prior, given any omega."""
+        fixed = self.mu_sd[self.with_mu]
+        if "omega" not in values:
+            return fixed
+        return values["omega"] @ self.in_block + fixed * (1 - self.in_block.sum(0))
+
+    def to_terms(self, values: Mapping[str, Tensor], inverse: bool = False) -> dict[str, Tensor]:
+        """With each curve's mean and steps in "mu" and "beta" turned into effects, or back."""
+        values = dict(values)
+        for name in values.keys() & {"mu", "beta"} if self.layout.walks else ():
+            have = self.layout.with_mu if name == "mu" else range(len(self.mu_mean))
+            given, values[name] = values[name], values[name].clone()
+            for columns, walk in self.layout.walks:
+                if columns[0] in have:
+                    place = slice(start := have.index(columns[0]), start + len(columns))
+                    basis = walk.basis.inverse() if inverse else walk.basis
+                    values[name][..., place] = given[..., place] @ basis.to(given).T
+        return values
+
+    def covariance_of_terms(self, name: str, covariance: Tensor) -> Tensor:
+        """`to_terms` for the covariance of "mu" or "beta"."""
+        return self.to_terms({name: self.to_terms({name: covariance})[name].mT})[name]
 
     def sample_population(self) -> tuple[Tensor, Tensor]:
         """In Pyro, the sites that all families have.
@@ -94,8 +124,11 @@ class Hierarchy:
         def sample(name: str, distribution: TorchDistributionMixin) -> None:
             values[name] = pyro.sample(name, distribution.to_event())
 
+        if len(self.block_column):
+            sample("omega", self.spread_prior("omega").distribution())
         if len(self.with_mu):
-            sample("mu", dist.Normal(self.mu_mean[self.with_mu], self.mu_sd[self.with_mu]))
+            mu = dist.Normal(self.mu_mean[self.with_mu], self.sd_of_mu(values))
+            values["mu"] = pyro.sample("mu", mu.to_event(1))
         if self.n_covariates:
             sd = self.slope_sd[:, self.regressed]
             sample("slope", dist.Normal(torch.zeros_like(sd), sd))

@@ -1,5 +1,6 @@
 """Which population parameters a prior has, for given terms and sequences, and their labels."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
@@ -8,6 +9,8 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.priors.prior import USUAL, Prior
 from torchrem.priors.sites import PriorFunction
+from torchrem.statistics.base import Statistic, is_common, walk_of
+from torchrem.statistics.fixed.actors import labels_in
 from torchrem.statistics.network import IntensityNetwork
 
 
@@ -18,6 +21,10 @@ class Layout:
         shared, varying: the columns with one effect for all sequences, and with one for each.
         with_mu: those with a μ. regressed: those that covariates and groups act on.
         scales: the columns of each σ; a random term's columns have one between them.
+        random, common: those with random effects, and those of them that all sequences share.
+        walks: each curve's columns. To the prior and the methods, the first of them is the curve's
+            mean and the others are its `steps`, as `names` says.
+        blocks: the columns of each ω, the fitted sd of shared random effects or of μ's steps.
         intercepts: those whose effect is a log rate by itself.
         covariates, groups: the labels of the sequences' predictors.
         covariate_spreads: each covariate's spread over the sequences.
@@ -41,22 +48,40 @@ class Layout:
             "rate." * term.startswith("rate.") + statistic.label
             for term, statistic in zip(terms, source, strict=True)
         ]
-        everything = range(len(terms))
+        self._statistics = {id(one): one for one in source}
+        self._counts = Counter(map(id, source))
+        self._source, everything = source, range(len(terms))
         self.intercepts = networks[0].intercepts  # only the first network can have a clock
         self.random = [p for p in everything if source[p].random]
+        self.common = [p for p in everything if is_common(source[p])]
+        if function and self.common:
+            raise ModelError(
+                "A prior function gives each sequence its own effects, so it cannot serve "
+                f"{self._whole[self.common[0]]}. Use a built-in prior, or leave shared= out."
+            )
+        walks = [(self.of(one), walk_of(one)) for one in self._statistics.values()]
+        self.walks = [(columns, walk) for columns, walk in walks if walk and not function]
+        self.steps = [p for columns, _ in self.walks for p in columns[1:]]
+        self.names = list(terms)
+        for (first, *steps), _ in self.walks:
+            self.names[first] = f"{self._whole[first]}[mean]"
+            self.names[first + 1 : steps[-1] + 1] = [f"{self._whole[first]}[steps]"] * len(steps)
         fixed = [p for p in everything if not source[p].random]
         pooled = {p for label in prior.pooled for p in self.columns(label)}
-        if pooled & set(self.random):
-            raise ModelError("A term with random effects cannot be pooled completely.")
-        self.shared = fixed if pooling == "complete" else sorted(pooled)
+        if pooled & set(self.random) - set(self.common):
+            raise ModelError(
+                "A term with random effects cannot be pooled completely. Give it shared=true."
+            )
+        self.shared = sorted({*(fixed if pooling == "complete" else pooled), *self.common})
         self.varying = sorted(set(everything) - set(self.shared))
-        self.with_mu = fixed if pooling == "partial" else self.shared
-        partial = [p for p in fixed if p not in pooled] if pooling == "partial" else []
-        families: dict[str, list[int]] = {}
-        for p in self.varying:
-            if source[p].random or pooling == "partial":
-                families.setdefault(self._whole[p] if source[p].random else terms[p], []).append(p)
+        self.with_mu = sorted(fixed + self.common) if pooling == "partial" else self.shared
+        partial = [p for p in fixed if p not in pooled and p not in self.steps]
+        partial *= pooling == "partial"
+        drawn = {*self.random, *self.steps}
+        families = self._families(p for p in self.varying if p in drawn or pooling == "partial")
         self.scale_labels, self.scales = list(families), list(families.values())
+        self.blocks = list(self._families(p for p in self.with_mu if p in drawn).values())
+        self.block_labels = [self._whole[columns[0]] for columns in self.blocks]
 
         if (prior.covariates or prior.groups) and not partial:
             raise ModelError(
@@ -80,7 +105,7 @@ class Layout:
         for columns, own in sorted(named, key=lambda item: -len(item[0])):
             for p in columns:
                 self._given[p].insert(0, own)
-            for name, family in families.items():
+            for name, family in self._families(self.random).items():
                 if set(columns) < set(family) and any(key.startswith("sigma") for key in own):
                     raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
 
@@ -93,7 +118,38 @@ class Layout:
             raise ModelError(
                 f"The prior names {label!r}, which is not a term. {suggest(label, self.terms)}"
             )
+        if any(set(found) < set(columns) for columns, _ in self.walks):
+            whole = self._whole[found[0]]
+            raise ModelError(f"The columns of {whole} share one prior. Name the whole term.")
         return found
+
+    def of(self, statistic: Statistic) -> list[int]:
+        """A statistic's columns."""
+        return [p for p, one in enumerate(self._source) if one is statistic]
+
+    def statistics(self) -> dict[str, Statistic]:
+        """Those that have columns, by label."""
+        return dict(zip(self._whole, self._source, strict=True))
+
+    def labels_in(self, sequence: str) -> list[str | None]:
+        """The terms as one sequence has them: a seat under its actor's name, or None if empty."""
+        labels: list[str | None] = []
+        for statistic in self._statistics.values():
+            start = len(labels)
+            own = self.terms[start : start + self._counts[id(statistic)]]
+            prefix = self._whole[start].removesuffix(statistic.label)
+            found = labels_in(statistic, [x.removeprefix(prefix) for x in own], sequence)
+            labels += [label and prefix + label for label in found]
+        return labels
+
+    def _families(self, columns: Iterable[int]) -> dict[str, list[int]]:
+        """By label, the columns that have one sd between them."""
+        families: dict[str, list[int]] = {}
+        for p in columns:
+            families.setdefault(
+                self._whole[p] if self._source[p].random else self.names[p], []
+            ).append(p)
+        return families
 
     def setting(self, name: str) -> list[float | None]:
         """One of the prior's numbers for each column, or None where it was not given."""
@@ -101,6 +157,8 @@ class Layout:
 
     def spread_family(self, column: int) -> str:
         """The prior of a column's σ: the one named, or else the one that was given a number."""
+        if column in self.steps:  # an inverse gamma would rule a flat curve out
+            return "half_normal"
         if self.prior.sigma is not None:
             return self.prior.sigma
         for own in self._given[column]:

@@ -60,13 +60,14 @@ class PriorDensity(ABC):
 
     Attributes:
         size: of θ.
-        student: whether the effects are Student-t.
+        student, coupled: whether the effects are Student-t, and whether they are correlated.
         by_population_alone: whether `Population` describes their distribution exactly.
     """
 
     hierarchy: Hierarchy
     size: int
     student: bool
+    coupled = False
     by_population_alone = True
 
     @abstractmethod

@@ -48,7 +48,9 @@ class Hyperparameters:
         A column with an inverse gamma has the paper's prior, which knows nothing of units.
         """
         spread = np.broadcast_to(scales.spread, len(layout.terms)).astype(np.float64)
-        for columns in layout.scales:  # random effects share a σ, and so a unit
+        for (mean, *steps), walk in layout.walks:
+            spread[steps] = 1.0 if walk.unitless else spread[mean]
+        for columns in (*layout.scales, *layout.blocks):  # effects that share an sd share a unit
             spread[columns] = spread[columns].max()
         gamma = np.array([layout.spread_family(p) == "inverse_gamma" for p in range(len(spread))])
         given = {name: np.array(layout.setting(name), dtype=np.float64) for name in USUAL}
@@ -59,7 +61,7 @@ class Hyperparameters:
         mu_mean = number("mu_mean")
         if layout.prior.center_intercept:
             mu_mean[layout.intercepts] += scales.log_rate
-        mu_mean[layout.random] = 0.0
+        mu_mean[layout.random + layout.steps] = 0.0
         of_covariates = np.array(layout.covariate_spreads)[:, None]
         return cls(
             spread=spread,

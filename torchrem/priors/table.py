@@ -36,17 +36,19 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
             text = f"InverseGamma(shape {shape:.4g}, rate {rate:.4g}) on {parameter}²"
         rows.append((parameter, term, text, location, scale, numbers.spread[p]))
 
-    for p, term in enumerate(layout.terms):
-        if p not in layout.random:
+    for p, term in enumerate(layout.names):
+        if p not in layout.random and p not in layout.steps:
             name = "mu" if p in layout.with_mu else "beta"
             normal(name, term, numbers.mu_mean[p], numbers.mu_sd[p], p)
     for label, columns in zip(layout.scale_labels, layout.scales, strict=True):
         spread("sigma", label, columns[0])
+    for label, columns in zip(layout.block_labels, layout.blocks, strict=True):
+        spread("roughness" if columns[0] in layout.steps else "sigma", label, columns[0])
     for covariate, sds in zip(layout.covariates, numbers.slope_sd, strict=True):
         for p in layout.regressed:
-            normal("slope", f"{layout.terms[p]}|{covariate}", 0.0, sds[p], p)
+            normal("slope", f"{layout.names[p]}|{covariate}", 0.0, sds[p], p)
     for p in layout.regressed if layout.groups else ():
-        spread("tau", layout.terms[p], p)
+        spread("tau", layout.names[p], p)
     if layout.prior.family == "student_t":
         mean = layout.prior.nu_mean
         text = f"Exponential(mean {mean:.4g})"

@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchrem.errors import ModelError, suggest
 from torchrem.fit import Fit, results_of
+from torchrem.statistics.fixed.curves import Curve
 
 FIGURES = ["estimate", "lower", "upper"]
 
@@ -47,9 +48,25 @@ def by_sequence(fit: Fit) -> pd.DataFrame:
 
 
 def varying_terms(fit: Fit) -> list[str]:
-    """The terms whose effects differ between sequences, apart from random effects."""
+    """The terms whose effects differ between sequences, apart from random effects and curves."""
+    layout, curves = results_of(fit).bound.layout, curve_columns(fit)
+    return [
+        x
+        for x in layout.labels(sorted(set(layout.varying) - set(layout.random)))
+        if x not in curves
+    ]
+
+
+def curve_terms(fit: Fit) -> dict[str, Curve]:
+    """The `smooth` and `varying` terms, by label."""
+    statistics = results_of(fit).bound.layout.statistics()
+    return {label: one for label, one in statistics.items() if isinstance(one, Curve)}
+
+
+def curve_columns(fit: Fit) -> list[str]:
+    """Their columns' labels."""
     layout = results_of(fit).bound.layout
-    return layout.labels(sorted(set(layout.varying) - set(layout.random)))
+    return [x for one in curve_terms(fit).values() for x in layout.labels(layout.of(one))]
 
 
 def pick_terms(

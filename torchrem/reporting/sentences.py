@@ -9,6 +9,7 @@ import numpy as np
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
+from torchrem.statistics.fixed.actors import Member
 from torchrem.statistics.fixed.covariates import Coding, PairCovariate, level_coding
 from torchrem.statistics.fixed.shifts import Shift
 from torchrem.statistics.fixed.transforms import AnyOf, Log1p
@@ -36,7 +37,7 @@ SHIFTS = {
     "A0-A0": "the last sender addresses everyone again",
 }
 UNDIRECTED_SHIFTS = {**SHIFTS, "AB-AY": "just one of the two actors took part in the last event"}
-OWNERS = {"sender": "sender", "receiver": "receiver", "dyad": "pair"}
+OWNERS = {"sender": "sender", "receiver": "receiver", "dyad": "pair", "mix": "pair"}
 # What one unit of a term is, where it has no options. Counts hold for events without weights.
 UNITS = {
     "recency(send)": "for the actor whom the sender addressed last, against one never addressed",
@@ -167,6 +168,12 @@ def _condition(factors: Factors, data: EventData) -> str:
             others = [level for level in coding.known if level not in coding.columns]
             clause += f" rather than {others[0]}" if len(others) == 1 else ""
         return f"when {clause}"
+    if isinstance(statistic, Member) and _built_in(statistic):
+        if statistic.coding is None:
+            return f"for each unit of either actor's {statistic.column}"
+        level = term[len(statistic.label) + 1 : -1] or statistic.coding.columns[0]
+        who = "who is" if statistic.column == "actor" else f"whose {statistic.column} is"
+        return f"for each of the two actors {who} {level}"
     if _built_in(statistic) and data.directed:
         if term in UNITS:
             return UNITS[term]

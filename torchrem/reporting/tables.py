@@ -6,7 +6,14 @@ from typing import Any
 import pandas as pd
 
 from torchrem.fit import Fit, results_of
-from torchrem.reporting.population import by_sequence, intercepts, overall, varying_terms
+from torchrem.reporting.figures.score_paths import changing, tested
+from torchrem.reporting.population import (
+    by_sequence,
+    curve_columns,
+    intercepts,
+    overall,
+    varying_terms,
+)
 from torchrem.reporting.sentences import multiplier, qualification, sentence
 from torchrem.simulation.explosion import raw_counts
 from torchrem.statistics.fixed.shifts import DYADIC
@@ -22,14 +29,14 @@ CRITERIA = {
 
 
 def effect_rows(fit: Fit) -> list[dict[str, Any]]:
-    """For each term that is not random: its multiplier, interval, sd across sequences and words."""
+    """For each fixed effect but the curves': its multiplier, interval, σ and words."""
     owners = {
         term: (column, network)
         for network in results_of(fit).bound.networks
         for column, term in enumerate(network.terms)
     }
     rows, finite = [], by_sequence(fit).groupby("term")["estimate"].count()
-    table = overall(fit)
+    table = overall(fit).drop(curve_columns(fit))
     # Means and modes add up over a product's terms, and medians do not.
     additive = table.loc[table["source"] != "median", "estimate"].to_dict()
     for term, row in table.iterrows():
@@ -54,6 +61,26 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
                 "effect": number(row["estimate"]),
                 "sigma": number(row["sigma"]),
                 "sentence": words,
+            }
+        )
+    return rows
+
+
+def change_rows(fit: Fit) -> list[dict[str, str]]:
+    """The effects that change along the sequences, each with the term to write in its place."""
+    paths, layout, rows = tested(fit), results_of(fit).bound.layout, []
+    whole = layout.statistics()
+    for term in changing(paths):
+        plain, p_value = term.removeprefix("rate."), paths[term].p_value
+        instead = f"varying({'1' if plain == 'intercept' else plain})"
+        if term not in whole:
+            instead = "varying() of this one level, named with level="
+        rows.append(
+            {
+                "term": term,
+                "p_value": f"{p_value:.2g}" if p_value >= 1e-6 else "under 0.000001",
+                "change": f"×{multiplier(paths[term].change)}",
+                "instead": instead + " in the rate's formula" * (plain != term),
             }
         )
     return rows

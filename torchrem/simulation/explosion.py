@@ -8,6 +8,7 @@ from torchrem.simulation.process import Process
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
 from torchrem.statistics.fixed.counting.base import CountingTerm
+from torchrem.statistics.fixed.curves import Varying
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.learned.decay import Decay
@@ -15,7 +16,7 @@ from torchrem.statistics.learned.decay import Decay
 
 def raw_counts(statistic: Statistic) -> list[Statistic]:
     """The counts in a term that enter the log rate as they are."""
-    if isinstance(statistic, Product | Offset):
+    if isinstance(statistic, Product | Offset | Varying):
         return [count for part in statistic.parts for count in raw_counts(part)]
     inner = statistic.term if isinstance(statistic, Decay) else statistic
     if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):

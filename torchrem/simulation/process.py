@@ -15,7 +15,7 @@ from torchrem.statistics.base import Statistic, hint_of, read_features
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family, IntensityNetwork
-from torchrem.statistics.roster import change_times, pair_count
+from torchrem.statistics.roster import pair_count
 from torchrem.statistics.timeline import Events, Steps, expiry
 from torchrem.tensors import offsets, ranges
 
@@ -47,6 +47,19 @@ class _Scorer:
         self.candidates = Candidates(history)
         self.static = torch.zeros(len(self.candidates.sender), dtype=torch.float64)
         self.epoch = torch.full((len(beta),), -1)
+        self.data = history.data
+        self._cut_until(torch.tensor([one.end for one in self.data], dtype=torch.float64))
+
+    def _cut_until(self, horizon: Tensor) -> None:
+        self.horizon = horizon
+        self.cuts = padded(self.network.change_times(self.data, horizon.tolist()))
+
+    def reach(self, active: Tensor, now: Tensor) -> None:
+        """Have the change points up to `now` and the next, as a period's never end."""
+        if bool((now > self.horizon[active]).any()):
+            start = now.new_tensor([one.start for one in self.data])[active]
+            further = self.horizon[active].maximum(2 * now - start)
+            self._cut_until(self.horizon.index_copy(0, active, further))
 
     def __call__(
         self, history: History, active: Tensor, epoch: Tensor, sender: Tensor | None
@@ -127,7 +140,6 @@ class Process:
         self.scorers = [_Scorer(n, history, b) for n, b in zip(networks, effects, strict=True)]
         history.senders_only = False
         self.pairs = Candidates(history) if networks[-1].likelihood.senders_only else None
-        self.cuts = padded([change_times(sequence) for sequence in template])
         self.start = torch.tensor([sequence.start for sequence in template], dtype=torch.float64)
         self.count = torch.tensor([sequence.history for sequence in template])
         # Time, sender, receiver, type, weight, and whether the event opens a time stamp.
@@ -159,9 +171,10 @@ class Process:
     def _marks(self, scorer: _Scorer, active: Tensor) -> Tensor:
         """A network's change points other than events, padded with infinity: (active, any)."""
         leaving = [expiry(self._times(active), window) for window in scorer.network.windows]
-        return torch.cat([self.cuts[active], *leaving], 1)
+        return torch.cat([scorer.cuts[active], *leaving], 1)
 
     def _rates(self, scorer: _Scorer, active: Tensor, now: Tensor, sender: Tensor | None) -> Rates:
+        scorer.reach(active, now)
         sequence, position = ranges(torch.zeros_like(self.count), self.count)
         time, source, target, kind, weight, opens = self.table[:, sequence, position]
         stamp = opens.long().cumsum(0) - 1
@@ -180,7 +193,7 @@ class Process:
         seen = offsets(self.count)[:-1].index_add(0, active, past.sum(1))
         begin, until = blank.index_copy(0, active, begin), blank.index_copy(0, active, now)
         steps = Steps(torch.arange(len(blank)), seen, begin, until, until, blank.bool())
-        epoch = (self.cuts <= begin[:, None]).sum(1)
+        epoch = (scorer.cuts <= begin[:, None]).sum(1)
         return scorer(History(self.roster, events, steps), active, epoch, sender)
 
     def draw(self, rates: Rates, happens: Tensor, time: Tensor) -> None:

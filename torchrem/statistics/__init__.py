@@ -5,8 +5,10 @@ Each class takes the arguments of its term in a formula. Importing it registers 
 
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
+from torchrem.statistics.fixed.actors import Member, Mix, Receiver, Sender
 from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
-from torchrem.statistics.fixed.covariates import Dyad, Receiver, Same, Sender
+from torchrem.statistics.fixed.covariates import Dyad, Same
+from torchrem.statistics.fixed.curves import Smooth, Varying
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
@@ -52,7 +54,9 @@ __all__ = [
     "Latent",
     "Log1p",
     "Maximum",
+    "Member",
     "Minimum",
+    "Mix",
     "Mlp",
     "Offset",
     "OutDegree",
@@ -68,7 +72,9 @@ __all__ = [
     "Sender",
     "SharedPartners",
     "Shift",
+    "Smooth",
     "Sqrt",
     "Statistic",
     "Type",
+    "Varying",
 ]

@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchrem.data.events import EventData
+from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
 from torchrem.statistics.history import History
 
@@ -29,6 +30,18 @@ class Change(NamedTuple):
     window: float | None = None
     clock: str = "interval"
     only: str | None = None
+
+
+class Walk(NamedTuple):
+    """A term's effects as `basis` @ (their mean, and steps that are independent with one sd).
+
+    Attributes:
+        basis: (columns, columns).
+        unitless: whether a step is a change of the log rate, and not of an effect.
+    """
+
+    basis: Tensor
+    unitless: bool = False
 
 
 class Statistic(nn.Module):
@@ -56,6 +69,8 @@ class Statistic(nn.Module):
     formula_text: str | None = None  # set by the formula that made it
     _label: str | None = None
     _offset = False
+    _common = False
+    _alone = False
 
     def __new__(cls, *args: Any, **kwargs: Any) -> Self:
         # Saved fits rebuild a statistic from its name and these arguments.
@@ -103,6 +118,15 @@ class Statistic(nn.Module):
     def _windows(self) -> frozenset[float]:
         return frozenset()
 
+    def _cuts(self, data: EventData, sequence: EventSequence, until: float) -> np.ndarray:
+        return np.zeros(0)
+
+    def _admit(self, data: EventData, seats: bool) -> None:
+        pass
+
+    def _walk(self) -> Walk | None:
+        return None
+
 
 # A statistic's other hooks have private names, so that no user's class can override one by chance.
 
@@ -115,6 +139,33 @@ def hint_of(statistic: Statistic) -> frozenset[Change] | None:
 def windows_of(statistic: Statistic) -> frozenset[float]:
     """The windows whose ends are change points."""
     return statistic._windows()
+
+
+def cuts_of(
+    statistic: Statistic, data: EventData, sequence: EventSequence, until: float
+) -> np.ndarray:
+    """The times at which it changes by the clock alone: all up to `until`, and the next."""
+    return statistic._cuts(data, sequence, until)
+
+
+def admit(statistic: Statistic, data: EventData, seats: bool) -> None:
+    """Extend one that is set up to these data's sequences and, with `seats`, to their actors."""
+    statistic._admit(data, seats)
+
+
+def walk_of(statistic: Statistic) -> Walk | None:
+    """The random walk that its effects follow, if they do."""
+    return statistic._walk()
+
+
+def is_common(statistic: Statistic) -> bool:
+    """Whether its effects are random, and the same in all sequences."""
+    return statistic.random and statistic._common
+
+
+def stands_alone(statistic: Statistic) -> bool:
+    """Whether it has a prior of its own, and so cannot be part of another term."""
+    return statistic._alone
 
 
 def is_offset(statistic: Statistic) -> bool:

@@ -13,12 +13,15 @@ from torchrem.errors import ModelError
 from torchrem.statistics.base import (
     Change,
     Statistic,
+    admit,
     hint_of,
+    is_common,
     is_offset,
     measure,
     probe,
     read_columns,
     read_features,
+    stands_alone,
     windows_of,
 )
 from torchrem.statistics.history import History
@@ -40,9 +43,20 @@ class Composite(Statistic):
                     f"{self.label}: an offset is a term by itself, and cannot be part of another. "
                     "Put the whole inside it, as in offset(inertia():sender(age))."
                 )
+            if stands_alone(part):
+                raise ModelError(
+                    f"{self.label}: {part.label} is a term by itself, and cannot be part of "
+                    "another. Put the whole inside it, as in varying(inertia():sender(age))."
+                )
             part.setup(data)
             part.to("cpu", torch.float64)
         self.take_stock(probe(data))
+
+    def _admit(self, data: EventData, seats: bool) -> None:
+        for part in self.parts:
+            admit(part, data, seats)
+        if self.random:  # the number of seats may have changed
+            self.take_stock(probe(data))
 
     def take_stock(self, history: History) -> None:
         """Note the parts' columns as they now stand."""
@@ -75,6 +89,7 @@ class Derived(Composite):
     def take_stock(self, history: History) -> None:
         super().take_stock(history)
         self.random = any(part.random for part in self.parts)
+        self._common = all(is_common(part) for part in self.parts if part.random)
         # Without weights the result is itself the feature, and far fewer rows are distinct.
         self.direct = not any(True for _ in self.parameters())
 

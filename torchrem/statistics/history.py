@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
 from functools import cached_property
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -76,10 +77,12 @@ class History:
         self._latest: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
 
     @classmethod
-    def of(cls, data: EventData, windows: Iterable[float] = ()) -> History:
-        """The history of observed data."""
+    def of(
+        cls, data: EventData, windows: Iterable[float] = (), changes: Sequence[np.ndarray] = ()
+    ) -> History:
+        """The history of observed data, in the steps of `timeline`."""
         roster = Roster(data)
-        return cls(roster, *timeline(roster, windows))
+        return cls(roster, *timeline(roster, windows, changes))
 
     def now(self, step: Tensor) -> Tensor:
         """The time at which each step begins."""

@@ -23,7 +23,9 @@ from torchrem.statistics.base import (
     windows_of,
 )
 from torchrem.statistics.composite import Product, column_labels
+from torchrem.statistics.fixed.actors import Member
 from torchrem.statistics.fixed.covariates import level_coding
+from torchrem.statistics.fixed.curves import is_baseline
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Transform
 from torchrem.statistics.history import History
@@ -73,7 +75,7 @@ def settle_levels(
 
     `saved` are the labels that a saved fit had, and then decide.
     """
-    spanned: set[frozenset[object]] = set()
+    spanned: set[frozenset[object]] = {frozenset()} if any(map(is_baseline, statistics)) else set()
     opened, history = [], probe(data)
     history.senders_only = likelihood.senders_only
     taken = [_layers(one) for one in statistics if not one.random and not is_offset(one)]
@@ -93,7 +95,8 @@ def settle_levels(
             dropped = label in redundant if saved is None else label not in saved
             term.kept[index] = term.cells[index] or not dropped
         term.apply(history)
-        if len(term.layers) == 1 and all(map(level_coding, term.factors)) and all(term.kept):
+        indicators = all(level_coding(one) and not isinstance(one, Member) for one in term.factors)
+        if len(term.layers) == 1 and indicators and all(term.kept):
             baseline = term.statistic
     return baseline
 

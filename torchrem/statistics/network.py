@@ -2,8 +2,10 @@
 
 from collections import Counter
 from collections.abc import Collection, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,18 +15,24 @@ from torchrem.likelihoods import Likelihood, as_likelihood
 from torchrem.statistics.base import (
     Change,
     Statistic,
+    admit,
+    cuts_of,
     hint_of,
     measure,
     probe,
     read_columns,
     read_features,
+    walk_of,
     windows_of,
 )
 from torchrem.statistics.composite import MAX_COLUMNS, column_labels
+from torchrem.statistics.fixed.actors import MANY, ActorTerm
+from torchrem.statistics.fixed.curves import is_baseline, refuse_repeats
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.history import History
 from torchrem.statistics.levels import settle_levels
+from torchrem.statistics.roster import change_times
 
 
 @dataclass(frozen=True)
@@ -32,13 +40,14 @@ class Family:
     """Statistics that change at like moments, and so share their distinct rows of features.
 
     Attributes:
-        widths: each statistic's number of features.
+        widths, counts: each statistic's number of features, and of columns.
         columns: where the family's columns stand among the network's.
         hint: all the statistics' hints together.
     """
 
     statistics: tuple[Statistic, ...]
     widths: tuple[int, ...]
+    counts: tuple[int, ...]
     columns: list[int]
     hint: frozenset[Change] | None
 
@@ -52,6 +61,15 @@ class Family:
         """(rows, features) -> (rows, the family's columns)."""
         pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
         return torch.cat([read_columns(one, piece).to(features) for one, piece in pieces], 1)
+
+    def walks(self) -> list[tuple[slice, Tensor]]:
+        """For each term that follows a random walk: its place in the family, and its basis."""
+        found, start = [], 0
+        for one, count in zip(self.statistics, self.counts, strict=True):
+            if walk := walk_of(one):
+                found.append((slice(start, start + count), walk.basis))
+            start += count
+        return found
 
     def offset(self, features: Tensor) -> Tensor | None:
         """(rows, features) -> (rows,) what the offsets add to the log rate, if there are any."""
@@ -70,6 +88,7 @@ class IntensityNetwork(nn.Module):
         terms: the columns' labels.
         source: for each column, its statistic.
         intercepts: the columns whose effect is a log rate by itself.
+        prefix: what all the labels start with.
     """
 
     def __init__(
@@ -85,11 +104,6 @@ class IntensityNetwork(nn.Module):
         self.likelihood = likelihood = as_likelihood(likelihood)
         if len(likelihood.parts) > 1:
             raise ModelError(f"{likelihood} has a network for each of {listing(likelihood.parts)}.")
-        self.terms: list[str] = []
-        self.source: list[Statistic] = []
-        history = probe(data)
-        history.senders_only = likelihood.senders_only
-        kinds: dict[int, list[tuple[Statistic, int, range]]] = {}
         for statistic in statistics:
             statistic.setup(data)
             statistic.to("cpu", torch.float64)
@@ -99,26 +113,67 @@ class IntensityNetwork(nn.Module):
                     "but the events are undirected."
                 )
             likelihood.check_term(statistic.label, statistic.roles)
+        refuse_repeats(statistics)
         baseline = settle_levels(statistics, likelihood, data, saved)
-        for statistic in statistics:
+        rates = [one for one in statistics if isinstance(one, Intercept) or is_baseline(one)]
+        self._baselines = rates[:1] + ([] if baseline is None else [baseline])
+        self.prefix = ""
+        self._arrange(data)
+
+    def _arrange(self, data: EventData) -> None:
+        """List the columns of statistics that are set up, and sort these into families."""
+        self.terms: list[str] = []
+        self.source: list[Statistic] = []
+        history = probe(data)
+        history.senders_only = self.likelihood.senders_only
+        kinds: dict[tuple[int, tuple[str, ...]], list[tuple[Statistic, int, range]]] = {}
+        for statistic in self.statistics:
             width, labels = measure(statistic, history)[0], column_labels(statistic, history)
             columns = range(len(self.terms), len(self.terms) + len(labels))
-            kinds.setdefault(_pace(hint_of(statistic)), []).append((statistic, width, columns))
-            self.terms += labels
+            # Many senders' and receivers' effects in one family would make a pattern of each pair.
+            roles = statistic.roles if len(labels) > max(width, MANY) else ()
+            kind = _pace(hint_of(statistic)), roles if isinstance(statistic, ActorTerm) else ()
+            kinds.setdefault(kind, []).append((statistic, width, columns))
+            self.terms += [self.prefix + label for label in labels]
             self.source += [statistic] * len(labels)
             if len(self.terms) > MAX_COLUMNS:
                 raise ModelError(f"The model has more than {MAX_COLUMNS} columns, the limit.")
         if twice := [term for term, count in Counter(self.terms).items() if count > 1]:
             raise ModelError(f"The model has {listing(twice)} twice. Remove one, or relabel it.")
-        self.intercepts = [
-            p for p, one in enumerate(self.source) if one is baseline or isinstance(one, Intercept)
+        self.intercepts = [p for p, one in enumerate(self.source) if one in self._baselines]
+        self.families = [_family(kinds[kind]) for kind in sorted(kinds)]
+        self.windows = frozenset().union(*(windows_of(one) for one in self.statistics))
+
+    def admitting(self, data: EventData, seats: bool = True) -> "IntensityNetwork":
+        """A copy for other sequences. With `seats`, their actors have the random effects."""
+        other = deepcopy(self)
+        for statistic in other.statistics:
+            admit(statistic, data, seats)
+        other._arrange(data)
+        return other
+
+    def joined(self, more: "IntensityNetwork", data: EventData) -> "IntensityNetwork":
+        """A copy that has another's statistics after its own."""
+        other = deepcopy(self)
+        other.statistics += more.statistics
+        other._arrange(data)
+        return other
+
+    def change_times(self, data: EventData, until: Sequence[float]) -> list[np.ndarray]:
+        """Each sequence's change points that no event causes, up to the first after `until`."""
+        return [
+            np.unique(
+                np.concatenate(
+                    [change_times(one), *(cuts_of(s, data, one, end) for s in self.statistics)]
+                )
+            )
+            for one, end in zip(data, until, strict=True)
         ]
-        self.families = [_family(kinds[pace]) for pace in sorted(kinds)]
-        self.windows = frozenset().union(*(windows_of(statistic) for statistic in statistics))
 
     def history(self, data: EventData) -> History:
         """The data's history, cut at this network's change points."""
-        history = History.of(data, self.windows)
+        changes = self.change_times(data, [sequence.end for sequence in data])
+        history = History.of(data, self.windows, changes)
         history.senders_only = self.likelihood.senders_only
         return history
 
@@ -150,4 +205,6 @@ def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     statistics, widths, columns = zip(*members, strict=True)
     hints = [hint_of(statistic) for statistic in statistics]
     hint = None if hints[0] is None else frozenset().union(*filter(None, hints))
-    return Family(statistics, widths, [c for some in columns for c in some], hint)
+    return Family(
+        statistics, widths, tuple(map(len, columns)), [c for some in columns for c in some], hint
+    )

@@ -1,6 +1,7 @@
 """What does not depend on the events: actors, covariates and the risk set."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -8,6 +9,8 @@ from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.tensors import bisect, offsets, ranges
+
+T = TypeVar("T")
 
 DENSE_UNITS = 1 << 22  # up to this many units are looked up in a table, more by bisection
 
@@ -79,6 +82,13 @@ class Roster:
         allowed = [s.pairs + start for s, start in listed if s.pairs is not None]
         self._allowed = joined(allowed) if allowed else None
         self._covariates: dict[tuple[str, str], StepFunctions] = {}
+        self._memo: dict[Hashable, Any] = {}
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, computed once for this roster, which outlasts a simulation's histories."""
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
 
     @property
     def labels(self) -> list[str]:

@@ -1,6 +1,6 @@
 """Cuts each sequence's window into steps, within which every statistic is constant."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -75,8 +75,13 @@ def window_clocks(events: Events, steps: Steps, window: float, clock: str) -> tu
     return expiry(events.time, window), steps.begin
 
 
-def timeline(roster: Roster, windows: Iterable[float] = ()) -> tuple[Events, Steps]:
-    """The roster's events, and steps that also end wherever an event leaves one of `windows`."""
+def timeline(
+    roster: Roster, windows: Iterable[float] = (), changes: Sequence[np.ndarray] = ()
+) -> tuple[Events, Steps]:
+    """The roster's events, and steps that also end wherever an event leaves one of `windows`.
+
+    `changes` are each sequence's other change points, if they are not just its `change_times`.
+    """
     data = roster.data
     opens = [_opens_stamp(s.time, data.ties) for s in data]
     sequence = torch.repeat_interleave(torch.tensor([len(s) for s in data]))
@@ -92,7 +97,8 @@ def timeline(roster: Roster, windows: Iterable[float] = ()) -> tuple[Events, Ste
     )
     parts, before = [], 0
     for k, (one, opened) in enumerate(zip(data, opens, strict=True)):
-        seen, *rest = _steps(one, np.flatnonzero(opened), list(windows))
+        exogenous = changes[k] if changes else change_times(one)
+        seen, *rest = _steps(one, np.flatnonzero(opened), list(windows), exogenous)
         parts.append((np.full(len(seen), k), seen + before, *rest))
         before += len(one)
     return events, Steps(*(joined(column) for column in zip(*parts, strict=True)))
@@ -105,10 +111,11 @@ def _opens_stamp(time: np.ndarray, ties: str) -> np.ndarray:
     return opens
 
 
-def _steps(one: EventSequence, first: np.ndarray, windows: list[float]) -> tuple[np.ndarray, ...]:
+def _steps(
+    one: EventSequence, first: np.ndarray, windows: list[float], exogenous: np.ndarray
+) -> tuple[np.ndarray, ...]:
     stamps = one.time[first]
     origin = min(one.start, stamps[0]) if len(stamps) else one.start
-    exogenous = change_times(one)
     opening = [one.start] if one.history and one.time[one.history - 1] < one.start else []
     cuts = np.unique(np.concatenate([exogenous, opening, *(expiry(stamps, w) for w in windows)]))
     cuts = cuts[(cuts > origin) & (cuts <= one.end)]

@@ -41,7 +41,12 @@ def write_fit(
     """Write atomically: after an OSError, such as a full disk, an earlier file is as it was."""
     outline, arrays = packing.pack(data)
     tensors = {f"data.{name}": torch.from_numpy(array) for name, array in arrays.items()}
+    origin = None
+    if bound.origin is not None:
+        origin, arrays = packing.pack(bound.origin)
+        tensors |= {f"origin.{name}": torch.from_numpy(array) for name, array in arrays.items()}
     groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
+    groups["covariance"] = estimate.covariance
     for group, values in groups.items():
         tensors |= {f"{group}.{name}": value for name, value in (values or {}).items()}
     scales = estimate.scales
@@ -49,6 +54,7 @@ def write_fit(
         "written_by": f"torchrem {torchrem.__version__}",
         "model": models.describe(bound, tensors),
         "data": outline,
+        "origin": origin,
         "estimate": {
             **{group: None if values is None else list(values) for group, values in groups.items()},
             "info": encode(estimate.info, tensors, repr),
@@ -73,13 +79,9 @@ def read_fit(
     """What `write_fit` was given, on the host. Raises FitFileError if the file cannot be used."""
     document, tensors = container.read(path, "fit", FORMAT)
     try:
-        arrays = {
-            name.removeprefix("data."): tensor.numpy()
-            for name, tensor in tensors.items()
-            if name.startswith("data.")
-        }
-        data = packing.unpack(document["data"], arrays)
-        bound = models.rebuild(document["model"], tensors, data, prior)
+        data = _data("data", document, tensors)
+        origin = _data("origin", document, tensors) if document.get("origin") else None
+        bound = models.rebuild(document["model"], tensors, data, origin, prior)
         estimate = _estimate(document["estimate"], tensors)
         shape = tuple(estimate.parameters["beta"].shape)
         if shape[2:] != (len(data), len(bound.layout.terms)):
@@ -96,6 +98,13 @@ def read_fit(
             f"The model in {os.fspath(path)} cannot be rebuilt ({type(error).__name__}: {error}). "
             "If it has statistics of your own, register their classes as they were."
         ) from error
+
+
+def _data(name: str, document: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> EventData:
+    own = (key for key in tensors if key.startswith(f"{name}."))
+    return packing.unpack(
+        document[name], {key.partition(".")[2]: tensors[key].numpy() for key in own}
+    )
 
 
 def _witness(bound: BoundModel, data: EventData, estimate: Estimate) -> dict[str, Any] | None:
@@ -133,5 +142,6 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
         info=decode(record["info"], tensors),
         warnings=tuple(record["warnings"]),
         scales=Scales(log_rate, tuple(scales["spread"])),
+        covariance=None if record.get("covariance") is None else group("covariance"),
         sites=tuple(Site(**site) for site in record.get("sites", ())),
     )

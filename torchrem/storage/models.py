@@ -14,6 +14,7 @@ from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.specification import BoundModel, Specification, Terms, seeded
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.actors import ActorTerm
 from torchrem.storage import terms
 from torchrem.storage.terms import Record
 
@@ -53,6 +54,12 @@ def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
         "prior_function": s.function and s.function.name,
         "controls": s.controls,
         "max_memory_gb": s.max_memory_gb,
+        "everyone": any(
+            part.everyone
+            for one in bound.networks
+            for part in one.modules()
+            if isinstance(part, ActorTerm)
+        ),
         "layout": _axes(bound.layout),
     }
 
@@ -61,9 +68,13 @@ def rebuild(
     record: Record,
     tensors: Mapping[str, Tensor],
     data: EventData,
+    origin: EventData | None,
     prior: Callable[..., Any] | None = None,
 ) -> BoundModel:
-    """The model on its saved data, if its parameters still mean what they did."""
+    """The model on its saved data, if its parameters still mean what they did.
+
+    That of an updated fit is set up on its `origin`, and then extended.
+    """
 
     def formula(saved: Record) -> Terms:
         statistics = (terms.rebuild(one, tensors) for one in saved["statistics"])
@@ -92,12 +103,16 @@ def rebuild(
         # The state comes both before binding, as the columns can depend on it, and after, as
         # binding sets every statistic up again.
         for statistic, saved in pairs():
+            for part in statistic.modules():
+                if isinstance(part, ActorTerm):
+                    part.everyone = record.get("everyone", True)
             if saved["state"]:
-                statistic.setup(data)
+                statistic.setup(origin or data)
                 terms.restore(statistic.to("cpu", torch.float64), saved, tensors)
-        bound = specification.bind(data, copy="none", saved=record["layout"]["terms"])
+        bound = specification.bind(origin or data, copy="none", saved=record["layout"]["terms"])
         for statistic, saved in pairs():
             terms.restore(statistic, saved, tensors)
+    bound = bound if origin is None else bound.extended(origin, data)
     for name, labels in _axes(bound.layout).items():
         if labels != record["layout"][name]:
             raise FitFileError(

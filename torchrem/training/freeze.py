@@ -8,6 +8,7 @@ from torchrem.errors import ModelError
 from torchrem.specification import BoundModel, Specification, Terms
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Derived
+from torchrem.statistics.fixed.curves import Curve
 from torchrem.statistics.network import IntensityNetwork
 
 
@@ -30,7 +31,7 @@ def _terms(terms: Terms, network: IntensityNetwork) -> Terms:
 
 
 def _freeze(statistic: Statistic) -> None:
-    if isinstance(statistic, Derived):  # its fixed factors still follow the data
+    if isinstance(statistic, Derived | Curve):  # its fixed factors still follow the data
         for part in statistic.parts:
             _freeze(part)
     elif any(True for _ in statistic.parameters()):

@@ -48,7 +48,11 @@ class Guide:
         if "slope" in values:
             size = h.predictors[:, 1 : 1 + h.n_covariates].abs().amax(0).clamp(min=1)[:, None]
             steps["slope"], sds["slope"] = steps["slope"] / size, sds["slope"] / size
-        for name, columns in (("sigma", h.scale_column), ("tau", h.regressed)):
+        for name, columns in (
+            ("sigma", h.scale_column),
+            ("tau", h.regressed),
+            ("omega", h.block_column),
+        ):
             if name in values:
                 floors[name] = (SMALLEST_SCALE * step[columns]).log()
                 values[name] = values[name].maximum(5 * floors[name].exp())
@@ -86,11 +90,14 @@ class Guide:
     def mean(self, parameters: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The population's sites and all effects, (sequences, terms), at the guide's centre."""
         theta, location, varying = self._centre(parameters)
-        return self.coordinates.values(theta), self.hierarchy.effects(varying, location)
+        h = self.hierarchy
+        values = h.to_terms(self.coordinates.values(theta) | {"beta": h.effects(varying, location)})
+        return values, values.pop("beta")
 
     def elbo(self, parameters: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
         """One draw's estimate of the ELBO, up to a constant; for a point, the log joint density."""
-        model = partial(pyro_model, self.hierarchy, log_likelihood)
+        h = self.hierarchy
+        model = partial(pyro_model, h, lambda b: log_likelihood(h.to_terms({"beta": b})["beta"]))
         loss = Trace_ELBO(max_plate_nesting=0).differentiable_loss
         with on_device(self.hierarchy.device):  # Pyro makes tensors of its own
             return -loss(model, partial(self._sample, parameters))

@@ -16,7 +16,7 @@ from torchrem.priors.analytic import WRITTEN_OUT
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.specification import BoundModel
-from torchrem.statistics.base import Statistic, arguments_of, is_learned
+from torchrem.statistics.base import Statistic, arguments_of, is_learned, walk_of
 from torchrem.statistics.learned.base import Learned
 from torchrem.tensors import on_host
 from torchrem.training.scale import find_gain
@@ -66,7 +66,7 @@ def start(
 ) -> Start:
     """Fit the effects, then move the size of a freely scaled term from its effect into it."""
     rows = [gather(Plan(network, data, options)) for network in bound.networks]
-    design = Design.of(bound.networks, rows)
+    design = Design.of(bound.networks, rows, bool(bound.layout.walks))
     samples = _sample_features(bound, rows)
     del rows
     layout, scales = bound.layout, data_scales(design, bound.likelihood)
@@ -85,13 +85,14 @@ def start(
     with torch.no_grad():
         mode = posterior_mode(target, Run()).parameters
         values = {name: value[0, 0].to(device).clone() for name, value in mode.items()}
+        values = hierarchy.to_terms(values, inverse=True)
         information = target.design.information(values["beta"]).diagonal(dim1=1, dim2=2).clone()
 
     held: list[int] = []
     for statistic, features in samples:
         with on_host():
             gain = find_gain(statistic, features)
-        if gain is None or statistic.random:
+        if gain is None or statistic.random or walk_of(statistic):
             continue
         columns = [p for p, one in enumerate(source) if one is statistic]
         size = values["beta"][:, columns].mean(0)

@@ -23,6 +23,8 @@ LEARNED = (
 )
 # Format 1 gave these no column for a first level.
 LEVELS = "0 + sender(race) + context():recency(send)"
+ACTORS = "sender(actor,random=true) + pshift(AB-BA)"
+CURVES = "varying(1,pieces=3) + smooth(inertia(),knots=3) + receiver(race,random=true,shared=true)"
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
 
@@ -51,7 +53,14 @@ if __name__ == "__main__":
     covariates = ({"size": k - 1.0, "school": "ab"[k % 2]} for k in range(3))
     rooms = (replace(s, covariates=c) for s, c in zip(data, covariates, strict=True))
     data = replace(data, sequences=tuple(rooms))
+    # Each room has its own people.
+    renamed = (
+        replace(s, actors=(*(s.label + x for x in s.actors[:-1]), s.actors[-1])) for s in data
+    )
+    casts = replace(data, sequences=tuple(renamed))
     makers = {
+        "actors": lambda: torchrem.Model(ACTORS).fit(casts, chains=1, draws=4),
+        "updated": lambda: torchrem.Model(CURVES).fit(data.head(30), "map").update(data, draws=2),
         "linear": lambda: torchrem.Model(LINEAR, prior=PRIOR).fit(data, chains=2, draws=10),
         "levels": lambda: torchrem.Model(LEVELS).fit(data, chains=2, draws=10),
         "function": lambda: torchrem.Model(LINEAR, prior=by_size).fit(data, chains=2, draws=10),

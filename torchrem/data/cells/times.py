@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.dates import microseconds, parse_dates
+from torchrem.data.cells.durations import MICROSECONDS
 from torchrem.data.cells.labels import NOT_AVAILABLE, Text, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import Table
@@ -21,14 +22,6 @@ from torchrem.errors import DataError, listing, suggest
 
 NUMBERS, READINGS = "numbers", "clock readings"
 DATES, ZONED = "dates without a time zone", "dates with a time zone"
-_MICROSECONDS = {
-    "milliseconds": 1e3,
-    "seconds": 1e6,
-    "minutes": 6e7,
-    "hours": 3.6e9,
-    "days": 8.64e10,
-    "weeks": 6.048e11,
-}
 _READING = re.compile(
     r"(?:([0-9]{1,9}):)?([0-9]{1,9}):([0-5][0-9](?:[.,][0-9]+)?)(?: ?([ap])\.?m\.?)?", re.IGNORECASE
 )
@@ -58,16 +51,16 @@ class Clock:
         if times.kind == NUMBERS:
             return cls(unit=options.time_unit)
         unit = (options.time_unit or "seconds").lower().removesuffix("s") + "s"
-        if unit not in _MICROSECONDS:
+        if unit not in MICROSECONDS:
             raise DataError(
-                f"Unknown time_unit={options.time_unit!r}. Choose from {listing(_MICROSECONDS)}."
+                f"Unknown time_unit={options.time_unit!r}. Choose from {listing(MICROSECONDS)}."
             )
         if times.kind == READINGS or np.isnan(times.values).all():
-            return cls(times.kind, 0.0, _MICROSECONDS[unit], unit)
+            return cls(times.kind, 0.0, MICROSECONDS[unit], unit)
         origin = float(np.nanmin(times.values))
         zone = " UTC" if times.kind == ZONED else ""
         report.note(f"Time is in {unit} since {pd.Timestamp(int(origin), unit='us')}{zone}.")
-        return cls(times.kind, origin, _MICROSECONDS[unit], unit)
+        return cls(times.kind, origin, MICROSECONDS[unit], unit)
 
     @property
     def dated(self) -> bool:

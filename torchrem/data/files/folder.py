@@ -22,7 +22,7 @@ _COMPRESSED = (".gz", ".bz2", ".xz")
 _NAMES = (*TABLES, "risk_set")
 _SAVED = (
     *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
-    *("history", "levels", "columns"),
+    *("history", "levels", "columns", "time_zero"),
 )
 
 
@@ -84,6 +84,8 @@ def _saved(path: Path) -> tuple[list[str], dict[str, Any]]:
         names = ["events", *saved.pop("tables")] if "tables" in saved else []
         if unknown := (set(saved.keys()) - set(_SAVED)) | (set(names) - set(_NAMES)):
             raise ValueError(f"it has the unknown names {listing(sorted(unknown))}")
+        if not abs(saved.get("time_zero", 0)) < 2**63:
+            raise ValueError("its date of time 0 is out of range")
     except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:
         raise DataError(f"{path} cannot be used: {error}. Correct it, or remove it.") from None
     return names, saved

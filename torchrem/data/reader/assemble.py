@@ -115,6 +115,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         attribute_levels={n: s.levels for n, s in attributes.items() if s.levels is not None},
         dyad_levels={n: s.levels for n, s in dyads.items() if s.levels is not None},
         time_unit=clock.unit,
+        time_zero=clock.origin if clock.dated else None,
         notes=tuple(report.notes),
         observed_pairs=options.risk_rule == "observed",
     )

@@ -57,11 +57,12 @@ def effects_for(
         mean = mean.where(mean.isfinite(), values["beta"].mean(1, keepdim=True))
     elif layout.pooling == "partial":
         hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
-        mean = hierarchy.predictors @ hierarchy.coefficients(values)
+        mean = hierarchy.predictors @ hierarchy.coefficients(hierarchy.to_terms(values, True))
+        mean = hierarchy.to_terms({"beta": mean})["beta"]
     elif layout.pooling == "complete" or population or len(fitted) == 1:
         usable = values["beta"] if estimate.sd is None else values["beta"] + 0 * estimate.sd["beta"]
         mean = usable.nanmean(1, keepdim=True).nan_to_num(0.0)
-        mean[..., layout.random] = 0.0
+        mean[..., sorted(set(layout.random) - set(layout.common))] = 0.0
     else:
         unknown = [label for label, k in zip(data.labels, place, strict=True) if k < 0]
         raise ModelError(

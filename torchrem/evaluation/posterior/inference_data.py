@@ -29,15 +29,18 @@ def smoothed_log_weights(log_ratios: Tensor, efficiency: float) -> tuple[Tensor,
     return torch.from_numpy(weights), torch.from_numpy(np.asarray(shape))
 
 
-def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> Any:
+def to_inference_data(
+    estimate: Estimate, layout: Layout, sequences: Sequence[str], log_likelihood: Tensor | None
+) -> Any:
     """The draws with their labels. A parameter that only some terms have gets its own dimension."""
     coords = {"sequence": list(sequences), "term": layout.terms}
     dims = {"beta": ["sequence", "term"]}
-    regressed = layout.labels(layout.regressed)
+    regressed = [layout.names[p] for p in layout.regressed]
     axes = {
         "mu": {"term": layout.labels(layout.with_mu)},
         "sigma": {"term": layout.scale_labels},
         "nu": {"term": layout.scale_labels},
+        "omega": {"term": layout.block_labels},
         "tau": {"term": regressed},
         "slope": {"covariate": layout.covariates, "term": regressed},
         "group": {"group_label": layout.groups, "term": regressed},
@@ -65,6 +68,16 @@ def to_inference_data(estimate: Estimate, layout: Layout, sequences: Sequence[st
         for name, value in estimate.parameters.items()
         if name not in (MEAN, SD)
     }
+    groups: dict[str, Any] = {"posterior": posterior, "sample_stats": stats}
+    if log_likelihood is not None:
+        groups["log_likelihood"] = {"events": log_likelihood.contiguous().numpy()}
+        dims["events"] = ["observation"]
+    if set(layout.random) - set(layout.common):  # whose effect each seat holds
+        labels_in = [[label or "" for label in layout.labels_in(one)] for one in sequences]
+        groups["constant_data"], dims["beta_label"] = (
+            {"beta_label": np.array(labels_in)},
+            dims["beta"],
+        )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")
-        return arviz().from_dict(posterior=posterior, sample_stats=stats, coords=coords, dims=dims)
+        return arviz().from_dict(**groups, coords=coords, dims=dims)

@@ -46,8 +46,9 @@ def _of_effects(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> l
     The pull is the prior's force times the posterior's variance. Separate fits count by the median.
     """
     given, pulled, unmoved = layout.setting("mu_sd"), [], []
+    drawn = {*layout.random, *(p for columns, _ in layout.walks for p in columns)}
     for p, term in enumerate(layout.terms):
-        if p in layout.random or given[p] is not None:
+        if p in drawn or given[p] is not None:
             continue
         name, place = ("mu", layout.with_mu.index(p)) if p in layout.with_mu else ("beta", p)
         draws = estimate.parameters[name][..., place].flatten(0, 1)

@@ -18,7 +18,7 @@ def fitted_positions(fitted: EventData, data: EventData) -> list[int]:
     place = {label: k for k, label in enumerate(fitted.labels)}
     found = [place.get(label, -1) for label in data.labels]
     return [
-        k if k >= 0 and not _people(one).isdisjoint(_people(fitted.sequences[k])) else -1
+        k if k >= 0 and not set(one.people).isdisjoint(fitted.sequences[k].people) else -1
         for k, one in zip(found, data, strict=True)
     ]
 
@@ -45,6 +45,15 @@ def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
     warnings.warn(message, TorchremWarning, stacklevel=4)
 
 
+def not_continued(fitted: EventData, data: EventData) -> list[str]:
+    """The labels of fitted sequences that in `data` do not begin with their fitted events."""
+    return [
+        one.label
+        for k, one in zip(fitted_positions(fitted, data), data, strict=True)
+        if k >= 0 and _common_start(one, fitted.sequences[k]) < len(fitted.sequences[k])
+    ]
+
+
 def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
     """Whether each event of `data` that is not history only was among the fitted ones."""
     flags = []
@@ -59,10 +68,6 @@ def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
                 seen[:] = [event in known for event in _events(one)]
         flags.append(seen[one.history :])
     return np.concatenate(flags)
-
-
-def _people(sequence: EventSequence) -> set[str]:
-    return set(sequence.actors[: len(sequence.actors) - sequence.broadcast])
 
 
 def _events(sequence: EventSequence) -> list[tuple[float, str, str]]:

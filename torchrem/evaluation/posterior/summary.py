@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Estimate
+from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import Site
 
@@ -80,27 +81,40 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
     """The built-in prior's parameters, those that a prior function has named, and the effects."""
 
     def once(site: str, terms: list[str], pick: list[int] | None = None) -> Rows:
-        positive = site in ("sigma", "nu", "tau")
+        positive = site in POSITIVE
         return Rows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
 
-    def each(site: str, terms: list[str], owners: Sequence[str], pick: Any = None) -> Rows:
-        return Rows(site, pick, site, terms * len(owners), [x for x in owners for _ in terms])
+    def each(site: str, terms: list[str], owners: Sequence[str]) -> Rows:
+        return Rows(site, None, site, terms * len(owners), [x for x in owners for _ in terms])
 
-    regressed, width, groups = layout.labels(layout.regressed), len(layout.terms), []
+    regressed, width, groups = [layout.names[p] for p in layout.regressed], len(layout.terms), []
     if layout.function is None:
-        groups += [once("mu", layout.labels(layout.with_mu))] * (layout.pooling == "partial")
+        actors = set(layout.common)
+        means = {layout.terms[p]: at for at, p in enumerate(layout.with_mu) if p not in actors}
+        groups += [once("mu", list(means), list(means.values()))] * (layout.pooling == "partial")
         for row, covariate in enumerate(layout.covariates):
             pick: Any = list(range(row * len(regressed), (row + 1) * len(regressed)))
             groups.append(once("slope", regressed, pick)._replace(parameter=f"slope[{covariate}]"))
-        groups += [once("sigma", layout.scale_labels), once("nu", layout.scale_labels)]
+        groups.append(once("sigma", layout.scale_labels))
+        for at, (label, columns) in enumerate(zip(layout.block_labels, layout.blocks, strict=True)):
+            name = "sigma" if columns[0] in actors else "roughness"
+            groups.append(once("omega", [label], [at])._replace(parameter=name))
+        groups.append(once("nu", layout.scale_labels))
         groups += [once("tau", regressed), each("group", regressed, layout.groups)]
     for site in estimate.sites:
         shape = estimate.parameters[site.name].shape[2:]
         groups.append(_of_site(site, shape, site.terms or layout.terms, sequences))
-    own = np.arange(len(sequences))[:, None] * width + np.array(layout.varying, dtype=int)
-    pick = own.ravel().tolist() if layout.shared else None
     groups.append(once("beta", layout.labels(layout.shared), layout.shared))
-    groups.append(each("beta", layout.labels(layout.varying), sequences, pick))
+    pick, terms, owners = [], [], list[str | None]()
+    for k, sequence in enumerate(sequences):
+        labels = layout.labels_in(sequence) if layout.random else layout.terms
+        present = [p for p in layout.varying if labels[p] is not None]
+        pick += [k * width + p for p in present]
+        terms += [str(labels[p]) for p in present]
+        owners += [sequence] * len(present)
+    groups.append(
+        Rows("beta", pick if len(pick) < width * len(sequences) else None, "beta", terms, owners)
+    )
     return [rows for rows in groups if rows.site in estimate.parameters and rows.terms]
 
 

@@ -57,28 +57,33 @@ def joint_log_rates(
     which: Tensor,
     candidates: Candidates,
     candidate: Tensor,
+    owner: Tensor,
 ) -> Tensor:
-    """log (the sender's rate × the receiver's probability), for whole risk sets listed in order."""
+    """log (the sender's rate × the receiver's probability), for whole risk sets listed in order.
+
+    `owner` is each candidate's row of the effects.
+    """
     sender, receiver = candidates.sender[candidate], candidates.receiver[candidate]
-    sequence = candidates.sequence[candidate]
     _, number, count = (which * candidates.roster.n_actors + sender).unique_consecutive(
         return_inverse=True, return_counts=True
     )
     first = offsets(count)[:-1]
     at = rate.history, steps[0][which[first]], sender[first], sender[first]
-    pace = (rate.network(*at) * rate_beta[sequence[first]]).sum(1) + rate.network.offset(*at)
+    pace = (rate.network(*at) * rate_beta[owner[first]]).sum(1) + rate.network.offset(*at)
     query = steps[1][which], sender, receiver, candidates.kind_of(candidate)
     network = choice.network
     columns, offset = by_kind(
         lambda *at: [network(*at), network.offset(*at)], choice.history, *query
     )
-    eta = (columns * choice_beta[sequence]).sum(1) + offset
+    eta = (columns * choice_beta[owner]).sum(1) + offset
     eta = eta - torch.full_like(pace, -torch.inf).scatter_reduce(0, number, eta, "amax")[number]
     return eta + (pace - torch.zeros_like(pace).index_add(0, number, eta.exp()).log())[number]
 
 
-def joint_ranks(rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor) -> Tensor:
-    """`ranks` among all pairs, for the actor-oriented model."""
+def joint_ranks(
+    rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor, by_event: bool = False
+) -> Tensor:
+    """`ranks` among all pairs in the actor-oriented model, with effects by sequence or by event."""
     history, events = choice.history, choice.history.events
     candidates, event = Candidates(history), scored_events(history)
     steps = event_steps(rate.history)[event], event_steps(history)[event]
@@ -90,8 +95,9 @@ def joint_ranks(rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor
         which, candidate = ranges(low[start:stop], high[start:stop])
         keep = candidates.at_risk(candidate, history.now(some[1][which]))
         which, candidate = which[keep], candidate[keep]
+        owner = start + which if by_event else candidates.sequence[candidate]
         eta = joint_log_rates(
-            rate, choice, rate_beta, choice_beta, some, which, candidates, candidate
+            rate, choice, rate_beta, choice_beta, some, which, candidates, candidate, owner
         )
         own = eta[candidate == happened[start:stop][which]]
         counts.append(count_ranks(eta - own[which], which, stop - start))

@@ -10,6 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchrem.inference.geometry.blocks import Block, rotate_blocks
 from torchrem.inference.geometry.newton import Newton, Quadratic
 from torchrem.inference.geometry.warp import SCORES, Warp
 
@@ -18,12 +19,19 @@ BELOW, ABOVE = 13.0, 6.0  # its reach from the mode
 
 
 def fit_warp(
-    newton: Newton, point: Quadratic, centre: Tensor, root: Tensor
+    newton: Newton, point: Quadratic, centre: Tensor, information: Tensor
 ) -> tuple[Warp, Tensor, Tensor]:
-    """From θ ≈ centre + root · x at the mode, the warp, and the same linear map for its u."""
+    """From θ's mode and its information there, the warp, and u ≈ centre + root · x."""
     h, coordinates = newton.h, newton.target.coordinates
     names = [name for name in ("sigma", "tau") if name in point.values]
-    if not any(bool(h.spread_prior(name).half_normal.any()) for name in names):
+    root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[Block]()
+    if "omega" in point.values:
+        basis, blocks = rotate_blocks(newton, point, root @ root.T)
+        centre, root = (
+            torch.linalg.solve(basis, centre),
+            inverse_root(basis.T @ information @ basis),
+        )
+    elif not any(bool(h.spread_prior(name).half_normal.any()) for name in names):
         return Warp.identity(h.device), centre, root
     index = coordinates.split(torch.arange(coordinates.size, device="cpu"))
     sd, driver = root.norm(dim=1).cpu().numpy(), np.arange(coordinates.size)
@@ -38,7 +46,8 @@ def fit_warp(
         )
         for j in np.flatnonzero(h.spread_prior(name).half_normal.cpu().numpy()):
             shift[own[j]], scale[own[j]] = normal_score_quantiles(grid[:, j], density[:-1, j]), 0.0
-            if name == "tau" or (column := h.layout.scales[j][0]) not in h.layout.with_mu:
+            column = -1 if name == "tau" else h.layout.scales[j][0]
+            if column not in h.layout.with_mu or column in h.layout.steps:
                 continue
             mu = int(index["mu"][h.layout.with_mu.index(column)])
             mean, variance = (
@@ -51,8 +60,27 @@ def fit_warp(
             driver[followers] = own[j]
             shift[mu] += mean
             scale[followers] *= np.sqrt((1 + variance / sd[mu] ** 2).clip(min=1e-4))
-    unit = root.norm(dim=1, keepdim=True)
-    return Warp.of(driver, shift, scale, h.device), torch.zeros_like(centre), root / unit
+    if blocks:
+        own = index["omega"].numpy()
+        grid = log_scale_grid(shift[own, 0], sd[own])
+        density = coordinates.spread_density("omega", h.numbers(grid))[0].cpu().numpy()
+    for j, block in enumerate(blocks):
+        log_sd = normal_score_quantiles(grid[:, j], density[:, j] + block.evidence(grid[:, j]))
+        shift[own[j]], scale[own[j]], driver[block.entries] = log_sd, 0.0, own[j]
+        precision = block.precision(log_sd)
+        shift[block.entries], scale[block.entries] = (
+            block.natural[:, None] / precision,
+            precision**-0.5,
+        )
+    warp = Warp.of(driver, shift, scale, h.device)._replace(basis=basis)
+    return warp, torch.zeros_like(centre), root / root.norm(dim=1, keepdim=True)
+
+
+def inverse_root(information: Tensor) -> Tensor:
+    """A root of the inverse that keeps each coordinate as close to itself as it can."""
+    unit = information.diagonal().sqrt()
+    values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
+    return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]
 
 
 def log_scale_grid(mode: np.ndarray, sd: np.ndarray, points: int = POINTS) -> np.ndarray:
@@ -94,7 +122,8 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
     precision = precision + h.mu_sd[columns] ** -2
     force = force + (h.mu_mean - h.coefficients(point.values)[0])[columns] / h.mu_sd[columns] ** 2
     integrated = (force**2 / precision - (1 + h.n_covariates) * precision.log()) / 2
-    return density + integrated * torch.isin(columns, h.with_mu), precision, force
+    alone = torch.isin(columns, h.with_mu) & ~torch.isin(columns, h.indices(h.layout.steps))
+    return density + integrated * alone, precision, force
 
 
 def normal_score_quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""σ and τ with the effects integrated out, under Laplace's approximation.
+"""σ, τ and ω with the effects integrated out, under Laplace's approximation.
 
 Their joint mode with the effects can lie at 0 whatever the data say. The mode of this marginal,
 taken in log σ, cannot.
@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
+from torchrem.priors.hierarchy import SPREADS
 
 
 def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tensor]:
@@ -21,35 +22,46 @@ def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tenso
 
 
 def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
-    """The score and information of log σ and log τ."""
+    """The score and information of log σ, log τ and log ω."""
     h, target, parts = newton.h, newton.target, {}
-    if "sigma" not in point.values:
+    if not point.values.keys() & SPREADS:
         return {}
     covariance, of_mean = covariance_of_means(newton, point)
-    # An effect's deviation from its mean is uncertain given that mean, and through it.
-    identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
-    lag = point.response - identity[h.varying]
-    variance = point.covariance.diagonal(dim1=1, dim2=2) + (lag @ of_mean * lag).sum(-1)
-    sums = _sums(point.precision * point.deviation**2, point.precision * variance)
-    parts["sigma"] = target.shard.sum(sums @ h.membership.T)
+    if "sigma" in point.values:
+        # An effect's deviation from its mean is uncertain given that mean, and through it.
+        identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
+        lag = point.response - identity[h.varying]
+        variance = point.covariance.diagonal(dim1=1, dim2=2) + (lag @ of_mean * lag).sum(-1)
+        sums = _sums(point.precision * point.deviation**2, point.precision * variance)
+        parts["sigma"] = target.shard.sum(sums @ h.membership.T)
+    if "omega" in point.values:
+        variance = newton.split(covariance.diagonal())["mu"]
+        precision = h.sd_of_mu(point.values)[None] ** -2
+        sums = _sums(precision * point.values["mu"] ** 2, precision * variance)
+        parts["omega"] = sums @ h.in_block.T
     if h.n_groups:
         variance = newton.split(covariance.diagonal())["group"]
         precision = point.values["tau"] ** -2
         parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
     out = {}
-    for name, (score, expected, observed) in parts.items():
+    for name, sums in parts.items():
         _, slope, curvature = target.coordinates.spread_density(name, point.values[name].log())
-        out[name] = score + slope, torch.maximum(expected, observed) + curvature
+        out[name] = sums[0] + slope, sums[1:].amax(0) + curvature
     return out
 
 
 def _sums(square: Tensor, left: Tensor) -> Tensor:
-    """From each effect's squared standard score, and the share of its prior variance left."""
+    """From each effect's squared standard score, and the share of its prior variance left.
+
+    After the score come three measures of the information, of which the largest makes a safe step.
+    The last is the exact one, and the only one that holds where the data push a small σ towards 0.
+    """
     terms = [square + left - 1, 2 * (1 - left) ** 2, 2 * square * (1 - left)]
+    terms.append(2 * left * (1 - left) - 2 * square * (2 * left - 1))
     return torch.stack(terms).sum(1)
 
 
 def marginal_scales(newton: Newton, point: Quadratic) -> Values:
-    """σ and τ, one step nearer to their mode."""
+    """The sds, one step nearer to their mode."""
     steps = scale_derivatives(newton, point).items()
     return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.run import Progress, Run, Snapshot, Target
+from torchrem.priors.hierarchy import SPREADS
 from torchrem.priors.population import student_weight
 
 Values = dict[str, Tensor]
@@ -23,7 +24,8 @@ def starting_point(target: Target) -> Tensor:
     """(1, terms): the data's mean rate, and no other effect."""
     h = target.hierarchy
     start = torch.zeros_like(h.mu_mean)
-    return start.index_fill(0, h.indices(h.layout.intercepts), h.scales.log_rate)[None]
+    rates = [p for p in h.layout.intercepts if p not in h.layout.steps]
+    return start.index_fill(0, h.indices(rates), h.scales.log_rate)[None]
 
 
 def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Tensor) -> Tensor:
@@ -83,7 +85,7 @@ class Quadratic:
 
 
 class Newton:
-    """Finds the mode of β and the coefficients, while a rule moves the scales σ, τ and ν."""
+    """Finds the mode of β and the coefficients, while a rule moves the scales σ, τ, ω and ν."""
 
     def __init__(self, target: Target) -> None:
         self.target, self.h = target, target.hierarchy
@@ -121,7 +123,7 @@ class Newton:
         values = {
             name: h.mu_mean.new_zeros(shape) for name, shape in target.coordinates.shapes.items()
         }
-        for name in values.keys() & {"sigma", "tau"}:
+        for name in values.keys() & SPREADS:
             shape, rate, growth = h.spread_prior(name)
             values[name] = (shape / rate) ** (1 / growth) / torch.where(growth > 0, 2, 1)
         if "nu" in values:
@@ -135,7 +137,8 @@ class Newton:
                 raise ModelError(
                     "The likelihood overflows on the way to its mode. Rescale large covariates."
                 )
-            report(run, iteration, point.log_likelihood, beta, values, decrement)
+            seen = h.to_terms(values | {"beta": beta})
+            report(run, iteration, point.log_likelihood, seen.pop("beta"), seen, decrement)
             if max(float(decrement) ** 0.5, moved) < tolerance:
                 return Quadratic(**{**vars(point), "converged": True})
             flat = h.coefficients(values)[self.free]
@@ -174,6 +177,7 @@ class Newton:
             h.mu_sd.repeat(len(self.free), 1),
         )
         mean[0], sd[1 : 1 + h.n_covariates] = h.mu_mean, h.slope_sd
+        sd[0, h.with_mu] = h.sd_of_mu(values)
         if h.n_groups:
             sd[1 + h.n_covariates :, h.regressed] = values["tau"]
         return mean[self.free], sd[self.free] ** -2

@@ -51,12 +51,14 @@ class Warp(NamedTuple):
     Attributes:
         table: (size × cells, 4, 6) the cubics of shift, scale, slope, and of their derivatives.
         first_cell, powers: the constants for looking a cubic up, and for evaluating it.
+        basis: (size, size) a last, linear map, or empty for none.
     """
 
     driver: Tensor
     table: Tensor
     first_cell: Tensor
     powers: Tensor
+    basis: Tensor
 
     @classmethod
     def of(
@@ -70,7 +72,7 @@ class Warp(NamedTuple):
         b = _cubics(np.pad(scale, [(0, 0), (PADDING, PADDING)], "edge"))
         slope = b + _derivative(a) * (driver == np.arange(len(driver)))[:, None, None]
         table = np.stack([a, b, slope, *map(_derivative, (a, b, slope))], -1).reshape(-1, 4, 6)
-        parts = driver, table, np.arange(len(driver)) * CELLS, np.arange(4.0)
+        parts = driver, table, np.arange(len(driver)) * CELLS, np.arange(4.0), np.zeros((0, 0))
         return cls(*(torch.tensor(part, device=device) for part in parts))
 
     @classmethod
@@ -88,9 +90,9 @@ class Warp(NamedTuple):
         if not self.bends:
             return Warped(u, *[u[:, :0]] * 4)
         shift, scale, slope, by_shift, by_scale, by_slope = self._curves(u)
-        return Warped(
-            shift.addcmul(scale, u), scale, by_shift.addcmul(by_scale, u), slope, by_slope
-        )
+        theta = shift.addcmul(scale, u)
+        theta = theta @ self.basis.T if len(self.basis) else theta
+        return Warped(theta, scale, by_shift.addcmul(by_scale, u), slope, by_slope)
 
     def _curves(self, u: Tensor) -> tuple[Tensor, ...]:
         position = (u.index_select(1, self.driver) - FIRST) / STEP
@@ -100,6 +102,7 @@ class Warp(NamedTuple):
 
     def pull(self, at: Warped, gradient: Tensor) -> Tensor:
         """The gradient in u of f(θ) + log |dθ / du|, from that of f in θ."""
+        gradient = gradient @ self.basis if len(self.basis) else gradient
         driven = (at.slope_by_driver / at.slope).addcmul_(gradient, at.by_driver)
         return (gradient * at.scale).index_add_(1, self.driver, driven)
 
@@ -107,6 +110,7 @@ class Warp(NamedTuple):
         """The u (c, size) that is taken to θ."""
         if not self.bends:
             return theta
+        theta = torch.linalg.solve(self.basis, theta.T).T if len(self.basis) else theta
         edges = self.table[:, 0, 0].view(-1, CELLS)
         u = FIRST + STEP * ((edges < theta[..., None]).sum(-1) - 0.5).to(theta.dtype)
         for _ in range(7):  # Newton's method, from the middle of a driver's cell

@@ -206,14 +206,6 @@ def laplace(target: Target) -> Whitening:
             blocks[0], lost
         )
         information = jacobian.T @ information @ jacobian
-    linear_map = coordinates.theta(point.values), inverse_root(information)
-    warp, centre, root = fit_warp(newton, point, *linear_map)
+    warp, centre, root = fit_warp(newton, point, coordinates.theta(point.values), information)
     found = gaussians(target, point.beta, point.gradient, point.information)
     return Whitening(*found, point.weight, centre, root, warp)
-
-
-def inverse_root(information: Tensor) -> Tensor:
-    """A root of the inverse that keeps each coordinate as close to itself as it can."""
-    unit = information.diagonal().sqrt()
-    values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
-    return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]

@@ -24,12 +24,13 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
         return traced_mode(target, run)
     h, newton = target.hierarchy, Newton(target)
     point = newton.run(partial(_best_scales, newton), 1e-6, 1000, run)
-    sd = standard_errors(newton, point)
+    values, sd, covariance = with_errors(newton, point)
     marginal = scale_derivatives(newton, point)
+    information = {name: curvature for name, (_, curvature) in marginal.items()}
     for name, (count, _) in _squares(target, point).items():
         joint = 2 * count + target.coordinates.spread_density(name, point.values[name].log())[2]
-        information = marginal[name][1].where(h.spread_prior(name).half_normal, joint)
-        sd[name] = point.values[name] / information.sqrt()
+        information[name] = information[name].where(h.spread_prior(name).half_normal, joint)
+    sd |= {name: point.values[name] / one.sqrt() for name, one in information.items()}
     if h.student:
         sd["nu"] = torch.full_like(point.values["nu"], torch.inf)
 
@@ -44,24 +45,40 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
             "A joint map can collapse sigma towards zero, which pools the sequences too much and "
             "makes the errors too small. Use mcmc for sigma and for intervals."
         )
-    values = {"beta": point.beta, **point.values}
-    return Estimate.point(values, sd, point.log_likelihood.sum(), warnings=tuple(warnings))
+    elif "omega" in point.values:
+        warnings.append(
+            "The errors of map take each sigma or roughness as known, which can make them too "
+            "small. Use mcmc for those and for intervals."
+        )
+    value = point.log_likelihood.sum()
+    return Estimate.point(values, sd, covariance, value, warnings=tuple(warnings))
 
 
-def standard_errors(newton: Newton, point: Quadratic) -> Values:
-    """Of β and the coefficients, given the scales."""
-    covariance, of_mean = covariance_of_means(newton, point)
+def with_errors(newton: Newton, point: Quadratic) -> tuple[Values, Values, Values]:
+    """The terms' effects and the sites; their sds and covariances, given the scales."""
+    h, (of_coefficients, of_mean) = newton.h, covariance_of_means(newton, point)
     # Each β_k inherits the uncertainty of its prior mean.
-    variance = point.covariance + point.response @ of_mean @ point.response.mT
-    beta = newton.h.effects(*(v.diagonal(dim1=1, dim2=2) for v in (variance, of_mean)))
-    return newton.split(covariance.diagonal().sqrt()) | {"beta": beta.sqrt()}
+    identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
+    response = identity.expand_as(of_mean).index_copy(1, h.varying, point.response)
+    beta = response @ of_mean @ response.mT if len(h.varying) else of_mean[:1].clone()
+    beta[:, h.varying[:, None], h.varying] += point.covariance[: len(beta)]
+    covariance = {"beta": beta}
+    if count := len(h.with_mu):
+        covariance["mu"] = of_coefficients[:count, :count].clone()
+    covariance = {name: h.covariance_of_terms(name, one) for name, one in covariance.items()}
+    sd = newton.split(of_coefficients.diagonal().sqrt())
+    sd |= {name: one.diagonal(dim1=-2, dim2=-1).sqrt() for name, one in covariance.items()}
+    sd["beta"] = sd["beta"].expand_as(point.beta)
+    return h.to_terms({"beta": point.beta, **point.values}), sd, covariance
 
 
 def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
     """For σ and τ: how many effects each governs, and their sum of squares."""
     h, out = target.hierarchy, {}
     if "sigma" in point.values:
-        count = h.membership.sum(1) * len(point.beta)
+        present = target.design.magnitude > 0  # an empty seat says nothing of σ
+        present[:, sorted(set(h.layout.varying) - set(h.layout.random))] = True
+        count = h.membership @ h.take_varying(present).sum(0).double()
         out["sigma"] = count, h.membership @ (point.weight * point.deviation**2).sum(0)
     if h.n_groups:
         squares = (point.values["group"] ** 2).sum(0)

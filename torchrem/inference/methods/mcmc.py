@@ -26,6 +26,7 @@ from torchrem.inference.moves.rotation import (
 )
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample, select
+from torchrem.inference.spectral import SpectralFrame
 from torchrem.inference.start import find_whitening
 from torchrem.priors.population import student_weight
 
@@ -40,6 +41,9 @@ FEWEST_STEPS, MOST_STEPS = 2, 12
 # The least length of the population's trajectory, and its most steps. A prior function's
 # coordinates are rougher, and stopping short of the full turn there loses half the ESS a second.
 SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
+
+
+AnyFrame = Frame | KernelFrame | SpectralFrame
 
 
 class Tuning(NamedTuple):
@@ -57,7 +61,7 @@ class State(NamedTuple):
     """All chains. `x` (c, size) is θ, whitened."""
 
     x: Tensor
-    frame: Frame | KernelFrame
+    frame: AnyFrame
     effects: Effects
     whitening: Whitening
     tuning: Tuning
@@ -142,7 +146,7 @@ class Mcmc:
     def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
         density, whitening = self.density, state.whitening
 
-        def evaluate(x: Tensor) -> tuple[Point, tuple[Frame | KernelFrame, Effects]]:
+        def evaluate(x: Tensor) -> tuple[Point, tuple[AnyFrame, Effects]]:
             at = density.frame(whitening, x)
             effects = density.effects(whitening, at, state.effects.z)
             return density.population_point(whitening, x, at, effects), (at, effects)

@@ -27,7 +27,8 @@ def mle(target: Target, run: Run) -> Estimate:
         value, gradient = design.value_and_gradient(beta[None])
         return pool(value[0]), pool(gradient[0]), pool(design.information(beta))
 
-    beta = starting_point(target).expand(1 if together else design.shape[0], -1)
+    start = target.hierarchy.to_terms({"beta": starting_point(target)})["beta"]
+    beta = start.expand(1 if together else design.shape[0], -1)
     value, gradient, information = derivatives(beta)
     size = design.magnitude**2 * design.events.to(design.device).clamp(min=1)[:, None]
     overall, _ = null_space(information.sum(0, keepdim=True), size.sum(0, keepdim=True))
@@ -60,7 +61,8 @@ def mle(target: Target, run: Run) -> Estimate:
         value, gradient, information = derivatives(beta)
 
     # On the way to infinity the information about an effect dies away.
-    variance = covariance(information).diagonal(dim1=1, dim2=2)
+    last = covariance(information)
+    variance = last.diagonal(dim1=1, dim2=2)
     unseen = flat.diagonal(dim1=1, dim2=2) > 1e-9
     infinite = ~((variance > 0) & (variance < 1e5 * first)) & ~unseen
     warnings = [
@@ -82,6 +84,7 @@ def mle(target: Target, run: Run) -> Estimate:
     return Estimate.point(
         {"beta": beta.expand(design.shape)},
         {"beta": sd.expand(design.shape)},
+        {"beta": last.masked_fill(sd.isnan()[:, None] | sd.isnan()[..., None], torch.nan)},
         value.sum(),
         info={
             "iterations": iteration,

@@ -10,6 +10,7 @@ from torchrem.errors import listing
 from torchrem.inference.geometry.newton import report
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.start import Search, maximise
+from torchrem.priors.sites import MEAN
 
 ROUNDS = 40
 RUNAWAY = 15.0  # a mode this many sds from the posterior's centre is the tip of a funnel
@@ -39,16 +40,21 @@ def traced_mode(target: Target, run: Run) -> Estimate:
 
     def values(positions: Tensor) -> dict[str, Tensor]:
         theta = search.centre + positions[:, : prior.size] @ search.root.T
-        return {"beta": search.effects(positions), **prior.values(theta)}
+        return target.hierarchy.to_terms({"beta": search.effects(positions), **prior.values(theta)})
 
     # Each value's variance is the sum of its squared slopes along a root of the covariance.
     step = torch.finfo(prior.dtype).eps ** (1 / 3) * 10
     directions = step * _covariance_root(search, position, step, held=bool(far.any()))
     above, below = values(position + directions), values(position - directions)
-    sd = {name: (above[name] - below[name]).norm(dim=0) / (2 * step) for name in above}
+    slopes = {name: (above[name] - below[name]) / (2 * step) for name in above}
+    sd = {name: slope.norm(dim=0) for name, slope in slopes.items()}
+    roots = {"beta": slopes["beta"].transpose(0, 1)}
+    if MEAN in slopes or "mu" in slopes:
+        roots["mu"] = slopes[MEAN].mean(1) if MEAN in slopes else slopes["mu"]
+    covariance = {name: root.mT @ root for name, root in roots.items()}
     found = {name: value[0] for name, value in values(position[None]).items()}
-    value = target.design.value(found["beta"][None]).sum()
-    return Estimate.point(found, sd, value, warnings=tuple(warnings))
+    value = target.design.value(search.effects(position[None])).sum()
+    return Estimate.point(found, sd, covariance, value, warnings=tuple(warnings))
 
 
 def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
@@ -66,7 +72,8 @@ def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
         position = maximise(density, position, 100, tolerance / 100, limits)
         slope = float(density(position)[1][size * hold :].abs().max())
         beta, moved = search.effects(position[None])[0], search.follow(position)
-        report(run, iteration, search.expansion.value, beta, {}, beta.new_tensor(moved**2))
+        seen = search.target.hierarchy.to_terms({"beta": beta})["beta"]
+        report(run, iteration, search.expansion.value, seen, {}, beta.new_tensor(moved**2))
         if max(moved, slope / 10) < tolerance or bool((position[:size].abs() > RUNAWAY).any()):
             return maximise(density, position, 100, tolerance / 100, limits), True
     return position, False

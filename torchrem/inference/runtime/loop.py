@@ -164,6 +164,7 @@ def _estimate(target: Target, stored: _StoredDraws, count: int) -> Estimate:
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
     values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
     values |= target.prior.values(values.pop("theta"))
+    values = target.hierarchy.to_terms(values)
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
     info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < stored.draws}
@@ -179,10 +180,11 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
         if count > 0
         else draw.theta
     )
+    values = target.hierarchy.to_terms({**target.prior.values(theta), "beta": draw.beta.mean(0)})
     return Snapshot(
         deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),
-        beta=target.shard.gather(draw.beta.mean(0).cpu(), 0),
-        population={name: value.cpu() for name, value in target.prior.values(theta).items()},
+        beta=target.shard.gather(values.pop("beta").cpu(), 0),
+        population={name: value.cpu() for name, value in values.items()},
         health=_means(target, draw.health),
     )
 

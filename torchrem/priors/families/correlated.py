@@ -31,7 +31,7 @@ class Lkj(dist.LKJCholesky):
 def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
     """β_k ~ Normal(μ, diag(σ) R diag(σ)), with R ~ LKJ(2). Random effects stay independent."""
     layout = hierarchy.layout
-    columns = [p for p in layout.varying if p in layout.with_mu]
+    columns = [p for p in layout.varying if p in layout.with_mu and p not in layout.steps]
     if len(columns) < 2:
         raise ModelError(
             "prior='correlated' needs several sequences, pooling='partial', and two terms that are "
@@ -40,7 +40,7 @@ def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> 
     location, scale = hierarchy.sample_population()
     lkj = Lkj(len(columns), location.new_tensor(CONCENTRATION))
     factor = pyro.sample("factor", lkj, infer=UNREPORTED)
-    labels, words = [terms[p] for p in columns], f"LKJ({CONCENTRATION:g})"
+    labels, words = [layout.names[p] for p in columns], f"LKJ({CONCENTRATION:g})"
     site = Site("correlation", ["term", "term"], words, labels, symmetric=True, lower=-1, upper=1)
     report(site, factor @ factor.mT)
     if len(columns) < len(layout.varying):

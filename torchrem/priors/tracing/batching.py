@@ -24,11 +24,13 @@ class Batched:
 
     For each size of batch, `vmap` and autograd are recorded once as a list of torch's operations,
     which spares Pyro and the user's Python. Where that fails or disagrees with a plain loop, as
-    under an `if` on a site's value, the loop serves.
+    under an `if` on a site's value, the loop serves. For `brief` use, `vmap` runs unrecorded.
     """
 
-    def __init__(self, one: Callable[..., Tensors], wrt: int | None = None) -> None:
-        self.one, self.wrt = one, wrt
+    def __init__(
+        self, one: Callable[..., Tensors], wrt: int | None = None, brief: bool = False
+    ) -> None:
+        self.one, self.wrt, self.brief = one, wrt, brief
         self.recorded: dict[int, Callable[..., Tensors] | None] = {}
         self._like: Tensors | None = None
 
@@ -78,7 +80,7 @@ class Batched:
             expected = self.looped(*(batch[:2] for batch in other))
             try:
                 whole = partial(self._with_gradient, torch.func.vmap(self.one))
-                recorded = record(whole, inputs)
+                recorded = whole if self.brief else record(whole, inputs)
                 found = recorded(*other)
             except Exception:  # vmap and the recorder refuse in many ways, and the loop has run
                 return None

@@ -1,15 +1,16 @@
 """The density of any prior function, by autograd."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal, StudentT, Transform
 
-from torchrem.errors import ModelError
+from torchrem.errors import ModelError, listing
 from torchrem.priors.families.base import PartlyPooled
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.population import Population, PriorDensity
@@ -17,7 +18,7 @@ from torchrem.priors.sites import MEAN, SD, Site
 from torchrem.priors.tracing.batching import Batched
 from torchrem.priors.tracing.effects import flat_population, form_of, moments
 from torchrem.priors.tracing.survey import survey
-from torchrem.priors.tracing.trace import Trace, defaults, trace
+from torchrem.priors.tracing.trace import Trace, defaults, known_value, trace
 from torchrem.priors.tracing.transforms import bijection, inner, support_of, whitening_of
 
 
@@ -39,8 +40,13 @@ class TracedPrior(PriorDensity):
         hierarchy: Hierarchy,
         dtype: torch.dtype = torch.float64,
         own: Sequence[int] | None = None,
+        brief: bool = False,
     ) -> None:
-        """`own` are this process's sequences, if the function speaks of others too."""
+        """`own` are this process's sequences, if the function speaks of others too.
+
+        A `brief` use would not repay recording the function.
+        """
+        self._batched = partial(Batched, brief=brief)
         self.function, self.hierarchy, self.dtype = function, hierarchy, dtype
         self._own = None if own is None else hierarchy.indices(list(own))
         with self._defaults():
@@ -66,15 +72,18 @@ class TracedPrior(PriorDensity):
         self.size, self._rows = len(self.start), len(flat)
         self.student, self.by_population_alone = form is StudentT, form is not None
         pairs = math.comb(varying, 2) * (form is MultivariateNormal)
+        self.coupled = bool(pairs)
         self._widths = [len(hierarchy.mu_sd), varying, varying * self.student, pairs]
         self._stand_ins: dict[str, tuple[Tensor, Tensor]] = {}
         self._forget_recordings()
 
     def _forget_recordings(self) -> None:
-        self._population = Batched(lambda theta: self._flat(self._run(theta).returned)[:1])
-        self._joint = Batched(self._joint_of_one, wrt=0)
-        self._effects = Batched(lambda b, theta: (self._log_prob(self._run(theta), b),), wrt=0)
-        self._values = Batched(self._values_of_one)
+        self._population = self._batched(lambda theta: self._flat(self._run(theta).returned)[:1])
+        self._joint = self._batched(self._joint_of_one, wrt=0)
+        self._effects = self._batched(
+            lambda b, theta: (self._log_prob(self._run(theta), b),), wrt=0
+        )
+        self._values = self._batched(self._values_of_one)
 
     def funnelled(self) -> Tensor:
         """(size,) the entries of normal sites whose scale depends on others, until whitened."""
@@ -116,6 +125,26 @@ class TracedPrior(PriorDensity):
     def recorded(self) -> bool:
         """Whether it has run on all chains at once, with no need of the plain loop."""
         return None not in self._joint.recorded.values()
+
+    def theta(self, values: Mapping[str, Tensor]) -> Tensor:
+        """(draws, size) from the sampled sites' values (draws, ...). No site may be whitened."""
+        if differing := set(self.shapes) - set(values):
+            raise ModelError(f"The fit has no site {listing(differing)}: is this its function?")
+
+        def one(*given: Tensor) -> tuple[Tensor]:
+            known, free = dict(zip(self.shapes, given, strict=True)), []
+
+            def take(name: str, distribution: Distribution, transform: Transform) -> Tensor:
+                free.append(transform.inv(known_value(name, distribution, known[name])))
+                return free[-1]
+
+            trace(self.function, take)
+            return (torch.cat([part.flatten() for part in free]),)
+
+        if not self.size:
+            return self.start.expand(len(next(iter(values.values()))), 0)
+        with self._defaults():
+            return self._batched(one).in_pieces(*(values[name] for name in self.shapes))[0]
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
         flat = theta.reshape(math.prod(theta.shape[:-1]), self.size)

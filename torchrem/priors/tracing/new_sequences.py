@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import torch
+from pandas import DataFrame
 from torch import Tensor
 from torch.distributions import Distribution, Transform
 
@@ -13,7 +14,15 @@ from torchrem.priors.layout import Layout
 from torchrem.priors.sites import MEAN, sequence_table
 from torchrem.priors.tracing.batching import Batched
 from torchrem.priors.tracing.effects import moments
-from torchrem.priors.tracing.trace import defaults, trace
+from torchrem.priors.tracing.trace import defaults, known_value, trace
+
+
+def table_with(fitted: EventData, new: Sequence[EventSequence]) -> DataFrame:
+    """What a prior function gets as `sequences`: the fitted rows, and then the new."""
+    columns = list(fitted.sequences[0].covariates)
+    if new and (missing := set(columns) - set(new[0].covariates)):
+        raise ModelError(f"The new sequences lack the fitted ones' covariates {sorted(missing)}.")
+    return sequence_table(replace(fitted, sequences=(*fitted, *new)))[columns]
 
 
 def means_of_new(
@@ -24,21 +33,13 @@ def means_of_new(
     The fitted ones must keep their means, or the draws would no longer mean what they did.
     """
     assert layout.function is not None
-    if missing := set(fitted.sequences[0].covariates) - set(new[0].covariates):
-        raise ModelError(f"The new sequences lack the fitted ones' covariates {sorted(missing)}.")
-    table = sequence_table(replace(fitted, sequences=(*fitted, *new)))
-    function = layout.function.given(layout.terms, table[list(fitted.sequences[0].covariates)])
+    table = table_with(fitted, new)
+    function = layout.function.given(layout.terms, table)
     names, known = [name for name in draws if name != "beta"], draws[MEAN].flatten(0, 1)
 
     def mean(*values: Tensor) -> tuple[Tensor]:
         def take(name: str, distribution: Distribution, transform: Transform) -> Tensor:
-            value = values[names.index(name)]
-            if value.shape != distribution.batch_shape + distribution.event_shape:
-                raise ModelError(
-                    f"The prior's site {name!r} grows with the sequences, so the fit has no value "
-                    "of it for new ones. Fit them together with the others."
-                )
-            return transform.inv(value)
+            return transform.inv(known_value(name, distribution, values[names.index(name)]))
 
         return (moments(trace(function, take).returned)[0],)
 

@@ -64,6 +64,16 @@ def trace(function: Callable[[], Any], choose: Choose, onto: Onto = bijection) -
     return Trace(returned, handler.total, handler.sites)
 
 
+def known_value(name: str, distribution: Distribution, value: Tensor) -> Tensor:
+    """A fitted value of a site, for a run of the function on more sequences."""
+    if value.shape != distribution.batch_shape + distribution.event_shape:
+        raise ModelError(
+            f"The prior's site {name!r} grows with the sequences, so the fit has no value "
+            "of it for new ones. Fit them together with the others."
+        )
+    return value
+
+
 class _Handler(Messenger):
     """Supplies the values, adds up the density, and hides the sites from any handler outside."""
 

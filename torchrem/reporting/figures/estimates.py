@@ -15,6 +15,7 @@ from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP
 from torchrem.reporting.population import (
     by_sequence,
+    curve_columns,
     intercepts,
     overall,
     pick_terms,
@@ -35,14 +36,14 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
     """The population's effects as rate multipliers, with 95% intervals.
 
     Args:
-        terms: by default all but the intercept, down to the 40 that are farthest from no effect.
+        terms: by default all but the intercept and curves, down to the 40 clearest.
     """
     results_of(fit)
-    table = overall(fit)
+    table = overall(fit).drop(curve_columns(fit) if terms is None else [])
     if terms is None and not table.index.isin(intercepts(fit)).all():
         table = table[~table.index.isin(intercepts(fit))]
     if not len(table):
-        raise ModelError("The model has only random effects, which have no common value.")
+        raise ModelError("The model has only random effects or curves, which have no one value.")
     shown = table.loc[pick_terms(terms, list(table.index), MOST_ROWS, strength(table))]
     median = (shown["source"] == "median").to_numpy()
     note = "Estimates with 95% intervals."
@@ -153,6 +154,7 @@ def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
         but = ", apart from the random effects in the summary" * bool(
             results_of(fit).bound.layout.random
         )
+        but += ", apart from any curves" * bool(curve_columns(fit))
         raise ModelError(f"The terms are pooled completely{but}, so the sequences share them.")
     grouped = by_sequence(fit).groupby("term")
     spread = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()

@@ -6,23 +6,32 @@ from matplotlib.figure import Figure
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremError
+from torchrem.evaluation.posterior.ranking import ranked_terms
 from torchrem.fit import Fit, results_of
 from torchrem.fitting.results import After
 from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
 from torchrem.reporting.figures.correlations import correlation_site, correlations
+from torchrem.reporting.figures.curves import curves
 from torchrem.reporting.figures.learned import learned_figures
+from torchrem.reporting.figures.ranking import ranking
+from torchrem.reporting.figures.score_paths import score_paths
+from torchrem.reporting.population import curve_terms
 
 NAMES = (
     "effects",
+    "curves",
+    "ranking",
     "sequences",
     "correlations",
     "shrinkage",
     "recall",
     "residuals",
+    "changes",
     "surprise",
     "traces",
 )
 MOST_CELLS = 3e8
+MOST_TESTED = 200  # columns
 
 
 def all_figures(fit: Fit, data: EventData | None = None, after: After = 0) -> dict[str, Figure]:
@@ -44,6 +53,9 @@ def figures_or_reasons(
     whole.per_sequence(after, "after")  # the caller's mistake, not a reason to leave recall out
     makers: dict[str, Callable[[], Figure]] = {
         "effects": lambda: estimates.effects(fit),
+        "curves": lambda: curves(fit),
+        "ranking": lambda: ranking(fit),
+        "changes": lambda: score_paths(_narrow(fit)),
         "sequences": lambda: estimates.sequences(fit),
         "correlations": lambda: correlations(fit),
         "shrinkage": lambda: estimates.shrinkage(fit),
@@ -53,8 +65,13 @@ def figures_or_reasons(
         "traces": lambda: traces.traces(fit),
     }
     made, drawn = made or {}, dict[str, Figure | str]()
+    applies = {
+        "correlations": correlation_site(fit),
+        "curves": curve_terms(fit),
+        "ranking": ranked_terms(results_of(fit).bound.layout),
+    }
     for name in NAMES:
-        if name == "correlations" and correlation_site(fit) is None:
+        if not applies.get(name, True):
             continue  # no reason is owed for it
         try:
             drawn[name] = made[name] if name in made else makers[name]()
@@ -75,6 +92,15 @@ def _learned(fit: Fit) -> dict[str, Figure | str]:
     return {name: canvas.plain(figure) for name, figure in named.items()} or {
         "learned": "The learned statistics have no figure."
     }
+
+
+def _narrow(fit: Fit) -> Fit:
+    if len(fit.terms) > MOST_TESTED:
+        raise ModelError(
+            f"Score tests of {len(fit.terms):,} columns take too long for a report. "
+            "fit.score_tests() makes them on request."
+        )
+    return fit
 
 
 def _affordable(fit: Fit, data: EventData) -> Fit:

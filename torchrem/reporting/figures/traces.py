@@ -11,7 +11,6 @@ from torchrem.errors import ModelError
 from torchrem.evaluation.posterior.health import LEAST_ESS, MOST_R_HAT, moving_rows, row_name
 from torchrem.evaluation.posterior.summary import draws_of
 from torchrem.fit import Fit, results_of
-from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP, WIDTH
 
@@ -29,7 +28,7 @@ def traces(fit: Fit) -> Figure:
     """
     results_of(fit)
     method = fit.settings["method"]
-    if method not in MARKOV_CHAINS:
+    if not results_of(fit).chains:
         gives = "independent draws" if results_of(fit).estimate.sd is None else "a point estimate"
         raise ModelError(f"{method} gives {gives}, so there are no chains to trace.")
     summary = results_of(fit).summary

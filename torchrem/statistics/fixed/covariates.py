@@ -42,14 +42,17 @@ class Coding:
 
     def __call__(self, code: Tensor, levels: Sequence[str]) -> Tensor:
         """(rows,) indices into `levels` -> (rows, columns)."""
+        return self.places(levels)[code.long(), None] == torch.arange(len(self.columns))
+
+    def places(self, levels: Sequence[str]) -> Tensor:
+        """Each level's column, or -1."""
         if not self.single and (new := set(levels) - set(self.known)):
             raise ModelError(
                 f"{self.term}: the fitted data had no level {listing(sorted(new))}, so it has no "
                 f"effect. They had {listing(self.known)}."
             )
         position = {name: index for index, name in enumerate(self.columns)}
-        column = torch.tensor([position.get(name, -1) for name in levels], dtype=torch.int64)
-        return column[code.long(), None] == torch.arange(len(self.columns))
+        return torch.tensor([position.get(name, -1) for name in levels], dtype=torch.int64)
 
 
 def level_coding(statistic: Statistic) -> Coding | None:
@@ -79,9 +82,7 @@ class PairCovariate(Statistic):
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        if (self._levels(history.data) is not None) != self.text:
-            kind = "text" if self.text else "numbers"
-            raise ModelError(f"{self.label}: {self.column!r} held {kind} in the fitted data.")
+        self.require_kind(history.data)
         value = self.value(history, step, sender, receiver)
         if "receiver" not in self.roles:
             return value
@@ -94,6 +95,12 @@ class PairCovariate(Statistic):
         total = value.new_zeros(len(rows), value.shape[1]).index_add_(0, which, each)
         count = torch.bincount(which, minlength=len(rows)).clamp(min=1)
         return value.index_copy(0, rows, total / count[:, None])
+
+    def require_kind(self, data: EventData) -> None:
+        """Refuse numbers where the fitted data had text, and the reverse."""
+        if (self._levels(data) is not None) != self.text:
+            kind = "text" if self.text else "numbers"
+            raise ModelError(f"{self.label}: {self.column!r} held {kind} in the fitted data.")
 
     def _columns(self, data: EventData) -> Mapping[str, object]:
         first = data.sequences[0]
@@ -155,67 +162,6 @@ class CodedCovariate(PairCovariate):
         if self.coding is None:
             return value
         return self.coding(value, self._levels(history.data) or ())
-
-
-class ActorCovariate(CodedCovariate):
-    """An attribute of one of the two actors. The column `actor` is the actor's own label."""
-
-    needs_direction = True
-
-    def __init__(
-        self, column: str, level: object = None, reference: object = None, random: bool = False
-    ) -> None:
-        super().__init__(column, level, reference)
-        if not isinstance(random, bool) or (random and (level, reference) != (None, None)):
-            raise ModelError("random= is true or false, and takes no level= or reference=.")
-        self.random = random
-
-    def setup(self, data: EventData) -> None:
-        super().setup(data)
-        if self.random:
-            if self.coding is None:
-                raise ModelError(f"{self.label}: random effects need `actor` or a text column.")
-            # Every level gets an effect, and a level never seen gets their mean, zero.
-            self.levels = self.coding.columns = list(self.coding.known)
-            self.coding.single = True
-
-    def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        actor = sender if self.roles == ("sender",) else receiver
-        if self.column != "actor":
-            return self.code(history, history.attribute(self.column, step, actor))
-        assert self.coding is not None
-        levels = history.memo(("actors", self.roles), lambda: self._levels(history.data) or ())
-        position = {label: index for index, label in enumerate(levels)}
-        code = torch.tensor([position.get(label, 0) for label in history.roster.labels])
-        return self.coding(code[actor], levels) & self._acts(history, actor)[:, None]
-
-    def _acts(self, history: History, actor: Tensor) -> Tensor:
-        role = history.roster.sends if self.roles == ("sender",) else history.roster.receives
-        return role[actor] & ~history.is_broadcast(actor)
-
-    def _levels(self, data: EventData) -> tuple[str, ...] | None:
-        if self.column != "actor":
-            return super()._levels(data)
-        labels = set()
-        for one in data:
-            role = one.sends if self.roles == ("sender",) else one.receives
-            real = one.actors[: len(one.actors) - one.broadcast]
-            labels |= {label for label, acts in zip(real, role, strict=False) if acts}
-        return tuple(sorted(labels))
-
-
-@register("sender")
-class Sender(ActorCovariate):
-    """x_i."""
-
-    roles = ("sender",)
-
-
-@register("receiver")
-class Receiver(ActorCovariate):
-    """x_j."""
-
-    roles = ("receiver",)
 
 
 @register("same")

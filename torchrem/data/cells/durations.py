@@ -1,0 +1,28 @@
+"""Lengths of time in words, such as "30 min"."""
+
+import re
+
+MICROSECONDS = {
+    "milliseconds": 1e3,
+    "seconds": 1e6,
+    "minutes": 6e7,
+    "hours": 3.6e9,
+    "days": 8.64e10,
+    "weeks": 6.048e11,
+}
+_SHORT = {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
+_SHORT |= {"h": "hours", "hr": "hours", "d": "days", "w": "weeks"}
+
+
+def unit_length(name: str) -> float | None:
+    """A unit of time in microseconds, if it is one that has a fixed length."""
+    name = name.strip().lower()
+    stem = name.removesuffix("s")
+    return MICROSECONDS.get(_SHORT.get(name) or _SHORT.get(stem) or stem + "s")
+
+
+def duration(text: str) -> float | None:
+    """A positive length of time in microseconds, or None if the text is not one."""
+    match = re.fullmatch(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)?\s*([A-Za-z]+)\s*", text)
+    unit = match and unit_length(match[2])
+    return (float(match[1] or 1) * unit or None) if match and unit else None

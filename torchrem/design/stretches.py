@@ -1,0 +1,66 @@
+"""A design whose "sequences" are consecutive stretches of the data's, to follow scores in time."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.design.blocks.block import Block, Patterns, distinct_tuples
+from torchrem.design.blocks.cache import BlockCache
+from torchrem.design.plan import DesignOptions, Plan
+from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import offsets, ranges
+
+
+class Stretches(Plan):
+    """Each sequence in `count` stretches, with as nearly equal numbers of events as ties allow."""
+
+    def __init__(
+        self,
+        network: IntensityNetwork,
+        data: EventData,
+        options: DesignOptions,
+        count: int,
+        kept: BlockCache | None = None,
+    ) -> None:
+        super().__init__(network, data, options, kept=kept)
+        steps, bounds = self.history.steps, self.history.first_event
+        first = bounds[:-1] + torch.tensor([sequence.history for sequence in data])
+        events = (bounds[1:] - first).clamp(min=1)
+        stretch = (steps.seen - first[steps.sequence]) * count // events[steps.sequence]
+        self.owner = steps.sequence * count + stretch.clamp(0, count - 1)
+        self.owners = len(data) * count
+
+    def __getitem__(self, index: int) -> Block:
+        block = super().__getitem__(index)
+        return _divided(block, self.owner[block.slot_step])
+
+
+def _divided(block: Block, owner: Tensor) -> Block:
+    """With runs cut where the slots' owner changes, and each owner's own rows and patterns."""
+    _, part, lengths = owner.unique_consecutive(return_inverse=True, return_counts=True)
+    bounds = offsets(lengths)
+    run, within = ranges(part[block.run_first], part[block.run_stop - 1] + 1)
+    first = block.run_first[run].maximum(bounds[within])
+    number, (old, whose) = distinct_tuples(
+        [
+            torch.cat([block.run_row[run], block.event_row]),
+            owner[torch.cat([first, block.event_slot])],
+        ]
+    )
+    patterns, rows = [], []
+    for found, taken in zip(block.patterns, block.rows, strict=True):
+        index, (pattern, sequence) = distinct_tuples([taken[old].long(), whose])
+        patterns.append(Patterns(found.features[pattern], sequence))
+        rows.append(index)
+    return replace(
+        block,
+        patterns=patterns,
+        rows=torch.stack(rows),
+        run_row=number[: len(run)],
+        run_first=first,
+        run_stop=block.run_stop[run].minimum(bounds[within + 1]),
+        run_weight=None if block.run_weight is None else block.run_weight[run],
+        event_row=number[len(run) :],
+    )

@@ -1,0 +1,171 @@
+"""Several effects at once: their covariance, and weighted sums of them."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+
+import pandas as pd
+import torch
+from scipy.special import ndtr
+from torch import Tensor
+
+from torchrem.errors import ModelError, listing, suggest
+from torchrem.evaluation.posterior.summary import Rows, summarise
+from torchrem.inference.geometry.conditional import root_of
+from torchrem.inference.run import Estimate
+from torchrem.priors.layout import Layout
+from torchrem.priors.sites import MEAN
+
+
+def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) -> Tensor:
+    """(count, terms), in pairs that mirror one another."""
+    root, generator = root_of(covariance), torch.Generator().manual_seed(seed % 2**63)
+    noise = torch.randn(
+        (count + 1) // 2, root.shape[1], generator=generator, dtype=root.dtype, device="cpu"
+    )
+    return mean + torch.cat([noise, -noise])[:count] @ root.T
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Some effects of the population, or of one sequence.
+
+    Attributes:
+        draws: (chain, draw, terms).
+        errors: a point estimate's covariance, and otherwise None.
+    """
+
+    parameter: str
+    sequence: str | None
+    terms: Sequence[str]
+    draws: Tensor
+    errors: Tensor | None
+
+    def take(self, columns: Sequence[int]) -> "Effects":
+        """Those in these places."""
+        terms, columns = [self.terms[p] for p in columns], list(columns)
+        errors = None if self.errors is None else self.errors[columns][:, columns]
+        return Effects(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
+
+    def sample(self, most: int = 4000) -> Tensor:
+        """(draws, terms), of a point estimate from the normal that its errors describe."""
+        if self.errors is None:
+            return self.draws.flatten(0, 1)
+        if bool((lost := self.errors.diagonal().isnan()).any()):
+            names = listing(self.terms[p] for p in lost.nonzero()[:, 0].tolist())
+            raise ModelError(f"{names} have no finite estimate. Use mcmc or map.")
+        return normal_draws(self.draws[0, 0], self.errors, most)
+
+    def covariance(self) -> pd.DataFrame:
+        """Term by term."""
+        matrix = self.draws.flatten(0, 1).T.cov() if self.errors is None else self.errors
+        terms = pd.Index(self.terms, name="term")
+        return pd.DataFrame(matrix.reshape(len(terms), -1).numpy().copy(), terms, terms)
+
+    def contrast(self, weights: Mapping[str, float], chains: bool) -> pd.DataFrame:
+        """A row of the summary for a weighted sum, with the chance that it is above 0."""
+        own = self.take([self.terms.index(term) for term in weights])
+        weight = self.draws.new_tensor(list(weights.values()))
+        draws = (own.draws @ weight)[..., None]
+        sd = None if own.errors is None else {"": (weight @ own.errors @ weight).sqrt()[None]}
+        label = "".join(
+            f" {'+-'[x < 0]} {f'{abs(x):g} * ' * (abs(x) != 1)}{term}"
+            for term, x in weights.items()
+        )
+        rows = Rows("", None, self.parameter, [label.removeprefix(" +").strip()], [self.sequence])
+        table = summarise(Estimate({"": draws}, {}, sd), [rows], chains)
+        positive = (
+            ndtr(table["estimate"] / table["sd"]) if sd else float((draws > 0).double().mean())
+        )
+        return table.assign(p_positive=positive)
+
+
+@dataclass(frozen=True)
+class Joint:
+    """A fit's effects. `errors` gives a point estimate's covariances, which can take a while."""
+
+    estimate: Estimate
+    layout: Layout
+    sequences: Sequence[str]
+    errors: Callable[[], Mapping[str, Tensor]]
+
+    def of_sequence(self, k: int) -> Effects:
+        """All terms'."""
+        errors = None if self.estimate.sd is None else self.errors()["beta"]
+        errors = None if errors is None else errors[min(k, len(errors) - 1)]
+        beta = self.estimate.parameters["beta"][:, :, k]
+        return Effects("beta", self.sequences[k], self.layout.terms, beta, errors)
+
+    def common(self) -> Effects:
+        """μ, or the effects that the sequences share. With one sequence, all its fixed effects."""
+        layout, values = self.layout, self.estimate.parameters
+        if layout.pooling == "partial" and (layout.with_mu or layout.function):
+            errors = None if self.estimate.sd is None else self.errors()["mu"]
+            if layout.function is not None:
+                return Effects("mu", None, layout.terms, values[MEAN].mean(2), errors)
+            return Effects("mu", None, layout.labels(layout.with_mu), values["mu"], errors)
+        fixed = sorted(set(range(len(layout.terms))) - set(layout.random) | set(layout.common))
+        own = self.of_sequence(0).take(fixed if len(self.sequences) == 1 else layout.shared)
+        return Effects("beta", None, own.terms, own.draws, own.errors)
+
+    def covariance(self) -> pd.DataFrame:
+        """Of the `common` effects, but for those of actors."""
+        common, actors = self.common(), set(self.layout.labels(self.layout.common))
+        if not (kept := [p for p, term in enumerate(common.terms) if term not in actors]):
+            raise ModelError(
+                "The sequences have no effect in common. Use pooling='partial' or 'complete', or "
+                "fit one sequence."
+            )
+        return common.take(kept).covariance()
+
+    def contrast(self, weights: Mapping[str, float], chains: bool) -> pd.DataFrame:
+        """One row if all the terms are common, and else one for each sequence that has them."""
+        if (
+            not isinstance(weights, Mapping)
+            or not all(
+                isinstance(x, Real) and not isinstance(x, bool) and math.isfinite(x)
+                for x in weights.values()
+            )
+            or not any(weights.values())
+        ):
+            raise ModelError(
+                "A contrast gives terms their weights, which are numbers and not all 0: "
+                "{'sender(female)': 1, 'receiver(female)': -1}."
+            )
+        common = self.common()
+        if found := _named(weights, common.terms):
+            return common.contrast(found, chains)
+        rows, known = [], dict.fromkeys(common.terms)
+        for k, sequence in enumerate(self.sequences):
+            labels = [label or "" for label in self.layout.labels_in(sequence)]
+            known |= dict.fromkeys(filter(None, labels))
+            if found := _named(weights, labels):
+                own = self.of_sequence(k)
+                rows.append(
+                    Effects("beta", sequence, labels, own.draws, own.errors).contrast(found, chains)
+                )
+        for term in () if rows else weights:
+            if not _named({term: 1}, list(known)):
+                raise ModelError(f"The fit has no term {term!r}. {suggest(term, known)}")
+        if not rows:
+            raise ModelError(f"No sequence has all of {listing(weights)}.")
+        return pd.concat(rows, ignore_index=True)
+
+
+def match_label(name: object, labels: Sequence[str]) -> str | None:
+    """The label as written, or else the one that differs just in spaces."""
+    if name and name in labels:
+        return str(name)
+    plain = "".join(str(name).split())
+    return next((x for x in labels if x and "".join(x.split()) == plain), None)
+
+
+def _named(weights: Mapping[str, float], labels: Sequence[str]) -> dict[str, float]:
+    """The weights under these labels, or none unless all are among them."""
+    found: dict[str, float] = {}
+    for name, weight in weights.items():
+        if (label := match_label(name, labels)) is None:
+            return {}
+        found[label] = found.get(label, 0.0) + float(weight)
+    return {label: weight for label, weight in found.items() if weight}

@@ -1,0 +1,74 @@
+"""Sets up a fit's score tests."""
+
+from collections.abc import Sequence
+
+import torch
+
+from torchrem.errors import ModelError
+from torchrem.evaluation.posterior.population import population_moments
+from torchrem.evaluation.score_tests import Path, Scores
+from torchrem.fitting.estimation import design_options
+from torchrem.fitting.results import Results
+from torchrem.specification import FormulaLike, Terms, seeded
+from torchrem.statistics.base import is_learned, is_offset, stands_alone
+from torchrem.statistics.network import IntensityNetwork
+
+DRAWS = 32
+
+
+@torch.no_grad()
+def score_tests(
+    results: Results, add: FormulaLike | None = None
+) -> tuple[dict[str, Path], dict[str, tuple[float, float]]]:
+    """The path of each fixed effect that is no curve, and the test of each term to `add`."""
+    if add is None and results.paths is not None:
+        return results.paths, {}
+    *first, last = results.bound.networks
+    with seeded(0):
+        networks = [*first, last if add is None else _with(results, add)]
+        scores = _scores(results, networks)
+        source = [one for network in networks for one in network.source]
+        paths = {
+            term: scores.path(p)
+            for p, term in enumerate(results.bound.layout.terms)
+            if not (source[p].random or stands_alone(source[p]))
+        }
+        missing = {
+            one.label: scores.missing([p for p, own in enumerate(source) if own is one])
+            for one in list(networks[-1].statistics)[len(last.statistics) :]
+        }
+    results.paths = paths if add is None else results.paths
+    return paths, missing
+
+
+def _with(results: Results, add: FormulaLike) -> IntensityNetwork:
+    network, terms = results.bound.networks[-1], Terms.of(add)
+    for one in terms.statistics:
+        if one.label in (own.label for own in network.statistics):
+            raise ModelError(f"{one.label} is in the model already, so it cannot be missing.")
+    more = Terms(terms.statistics, intercept=False).network(network.likelihood, results.data, "all")
+    for one in more.statistics:
+        if one.random or is_learned(one) or is_offset(one):
+            raise ModelError(
+                f"A score test is of fixed effects, which {one.label} does not have. Fit the "
+                "model with it, and compare the two."
+            )
+    return network.joined(more, results.data)
+
+
+def _scores(results: Results, networks: Sequence[IntensityNetwork]) -> Scores:
+    found, layout, data = results.estimate, results.bound.layout, results.data
+    mle, beta = results.settings["method"] == "mle", found.parameters["beta"]
+    chains, length, _, terms = beta.shape
+    index = torch.linspace(0, chains * length - 1, DRAWS * (found.sd is None)).long()
+    predictors = torch.from_numpy(layout.predictors(data))
+    common = torch.zeros(predictors.shape[1], terms, dtype=torch.bool)
+    common[0, layout.with_mu], common[1:, layout.regressed] = True, True
+    if mle:
+        prior = None if layout.varying else beta.new_zeros(terms, terms)
+    else:
+        prior = population_moments(found, layout, results.scales, data, data)[1]
+    options = design_options(results.bound, results.settings["seed"], prior=False)
+    caches = results.caches if networks[-1] is results.bound.networks[-1] else ()
+    at = results.effects(data), beta[index // length, index % length]
+    return Scores(networks, data, options, caches, *at, prior, predictors, common)

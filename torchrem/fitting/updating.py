@@ -1,0 +1,171 @@
+"""The posterior of new or longer sequences, at a fit's draws of the population."""
+
+import time
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData, EventSequence
+from torchrem.design.design import Design
+from torchrem.errors import ModelError, listing
+from torchrem.evaluation.posterior.effects import effects_for
+from torchrem.evaluation.posterior.joint import normal_draws
+from torchrem.evaluation.posterior.matching import fitted_positions, not_continued
+from torchrem.fitting.estimation import design_options
+from torchrem.fitting.results import UPDATE, Results
+from torchrem.fitting.traced import is_traced
+from torchrem.inference.methods.given_population import given_population
+from torchrem.inference.run import Estimate, Target
+from torchrem.priors.analytic import Coordinates
+from torchrem.priors.families import built_in
+from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.layout import Layout
+from torchrem.priors.population import Population
+from torchrem.priors.sites import MEAN
+from torchrem.priors.tracing.density import TracedPrior
+from torchrem.priors.tracing.new_sequences import table_with
+from torchrem.statistics.fixed.actors import ActorTerm
+
+CHAINS = 4
+
+
+@torch.no_grad()
+def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
+    """The results for just these data, in CHAINS chains of `draws`."""
+    began = time.perf_counter()
+    _check(old)
+    bound, scales = old.extended(data)
+    layout, values = bound.layout, _population(old, CHAINS * draws, seed)
+    h = Hierarchy(layout, layout.predictors(data), scales, torch.device("cpu"))
+    target = Target.of(Design.build(bound.networks, data, design_options(bound, seed)), h)
+    if h.n_groups and not bool(h.predictors[:, -h.n_groups :].any(1).all()):
+        target = replace(target, coordinates=_WithNewGroups(h))
+    own = h.to_terms(values, inverse=True)
+    if is_traced(layout):
+        prior, places = _traced(old, data, h)
+        if "correlation" in own and layout.function is None:
+            own["factor"] = torch.linalg.cholesky(own["correlation"])
+        target, theta = replace(target, traced=prior), prior.theta(own)
+        values = _of_sequences(old, prior.values(theta), places) if layout.function else values
+    else:
+        theta = (
+            target.coordinates.theta(own, (CHAINS * draws,))
+            if own
+            else h.mu_sd.new_zeros(CHAINS * draws, 0)
+        )
+    beta, value = given_population(target, theta, seed)
+    values |= h.to_terms({"beta": beta.clone()})
+    at_mean = float(target.design.value(beta.mean(0)[None]).sum())
+    estimate = Estimate(
+        {name: one.unflatten(0, (CHAINS, draws)) for name, one in values.items()},
+        {"log_likelihood": value.clone().view(CHAINS, draws)},
+        info={"log_likelihood_at_mean": at_mean, "seconds": time.perf_counter() - began},
+        warnings=(*old.estimate.warnings, *_doubts(old, layout, data)),
+        scales=scales,
+        sites=old.estimate.sites,
+    )
+    settings = {"method": UPDATE, "chains": CHAINS, "draws": draws, "seed": seed}
+    return Results(bound, data, estimate, settings)
+
+
+def _check(old: Results) -> None:
+    layout = old.bound.layout
+    if old.settings["method"] == "mle":
+        raise ModelError("mle has no population to update from. Fit the data again, or use mcmc.")
+    if not layout.varying or (layout.function and layout.pooling == "complete"):
+        raise ModelError(
+            "All sequences share this fit's effects, so more events change the population itself. "
+            "Fit all the data again, or use pooling='partial'."
+        )
+    if layout.function and layout.random:
+        raise ModelError(
+            "A prior function was written for the fitted actors' columns, so it cannot serve "
+            "other actors' random effects. Fit all the data again, or use a built-in prior."
+        )
+
+
+def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
+    """So many draws of each site, in the chains' order. Of a point estimate only μ is uncertain."""
+    found = old.estimate
+    chains, length = found.stats["log_likelihood"].shape
+    index = torch.arange(count) * (chains * length) // count
+    values = {
+        n: x[index // length, index % length] for n, x in found.parameters.items() if n != "beta"
+    }
+    layout = old.bound.layout
+    if found.sd is not None and "mu" in values and not (layout.function or layout.regressed):
+        values["mu"] = normal_draws(values["mu"][0], old.covariance["mu"], count, seed)
+    return values
+
+
+class _WithNewGroups(Coordinates):
+    """The effect of a group that was not fitted is unknown, and so adds τ² to σ²."""
+
+    def __init__(self, hierarchy: Hierarchy) -> None:
+        super().__init__(hierarchy)
+        if hierarchy.prior.family != "normal":
+            raise ModelError(
+                f"A sequence from a new {hierarchy.prior.groups!r} needs the normal family. Fit "
+                "it together with the others."
+            )
+
+    def population(self, theta: Tensor) -> Population:
+        h, found = self.hierarchy, super().population(theta)
+        new = 1 - h.predictors[:, -h.n_groups :].sum(1, keepdim=True)
+        added = theta.new_zeros(len(theta), len(h.mu_sd))
+        added[:, h.regressed] = self.values(theta)["tau"] ** 2
+        variance = (2 * found.log_scale).exp() + new * h.take_varying(added)[:, None]
+        return found._replace(log_scale=variance.log() / 2)
+
+
+def _traced(old: Results, data: EventData, h: Hierarchy) -> tuple[TracedPrior, list[int]]:
+    """The prior, and the sequences' places among the rows that a user's function gets."""
+    layout = h.layout
+    if layout.function is None:
+        return TracedPrior(built_in(h), h, brief=True), []
+    if layout.pooling == "partial":
+        effects_for(old.estimate, layout, old.data, data)  # refuses a function that has changed
+    places, new = fitted_positions(old.data, data), list[EventSequence]()
+    for k, sequence in enumerate(data):
+        if places[k] < 0:
+            places[k] = len(old.data) + len(new)
+            new.append(sequence)
+    function = layout.function.given(layout.terms, table_with(old.data, new))
+    return TracedPrior(function, h, own=places, brief=True), places
+
+
+def _of_sequences(
+    old: Results, values: Mapping[str, Tensor], places: list[int]
+) -> dict[str, Tensor]:
+    """A function's sites, with just these sequences along each axis of sequences."""
+    axes = {site.name: site.axes for site in old.estimate.sites}
+    axes[MEAN] = ["sequence"] * (values[MEAN].shape[1] > 1)
+    kept = dict(values)
+    for name, kinds in axes.items():
+        for axis in (1 + axis for axis, kind in enumerate(kinds) if kind == "sequence"):
+            kept[name] = kept[name].index_select(axis, torch.tensor(places))
+    return kept
+
+
+def _doubts(old: Results, layout: Layout, data: EventData) -> list[str]:
+    found = []
+    if old.bound.controls:
+        found.append(
+            "update does not check its sampled controls against more of them, as a fit does."
+        )
+    if cut := not_continued(old.data, data):
+        found.append(
+            f"The sequences {listing(cut)} do not begin with the events that were fitted, and "
+            "their effects now rest on these events alone. Give update each sequence whole."
+        )
+    for label, term in layout.statistics().items():
+        if isinstance(term, ActorTerm) and term.seating and layout.of(term)[0] in layout.common:
+            known = term.seating.everywhere
+            if new := sorted({x for one in data for x in term.cast(data, one) if x not in known}):
+                found.append(
+                    f"{listing(new)} had no effect in {label}, which update leaves as fitted, so "
+                    "they are taken to be average. Fit all the data again to estimate theirs."
+                )
+    return found

@@ -1,0 +1,87 @@
+"""Draws of the sequences' effects at given draws of the population, which they do not change.
+
+Whitened, a sequence's posterior is nearly the same at any θ. So a chain carries its z from one θ to
+the next, and makes the move of `mcmc` there. Many short chains run at once.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.compiled import fastest_density
+from torchrem.inference.density import Effects
+from torchrem.inference.geometry.conditional import modes
+from torchrem.inference.geometry.warp import Warp
+from torchrem.inference.geometry.whitening import Whitening, gaussians
+from torchrem.inference.moves.rotation import QUARTER_TURN, Point, jitter, metropolis, trajectory
+from torchrem.inference.run import Target
+from torchrem.inference.runtime.loop import Randomness, select
+
+AT_ONCE = 40
+WARMUP, REFIT = 6, 2  # rounds, and the one after which the Gaussians move to the draws
+ACCEPTANCE, MOST_STEPS = 0.8, 16
+
+
+@torch.inference_mode()
+def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, Tensor]:
+    """β (draws, sequences, terms) and the log-likelihood (draws,), at θ (draws, size)."""
+    rounds = math.ceil(len(theta) / AT_ONCE)
+    batches = theta[torch.arange(AT_ONCE * rounds) % len(theta)].view(
+        AT_ONCE, rounds, theta.shape[1]
+    )
+    density, whitening = fastest_density(target), _whitening(target, batches[:, 0])
+    random, steps = Randomness(seed, 0, theta.device), 2
+    z = theta.new_zeros(AT_ONCE, *whitening.natural.shape)
+    step, kept = theta.new_full(z.shape[1:2], QUARTER_TURN / 2), []
+    for turn in range(-WARMUP, rounds):
+        at = density.frame(whitening, batches[:, turn % rounds])
+
+        def evaluate(
+            z: Tensor, at: object = at, own: Whitening = whitening
+        ) -> tuple[Point, Effects]:
+            effects = density.effects(own, at, z)
+            return effects.point, effects
+
+        start, old = evaluate(z)
+        scatter, uniform = random.at(turn).uniform((2, *start.log_density.shape))
+        angle = step.clamp(min=QUARTER_TURN / MOST_STEPS) * jitter(scatter)
+        _, new, error = trajectory(evaluate, start, random.normal(z.shape), angle, steps)
+        effects = select(metropolis(error, uniform), new, old)
+        z = effects.z
+        if turn >= 0:
+            kept.append((effects.beta, effects.log_likelihood.sum(-1)))
+        elif turn + WARMUP == REFIT:
+            beta, gradient = effects.beta.mean(0), effects.gradient.mean(0)
+            rows, natural = gaussians(target, beta, gradient, target.design.information(beta))
+            whitening = whitening._replace(information=rows, natural=natural)
+            at = density.frame(whitening, batches[:, turn % rounds])
+            z = density.effects_of(whitening, at, target.hierarchy.take_varying(effects.beta)).z
+        elif turn + WARMUP > REFIT:
+            step = step.where((-error).exp().clamp(max=1).mean(0) > ACCEPTANCE, step * 0.6)
+            steps = min(MOST_STEPS, math.ceil(0.8 * QUARTER_TURN / float(step.min())))
+            step = step.clamp(max=1.2 * QUARTER_TURN / steps)
+    beta, value = (
+        torch.stack(part, 1).flatten(0, 1)[: len(theta)] for part in zip(*kept, strict=True)
+    )
+    return beta, value
+
+
+def _whitening(target: Target, theta: Tensor) -> Whitening:
+    """At each sequence's mode under the average prior. Its x is θ itself."""
+    h, design, population = target.hierarchy, target.design, target.prior.population(theta)
+    variance = (2 * population.log_scale).exp().mean((0, 1))
+    variance = variance + h.take_varying(population.location).var(0).mean(0)
+    identity = torch.eye(design.shape[1], dtype=theta.dtype, device=theta.device)
+    mean, root = (
+        population.location.mean(0).expand(design.shape),
+        identity[:, h.varying] * variance.sqrt(),
+    )
+    beta = mean + modes(design, mean, root, 0 * mean @ root, 0.3)[0] @ root.T
+    found = gaussians(
+        target, beta, design.value_and_gradient(beta[None])[1][0], design.information(beta)
+    )
+    same = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
+    return Whitening(
+        *found, torch.ones_like(found[1]), 0 * theta[0], same, Warp.identity(theta.device)
+    )
