@@ -168,3 +168,19 @@ def test_what_cannot_be_done_says_why(formula, options, words):
     with pytest.raises(torchrem.TorchremError, match=words):
         model = torchrem.Model(formula, prior=options.get("prior"))
         model.fit(dense.awkward(), options.get("method", "map")).ranking()
+
+
+def test_a_large_cast_resumes_to_the_same_draws(tmp_path, monkeypatch):
+    monkeypatch.setattr(compiled, "MOST_VARYING", 3)
+    model = torchrem.Model(f"{SENDER} + varying(pshift(AB-BA),pieces=3)")
+    fit = partial(model.fit, planted.casts(0, 2, 12, 6, 40)[0], warmup=40, draws=5)
+
+    def interrupt(progress):
+        if progress.done == 30:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        fit(checkpoint=tmp_path, callbacks=[interrupt])
+    torch.testing.assert_close(
+        fit(checkpoint=tmp_path, resume=True).draws, fit().draws, rtol=0, atol=0
+    )

@@ -81,6 +81,13 @@ def test_update_meets_importance_sampling_at_each_draw_of_an_uncertain_populatio
     assert loaded.summary().equals(fit.summary()) and loaded.log_score() == fit.log_score()
 
 
+def test_an_updated_fit_still_gives_other_sequences_the_mean_of_their_covariates():
+    data = small()
+    old = torchrem.Model(FORMULA, prior=functions.regression).fit(data.select(["s0", "s1"]), "map")
+    fit, other = old.update(data.select("s2"), draws=1), data.select("s3")
+    assert fit.log_score(other) == pytest.approx(old.log_score(other))
+
+
 def test_update_agrees_with_a_refit_when_the_population_is_well_known():
     data, model = planted.replies(planted.constant, 80, 0, 80, 0.5, True), torchrem.Model(FORMULA)
     before = data.select(data.labels[1:]).head({"s1": 20})

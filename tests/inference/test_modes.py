@@ -81,3 +81,10 @@ def test_mle_for_each_sequence_equals_single_fits(likelihood):
     for criterion in ("log_likelihood", "aic"):
         expected = sum(fit.criteria()[criterion] for fit in singles)
         assert together.criteria()[criterion] == pytest.approx(expected)
+
+
+def test_map_converges_where_the_data_push_a_small_sigma_towards_zero(films):
+    formula = "sender(female) + receiver(female) + sender(actor,random=true) + pshift(AB-BA)"
+    steps = []
+    fit = torchrem.Model(formula).fit(films.head(150), "map", callbacks=[steps.append])
+    assert len(steps) < 60 and not any("converge" in text for text in fit.warnings)

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrem.data.events import EventData
+from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, listing
 from torchrem.evaluation.posterior.matching import fitted_positions
 from torchrem.inference.run import Estimate
@@ -46,14 +46,12 @@ def effects_for(
         return beta
     if layout.pooling == "partial" and layout.function is not None:
         mean = values[MEAN]
-        if mean.shape[1] > 1:
-            differs = bool((estimate.parameters[MEAN].diff(dim=2).abs() > 0).any())
+        unseen = [s for s, k in zip(data, place, strict=True) if k < 0]
+        if mean.shape[1] == len(fitted):
             mean = mean[:, index]
-            if differs and min(place) < 0:
-                unseen = [s for s, k in zip(data, place, strict=True) if k < 0]
-                mean[:, index < 0] = taken(
-                    means_of_new(layout, estimate.parameters, fitted, unseen)
-                )
+            if unseen and _may_differ(estimate.parameters[MEAN], fitted, unseen):
+                own = means_of_new(layout, estimate.parameters, fitted, unseen)
+                mean[:, index < 0] = taken(own)
         mean = mean.where(mean.isfinite(), values["beta"].mean(1, keepdim=True))
     elif layout.pooling == "partial":
         hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
@@ -70,3 +68,15 @@ def effects_for(
             "population to lend them effects. Use pooling='partial', or using='population'."
         )
     return torch.where(new[:, None], mean, beta)
+
+
+def _may_differ(means: Tensor, fitted: EventData, unseen: list[EventSequence]) -> bool:
+    """Whether new sequences need a prior function's mean worked out, or have the fitted ones'."""
+    if bool((means.diff(dim=2).abs() > 0).any()):
+        return True
+    # Equal means say nothing of a covariate that is the same in all the fitted sequences.
+    return any(
+        all(one.covariates[name] == value for one in fitted)
+        and any(one.covariates.get(name, value) != value for one in unseen)
+        for name, value in fitted.sequences[0].covariates.items()
+    )

@@ -46,4 +46,4 @@ def ranking(joint: Joint, data: EventData, term: str | None) -> pd.DataFrame:
         table |= {"estimate": estimate, "rank": rank}
         table |= {"rank_lower": lower.clip(max=rank), "rank_upper": upper.clip(min=rank)}
         tables.append(pd.DataFrame(table).sort_values("rank", kind="stable"))
-    return pd.concat([table for table in tables if len(table)], ignore_index=True)
+    return pd.concat([table for table in tables if len(table)] or tables, ignore_index=True)

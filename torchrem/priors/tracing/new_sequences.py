@@ -45,8 +45,8 @@ def means_of_new(
 
     with defaults(torch.float64, torch.device("cpu")):
         (found,) = Batched(mean).in_pieces(*(draws[name].flatten(0, 1) for name in names))
-    old = found[:, : len(fitted)]
-    if found.shape[1] != len(table) or not torch.allclose(old, known, 1e-4, 1e-5, equal_nan=True):
+    found = found.expand(-1, len(table), -1)
+    if not torch.allclose(found[:, : len(fitted)], known, 1e-4, 1e-5, equal_nan=True):
         raise ModelError(
             "With new sequences the prior function gives the fitted ones other means. Either it is "
             "not the function that was fitted, or it centres or codes covariates by the rows that "
