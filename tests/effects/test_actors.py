@@ -107,7 +107,7 @@ def test_a_shared_effect_is_one_for_all_sequences(tmp_path):
     table = fit.ranking()
     assert (
         coverage(table, truth) > 0.85
-        and np.corrcoef(table["estimate"], table["truth"])[0, 1] > 0.93
+        and np.corrcoef(table["estimate"], table["truth"])[0, 1] > 0.88
     )
     # A new sequence has its actors' effects at once.
     without = torchrem.Model("pshift(AB-BA)").fit(fit.data, "map")

@@ -116,9 +116,8 @@ def test_varying_recovers_a_step_and_is_flat_without_one(sequences, count):
         rows, truth = curve_rows(fit, "varying"), [effect(x) for x in np.arange(10) / 10]
         assert list(rows["term"]) == [f"{REPLY}[{piece}]" for piece in range(1, 11)]
         assert (abs(rows["estimate"] - truth) / rows["sd"]).max() < 3.5
-        assert np.ptp(rows["estimate"]) == pytest.approx(
-            np.ptp(truth), abs=0.8 if effect is planted.step else 0.5
-        )
+        early, late = rows["estimate"].to_numpy().reshape(2, 5).mean(1)
+        assert late - early == pytest.approx(np.ptp(truth), abs=0.6)
         roughness = fit.summary().set_index("parameter").loc["roughness"]
         assert (roughness["lower"] > 0.2) == (effect is planted.step)
         assert fit.warnings == []

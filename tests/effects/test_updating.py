@@ -187,7 +187,7 @@ def test_changing_a_later_event_changes_no_earlier_score(likelihood):
     tied = np.flatnonzero(np.diff(first.time) == 0)
     for event in (15, 16, int(tied[tied > 20][0]) + 1):
         sender, receiver = first.sender.copy(), first.receiver.copy()
-        sender[event] = (sender[event] + 2) % 4
+        sender[event] = sender[event] in (0, 3)  # the other value of x
         receiver[event] = (sender[event] + 1) % 4
         other = replace(first, sender=sender, receiver=receiver)
         after = results.all_scores(replace(data, sequences=(other, *data.sequences[1:])), "online")

@@ -24,7 +24,7 @@ from torchrem.design.stretches import Stretches
 from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 
-STRETCHES = 20
+STRETCHES, MANY_EVENTS = 20, 50_000  # beyond so many events, half the stretches save half the time
 COLUMNS = ["term", "test", "statistic", "p_value"]
 
 
@@ -65,17 +65,18 @@ class Scores:
         common: Tensor,
     ) -> None:
         (sequences, fitted), terms = beta.shape, sum(len(one.terms) for one in networks)
-        if (size := 40 * sequences * STRETCHES * terms**2 / 1e9) > options.max_memory_gb:
+        count = STRETCHES // 2 if data.n_events > MANY_EVENTS else STRETCHES
+        if (size := 40 * sequences * count * terms**2 / 1e9) > options.max_memory_gb:
             raise ModelError(
                 f"Score tests of {terms:,} columns would take about {size:,.3g} GB, over the limit "
                 f"of {options.max_memory_gb:g} GB. Raise max_memory_gb, or test a smaller model."
             )
         kept = zip_longest(networks, caches if options.controls is None else ())
         design = Design.of(
-            networks, [gather(Stretches(n, data, options, STRETCHES, c)) for n, c in kept]
+            networks, [gather(Stretches(n, data, options, count, c)) for n, c in kept]
         )
         at = torch.constant_pad_nd(torch.cat([beta[None], draws]), (0, terms - fitted))
-        at, shape = at.repeat_interleave(STRETCHES, 1), (sequences, STRETCHES, terms)
+        at, shape = at.repeat_interleave(count, 1), (sequences, count, terms)
         information, gradient = design.information(at[0]), design.value_and_gradient(at)[1]
         score = gradient[0]
         if len(draws):
@@ -126,7 +127,7 @@ class Scores:
         if weights.sum() > 1e-8 * unit > 0:
             statistic = float(score.square().sum()) / weights.sum()
             p_value = weighted_chi_square(statistic, weights / weights.sum())
-        change = -float((score / variance.diagonal())[STRETCHES // 2 - 1])
+        change = -float((score / variance.diagonal())[len(own) // 2 - 1])
         scaled, sd = (
             np.append(0, x) / (unit**0.5 or 1)
             for x in (score, variance.diagonal().clamp(min=0).sqrt())

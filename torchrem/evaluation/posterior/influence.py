@@ -11,6 +11,7 @@ from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import USUAL
 from torchrem.priors.scales import Hyperparameters
+from torchrem.statistics.base import walk_of
 
 UNMOVED = 0.8  # a posterior sd above this share of the prior's has learned little
 HALF_NORMAL_SD = math.sqrt(1 - 2 / math.pi)
@@ -87,9 +88,13 @@ def _of_sigma(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> lis
     if "sigma" not in estimate.parameters or estimate.sd is not None:
         return []
     sigma = estimate.parameters["sigma"].flatten(0, 1)
-    found: dict[str | None, list[str]] = {}
+    found: dict[str | None, dict[str, None]] = {}
+    curves = {
+        p: x for x, one in layout.statistics().items() if walk_of(one) for p in layout.of(one)
+    }
     for label, columns, draws in zip(layout.scale_labels, layout.scales, sigma.T, strict=True):
-        found.setdefault(_verdict(draws, prior, columns[0]), []).append(label)
+        label = curves.get(columns[0], label)  # as the prior's options name it
+        found.setdefault(_verdict(draws, prior, columns[0]), {})[label] = None
     reasons = {
         "unmoved": "there are too few sequences or events to tell how much these effects vary, "
         "which widens their means' intervals too. To assume that they do not vary, list them in "

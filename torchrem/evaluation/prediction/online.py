@@ -1,7 +1,7 @@
 """Scores each event with its sequence's effects updated on all the events before it.
 
 The effects are β = mean + R u, with u standard normal before any event. After each time stamp u
-takes one Newton step, under the precision so far. Such steps drift from the mode, so whenever the
+moves to its mode, with a normal standing in for all that came before. That drifts, so whenever the
 events have doubled in number, u and its precision are worked out afresh from all of them.
 """
 
@@ -30,6 +30,7 @@ from torchrem.tensors import on_host
 
 FIRST = 4  # events, after which the mode is first worked out
 MOST_FREE = 500
+MOST_STEPS, SETTLED = 100, 0.3  # Newton's steps for a time stamp, and the last one's reach
 SLOTS_AT_ONCE = 64
 
 
@@ -53,35 +54,31 @@ class RiskSet(NamedTuple):
         rate = self.size * np.exp(eta - (top := eta.max()))
         return top + np.log(total := rate.sum()), rate / total, eta
 
-    def log_likelihood(self, u: np.ndarray) -> float:
-        log_total, _, eta = self.expected(u)
-        cost = (
-            len(self.happened) * log_total
-            if self.length is None
-            else self.length * np.exp(log_total)
-        )
-        return float(eta[self.happened].sum() - cost)
+    def events(self, log_total: float) -> float:
+        """How many are expected."""
+        return len(self.happened) if self.length is None else self.length * np.exp(log_total)
+
+    def derivatives(self, log_total: float, share: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The log-likelihood's gradient in u and its information, from `expected`."""
+        events, mean = self.events(log_total), share @ self.columns
+        spread = self.columns - mean if self.length is None else self.columns
+        gradient = self.columns[self.happened].sum(0) - events * mean
+        return gradient, (spread.T * (events * share)) @ spread
 
 
 class Filter:
     """One sequence's u and its precision, and the risk sets that they have yet to learn from."""
 
     def __init__(self, u: np.ndarray, precision: np.ndarray) -> None:
-        self.u, self.precision, self.force = u, precision.copy(), np.zeros_like(u)
-        self.waiting: list[RiskSet] = []
-        self.hazard = 0.0
+        self.u, self.precision, self.hazard = u, precision, 0.0
+        self.waiting: list[tuple[RiskSet, float, np.ndarray]] = []
 
     def score(self, one: RiskSet) -> np.ndarray:
         """(4, events) log-likelihood, log probability, and the candidates higher and tied."""
         log_total, share, eta = one.expected(self.u)
+        self.waiting.append((one, log_total, share))
+        self.hazard += one.events(log_total)
         own = eta[one.happened]
-        weight = len(own) if one.length is None else one.length * np.exp(log_total)
-        mean = share @ one.columns
-        spread = one.columns - mean if one.length is None else one.columns
-        self.precision += (spread.T * (weight * share)) @ spread
-        self.force += one.columns[one.happened].sum(0) - weight * mean
-        self.waiting.append(one)
-        self.hazard += weight
         gap = eta - own[:, None]
         value = own - (log_total if one.length is None else self.hazard / max(1, len(own)))
         return np.stack(
@@ -89,22 +86,23 @@ class Filter:
         )
 
     def learn(self) -> None:
-        """Take the step, or as much of it as raises the posterior."""
-        sets, force, self.waiting, self.hazard = self.waiting, self.force, [], 0.0
-        self.force = np.zeros_like(force)
-        if not sets or not np.isfinite(self.precision).all():
-            return
-        step = np.linalg.solve(self.precision, force)
-        if (reach := max(abs(one.columns @ step).max() for one in sets)) > 1:
+        """Move to the mode of the normal so far times the likelihood of what is waiting."""
+        sets, start, before = self.waiting, self.u, self.precision
+        self.waiting, self.hazard = [], 0.0
+        for _ in range(MOST_STEPS):
+            force, precision = before @ (start - self.u), before
+            for one, log_total, share in sets:
+                gradient, information = one.derivatives(log_total, share)
+                force, precision = force + gradient, precision + information
+            if not np.isfinite(precision).all():
+                return
+            step = np.linalg.solve(precision, force)
             # The quadratic holds only while the log rates move by less than about 1.
-            before = sum(one.log_likelihood(self.u) for one in sets)
-            while (
-                reach > 1
-                and not sum(one.log_likelihood(self.u + step) for one in sets)
-                > before + step @ force / 4
-            ):
-                step, reach = step / 2, reach / 2
-        self.u = self.u + step
+            reach = max(abs(one.columns @ step).max() for one, *_ in sets)
+            self.u, self.precision = self.u + step / max(1.0, reach), precision
+            if reach < SETTLED:
+                return
+            sets = [(one, *one.expected(self.u)[:2]) for one, *_ in sets]
 
 
 def online_scores(
