@@ -18,7 +18,7 @@ ROOT = Path(__file__).parents[1]
 
 @pytest.fixture(autouse=True)
 def short_chains(monkeypatch):
-    """The examples' full chains would take minutes. tests/priors/test_default.py runs those."""
+    """The examples' full chains would take minutes."""
     monkeypatch.setattr(
         "torchrem.model.Run",
         lambda chains, warmup, draws, *rest: Run(chains, min(warmup, 80), min(draws, 150), *rest),

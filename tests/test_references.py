@@ -51,7 +51,11 @@ def film_model(expected, prior="paper", **options):
 
 @pytest.mark.parametrize(
     ("method", "warmup", "draws", "prior"),
-    [("mcmc", 100, 300, "paper"), ("nuts", 30, 130, "paper"), ("mcmc", 100, 300, functions.paper)],
+    [
+        ("mcmc", 100, 300, "paper"),
+        pytest.param("nuts", 30, 130, "paper", marks=pytest.mark.slow),
+        ("mcmc", 100, 300, functions.paper),
+    ],
 )
 def test_the_films_posterior_matches_numpyro(reference, films, method, warmup, draws, prior):
     expected = reference("films.json")

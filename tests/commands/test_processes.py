@@ -49,6 +49,7 @@ def test_a_killed_run_resumes_to_the_same_summary(command, quick, start, logs):
     assert logs("run").Scalars("deviance")[-1].value == logs("whole").Scalars("deviance")[-1].value
 
 
+@pytest.mark.slow
 def test_under_torchrun_the_first_process_writes_and_speaks(command, quick, start, logs):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

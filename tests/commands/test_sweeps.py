@@ -43,7 +43,7 @@ def test_a_sweep_without_out_goes_under_outputs(command):
     ("plugin", "launcher", "jobs"),
     [
         ("joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2", 2),
-        ("submitit", "hydra/launcher=submitit_local", 1),
+        pytest.param("submitit", "hydra/launcher=submitit_local", 1, marks=pytest.mark.slow),
     ],
 )
 def test_a_launcher_fits_in_other_processes(

@@ -60,6 +60,7 @@ def test_more_controls_approach_the_exact_fit(likelihood, features):
 
 
 @pytest.mark.parametrize(("likelihood", "features"), [SETTINGS[k] for k in (0, 3, 5)], ids=str)
+@pytest.mark.slow
 def test_intervals_cover_the_truth(likelihood, features):
     """Each sequence is a replicate, with events and controls of its own."""
     data = simulated(likelihood, features, sequences=200, events=150)

@@ -184,6 +184,7 @@ def test_control_c_on_one_rank_keeps_the_draws_of_all(ranks, folder):
     )
 
 
+@pytest.mark.slow
 def test_a_killed_rank_ends_the_job_and_it_resumes(job, folder, data):
     (status, errors), (killed, _) = job
     assert (status, killed) == (1, -9)

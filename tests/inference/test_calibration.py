@@ -23,7 +23,10 @@ def test_the_statistic_sees_a_bias_and_a_wrong_width():
     assert departures(norm.cdf(truth, scale=1.4))[1] < -MOST_Z
 
 
-@pytest.mark.parametrize(("method", "prior"), [("mcmc", "default"), *((m, "paper") for m in QUICK)])
+@pytest.mark.parametrize(
+    ("method", "prior"),
+    [("mcmc", "default"), *(pytest.param(m, "paper", marks=pytest.mark.slow) for m in QUICK)],
+)
 def test_the_hierarchy_is_calibrated(method, prior):
     model = torchrem.Model(FORMULA, "temporal", "partial", PRIORS[prior])
     settings = {"method": method, "chains": 16, "warmup": 20, "draws": 1, **QUICK[method]}
@@ -47,11 +50,13 @@ def skewed(method, replicates):
 
 
 @pytest.mark.parametrize("method", ["slice", "tempering"])
+@pytest.mark.slow
 def test_skewed_posteriors_are_calibrated(method):
     z = skewed(method, 1000)
     assert max(z.values()) < MOST_Z, z
 
 
+@pytest.mark.slow
 def test_mcmc_is_calibrated_only_with_its_metropolis_correction(monkeypatch):
     monkeypatch.setattr(mcmc, "SEQUENCE_ACCEPTANCE", 0.8)  # more to correct
     z = skewed("mcmc", 8000)

@@ -30,6 +30,7 @@ def test_planted_blocks(benchmark):
     assert result["gap"] == pytest.approx(result["true_gap"], abs=0.25)
 
 
+@pytest.mark.slow
 def test_the_neural_model_helps_small_groups(benchmark):
     result = benchmark["small_groups"](seed=0, truth="fading")
     assert result["neural"]["log_score"] > result["linear"]["log_score"] + 0.02

@@ -40,6 +40,7 @@ def test_the_sampler_mixes_whatever_sigma_is(sigma):
     assert fit.summary()["r_hat"].max() < 1.01 and fit.warnings == []
 
 
+@pytest.mark.slow
 def test_the_films_mix_with_the_defaults(films):
     formula = "same(female) + broadcast() + log1p(inertia()) + recency(receive) + pshift(AB-BA)"
     fit = torchrem.Model(formula).fit(films)

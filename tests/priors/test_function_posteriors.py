@@ -41,7 +41,8 @@ def scores(fit, mean, sd):
 
 
 @pytest.mark.parametrize(
-    ("method", "chains", "draws"), [("mcmc", 4, 500), ("nuts", 1, 600), ("hmc", 1, 600)]
+    ("method", "chains", "draws"),
+    [("mcmc", 4, 500), *(pytest.param(m, 1, 600, marks=pytest.mark.slow) for m in ("nuts", "hmc"))],
 )
 def test_a_sampler_meets_importance_sampling(weighted, method, chains, draws):
     data, mean, sd, count = weighted
