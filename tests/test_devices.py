@@ -46,6 +46,7 @@ CASES = {
     "curves by map": ({"formula": CURVES}, {"method": "map"}),
     "learned": ({"formula": LEARNED}, {"method": "svi", "epochs": 1, "steps": 1}),
 }
+ON_THE_HOST = [pytest.param(x, marks=[pytest.mark.slow] * (x == "correlated")) for x in CASES]
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +84,7 @@ def assert_same_use(a, b):
     assert a[2] == b[2]
 
 
-@pytest.mark.parametrize("method", CASES)
+@pytest.mark.parametrize("method", ON_THE_HOST)
 def test_no_tensor_is_made_without_a_device(rooms, tmp_path, method):
     """Such a tensor would be on `meta`, which holds no numbers."""
     with torch.device("meta"):
@@ -104,7 +105,7 @@ def test_no_answer_makes_a_tensor_without_a_device(rooms):
     assert found == answers()
 
 
-@pytest.mark.parametrize("method", CASES)
+@pytest.mark.parametrize("method", ON_THE_HOST)
 def test_no_method_mixes_the_host_with_the_device(rooms, gpu, method):
     with gpu:
         estimate = fit(rooms, method, callbacks=[lambda progress: progress.look()])._estimate

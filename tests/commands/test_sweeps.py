@@ -42,8 +42,10 @@ def test_a_sweep_without_out_goes_under_outputs(command):
 @pytest.mark.parametrize(
     ("plugin", "launcher", "jobs"),
     [
-        ("joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2", 2),
-        pytest.param("submitit", "hydra/launcher=submitit_local", 1, marks=pytest.mark.slow),
+        pytest.param(
+            "joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2", 2, marks=pytest.mark.slow
+        ),
+        ("submitit", "hydra/launcher=submitit_local", 1),
     ],
 )
 def test_a_launcher_fits_in_other_processes(

@@ -63,15 +63,18 @@ def weighted(name):
     )
 
 
-OPTIONS = ["everything", "none_pooled", "complete", "random_complete"]
+OPTIONS = ["none_pooled", "complete", "random_complete"]
 
 
 @pytest.mark.parametrize(
     ("name", "method"),
     [
         *((name, method) for name in OPTIONS for method in ("slice", "tempering")),
-        ("everything_inverse_gamma", "slice"),
-        ("everything_inverse_gamma", "tempering"),
+        *(
+            pytest.param(name, method, marks=pytest.mark.slow)
+            for name in ("everything", "everything_inverse_gamma")
+            for method in ("slice", "tempering")
+        ),
         ("per_term", "slice"),
         ("per_term", "tempering"),
         ("everything", "mcmc"),
@@ -148,7 +151,9 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize("prior", ["default", "inverse_gamma"])
+@pytest.mark.parametrize(
+    "prior", ["default", pytest.param("inverse_gamma", marks=pytest.mark.slow)]
+)
 @pytest.mark.parametrize("case", HARD)
 def test_mcmc_on_hard_cases(case, prior):
     data = HARD[case]()

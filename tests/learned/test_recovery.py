@@ -14,6 +14,7 @@ def benchmark(monkeypatch):
     return runpy.run_path(str(BENCHMARKS / "learned.py"))
 
 
+@pytest.mark.slow
 def test_a_half_life(benchmark):
     result = benchmark["half_life"](seed=0)
     assert result["found"] == pytest.approx(result["true"], rel=0.25)
