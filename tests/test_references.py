@@ -74,6 +74,7 @@ def test_svi_finds_the_films_population(reference, films):
     assert errors(fit, expected, "mu")[0] < 0.5
 
 
+@pytest.mark.slow
 def test_recall_after_50_events_matches_numpyro(reference, films):
     expected = reference("films.json")
     options = {"warmup": 100, "draws": 400}

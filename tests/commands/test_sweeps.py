@@ -42,12 +42,11 @@ def test_a_sweep_without_out_goes_under_outputs(command):
 @pytest.mark.parametrize(
     ("plugin", "launcher", "jobs"),
     [
-        pytest.param(
-            "joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2", 2, marks=pytest.mark.slow
-        ),
+        ("joblib", "hydra/launcher=parallel hydra.launcher.n_jobs=2", 2),
         ("submitit", "hydra/launcher=submitit_local", 1),
     ],
 )
+@pytest.mark.slow
 def test_a_launcher_fits_in_other_processes(
     command, talk, no_figures, start, plugin, launcher, jobs
 ):

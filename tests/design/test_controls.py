@@ -114,6 +114,7 @@ def test_one_sequence_that_is_moved_is_enough(case, pooling):
 
 
 @pytest.mark.parametrize("likelihood", ["temporal", "ordinal", "choice"])
+@pytest.mark.slow
 def test_a_sound_sample_is_quiet(likelihood):
     formula = "log1p(inertia()) + any(reciprocity()) + pshift(AB-BA) + pshift(AB-XA)"
     template = EventData((EventSequence.empty("1", map(str, range(60))),))

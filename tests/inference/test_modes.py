@@ -58,6 +58,7 @@ def test_map_is_the_mode_of_the_pyro_model(name):
 
 
 @pytest.mark.parametrize("sigma", [0.0, 0.5])
+@pytest.mark.slow
 def test_map_takes_a_half_normal_sigma_near_the_posteriors_own(sigma):
     """Its joint mode with the effects is at 0."""
     beta = [-1, 0.5, 1] + sigma * np.random.default_rng(0).standard_normal((12, 3))

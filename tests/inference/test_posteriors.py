@@ -151,10 +151,9 @@ HARD = {
 }
 
 
-@pytest.mark.parametrize(
-    "prior", ["default", pytest.param("inverse_gamma", marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("prior", ["default", "inverse_gamma"])
 @pytest.mark.parametrize("case", HARD)
+@pytest.mark.slow
 def test_mcmc_on_hard_cases(case, prior):
     data = HARD[case]()
     fit = torchrem.Model("sender(x)", prior=prior).fit(data, draws=600)

@@ -34,6 +34,7 @@ def test_alike_groups_keep_their_finding(case):
 
 
 @pytest.mark.parametrize("sigma", [0.0, 1.5])
+@pytest.mark.slow
 def test_the_sampler_mixes_whatever_sigma_is(sigma):
     beta = [-1, 0.5, 1] + sigma * np.random.default_rng(0).standard_normal((20, 3))
     fit = torchrem.Model(FORMULA).fit(simulated(beta, 100))

@@ -30,6 +30,7 @@ def test_the_configs_hold_the_papers_terms():
         assert {term.rpartition("[")[2] for term in added} == {"groupwork]", "silent]"}
 
 
+@pytest.mark.slow
 def test_a1_wins_on_classrooms_simulated_from_it(study):
     models = "study.models=[G1,E1,C1,B1,A3,A2,A1]"
     status, out, _ = study("study=grid", "data.rooms=4", "data.events=200", models, *SHORT)
