@@ -1,4 +1,4 @@
-"""How often the score tests reject a true model at the 5% level. docs/checking.md has the table."""
+"""How often the score tests reject a true model at the 5% level. docs/curves.md has the table."""
 
 import argparse
 import warnings

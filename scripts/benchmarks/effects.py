@@ -7,7 +7,7 @@ from pathlib import Path
 
 import pandas as pd
 from common import Result, apart, main, peak_gb, timed_fit
-from samplers import FILMS
+from samplers import FILMS, problem
 
 import torchrem
 
@@ -46,11 +46,7 @@ def messages(method: str, device: str) -> Result:
 
 def updates(work: str, device: str) -> Result:
     """The first three sequences are new."""
-    if work == "films":
-        model, data = torchrem.Model(FILMS), torchrem.datasets.films()
-    else:
-        scenario = torchrem.scenarios.classrooms(40)
-        model, data = torchrem.Model(scenario.formula), scenario.data
+    model, data = problem(work, "default")
     old, ratios = model.fit(data.select(data.labels[3:]), device=device), []
     for seed in range(TURNS):
         began = time.perf_counter()

@@ -83,7 +83,7 @@ def _rows(
         sender, receiver = candidates.sender[candidate], candidates.receiver[candidate]
         kind = candidates.kind_of(candidate)
         query = step[which], sender, receiver, kind
-        values, offset = by_kind(lambda *at: [network(*at), network.offset(*at)], history, *query)
+        values, offset = by_kind(network.columns_and_offset, history, *query)
         table = {
             "sequence": labels[sequence[which].numpy()],
             "event": number[which].numpy(),

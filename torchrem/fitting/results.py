@@ -64,13 +64,14 @@ class Results:
         """A point estimate's. A fit of format 1 did not keep it, and is made again."""
         if self.estimate.covariance is not None:
             return self.estimate.covariance
-        networks = tuple(network.requires_grad_(False) for network in deepcopy(self.bound.networks))
-        bound, method = replace(self.bound, networks=networks), self.settings["method"]
-        where = torch.device("cpu"), torch.float64, Shard()
-        again = estimate(
-            bound, self.data, method, Run(seed=self.settings["seed"]), {}, *where, checked=False
-        )
-        return again.covariance or {}
+        return self.refitted(self.bound, self.settings["method"]).covariance or {}
+
+    def refitted(self, bound: BoundModel, method: str) -> Estimate:
+        """A point estimate of these data on the host, with any learned weights held fixed."""
+        networks = tuple(network.requires_grad_(False) for network in deepcopy(bound.networks))
+        bound, run = replace(bound, networks=networks), Run(seed=self.settings["seed"])
+        where = torch.device("cpu"), torch.float64, Shard(), self.caches
+        return estimate(bound, self.data, method, run, {}, *where, checked=False)
 
     @cached_property
     def joint(self) -> Joint:

@@ -50,11 +50,7 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
         target, theta = replace(target, traced=prior), prior.theta(own)
         values = _of_sequences(old, prior.values(theta), places) if layout.function else values
     else:
-        theta = (
-            target.coordinates.theta(own, (CHAINS * draws,))
-            if own
-            else h.mu_sd.new_zeros(CHAINS * draws, 0)
-        )
+        theta = target.coordinates.theta(own, (CHAINS * draws,))
     beta, value = given_population(target, theta, seed)
     values |= h.to_terms({"beta": beta.clone()})
     at_mean = float(target.design.value(beta.mean(0)[None]).sum())

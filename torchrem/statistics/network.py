@@ -144,7 +144,7 @@ class IntensityNetwork(nn.Module):
         self.families = [_family(kinds[kind]) for kind in sorted(kinds)]
         self.windows = frozenset().union(*(windows_of(one) for one in self.statistics))
 
-    def admitting(self, data: EventData, seats: bool = True) -> "IntensityNetwork":
+    def admitting(self, data: EventData, seats: bool) -> "IntensityNetwork":
         """A copy for other sequences. With `seats`, their actors have the random effects."""
         other = deepcopy(self)
         for statistic in other.statistics:
@@ -192,6 +192,12 @@ class IntensityNetwork(nn.Module):
             if isinstance(one, Offset):
                 total += one.log_rate(read_features(one, history, step, sender, receiver).double())
         return total
+
+    def columns_and_offset(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+    ) -> list[Tensor]:
+        """Both at once, as `by_kind` takes them."""
+        return [self(history, step, sender, receiver), self.offset(history, step, sender, receiver)]
 
 
 def _pace(hint: frozenset[Change] | None) -> int:

@@ -11,7 +11,7 @@ from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import USUAL
 from torchrem.priors.scales import Hyperparameters
-from torchrem.statistics.base import walk_of
+from torchrem.statistics.base import stands_alone
 
 UNMOVED = 0.8  # a posterior sd above this share of the prior's has learned little
 HALF_NORMAL_SD = math.sqrt(1 - 2 / math.pi)
@@ -90,7 +90,7 @@ def _of_sigma(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> lis
     sigma = estimate.parameters["sigma"].flatten(0, 1)
     found: dict[str | None, dict[str, None]] = {}
     curves = {
-        p: x for x, one in layout.statistics().items() if walk_of(one) for p in layout.of(one)
+        p: x for x, one in layout.statistics().items() if stands_alone(one) for p in layout.of(one)
     }
     for label, columns, draws in zip(layout.scale_labels, layout.scales, sigma.T, strict=True):
         label = curves.get(columns[0], label)  # as the prior's options name it

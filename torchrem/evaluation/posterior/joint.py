@@ -17,6 +17,8 @@ from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import MEAN
 
+DRAWS = 4000  # from the normal around a point estimate
+
 
 def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) -> Tensor:
     """(count, terms), in pairs that mirror one another."""
@@ -48,14 +50,14 @@ class Effects:
         errors = None if self.errors is None else self.errors[columns][:, columns]
         return Effects(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
 
-    def sample(self, most: int = 4000) -> Tensor:
+    def sample(self) -> Tensor:
         """(draws, terms), of a point estimate from the normal that its errors describe."""
         if self.errors is None:
             return self.draws.flatten(0, 1)
         if bool((lost := self.errors.diagonal().isnan()).any()):
             names = listing(self.terms[p] for p in lost.nonzero()[:, 0].tolist())
             raise ModelError(f"{names} have no finite estimate. Use mcmc or map.")
-        return normal_draws(self.draws[0, 0], self.errors, most)
+        return normal_draws(self.draws[0, 0], self.errors, DRAWS)
 
     def covariance(self) -> pd.DataFrame:
         """Term by term."""

@@ -70,7 +70,7 @@ def _chances(
     plan.require(32 * len(candidate) * (len(beta) + len(network.terms)))
     sender = candidates.sender[candidate]
     query = step[candidate], sender, candidates.receiver[candidate], candidates.kind_of(candidate)
-    columns, offset = by_kind(lambda *at: [network(*at), network.offset(*at)], history, *query)
+    columns, offset = by_kind(network.columns_and_offset, history, *query)
     eta = columns @ beta.T + offset[:, None]
     if not network.likelihood.given_sender:
         return candidates, candidate, eta.softmax(0)

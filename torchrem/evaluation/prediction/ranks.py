@@ -72,9 +72,7 @@ def joint_log_rates(
     pace = (rate.network(*at) * rate_beta[owner[first]]).sum(1) + rate.network.offset(*at)
     query = steps[1][which], sender, receiver, candidates.kind_of(candidate)
     network = choice.network
-    columns, offset = by_kind(
-        lambda *at: [network(*at), network.offset(*at)], choice.history, *query
-    )
+    columns, offset = by_kind(network.columns_and_offset, choice.history, *query)
     eta = (columns * choice_beta[owner]).sum(1) + offset
     eta = eta - torch.full_like(pace, -torch.inf).scatter_reduce(0, number, eta, "amax")[number]
     return eta + (pace - torch.zeros_like(pace).index_add(0, number, eta.exp()).log())[number]

@@ -21,7 +21,7 @@ from torchrem.statistics.base import (
 )
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.settings import Intercept
-from torchrem.statistics.fixed.transforms import Term
+from torchrem.statistics.fixed.transforms import Term, one_term
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
@@ -37,13 +37,7 @@ class Curve(Composite):
     _alone = True
 
     def __init__(self, term: Term, count: int, name: str) -> None:
-        parts = list(term) if isinstance(term, Sequence) else [term]
-        if len(parts) != 1 or not isinstance(parts[0], Statistic):
-            own = type(self).__dict__["_name"]
-            raise ModelError(
-                f"{own} takes one term, as in {own}(inertia()). For several, give each its own."
-            )
-        super().__init__(parts)
+        super().__init__(one_term(term, type(self), "inertia()"))
         if whole_number(name, count, 2) > MOST_PIECES:
             raise ModelError(f"{name} must be at most {MOST_PIECES}, not {count}.")
         self.count = int(count)
@@ -149,7 +143,7 @@ class Varying(Curve):
     A sequence keeps the pieces of the window that was fitted, so later events fall in the last.
 
     Attributes:
-        width, phase: a period's piece in units of time, and how far into a period time 0 lies.
+        width: that of a period's piece, in units of time.
     """
 
     def __init__(

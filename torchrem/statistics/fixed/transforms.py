@@ -18,18 +18,21 @@ INTERPOLATION = 0.01  # the same for a learned term, as a share of its largest f
 Term = Statistic | Sequence[Statistic]
 
 
+def one_term(term: Term, taker: type[Statistic], *examples: str) -> list[Statistic]:
+    """The term as a list of parts, for a class that takes just one."""
+    parts = list(term) if isinstance(term, Sequence) else [term]
+    if len(parts) != 1 or not isinstance(parts[0], Statistic):
+        name = taker.__dict__["_name"]
+        shown = " or ".join(f"{name}({example})" for example in examples)
+        raise ModelError(f"{name} takes one term, as in {shown}. For several, give each its own.")
+    return parts
+
+
 class Transform(Derived):
     """`function` of each column of one term. It changes when that term does."""
 
     def __init__(self, term: Term) -> None:
-        parts = list(term) if isinstance(term, Sequence) else [term]
-        if len(parts) != 1 or not isinstance(parts[0], Statistic):
-            name = type(self).__dict__["_name"]
-            raise ModelError(
-                f"{name} takes one term, as in {name}(inertia()) or {name}(sender(age)). "
-                "For several, give each its own."
-            )
-        super().__init__(parts)
+        super().__init__(one_term(term, type(self), "inertia()", "sender(age)"))
 
     def take_stock(self, history: History) -> None:
         super().take_stock(history)
