@@ -5,25 +5,28 @@
 #include <numeric>
 
 #include "rows.h"
+#include "sets.h"
 
 namespace {
 
 // A network's design for all sequences: a Hazard if it has `exposure`, and else a Normaliser.
 struct Network {
   Csr columns, by_sequence, exposure, join, counts, tree;  // `columns` is transposed
+  Csr set_sizes, set_receivers;  // sequences × events, and events × rows; empty without sets
   const double *observed = nullptr, *constant = nullptr, *floor = nullptr;
   std::size_t terms = 0;
   bool hazard = false, has_tree = false;
 };
 
 struct Numberings {
-  Numbering patterns, rows, nodes, slots;
+  Numbering patterns, rows, nodes, slots, sets;
 
   explicit Numberings(const Network& network)
       : patterns(network.columns.width),
         rows(network.counts.width),
         nodes(network.counts.rows),
-        slots(network.by_sequence.width) {}
+        slots(network.by_sequence.width),
+        sets(network.set_sizes.width) {}
 };
 
 class Likelihood {
@@ -50,6 +53,11 @@ class Likelihood {
       }
       counts_ =
           Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.slots).met(), numbers.rows);
+      if (network.set_sizes.rows) {
+        const Rows sizes(network.set_sizes, {sequence}, numbers.sets);
+        sets_ = Sets(Rows(network.set_receivers, numbers.sets.met(), numbers.rows), sizes.values);
+        numbers.sets.restart();
+      }
       join_ = Rows(network.join, numbers.rows.met(), numbers.patterns).columns;
       if (join_.size() != 2 * numbers.rows.met().size()) {
         throw std::invalid_argument("Each row must join two patterns.");
@@ -68,9 +76,12 @@ class Likelihood {
   bool reads(std::size_t term) const {
     return observed_[term] != 0 || columns_.starts[term + 1] > columns_.starts[term];
   }
-  std::size_t workspace() const { return 2 * patterns_ + join_.size() + 2 * counts_.size(); }
+  std::size_t workspace() const {
+    return 2 * patterns_ + join_.size() + 2 * counts_.size() + sets_.workspace();
+  }
   std::size_t entries() const {
-    return columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size();
+    return columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size() +
+           sets_.entries();
   }
 
   // The value, which is not finite where the rates overflow. Writes the gradient.
@@ -119,10 +130,11 @@ class Likelihood {
       }
     }
     for (std::size_t node = 0; node < nodes; ++node) counts_.add(node, spread[node], share);
+    for (std::size_t row = 0; row < rows; ++row) share[row] *= rate[row];
+    cost += sets_.evaluate(rate, share, spread + nodes);
     for (std::size_t row = 0; row < rows; ++row) {
-      const Lanes events = share[row] * rate[row];
-      expected[join_[2 * row]] += events;
-      expected[join_[2 * row + 1]] += events;
+      expected[join_[2 * row]] += share[row];
+      expected[join_[2 * row + 1]] += share[row];
     }
     return cost;
   }
@@ -145,6 +157,7 @@ class Likelihood {
   }
 
   Rows columns_, exposure_, counts_, tree_;
+  Sets sets_;
   std::vector<std::int32_t> join_;
   std::vector<double> observed_, weight_, floor_;
   double constant_;

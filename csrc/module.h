@@ -35,8 +35,9 @@ class Reader {
   explicit Reader(const py::dict& arrays) : arrays_(arrays) {}
 
   Network network(std::size_t sequences) {
-    Network out{sparse("columns"), sparse("by_sequence"), sparse("exposure"),
-                sparse("join"),    sparse("counts"),      sparse("tree")};
+    Network out{sparse("columns"),   sparse("by_sequence"),  sparse("exposure"),
+                sparse("join"),      sparse("counts"),       sparse("tree"),
+                sparse("set_sizes"), sparse("set_receivers")};
     out.terms = out.columns.rows / sequences;
     out.hazard = arrays_.contains("exposure");
     out.has_tree = arrays_.contains("tree");

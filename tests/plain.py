@@ -21,6 +21,8 @@ class Event(NamedTuple):
     receiver: str
     type: str
     weight: float
+    end: float | None = None
+    others: tuple = ()  # the rest of a set of receivers
 
 
 @dataclass
@@ -38,6 +40,9 @@ class Group:
     stays: dict = field(default_factory=dict)  # actor -> (enter, exit)
     senders: list | None = None  # in a two-mode network; the others receive
     allowed: set | None = None
+    gaps: list = field(default_factory=list)
+    away: dict = field(default_factory=dict)  # actor -> (exit, return)
+    open: dict = field(default_factory=dict)  # pair -> step function of whether it is allowed
 
 
 @dataclass
@@ -52,6 +57,9 @@ class World:
     self_events: bool = False
     typed: bool = False
     levels: dict = field(default_factory=dict)  # of text columns, "type" and "context"
+    durations: bool = False
+    sets: bool = False
+    scored: list | None = None
 
 
 class Term:
@@ -80,7 +88,8 @@ def at(steps, time):
 
 def present(group, actor, time):
     enter, leave = group.stays.get(actor, (-math.inf, math.inf))
-    return enter <= time <= leave
+    left, back = group.away.get(actor, (0, 0))
+    return enter <= time <= leave and not left < time < back
 
 
 def possible_pairs(world, group):
@@ -103,12 +112,14 @@ def possible_pairs(world, group):
 class Moment:
     """What the rates see at `time`: the `past` stamps, in an interval that began at `begin`."""
 
-    def __init__(self, world, group, senders_only, past, begin, time, next_time):
+    def __init__(self, world, group, senders_only, past, begin, time, next_time, ongoing=()):
+        self.ongoing = ongoing
         self.world, self.group, self.past = world, group, past
         self.begin, self.time, self.next_time = begin, time, next_time
         self.events = [event for stamp in past for event in stamp]
         self.everyone = group.actors + [ALL] * world.broadcast
         pairs = possible_pairs(world, group)
+        pairs = [pair for pair in pairs if pair not in group.open or at(group.open[pair], time)]
         if senders_only:
             senders = sorted({i for i, _ in pairs})
             self.risk = [(i, None, None) for i in senders if present(group, i, time)]
@@ -116,7 +127,7 @@ class Moment:
             pairs = [
                 (i, j) for i, j in pairs if present(group, i, time) and present(group, j, time)
             ]
-            kinds = world.levels["type"] if world.typed else [None]
+            kinds = (world.scored or world.levels["type"]) if world.typed else [None]
             self.risk = [(i, j, kind) for i, j in pairs for kind in kinds]
         self._spread, self.every_level = {}, False
 
@@ -146,7 +157,7 @@ class Moment:
         if term.options.get("scale") != "standard":
             return self.unscaled(term, i, j, kind)
         if term not in self._spread:
-            values = [self.unscaled(term, *candidate)[0] for candidate in self.risk]
+            values = [self.unscaled(term, *candidate)[0] for candidate in self.risk] or [0]
             varies = max(values) - min(values) > 1e-12 * max(map(abs, values))
             self._spread[term] = statistics.fmean(values), np.std(values, ddof=1) if varies else 0
         mean, sd = self._spread[term]
@@ -223,7 +234,7 @@ class Moment:
         """Each past event that the term counts, with what it counts for."""
         options = term.options
         early = options.get("clock") == "event"
-        for event in self.events:
+        for event in self.ongoing if options.get("ongoing") else self.events:
             oldest = (self.next_time if early else self.time) - options.get("window", math.inf)
             if self.counts(term, event, kind) and event.time >= oldest:
                 age = (self.next_time if early else self.begin) - event.time
@@ -271,18 +282,28 @@ class Moment:
     indegree = outdegree = degree
 
     def otp(self, term, i, j, kind):
-        total = 0
+        total, by_leg = 0, [[term, term]]
+        if str(term.options.get("type")).startswith("["):
+            types = term.options["type"][1:-1].split(",")
+            by_leg = [[Term(term.name, **term.options | {"type": name}) for name in types]]
+            by_leg += [] if self.world.directed else [by_leg[0][::-1]]
         for h in self.everyone:
             legs = {
                 "otp": [(i, h), (h, j)],
-                "itp": [(j, h), (h, i)],
+                "itp": [(h, i), (j, h)],
                 "osp": [(i, h), (j, h)],
                 "isp": [(h, i), (h, j)],
                 "sp": [(i, h), (j, h)],
             }[term.name]
-            weaker = min(self.w(term, kind, *leg) for leg in legs)
-            total += weaker > 0 if term.options.get("unique") else weaker
+            for own in by_leg:
+                weaker = min(self.w(one, kind, *leg) for one, leg in zip(own, legs, strict=True))
+                total += weaker > 0 if term.options.get("unique") else weaker
         return total
+
+    def four_cycle(self, term, i, j, kind):
+        w = {pair: self.w(term, kind, *pair) for pair in product(self.everyone, repeat=2)}
+        weakest = [min(w[i, k], w[h, k], w[h, j]) for h, k in w if h != i and k != j]
+        return sum(x > 0 if term.options.get("unique") else x for x in weakest)
 
     itp = osp = isp = sp = otp
 

@@ -148,7 +148,7 @@ def tables(world):
 
     for number, group in enumerate(world.groups):
         own = {name: [] for name in rows}
-        own["events"] = [event._asdict() for event in group.events]
+        own["events"] = [dict(zip(Event._fields[:5], e, strict=False)) for e in group.events]
         own["sequences"] = [{"end": group.end} if world.timed else {}]
         own["contexts"] = [{"time": cell(time), "context": name} for time, name in group.contexts]
         for actor, steps in group.attributes.items():

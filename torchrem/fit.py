@@ -80,12 +80,11 @@ class Fit:
     def statistics(self) -> dict[str, Statistic]:
         """The fitted statistics by label, with any trained weights.
 
-        Under "actor", the labels of the rate's start with "rate.".
+        The labels of the senders' rate start with "rate.", and those of the endings with "end.".
         """
-        networks = self._bound.networks
         return {
-            "rate." * (network is not networks[-1]) + statistic.label: statistic
-            for network in networks
+            network.prefix + statistic.label: statistic
+            for network in self._bound.networks
             for statistic in network.statistics
         }
 
@@ -194,10 +193,9 @@ class Fit:
             criteria |= {"dic": -2 * mean + 2 * (at_mean - mean), "p_d": 2 * (at_mean - mean)}
         elif self.settings["method"] == "mle":
             count = self._estimate.info["parameters"]
-            events = sum(len(sequence) - sequence.history for sequence in self.data)
             criteria |= {
                 "aic": 2 * (count - at_mean),
-                "bic": count * math.log(events) - 2 * at_mean,
+                "bic": count * math.log(self.data.n_scored) - 2 * at_mean,
             }
         return criteria
 
@@ -271,6 +269,8 @@ class Fit:
         The columns are `sequence`, `event` (counted from 1), `time`, `sender`, `receiver`, `shift`
         (the participation shift, or "none"), `deviance` (−2 × the log-likelihood), `probability`
         (λ / Σ_risk λ) and `rank` (1 for the highest rate; equal rates share their mean rank).
+        An event's deviance includes that of its ending. One to a set has its receivers joined by
+        ";", the probability of the whole set, and the mean of its receivers' ranks.
 
         Args:
             tails: add a row for the wait from each sequence's last event to its window's end, with
@@ -321,9 +321,9 @@ class Fit:
         """Shift counts, degrees and waiting times of the fitted data, against simulated ones.
 
         Each replicate simulates every sequence from a posterior draw of its own. The columns are
-        `check` ("shift", "degree" or "wait"), `statistic`, `observed`, the replicates' mean
-        `simulated` and 95% range `lower` to `upper`, and `p_value`, the share of replicates above
-        the observed value, equal ones counting half.
+        `check` ("shift", "degree", "wait" or "duration"), `statistic`, `observed`, the replicates'
+        mean `simulated` and 95% range `lower` to `upper`, and `p_value`, the share of replicates
+        above the observed value, equal ones counting half.
         """
         counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         self._warn_unless_finite()

@@ -51,12 +51,15 @@ class Model:
     Args:
         formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s,
             or an `IntensityNetwork`.
-        likelihood: "temporal" (the default if events have times), "ordinal", "choice", "rate",
-            "sender", or "actor" for `rate` and `choice` as one model.
+        likelihood: "temporal" (the default if events have times), "ordinal", "choice" (the
+            default for sets of receivers), "rate", "sender", or "actor" for `rate` and `choice` as
+            one model.
         pooling: "partial" (the default for several sequences), "none" or "complete".
         prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", "correlated", a
             `Prior`, a dict of its options, or a Pyro function; see docs/priors.md.
         rate: the formula of the senders' rates, under "actor". `formula` is then the choice's.
+        ending: the formula of the rate at which events end, if they have durations. `formula` is
+            then that of their starts. By default it is "1", a constant rate.
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.
     """
@@ -69,14 +72,18 @@ class Model:
         prior: Prior | str | Mapping[str, Any] | Callable[..., Any] | None = "default",
         *,
         rate: FormulaLike | None = None,
+        ending: FormulaLike | None = None,
         controls: int | None = None,
         max_memory_gb: float = 8.0,
     ) -> None:
-        if rate is not None and likelihood and len(as_likelihood(likelihood).parts) == 1:
+        if rate is not None and likelihood and "rate" not in as_likelihood(likelihood).parts:
             raise ModelError("rate= belongs to the actor-oriented model, likelihood='actor'.")
+        if ending is not None and (rate is not None or str(likelihood or "temporal") != "temporal"):
+            raise ModelError("ending= belongs to events with durations, likelihood='temporal'.")
         self._specification = Specification(
             formula=Terms.of(formula),
             rate=None if rate is None else Terms.of(rate),
+            ending=None if ending is None else Terms.of(ending),
             likelihood=None if likelihood is None else as_likelihood(likelihood),
             pooling=None if pooling is None else choose("pooling", pooling, POOLINGS),
             prior=as_prior(None if callable(prior) else prior),

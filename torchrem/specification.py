@@ -13,6 +13,7 @@ import torch
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.likelihoods import Likelihood, as_likelihood
+from torchrem.likelihoods.base import PREFIXES
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
@@ -75,6 +76,7 @@ class Terms:
         data: EventData,
         copy: Copying,
         saved: Collection[str] | None = None,
+        prefix: str = "",
     ) -> IntensityNetwork:
         """The intensity network, on copies of all the statistics, of some, or of none."""
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
@@ -86,7 +88,7 @@ class Terms:
         if all(is_offset(statistic) for statistic in statistics):
             beside = " beside its offsets" * bool(statistics)
             raise ModelError(f"The {likelihood} likelihood needs at least one term{beside}.")
-        return IntensityNetwork(statistics, likelihood, data, saved)
+        return IntensityNetwork(statistics, likelihood, data, saved, prefix)
 
 
 @dataclass(frozen=True)
@@ -101,23 +103,33 @@ class Specification:
     controls: int | None
     max_memory_gb: float
     function: PriorFunction | None = None
+    ending: Terms | None = None
+
+    def likelihood_for(self, data: EventData) -> Likelihood:
+        """The one that was named or else the usual one, if these data and the options suit it."""
+        usual = "choice" if data.sets else "temporal" if data.timed else "ordinal"
+        likelihood = as_likelihood(self.likelihood or ("actor" if self.rate else usual)).on(data)
+        if self.ending is not None and not data.durations:
+            raise ModelError("ending= needs events that were read with durations=True.")
+        if self.controls and data.sets and not likelihood.senders_only:
+            raise ModelError(
+                "controls= cannot sample sets of receivers. Leave it out, or read the events with "
+                'several_receivers="split".'
+            )
+        return likelihood
 
     def bind(
         self, data: EventData, copy: Copying = "all", saved: list[str] | None = None
     ) -> BoundModel:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
-        default = "actor" if self.rate else "temporal" if data.timed else "ordinal"
-        likelihood = as_likelihood(self.likelihood or default).on(data)
+        likelihood = self.likelihood_for(data)
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         with on_host():
-            networks = []
-            for part in likelihood.parts[:-1]:
-                own = saved and [term[5:] for term in saved if term.startswith("rate.")]
-                networks.append((self.rate or Terms(())).network(part, data, copy, own))
-                networks[-1].prefix = "rate."
-                networks[-1].terms = [f"rate.{term}" for term in networks[-1].terms]
-            networks.append(self.formula.network(likelihood.parts[-1], data, copy, saved))
+            networks = [
+                (getattr(self, name) or Terms(())).network(part, data, copy, saved, PREFIXES[name])
+                for name, part in likelihood.parts.items()
+            ]
         settled = replace(self, likelihood=likelihood, pooling=pooling)
         layout = Layout(self.prior, pooling, networks, data, self.function)
         return BoundModel(settled, tuple(networks), layout)
@@ -129,7 +141,7 @@ class Specification:
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A specification on its data: one network, or the actor-oriented model's rate and choice.
+    """A specification on its data: a network for each part of its likelihood.
 
     Attributes:
         origin: the data that it was set up on, if it has been extended to others.
@@ -152,6 +164,11 @@ class BoundModel:
     def likelihood(self) -> Likelihood:
         assert self.specification.likelihood is not None
         return self.specification.likelihood
+
+    @property
+    def parts(self) -> dict[str, IntensityNetwork]:
+        """The networks, by the argument that gives each its terms."""
+        return dict(zip(self.likelihood.parts, self.networks, strict=True))
 
     @property
     def controls(self) -> int | None:

@@ -68,13 +68,13 @@ class _Cells:
         chosen = torch.arange(history.kind, len(candidates.sender), candidates.kinds)
         most = max(1, _CELLS // int(first_step.diff().max()))
         if len(chosen) > most:  # the pairs with events are those where something happens
-            events = history.events
+            events = history.outcomes
             kind = torch.full_like(events.type, history.kind)
             active = candidates.find(events.sender, events.receiver, kind)
             chosen = torch.cat([chosen[torch.randperm(len(chosen))[:most]], active]).unique()
         sequence = candidates.sequence[chosen]
         which, step = ranges(first_step[sequence], first_step[sequence + 1])
-        at_risk = candidates.at_risk(chosen[which], history.now(step))
+        at_risk = candidates.at_risk(history, step, chosen[which])
         self.candidate, self.step = chosen[which][at_risk], step[at_risk]
         self.sender = candidates.sender[self.candidate]
         self.receiver = candidates.receiver[self.candidate]
@@ -135,10 +135,10 @@ class _Cells:
 
     def check_future(self, network: IntensityNetwork) -> None:
         history, steps = self.history, self.history.steps
-        sequence = steps.sequence[self.step]
-        position = steps.seen[self.step] - history.first_event[sequence]
+        sequence, begun = steps.sequence[self.step], history.outcomes.begun
+        position = begun[self.step]
         opens = torch.ones(len(steps), dtype=torch.bool)
-        opens[1:] = (steps.seen + steps.sequence).diff() > 0
+        opens[1:] = (begun.diff() != 0) | (steps.sequence.diff() != 0)
         longest = max(map(len, history.data))
         for kept in sorted({0, 1, longest // 3, longest // 2, max(0, longest - 1)}):
             pairs = (_other_future(one, kept, history.data) for one in history.data)
@@ -226,6 +226,7 @@ def _other_future(one: EventSequence, kept: int, data: EventData) -> Iterator[Ev
     yield replace(
         one,
         time=one.time + delay * later,
+        finish=None if one.finish is None else one.finish + delay * ((one.finish > now) | later),
         end=one.end + delay,
         weight=one.weight + later,
         sender=np.where(later, one.sender[lender], one.sender),

@@ -5,6 +5,7 @@ actors: null
 dyads: null   # a file, a list of files, or by name: data.dyads.friends=friends.csv
 sequences: null
 contexts: null
+gaps: null    # a file, or starts and ends: data.gaps=[[8,24],[32,48]]
 columns: null  # data.columns.sender=speaker
 ignore: null
 levels: null
@@ -19,7 +20,10 @@ ties: simultaneous
 directed: true
 typed: false
 self_events: false
+durations: false
+scored: null
 risk_set: full
+waves: null
 symmetric: false
 missing: error
 decimal: null

@@ -12,7 +12,7 @@ from torchrem.design.rows import log_likelihood_of
 from torchrem.errors import ModelError
 from torchrem.likelihoods.ordinal import ORDINAL
 from torchrem.specification import Terms
-from torchrem.training.batches import minibatches, scored, split
+from torchrem.training.batches import minibatches, split
 from torchrem.training.guide import Guide
 from torchrem.training.options import TrainingOptions
 from torchrem.training.scale import find_gain
@@ -36,7 +36,7 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
     bound = model._specification.bind(data)
     beta = torch.linspace(-0.5, 0.5, 3 * len(bound.layout.terms)).double().view(3, -1)
     head, tail = split(data, 0.2)
-    assert (scored(head), scored(tail)) == (3 * 42, 3 * 8)  # the 40th event is tied with two more
+    assert (head.n_scored, tail.n_scored) == (3 * 42, 3 * 8)  # the 40th event is tied with two more
     batches = [
         batch
         for part in (head, tail)

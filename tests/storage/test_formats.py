@@ -11,7 +11,7 @@ from torchrem.storage.archive import FORMAT
 
 FOLDER = Path(__file__).with_name("formats")
 SINCE = {"linear": 1, "levels": 1, "learned": 1, "function": 2, "correlated": 2}
-SINCE |= {"actors": 1, "updated": 2}
+SINCE |= {"actors": 1, "updated": 2, "durations": 2, "sets": 2}
 numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
 
 
@@ -26,7 +26,7 @@ def test_a_fit_of_each_format_loads(version, kind):
     for name, value in json.loads((FOLDER / f"{version}-{kind}.json").read_text()).items():
         assert found[name] == pytest.approx(value, abs=1e-8), name
     assert fit.data.labels == ("room1", "room2", "room3")
-    assert fit.simulate(events=5).n_events == 15
+    assert fit.simulate(events=5).n_scored == 15
 
 
 def test_a_fit_of_format_1_keeps_its_prior_and_its_levels(tmp_path):

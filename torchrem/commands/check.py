@@ -4,7 +4,7 @@ from omegaconf import DictConfig
 
 from torchrem.commands.config.building import build_data, data_source
 from torchrem.commands.terminal import say
-from torchrem.data.check import check_events, describe
+from torchrem.data.check import check_events, describe, describe_gaps
 from torchrem.data.problems import count
 from torchrem.data.read import read_events
 from torchrem.errors import DataError
@@ -14,12 +14,12 @@ def run(cfg: DictConfig) -> None:
     """Print, and write nothing."""
     source, options = data_source(cfg)
     if source is not read_events:
-        data = build_data(cfg)[0]
+        data, gaps = build_data(cfg)[0], ""
     elif (checked := check_events(**options)).data is not None:
-        data = checked.data
+        data, gaps = checked.data, describe_gaps(checked.data, checked.write_time)
     else:
         for note in checked.notes:
             say(note)
         problems = "".join(f"\n- {problem}" for problem in checked.problems)
         raise DataError(f"The tables have {count(len(checked.problems), 'problem')}:{problems}")
-    say(f"{describe(data)}\n\nNo problems were found.")
+    say("\n\n".join(filter(None, [describe(data), gaps, "No problems were found."])))

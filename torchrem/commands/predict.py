@@ -61,7 +61,10 @@ def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
         return {}
     fitted: EventData = fit.data
     first, defaults = fitted.sequences[0], read_events.__kwdefaults__ or {}
-    theirs = {name: getattr(fitted, name) for name in ("ties", "directed", "typed", "self_events")}
+    names = ("ties", "directed", "typed", "self_events", "durations")
+    theirs = {name: getattr(fitted, name) for name in names}
+    theirs["scored"] = list(fitted.scored_types) if fitted.unscored else None
+    theirs["several_receivers"] = "set" if fitted.sets else None
     theirs["broadcast"] = first.actors[-1] if first.broadcast else None
     theirs["time_unit"] = fitted.time_unit
     return {k: v for k, v in theirs.items() if options.get(k, defaults[k]) == defaults[k]}

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from torchrem.data.events import EventData
 from torchrem.data.problems import Report, count
 from torchrem.data.read import read_events, read_with
-from torchrem.data.sequences import Covariate, EventSequence
+from torchrem.data.sequences import Covariate, EventSequence, watched
+from torchrem.data.silences import likely_gaps
+from torchrem.data.write import csv_text
 from torchrem.errors import DataError, listing, suggest
 
 _ROWS = 12
@@ -26,6 +29,7 @@ class Checked:
     data: EventData | None
     problems: list[str]
     notes: list[str]
+    write_time: Callable[[float], str]
 
 
 def check_events(events: Any, **keywords: Any) -> Checked:
@@ -38,19 +42,25 @@ def check_events(events: Any, **keywords: Any) -> Checked:
     if not report.problems:
         with suppress(DataError):
             data = read_with(report, events, keywords)
-    return Checked(data, report.problems, report.notes)
+    return Checked(data, report.problems, report.notes, report.write_time)
 
 
 def describe(data: EventData) -> str:
     """A page of text: sequences, actors, events, ties, windows, columns and notes."""
     first = data.sequences[0]
-    history = sum(s.history for s in data)
+    history = data.n_events - data.n_scored
     tied = sum(_tied(s) for s in data)
     broadcasts = sum(int((s.receiver == len(s.actors) - 1).sum()) for s in data if s.broadcast)
     events = [f"{data.n_events:,}", "directed" if data.directed else "undirected"]
     events += [f"{history:,} as history only"] if history else []
     events += [f"{broadcasts:,} to the broadcast actor {first.actors[-1]!r}"] * first.broadcast
     events += ["weighted"] if any((s.weight != 1).any() for s in data) else []
+    if data.sets:
+        several = sum(len(np.unique(s.copies[:, 0])) for s in data if s.copies is not None)
+        events.append(f"{several:,} to several receivers")
+    if data.durations:
+        censored = sum(int((s.finish > s.end).sum()) for s in data if s.finish is not None)
+        events.append(f"with durations, of which {censored:,} outlast the window")
     unit = f"in {data.time_unit}" if data.time_unit else "in the table's own unit"
     window = f"from {_span([s.start for s in data])}; until {_span([s.end for s in data])}"
     silent = [actor for s in data for actor in _silent(s)]
@@ -61,9 +71,13 @@ def describe(data: EventData) -> str:
         "Events": ", ".join(events),
         "Time": unit if data.timed else "none: the order of the rows counts",
         "Window": window if data.timed else "",
+        "Gaps": _gaps(data),
         "Ties": f"{tied:,} events share a time, taken as {data.ties}" if tied else "none",
         "Risk set": _risk_set(data),
-        "Types": listing(data.types, 10) + (" (predicted)" if data.typed else ""),
+        "Types": listing(data.scored_types, 10)
+        + (" (predicted)" if data.typed else "")
+        + f"; as history only {listing(data.types[len(data.scored_types) :])}"
+        * bool(data.unscored),
         "Contexts": listing(data.contexts, 10),
     }
     lines = [f"{name:<11}{fact}" for name, fact in facts.items() if fact]
@@ -82,8 +96,34 @@ def describe(data: EventData) -> str:
     return "\n".join(lines)
 
 
+def describe_gaps(data: EventData, write_time: Callable[[float], str]) -> str:
+    """The likely gaps as a table that `gaps=` reads, or nothing if there are none."""
+    rows = [
+        (label, write_time(start), write_time(end))
+        for label, gaps in likely_gaps(data).items()
+        for start, end in gaps.tolist()
+    ]
+    if not rows:
+        return ""
+    table = pd.DataFrame(rows, columns=["sequence", "start", "end"])
+    return (
+        "Likely gaps: these silences are far too long for the pace of the other events. Save the "
+        "rows in which nobody watched as gaps.csv, with the header, and add data.gaps=gaps.csv.\n\n"
+        + csv_text(table if len(data) > 1 else table[["start", "end"]]).rstrip()
+    )
+
+
+def _gaps(data: EventData) -> str:
+    number = sum(len(s.gaps) for s in data if s.gaps is not None)
+    whole = sum(s.end - s.start for s in data)
+    if not number or not whole:
+        return ""
+    seen = sum(np.ptp(watched(np.array([s.start, s.end]), s.gaps)) for s in data)
+    return f"{number:,}, which fill {1 - seen / whole:.0%} of the time"
+
+
 def _silent(s: EventSequence) -> list[str]:
-    idle = np.setdiff1d(np.arange(len(s.actors) - s.broadcast), np.append(s.sender, s.receiver))
+    idle = np.setdiff1d(np.arange(len(s.people)), np.append(s.sender, s.addressees()[1]))
     return [s.actors[k] for k in idle.tolist()]
 
 
@@ -104,6 +144,8 @@ def _risk_set(data: EventData) -> str:
     ]
     if any(np.isfinite(s.enter).any() or np.isfinite(s.exit).any() for s in data):
         parts.append("actors enter or exit")
+    parts += ["actors leave and return"] * any(s.away is not None for s in data)
+    parts += ["changing with time"] * any(s.barred is not None for s in data)
     if any(not (s.sends & s.receives)[: len(s.actors) - s.broadcast].all() for s in data):
         parts.append("some actors only send or only receive")
     return ", ".join(parts + ["with self-events"] * data.self_events)

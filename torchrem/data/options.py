@@ -11,11 +11,11 @@ from typing import Any
 
 from torchrem.errors import DataError, suggest
 
-TABLES = ("events", "actors", "dyads", "sequences", "contexts")
+TABLES = ("events", "actors", "dyads", "sequences", "contexts", "gaps")
 LIMITS = {"bytes": 500_000_000, "cells": 100_000_000, "columns": 10_000, "actors": 1_000_000}
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "ties": ("simultaneous", "ordered"),
-    "several_receivers": (None, "split", "broadcast"),
+    "several_receivers": (None, "split", "broadcast", "set"),
     "missing": ("error", "drop", "mean"),
     "decimal": (None, ".", ","),
 }
@@ -30,6 +30,7 @@ class ReadOptions:
     dyads: Any = None
     sequences: Any = None
     contexts: Any = None
+    gaps: Any = None
     columns: Any = None
     ignore: Any = None
     levels: Any = None
@@ -44,7 +45,10 @@ class ReadOptions:
     directed: bool = True
     typed: bool = False
     self_events: bool = False
+    durations: bool = False
+    scored: Any = None
     risk_set: Any = "full"
+    waves: Any = None
     symmetric: Any = False
     missing: str = "error"
     decimal: str | None = None
@@ -59,7 +63,7 @@ class ReadOptions:
                 raise DataError(
                     f"Unknown {name}={value!r}. {suggest(value, filter(None, choices))}"
                 )
-        for name in ("directed", "typed", "self_events"):
+        for name in ("directed", "typed", "self_events", "durations"):
             if not isinstance(getattr(self, name), bool):
                 raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         for name in ("time_unit", "time_format", "encoding"):
@@ -74,6 +78,12 @@ class ReadOptions:
         }
         if not isinstance(self.symmetric, bool):
             self.symmetric = _names("symmetric", self.symmetric)
+        if not isinstance(self.waves, bool | None):
+            self.waves = _names("waves", self.waves)
+        if self.scored is not None:
+            self.scored = _names("scored", [self.scored] if _is_count(self.scored) else self.scored)
+            if not self.scored:
+                raise DataError("scored= names the types of event to model. Give at least one.")
         if isinstance(self.broadcast, bool) or not isinstance(
             self.broadcast, str | Integral | None
         ):
@@ -82,10 +92,24 @@ class ReadOptions:
             )
         if self.several_receivers == "broadcast" and self.broadcast is None:
             self.broadcast = "all"
+        self._check_sets()
         self._check_history()
         self._check_risk_set()
         self._check_encoding()
         self._check_limits()
+
+    def _check_sets(self) -> None:
+        clashes = {
+            "directed=False": not self.directed,
+            "typed=True": self.typed,
+            "durations=True": self.durations,
+        }
+        for option, given in clashes.items():
+            if given and self.several_receivers == "set":
+                raise DataError(
+                    f'several_receivers="set" cannot be combined with {option}. Leave that out, '
+                    'or give several_receivers="split" for an event to each receiver.'
+                )
 
     def _check_history(self) -> None:
         counts = self.history.values() if isinstance(self.history, Mapping) else [self.history]

@@ -24,10 +24,13 @@ _PER_EVENT = {
 }
 _PER_ACTOR = {"enter": np.float64, "exit": np.float64, "sends": np.bool_, "receives": np.bool_}
 _PER_STEP = {"unit": np.int64, "time": np.float64, "value": np.float64}
+# What only some data have is written only for them: arrays, with their columns, and step functions.
+_OPTIONAL = {"finish": (np.float64, ()), "copies": (np.int64, (2,)), "gaps": (np.float64, (2,))}
+_OPTIONAL_STEPS = ("away", "barred")
 
 
 def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Plain JSON values, and 14 one-dimensional arrays however many sequences there are."""
+    """Plain JSON values, and a few one-dimensional arrays however many sequences there are."""
     meta = {
         "timed": bool(data.timed),
         "directed": bool(data.directed),
@@ -42,15 +45,23 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         "notes": list(data.notes),
         **({"observed_pairs": True} if data.observed_pairs else {}),
         **({} if data.time_zero is None else {"time_zero": data.time_zero}),
+        **({"unscored": data.unscored} if data.unscored else {}),
         "sequences": [_outline(sequence) for sequence in data],
     }
-    steps = [step for s in data for step in (*s.attributes.values(), *s.dyads.values(), s.context)]
+    steps = [
+        step
+        for s in data
+        for step in (*s.attributes.values(), *s.dyads.values(), s.context, s.away, s.barred)
+    ]
     arrays = {
         name: _join([getattr(s, name) for s in data], dtype)
         for name, dtype in (_PER_EVENT | _PER_ACTOR | {"pairs": np.int64}).items()
     }
     for name, dtype in _PER_STEP.items():
         arrays[f"step_{name}"] = _join([getattr(c, name) for c in steps if c is not None], dtype)
+    for name, (kind, _) in _OPTIONAL.items():
+        if given := [getattr(s, name).ravel() for s in data if getattr(s, name) is not None]:
+            arrays[name] = _join(given, kind)
     arrays["window"] = np.array([(s.start, s.end) for s in data], dtype=np.float64).ravel()
     return meta, arrays
 
@@ -64,12 +75,18 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
         steps = [
             rows
             for o in outlines
-            for _, rows in (*o["attributes"], *o["dyads"], ("", o["context"]))
+            for rows in (
+                *(rows for _, rows in (*o["attributes"], *o["dyads"])),
+                *(o.get(name) for name in ("context", *_OPTIONAL_STEPS)),
+            )
             if rows is not None
         ]
         sizes |= {f"step_{name}": list(steps) for name in _PER_STEP}
         sizes["pairs"] = [o["pairs"] for o in outlines if o["pairs"] is not None]
         sizes["window"] = [2] * len(outlines)
+        for name in _OPTIONAL:
+            if given := [o[name] for o in outlines if name in o]:
+                sizes[name] = given
         parts = {name: _cut(arrays[name], lengths) for name, lengths in sizes.items()}
         return EventData(
             sequences=tuple(_sequence(outline, parts) for outline in outlines),
@@ -86,6 +103,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
             notes=tuple(meta["notes"]),
             observed_pairs=meta.get("observed_pairs", False),
             time_zero=meta.get("time_zero"),
+            unscored=meta.get("unscored", 0),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise FitFileError(
@@ -101,6 +119,7 @@ def fingerprint(data: EventData) -> str:
             attributes={name: changes(s.attributes[name]) for name in sorted(s.attributes)},
             dyads={name: changes(s.dyads[name]) for name in sorted(s.dyads)},
             context=None if s.context is None else changes(s.context),
+            gaps=s.gaps if s.gaps is not None and len(s.gaps) else None,
         )
         for s in data
     )
@@ -126,6 +145,8 @@ def _outline(s: EventSequence) -> dict[str, Any]:
         "dyads": [[name, len(c.unit)] for name, c in s.dyads.items()],
         "context": None if s.context is None else len(s.context.unit),
         "covariates": {k: v if isinstance(v, str) else float(v) for k, v in s.covariates.items()},
+        **{name: x.size for name in _OPTIONAL if (x := getattr(s, name)) is not None},
+        **{name: len(x.unit) for name in _OPTIONAL_STEPS if (x := getattr(s, name)) is not None},
     }
 
 
@@ -133,6 +154,11 @@ def _sequence(outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]]
     def step() -> Covariate:
         return Covariate(*(next(parts[f"step_{name}"]) for name in _PER_STEP))
 
+    optional: dict[str, Any] = {
+        name: next(parts[name]).reshape(-1, *columns)
+        for name, (_, columns) in _OPTIONAL.items()
+        if name in outline
+    }
     start, end = next(parts["window"]).tolist()
     sequence = EventSequence(
         label=outline["label"],
@@ -145,10 +171,13 @@ def _sequence(outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]]
         attributes={name: step() for name, _ in outline["attributes"]},
         dyads={name: step() for name, _ in outline["dyads"]},
         context=None if outline["context"] is None else step(),
+        away=step() if "away" in outline else None,
+        barred=step() if "barred" in outline else None,
         covariates=dict(outline["covariates"]),
+        **optional,
         **{name: next(parts[name]) for name in (*_PER_EVENT, *_PER_ACTOR)},
     )
-    actors = np.concatenate([sequence.sender, sequence.receiver])
+    actors = np.concatenate([sequence.sender, sequence.addressees()[1]])
     if ((actors < 0) | (actors >= len(sequence.actors))).any():
         raise ValueError(f"an event of sequence {sequence.label!r} has no such actor")
     return sequence

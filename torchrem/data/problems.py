@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -11,11 +11,16 @@ from torchrem.errors import DataError
 
 @dataclass
 class Report:
-    """Problems stop the reading; notes say what was done; doubts are notes worth a warning."""
+    """Problems stop the reading; notes say what was done; doubts are notes worth a warning.
+
+    Attributes:
+        write_time: puts a time as the tables do, once that is known.
+    """
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
+    write_time: Callable[[float], str] = repr
 
     def problem(self, message: str) -> None:
         if message not in self.problems:

@@ -30,6 +30,7 @@ def read_events(
     dyads: Source | Sequence[Source] | Mapping[str, Source] | None = None,
     sequences: Source | None = None,
     contexts: Source | None = None,
+    gaps: Source | Sequence[Sequence[Any]] | None = None,
     columns: Mapping[str, Any] | None = None,
     ignore: str | Sequence[str] | None = None,
     levels: Mapping[str, str | Sequence[object]] | None = None,
@@ -44,7 +45,10 @@ def read_events(
     directed: bool = True,
     typed: bool = False,
     self_events: bool = False,
+    durations: bool = False,
+    scored: str | Sequence[str] | None = None,
     risk_set: Source = "full",
+    waves: bool | str | Sequence[str] | None = None,
     symmetric: bool | str | Sequence[str] = False,
     missing: str = "error",
     decimal: str | None = None,
@@ -61,18 +65,20 @@ def read_events(
         events: `sender`, `receiver`; optional `time`, `sequence`, `context`, `type`, `weight`.
             It may also be a folder that holds `events.csv` and the other tables by their names.
         actors: `actor`, attributes; optional `sequence`, `time`, `enter`, `exit`, `sends`,
-            `receives`.
+            `receives`. An actor who returns has several spells, or `time` and `present`.
         dyads: `sender`, `receiver`, covariates; optional `sequence`, `time`. Also a matrix, a
             list of tables, or a mapping from a covariate's name to its table.
         sequences: `sequence`, covariates; optional `start`, `end`.
         contexts: `time`, `context`; optional `sequence`.
+        gaps: when nobody watched: `start`, `end`; optional `sequence`. Also a list of such pairs.
         columns: your header for each role, `{"sender": "send_col"}`, or for one table,
             `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off.
         ignore: columns to leave out: "age" in any table, "actors.age" in one.
         levels: columns to read as text, each with its levels (the reference first) or "sorted".
             They are named as in `ignore`.
         broadcast: the receiver's label that means everyone.
-        several_receivers: "split" makes an event for each receiver; "broadcast" makes one event.
+        several_receivers: "split" makes an event for each receiver, "broadcast" one event to all,
+            and "set" one event to just these.
         start, end: the window of every sequence.
         history: how many leading events are history only, in all sequences or by label.
         time_unit: the unit to count dates and clock readings in, or the name of the numbers' unit.
@@ -81,7 +87,12 @@ def read_events(
         directed: whether an event has a direction.
         typed: whether an event's type is predicted along with its pair.
         self_events: whether an actor may address themself.
-        risk_set: "full", "observed", "two_mode", or a table of the allowed pairs.
+        durations: whether events last. They then have an `end` or a `duration`.
+        scored: the types of event to model. The others serve as history only.
+        risk_set: "full", "observed", "two_mode", or a table of pairs: `sender`, `receiver`;
+            optional `allowed`, `time`, `sequence`.
+        waves: the pair covariates whose table lists the whole network at each of its times, True
+            for all, or False for none.
         symmetric: the pair covariates that hold for both orders of a pair, or True for all.
         missing: for a missing attribute, "error", "drop" its sequence, or fill in the "mean".
         decimal: the decimal mark, "." or ",", where the numbers do not show it.

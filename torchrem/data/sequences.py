@@ -57,6 +57,23 @@ def changes(covariate: Covariate) -> Covariate:
     return Covariate(unit[keep], time[keep], value[keep])
 
 
+def in_gaps(time: Floats, gaps: Floats | None) -> Flags:
+    """Whether each time lies inside a gap."""
+    if gaps is None or not len(gaps):
+        return np.zeros(len(time), dtype=bool)
+    return np.searchsorted(gaps[:, 0], time) > np.searchsorted(gaps[:, 1], time, side="right")
+
+
+def watched(time: Floats, gaps: Floats | None) -> Floats:
+    """The times on a clock that stands still in the gaps."""
+    if gaps is None or not len(gaps):
+        return time
+    begin, end = gaps.T
+    stopped = np.cumsum(np.append(begin[0], begin[1:] - end[:-1]))
+    last = np.searchsorted(begin, time, side="right") - 1
+    return np.where(last < 0, time, stopped[last] + np.maximum(time - end[last], 0))
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class EventSequence:
     """One group's events in order of time, with its actors and covariates.
@@ -67,10 +84,16 @@ class EventSequence:
         sender, receiver: (events,) indices into `actors`; `sender <= receiver` if undirected.
         type: (events,) indices into the data's `types`; zeros if there are none.
         weight: (events,) what each event adds to a count.
+        finish: (events,) when each ends, if they have durations. Beyond `end` it is censored.
+        copies: (any, 2) an event and one more of its receivers, sorted, if they come in sets.
         history: how many leading events serve as history only. Their times are at most `start`.
+        gaps: (any, 2) sorted, disjoint stretches in which nobody watched, without their edges.
+            None if nothing was said of them.
         enter, exit: (n,) an actor is present from `enter` to `exit`, both included.
+        away: 1 while an actor has left and is yet to return, if any does.
         sends, receives: (n,) who may take each role.
-        pairs: sorted units of the only pairs at risk, or None for all.
+        pairs: sorted units of the only pairs that are ever at risk, or None for all.
+        barred: 1 while one of those pairs is not, if that changes.
         covariates: the sequence's own, numbers or text.
     """
 
@@ -94,6 +117,11 @@ class EventSequence:
     dyads: Mapping[str, Covariate] = field(default_factory=dict)
     context: Covariate | None = None
     covariates: Mapping[str, float | str] = field(default_factory=dict)
+    finish: Floats | None = None
+    copies: Ints | None = None
+    gaps: Floats | None = None
+    away: Covariate | None = None
+    barred: Covariate | None = None
 
     def __post_init__(self) -> None:
         _freeze(self)
@@ -108,6 +136,34 @@ class EventSequence:
     def people(self) -> tuple[str, ...]:
         """The actors' labels, without the broadcast actor's."""
         return self.actors[: len(self.actors) - self.broadcast]
+
+    def addressees(self) -> tuple[Ints, Ints]:
+        """The event and the actor of every receiver, in order of event."""
+        if self.copies is None:
+            return np.arange(len(self)), self.receiver
+        event = np.append(np.arange(len(self)), self.copies[:, 0])
+        order = np.argsort(event, kind="stable")
+        return event[order], np.append(self.receiver, self.copies[:, 1])[order]
+
+    def receivers(self) -> list[list[str]]:
+        """Each event's receivers, by label."""
+        labels: list[list[str]] = [[] for _ in range(len(self))]
+        for event, actor in zip(*(part.tolist() for part in self.addressees()), strict=True):
+            labels[event].append(self.actors[actor])
+        return labels
+
+    def spells(self) -> tuple[Ints, Floats, Floats]:
+        """The actor, the entry and the exit of each stay, in order of actor and time."""
+        actor = np.arange(len(self.actors))
+        if self.away is None:
+            return actor, self.enter, self.exit
+        away = changes(self.away)
+        back = away.value == 0
+        actor, enter = np.append(actor, away.unit[back]), np.append(self.enter, away.time[back])
+        left = np.append(np.nextafter(away.time[~back], -np.inf), self.exit)
+        who = np.append(away.unit[~back], np.arange(len(self.actors)))
+        order = np.argsort(actor, kind="stable")
+        return actor[order], enter[order], left[np.argsort(who, kind="stable")]
 
     @classmethod
     def empty(cls, label: str, actors: Iterable[str], broadcast: bool = False) -> EventSequence:
@@ -142,6 +198,8 @@ class EventSequence:
             receiver=self.receiver[:events],
             type=self.type[:events],
             weight=self.weight[:events],
+            finish=None if self.finish is None else self.finish[:events],
+            copies=None if self.copies is None else self.copies[self.copies[:, 0] < events],
             history=min(self.history, events),
             end=max(self.start, float(self.time[events - 1])) if events else self.start,
         )
@@ -163,6 +221,7 @@ class Sequences:
         time_zero: if the times were dates, that of time 0, in microseconds since 1970.
         notes: what was done to the tables, on request, to read them.
         observed_pairs: whether the risk set was narrowed to the pairs that have events.
+        unscored: how many of the last `types` serve as history only.
     """
 
     sequences: tuple[EventSequence, ...]
@@ -179,6 +238,7 @@ class Sequences:
     notes: tuple[str, ...] = ()
     observed_pairs: bool = False
     time_zero: float | None = None
+    unscored: int = 0
 
     def __len__(self) -> int:
         return len(self.sequences)
@@ -198,6 +258,40 @@ class Sequences:
     def n_events(self) -> int:
         """The number of events in all sequences."""
         return sum(len(sequence) for sequence in self)
+
+    @property
+    def durations(self) -> bool:
+        """Whether the events last, and their endings are modelled too."""
+        return self.sequences[0].finish is not None
+
+    @property
+    def sets(self) -> bool:
+        """Whether an event goes to a set of receivers."""
+        return self.sequences[0].copies is not None
+
+    @property
+    def scored_types(self) -> tuple[str, ...]:
+        """The types whose events are modelled."""
+        return self.types[: len(self.types) - self.unscored]
+
+    @property
+    def kinds(self) -> int:
+        """How many types of event compete for each pair."""
+        return len(self.scored_types) if self.typed else 1
+
+    def of_scored_type(self, sequence: EventSequence) -> Flags:
+        """(events,) whether each of a sequence's events is of a type that is modelled."""
+        return sequence.type < max(1, len(self.scored_types))
+
+    def scored(self, sequence: EventSequence) -> Ints:
+        """The places of a sequence's events that do not serve as history only."""
+        counts = self.of_scored_type(sequence) & ~in_gaps(sequence.time, sequence.gaps)
+        return np.flatnonzero(counts[sequence.history :]) + sequence.history
+
+    @property
+    def n_scored(self) -> int:
+        """The number of those in all sequences."""
+        return sum(len(self.scored(sequence)) for sequence in self)
 
     def head(self, events: int | Mapping[str, int]) -> Self:
         """Each sequence's first `events` events. A mapping cuts only the sequences that it names.

@@ -6,6 +6,7 @@ import json
 import os
 import re
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,13 @@ _FORMULA = re.compile(r"'*\s*[-=+@]")
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Writes the columns, not the index, atomically and in UTF-8.
+    """Writes `csv_text` atomically and in UTF-8."""
+    with atomic_write(path) as temporary:
+        temporary.write_text(csv_text(frame), "utf-8", newline="")
+
+
+def csv_text(frame: pd.DataFrame) -> str:
+    """The columns, and not the index.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, which
     `read_events` takes off again.
@@ -36,15 +43,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
             cells[:] = [_guarded(cell) for cell in column.tolist()]
             safe.isetitem(k, cells)
     headers = [_guarded(str(header)) for header in frame.columns]
-    with atomic_write(path) as temporary:
-        safe.to_csv(
-            temporary,
-            index=False,
-            header=headers,
-            encoding="utf-8",
-            lineterminator="\n",
-            compression=None,
-        )
+    return str(safe.to_csv(index=False, header=headers, lineterminator="\n"))
 
 
 def _guarded(cell: object) -> object:
@@ -52,8 +51,8 @@ def _guarded(cell: object) -> object:
 
 
 def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
-    """The data as "events", "actors" and "sequences", and "dyads", "contexts" and "risk_set" if
-    it has them. An empty time in a side table means from the outset."""
+    """The data as "events", "actors" and "sequences", and "dyads", "contexts", "gaps" and
+    "risk_set" if it has them. An empty time in a side table means from the outset."""
     text = {"type": data.types, "context": data.contexts}
     tables = {
         "events": _frame(data, [_events(s, data) for s in data], text, {"weight": 1}),
@@ -70,8 +69,12 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
         tables["dyads"] = _frame(data, dyads, data.dyad_levels, {"time": -np.inf})
     if any(s.context is not None for s in data):
         tables["contexts"] = _frame(data, [_contexts(s) for s in data], text, {})
-    if any(s.pairs is not None for s in data):
-        tables["risk_set"] = _frame(data, [_pairs(s, data) for s in data], {}, {})
+    if any(s.gaps is not None for s in data):
+        gaps = (np.zeros((0, 2)) if s.gaps is None else s.gaps for s in data)
+        tables["gaps"] = _frame(data, [{":start": g[:, 0], ":end": g[:, 1]} for g in gaps], {}, {})
+    if any(s.pairs is not None or s.barred is not None for s in data):
+        usual = {"time": -np.inf, "allowed": True}
+        tables["risk_set"] = _frame(data, [_pairs(s, data) for s in data], {}, usual)
     return tables
 
 
@@ -118,6 +121,9 @@ def reading_options(data: Sequences) -> dict[str, Any]:
         "history": {s.label: int(s.history) for s in data if s.history},
         "levels": {name: list(order) for name, order in levels.items() if order},
         "columns": {kind: roles for kind, roles in columns.items() if roles},
+        **({"durations": True} if data.durations else {}),
+        **({"scored": list(data.scored_types)} if data.unscored else {}),
+        **({"several_receivers": "set"} if data.sets else {}),
     }
 
 
@@ -165,8 +171,18 @@ def _names(s: EventSequence, index: Ints) -> np.ndarray:
 
 def _events(s: EventSequence, data: Sequences) -> Columns:
     columns: Columns = {":time": s.time} if data.timed else {}
-    columns |= {":sender": _names(s, s.sender), ":receiver": _names(s, s.receiver)}
+    columns |= {} if s.finish is None else {":end": s.finish}
+    receivers = _lists(s) if data.sets else _names(s, s.receiver)
+    columns |= {":sender": _names(s, s.sender), ":receiver": receivers}
     return columns | ({":type": s.type} if data.types else {}) | {":weight": s.weight}
+
+
+def _lists(s: EventSequence) -> np.ndarray:
+    """Sets as "b;c", or in JSON where that would be misread or two rows taken for one set."""
+    plain = not any(re.search(r"[;|\n\[]", label) for label in s.actors)
+    plain &= (s.copies is not None and len(s.copies) > 0) or bool(np.diff(s.time).all())
+    write = ";".join if plain else partial(json.dumps, ensure_ascii=False)
+    return np.array([write(labels) for labels in s.receivers()], dtype=object)
 
 
 def _sequence(s: EventSequence, data: Sequences) -> dict[str, float | str]:
@@ -181,9 +197,14 @@ def _sequence(s: EventSequence, data: Sequences) -> dict[str, float | str]:
 def _actors(s: EventSequence) -> Columns:
     n = len(s.actors) - s.broadcast
     unit, time, values = _aligned(s.attributes, np.maximum(s.start, s.enter[:n]))
-    columns = {":actor": _names(s, unit), ":time": time}
-    columns |= {f":{role}": getattr(s, role)[unit] for role in ROLES["actors"][1][2:]}
-    return {key: column[unit < n] for key, column in (columns | values).items()}
+    # An actor's rows are written out for each of their spells.
+    actor, enter, exit = s.spells()
+    pairs = pd.merge(*(pd.DataFrame({"actor": a}).reset_index() for a in (unit, actor)), on="actor")
+    row, spell = pairs.loc[pairs["actor"] < n, ["index_x", "index_y"]].to_numpy().T
+    columns = {":actor": _names(s, unit[row]), ":time": time[row]}
+    columns |= {":enter": enter[spell], ":exit": exit[spell]}
+    columns |= {":sends": s.sends[unit[row]], ":receives": s.receives[unit[row]]}
+    return columns | {key: column[row] for key, column in values.items()}
 
 
 def _dyads(s: EventSequence, data: Sequences) -> Columns:
@@ -203,9 +224,17 @@ def _contexts(s: EventSequence) -> Columns:
 
 def _pairs(s: EventSequence, data: Sequences) -> Columns:
     n = len(s.actors)
-    sender, receiver = np.divmod(np.arange(n * n) if s.pairs is None else s.pairs, n)
+    unit = np.arange(n * n) if s.pairs is None else s.pairs
+    time, allowed = np.full(len(unit), -np.inf), np.ones(len(unit), dtype=bool)
+    if s.barred is not None:
+        rest = np.setdiff1d(unit, s.barred.unit[np.isneginf(s.barred.time)])
+        unit, time = np.append(rest, s.barred.unit), np.append(time[: len(rest)], s.barred.time)
+        allowed = np.append(allowed[: len(rest)], s.barred.value == 0)
+    sender, receiver = np.divmod(unit, n)
     keep = (sender < n - s.broadcast) & ((sender != receiver) | data.self_events)
-    return {":sender": _names(s, sender[keep]), ":receiver": _names(s, receiver[keep])}
+    keep &= (sender <= receiver) | data.directed | (s.barred is None)
+    columns = {":sender": _names(s, sender), ":receiver": _names(s, receiver)}
+    return {key: x[keep] for key, x in (columns | {":time": time, ":allowed": allowed}).items()}
 
 
 def _aligned(covariates: Mapping[str, Covariate], due: Floats) -> tuple[Ints, Floats, Columns]:

@@ -1,5 +1,6 @@
 """Public data sets. They download once, or are read from the folder that TORCHREM_DATA names."""
 
-from torchrem.datasets.public import films, manufacturing, mcfarland
+from torchrem.datasets.public import films, mcfarland
+from torchrem.datasets.r_packages import baboons, manufacturing, primary_school, social_evolution
 
-__all__ = ["films", "manufacturing", "mcfarland"]
+__all__ = ["baboons", "films", "manufacturing", "mcfarland", "primary_school", "social_evolution"]

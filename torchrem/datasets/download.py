@@ -18,6 +18,7 @@ PINS = {
         "9c29595af5f3a884430774f1d8ccb0f9b9e17cf5",
         "data",
     ),
+    "goldfish": ("stocnet", "a53fa5390fa0cb879eda640441c53c0b06ba7391", "data"),
     "movienetdata": ("pj398", "a57fb68a33bab15c850eb9a4ab91b185af096746", "data-raw"),
     "remdata": ("TilburgNetworkGroup", "c541c3a4112b57b629fdcbdf779eea8e0d536c97", "data"),
 }

@@ -1,8 +1,7 @@
-"""The public data sets, built from their authors' files."""
+"""The public data sets that their authors publish as text files."""
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
@@ -16,16 +15,24 @@ from torchrem.errors import DataError, suggest
 _EVERYONE = "all"
 
 
-def films() -> EventData:
+def films(*, several_receivers: str = "broadcast") -> EventData:
     """Dialogue in 30 films: 20,605 lines in order, without times.
 
-    A line to several characters goes to the broadcast actor "all". Actors have `female`, and
-    films have `marvel`.
+    Actors have `female`, and films have `marvel`.
 
     Collected by Pete Jones, github.com/pj398/movienetdata. MIT licence.
+
+    Args:
+        several_receivers: a line to several characters goes to the "broadcast" actor, "all", or
+            to the "set" of its real addressees.
     """
     import pandas as pd
 
+    if several_receivers not in (ways := ("broadcast", "set")):
+        raise DataError(
+            f"Unknown several_receivers={several_receivers!r}. {suggest(several_receivers, ways)}"
+        )
+    in_sets = several_receivers == "set"
     ending = "-eventlist.csv"
     labels = [name.split("/")[1].removesuffix(ending) for name in checksums() if ending in name]
     events, actors = [], []
@@ -36,6 +43,8 @@ def films() -> EventData:
         names, addressed = cast["char_name"].to_numpy(dtype=object), lines[:, 3:]
         sender = names[pd.Index(cast["char_ID"]).get_indexer(lines[:, 2])]
         receiver = np.where(addressed.sum(1) > 1, _EVERYONE, names[addressed.argmax(1)])
+        if in_sets:
+            receiver = np.array([";".join(names[line == 1]) for line in addressed], dtype=object)
         events.append(pd.DataFrame({"sequence": label, "sender": sender, "receiver": receiver}))
         actors.append(
             pd.DataFrame({"sequence": label, "actor": names, "female": cast["char_female"]})
@@ -45,9 +54,10 @@ def films() -> EventData:
         pd.concat(events),
         actors=pd.concat(actors),
         sequences=pd.DataFrame({"sequence": sorted(labels), "marvel": marvel}),
-        broadcast=_EVERYONE,
+        broadcast=None if in_sets else _EVERYONE,
+        several_receivers="set" if in_sets else None,
     )
-    return _noted(data, "Collected by Pete Jones (movienetdata). MIT licence.")
+    return noted(data, "Collected by Pete Jones (movienetdata). MIT licence.")
 
 
 def mcfarland(
@@ -122,32 +132,9 @@ def mcfarland(
         time_unit="minutes",
         directed=directed,
     )
-    return _noted(data, "Collected by Daniel McFarland. CC BY-NC-ND 4.0.", *notes)
+    return noted(data, "Collected by Daniel McFarland. CC BY-NC-ND 4.0.", *notes)
 
 
-def manufacturing(*, time_unit: str = "days") -> EventData:
-    """Email in a manufacturing firm: 167 people and 82,876 events at 57,791 distinct times.
-
-    Time counts from the first stamp, whose 16 events serve as history only. An email to several
-    people is an event to each, all with one time.
-
-    Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX, as packaged in
-    github.com/TilburgNetworkGroup/remdata under the MIT licence.
-    """
-    import pandas as pd
-    import rdata
-
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Missing constructor")  # POSIXct stays as seconds.
-        content = rdata.read_rda(fetch("remdata", "manufacturing.rda"))["manufacturing"]
-    events = content["edgelist"][0]
-    data = read_events(
-        events.assign(time=pd.to_datetime(events["time"], unit="s", utc=True)),
-        actors=pd.DataFrame({"actor": content["actors"]}),
-        time_unit=time_unit,
-    )
-    return _noted(data, "Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX (remdata). MIT licence.")
-
-
-def _noted(data: EventData, *notes: str) -> EventData:
+def noted(data: EventData, *notes: str) -> EventData:
+    """With its credit, and what was done to it, first among its notes."""
     return replace(data, notes=(*notes, *data.notes))

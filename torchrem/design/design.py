@@ -30,12 +30,14 @@ class Design:
         events, time_at_risk: (sequences,) on the host; the time is summed over pairs, each
             weighted by the exponential of any offset.
         summary: of the columns' values, on the host.
+        endings: (2,) the endings in all sequences and their time at risk, if they are modelled.
     """
 
     kernels: tuple[Kernel, ...]
     events: Tensor
     time_at_risk: Tensor
     summary: ColumnSummary
+    endings: Tensor | None = None
 
     @classmethod
     def build(
@@ -66,7 +68,8 @@ class Design:
                 counts.append((events, some.time_at_risk()))
                 factored.append(factor(network, some, walks))
         kernels, summaries = zip(*factored, strict=True)
-        return cls(kernels, *counts[0], ColumnSummary.beside(summaries))
+        endings = torch.stack(counts[-1]).sum(1) if networks[-1].likelihood.endings else None
+        return cls(kernels, *counts[0], ColumnSummary.beside(summaries), endings)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrem.design.blocks.block import distinct_tuples, require_finite
-from torchrem.design.kernels import Hazard, Kernel, Normaliser
+from torchrem.design.kernels import Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.rows import Rows
 from torchrem.design.sparse import Sparse, csr, selection
 from torchrem.design.spread import ColumnSummary
@@ -106,8 +106,11 @@ def factor(network: IntensityNetwork, rows: Rows, walks: bool) -> tuple[Kernel, 
         row, torch.stack(sides, 1).flatten(), torch.ones(2 * count), (count, len(owner))
     )
     total = selection(rows.slot_sequence, sequences, rows.slot_weight).T
-    weight = rows.slot_weight[:, None]
-    return Normaliser(*common, total, join, rows.sums, weight, rows.floor), summary
+    parts = *common, total, join, rows.sums, rows.slot_weight[:, None], rows.floor
+    if rows.sets is None:
+        return Normaliser(*parts), summary
+    by_sequence = selection(rows.slot_sequence[rows.sets.slot], sequences).T
+    return SetNormaliser(*parts, rows.sets, by_sequence), summary
 
 
 Side = tuple[list[int], Tensor, Tensor]  # families, each row's pattern, the patterns' tuples

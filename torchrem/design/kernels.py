@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 
 from torchrem.design.risk_set_sums import RiskSetSums
+from torchrem.design.set_sums import SetSums
 from torchrem.design.sparse import Sparse
 
 LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
@@ -52,7 +53,6 @@ class Kernel:
     def pooled(self) -> Self:
         """With all sequences as one."""
         (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
-        _, part, weight = self.by_sequence.entries()
         return replace(
             self,
             columns=Sparse.of(
@@ -61,11 +61,11 @@ class Kernel:
             observed=self.observed.sum(0, keepdim=True),
             magnitude=self.magnitude.amax(0, keepdim=True),
             constant=self.constant.sum(0, keepdim=True),
-            by_sequence=Sparse.of(0 * part, part, weight, (1, self.by_sequence.matrix.shape[1])),
+            by_sequence=_as_one(self.by_sequence),
         )
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
-        exact = ("observed", "magnitude", "constant", "by_sequence")
+        exact = ("observed", "magnitude", "constant", "by_sequence", "sets_by_sequence")
         values = {item.name: getattr(self, item.name) for item in fields(self)}
         return replace(
             self,
@@ -75,6 +75,11 @@ class Kernel:
                 if not isinstance(value, bool)
             },
         )
+
+
+def _as_one(by_sequence: Sparse) -> Sparse:
+    _, part, weight = by_sequence.entries()
+    return Sparse.of(0 * part, part, weight, (1, by_sequence.matrix.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -137,3 +142,31 @@ class Normaliser(Kernel):
             return self.columns.T @ (self.join.T @ change.mul_(expected).sub_(centre))
 
         return times
+
+
+@dataclass(frozen=True)
+class SetNormaliser(Normaliser):
+    """A slot whose event goes to k > 1 receivers weighs nothing, and costs log e_k instead."""
+
+    sets: SetSums
+    sets_by_sequence: Sparse
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        cost, slope = super().cost(effects, gradient)
+        value, expected = self.sets.value_and_gradient(
+            self.join @ self.log_rates(effects), gradient
+        )
+        cost = cost + self.sets_by_sequence @ value
+        return cost, None if slope is None else slope + self.columns.T @ (self.join.T @ expected)
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        of_single, eta = super().curvature(effects), self.join @ self.log_rates(effects)
+
+        def times(direction: Tensor) -> Tensor:
+            product = self.sets.curved(eta, self.join @ self.log_rates(direction))
+            return of_single(direction) + self.columns.T @ (self.join.T @ product)
+
+        return times
+
+    def pooled(self) -> Self:
+        return replace(super().pooled(), sets_by_sequence=_as_one(self.sets_by_sequence))

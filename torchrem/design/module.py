@@ -13,6 +13,7 @@ from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, plans
 from torchrem.design.rows import gather, log_likelihood_of
 from torchrem.errors import ModelError
+from torchrem.likelihoods.base import PREFIXES
 from torchrem.statistics.network import IntensityNetwork
 
 
@@ -24,6 +25,7 @@ class LogLikelihood(nn.Module):
     Attributes:
         network: the intensity network of the model's formula.
         rate: that of the senders, in the actor-oriented model, and otherwise None.
+        ending: that of the endings, if the events have durations, and otherwise None.
         terms: the labels of β's columns.
     """
 
@@ -31,7 +33,9 @@ class LogLikelihood(nn.Module):
         self, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> None:
         super().__init__()
-        self.rate, self.network = networks[0] if len(networks) > 1 else None, networks[-1]
+        by_prefix = {network.prefix: network for network in networks}
+        self.rate, self.network = by_prefix.get(PREFIXES["rate"]), by_prefix[PREFIXES["formula"]]
+        self.ending = by_prefix.get(PREFIXES["ending"])
         self.terms = [term for network in networks for term in network.terms]
         self._rows = self._exact_rows = [gather(plan) for plan in plans(networks, data, options)]
         # Weights can change at any time, so only a model without any has its columns worked out.
@@ -58,7 +62,7 @@ class LogLikelihood(nn.Module):
 
     def _on_rows(self, beta: Tensor) -> Tensor:
         """By plain autograd, which also serves for rates beyond the range of `exp`."""
-        networks = [one for one in (self.rate, self.network) if one is not None]
+        networks = [one for one in (self.rate, self.network, self.ending) if one is not None]
         return log_likelihood_of(networks, self._rows, beta)
 
     def _value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:

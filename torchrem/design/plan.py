@@ -8,6 +8,7 @@ from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block, kinds
 from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.blocks.choices import Choices
+from torchrem.design.blocks.ongoing import Ongoing
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.controls.sample import Controls
 from torchrem.errors import ModelError
@@ -52,10 +53,13 @@ class Plan:
     ) -> None:
         self.network, self.options, self.kept = network, options, kept
         self.width = sum(sum(family.widths) for family in network.families)
-        self.source: Sweep | Choices | Controls
+        self.source: Sweep | Choices | Controls | Ongoing
         with on_host():
             self.history: History = network.history(data)
             self.owner, self.owners = self.history.steps.sequence, len(data)
+            if network.likelihood.endings:
+                self.source = Ongoing(network, self.history, cells)
+                return
             if options.controls is not None and not network.likelihood.senders_only:
                 sample = options.controls, options.seed, options.every
                 self.source = Controls(network, self.history, cells, *sample)

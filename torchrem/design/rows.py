@@ -18,6 +18,7 @@ from torchrem.design.blocks.block import (
 )
 from torchrem.design.plan import Plan
 from torchrem.design.risk_set_sums import Cover, RiskSetSums
+from torchrem.design.set_sums import SetSums
 from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
@@ -36,6 +37,7 @@ class Rows:
         slot_sequence, slot_weight: (slots,).
         floor: 1 where sampled controls stand in for the time at risk, and otherwise 0.
         constant: (sequences,).
+        sets: the sums that take the place of the slots whose event has several receivers.
     """
 
     patterns: list[Patterns]
@@ -47,6 +49,7 @@ class Rows:
     slot_sequence: Tensor | None = None
     slot_weight: Tensor | None = None
     floor: bool = False
+    sets: SetSums | None = None
 
     @property
     def clocked(self) -> bool:
@@ -68,7 +71,8 @@ class Rows:
             assert self.exposure is not None
             return self.exposure
         assert self.slot_weight is not None
-        return self.sums.spread(self.slot_weight[:, None])[:, 0]
+        share = self.sums.spread(self.slot_weight[:, None])[:, 0]
+        return share if self.sets is None else share + self.sets.counts(len(share))
 
     def absorbing(self, offset: Tensor) -> Rows:
         """With each row's offset (rows,) taken into its share of the risk, and the constant."""
@@ -89,7 +93,8 @@ class Rows:
         if self.exposure is not None:
             return replace(self, constant=constant, exposure=self.exposure * weight)
         assert self.sums is not None
-        return replace(self, constant=constant, sums=self.sums.weighted(weight))
+        sets = self.sets and self.sets.shifted(offset)
+        return replace(self, constant=constant, sums=self.sums.weighted(weight), sets=sets)
 
     def log_likelihood(self, network: IntensityNetwork, beta: Tensor) -> Tensor:
         """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights."""
@@ -104,6 +109,10 @@ class Rows:
             assert self.slot_sequence is not None and self.slot_weight is not None
             terms = self.slot_weight[:, None] * self.sums.log_total(eta, self.floor)
             total = total.index_add(0, self.slot_sequence, -terms.double())
+            if self.sets is not None:
+                total = total.index_add(
+                    0, self.slot_sequence[self.sets.slot], -self.sets.log_total(eta)
+                )
         return total.T
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Rows:
@@ -122,6 +131,7 @@ class Rows:
             ],
             constant=self.constant.to(device),
             sums=None if self.sums is None else self.sums.to(device, dtype),
+            sets=self.sets and self.sets.to(device, dtype),
             **{name: move(getattr(self, name)) for name in moved},  # type: ignore[arg-type]
         )
 
@@ -166,11 +176,13 @@ class _Reduced:
     cover: Cover | None = None
     slot_sequence: Tensor | None = None
     slot_weight: Tensor | None = None
+    receivers: tuple[Tensor, Tensor] | None = None  # the slot and the row of each, if in sets
 
     def size(self) -> int:
         """Bytes that it will take at the peak of merging and compiling."""
         entries = 0 if self.cover is None else len(self.cover.row)
         features = sum(found.features.numel() for found in self.patterns)
+        entries += 0 if self.receivers is None else len(self.receivers[0])
         return 40 * features + 100 * self.rows.shape[1] + 70 * entries
 
 
@@ -201,17 +213,17 @@ def _reduce(plan: Plan, block: Block) -> _Reduced:
         require_finite(family, patterns[-1].features, list(family.widths))
     observed = torch.bincount(block.event_row, minlength=rows).int()
     if plan.network.likelihood.timed and block.slot_weight is None:
-        bounds = history.memo("bounds", lambda: step_bounds(history))
-        opens, closes = (bound[block.slot_step] for bound in bounds)
+        opens, closes = (bound[block.slot_step] for bound in step_bounds(history))
         length = closes.index_select(0, block.run_stop - 1) - opens.index_select(0, block.run_first)
         exposure = torch.bincount(block.run_row, length, minlength=rows).double()
         return _Reduced(patterns, torch.stack(index), observed, exposure)
-    weight = block.slot_weight
-    if weight is None:
-        weight = torch.bincount(block.event_slot, minlength=len(block.slot_step)).double()
-    sequence = plan.owner[block.slot_step]
-    cover = Cover.of(block)
-    return _Reduced(patterns, torch.stack(index), observed, None, cover, sequence, weight)
+    weight = block.events_in_slots().double() if block.slot_weight is None else block.slot_weight
+    sequence, receivers = plan.owner[block.slot_step], None
+    if history.data.sets and plan.network.likelihood.given_sender:
+        several = weight[block.run_first] > 1
+        receivers = block.run_first[several], block.run_row[several]
+    slots = Cover.of(block), sequence, weight, receivers
+    return _Reduced(patterns, torch.stack(index), observed, None, *slots)
 
 
 def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
@@ -245,5 +257,18 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     renumber = list(number.split([part.rows.shape[1] for part in parts]))
     sums = RiskSetSums.of([part.cover for part in parts if part.cover], renumber, rows.shape[1])
     sequence, weight = joined("slot_sequence"), joined("slot_weight")
+    if parts[0].receivers is not None:
+        merged = replace(merged, sets=_sets(parts, renumber, weight.long()))
+        weight = (weight == 1).double()
     floor = network.likelihood.timed
     return replace(merged, sums=sums, slot_sequence=sequence, slot_weight=weight, floor=floor)
+
+
+def _sets(parts: list[_Reduced], renumber: list[Tensor], size: Tensor) -> SetSums | None:
+    slots, rows, before = [], [], 0
+    for part, number in zip(parts, renumber, strict=True):
+        assert part.receivers is not None and part.slot_weight is not None
+        slots.append(part.receivers[0] + before)
+        rows.append(number[part.receivers[1]])
+        before += len(part.slot_weight)
+    return SetSums.of(torch.cat(slots), torch.cat(rows), size)

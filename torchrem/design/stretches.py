@@ -25,10 +25,11 @@ class Stretches(Plan):
         kept: BlockCache | None = None,
     ) -> None:
         super().__init__(network, data, options, kept=kept)
-        steps, bounds = self.history.steps, self.history.first_event
-        first = bounds[:-1] + torch.tensor([sequence.history for sequence in data])
-        events = (bounds[1:] - first).clamp(min=1)
-        stretch = (steps.seen - first[steps.sequence]) * count // events[steps.sequence]
+        steps, outcomes = self.history.steps, self.history.outcomes
+        events = torch.bincount(outcomes.sequence, minlength=len(data))
+        passed = torch.searchsorted(outcomes.step, torch.arange(len(steps)))
+        passed -= offsets(events)[steps.sequence]
+        stretch = passed * count // events.clamp(min=1)[steps.sequence]
         self.owner = steps.sequence * count + stretch.clamp(0, count - 1)
         self.owners = len(data) * count
 

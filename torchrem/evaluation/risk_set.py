@@ -9,10 +9,11 @@ from torchrem.errors import listing
 from torchrem.statistics.base import Statistic, hint_of
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.counts import ActorCount
+from torchrem.statistics.fixed.cycles import FourCycle
 from torchrem.statistics.fixed.shifts import Shift
 from torchrem.statistics.fixed.triads import Triad
 from torchrem.statistics.learned.decay import Decay
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, of_next_event
 
 MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a chance of 1 in 1,000
 
@@ -21,7 +22,7 @@ def risk_set_warnings(networks: Sequence[IntensityNetwork], data: EventData) -> 
     """Among pairs that are known to have an event, one that has had none yet is overdue."""
     labels = [
         statistic.label
-        for network in networks
+        for network in of_next_event(networks)
         for statistic in network.statistics
         if any(map(_reads_the_pairs_past, statistic.modules()))
     ]
@@ -45,7 +46,7 @@ def _reads_the_pairs_past(module: object) -> bool:
         return module.shift in ("AB-AB", "AB-BA")
     if not isinstance(module, Statistic) or isinstance(module, Composite | Decay):
         return False
-    of_pair = len(module.roles) == 2 and not isinstance(module, ActorCount | Triad)
+    of_pair = len(module.roles) == 2 and not isinstance(module, ActorCount | Triad | FourCycle)
     return of_pair and hint_of(module) != frozenset()
 
 
@@ -54,7 +55,8 @@ def _looks_observed(data: EventData) -> bool:
     once = twice = 0
     for sequence in data:
         if sequence.pairs is not None:
-            units = sequence.sender * len(sequence.actors) + sequence.receiver
+            event, receiver = sequence.addressees()
+            units = sequence.sender[event] * len(sequence.actors) + receiver
             met, counts = np.unique(units, return_counts=True)
             if not np.isin(sequence.pairs, met).all():
                 return False

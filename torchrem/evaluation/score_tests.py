@@ -46,6 +46,7 @@ class Scores:
     """Each stretch's score (sequences, stretches, terms), and its information.
 
     Args:
+        order: the networks' columns, the fitted ones first.
         beta: (sequences, terms) the estimate, and `draws` some from the posterior, if any.
         prior: (terms, terms) the covariance of a sequence's effects; None for separate fits by mle.
         predictors, common: (sequences, n) and (n, terms), the sequences' weights and the terms of
@@ -55,6 +56,7 @@ class Scores:
     def __init__(
         self,
         networks: Sequence[IntensityNetwork],
+        order: list[int],
         data: EventData,
         options: DesignOptions,
         caches: Sequence[BlockCache],
@@ -77,7 +79,9 @@ class Scores:
         )
         at = torch.constant_pad_nd(torch.cat([beta[None], draws]), (0, terms - fitted))
         at, shape = at.repeat_interleave(count, 1), (sequences, count, terms)
-        information, gradient = design.information(at[0]), design.value_and_gradient(at)[1]
+        placed = at[..., np.argsort(order)]
+        information = design.information(placed[0])[:, order][..., order]
+        gradient = design.value_and_gradient(placed)[1][..., order]
         score = gradient[0]
         if len(draws):
             # Only the score's posterior mean is unbiased, which matters over many short sequences.

@@ -12,6 +12,7 @@ from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
+from torchrem.evaluation.gaps import gap_warnings
 from torchrem.evaluation.risk_set import risk_set_warnings
 from torchrem.fitting.traced import is_traced, under_traced_prior
 from torchrem.inference.control_check import sampling_warnings
@@ -58,7 +59,7 @@ def check(
         raise ModelError("A prior function with pooling='complete' runs in one process.")
     if method == "mle":
         _check_mle(bound)
-    if not any(len(sequence) > sequence.history for sequence in data):
+    if not data.n_scored:
         raise ModelError("There are no events to fit.")
     if learned:
         TrainingOptions.split(method, options)
@@ -91,7 +92,7 @@ def estimate(
     """Train any learned statistics, build this process's design, and run a method on it.
 
     Only rank 0's estimate has every sequence's effects. If `checked`, sampled controls are
-    compared with more of them.
+    compared with more of them, and long silences with the fitted rates.
     """
     trained: Mapping[str, Any] = {}
     if any(map(is_learned, bound.networks)):
@@ -112,9 +113,12 @@ def estimate(
         mean = {"beta": beta.mean((0, 1)).to(device)[None]}
         mean = mean if method == "mle" else target.hierarchy.to_terms(mean, inverse=True)
         at_mean = shard.sum(target.design.value(mean["beta"]).sum())
+        beta = shard.gather(beta, 2)
+        if checked and not shard.rank:
+            warnings += gap_warnings(bound.networks[0], data, beta.mean((0, 1)))
     return replace(
         result,
-        parameters={**result.parameters, "beta": shard.gather(beta, 2)},
+        parameters={**result.parameters, "beta": beta},
         info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
         warnings=(*warnings, *result.warnings, *_conditional(bound)),
         scales=target.hierarchy.scales,

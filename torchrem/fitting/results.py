@@ -250,18 +250,27 @@ class Results:
             )
         return scores
 
+    def _scores_the_same_types(self, data: EventData) -> bool:
+        ours = set(self.data.scored_types)
+        return set(data.scored_types) == ours & set(data.types)
+
     def accept(self, data: EventData | None) -> EventData:
         """The data, if the fitted effects mean the same for them."""
         if data is None:
             return self.data
         require_data(data)
-        self.bound.likelihood.check(data)
-        for name in ("directed", "typed"):
+        for name in ("directed", "typed", "durations"):
             if getattr(data, name) != getattr(self.data, name):
                 raise ModelError(
                     f"Read these data with {name}={getattr(self.data, name)}, "
                     "as the fitted data were."
                 )
+        self.bound.likelihood.check(data)
+        if (data.unscored or self.data.unscored) and not self._scores_the_same_types(data):
+            raise ModelError(
+                f"Read these data with scored={list(self.data.scored_types) or None}, as the "
+                "fitted data were."
+            )
         if data.time_unit and self.data.time_unit and data.time_unit != self.data.time_unit:
             raise ModelError(
                 f"These times are in {data.time_unit}, "

@@ -23,26 +23,31 @@ def score_tests(
     """The path of each fixed effect that is no curve, and the test of each term to `add`."""
     if add is None and results.paths is not None:
         return results.paths, {}
-    *first, last = results.bound.networks
+    parts, layout = results.bound.parts, results.bound.layout
+    own = parts["formula"]
     with seeded(0):
-        networks = [*first, last if add is None else _with(results, add)]
-        scores = _scores(results, networks)
+        wider = own if add is None else _with(results, add)
+        networks = list((parts | {"formula": wider}).values())
+        added = list(wider.statistics)[len(own.statistics) :]
         source = [one for network in networks for one in network.source]
+        # The added terms' columns come last, after those of any endings.
+        order = sorted(range(len(source)), key=lambda p: source[p] in added)
+        scores, source = _scores(results, networks, order), [source[p] for p in order]
         paths = {
             term: scores.path(p)
-            for p, term in enumerate(results.bound.layout.terms)
+            for p, term in enumerate(layout.terms)
             if not (source[p].random or stands_alone(source[p]))
         }
         missing = {
-            one.label: scores.missing([p for p, own in enumerate(source) if own is one])
-            for one in list(networks[-1].statistics)[len(last.statistics) :]
+            one.label: scores.missing([p for p, other in enumerate(source) if other is one])
+            for one in added
         }
     results.paths = paths if add is None else results.paths
     return paths, missing
 
 
 def _with(results: Results, add: FormulaLike) -> IntensityNetwork:
-    network, terms = results.bound.networks[-1], Terms.of(add)
+    network, terms = results.bound.parts["formula"], Terms.of(add)
     for one in terms.statistics:
         if one.label in (own.label for own in network.statistics):
             raise ModelError(f"{one.label} is in the model already, so it cannot be missing.")
@@ -56,7 +61,7 @@ def _with(results: Results, add: FormulaLike) -> IntensityNetwork:
     return network.joined(more, results.data)
 
 
-def _scores(results: Results, networks: Sequence[IntensityNetwork]) -> Scores:
+def _scores(results: Results, networks: Sequence[IntensityNetwork], order: list[int]) -> Scores:
     found, layout, data = results.estimate, results.bound.layout, results.data
     mle, beta = results.settings["method"] == "mle", found.parameters["beta"]
     chains, length, _, terms = beta.shape
@@ -69,6 +74,6 @@ def _scores(results: Results, networks: Sequence[IntensityNetwork]) -> Scores:
     else:
         prior = population_moments(found, layout, results.scales, data, data)[1]
     options = design_options(results.bound, results.settings["seed"], prior=False)
-    caches = results.caches if networks[-1] is results.bound.networks[-1] else ()
+    caches = results.caches if len(order) == terms else ()
     at = results.effects(data), beta[index // length, index % length]
-    return Scores(networks, data, options, caches, *at, prior, predictors, common)
+    return Scores(networks, order, data, options, caches, *at, prior, predictors, common)

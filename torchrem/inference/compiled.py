@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.kernels import Hazard, Kernel, Normaliser
+from torchrem.design.kernels import Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.sparse import Sparse
 from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.geometry.warp import Warped
@@ -131,4 +131,9 @@ def _network(kernel: Kernel) -> dict[str, Any]:
     if isinstance(kernel, Normaliser) and kernel.floor:
         dense["floor"] = torch.ones_like(kernel.weight[:, 0])
     sparse = {name: arrays(one.matrix) for name, one in _matrices(kernel).items()}
+    if isinstance(kernel, SetNormaliser):
+        starts, row, offset = (part.numpy() for part in kernel.sets.listed())
+        sparse["set_receivers"] = starts, row, np.exp(offset), kernel.join.matrix.shape[0]
+        starts, event, _, events = arrays(kernel.sets_by_sequence.matrix)
+        sparse["set_sizes"] = starts, event, kernel.sets.size.double().numpy()[event], events
     return sparse | {name: value.numpy() for name, value in dense.items()}

@@ -22,4 +22,11 @@ def data_scales(design: Design, likelihood: Likelihood, shard: Shard | None = No
     events, time = shard.sum(torch.stack([design.events.sum(), design.time_at_risk.sum()])).tolist()
     if time <= 0:
         raise ModelError("The windows have no length. Give `end`, or use likelihood='ordinal'.")
-    return Scales(math.log(events / time), spread)
+    if design.endings is None:
+        return Scales(math.log(events / time), spread)
+    endings, lasted = shard.sum(design.endings).tolist()
+    if lasted <= 0:
+        raise ModelError(
+            "No event lasts for any time in the window. Read them with durations=False."
+        )
+    return Scales(math.log(events / time), spread, math.log(max(endings, 1) / lasted))

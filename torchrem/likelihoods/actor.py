@@ -13,8 +13,8 @@ class ActorOriented(Likelihood):
     """`rate` times `choice`. Where the events have no times, `sender` stands in for `rate`."""
 
     @property
-    def parts(self) -> tuple[Likelihood, ...]:
-        return RATE if self.timed else SENDER, CHOICE
+    def parts(self) -> dict[str, Likelihood]:
+        return {"rate": RATE if self.timed else SENDER, "formula": CHOICE}
 
     def on(self, data: EventData) -> Likelihood:
         return Likelihood.on(replace(self, timed=data.timed), data)

@@ -8,6 +8,9 @@ from dataclasses import dataclass
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 
+# What the labels of each part's terms start with.
+PREFIXES = {"rate": "rate.", "formula": "", "ending": "end."}
+
 
 @dataclass(frozen=True)
 class Likelihood:
@@ -20,6 +23,7 @@ class Likelihood:
         timed: whether rates count as they are, and not just against one another.
         senders_only: whether the risk set holds senders, and not pairs.
         given_sender: whether only the observed sender's pairs compete.
+        endings: whether the events in progress compete to end, and not pairs to act.
     """
 
     name: str
@@ -27,14 +31,15 @@ class Likelihood:
     timed: bool
     senders_only: bool = False
     given_sender: bool = False
+    endings: bool = False
 
     def __str__(self) -> str:
         return self.name
 
     @property
-    def parts(self) -> tuple[Likelihood, ...]:
-        """The factors, each with a network of its own. The model's formula is the last's."""
-        return (self,)
+    def parts(self) -> dict[str, Likelihood]:
+        """The factors, each with a network of its own, by the argument that gives its terms."""
+        return {"formula": self}
 
     @property
     def candidates(self) -> str:
@@ -53,8 +58,20 @@ class Likelihood:
                 f"The {self} likelihood needs times, and the events have only an order. Give "
                 "them a time column, or use a likelihood of the order alone, such as 'ordinal'."
             )
-        if not data.directed and any(p.senders_only or p.given_sender for p in self.parts):
+        by_sender = all(part.senders_only or part.given_sender for part in self.parts.values())
+        if by_sender and not data.directed:
             raise ModelError(f"The {self} likelihood needs senders, but the events are undirected.")
+        if data.sets and not by_sender:
+            raise ModelError(
+                f"The {self} likelihood is of single pairs, and these events go to sets. Use "
+                "'choice', 'rate', 'sender' or 'actor', or read the events with "
+                'several_receivers="split".'
+            )
+        if data.durations and "ending" not in self.parts:
+            raise ModelError(
+                f"The {self} likelihood knows nothing of durations. Use 'temporal', or read the "
+                "events with durations=False."
+            )
 
     def cancels(self, roles: Collection[str]) -> bool:
         """Whether a term that depends on just these actors is the same for all that compete."""

@@ -25,7 +25,7 @@ class Layout:
         walks: each curve's columns. To the prior and the methods, the first of them is the curve's
             mean and the others are its `steps`, as `names` says.
         blocks: the columns of each ω, the fitted sd of shared random effects or of μ's steps.
-        intercepts: those whose effect is a log rate by itself.
+        intercepts: those whose effect is a log rate by itself, some of them `of_endings`.
         covariates, groups: the labels of the sequences' predictors.
         covariate_spreads: each covariate's spread over the sequences.
         function: the user's prior, if there is one. `prior` then only serves to find a start.
@@ -44,14 +44,14 @@ class Layout:
         self.prior, self.pooling, self.terms = prior, pooling, terms
         self.function = function
         # A statistic's label stands for all its columns.
-        self._whole = [
-            "rate." * term.startswith("rate.") + statistic.label
-            for term, statistic in zip(terms, source, strict=True)
-        ]
+        self._whole = [one.prefix + statistic.label for one in networks for statistic in one.source]
         self._statistics = {id(one): one for one in source}
         self._counts = Counter(map(id, source))
         self._source, everything = source, range(len(terms))
-        self.intercepts = networks[0].intercepts  # only the first network can have a clock
+        last = networks[-1]
+        before = len(terms) - len(last.terms)
+        self.of_endings = [before + p for p in last.intercepts if last.likelihood.endings]
+        self.intercepts = networks[0].intercepts + self.of_endings  # no other has a clock
         self.random = [p for p in everything if source[p].random]
         self.common = [p for p in everything if is_common(source[p])]
         if function and self.common:

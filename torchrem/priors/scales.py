@@ -17,10 +17,19 @@ class Scales:
     Attributes:
         log_rate: log(events / time at risk), on which an intercept's prior may centre.
         spread: each column's spread, or one number for all.
+        ending_log_rate: the same as `log_rate` for the endings, if events have durations.
     """
 
     log_rate: float = 0.0
     spread: tuple[float, ...] = (1.0,)
+    ending_log_rate: float = 0.0
+
+    def log_rates(self, layout: Layout) -> np.ndarray:
+        """(terms,) the data's mean log rate for each intercept, and 0 for the other terms."""
+        rates = np.zeros(len(layout.terms))
+        rates[layout.intercepts], rates[layout.of_endings] = self.log_rate, self.ending_log_rate
+        rates[layout.steps] = 0.0
+        return rates
 
 
 @dataclass(frozen=True)
@@ -60,7 +69,7 @@ class Hyperparameters:
 
         mu_mean = number("mu_mean")
         if layout.prior.center_intercept:
-            mu_mean[layout.intercepts] += scales.log_rate
+            mu_mean += scales.log_rates(layout)
         mu_mean[layout.random + layout.steps] = 0.0
         of_covariates = np.array(layout.covariate_spreads)[:, None]
         return cls(

@@ -54,7 +54,7 @@ def _sections(fit: Fit) -> list[dict[str, str]]:
         f"{row.parameter}: {row.term}": _cell(row.estimate, row.lower, row.upper)
         for row in rest.itertuples()
     }
-    events = sum(len(sequence) - sequence.history for sequence in fit.data)
+    events = fit.data.n_scored
     facts = {"Sequences": f"{len(fit.data):,}", "Events": f"{events:,}"}
     facts |= {
         "Likelihood": fit.likelihood,

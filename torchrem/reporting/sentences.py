@@ -82,10 +82,11 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
         where = " and ".join(filter(None, clauses))
         named = any(_name(one) == "type" for one in (*coded, *factors.values()))
         kind = " of each type" * (data.typed and not rate and not named)
-        return (
-            f"With every other term at 0{f' and when {where}' * bool(where)}, "
-            f"{'a sender' if rate else 'a pair'} has {size} events{kind} per unit of time{unit}."
-        )
+        says = f"{'a sender' if rate else 'a pair'} has {size} events{kind} per unit of time{unit}"
+        if network.likelihood.endings:
+            lasts = f"{multiplier(-effect)} {data.time_unit or 'units of time'}"
+            says = f"an event ends at the rate {size}, and so lasts {lasts} on average"
+        return f"With every other term at 0{f' and when {where}' * bool(where)}, {says}."
     words = f"{network.likelihood.subject} multiplied by {size} {_condition(factors, data)}"
     statistic = network.source[column]
     if isinstance(statistic, Log1p):
@@ -97,8 +98,7 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
 def _factors(network: IntensityNetwork, column: int) -> Factors:
     statistic = network.source[column]
     if not isinstance(statistic, Product):
-        prefixed = network.terms[column].startswith(f"rate.{statistic.label}")
-        return {network.terms[column].removeprefix("rate." * prefixed): statistic}
+        return {network.terms[column].removeprefix(network.prefix): statistic}
     names = statistic.cells()[column - network.source.index(statistic)]
     return dict(zip(names, statistic.parts, strict=True))
 

@@ -69,9 +69,10 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
 def change_rows(fit: Fit) -> list[dict[str, str]]:
     """The effects that change along the sequences, each with the term to write in its place."""
     paths, layout, rows = tested(fit), results_of(fit).bound.layout, []
-    whole = layout.statistics()
+    whole, parts = layout.statistics(), results_of(fit).bound.parts
     for term in changing(paths):
-        plain, p_value = term.removeprefix("rate."), paths[term].p_value
+        part = next(name for name, one in parts.items() if term in one.terms)
+        plain, p_value = term.removeprefix(parts[part].prefix), paths[term].p_value
         instead = f"varying({'1' if plain == 'intercept' else plain})"
         if term not in whole:
             instead = "varying() of this one level, named with level="
@@ -80,7 +81,7 @@ def change_rows(fit: Fit) -> list[dict[str, str]]:
                 "term": term,
                 "p_value": f"{p_value:.2g}" if p_value >= 1e-6 else "under 0.000001",
                 "change": f"×{multiplier(paths[term].change)}",
-                "instead": instead + " in the rate's formula" * (plain != term),
+                "instead": instead + f" in the {part}'s formula" * (plain != term),
             }
         )
     return rows
@@ -116,7 +117,7 @@ def sequence_table(fit: Fit) -> dict[str, Any] | None:
     terms = varying[: max(1, MOST_CELLS // len(fit.data))]
     wide = by_sequence(fit).pivot(index="sequence", columns="term", values="estimate")
     rows = [
-        [one.label, f"{len(one) - one.history:,}", *map(multiplier, effects)]
+        [one.label, f"{len(fit.data.scored(one)):,}", *map(multiplier, effects)]
         for one, effects in zip(
             fit.data, wide.loc[list(fit.data.labels), terms].to_numpy(), strict=True
         )
@@ -141,7 +142,7 @@ def facts(fit: Fit) -> dict[str, str]:
     data, settings = fit.data, fit.settings
     sizes = [len(one.actors) - one.broadcast for one in data]
     actors = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
-    history = sum(one.history for one in data)
+    history = data.n_events - data.n_scored
     method = str(settings["method"])
     if results_of(fit).estimate.sd is None:
         chains, draws = results_of(fit).estimate.stats["log_likelihood"].shape

@@ -150,7 +150,8 @@ class RunningRecall:
         for row, sequence in enumerate(self.data):
             first = max(self.after.get(sequence.label, 0), sequence.history)
             short, actors = sequence.head(first + 500), len(sequence.actors)
-            if len(short) > first and (cost := actors * (actors + len(short))) <= MOST_ROWS:
+            scores = bool((self.data.scored(short) >= first).any())
+            if scores and (cost := actors * (actors + len(short))) <= MOST_ROWS:
                 candidates[row] = short, first, cost
         if not candidates:
             return None

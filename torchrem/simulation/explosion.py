@@ -21,14 +21,16 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
     inner = statistic.term if isinstance(statistic, Decay) else statistic
     if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):
         return []
-    bounded = inner.scale != "none" or inner.unique or inner.tally.on is not None
+    bounded = (
+        inner.scale != "none" or inner.unique or inner.tally.on is not None or inner.tally.ongoing
+    )
     return [] if bounded else [statistic]
 
 
 def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:
     """The error for a sequence at its time in `now`, with the term that is most to blame."""
     active = torch.tensor([sequence])
-    term = process.scorers[0].strongest(process.rates(active, now[active]))
+    term = process.starts[0].strongest(process.starts[0](active, now[active]))
     if term is None:
         advice = "No term of the past raises its rates, so they are too high from the start."
     elif counts := raw_counts(term):

@@ -3,15 +3,17 @@
 import math
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.data.events import EventData
+from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, TorchremWarning
 from torchrem.simulation.explosion import exploded
-from torchrem.simulation.process import Process, padded
+from torchrem.simulation.process import Process
+from torchrem.simulation.record import TIME, TURN, padded
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
@@ -38,22 +40,34 @@ def simulate(
 
     What a likelihood does not model is borrowed: `ordinal` and `choice` keep the template's
     times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
-    types that are not predicted, are drawn from the template's.
+    types that are not predicted, are drawn from the template's, as are the sizes of sets of
+    receivers unless `choice` keeps them. Events that are history only happen again as they did.
     """
     with on_host(), torch.no_grad():
-        process = Process(networks, template, beta.detach().to("cpu", torch.float64), seed)
+        beta = beta.detach().to("cpu", torch.float64)
         if networks[0].likelihood.timed:
-            _warn_of_next_times(networks[0])
-            ends = _run_clock(process, events, fastest)
-        else:
-            counts = [len(s) - s.history for s in template] if events is None else list(events)
-            ends = _run_turns(process, counts, networks[0].likelihood.given_sender)
-        return process.data(ends)
+            for network in networks:
+                _warn_of_next_times(network)
+            process = Process(networks, template, beta, seed)
+            return process.record.data(_run_clock(process, events, fastest))
+        counts = [len(template.scored(s)) for s in template] if events is None else list(events)
+        sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
+        process = Process(networks, replace(template, sequences=sequences), beta, seed)
+        return process.record.data(_run_turns(process, counts, networks[0].likelihood.given_sender))
+
+
+def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSequence:
+    """Without its gaps after the last event, if turns are to be taken there."""
+    if sequence.gaps is None or count <= len(data.scored(sequence)):
+        return sequence
+    last = sequence.time.max(initial=sequence.start)
+    gaps = np.minimum(sequence.gaps[sequence.gaps[:, 0] < last], np.nextafter(last, np.inf))
+    return replace(sequence, gaps=gaps)
 
 
 def _warn_of_next_times(network: IntensityNetwork) -> None:
     labels = [one.label for one in network.modules() if getattr(one, "reads_next_time", False)]
-    if labels:
+    if labels and network.likelihood.timed:
         warnings.warn(
             f"{', '.join(map(str, labels))}: clock=event needs the time of the next event, which a "
             "simulation has yet to draw. Ages are taken at the interval's start instead, so the "
@@ -76,8 +90,11 @@ def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -
     shortest = now.new_tensor([(s.end - s.start) / max(1, len(s)) / fastest for s in data])
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
-        rates = process.rates(active, begin)
-        mean_wait = (-rates.log_total).exp()
+        process.record.replay(active, TIME, begin)
+        rates = process.starts[0](active, begin)
+        endings = process.endings and process.endings(active, begin)
+        log_total = rates.log_total.logaddexp(endings.log_total) if endings else rates.log_total
+        mean_wait = (-log_total).exp().where(process.watched(active, begin), torch.inf)
         if bool((stuck := ~(begin + mean_wait > begin) | (mean_wait < shortest[active])).any()):
             raise exploded(process, int(active[stuck][0]), now, "its rates grow without bound")
         wait = torch.empty_like(begin).exponential_(generator=process.generator) * mean_wait
@@ -88,38 +105,49 @@ def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -
             label = data.labels[int(active[idle][0])]
             raise ModelError(f"Sequence {label!r} has nobody left at risk. Ask for fewer events.")
         happens = time < stop
+        if endings:
+            ends = process.uniform(len(active)) < (endings.log_total - log_total).exp()
+            process.end(endings, happens & ends, time)
+            happens &= ~ends
         process.draw(rates, happens, time)
         now[active] = torch.minimum(time, stop)
         drawn[active] += happens
     if events is None and bool((full := drawn >= most).any()):
         first = int(full.nonzero()[0])
         raise exploded(process, first, now, f"{int(most[first]):,} events did not fill its window")
+    process.record.replay(torch.arange(len(now)), TIME, now)
     return now.tolist()
 
 
 def _run_turns(process: Process, counts: list[int], keep_senders: bool) -> list[float]:
     """Draw who acts at each of the template's times, and beyond them at its mean pace."""
-    data, times, senders = process.template, [], []
+    data, times, senders, sizes = process.template, [], [], []
     for sequence, count in zip(data, counts, strict=True):
-        known = sequence.time[sequence.history :]
-        last = known[-1] if len(known) else sequence.start
-        pace = (last - sequence.start) / max(1, len(known)) or 1.0
-        times.append(np.append(known, last + pace * np.arange(1, count - len(known) + 1))[:count])
-        if keep_senders and count and not len(known):
+        scored = data.scored(sequence)
+        last = sequence.time[sequence.history :].max(initial=sequence.start)
+        pace = (last - sequence.start) / max(1, len(sequence) - sequence.history) or 1.0
+        later = last + pace * np.arange(1, count - len(scored) + 1)
+        times.append(np.append(sequence.time[scored], later)[:count])
+        if keep_senders and count and not len(scored):
             raise ModelError(f"Sequence {sequence.label!r} has no senders for `choice` to keep.")
-        senders.append(np.resize(sequence.sender[sequence.history :], count))
-    clock, who = padded(times), padded(senders)
-    now = torch.tensor([s.start for s in data], dtype=torch.float64)
+        senders.append(np.resize(sequence.sender[scored], count))
+        sizes.append(np.resize(np.bincount(sequence.addressees()[0])[scored], count))
+    clock, who, many = padded(times), padded(senders), padded(sizes)
+    record, now = process.record, process.record.start.clone()
     for turn in range(max(counts)):
         active = (torch.tensor(counts) > turn).nonzero()[:, 0]
-        time = clock[active, turn]
-        sender = who[active, turn].long() if keep_senders else None
-        rates = process.rates(active, time, sender)
+        record.replay(active, TURN, torch.tensor(turn))
+        time, first = clock[active, turn], record.roster.first_actor[active]
+        sender = who[active, turn].long() + first if keep_senders else None
+        rates = process.starts[0](active, time, sender)
         if bool((broken := ~rates.log_total.isfinite()).any()):
             label = data.labels[int(active[broken][0])]
             raise ModelError(
                 f"In sequence {label!r}, event {turn + 1} has no pair at risk with a finite rate."
             )
-        process.draw(rates, torch.ones_like(active, dtype=torch.bool), time)
+        size = many[active, turn] if keep_senders else None
+        process.draw(rates, torch.ones_like(active, dtype=torch.bool), time, size)
         now[active] = time
-    return now.tolist()
+    everyone = torch.arange(len(data))
+    record.replay(everyone, TURN, torch.tensor(counts))
+    return now.maximum(record.times(everyone, TIME).nan_to_num(posinf=-math.inf).amax(1)).tolist()

@@ -9,6 +9,7 @@ from torchrem.statistics.fixed.actors import Member, Mix, Receiver, Sender
 from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
 from torchrem.statistics.fixed.covariates import Dyad, Same
 from torchrem.statistics.fixed.curves import Smooth, Varying
+from torchrem.statistics.fixed.cycles import FourCycle
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
@@ -44,6 +45,7 @@ __all__ = [
     "Dyad",
     "Elapsed",
     "Embedding",
+    "FourCycle",
     "History",
     "InDegree",
     "IncomingSharedPartners",

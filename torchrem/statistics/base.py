@@ -23,6 +23,7 @@ class Change(NamedTuple):
         lag: the change comes once the event's time stamp is this many back.
         window, clock: or else it comes when the event leaves this window.
         only: "first" or "broadcast", if only such events cause it.
+        ongoing: whether it comes with the start and with the end of an event that lasts.
     """
 
     pairs: str
@@ -30,6 +31,7 @@ class Change(NamedTuple):
     window: float | None = None
     clock: str = "interval"
     only: str | None = None
+    ongoing: bool = False
 
 
 class Walk(NamedTuple):

@@ -5,7 +5,8 @@
     cross    = product {"*" product}
     product  = atom {":" atom}
     atom     = name "(" [argument {"," argument}] ")" | "(" sum ")"
-    argument = [name "="] (sum | word | quoted text)
+    argument = [name "="] (sum | item) | name "=" "[" item "," item {"," item} "]"
+    item     = word | quoted text
 
 General formula parsers read arguments as Python, which rules out `AB-B0`, `sender(class)` and
 limits on expansion.
@@ -179,7 +180,22 @@ class _Parser:
             self.fail("an argument that is not given already")
         else:
             key, _ = self.take(), self.take()
-            kwargs[key] = self.value()
+            opens = self.peek().startswith("[") and not self.peek().endswith("]")
+            kwargs[key] = self.items() if opens else self.value()
+
+    def items(self) -> Any:
+        """A list in brackets, which are parts of words elsewhere, as in sender(x[1])."""
+        rest = self.tokens[self.position : self.position + 2 * MAX_FACTORS]
+        last = next((k for k, token in enumerate(rest) if token.endswith("]")), 0)
+        if "," not in rest[:last] or {"(", ")", "="} & {*rest[:last]}:
+            return self.value()
+        self.position += last + 1
+        tokens = [token for token in (rest[0][1:], *rest[1:last], rest[last][:-1]) if token]
+        if len(tokens) % 2 == 0 or {*tokens[1::2]} != {","} or "," in tokens[::2]:
+            raise ModelError(
+                f"{''.join(rest[: last + 1])[:80]} is not a list such as [call, mail]."
+            )
+        return tuple(token[1:-1] if token[0] in "\"'`" else token for token in tokens[::2])
 
     def value(self) -> Any:
         word = self.peek()

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -14,7 +15,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.roster import DENSE_UNITS, Roster
-from torchrem.statistics.timeline import Events, Steps, timeline
+from torchrem.statistics.timeline import Outcomes, Timeline, timeline
 from torchrem.tensors import offsets, true_indices
 
 T = TypeVar("T")
@@ -67,12 +68,14 @@ class History:
         kind: the type of event whose rate is being asked for, if types are predicted.
     """
 
-    def __init__(self, roster: Roster, events: Events, steps: Steps) -> None:
-        self.roster, self.events, self.steps = roster, events, steps
+    def __init__(self, roster: Roster, timeline: Timeline) -> None:
+        self.roster, self.timeline = roster, timeline
+        self.events, self.steps = timeline.events, timeline.steps
         self.data = roster.data
         self.kind = 0
         self.senders_only = False  # the risk set holds senders, not pairs
-        self.first_event = offsets(torch.bincount(events.sequence, minlength=len(self.data)))
+        self.endings = False  # it holds the events in progress
+        self.first_event = offsets(self.events.sequence.bincount(minlength=len(self.data)))
         self._memo: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
 
@@ -82,7 +85,13 @@ class History:
     ) -> History:
         """The history of observed data, in the steps of `timeline`."""
         roster = Roster(data)
-        return cls(roster, *timeline(roster, windows, changes))
+        return cls(roster, timeline(roster, windows, changes))
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """The events that are scored. A simulation's history has none."""
+        assert self.timeline.outcomes is not None
+        return self.timeline.outcomes
 
     def now(self, step: Tensor) -> Tensor:
         """The time at which each step begins."""
@@ -132,8 +141,51 @@ class History:
         return self.roster.is_broadcast.index_select(0, actor)
 
     def present(self, step: Tensor, actor: Tensor) -> Tensor:
-        """Whether each actor has entered and not yet left."""
+        """Whether each actor is there."""
         return self.roster.present(actor, self.now(step))
+
+    @property
+    def steady(self) -> bool:
+        """Whether every possible pair is at risk at every step."""
+        return self.roster.steady and self.timeline.progress is None
+
+    def at_risk(
+        self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None = None
+    ) -> Tensor:
+        """Whether each possible pair, with its `kind` of event, is in the risk set."""
+        if self.endings:
+            return self.busy(step, sender, receiver, kind)
+        there = self.roster.at_risk(sender, None if self.senders_only else receiver, self.now(step))
+        if self.timeline.progress is None:
+            return there
+        return there & ~self.busy(step, sender, receiver, kind)
+
+    def busy(self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None) -> Tensor:
+        """Whether each pair has an event of a scored type in progress: of its own, if typed."""
+        assert self.timeline.progress is not None
+        (events, sign, seen), roster, kinds = self.timeline.progress, self.roster, self.data.kinds
+
+        def make() -> tuple[EventIndex, Tensor]:
+            event = true_indices(events.type < max(1, len(self.data.scored_types)))
+            key = roster.pair(events.sender, events.receiver) * kinds + events.type * (kinds > 1)
+            index = EventIndex(key[event], event, int(roster.first_pair[-1]) * kinds, len(events))
+            return index, offsets(sign[index.event])
+
+        index, total = self.memo("busy", make)
+        key = roster.pair(sender, receiver) * kinds + (self.kind if kind is None else kind)
+        low, high = index.span(key, seen.index_select(0, step))
+        return total.index_select(0, high) > total.index_select(0, low)
+
+    def ongoing(self, weighted: bool = True) -> History:
+        """A history whose weights add up to the events in progress: an ending undoes a start."""
+
+        def make() -> History:
+            assert self.timeline.progress is not None
+            events, sign, seen = self.timeline.progress
+            signed = replace(events, weight=sign * events.weight if weighted else sign)
+            return History(self.roster, Timeline(signed, replace(self.steps, seen=seen)))
+
+        return self.memo(("ongoing", weighted), make).asking(self.kind)
 
     def span(
         self, step: Tensor, sender: Tensor | None, receiver: Tensor | None, type: str | None = None

@@ -208,6 +208,6 @@ def _sample(history: History, likelihood: Likelihood) -> tuple[Tensor, Tensor, T
     slot = torch.arange(STEPS).repeat_interleave(PAIRS)
     step, sender, receiver = step[slot], sender.flatten(), receiver.flatten()
     keep = roster.possible(sender, receiver)
-    keep &= history.present(step, sender) & history.present(step, receiver)
+    keep &= roster.at_risk(sender, receiver, history.now(step))
     receiver = sender if likelihood.senders_only else receiver
     return slot[keep], step[keep], sender[keep], receiver[keep]

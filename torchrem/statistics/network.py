@@ -97,6 +97,7 @@ class IntensityNetwork(nn.Module):
         likelihood: Likelihood | str,
         data: EventData,
         saved: Collection[str] | None = None,
+        prefix: str = "",
     ) -> None:
         """`saved` are the columns' labels in a saved fit, whose coding of levels then stands."""
         super().__init__()
@@ -114,18 +115,18 @@ class IntensityNetwork(nn.Module):
                 )
             likelihood.check_term(statistic.label, statistic.roles)
         refuse_repeats(statistics)
-        baseline = settle_levels(statistics, likelihood, data, saved)
+        own = saved and [term.removeprefix(prefix) for term in saved if term.startswith(prefix)]
+        baseline = settle_levels(statistics, likelihood, data, own)
         rates = [one for one in statistics if isinstance(one, Intercept) or is_baseline(one)]
         self._baselines = rates[:1] + ([] if baseline is None else [baseline])
-        self.prefix = ""
+        self.prefix = prefix
         self._arrange(data)
 
     def _arrange(self, data: EventData) -> None:
         """List the columns of statistics that are set up, and sort these into families."""
         self.terms: list[str] = []
         self.source: list[Statistic] = []
-        history = probe(data)
-        history.senders_only = self.likelihood.senders_only
+        history = self.viewing(probe(data))
         kinds: dict[tuple[int, tuple[str, ...]], list[tuple[Statistic, int, range]]] = {}
         for statistic in self.statistics:
             width, labels = measure(statistic, history)[0], column_labels(statistic, history)
@@ -173,8 +174,14 @@ class IntensityNetwork(nn.Module):
     def history(self, data: EventData) -> History:
         """The data's history, cut at this network's change points."""
         changes = self.change_times(data, [sequence.end for sequence in data])
-        history = History.of(data, self.windows, changes)
-        history.senders_only = self.likelihood.senders_only
+        return self.viewing(History.of(data, self.windows, changes))
+
+    def viewing(self, history: History) -> History:
+        """The history, told what this network's risk set holds."""
+        history.senders_only, history.endings = (
+            self.likelihood.senders_only,
+            self.likelihood.endings,
+        )
         return history
 
     def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -198,6 +205,11 @@ class IntensityNetwork(nn.Module):
     ) -> list[Tensor]:
         """Both at once, as `by_kind` takes them."""
         return [self(history, step, sender, receiver), self.offset(history, step, sender, receiver)]
+
+
+def of_next_event(networks: Sequence[IntensityNetwork]) -> list[IntensityNetwork]:
+    """A model's networks less that of the endings, which stands last."""
+    return [network for network in networks if not network.likelihood.endings]
 
 
 def _pace(hint: frozenset[Change] | None) -> int:

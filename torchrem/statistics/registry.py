@@ -13,7 +13,9 @@ STATISTICS: dict[str, type[Statistic]] = {}
 # Names that stand for several terms.
 SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
 # Terms that came after the first release. A user's class may have had the name first, and keeps it.
-YIELDING = frozenset({"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying"})
+YIELDING = frozenset(
+    {"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying", "four_cycle"}
+)
 
 
 def register(name: str) -> Callable[[S], S]:

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
+from torchrem.data.sequences import changes
 from torchrem.tensors import bisect, offsets, ranges
 
 T = TypeVar("T")
@@ -50,12 +51,19 @@ class StepFunctions:
         return self.value[torch.where(after > low, after, 0)]
 
 
+def _step_functions(parts: Sequence[Covariate | None], first: Tensor) -> StepFunctions | None:
+    if all(part is None for part in parts):
+        return None
+    return StepFunctions([part or Covariate.constant([]) for part in parts], first)
+
+
 class Roster:
     """The actors of several sequences, numbered through from the first sequence to the last.
 
     Attributes:
         first_actor: (sequences + 1,) where each sequence's actors start.
         sequence, is_broadcast, enter, exit, sends, receives: (actors,).
+        steady: whether the same pairs are at risk at all times.
     """
 
     def __init__(self, data: EventData) -> None:
@@ -76,7 +84,11 @@ class Roster:
         self.exit = joined([s.exit for s in data])
         self.sends = joined([s.sends for s in data]) & ~self.is_broadcast
         self.receives = joined([s.receives for s in data])
-        self.always_present = not bool((self.enter.isfinite() | self.exit.isfinite()).any())
+        self._away = _step_functions([s.away for s in data], self.first_actor)
+        self._barred = _step_functions([s.barred for s in data], self.first_pair)
+        moves = bool((self.enter.isfinite() | self.exit.isfinite()).any())
+        self.always_present = not moves and self._away is None
+        self.steady = self.always_present and self._barred is None
         self._limited = torch.tensor([s.pairs is not None for s in data])
         listed = zip(data, self.first_pair.tolist(), strict=False)
         allowed = [s.pairs + start for s, start in listed if s.pairs is not None]
@@ -112,10 +124,38 @@ class Roster:
 
     def present(self, actor: Tensor, time: Tensor) -> Tensor:
         """Whether each actor is there at that time."""
-        return (self.enter[actor] <= time) & (time <= self.exit[actor])
+        present = (self.enter[actor] <= time) & (time <= self.exit[actor])
+        return present if self._away is None else present & (self._away(actor, lambda: time) == 0)
+
+    def at_risk(self, sender: Tensor, receiver: Tensor | None, time: Tensor) -> Tensor:
+        """Whether each `possible` pair is present and allowed, or each sender has such a pair."""
+        if self.steady:
+            return torch.ones(len(sender), dtype=torch.bool)
+        there = self.present(sender, time)
+        if receiver is not None:
+            there &= self.present(receiver, time)
+        if self._barred is None:
+            return there
+        if receiver is not None:
+            return there & (self._barred(self.pair(sender, receiver), lambda: time) == 0)
+        pairs, barred = self.memo("barred senders", self._barred_by_sender)
+        return there & (barred(sender, lambda: time) < pairs[sender])
+
+    def _barred_by_sender(self) -> tuple[Tensor, StepFunctions]:
+        """How many pairs each sender has, and how many of them are barred."""
+        parts = []
+        for sequence in self.data:
+            own = changes(sequence.barred or Covariate.constant([]))
+            sender = own.unit // len(sequence.actors)
+            order = np.lexsort((own.time, sender))
+            sender, total = sender[order], np.append(0, np.cumsum(2 * own.value[order] - 1))
+            count = total[1:] - total[np.searchsorted(sender, sender)]
+            parts.append(changes(Covariate(sender, own.time[order], count)))
+        pairs = torch.bincount(self.pairs()[0], minlength=self.n_actors)
+        return pairs, StepFunctions(parts, self.first_actor)
 
     def possible(self, sender: Tensor, receiver: Tensor) -> Tensor:
-        """Whether each pair is at risk whenever both its actors are present."""
+        """Whether each pair can ever be at risk."""
         possible = self.sends[sender] & self.receives[receiver]
         if not self.data.directed:
             possible |= self.sends[receiver] & self.receives[sender]
@@ -173,8 +213,8 @@ def pair_count(sequence: EventSequence) -> int:
 def change_times(sequence: EventSequence) -> np.ndarray:
     """The times, sorted, from which a covariate, the context or the risk set is new."""
     covariates = [*sequence.attributes.values(), *sequence.dyads.values()]
-    if sequence.context is not None:
-        covariates.append(sequence.context)
+    covariates += filter(None, (sequence.context, sequence.away, sequence.barred))
     gone = np.nextafter(sequence.exit, np.inf)
-    times = np.concatenate([sequence.enter, gone, *(c.time for c in covariates)])
+    resumed = np.zeros(0) if sequence.gaps is None else sequence.gaps[:, 1]
+    times = np.concatenate([sequence.enter, gone, resumed, *(c.time for c in covariates)])
     return np.unique(times[np.isfinite(times)])

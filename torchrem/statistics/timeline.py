@@ -2,14 +2,16 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.data.events import EventSequence
+from torchrem.data.events import EventData, EventSequence
+from torchrem.data.sequences import Floats, Ints, in_gaps
 from torchrem.statistics.roster import Roster, change_times, joined
+from torchrem.tensors import offsets
 
 Times = TypeVar("Times", np.ndarray, Tensor)
 
@@ -17,6 +19,8 @@ Times = TypeVar("Times", np.ndarray, Tensor)
 @dataclass(frozen=True)
 class Events:
     """Events, ordered by sequence and then by time. Every field is (events,).
+
+    An event to a set is one to each receiver. One with a duration stands at the time of its end.
 
     Attributes:
         sender, receiver: in the roster's numbering.
@@ -57,6 +61,70 @@ class Steps:
         return len(self.seen)
 
 
+@dataclass(frozen=True)
+class Outcomes:
+    """The events that a likelihood scores, in order. The first six fields are (outcomes,).
+
+    Attributes:
+        position: its place among its sequence's events.
+        step: the one at whose end it happens, or starts.
+        owner, addressee: (receivers,) the outcome and the actor of each receiver, all of a set's.
+        begun: (steps,) how many of its sequence's events, scored or not, came before each step.
+    """
+
+    sequence: Tensor
+    position: Tensor
+    step: Tensor
+    sender: Tensor
+    receiver: Tensor
+    type: Tensor
+    owner: Tensor
+    addressee: Tensor
+    begun: Tensor
+
+    def __len__(self) -> int:
+        return len(self.step)
+
+
+@dataclass(frozen=True)
+class Spans:
+    """The events whose endings are modelled, in the order of their starts. All are (spans,).
+
+    Attributes:
+        first, stop: it is in progress in the steps [first, stop).
+        ends: whether it is seen to end, which is when the step `stop` − 1 does.
+        outcome: its start among the outcomes, or -1 if that is history only.
+    """
+
+    sequence: Tensor
+    position: Tensor
+    sender: Tensor
+    receiver: Tensor
+    type: Tensor
+    first: Tensor
+    stop: Tensor
+    ends: Tensor
+    outcome: Tensor
+
+
+class Progress(NamedTuple):
+    """Starts, with a `sign` of 1, and endings, with -1. Each step has `seen` so many of them."""
+
+    events: Events
+    sign: Tensor
+    seen: Tensor
+
+
+class Timeline(NamedTuple):
+    """What a `History` is made of. Only events with durations have `progress` and `spans`."""
+
+    events: Events
+    steps: Steps
+    progress: Progress | None = None
+    outcomes: Outcomes | None = None
+    spans: Spans | None = None
+
+
 def expiry(time: Times, window: float) -> Times:
     """The first time at which an event is outside a window.
 
@@ -77,57 +145,131 @@ def window_clocks(events: Events, steps: Steps, window: float, clock: str) -> tu
 
 def timeline(
     roster: Roster, windows: Iterable[float] = (), changes: Sequence[np.ndarray] = ()
-) -> tuple[Events, Steps]:
+) -> Timeline:
     """The roster's events, and steps that also end wherever an event leaves one of `windows`.
 
     `changes` are each sequence's other change points, if they are not just its `change_times`.
     """
-    data = roster.data
-    opens = [_opens_stamp(s.time, data.ties) for s in data]
-    sequence = torch.repeat_interleave(torch.tensor([len(s) for s in data]))
-    first_actor = roster.first_actor[sequence]
-    events = Events(
-        sequence=sequence,
-        time=joined([s.time for s in data]),
-        sender=joined([s.sender for s in data]) + first_actor,
-        receiver=joined([s.receiver for s in data]) + first_actor,
-        type=joined([s.type for s in data]),
-        weight=joined([s.weight for s in data]),
-        stamp=joined(opens).cumsum(0) - 1,
+    data, windows = roster.data, list(windows)
+    parts = [
+        _cut(one, data.ties, windows, changes[k] if changes else change_times(one))
+        for k, one in enumerate(data)
+    ]
+    step_sequence = torch.repeat_interleave(torch.tensor([len(part.begin) for part in parts]))
+    first_step = offsets(torch.bincount(step_sequence))
+    sizes = torch.tensor([len(one) for one in data])
+    sequence, first_event = torch.repeat_interleave(sizes), offsets(sizes)
+    first_actor, every_step = roster.first_actor[sequence], torch.arange(len(step_sequence))
+    time, sender, receiver, kind, weight = (
+        joined([getattr(one, name) for one in data])
+        for name in ("time", "sender", "receiver", "type", "weight")
     )
-    parts, before = [], 0
-    for k, (one, opened) in enumerate(zip(data, opens, strict=True)):
-        exogenous = changes[k] if changes else change_times(one)
-        seen, *rest = _steps(one, np.flatnonzero(opened), list(windows), exogenous)
-        parts.append((np.full(len(seen), k), seen + before, *rest))
-        before += len(one)
-    return events, Steps(*(joined(column) for column in zip(*parts, strict=True)))
+    sender, receiver = sender + first_actor, receiver + first_actor
+    starts, ends, *bounds = (joined(column) for column in zip(*parts, strict=True))
+    ended, starts, ends = ends >= 0, starts + first_step[sequence], ends + first_step[sequence]
+    owner, addressee = torch.arange(len(time)), receiver
+    position = owner - first_event[sequence]
+    if data.sets:
+        owner, addressee = _addressees(data, first_event, first_actor)
+
+    def stream(event: Tensor, to: Tensor, step: Tensor, when: Tensor) -> tuple[Events, Tensor]:
+        """Entries in order of the step at whose end they come, and how many each step has seen."""
+        stamp = step.unique_consecutive(return_inverse=True)[1]
+        found = Events(sequence[event], when, sender[event], to, kind[event], weight[event], stamp)
+        return found, torch.searchsorted(step, every_step)
+
+    at = joined(
+        [data.scored(one) + first for one, first in zip(data, first_event.tolist(), strict=False)]
+    )
+    number = torch.full_like(sender, -1).index_copy_(0, at, torch.arange(len(at)))
+    kept = number[owner] >= 0
+    own = [column[at] for column in (sequence, position, starts, sender, receiver, kind)]
+    begun = torch.searchsorted(starts, every_step) - first_event[step_sequence]
+    outcomes = Outcomes(*[*own, number[owner[kept]], addressee[kept], begun])
+    if not data.durations:
+        events, seen = stream(owner, addressee, starts[owner], time[owner])
+        return Timeline(events, Steps(step_sequence, seen, *bounds), None, outcomes)
+
+    finish = joined([one.finish for one in data if one.finish is not None])
+    over = owner[ended][ends[ended].argsort(stable=True)]
+    events, seen = stream(over, receiver[over], ends[over], finish[over])
+    step, order = torch.cat([starts, ends[over]]).sort(stable=True)
+    event, when = torch.cat([owner, over])[order], torch.cat([time, finish[over]])[order]
+    both, passed = stream(event, receiver[event], step, when)
+    progress = Progress(both, torch.where(order < len(time), 1.0, -1.0).double(), passed)
+    stop = torch.where(ended, ends + 1, first_step[sequence + 1])
+    watched = joined([_ends_are_seen(one) for one in data])
+    columns = (sequence, position, sender, receiver, kind, starts + 1, stop, watched, number)
+    modelled = joined([data.of_scored_type(one) for one in data])
+    spans = Spans(*(column[modelled] for column in columns))
+    return Timeline(events, Steps(step_sequence, seen, *bounds), progress, outcomes, spans)
 
 
-def _opens_stamp(time: np.ndarray, ties: str) -> np.ndarray:
-    opens = np.ones(len(time), dtype=bool)
-    if ties != "ordered":
-        opens[1:] = time[1:] != time[:-1]
-    return opens
+def _addressees(data: EventData, first_event: Tensor, first_actor: Tensor) -> tuple[Tensor, Tensor]:
+    events, actors = zip(*(one.addressees() for one in data), strict=True)
+    owner = joined([own + first for own, first in zip(events, first_event.tolist(), strict=False)])
+    return owner, joined(actors) + first_actor[owner]
 
 
-def _steps(
-    one: EventSequence, first: np.ndarray, windows: list[float], exogenous: np.ndarray
-) -> tuple[np.ndarray, ...]:
-    stamps = one.time[first]
+def _ends_are_seen(one: EventSequence) -> np.ndarray:
+    """(events,) whether each ends in the window, while someone watches."""
+    assert one.finish is not None
+    inside = (one.finish > one.start) | (np.arange(len(one)) >= one.history)
+    return inside & (one.finish <= one.end) & ~in_gaps(one.finish, one.gaps)
+
+
+class _Cut(NamedTuple):
+    """The step at whose end each event `starts` and `ends` (-1 for never), and the steps."""
+
+    starts: Ints
+    ends: Ints
+    begin: Floats
+    finish: Floats
+    next_time: Floats
+    changed: np.ndarray
+
+
+def _stamps(one: EventSequence, ties: str) -> tuple[Floats, Ints, Ints]:
+    """The times at which events start or end, and the place of each event's two among them.
+
+    If ties are ordered, the endings of one time come before its starts.
+    """
+    if one.finish is None:
+        opens = np.ones(len(one), dtype=bool)
+        if ties != "ordered":
+            opens[1:] = one.time[1:] != one.time[:-1]
+        place = np.cumsum(opens) - 1
+        return one.time[opens], place, place
+    ended = np.flatnonzero(one.finish <= one.end)
+    times = np.append(one.time, one.finish[ended])
+    if ties == "ordered":
+        turn = np.where(one.finish[ended] > one.time[ended], ended - len(one), 2 * ended + 1)
+        order = np.lexsort((np.append(2 * np.arange(len(one)), turn), times))
+        times, place = times[order], np.argsort(order)
+    else:
+        times, place = np.unique(times, return_inverse=True)
+    ends = np.full(len(one), -1)
+    ends[ended] = place[len(one) :]
+    return times, place[: len(one)], ends
+
+
+def _cut(one: EventSequence, ties: str, windows: list[float], exogenous: Floats) -> _Cut:
+    stamps, starts, ends = _stamps(one, ties)
     origin = min(one.start, stamps[0]) if len(stamps) else one.start
     opening = [one.start] if one.history and one.time[one.history - 1] < one.start else []
-    cuts = np.unique(np.concatenate([exogenous, opening, *(expiry(stamps, w) for w in windows)]))
+    past = stamps[ends[ends >= 0]]
+    cuts = np.unique(np.concatenate([exogenous, opening, *(expiry(past, w) for w in windows)]))
     cuts = cuts[(cuts > origin) & (cuts <= one.end)]
     # At equal times the cut comes first, so an event sees what holds from its own time on.
     marks = np.concatenate([cuts, stamps])
     order = np.argsort(marks, kind="stable")
     marks, is_stamp = marks[order], order >= len(cuts)
-    stamps_seen = np.append(0, np.cumsum(is_stamp))
-    return (
-        np.append(first, len(one))[stamps_seen],
+    step = np.append(np.flatnonzero(is_stamp), -1)
+    return _Cut(
+        step[starts],
+        step[ends],
         np.append(origin, marks),
         np.append(marks, one.end),
-        np.append(stamps, one.end)[stamps_seen],
+        np.append(stamps, one.end)[np.append(0, np.cumsum(is_stamp))],
         np.append(False, ~is_stamp & np.isin(marks, exogenous)),
     )

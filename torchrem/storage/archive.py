@@ -63,6 +63,7 @@ def write_fit(
             "scales": {
                 "log_rate": None if math.isnan(scales.log_rate) else scales.log_rate,
                 "spread": list(scales.spread),
+                "ending_log_rate": scales.ending_log_rate,
             },
         },
         "witness": _witness(bound, data, estimate),
@@ -141,7 +142,7 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
         sd=None if record["sd"] is None else group("sd"),
         info=decode(record["info"], tensors),
         warnings=tuple(record["warnings"]),
-        scales=Scales(log_rate, tuple(scales["spread"])),
+        scales=Scales(log_rate, tuple(scales["spread"]), scales.get("ending_log_rate", 0.0)),
         covariance=None if record.get("covariance") is None else group("covariance"),
         sites=tuple(Site(**site) for site in record.get("sites", ())),
     )

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, listing
 from torchrem.likelihoods import as_likelihood
+from torchrem.likelihoods.base import PREFIXES
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
@@ -39,15 +40,16 @@ def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
     """The model, with its statistics as they stand in the networks, trained or not."""
     s = bound.specification
 
-    def formula(written: Terms, network: int) -> Record:
-        statistics = list(bound.networks[network].statistics)
+    def formula(name: str) -> Record | None:
+        if (written := getattr(s, name)) is None:
+            return None
+        statistics = list(bound.parts[name].statistics)
         own = statistics[len(statistics) - len(written.statistics) :]  # less an added intercept
         records = [terms.describe(statistic, tensors) for statistic in own]
         return {"intercept": written.intercept, "statistics": records}
 
     return {
-        "formula": formula(s.formula, -1),
-        "rate": None if s.rate is None else formula(s.rate, 0),
+        **{name: formula(name) for name in PREFIXES},
         "likelihood": bound.likelihood.name,
         "pooling": s.pooling,
         "prior": {name: getattr(s.prior, name) for name in PRIOR_OPTIONS},
@@ -81,8 +83,8 @@ def rebuild(
         return Terms(tuple(statistics), saved["intercept"])
 
     def pairs() -> Iterator[tuple[Statistic, Record]]:
-        for name in ("rate", "formula"):
-            if record[name] is not None:
+        for name in PREFIXES:
+            if record.get(name) is not None:
                 statistics = getattr(specification, name).statistics
                 yield from zip(statistics, record[name]["statistics"], strict=True)
 
@@ -93,6 +95,7 @@ def rebuild(
         specification = Specification(
             formula=formula(record["formula"]),
             rate=None if record["rate"] is None else formula(record["rate"]),
+            ending=None if record.get("ending") is None else formula(record["ending"]),
             likelihood=as_likelihood(record["likelihood"]),
             pooling=record["pooling"],
             prior=Prior(**record["prior"]),

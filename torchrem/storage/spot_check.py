@@ -28,7 +28,7 @@ def choose_sequence(bound: BoundModel, data: EventData) -> int | None:
     ):
         return None
     costs = {
-        k: (-min(len(s) - s.history, EVENTS), len(s.actors))
+        k: (-min(len(data.scored(s)), EVENTS), len(s.actors))
         for k, s in enumerate(data)
         if len(s.actors) <= MOST_ACTORS
     }

@@ -48,7 +48,7 @@ def adequacy(
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
     alternatives = (
-        _simpler(experiment, likelihood.parts[-1].timed)
+        _simpler(experiment, likelihood.parts["formula"].timed)
         if against is None
         else as_alternatives(against)
     )

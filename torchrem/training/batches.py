@@ -19,11 +19,6 @@ Batch = list[Rows]  # some stretches of the data, as each network's rows
 STRETCHES = 4  # a minibatch joins this many stretches from all over the data
 
 
-def scored(data: EventData) -> int:
-    """The number of events that do not serve as history only."""
-    return sum(len(sequence) - sequence.history for sequence in data)
-
-
 def split(data: EventData, share: float) -> tuple[EventData, EventData | None]:
     """Each sequence's head, and its tail with the head as history.
 
@@ -31,9 +26,9 @@ def split(data: EventData, share: float) -> tuple[EventData, EventData | None]:
     """
     if not share:
         return data, None
-    pairs = [_cut(sequence, share, data.ties) for sequence in data]
+    pairs = [_cut(data, sequence, share) for sequence in data]
     head, tail = (replace(data, sequences=part) for part in zip(*pairs, strict=True))
-    if not scored(tail):
+    if not tail.n_scored:
         raise ModelError(
             f"The sequences are too short to hold out validation={share:g} of their events. "
             "Raise it, or train for a fixed number of epochs with validation=0."
@@ -41,10 +36,11 @@ def split(data: EventData, share: float) -> tuple[EventData, EventData | None]:
     return head, tail
 
 
-def _cut(sequence: EventSequence, share: float, ties: str) -> tuple[EventSequence, EventSequence]:
-    events = len(sequence) - sequence.history
-    kept = len(sequence) - max(0, min(round(share * events), events - 1))
-    if kept and ties != "ordered":
+def _cut(data: EventData, sequence: EventSequence, share: float) -> tuple[EventSequence, ...]:
+    scored = data.scored(sequence)
+    held = max(0, min(round(share * len(scored)), len(scored) - 1))
+    kept = int(scored[-held - 1]) + 1 if held else len(sequence)
+    if kept and data.ties != "ordered":
         kept = int(np.searchsorted(sequence.time, sequence.time[kept - 1], "right"))
     head = sequence.head(kept)
     return head, replace(sequence, history=kept, start=head.end)
@@ -59,7 +55,7 @@ def minibatches(
     dtype: torch.dtype,
 ) -> list[Batch]:
     """Batches of about `size` events, whose log-likelihoods add up to the data's."""
-    wanted = max(1, round(scored(data) / size))
+    wanted = max(1, round(data.n_scored / size))
     plans = []
     for network in networks:
         cells = sum(Plan(network, data, options).source.costs) // (STRETCHES * wanted)
@@ -78,5 +74,5 @@ def _inside_windows(plan: Plan) -> list[int]:
         return list(range(len(plan)))
     with on_host():
         opens, closes = step_bounds(plan.history)
-        counts = (closes > opens).index_fill_(0, plan.source.event_step, True)
+        counts = (closes > opens).index_fill_(0, plan.history.outcomes.step, True)
     return [b for b, (start, stop) in enumerate(plan.source.bounds) if counts[start:stop].any()]

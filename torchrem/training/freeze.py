@@ -2,6 +2,7 @@
 
 from copy import deepcopy
 from dataclasses import replace
+from typing import Any
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
@@ -16,10 +17,11 @@ def frozen(bound: BoundModel) -> Specification:
     """The specification, with copies of the trained statistics in place of the untrained."""
     if not any(True for network in bound.networks for _ in network.parameters()):
         raise ModelError("There is nothing to freeze: the model has no learned statistic.")
-    specification = bound.specification
-    formula = _terms(specification.formula, bound.networks[-1])
-    rate = specification.rate and _terms(specification.rate, bound.networks[0])
-    return replace(specification, formula=formula, rate=rate)
+    written = {name: getattr(bound.specification, name) for name in bound.parts}
+    trained: dict[str, Any] = {
+        name: terms and _terms(terms, bound.parts[name]) for name, terms in written.items()
+    }
+    return replace(bound.specification, **trained)
 
 
 def _terms(terms: Terms, network: IntensityNetwork) -> Terms:

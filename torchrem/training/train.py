@@ -15,7 +15,7 @@ from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import is_learned
-from torchrem.training.batches import minibatches, scored, split
+from torchrem.training.batches import minibatches, split
 from torchrem.training.guide import Guide
 from torchrem.training.monitor import TrainingView
 from torchrem.training.options import TrainingOptions
@@ -50,8 +50,8 @@ def train(
     cut = partial(
         minibatches, networks, options=design, size=own.batch_size, device=device, dtype=dtype
     )
-    trainer = Trainer(networks, guide, own, scored(data), run.seed, dtype)
-    held = ([], 0) if tail is None else (cut(tail), scored(tail))
+    trainer = Trainer(networks, guide, own, data.n_scored, run.seed, dtype)
+    held = ([], 0) if tail is None else (cut(tail), tail.n_scored)
     schedule = Schedule(trainer, own, cut(head), *held)
     state = _run(schedule, TrainingView(bound, schedule, tail), run)
     if not math.isfinite(trainer.deviance(state.point, schedule.head + schedule.tail)):

@@ -8,6 +8,7 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import torch
@@ -25,6 +26,8 @@ LEARNED = (
 LEVELS = "0 + sender(race) + context():recency(send)"
 ACTORS = "sender(actor,random=true) + pshift(AB-BA)"
 CURVES = "varying(1,pieces=3) + smooth(inertia(),knots=3) + receiver(race,random=true,shared=true)"
+ONGOING = "degree(dyad,ongoing=true) + otp(type=[talk,note])"
+PAIR = ["sequence", "sender", "receiver"]
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
 
@@ -58,7 +61,21 @@ if __name__ == "__main__":
         replace(s, actors=(*(s.label + x for x in s.actors[:-1]), s.actors[-1])) for s in data
     )
     casts = replace(data, sequences=tuple(renamed))
+    # Each event goes on until the next but one starts, unless its pair starts again before that.
+    tables = data.tables()
+    events, options = tables.pop("events"), {"broadcast": "all", "gaps": [(1, 2)]}
+    events["type"] = ["talk", "talk", "note"] * (len(events) // 3)
+    later = [events.groupby(k)["time"].shift(-n) for k, n in (("sequence", 2), (PAIR, 1))]
+    lasting = torchrem.read_events(
+        events.assign(end=np.fmin(*later)), **tables, **options, durations=True, scored="talk"
+    )
+    lists = events["receiver"] + np.where(events.index % 2, "", ";all")
+    in_sets = torchrem.read_events(
+        events.assign(receiver=lists), **tables, **options, several_receivers="set"
+    )
     makers = {
+        "durations": lambda: torchrem.Model(ONGOING, ending="same(race)").fit(lasting, "map"),
+        "sets": lambda: torchrem.Model("broadcast() + recency(send)").fit(in_sets, "map"),
         "actors": lambda: torchrem.Model(ACTORS).fit(casts, chains=1, draws=4),
         "updated": lambda: torchrem.Model(CURVES).fit(data.head(30), "map").update(data, draws=2),
         "linear": lambda: torchrem.Model(LINEAR, prior=PRIOR).fit(data, chains=2, draws=10),

@@ -65,8 +65,9 @@ def build_model(
     if not formula and not statistics:
         likelihood = "actor" if options.get("rate") else options.get("likelihood")
         formula = [default_formula(data, truth, likelihood)]
-    if options.get("rate") is not None:
-        options["rate"] = [_statistic(item) for item in as_list(options["rate"])]
+    for part in ("rate", "ending"):
+        if options.get(part) is not None:
+            options[part] = [_statistic(item) for item in as_list(options[part])]
     options = {"formula": formula + statistics, "prior": plain(cfg.get("prior")), **options}
     options["prior"] = build_prior(options["prior"])
     _check_arguments("model", Model, options)
@@ -83,7 +84,7 @@ def fit_options(cfg: DictConfig) -> dict[str, Any]:
 
 def default_formula(data: EventData, truth: Scenario | None, likelihood: str | None) -> str:
     """The true formula of simulated data, or else terms of turn-taking that need no covariates."""
-    last = as_likelihood(likelihood or "ordinal").parts[-1]
+    last = as_likelihood(likelihood or ("choice" if data.sets else "ordinal")).parts["formula"]
     if last.senders_only:
         return "log1p(outdegree(sender)) + log1p(indegree(sender))"
     if not data.directed:

@@ -20,7 +20,7 @@ from torchrem.studies.experiment import Alternative
 _COLUMN = re.compile(r"\b(sender|receiver|same|dyad)\(\s*(\w+)\s*\)")
 _CONTEXT = re.compile(r"(?<=\bcontext\(reference=)\w+(?=\))")
 # Models that differ in these have likelihoods of different things.
-_SHARED = ("likelihood", "rate", "controls", "pooling")
+_SHARED = ("likelihood", "rate", "ending", "controls", "pooling")
 
 
 def named_models(

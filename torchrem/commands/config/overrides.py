@@ -15,7 +15,7 @@ _OPEN = re.compile(
 )
 # Values that are text even where they look like a number (1.10) or a call (pshifts()).
 _TEXT = re.compile(
-    r"out|fit|freeze|sequence|model\.(formula|rate)|prior\.pooled|data\.(broadcast|columns\..+)"
+    r"out|fit|freeze|sequence|model\.(formula|rate|ending)|prior\.pooled|data\.(broadcast|columns\..+)"
     r"|study\.(models|against|sequence)"
 )
 _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")

@@ -26,18 +26,18 @@ def fitted_counts(data: EventData, holdout: Any) -> dict[str, int]:
         )
     counts, short = {}, []
     for sequence in data:
-        events = len(sequence) - sequence.history
+        events = len(scored := data.scored(sequence))
         tail = round(holdout * events) if share else int(holdout)
         if not share and tail >= events:
             short.append(sequence.label)
-        count = len(sequence) - tail if tail < events else len(sequence)
+        count = int(scored[-tail - 1]) + 1 if 0 < tail < events else len(sequence)
         if data.ties == "simultaneous" and count:
             count = int(np.searchsorted(sequence.time, sequence.time[count - 1], side="right"))
         counts[sequence.label] = count
-    if sum(counts.values()) == data.n_events:
+    if data.head(counts).n_scored == data.n_scored:
         raise TorchremError(
             f"holdout={holdout} leaves no sequence with both events to fit and events to score. "
-            f"The longest has {max(len(s) - s.history for s in data)} events."
+            f"The longest has {max(len(data.scored(s)) for s in data)} events."
         )
     if short:
         warnings.warn(

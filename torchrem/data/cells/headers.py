@@ -14,19 +14,26 @@ import pandas as pd
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.cells.values import yes_or_no
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
 # For each kind of table, the roles that it must have and those that it may have.
 ROLES = {
-    "events": (("sender", "receiver"), ("time", "sequence", "context", "type", "weight")),
-    "actors": (("actor",), ("sequence", "time", "enter", "exit", "sends", "receives")),
+    "events": (
+        ("sender", "receiver"),
+        ("time", "sequence", "context", "type", "weight", "end", "duration"),
+    ),
+    "actors": (("actor",), ("sequence", "time", "enter", "exit", "sends", "receives", "present")),
     "dyads": (("sender", "receiver"), ("sequence", "time")),
     "sequences": (("sequence",), ("start", "end")),
     "contexts": (("time", "context"), ("sequence",)),
-    "risk_set": (("sender", "receiver"), ("sequence",)),
+    "gaps": (("start", "end"), ("sequence",)),
+    "risk_set": (("sender", "receiver"), ("sequence", "time", "allowed")),
 }
+_LENGTHS = {"end": ("endtime", "stop", "stoptime", "finish"), "duration": ("dur",)}
+_STARTS = ("start", "starttime", "onset", "begin")
 _SYNONYMS = {
     "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
     "receiver": (
@@ -37,6 +44,7 @@ _SYNONYMS = {
     "actor": ("actorid", "id", "name", "node", "label"),
     "time": ("timestamp", "datetime"),
     "type": ("eventtype",),
+    "allowed": ("allow", "atrisk"),
 }
 _EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)}
 _TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
@@ -85,6 +93,8 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
         names = [name for name in table.columns if name != ROW_NAMES]
         given = dict(zip(("time", "sender", "receiver"), names, strict=True))
         report.note(f"The unnamed columns of {table.name} are read as time, sender and receiver.")
+    if kind == "events":
+        given = _with_lengths(table, columns, given, options, report)
     headers: dict[str, str] = {}
     wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
     for role in wanted:
@@ -101,6 +111,8 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
             name = _find(table, columns, _synonyms(kind, role), role)
         if name is not None:
             roles[role], headers[role] = columns.pop(name), name
+    if "present" in roles:
+        _settle_present(table.name, roles, columns, headers, report)
     if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
         roles[must[0]] = columns.pop(ROW_NAMES)
     elif ROW_NAMES in columns:
@@ -111,15 +123,66 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
                 f"{table.name} has no {role!r} column. {suggest(role, columns or table.columns)} "
                 f'Rename it, or name it with columns={{"{role}": "..."}}.'
             )
-    absent = [role for role in may if role not in roles and given.get(role, role) is not None]
+    absent = [role for role in may if role not in roles and role in wanted and role != "present"]
     _refuse_near_misses(table.name, kind, absent, list(columns), report)
     if kind == "events" and "sequence" in absent:
         _doubt_groups(table.name, columns, report)
     if kind in ("events", "contexts") and "time" in roles:
         _join_date(table.name, roles, columns, report)
-    if kind in ("events", "contexts", "risk_set") and columns:
+    if kind in ("events", "contexts", "gaps", "risk_set") and columns:
         report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
     return replace(table, kind=kind, columns=columns, roles=roles, headers=headers)
+
+
+def _with_lengths(
+    table: Table,
+    columns: Mapping[str, object],
+    given: Mapping[str, object],
+    options: ReadOptions,
+    report: Report,
+) -> dict[str, object]:
+    """The events' headers by role. Ends count only on request; a `start` beside one is the time."""
+    words = {word for role, others in _LENGTHS.items() for word in (role, *others)}
+    lengths = [name for name in columns if key(name) in words]
+    found = dict(given)
+    if not options.durations:
+        found |= dict.fromkeys(_LENGTHS)
+        if lengths:
+            report.note(
+                f"{table.name} has {listing(lengths)}, but its events are taken as instants. To "
+                "model how long they last, give durations=True."
+            )
+    # A bare date is only half of a start.
+    clocks = {"time", *_SYNONYMS["time"], *(() if options.durations else ("date",))}
+    timed = "time" in given or clocks & set(map(key, columns))
+    if (lengths or options.durations) and not timed:
+        start = _find(table, columns, _STARTS, "time")
+        found |= {} if start is None else {"time": start}
+    return found
+
+
+def _settle_present(
+    name: str,
+    roles: dict[str, pd.Series],
+    columns: dict[str, pd.Series],
+    headers: dict[str, str],
+    report: Report,
+) -> None:
+    """`present` tells who is there if it is yes or no at given times. It is an attribute too."""
+    column, header = roles["present"], headers["present"]
+    answers = yes_or_no(column)
+    if answers is None or not np.isnan(answers).any():
+        columns[header] = column
+    if answers is not None and "time" in roles and not {"enter", "exit"} & set(roles):
+        return
+    columns[header] = roles.pop("present")
+    del headers["present"]
+    if answers is not None and (answers == 0).any():
+        report.doubt(
+            f"{header!r} in {name} is read as an attribute, and keeps nobody out of the risk set. "
+            "For that, give it a 'time' column and no 'enter' or 'exit'. If it is an attribute, "
+            'give columns={"present": None}.'
+        )
 
 
 def resembles(kind: str, role: str, header: str) -> bool:
@@ -180,6 +243,10 @@ def _synonyms(kind: str, role: str) -> tuple[str, ...]:
         return (*_SYNONYMS[role], "date")
     if role == "sequence" and kind == "sequences":
         return (*_SYNONYMS[role], "id")
+    if kind in ("events", "gaps") and role in _LENGTHS:
+        return _LENGTHS[role]
+    if kind == "gaps" and role == "start":
+        return _STARTS[1:]
     return _SYNONYMS.get(role, ())
 
 
@@ -242,14 +309,17 @@ def _join_date(
     header = next((header for header in columns if key(header) == "date"), None)
     if header is None:
         return
-    time, date = text_of(roles["time"]), text_of(columns[header])
-    if any(_TIME_OF_DAY.match(value) for value in time.values):
-        days = [day.removesuffix("+00:00").removesuffix(" 00:00:00") for day in date.values]
+    date = text_of(columns[header])
+    days = [day.removesuffix("+00:00").removesuffix(" 00:00:00") for day in date.values]
+    for role in ("time", "end") if "end" in roles else ("time",):
+        time = text_of(roles[role])
+        if not any(_TIME_OF_DAY.match(value) for value in time.values):
+            return
         stamps = [
             f"{days[d]} {time.values[t]}" for d, t in zip(date.codes, time.codes, strict=True)
         ]
-        roles["time"] = pd.Series([s if s[-1] != " " else "" for s in stamps], dtype=object)
-        del columns[header]
+        roles[role] = pd.Series([s if s[-1] != " " else "" for s in stamps], dtype=object)
+        columns.pop(header, None)
         report.note(f"The times of day in {name} are joined to the dates in {header!r}.")
 
 

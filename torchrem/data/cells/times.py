@@ -73,6 +73,18 @@ class Clock:
         stamp = pd.Timestamp(round(time * self.scale + self.origin), unit="us")
         return f"{stamp}{' UTC' * (self.kind == ZONED)}"
 
+    def cell(self, time: float, form: str | None = None) -> str:
+        """A time as a table could hold it, so that it is read as just this time again."""
+        if self.kind == NUMBERS:
+            return repr(float(time)).removesuffix(".0")
+        ticks = round(time * self.scale + self.origin)
+        if self.kind == READINGS:
+            minutes, rest = divmod(ticks, 60_000_000)
+            seconds = f"{rest / 1e6:09.6f}".removesuffix(".000000")
+            return f"{minutes // 60}:{minutes % 60:02}:{seconds}"
+        stamp = pd.Timestamp(ticks, unit="us", tz="UTC" if self.kind == ZONED else None)
+        return stamp.strftime(form) if form and "%" in form else stamp.isoformat(" ")
+
     def convert(self, times: Times) -> Floats:
         return (times.values - self.origin) / self.scale
 

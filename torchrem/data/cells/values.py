@@ -108,6 +108,14 @@ def read_levels(
     return Values(np.where(missing, np.nan, np.maximum(index, 0)), tuple(levels))
 
 
+def yes_or_no(column: pd.Series) -> Floats | None:
+    """(rows,) 1, 0 or NaN for an empty cell, if the column holds nothing else."""
+    text = text_of(column)
+    yes = text.among(_YES | {"y", "t", "1", "1.0", "1,0"})
+    no, empty = text.among(_NO | {"n", "f", "0", "0.0", "0,0"}), text.among(NOT_AVAILABLE)
+    return np.where(empty, np.nan, yes) if (yes | no | empty).all() else None
+
+
 def _yes_and_no(text: Text) -> Floats | None:
     words = {value.lower() for value in text.values} - NOT_AVAILABLE
     # A column of nothing but "F" is more likely female than false.

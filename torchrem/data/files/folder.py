@@ -22,7 +22,7 @@ _COMPRESSED = (".gz", ".bz2", ".xz")
 _NAMES = (*TABLES, "risk_set")
 _SAVED = (
     *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
-    *("history", "levels", "columns", "time_zero"),
+    *("history", "levels", "columns", "time_zero", "durations", "scored", "several_receivers"),
 )
 
 
@@ -69,6 +69,8 @@ def open_folder(
         for name, value in keywords.items()
         if value is not None and not (isinstance(value, str | int) and value == defaults[name])
     }
+    if names:  # the tables were written by torchrem, which lists every change
+        found["waves"] = False
     for name in ("levels", "columns"):
         if isinstance(found.get(name), Mapping) and isinstance(given.get(name), Mapping):
             given[name] = {**found[name], **given[name]}
@@ -84,6 +86,8 @@ def _saved(path: Path) -> tuple[list[str], dict[str, Any]]:
         names = ["events", *saved.pop("tables")] if "tables" in saved else []
         if unknown := (set(saved.keys()) - set(_SAVED)) | (set(names) - set(_NAMES)):
             raise ValueError(f"it has the unknown names {listing(sorted(unknown))}")
+        if names:  # it writes spells, so a column "present" is an attribute
+            saved.setdefault("columns", {}).setdefault("actors", {}).setdefault("present", None)
         if not abs(saved.get("time_zero", 0)) < 2**63:
             raise ValueError("its date of time 0 is out of range")
     except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from torchrem.data.cells.labels import clean, text_of
@@ -17,7 +19,9 @@ from torchrem.data.reader.covariates import (
     read_sequence_covariates,
 )
 from torchrem.data.reader.dyads import read_dyads
-from torchrem.data.reader.event_table import closing_rows, read_clock, read_log
+from torchrem.data.reader.endings import read_endings, refuse_overlaps
+from torchrem.data.reader.event_table import closing_rows, read_clock, read_log, scored_types
+from torchrem.data.reader.gaps import read_gaps, unwatched
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
 from torchrem.data.reader.seats import Seating, Sequences
@@ -39,9 +43,24 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     clock, time, closing = _prepare_events(tables, sequences, options, report)
     where = sequences.column(tables.events, report)
     seating = Seating(tables, sequences, where, options, report)
-    event_table, types, contexts = read_log(tables.events, where, time, seating, options, report)
+    report.write_time = partial(clock.cell, form=options.time_format)
+    finish = time
+    if options.durations:
+        finish = read_endings(tables.events, time, clock, options, report)
+    entries, types, contexts = read_log(
+        tables.events, where, time, finish, seating, options, report
+    )
+    if options.durations:
+        refuse_overlaps(entries, tables.events, seating, clock, options, report)
+    event_table = entries.take(entries.leads)
     windows = read_windows(event_table, tables, closing, sequences, clock, options, report)
-    risk = read_risk_set(event_table, tables, seating, windows, clock, options, report)
+    bounds = event_table.bounds(len(sequences))
+    position = np.cumsum(entries.leads) - 1 - bounds[entries.sequence]
+    scored, gaps = entries.counts & (position >= windows.history[entries.sequence]), None
+    if tables.gaps is not None:
+        gaps = read_gaps(tables.gaps, sequences, windows, clock, options, report)
+        scored &= ~unwatched(entries, gaps, report)
+    risk = read_risk_set(entries, scored, tables, seating, windows, clock, options, report)
     _check_sizes(seating, tables, options, report)
 
     dropped = np.zeros(len(sequences), dtype=bool)
@@ -49,10 +68,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
     context = None
     if tables.actors is not None:
-        needed = np.maximum(windows.start[seating.sequence], risk.enter)
-        needed[needed > np.minimum(windows.end[seating.sequence], risk.exit)] = np.inf
         attributes = read_attributes(
-            tables.actors, seating, needed, dropped, clock, options, report
+            tables.actors, seating, risk.spells, windows[:2], dropped, clock, options, report
         )
     dyads = read_dyads(tables.dyads, seating, windows.start, dropped, clock, options, report)
     if tables.sequences is not None:
@@ -76,10 +93,13 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     )
     if not options.directed:
         sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-    bounds = event_table.bounds(len(sequences))
+    copies = np.stack([position, entries.receiver - seating.first[entries.sequence]], 1)
+    cuts = np.searchsorted(entries.sequence[~entries.leads], np.arange(1, len(sequences)))
+    sets = np.split(copies[~entries.leads], cuts) if options.several_receivers == "set" else None
 
     def sequence(k: int) -> EventSequence:
         rows, seats = slice(*bounds[k : k + 2]), slice(*seating.first[k : k + 2])
+        enter, exit, away = risk.spells.of_seats(seats.start, seats.stop)
         return EventSequence(
             label=sequences.labels[k],
             actors=seating.actors(k),
@@ -91,8 +111,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
             weight=event_table.weight[rows],
             start=float(windows.start[k]),
             end=float(windows.end[k]),
-            enter=risk.enter[seats],
-            exit=risk.exit[seats],
+            enter=enter,
+            exit=exit,
             sends=risk.sends[seats],
             receives=risk.receives[seats],
             history=int(windows.history[k]),
@@ -101,6 +121,11 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
             dyads={name: steps.parts[k] for name, steps in dyads.items()},
             context=None if context is None else context.parts[k],
             covariates=covariates[k],
+            finish=event_table.finish[rows] if options.durations else None,
+            copies=None if sets is None else sets[k],
+            gaps=None if gaps is None else gaps[k],
+            away=away,
+            barred=risk.barred[k],
         )
 
     return EventData(
@@ -118,6 +143,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         time_zero=clock.origin if clock.dated else None,
         notes=tuple(report.notes),
         observed_pairs=options.risk_rule == "observed",
+        unscored=len(types) - len(scored_types(types, options)),
     )
 
 
@@ -140,7 +166,8 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
     for table in (events, *sides):
         _check_stray_rows(table, report)
     for table in sides:
-        if "time" not in events.roles and {"time", "enter", "exit"} & set(table.roles):
+        has_times = table.kind == "gaps" or {"time", "enter", "exit"} & set(table.roles)
+        if has_times and "time" not in events.roles:
             report.note(
                 f"The events have no times, so those in {table.name} count events: 1 is a "
                 "sequence's first."

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
@@ -12,6 +13,7 @@ from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.presence import Spells
 from torchrem.data.reader.seats import Seating, Sequences
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 from torchrem.errors import listing
@@ -60,26 +62,32 @@ def differ(a: Floats, b: Floats) -> Flags:
 def read_attributes(
     table: Table,
     seating: Seating,
-    needed: Floats,
+    spells: Spells,
+    windows: tuple[Floats, Floats],
     dropped: Flags,
     clock: Clock,
     options: ReadOptions,
     report: Report,
 ) -> dict[str, CovariateColumn]:
-    """The actors' attributes. `needed` (seats,) is when each is first at risk, or inf.
+    """The actors' attributes. One may be empty while its actor is absent.
 
     With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
     """
-    time = clock.column(table, "time", -np.inf, options, report)[seating.rows]
+    time = _row_times(table, seating, spells, clock, options, report)
     first = first_alike(time, seating.row_seats)
     unique = first == np.arange(len(first))
     rows, seats, time = seating.rows[unique], seating.row_seats[unique], time[unique]
     earliest = np.full(len(seating), np.inf)
     np.minimum.at(earliest, seats, time)
+    start, end = (edge[seating.sequence[seats]] for edge in windows)
     # An actor whose first row comes too late gets a row from the outset, with no value.
-    late = np.flatnonzero((earliest[seats] == time) & (time > needed[seats]))
+    early = spells.stays(seats, start, np.minimum(time, np.nextafter(end, np.inf)))
+    late = np.flatnonzero((earliest[seats] == time) & early)
     rows, seats = np.append(rows, rows[late]), np.append(seats, seats[late])
     time = np.append(time, np.full(len(late), -np.inf))
+    order, until = np.lexsort((time, seats)), np.empty(len(time))
+    until[order] = np.where(np.diff(seats[order], append=-1) == 0, np.roll(time[order], -1), np.inf)
+    needed = spells.stays(seats, np.maximum(time, np.append(start, start[late])), until)
     sequence = seating.sequence[seats]
     attributes = {}
     for name, column in table.columns.items():
@@ -96,7 +104,7 @@ def read_attributes(
             )
             value = numbers[rows]
             value[len(value) - len(late) :] = np.nan
-            gaps = np.isnan(value)
+            gaps = np.isnan(value) & needed
             if gaps.any() and options.missing == "drop":
                 dropped[sequence[gaps]] = True
             elif gaps.any():
@@ -106,16 +114,41 @@ def read_attributes(
                         f"{count(gaps.sum(), 'missing value')} of {name!r} became the mean of "
                         "the sequence's other actors."
                     )
-                if (gaps := np.isnan(value)).any():
-                    early = not gaps[: len(value) - len(late)].any()
+                if (gaps := np.isnan(value) & needed).any():
+                    unlisted = not gaps[: len(value) - len(late)].any()
                     _report_gaps(
-                        table, name, rows[gaps], seats[gaps], early, seating, options, report
+                        table, name, rows[gaps], seats[gaps], unlisted, seating, options, report
                     )
+            value[order] = _carried(value[order], seats[order])
             unit = seats - seating.first[sequence]
             attributes[name] = CovariateColumn.split(
                 len(dropped), sequence, unit, time, value, levels
             )
     return attributes
+
+
+def _row_times(
+    table: Table,
+    seating: Seating,
+    spells: Spells,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
+) -> Floats:
+    """(entries,) from when each row holds. Without a time, a later spell's holds from its entry."""
+    if "time" in table.roles:
+        return clock.column(table, "time", -np.inf, options, report)[seating.rows]
+    enter = clock.column(table, "enter", -np.inf, options, report)[seating.rows]
+    first = spells.enter[np.searchsorted(spells.seat, seating.row_seats)]
+    return np.where(enter > first, enter, -np.inf)
+
+
+def _carried(value: Floats, seats: Ints) -> Floats:
+    """In order of seat and time, with an absent actor's nearest value in place of none, or 0."""
+    if not np.isnan(value).any():
+        return value
+    filled = pd.Series(value).groupby(seats).ffill().groupby(seats).bfill()
+    return np.array(filled.fillna(0.0), dtype=np.float64)
 
 
 def _means(value: Floats, seats: Ints, seating: Seating) -> Floats:

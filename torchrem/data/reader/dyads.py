@@ -13,9 +13,10 @@ from torchrem.data.reader.covariates import CovariateColumn, differ, first_alike
 from torchrem.data.reader.risk_set import seated_pairs
 from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Flags, Floats, Ints
-from torchrem.errors import suggest
+from torchrem.errors import DataError, suggest
 
 ABSENT = "none"
+LEAST_WAVE = 3  # pairs
 
 
 def read_dyads(
@@ -31,9 +32,12 @@ def read_dyads(
     names = [name for table in tables for name in table.columns]
     for name in {name for name in names if names.count(name) > 1}:
         report.problem(f"Two tables of dyads have a covariate {name!r}. Rename one.")
-    for name in [] if isinstance(options.symmetric, bool) else options.symmetric:
-        if name not in names:
-            report.problem(f"symmetric= names no pair covariate {name!r}. {suggest(name, names)}")
+    for option, given in (("symmetric", options.symmetric), ("waves", options.waves)):
+        for name in given if isinstance(given, list) else ():
+            if name not in names:
+                report.problem(
+                    f"{option}= names no pair covariate {name!r}. {suggest(name, names)}"
+                )
     dyads = {}
     for table in tables:
         rows, sender, receiver = seated_pairs(table, seating, report)
@@ -51,7 +55,8 @@ def read_dyads(
         # A matrix has a diagonal, which is not at risk.
         keep = (sender != receiver) | options.self_events
         rows, sender, receiver = rows[keep], sender[keep], receiver[keep]
-        time = clock.column(table, "time", -np.inf, options, report)[rows]
+        times = clock.column(table, "time", -np.inf, options, report)
+        time = times[rows]
         for name, column in table.columns.items():
             with report.collecting():
                 values = read_values(table, name, column, options, report)
@@ -61,8 +66,23 @@ def read_dyads(
                 asked = options.symmetric is True or name in (options.symmetric or ())
                 if asked or not options.directed:
                     entries.mirror(asked, report)
+                if _in_waves(name, table, options):
+                    entries.end_unlisted(times, seating, report)
+                elif options.waves is None:
+                    entries.doubt_waves(seating, report)
                 dyads[name] = entries.steps(seating, start, options, report)
     return dyads
+
+
+def _in_waves(name: str, table: Table, options: ReadOptions) -> bool:
+    if options.waves is True:
+        return "time" in table.roles
+    if name in (options.waves or ()) and "time" not in table.roles:
+        raise DataError(
+            f"waves= needs a 'time' column in {table.name}, with each wave's. Add one, or name it "
+            'with columns={"dyads": {"time": "..."}}.'
+        )
+    return name in (options.waves or ())
 
 
 class _Entries:
@@ -81,6 +101,7 @@ class _Entries:
         self.table, self.name, self.levels = table, name, values.levels
         self.rows, self.sender, self.receiver, self.time = rows, sender, receiver, time
         self.value = values.numbers[rows]
+        self.ended = np.zeros(0, dtype=np.int64), np.zeros(0)  # an entry's pair is 0 from a time
 
     def _keep(self, index: Ints | Flags) -> None:
         self.rows, self.time, self.value = self.rows[index], self.time[index], self.value[index]
@@ -138,19 +159,63 @@ class _Entries:
         self._keep(np.append(np.arange(size), np.flatnonzero(self.sender != self.receiver)))
         self.sender[size:], self.receiver[size:] = self.receiver[size:], self.sender[size:].copy()
 
+    def _unlisted(self, seating: Seating, sequence: Ints, time: Floats) -> Floats:
+        """(entries,) the time of the next wave among these, if it leaves the pair out; else inf."""
+        times, rank = np.unique(np.append(time, self.time), return_inverse=True)
+        waves = np.append(np.unique(sequence * len(times) + rank[: len(time)]), -1)
+        own = seating.sequence[self.sender]
+        wave = waves[np.searchsorted(waves[:-1], own * len(times) + rank[len(time) :], "right")]
+        following = np.where(wave // len(times) == own, times[wave % len(times)], np.inf)
+        both = (np.tile(self.sender, 2), np.tile(self.receiver, 2))
+        listed = first_alike(np.append(self.time, following), *both)[len(own) :] < len(own)
+        return np.where(listed, np.inf, following)
+
+    def end_unlisted(self, times: Floats, seating: Seating, report: Report) -> None:
+        """Each of the table's `times` (rows,) lists the whole network, so other pairs become 0."""
+        if len(self.rows):
+            rows, sequence = seating.sequences.spread(self.table, report)
+            until = self._unlisted(seating, sequence, times[rows])
+            self.ended = np.flatnonzero(np.isfinite(until)), until[np.isfinite(until)]
+
+    def doubt_waves(self, seating: Seating, report: Report) -> None:
+        """Waves are lists of like length, none of which ever says that a tie has ended."""
+        if len(np.unique(self.time)) < 2:
+            return
+        sequence = seating.sequence[self.sender]
+        wave = first_alike(self.time, sequence)
+        order = np.lexsort((self.time, self.receiver, self.sender))
+        again = np.diff((self.sender * len(seating) + self.receiver)[order]) == 0
+        tied = (self.value != 0) | (self.levels is not None)
+        ends = (again & tied[order][:-1] & ~tied[order][1:]).any()
+        repeats = (again & (np.diff(self.value[order]) == 0) & tied[order][1:]).sum()
+        size = np.bincount(wave)[wave]
+        largest = np.zeros(len(seating.sequences))
+        np.maximum.at(largest, sequence, size)
+        whole = (size >= LEAST_WAVE) & (2 * size >= largest[sequence])
+        several = len(np.unique(wave[whole])) > len(np.unique(sequence[whole]))
+        looks = (several and whole.mean() > 0.5 and not ends) or repeats > len(wave) / 5
+        if looks and (np.isfinite(self._unlisted(seating, sequence, self.time)) & tied).any():
+            report.doubt(
+                f"{self.table.name} looks like waves of a survey, but is read as changes: a pair "
+                f"that a later time leaves out keeps its {self.name!r}. If each time lists the "
+                f'whole network, give waves=["{self.name}"]; if not, waves=False.'
+            )
+
     def steps(
         self, seating: Seating, start: Floats, options: ReadOptions, report: Report
     ) -> CovariateColumn:
         sequence = seating.sequence[self.sender]
-        value, levels = self.value, self.levels
+        value, levels, (ended, until) = self.value, self.levels, self.ended
         if levels is not None and not options.levels_of("dyads", self.name):
             n = seating.size - (seating.broadcast >= 0)
             known = (self.sender * len(seating) + self.receiver)[self.time <= start[sequence]]
-            if len(np.unique(known)) < (n * (n - (not options.self_events))).sum():
+            if len(ended) or len(np.unique(known)) < (n * (n - (not options.self_events))).sum():
                 # An absent pair is 0, which must not be taken for the first of the real levels.
                 order = (ABSENT, *(level for level in levels if level != ABSENT))
                 index = np.array([order.index(level) for level in levels], dtype=np.float64)
                 value, levels = index[value.astype(np.int64)], order
                 report.note(f"A pair with no {self.name!r} has the level {ABSENT!r}.")
         unit = seating.units(self.sender, self.receiver)
-        return CovariateColumn.split(len(start), sequence, unit, self.time, value, levels)
+        sequence, unit = np.append(sequence, sequence[ended]), np.append(unit, unit[ended])
+        time, value = np.append(self.time, until), np.append(value, np.zeros(len(ended)))
+        return CovariateColumn.split(len(start), sequence, unit, time, value, levels)

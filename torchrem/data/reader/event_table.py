@@ -6,21 +6,25 @@ from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
-from torchrem.data.cells.labels import text_of
+from torchrem.data.cells.labels import clean, text_of, vocabulary
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
-from torchrem.data.reader.receivers import repeated_rows
+from torchrem.data.reader.receivers import ROW, repeated_rows
 from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Flags, Floats, Ints
-from torchrem.errors import DataError
+from torchrem.errors import DataError, listing, suggest
 
 
 @dataclass(frozen=True)
 class EventTable:
-    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are seats."""
+    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are seats.
+
+    An event to a set has an entry for each receiver, of which the first `leads`. `finish` is the
+    time itself if events have no duration. `counts` is whether the type is one that is scored.
+    """
 
     row: Ints
     sequence: Ints
@@ -30,6 +34,9 @@ class EventTable:
     type: Ints
     weight: Floats
     context: Ints
+    finish: Floats
+    leads: Flags
+    counts: Flags
 
     def __len__(self) -> int:
         return len(self.row)
@@ -90,6 +97,7 @@ def read_log(
     events: Table,
     sequence: Ints,
     time: Floats,
+    finish: Floats,
     seating: Seating,
     options: ReadOptions,
     report: Report,
@@ -104,20 +112,60 @@ def read_log(
             'columns={"type": "..."}.'
         )
     types, type_levels = levels_of(events, "type", options, report)
+    counts = np.ones(len(events), dtype=bool)
+    if options.scored is not None:
+        types, type_levels, counts = _scored_first(events, types, type_levels, options, report)
     contexts, context_levels = levels_of(events, "context", options, report)
-    weight = _weights(events, options, report)
-    event_table = EventTable(rows, sequence, time, sender, receiver, types, weight, contexts)
+    weight, leads = _weights(events, options, report), np.ones(len(events), dtype=bool)
+    event_table = EventTable(
+        rows, sequence, time, sender, receiver, types, weight, contexts, finish, leads, counts
+    )
     event_table = event_table.take(
         (sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0)
     )
     event_table = event_table.take(np.lexsort((event_table.time, event_table.sequence)))
-    if "time" not in events.roles:
-        first = event_table.bounds(len(seating.sequences))[event_table.sequence]
-        event_table = replace(event_table, time=np.arange(1.0, len(event_table) + 1) - first)
     _check_actors(event_table, events, seating, options, report)
-    if options.several_receivers == "broadcast" and "time" in events.roles:
+    if options.several_receivers == "set":
+        event_table = _gather_sets(event_table, events, report)
+    if "time" not in events.roles:
+        number = np.cumsum(event_table.leads)
+        first = event_table.bounds(len(seating.sequences))[event_table.sequence]
+        event_table = replace(event_table, time=1.0 + number - number[first])
+    elif options.several_receivers == "broadcast":
         event_table = _merge_repeats(event_table, events, seating, report)
     return event_table, type_levels, context_levels
+
+
+def scored_types(levels: tuple[str, ...], options: ReadOptions) -> list[str]:
+    """The levels that `scored=` names, or all."""
+    if options.scored is None:
+        return list(levels)
+    names = [clean(name) for name in options.scored]
+    position = vocabulary([*levels, *names], levels)[1]
+    known = {position[level]: level for level in levels}
+    for name in names:
+        if position.get(name) not in known:
+            raise DataError(f"scored= names no type {name!r}. {suggest(name, levels)}")
+    wanted = {position[name] for name in names}
+    return [level for code, level in known.items() if code in wanted]
+
+
+def _scored_first(
+    events: Table, types: Ints, levels: tuple[str, ...], options: ReadOptions, report: Report
+) -> tuple[Ints, tuple[str, ...], Flags]:
+    """The types in a new order, its levels, and whether each row's is scored."""
+    if "type" not in events.roles:
+        raise DataError(
+            f"scored= needs a 'type' column in {events.name}. Add one, or name it with "
+            'columns={"type": "..."}.'
+        )
+    scored = scored_types(levels, options)
+    order = (*scored, *(level for level in levels if level not in scored))
+    types = np.array([order.index(level) for level in levels])[types]
+    if rest := order[len(scored) :]:
+        others = count(int((types >= len(scored)).sum()), "row")
+        report.note(f"The {others} of the type {listing(rest)} serve as history only.")
+    return types, order, types < len(scored)
 
 
 def levels_of(
@@ -185,29 +233,51 @@ def _merge_repeats(
     event_table: EventTable, events: Table, seating: Seating, report: Report
 ) -> EventTable:
     """Rows from one sender at one time, of one type, to several receivers become a broadcast."""
+    several, first = _repeats(event_table, events, "broadcast", report)
+    leads = first == np.arange(len(event_table))
+    receiver = np.where(several, seating.first[event_table.sequence + 1] - 1, event_table.receiver)
+    return replace(event_table, receiver=receiver).take(leads | ~several)
+
+
+def _gather_sets(event_table: EventTable, events: Table, report: Report) -> EventTable:
+    """With each set's entries together. Where cells hold lists, each row is an event."""
+    own = np.arange(len(event_table))
+    if ROW in events.roles:
+        group = np.cumsum(np.diff(events.roles[ROW].to_numpy()[event_table.row], prepend=-1) != 0)
+    elif "time" in events.roles:
+        several, first = _repeats(event_table, events, "set", report)
+        group = np.where(several, first, own)
+    else:
+        group = own
+    order = np.lexsort((event_table.receiver, group))
+    event_table, leads = event_table.take(order), np.diff(group[order], prepend=-1) != 0
+    new = leads | (np.diff(event_table.receiver, prepend=-1) != 0)
+    if not new.all():
+        report.note(f"A set has each receiver once, so {count((~new).sum(), 'repeat')} went.")
+    if leads[new].all():
+        report.note(f"No event in {events.name} has several receivers.")
+    return replace(event_table, leads=leads).take(new)
+
+
+def _repeats(
+    event_table: EventTable, events: Table, outcome: str, report: Report
+) -> tuple[Flags, Ints]:
+    """`repeated_rows` by sender, time and type. They must agree in all else."""
     several, first = repeated_rows(
         [event_table.sender, event_table.time, event_table.type], event_table.receiver
     )
-    if not several.any():
-        return event_table
+    others = (event_table.weight, event_table.context, event_table.finish)
     events.flag(
         report,
-        event_table.row[
-            several
-            & (
-                (event_table.weight != event_table.weight[first])
-                | (event_table.context != event_table.context[first])
-            )
-        ],
+        event_table.row[several & np.any([values != values[first] for values in others], 0)],
         lambda row: (
-            "this row and an earlier one become one broadcast, but their weights or contexts "
-            'differ. Make them agree, or give several_receivers="split".'
+            f"this row and an earlier one become one {outcome}, but their weights, contexts or "
+            'ends differ. Make them agree, or give several_receivers="split".'
         ),
     )
-    leads = first == np.arange(len(event_table))
-    report.note(
-        f"{count(several.sum(), 'row')} from one sender at one time to several receivers became "
-        f"{count((several & leads).sum(), 'broadcast')}."
-    )
-    receiver = np.where(several, seating.first[event_table.sequence + 1] - 1, event_table.receiver)
-    return replace(event_table, receiver=receiver).take(leads | ~several)
+    if several.any():
+        report.note(
+            f"{count(several.sum(), 'row')} from one sender at one time to several receivers "
+            f"became {count(len(np.unique(first[several])), outcome)}."
+        )
+    return several, first

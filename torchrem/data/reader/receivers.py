@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import json
+from contextlib import suppress
+
 import numpy as np
 import pandas as pd
 
@@ -10,6 +13,9 @@ from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.sequences import Flags, Ints
+
+ROW = "row"  # the role of a column that tells which receivers stood in one cell
+_OUTCOMES = {"split": "an event to each", "broadcast": "broadcasts", "set": "events to a set"}
 
 
 def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: Report) -> Table:
@@ -25,18 +31,20 @@ def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: R
             several,
             lambda row: (
                 f"the receiver {show(text.at(row))} looks like a list. Give "
-                'several_receivers="split" for an event to each, or "broadcast" for one event to '
-                "all. If it is one actor, list it in the actors table."
+                'several_receivers="split" for an event to each, "set" for one event to these, or '
+                '"broadcast" for one to all. If it is one actor, list it in the actors table.'
             ),
         )
     elif several.any():
-        outcome = "an event to each" if options.several_receivers == "split" else "broadcasts"
+        outcome = _OUTCOMES[options.several_receivers]
         report.note(f"{count(several.sum(), 'row')} with a list of receivers became {outcome}.")
     if options.several_receivers == "broadcast":
         lists = {v: [clean(options.broadcast)] if len(to) > 1 else to for v, to in lists.items()}
     parts = [lists.get(value, [value]) for value in text.values]
     sizes = np.array([len(part) for part in parts])[text.codes]
-    events = events.take(np.repeat(np.arange(len(events)), sizes))
+    events = events.take(row := np.repeat(np.arange(len(events)), sizes))
+    if options.several_receivers == "set":
+        events.roles[ROW] = pd.Series(row)
     receivers = [label for code in text.codes.tolist() for label in parts[code]]
     events.roles["receiver"] = pd.Series(receivers, dtype=object)
     return events
@@ -50,6 +58,9 @@ def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[
     lists = {}
     for value in unknown:
         bracketed = value[:1] + value[-1:] == "[]"
+        if bracketed and (quoted := _quoted_labels(value)):
+            lists[value] = quoted
+            continue
         inner = value[1:-1] if bracketed else value
         mark = next((mark for mark in (*marks, ",", " ") if mark in inner), None)
         if mark is None and not (bracketed and inner.strip("'\"") in known):
@@ -61,6 +72,15 @@ def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[
         if parts and (familiar or certain) and not _is_floated(parts, mark, known):
             lists[value] = list(dict.fromkeys(parts))
     return lists
+
+
+def _quoted_labels(value: str) -> list[str]:
+    """The labels of a JSON list, which may hold any separator."""
+    with suppress(ValueError, RecursionError):
+        parts = json.loads(value)
+        if all(isinstance(part, str) and clean(part) for part in parts):
+            return list(dict.fromkeys(map(clean, parts)))
+    return []
 
 
 def _is_floated(parts: list[str], mark: str | None, known: set[str]) -> bool:

@@ -9,30 +9,33 @@ import numpy as np
 
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import Clock
-from torchrem.data.cells.values import read_values
+from torchrem.data.cells.values import read_values, yes_or_no
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.covariates import CovariateColumn, first_alike
 from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.presence import Spells, latest, read_spells
 from torchrem.data.reader.seats import Seating
 from torchrem.data.reader.tables import Tables
 from torchrem.data.reader.window import Windows
-from torchrem.data.sequences import Flags, Floats, Ints
-from torchrem.errors import listing
+from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes
+from torchrem.errors import DataError, listing
 
 
 @dataclass
 class RiskSet:
-    """The arrays are (seats,). `pairs` has each sequence's sorted units, or None for all."""
+    """`sends` and `receives` are (seats,). The lists are as each `EventSequence` has them."""
 
-    enter: Floats
-    exit: Floats
+    spells: Spells
     sends: Flags
     receives: Flags
     pairs: list[Ints | None]
+    barred: list[Covariate | None]
 
 
 def read_risk_set(
     events: EventTable,
+    scored: Flags,
     tables: Tables,
     seating: Seating,
     windows: Windows,
@@ -40,37 +43,30 @@ def read_risk_set(
     options: ReadOptions,
     report: Report,
 ) -> RiskSet:
-    """The risk set. Every event that is not history must lie in it."""
-    seats, actors = len(seating), tables.actors
+    """The risk set. Every event that is `scored` must lie in it."""
+    seats, actors, timed = len(seating), tables.actors, "time" in tables.events.roles
     risk = RiskSet(
-        enter=np.full(seats, -np.inf),
-        exit=np.full(seats, np.inf),
+        spells=read_spells(actors, seating, windows.start, timed, clock, options, report),
         sends=np.ones(seats, dtype=bool),
         receives=np.ones(seats, dtype=bool),
         pairs=[None] * len(seating.sequences),
+        barred=[None] * len(seating.sequences),
     )
     if actors is not None:
-        _read_presence(risk, actors, seating, clock, options, report)
+        _read_roles(risk, actors, seating, options, report)
+    modelled, events = events.take(scored), events.take(events.counts)
     if options.risk_rule == "two_mode":
         _two_modes(risk, events, tables, seating, options, report)
     risk.sends[seating.code == seating.broadcast] = False
     allowed = None
     if options.risk_rule == "observed":
-        allowed = _keys(events.sender, events.receiver, seats, options)
+        keys = np.unique(_keys(events.sender, events.receiver, seats, options))
+        allowed = Covariate(keys, np.full(len(keys), -np.inf), np.ones(len(keys)))
     elif tables.pairs is not None:
-        _, sender, receiver = seated_pairs(tables.pairs, seating, report)
-        if not options.directed:
-            sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-        possible = seating.code[sender] != seating.broadcast
-        possible &= (sender != receiver) | options.self_events
-        allowed = _keys(sender[possible], receiver[possible], seats, options)
-    first = events.bounds(len(seating.sequences))[events.sequence]
-    modelled = events.take(np.arange(len(events)) - first >= windows.history[events.sequence])
+        allowed = _read_allowed(tables.pairs, seating, windows.start, clock, options, report)
     _check_events(modelled, risk, allowed, tables, seating, clock, options, report)
     if allowed is not None:
-        sender, receiver = np.divmod(np.unique(allowed), max(seats, 1))
-        cuts = np.searchsorted(sender, seating.first[1:-1])
-        risk.pairs = list(np.split(seating.units(sender, receiver), cuts))
+        _narrow(risk, allowed, seating)
     real = seating.size - (seating.broadcast >= 0)
     among = real * (real - 1) // (1 if options.directed else 2)
     everything = among + real * (options.self_events + (seating.broadcast >= 0))
@@ -78,6 +74,66 @@ def read_risk_set(
         if pairs is not None and len(pairs) == everything[k]:
             risk.pairs[k] = None
     return risk
+
+
+def _read_allowed(
+    table: Table,
+    seating: Seating,
+    start: Floats,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
+) -> Covariate:
+    """1 while a pair is allowed, by its key. What holds at the start holds from the outset."""
+    rows, sender, receiver = seated_pairs(table, seating, report)
+    if not options.directed:
+        sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+    possible = seating.code[sender] != seating.broadcast
+    possible &= (sender != receiver) | options.self_events
+    rows, sender, receiver = rows[possible], sender[possible], receiver[possible]
+    answers = yes_or_no(table.roles["allowed"]) if "allowed" in table.roles else np.ones(len(table))
+    if answers is None or np.isnan(answers).any():
+        raise DataError(
+            f"{table.headers['allowed']!r} in {table.name} must be yes or no in every row. "
+            'Correct it, or allow all the pairs listed with columns={"allowed": None}.'
+        )
+    key, value = _keys(sender, receiver, len(seating), options), answers[rows]
+    time = clock.column(table, "time", -np.inf, options, report)[rows]
+    first = first_alike(time, key)
+    table.flag(
+        report,
+        rows[value != value[first]],
+        lambda row: "another row says the opposite of this pair at this time. Keep one of them.",
+    )
+    if "allowed" not in table.roles and len(np.unique(first)) > len(np.unique(key)):
+        report.doubt(
+            f"{table.name} lists pairs at several times, and each is allowed from its first time "
+            "on, for good. To end that, add a column 'allowed' with a 0. If the times do not "
+            'matter, give ignore=["risk_set.time"].'
+        )
+    order = np.lexsort((time, key))
+    time = np.where(time > start[seating.sequence[sender]], time, -np.inf)
+    return changes(Covariate(key[order], time[order], value[order]))
+
+
+def _narrow(risk: RiskSet, allowed: Covariate, seating: Seating) -> None:
+    """Fills in each sequence's pairs, and when they are barred."""
+    sender, receiver = np.divmod(keys := np.unique(allowed.unit), max(len(seating), 1))
+    cuts = np.searchsorted(sender, seating.first[1:-1])
+    risk.pairs = list(np.split(seating.units(sender, receiver), cuts))
+    if np.isneginf(allowed.time).all():
+        return
+    steps = changes(
+        Covariate(
+            np.append(keys, allowed.unit),
+            np.append(np.full(len(keys), -np.inf), allowed.time),
+            np.append(np.ones(len(keys)), 1 - allowed.value),
+        )
+    )
+    sender, receiver = np.divmod(steps.unit, len(seating))
+    where = seating.sequence[sender], seating.units(sender, receiver)
+    parts = CovariateColumn.split(len(risk.pairs), *where, steps.time, steps.value).parts
+    risk.barred = [part if len(part.unit) else None for part in parts]
 
 
 def seated_pairs(table: Table, seating: Seating, report: Report) -> tuple[Ints, Ints, Ints]:
@@ -97,23 +153,14 @@ def _keys(sender: Ints, receiver: Ints, seats: int, options: ReadOptions) -> Int
     return sender * seats + receiver
 
 
-def _read_presence(
-    risk: RiskSet,
-    actors: Table,
-    seating: Seating,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
+def _read_roles(
+    risk: RiskSet, actors: Table, seating: Seating, options: ReadOptions, report: Report
 ) -> None:
-    for role in ("enter", "exit", "sends", "receives"):
+    for role in ("sends", "receives"):
         if role not in actors.roles:
             continue
-        if role in ("enter", "exit"):
-            values = clock.column(actors, role, np.nan, options, report)
-        else:
-            values = _yes_or_no(actors, role, options, report)
-        given = ~np.isnan(values[seating.rows])
-        rows, seats, target = seating.rows[given], seating.row_seats[given], getattr(risk, role)
+        values = _yes_or_no(actors, role, options, report)
+        rows, seats, target = seating.rows, seating.row_seats, getattr(risk, role)
         target[seats[::-1]] = values[rows[::-1]]
         actors.flag(
             report,
@@ -123,11 +170,6 @@ def _read_presence(
                 "sequence: make the rows agree."
             ),
         )
-    actors.flag(
-        report,
-        seating.rows[(risk.exit < risk.enter)[seating.row_seats]],
-        lambda row: "this actor exits before entering. Correct 'enter' or 'exit'.",
-    )
 
 
 def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -> Floats:
@@ -185,7 +227,7 @@ def _two_modes(
 def _check_events(
     events: EventTable,
     risk: RiskSet,
-    allowed: Ints | None,
+    allowed: Covariate | None,
     tables: Tables,
     seating: Seating,
     clock: Clock,
@@ -204,13 +246,16 @@ def _check_events(
     for seats in (events.sender, events.receiver):
 
         def absent(k: int, seats: Ints = seats) -> str:
+            own = risk.spells.seat == seats[k]
+            stays = zip(risk.spells.enter[own][:4], risk.spells.exit[own][:4], strict=True)
+            when = " and ".join(f"from {clock.show(a)} to {clock.show(b)}" for a, b in stays)
             return (
-                f"{seating.label(seats[k])!r} is present from {clock.show(risk.enter[seats[k]])} "
-                f"to {clock.show(risk.exit[seats[k]])}, but the event is at "
-                f"{clock.show(events.time[k])}. Correct the time, or the actor's 'enter' or 'exit'."
+                f"{seating.label(seats[k])!r} is present {when}{' and later' * int(own.sum() > 4)}"
+                f", but the event is at {clock.show(events.time[k])}. Correct the time, or the "
+                "actor's 'enter', 'exit' or 'present'."
             )
 
-        flag((events.time < risk.enter[seats]) | (events.time > risk.exit[seats]), absent)
+        flag(~risk.spells.present(seats, events.time), absent)
     able = risk.sends[events.sender] & risk.receives[events.receiver]
     if not options.directed:
         able |= risk.sends[events.receiver] & risk.receives[events.sender]
@@ -222,9 +267,14 @@ def _check_events(
         ),
     )
     if allowed is not None and (listed := tables.pairs) is not None:
-        flag(
-            ~np.isin(_keys(events.sender, events.receiver, len(seating), options), allowed),
-            lambda k: (
-                f"the pair {pair(k)} is not allowed. Add it to {listed.name}, or remove the row."
-            ),
-        )
+        keys = _keys(events.sender, events.receiver, len(seating), options)
+        holds = np.append(allowed.value, 0)[latest(allowed.unit, allowed.time, keys, events.time)]
+
+        def barred(k: int) -> str:
+            when = f" at {clock.show(events.time[k])}" * ("time" in listed.roles)
+            return (
+                f"the pair {pair(k)} is not allowed{when}. Add it to {listed.name}, or remove the "
+                "row."
+            )
+
+        flag(holds == 0, barred)

@@ -25,9 +25,10 @@ class Tables:
     sequences: Table | None
     contexts: Table | None
     pairs: Table | None
+    gaps: Table | None
 
     def sides(self) -> list[Table]:
-        tables = (self.actors, *self.dyads, self.sequences, self.contexts, self.pairs)
+        tables = (self.actors, *self.dyads, self.sequences, self.contexts, self.pairs, self.gaps)
         return [table for table in tables if table is not None]
 
 
@@ -53,10 +54,21 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
     sequences = one(options.sequences, "sequences")
     contexts = one(options.contexts, "contexts")
     pairs = one(options.risk_set, "risk_set") if options.risk_rule == "table" else None
+    gaps = one(_gap_table(options.gaps), "gaps")
     check_names(raw, options, report)
     report.stop_if_problems()
     assert main is not None
-    return Tables(main, actors, [t for t in dyads if t is not None], sequences, contexts, pairs)
+    given = [table for table in dyads if table is not None]
+    return Tables(main, actors, given, sequences, contexts, pairs, gaps)
+
+
+def _gap_table(gaps: object) -> object:
+    """A list of (start, end) as a table."""
+    if isinstance(gaps, str) or not isinstance(gaps, Sequence | np.ndarray):
+        return gaps
+    if any(isinstance(gap, str) or np.shape(np.array(gap, dtype=object)) != (2,) for gap in gaps):
+        raise DataError("gaps is a table, or a list of starts and ends: [[8, 24], [32, 48]].")
+    return pd.DataFrame([list(gap) for gap in gaps], columns=["start", "end"])
 
 
 def _named(dyads: object) -> list[tuple[str | None, object]]:

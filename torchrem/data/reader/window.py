@@ -61,6 +61,8 @@ def read_windows(
     start = np.where(
         np.isnan(start), np.where(history > 0, time[bounds[:-1] + history - 1], 0), start
     )
+    ended = np.isfinite(rows.finish) & options.durations
+    np.fmax.at(last, rows.sequence[ended], rows.finish[ended])
     end = np.where(np.isnan(end), np.fmax(last, start), end)
     windows = Windows(start, end, history)
     if "time" in tables.events.roles:

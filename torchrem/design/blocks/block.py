@@ -6,10 +6,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from torchrem.data.sequences import watched
 from torchrem.errors import ModelError
 from torchrem.statistics.history import History
 from torchrem.statistics.network import Family
-from torchrem.tensors import factorize, true_indices
+from torchrem.tensors import factorize, offsets, true_indices
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class Block:
         rows: (families, rows) the pattern that a row takes from each family.
         run_row, run_first, run_stop: (runs,) the row, and its slots [first, stop).
         slot_step: (slots,) the history's step.
-        event, event_slot, event_row: (events,) the history's event, and where it happened.
+        event, event_slot, event_row: (events,) the history's outcome, and where it happened. One
+            to a set stands there once for each receiver.
         run_weight: (runs,) how much of the risk set a run stands for, if that is sampled.
         slot_weight: (slots,) if given, a slot costs this weight × log(1 + its weighted rates).
     """
@@ -50,6 +52,10 @@ class Block:
     def row_sequence(self) -> Tensor:
         """(rows,) each row's sequence."""
         return self.patterns[0].sequence[self.rows[0]]
+
+    def events_in_slots(self) -> Tensor:
+        """(slots,) how many events each has, or how many receivers its one event has."""
+        return torch.bincount(self.event_slot, minlength=len(self.slot_step))
 
 
 def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
@@ -146,26 +152,22 @@ def require_finite(family: Family, values: Tensor, widths: list[int]) -> None:
             raise ModelError(f"{statistic.label} is NaN or infinite for some pair at risk.")
 
 
-def scored_events(history: History) -> Tensor:
-    """The indices of the events that do not serve as history only."""
-    events = history.events
-    first = history.first_event[:-1] + torch.tensor([s.history for s in history.data])
-    return (torch.arange(len(events)) >= first[events.sequence]).nonzero()[:, 0]
-
-
-def event_steps(history: History) -> Tensor:
-    """(events,) the step at whose end each event happens: the last that does not see it."""
-    event = torch.arange(len(history.events))
-    return torch.searchsorted(history.steps.seen, event, right=True) - 1
-
-
 def step_bounds(history: History) -> tuple[Tensor, Tensor]:
-    """When each step opens and closes, within its sequence's window."""
-    start = torch.tensor([s.start for s in history.data], dtype=torch.float64)
-    start = start[history.steps.sequence]
-    return history.steps.begin.maximum(start), history.steps.finish.maximum(start)
+    """When each step opens and closes, on a clock that runs only while its sequence is watched."""
+
+    def find() -> tuple[Tensor, Tensor]:
+        steps = history.steps
+        start = torch.tensor([s.start for s in history.data], dtype=torch.float64)
+        bounds = torch.stack([steps.begin, steps.finish]).maximum(start[steps.sequence])
+        first = offsets(torch.bincount(steps.sequence)).tolist()
+        for one, low, high in zip(history.data, first, first[1:], strict=False):
+            if one.gaps is not None:
+                bounds.numpy()[:, low:high] = watched(bounds.numpy()[:, low:high], one.gaps)
+        return bounds[0], bounds[1]
+
+    return history.memo("bounds", find)
 
 
 def kinds(history: History) -> int:
     """How many types of event compete for each pair."""
-    return len(history.data.types) if history.data.typed and not history.senders_only else 1
+    return 1 if history.senders_only else history.data.kinds

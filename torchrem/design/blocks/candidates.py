@@ -5,6 +5,7 @@ from torch import Tensor
 
 from torchrem.design.blocks.block import kinds
 from torchrem.statistics.history import History
+from torchrem.statistics.timeline import Outcomes
 from torchrem.tensors import offsets, ranges
 
 
@@ -34,10 +35,10 @@ class Candidates:
         """The candidates' types, or None for a single type."""
         return None if self.kind is None else self.kind[candidate]
 
-    def at_risk(self, candidate: Tensor, time: Tensor) -> Tensor:
-        """Whether both actors are present."""
-        present = self.roster.present
-        return present(self.sender[candidate], time) & present(self.receiver[candidate], time)
+    def at_risk(self, history: History, step: Tensor, candidate: Tensor) -> Tensor:
+        """Whether each is in the risk set at its step."""
+        sender, receiver = self.sender[candidate], self.receiver[candidate]
+        return history.at_risk(step, sender, receiver, self.kind_of(candidate))
 
     def span(self, sender: Tensor | None, receiver: Tensor | None) -> tuple[Tensor, Tensor]:
         """Bounds on the candidates with this sender, this receiver or both, for `expand`."""
@@ -62,3 +63,10 @@ class Candidates:
         """The candidate that each event is."""
         low, _ = self.span(sender, None if self.senders_only else receiver)
         return low + kind if self.kinds > 1 else low
+
+    def happened(self, outcomes: Outcomes) -> tuple[Tensor, Tensor]:
+        """(which outcome, its candidate), in order. One to a set has one for each receiver."""
+        if self.senders_only:
+            return torch.arange(len(outcomes)), self.span(outcomes.sender, None)[0]
+        owner = outcomes.owner
+        return owner, self.find(outcomes.sender[owner], outcomes.addressee, outcomes.type[owner])

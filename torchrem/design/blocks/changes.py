@@ -1,5 +1,7 @@
 """Turns a family's hint into the (step, candidate) cells where it has to be evaluated."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
@@ -22,13 +24,15 @@ class Changes:
         self, hint: frozenset[Change] | None, history: History, candidates: Candidates
     ) -> None:
         self.candidates = candidates
-        steps, events = history.steps, history.events
+        steps = history.steps
         self.everywhere = steps.changed | (hint is None)
         self.everywhere[_first_steps(history)[:-1]] = True
         self._local: list[tuple[Tensor, Tensor | None, Tensor | None]] = []
         self.cost = torch.zeros(len(steps), dtype=torch.int64)
         for change in _simplified(hint or frozenset(), history):
-            step, event = history.memo(change[1:], lambda c=change: _triggers(c, history))  # type: ignore[misc]
+            source = history.ongoing() if change.ongoing else history
+            step, event = history.memo(change[1:], partial(_triggers, change, source))
+            events = source.events
             if change.pairs == "**":
                 self.everywhere[step] = True
                 continue

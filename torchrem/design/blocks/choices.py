@@ -1,14 +1,9 @@
 """Blocks whose slots list their candidates one by one, as under `choice`."""
 
+import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import (
-    Block,
-    distinct_tuples,
-    event_steps,
-    read_patterns,
-    scored_events,
-)
+from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
@@ -39,20 +34,22 @@ class Choices:
     def __init__(self, network: IntensityNetwork, history: History, budget: int) -> None:
         self.network, self.history = network, history
         self.candidates = Candidates(history)
-        self.event, self.step = scored_events(history), event_steps(history)
-        low, high = self.candidates.span(history.events.sender[self.event], None)
+        self.owner, self.happened = self.candidates.happened(history.outcomes)
+        low, high = self.candidates.span(history.outcomes.sender, None)
         self.bounds = batches(high - low, budget)
         self.costs = [int((high - low)[start:stop].sum()) for start, stop in self.bounds]
 
     def __call__(self, index: int) -> Block:
-        history, candidates, events = self.history, self.candidates, self.history.events
-        event = self.event[slice(*self.bounds[index])]
-        step = self.step[event]
-        slot, candidate = candidates.expand(events.sender[event], None)
-        keep = candidates.at_risk(candidate, history.now(step[slot]))
+        history, candidates = self.history, self.candidates
+        start, stop = self.bounds[index]
+        step = history.outcomes.step[start:stop]
+        slot, candidate = candidates.expand(history.outcomes.sender[start:stop], None)
+        keep = candidates.at_risk(history, step[slot], candidate)
         slot, candidate = slot[keep], candidate[keep]
-        happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
-        entry = (candidate == happened[slot]).nonzero()[:, 0]
+        own = slice(*torch.searchsorted(self.owner, torch.tensor([start, stop])).tolist())
+        event, stride = self.owner[own], len(candidates.sender)
+        wanted = (event - start) * stride + self.happened[own]
+        entry = torch.searchsorted(slot * stride + candidate, wanted)
         who = candidates.sender[candidate], candidates.receiver[candidate]
         listed = (*who, candidates.kind_of(candidate))
         return enumerated_block(self.network, history, step, slot, listed, event, entry)

@@ -4,15 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import (
-    Block,
-    distinct_tuples,
-    event_steps,
-    read_patterns,
-    scored_events,
-)
+from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.blocks.changes import Changes
+from torchrem.statistics.base import Change
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import batches, offsets, ranges, true_indices
@@ -29,19 +24,15 @@ class Sweep:
         self.network, self.history = network, history
         self.candidates = Candidates(history)
         self.changes = [Changes(f.hint, history, self.candidates) for f in network.families]
-        self.event = scored_events(history)
-        self.event_step = event_steps(history)[self.event]
+        # A pair leaves the risk set when its event starts, and returns when that ends.
+        hint = frozenset([Change("AB", ongoing=True)] * history.data.durations)
+        self.risk_set = None if history.steady else Changes(hint, history, self.candidates)
+        self.happened = self.candidates.happened(history.outcomes)[1]
         self.first_step = offsets(torch.bincount(history.steps.sequence))
         # A block starts by evaluating every candidate, which should be a small part of it.
         budget = max(budget, 4 * int(self.candidates.first.diff().max()))
         cost = 1 + torch.stack([changes.cost for changes in self.changes]).sum(0)
-        total = offsets(cost)
-        # The steps that lead up to one time stamp stay in one block.
-        waits = (history.steps.seen + history.steps.sequence).unique_consecutive(return_counts=True)
-        first = offsets(waits[1])
-        self.bounds = [
-            (int(first[a]), int(first[b])) for a, b in batches(total[first].diff(), budget)
-        ]
+        self.bounds, total = batches(cost, budget), offsets(cost)
         self.costs = [int(total[stop] - total[start]) for start, stop in self.bounds]
 
     def __call__(self, index: int) -> Block:
@@ -50,12 +41,7 @@ class Sweep:
         numbering = _CellNumbers(self, start, stop)
         patterns, cells, numbers = [], [], []
         for family, changes in zip(self.network.families, self.changes, strict=True):
-            cell = numbering.union(
-                [
-                    numbering.all_at(changes.everywhere),
-                    *(numbering.cell(*at) for at in changes.local(start, stop)),
-                ]
-            )
+            cell = numbering.changed(changes)
             step, candidate = numbering.locate(cell)
             sender = candidates.sender.index_select(0, candidate)
             receiver = candidates.receiver.index_select(0, candidate)
@@ -69,10 +55,8 @@ class Sweep:
             numbers.append(number.index_select(0, keep))
 
         # A run starts wherever any family, or the risk set, takes a new value.
-        moving = not history.roster.always_present
-        run, own = numbering.merge(
-            [*cells, numbering.all_at(history.steps.changed)] if moving else cells
-        )
+        moving = [] if self.risk_set is None else [numbering.changed(self.risk_set)]
+        run, own = numbering.merge(cells + moving)
         # A family's pattern stays in force up to the next run that starts at one of its cells.
         taken = [
             number.index_select(0, starts.cumsum(0).sub_(1))
@@ -82,13 +66,12 @@ class Sweep:
         last = numbering.stop.index_select(0, run >> numbering.bits)
         last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
 
-        low, high = torch.searchsorted(self.event_step, torch.tensor([start, stop])).tolist()
-        event, event_step = self.event[low:high], self.event_step[low:high]
-        events = history.events
-        happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
-        event_run = torch.searchsorted(run, numbering.cell(event_step, happened), right=True) - 1
+        low, high = torch.searchsorted(history.outcomes.step, torch.tensor([start, stop])).tolist()
+        event, event_step = torch.arange(low, high), history.outcomes.step[low:high]
+        happened = numbering.cell(event_step, self.happened[low:high])
+        event_run = torch.searchsorted(run, happened, right=True) - 1
 
-        keep_run = candidates.at_risk(candidate, history.now(first)) if moving else None
+        keep_run = candidates.at_risk(history, first, candidate) if moving else None
         if not self.network.likelihood.timed:
             slot_step = event_step.unique_consecutive()
             slot = torch.searchsorted(slot_step, torch.arange(start, stop + 1))
@@ -100,12 +83,13 @@ class Sweep:
             first, last, event_slot = first - start, last - start, event_step - start
         if keep_run is not None:
             keep = true_indices(keep_run)
-            first, last, *taken = (part.index_select(0, keep) for part in (first, last, *taken))
-            event_run = torch.searchsorted(keep, event_run)
-        run_row, rows = distinct_tuples(taken)
-        return Block(
-            patterns, rows, run_row, first, last, slot_step, event, event_slot, run_row[event_run]
-        )
+            first, last = first.index_select(0, keep), last.index_select(0, keep)
+            # An event that starts just as its pair's last one ends has a row, and no run.
+            taken = [part.index_select(0, torch.cat([keep, event_run])) for part in taken]
+            event_run = len(keep) + torch.arange(len(event))
+        row, rows = distinct_tuples(taken)
+        where = event, event_slot, row[event_run]
+        return Block(patterns, rows, row[: len(first)], first, last, slot_step, *where)
 
 
 class _CellNumbers:
@@ -140,6 +124,11 @@ class _CellNumbers:
             self.candidates.first[sequence], self.candidates.first[sequence + 1]
         )
         return self.cell(step.index_select(0, which), candidate)
+
+    def changed(self, changes: Changes) -> Tensor:
+        """The cells at which something may be new, in order."""
+        local = changes.local(int(self.steps[0]), int(self.steps[-1]) + 1)
+        return self.union([self.all_at(changes.everywhere), *(self.cell(*at) for at in local)])
 
     def union(self, cells: list[Tensor]) -> Tensor:
         """The distinct cells, in order."""

@@ -1,10 +1,14 @@
 """Draws pairs with known probabilities, without listing the risk set."""
 
+from collections.abc import Sequence
+
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrem.statistics.history import History
-from torchrem.tensors import bisect
+from torchrem.statistics.roster import joined
+from torchrem.tensors import bisect, offsets
 
 LAST = 0.2  # how often an actor is taken from the last event
 MOST_BOOST = 64.0
@@ -40,13 +44,14 @@ class Proposal:
         if roster.always_present:
             return torch.ones(len(step), dtype=torch.float64)
 
-        def passed(times: Tensor, right: bool) -> Tensor:
-            times, order = times.sort()
-            times = times[roster.sequence[order].argsort(stable=True)]
-            bounds = roster.first_actor[sequence], roster.first_actor[sequence + 1]
-            return bisect(times, *bounds, self.history.now(step), right)
+        _, enter, exit = zip(*(one.spells() for one in roster.data), strict=True)
+        first = offsets(torch.tensor([len(times) for times in enter]))
 
-        present = passed(roster.enter, True) - passed(roster.exit, False)
+        def passed(times: Sequence[np.ndarray], right: bool) -> Tensor:
+            ordered, now = joined([np.sort(own) for own in times]), self.history.now(step)
+            return bisect(ordered, first[sequence], first[sequence + 1], now, right)
+
+        present = passed(enter, True) - passed(exit, False)
         return ((roster.size[sequence] / present.double()) ** actors).clamp(max=MOST_BOOST)
 
     def is_empty(self, step: Tensor) -> Tensor:

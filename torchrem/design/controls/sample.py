@@ -13,17 +13,12 @@ Poisson process of known rate ρ, and each of their points is an event with prob
 from dataclasses import replace
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import (
-    Block,
-    distinct_tuples,
-    event_steps,
-    kinds,
-    scored_events,
-    step_bounds,
-)
+from torchrem.data.sequences import watched
+from torchrem.design.blocks.block import Block, distinct_tuples, kinds, step_bounds
 from torchrem.design.blocks.choices import enumerated_block
 from torchrem.design.controls.familiar import Familiar
 from torchrem.design.controls.proposal import Proposal
@@ -65,8 +60,7 @@ class Controls:
         self.network, self.history, self.seed, self.kinds = network, history, seed, kinds(history)
         self.clock, self.given = network.likelihood.timed, network.likelihood.given_sender
         self.familiar, self.proposal = Familiar(history, self.given, controls), Proposal(history)
-        event = scored_events(history)
-        step = event_steps(history)[event]
+        event, step = torch.arange(len(history.outcomes)), history.outcomes.step
         # Each unit's step; each event, and its unit; and the draws, or their rate in time.
         if self.clock:
             opens, closes = step_bounds(history)
@@ -74,8 +68,9 @@ class Controls:
             self.step = live[::every].contiguous()
             taken = torch.isin(step, self.step)
             self.event, self.unit = event[taken], torch.searchsorted(self.step, step[taken])
-            count = torch.bincount(history.events.sequence[event], minlength=len(history.data))
-            window = torch.tensor([s.end - s.start for s in history.data], dtype=torch.float64)
+            count = torch.bincount(history.outcomes.sequence, minlength=len(history.data))
+            edges = np.stack([watched(np.array([s.start, s.end]), s.gaps) for s in history.data])
+            window = torch.from_numpy(np.diff(edges)[:, 0])
             pace = controls * count.clamp(min=1) / torch.where(window > 0, window, 1.0)
             self.draws = pace[history.steps.sequence[self.step]] * self.proposal.boost(self.step, 2)
             self.length = (closes - opens)[self.step]
@@ -91,7 +86,7 @@ class Controls:
         self.costs = [int(cost[start:stop].sum()) for start, stop in self.bounds]
 
     def __call__(self, index: int) -> Block:
-        history, events = self.history, self.history.events
+        history, events = self.history, self.history.outcomes
         generator = torch.Generator().manual_seed((self.seed * 1_000_003 + index) % 2**32)
         start, stop = self.bounds[index]
         step, draws = self.step[start:stop], self.draws[start:stop]
@@ -137,9 +132,8 @@ class Controls:
         return unit * roster.first_pair[-1] + roster.pair(sender, receiver)
 
     def _at_risk(self, step: Tensor, entries: Entries) -> Tensor:
-        history, step = self.history, step[entries.unit]
-        present = history.present(step, entries.sender) & history.present(step, entries.receiver)
-        return present & history.roster.possible(entries.sender, entries.receiver)
+        possible = self.history.roster.possible(entries.sender, entries.receiver)
+        return possible & self.history.at_risk(step[entries.unit], *entries[1:])
 
 
 def _as_points(block: Block, weight: Tensor, time: Tensor) -> Block:

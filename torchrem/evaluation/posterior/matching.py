@@ -66,7 +66,7 @@ def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
             if data.timed and common < min(len(one), len(other)):
                 known = set(_events(other)[other.history :])
                 seen[:] = [event in known for event in _events(one)]
-        flags.append(seen[one.history :])
+        flags.append(seen[data.scored(one)])
     return np.concatenate(flags)
 
 

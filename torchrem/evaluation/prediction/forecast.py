@@ -11,7 +11,7 @@ from torchrem.data.events import EventData
 from torchrem.design.blocks.block import by_kind
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.plan import DesignOptions, Plan
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, of_next_event
 from torchrem.tensors import on_host
 
 
@@ -25,7 +25,7 @@ def next_events(
     """Each candidate's chance of being next at the window's end, averaged over `draws` of β.
 
     Under `rate` the chance is the sender's. Under `choice` it is the receiver's, given the sender,
-    so `top` and the ranks are within each sender.
+    so `top` and the ranks are within each sender. Of events that last it is the next to start.
     """
     tables = []
     with on_host(), torch.no_grad():
@@ -33,7 +33,7 @@ def next_events(
             alone = replace(data, sequences=(sequence,))
             effects = draws[:, k].split([len(network.terms) for network in networks], 1)
             chance = None
-            for network, beta in zip(networks, effects, strict=True):
+            for network, beta in zip(of_next_event(networks), effects, strict=False):
                 plan = Plan(network, alone, DesignOptions(max_memory_gb=max_memory_gb))
                 candidates, candidate, own = _chances(plan, beta, chance)
                 chance = torch.zeros(len(sequence.actors), len(beta), dtype=beta.dtype)
@@ -66,7 +66,7 @@ def _chances(
     history, network = plan.history, plan.network
     candidates = Candidates(history)
     step = torch.full_like(candidates.sender, len(history.steps) - 1)
-    candidate = candidates.at_risk(torch.arange(len(step)), history.now(step)).nonzero()[:, 0]
+    candidate = candidates.at_risk(history, step, torch.arange(len(step))).nonzero()[:, 0]
     plan.require(32 * len(candidate) * (len(beta) + len(network.terms)))
     sender = candidates.sender[candidate]
     query = step[candidate], sender, candidates.receiver[candidate], candidates.kind_of(candidate)

@@ -17,7 +17,7 @@ from scipy import sparse
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import Block, scored_events, step_bounds
+from torchrem.design.blocks.block import Block, step_bounds
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, Plan, plans
 from torchrem.design.risk_set_sums import Cover
@@ -70,25 +70,27 @@ class Filter:
     """One sequence's u and its precision, and the risk sets that they have yet to learn from."""
 
     def __init__(self, u: np.ndarray, precision: np.ndarray) -> None:
-        self.u, self.precision, self.hazard = u, precision, 0.0
+        self.u, self.precision = u, precision
         self.waiting: list[tuple[RiskSet, float, np.ndarray]] = []
 
-    def score(self, one: RiskSet) -> np.ndarray:
-        """(4, events) log-likelihood, log probability, and the candidates higher and tied."""
+    def score(self, one: RiskSet, hazard: float) -> tuple[np.ndarray, float]:
+        """(4, events) log-likelihood, log probability, and the candidates higher and tied.
+
+        Also the `hazard` since the last scored event, with this step's.
+        """
         log_total, share, eta = one.expected(self.u)
         self.waiting.append((one, log_total, share))
-        self.hazard += one.events(log_total)
+        hazard += one.events(log_total)
         own = eta[one.happened]
         gap = eta - own[:, None]
-        value = own - (log_total if one.length is None else self.hazard / max(1, len(own)))
-        return np.stack(
-            [value, own - log_total, (gap > TIE) @ one.size, (abs(gap) <= TIE) @ one.size]
-        )
+        value = own - (log_total if one.length is None else hazard / max(1, len(own)))
+        ranks = (gap > TIE) @ one.size, (abs(gap) <= TIE) @ one.size
+        return np.stack([value, own - log_total, *ranks]), hazard
 
     def learn(self) -> None:
         """Move to the mode of the normal so far times the likelihood of what is waiting."""
         sets, start, before = self.waiting, self.u, self.precision
-        self.waiting, self.hazard = [], 0.0
+        self.waiting = []
         for _ in range(MOST_STEPS):
             force, precision = before @ (start - self.u), before
             for one, log_total, share in sets:
@@ -113,6 +115,11 @@ def online_scores(
     max_memory_gb: float,
 ) -> EventScores:
     """From the effects' prior `mean` (sequences, terms) and `covariance`."""
+    if data.durations or data.sets:
+        raise ModelError(
+            "using='online' cannot follow events with durations or with sets of receivers. Score "
+            "with using='partial', after fit.update for new sequences."
+        )
     if (free := int((covariance.diagonal() > 0).sum())) > MOST_FREE:
         raise ModelError(
             f"using='online' would update {free:,} effects after every event, over its limit of "
@@ -125,8 +132,8 @@ def online_scores(
             [],
             [],
         )
-        event, tail = scored_events(history := each[0].history), np.zeros(len(data))
-        sequence = history.events.sequence[event]
+        outcomes, tail = each[0].history.outcomes, np.zeros(len(data))
+        sequence, position = outcomes.sequence, outcomes.position
         for plan in each:
             own = slice(start, start := start + len(plan.network.terms))
             root = root_of(covariance[own, own])
@@ -136,7 +143,6 @@ def online_scores(
         value, probability, higher, tied = torch.stack(found).sum(0)
         if len(each) > 1:
             higher, tied = joint_ranks(each[0], each[1], paths[0], paths[1], by_event=True).T
-        position = event - history.first_event[sequence]
         return EventScores(
             sequence, position, value, probability, higher, tied, torch.from_numpy(tail)
         )
@@ -157,10 +163,11 @@ def _filtered(
             elif moment != now:
                 state.learn()
             now = moment
-            scores.append(state.score(risk_set))
+            found, hazard = state.score(risk_set, tail[now[0]])
+            scores.append(found)
             path.append(np.broadcast_to(state.u, (len(risk_set.happened), free)))
             if risk_set.length is not None:
-                tail[now[0]] = 0.0 if len(risk_set.happened) else state.hazard
+                tail[now[0]] = 0.0 if len(risk_set.happened) else hazard
     return np.concatenate(scores, 1), np.concatenate(path)
 
 
@@ -169,13 +176,11 @@ def _modes(
 ) -> dict[tuple[int, int], tuple[np.ndarray, np.ndarray]]:
     """By sequence and number of events seen, the mode of u and its precision."""
     data, found, count = plan.history.data, {}, FIRST
-    u = mean.new_zeros(len(data), root.shape[1])
-    while root.shape[1] and (
-        places := [k for k, s in enumerate(data) if len(s) > s.history + count]
-    ):
+    u, scored = mean.new_zeros(len(data), root.shape[1]), [data.scored(one) for one in data]
+    while root.shape[1] and (places := [k for k, own in enumerate(scored) if len(own) > count]):
         heads = []
-        for one in (data.sequences[k] for k in places):
-            seen = one.history + count
+        for k in places:
+            one, seen = data.sequences[k], int(scored[k][count])
             if data.ties != "ordered":  # simultaneous events are learned from together
                 seen = max(one.history, int(one.time.searchsorted(one.time[seen])))
             heads.append(one.head(seen))
@@ -209,7 +214,7 @@ def _risk_sets(
     seen = history.steps.seen[block.slot_step] - history.first_event[sequence]
     moments, lengths = list(zip(sequence.tolist(), seen.tolist(), strict=True)), [None] * slots
     if plan.network.likelihood.timed:
-        opens, closes = history.memo("bounds", lambda: step_bounds(history))
+        opens, closes = step_bounds(history)
         lengths = (closes - opens)[block.slot_step].tolist()
     first, happened = (
         block.event_slot.numpy().searchsorted(np.arange(slots + 1)),

@@ -8,6 +8,7 @@ import pandas as pd
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
+from torchrem.data.sequences import watched
 from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
 from torchrem.likelihoods.base import Likelihood
 from torchrem.simulation.explosion import raw_counts
@@ -40,7 +41,7 @@ def predictive_checks(
     def make(cells: list[int]) -> None:
         if cells:
             copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
-            events = None if fill else [len(sequence) - sequence.history for sequence in copies]
+            events = None if fill else [len(data.scored(sequence)) for sequence in copies]
             own = int(random.integers(2**31))
             found = simulate(networks, copies, effects[cells], events, own, fastest)
             made.update(zip(cells, found, strict=True))
@@ -86,21 +87,38 @@ def summaries(data: EventData, likelihood: Likelihood) -> dict[tuple[str, str], 
         counts = np.bincount(event_shifts(data), minlength=len(names))
         found |= {("shift", x): float(n) for x, n in zip(names, counts, strict=True)}
         del found["shift", NO_SHIFT]
-    degrees = pd.DataFrame([_degrees(sequence, data.directed, likelihood) for sequence in data])
+    degrees = pd.DataFrame([_degrees(data, sequence, likelihood) for sequence in data])
     found |= {("degree", str(name)): float(mean) for name, mean in degrees.mean().items()}
     if likelihood.timed:
-        waits = np.concatenate([np.diff(s.time[s.history :], prepend=s.start) for s in data])
-        for percent in QUANTILES:
-            wait = float(np.percentile(waits, percent)) if len(waits) else np.nan
-            found["wait", f"{percent}th percentile"] = wait
+        times = (watched(np.append(s.start, s.time[data.scored(s)]), s.gaps) for s in data)
+        found |= _quantiles("wait", np.concatenate([np.diff(own) for own in times]))
+    if data.durations:
+        found |= _quantiles("duration", np.concatenate([_lengths(data, s) for s in data]))
     return found
 
 
-def _degrees(sequence: EventSequence, directed: bool, likelihood: Likelihood) -> dict[str, float]:
-    sender, receiver = sequence.sender[sequence.history :], sequence.receiver[sequence.history :]
+def _quantiles(check: str, values: np.ndarray) -> dict[tuple[str, str], float]:
+    found = np.percentile(values, QUANTILES) if len(values) else [np.nan] * len(QUANTILES)
+    return {(check, f"{p}th percentile"): float(x) for p, x in zip(QUANTILES, found, strict=True)}
+
+
+def _lengths(data: EventData, sequence: EventSequence) -> np.ndarray:
+    """For how long each scored event that ended was watched."""
+    assert sequence.finish is not None
+    at = data.scored(sequence)
+    at = at[sequence.finish[at] <= sequence.end]
+    return watched(sequence.finish[at], sequence.gaps) - watched(sequence.time[at], sequence.gaps)
+
+
+def _degrees(data: EventData, sequence: EventSequence, likelihood: Likelihood) -> dict[str, float]:
+    scored, (event, receiver) = data.scored(sequence), sequence.addressees()
+    sender, receiver = (
+        sequence.sender[event[np.isin(event, scored)]],
+        receiver[np.isin(event, scored)],
+    )
     size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
-    roles = {"outdegree": sender, "indegree": receiver}
-    if not directed:
+    roles = {"outdegree": sequence.sender[scored], "indegree": receiver}
+    if not data.directed:
         roles = {"degree": np.concatenate([sender, receiver])}
     elif likelihood.senders_only or likelihood.given_sender:
         del roles["indegree" if likelihood.senders_only else "outdegree"]
@@ -114,6 +132,8 @@ def _degrees(sequence: EventSequence, directed: bool, likelihood: Likelihood) ->
 
 
 def _empties(sequence: EventSequence) -> bool:
+    if sequence.barred is not None:
+        return True
     stays = np.isinf(sequence.exit)
     senders, receivers = stays & sequence.sends, stays & sequence.receives
     if sequence.pairs is not None:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import Block, by_kind, event_steps, scored_events
+from torchrem.design.blocks.block import Block, by_kind
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.plan import Plan
 from torchrem.design.risk_set_sums import Cover
@@ -82,21 +82,26 @@ def joint_ranks(
     rate: Plan, choice: Plan, rate_beta: Tensor, choice_beta: Tensor, by_event: bool = False
 ) -> Tensor:
     """`ranks` among all pairs in the actor-oriented model, with effects by sequence or by event."""
-    history, events = choice.history, choice.history.events
-    candidates, event = Candidates(history), scored_events(history)
-    steps = event_steps(rate.history)[event], event_steps(history)[event]
-    low, high = (candidates.first[events.sequence[event] + side] for side in (0, 1))
-    happened = candidates.find(events.sender[event], events.receiver[event], events.type[event])
+    history, outcomes = choice.history, choice.history.outcomes
+    candidates, steps = Candidates(history), (rate.history.outcomes.step, outcomes.step)
+    low, high = (candidates.first[outcomes.sequence + side] for side in (0, 1))
+    event, happened = candidates.happened(outcomes)
     counts = [rate_beta.new_zeros(0, 2)]
-    for start, stop in batches(high - low, 1 << 18):
+    for start, stop in batches((high - low) * torch.bincount(event), 1 << 18):
         some = steps[0][start:stop], steps[1][start:stop]
         which, candidate = ranges(low[start:stop], high[start:stop])
-        keep = candidates.at_risk(candidate, history.now(some[1][which]))
+        keep = candidates.at_risk(history, some[1][which], candidate)
         which, candidate = which[keep], candidate[keep]
         owner = start + which if by_event else candidates.sequence[candidate]
         eta = joint_log_rates(
             rate, choice, rate_beta, choice_beta, some, which, candidates, candidate, owner
         )
-        own = eta[candidate == happened[start:stop][which]]
-        counts.append(count_ranks(eta - own[which], which, stop - start))
+        mine = slice(*torch.searchsorted(event, torch.tensor([start, stop])).tolist())
+        whose, stride = event[mine] - start, len(candidates.sender)
+        own = eta[torch.searchsorted(which * stride + candidate, whose * stride + happened[mine])]
+        if history.data.sets:  # each receiver meets the whole risk set
+            first = offsets(torch.bincount(which))
+            which, rival = ranges(first[whose], first[whose + 1])
+            eta = eta[rival]
+        counts.append(count_ranks(eta - own[which], which, len(own)))
     return torch.cat(counts)

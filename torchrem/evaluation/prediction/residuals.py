@@ -1,17 +1,18 @@
 """Events' scores as tables: deviance residuals by event, and surprise by pair."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import torch
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import event_steps, scored_events
 from torchrem.evaluation.prediction.scores import EventScores
 from torchrem.statistics.fixed.shifts import SHIFTS, UNDIRECTED, shift_bits
 from torchrem.statistics.history import History
 from torchrem.tensors import on_host
 
-# After tied events several shifts can hold. The first of these counts.
+# After tied events, or for a set of receivers, several shifts can hold. The first counts.
 DIRECTED = ("AB-BA", "AB-BY", "AB-XA", "AB-XB", "AB-AB", "AB-AY", "AB-XY")
 NO_SHIFT = "none"
 
@@ -25,9 +26,12 @@ def event_shifts(data: EventData) -> np.ndarray:
     """The participation shift that each scored event makes, as an index into `shift_names`."""
     with on_host():
         history = History.of(data)
-        event, events = scored_events(history), history.events
-        step = event_steps(history)[event]
-        bits = shift_bits(history, step, events.sender[event], events.receiver[event]).numpy()
+        found = history.outcomes
+        each = shift_bits(
+            history, found.step[found.owner], found.sender[found.owner], found.addressee
+        )
+    bits = np.zeros(len(found), dtype=np.int16)
+    np.bitwise_or.at(bits, found.owner.numpy(), each.numpy())
     holds = [bits & (1 << SHIFTS.index(name)) > 0 for name in shift_names(data)[:-1]]
     return np.stack([*holds, np.ones(len(bits), dtype=bool)]).argmax(0)
 
@@ -38,7 +42,7 @@ def residual_table(data: EventData, scores: EventScores, tails: bool = False) ->
         shift=np.array(shift_names(data))[event_shifts(data)],
         deviance=-2 * scores.log_likelihood.numpy(),
         probability=scores.log_probability.exp().numpy(),
-        rank=(scores.higher + (scores.tied + 1) / 2).numpy(),
+        rank=scores.ranks().numpy(),
     )
     if not tails:
         return table
@@ -55,17 +59,25 @@ def residual_table(data: EventData, scores: EventScores, tails: bool = False) ->
 
 def surprise_table(data: EventData, scores: EventScores, threshold: int) -> pd.DataFrame:
     """For each pair with events, the share of them that ranked worse than `threshold`."""
-    table = _events(data).assign(missed=1 - scores.hits(threshold).numpy())
+    table = _events(data, scores.receivers is not None)
+    table["missed"] = 1 - replace(scores, receivers=None).hits(threshold).numpy()
     pairs = table.groupby(["sequence", "sender", "receiver"], sort=False)["missed"]
     return pairs.agg(events="size", surprise="mean").reset_index()
 
 
-def _events(data: EventData) -> pd.DataFrame:
+def _events(data: EventData, by_receiver: bool = False) -> pd.DataFrame:
     def columns(k: int) -> list[np.ndarray]:
         one = data.sequences[k]
-        actors, at = np.array(one.actors, dtype=object), np.arange(one.history, len(one))
+        actors, at = np.array(one.actors, dtype=object), data.scored(one)
+        if by_receiver:
+            event, actor = one.addressees()
+            at, to = event[np.isin(event, at)], actors[actor[np.isin(event, at)]]
+        elif data.sets:
+            to = np.array([";".join(labels) for labels in one.receivers()], dtype=object)[at]
+        else:
+            to = actors[one.receiver[at]]
         label = np.full(len(at), one.label, dtype=object)
-        return [label, at + 1, one.time[at], actors[one.sender[at]], actors[one.receiver[at]]]
+        return [label, at + 1, one.time[at], actors[one.sender[at]], to]
 
     joined = map(np.concatenate, zip(*map(columns, range(len(data))), strict=True))
     names = ("sequence", "event", "time", "sender", "receiver")

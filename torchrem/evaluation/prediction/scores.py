@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import Block, scored_events, step_bounds
+from torchrem.design.blocks.block import Block, step_bounds
 from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan, plans
 from torchrem.design.risk_set_sums import Cover, RiskSetSums, within_exp
 from torchrem.design.rows import log_rates
+from torchrem.design.set_sums import SetSums
 from torchrem.evaluation.prediction.cells import Cells
+from torchrem.evaluation.prediction.endings import ending_scores, has_strays
 from torchrem.evaluation.prediction.ranks import joint_ranks, ranks
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, of_next_event
 from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
 
@@ -32,11 +35,14 @@ class EventScores:
 
     Attributes:
         sequence, position: where the event stands in the data.
-        log_likelihood: log λ − the hazard since the time stamp before, which tied events share
-            equally; the log probability, under a likelihood without a clock.
+        log_likelihood: log λ − the hazard since the scored event before, which tied events share
+            equally; the log probability, under a likelihood without a clock. An event that lasts
+            also has the log-likelihood of its length.
         log_probability: log (λ / Σ_risk λ).
         higher, tied: how many candidates have a higher rate, and the same (itself included).
-        tail: (sequences,) the hazard from the last event to the window's end.
+        tail: (sequences,) the hazard from the last event to the window's end, and minus the
+            log-likelihood of the endings of events that are history only.
+        receivers: the sizes of sets of receivers, if `higher` and `tied` are of each member.
     """
 
     sequence: Tensor
@@ -46,15 +52,29 @@ class EventScores:
     higher: Tensor
     tied: Tensor
     tail: Tensor
+    receivers: Tensor | None = None
 
     def hits(self, at: int) -> Tensor:
         """The chance that each event is among the `at` highest rates, ties broken at random."""
-        return ((at - self.higher) / self.tied).clamp(0, 1)
+        return self._by_event(((at - self.higher) / self.tied).clamp(0, 1))
+
+    def ranks(self) -> Tensor:
+        """1 for the highest rate. Equal rates share their mean rank."""
+        return self._by_event(self.higher + (self.tied + 1) / 2)
+
+    def _by_event(self, values: Tensor) -> Tensor:
+        if self.receivers is None:
+            return values
+        owner = torch.repeat_interleave(self.receivers)
+        return torch.bincount(owner, values, len(self.receivers)) / self.receivers
 
     def where(self, keep: Tensor) -> EventScores:
         """The events for which `keep` holds."""
-        names = [item.name for item in fields(self) if item.name != "tail"]
-        return replace(self, **{name: getattr(self, name)[keep] for name in names})
+        each = keep if self.receivers is None else keep.repeat_interleave(self.receivers)
+        values = {name: x for name, x in vars(self).items() if name != "tail" and x is not None}
+        return replace(
+            self, **{n: x[each if n in ("higher", "tied") else keep] for n, x in values.items()}
+        )
 
 
 class _Part:
@@ -66,16 +86,25 @@ class _Part:
         block = self.block
         self.cells = Cells(block) if briefly and Cells.suit(block) else None
         self.clock = self.network.likelihood.timed
+        self.in_sets = history.data.sets and self.network.likelihood.given_sender
+        self.events = len(block.slot_step if self.in_sets else block.event)
+        self.sets = None
+        if self.in_sets:
+            self.sets = SetSums.of(block.run_first, block.run_row, block.events_in_slots())
         if self.clock:
-            opens, closes = history.memo("bounds", lambda: step_bounds(history))
+            opens, closes = step_bounds(history)
             self.length = (closes - opens)[block.slot_step, None]
-            # The steps that lead up to one time stamp have seen the same events.
-            self.slot_sequence = history.steps.sequence[block.slot_step]
-            seen = history.steps.seen[block.slot_step]
-            self.in_tail = seen == history.first_event[self.slot_sequence + 1]
-            self.wait = (seen + self.slot_sequence).unique_consecutive(return_inverse=True)[1]
-            self.event_wait = self.wait[block.event_slot]
-            self.sharing = torch.bincount(self.event_wait)[self.event_wait, None]
+            # A wait is a sequence's steps up to its next scored event, or up to the block's end.
+            sequence, count = history.steps.sequence[block.slot_step], block.events_in_slots()
+            opening = sequence.diff(prepend=sequence.new_full((1,), -1)) != 0
+            closing = opening.roll(-1)
+            self.wait = (opening | (count > 0).roll(1)).cumsum(0) - 1
+            self.sequences, self.first_wait = sequence[opening], self.wait[opening]
+            self.last_wait, self.unfinished = self.wait[closing], (count[closing] == 0)[:, None]
+            self.event_wait, self.sharing = (
+                self.wait[block.event_slot],
+                count[block.event_slot, None],
+            )
 
     @cached_property
     def cover(self) -> Cover:
@@ -91,7 +120,10 @@ class _Part:
         return self.cells.ranks(eta) if self.cells else ranks(self.block, self.cover, eta)
 
     def __call__(self, beta: Tensor, tail: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Rows' log rates, and events' log-likelihood and log probability. Adds to `tail`."""
+        """Rows' log rates, and events' log-likelihood and log probability.
+
+        `tail` is each sequence's hazard since its last event, which is brought up to date.
+        """
         block = self.block
         eta = log_rates(self.network, block.patterns, block.rows, beta)
         if self.cells and within_exp(eta):
@@ -99,13 +131,20 @@ class _Part:
         else:
             log_total = self.sums.log_total(eta)
         own = eta[block.event_row]
+        if self.in_sets:
+            if self.sets is not None:
+                log_total[self.sets.slot] = self.sets.value_and_gradient(eta, False)[0]
+            log_probability = (-log_total).index_add_(0, block.event_slot, own)
+            return eta, log_probability, log_probability
         log_probability = own - log_total[block.event_slot]
         if not self.clock:
             return eta, log_probability, log_probability
         hazard = torch.where(self.length > 0, self.length * log_total.exp(), 0.0)
-        tail.index_add_(0, self.slot_sequence[self.in_tail], hazard[self.in_tail])
         waits = torch.zeros_like(hazard).index_add_(0, self.wait, hazard)
-        return eta, own - waits[self.event_wait] / self.sharing, log_probability
+        waits.index_add_(0, self.first_wait, tail[self.sequences])
+        tail[self.sequences] = waits[self.last_wait].where(self.unfinished, 0.0)
+        # An event that starts as its pair's last one ends is not in the total, and can exceed it.
+        return eta, own - waits[self.event_wait] / self.sharing, log_probability.clamp(max=0)
 
 
 class Scorer:
@@ -124,7 +163,8 @@ class Scorer:
         built: Sequence[BlockCache] = (),
     ) -> None:
         options = DesignOptions(max_memory_gb=max_memory_gb)
-        self.plans = plans(networks, data, options, built)
+        every, count = plans(networks, data, options, built), len(of_next_event(networks))
+        self.plans, self.endings = every[:count], every[count:]
         self.widths = [len(network.terms) for network in networks]
         self._kept: dict[tuple[int, int], _Part] | None = {} if keep else None
 
@@ -146,26 +186,31 @@ class Scorer:
         with on_host(), torch.no_grad():
             history, effects = self.plans[0].history, betas.cpu().split(self.widths, 2)
             tail = torch.zeros(betas.shape[1], len(betas), dtype=torch.float64)
-            event, joint = scored_events(history), len(self.plans) > 1
-            totals = tail.new_zeros(len(betas), 4, len(event))
-            for network, own in enumerate(effects):
+            outcomes, joint = history.outcomes, len(self.plans) > 1
+            totals = tail.new_zeros(len(betas), 2, len(outcomes))
+            ranked = [[tail.new_zeros(0, 2)] for _ in betas]
+            for network, own in enumerate(effects[: len(self.plans)]):
                 done = 0
                 for part in self._parts(network):
-                    eta, log_likelihood, log_probability = part(own, tail)
-                    found = totals[:, :, done : done + len(log_likelihood)]
-                    found[:, :2] += torch.stack([log_likelihood.T, log_probability.T], 1)
+                    eta, *values = part(own, tail)
+                    totals[..., done : done + part.events] += torch.stack(values).permute(2, 0, 1)
                     for c in () if joint else range(len(betas)):
-                        found[c, 2:] = part.ranks(eta[:, c].contiguous()).T
-                    done += len(log_likelihood)
+                        ranked[c].append(part.ranks(eta[:, c].contiguous()))
+                    done += part.events
             for c in range(len(betas)) if joint else ():
                 rate, choice = self.plans
-                totals[c, 2:] = joint_ranks(rate, choice, effects[0][c], effects[1][c]).T
-            sequence = history.events.sequence[event]
-            position = event - history.first_event[sequence]
-            return [
-                EventScores(sequence, position, own[0], own[1], own[2], own[3], tail[:, c])
-                for c, own in enumerate(totals)
-            ]
+                ranked[c].append(joint_ranks(rate, choice, effects[0][c], effects[1][c]))
+            for plan in self.endings:
+                totals[:, 0] += torch.cat([tail[:0], *ending_scores(plan, effects[-1], tail)]).T
+            in_sets = history.data.sets and self.plans[-1].network.likelihood.given_sender
+            sizes = torch.bincount(outcomes.owner) if in_sets else None
+            where, found = (outcomes.sequence, outcomes.position), []
+            for (value, probability), parts, rest in zip(totals, ranked, tail.T, strict=True):
+                higher, tied = torch.cat(parts).T
+                found.append(
+                    EventScores(*where, value, probability, higher, tied.clamp(min=1), rest, sizes)
+                )
+            return found
 
     def cost(self) -> int:
         """Roughly how many (event, pair) cells a pass evaluates."""
@@ -182,9 +227,10 @@ class Scorer:
         """
         effects = draws.cpu().split(self.widths, 2)
         tail = draws.new_zeros(draws.shape[1], len(draws), device="cpu")
-        streams = [
-            _pointwise(plan, own, tail) for plan, own in zip(self.plans, effects, strict=True)
-        ]
+        strays = torch.zeros_like(tail)
+        streams = [_pointwise(p, own, tail) for p, own in zip(self.plans, effects, strict=False)]
+        most = max(1, NUMBERS_AT_ONCE // len(draws))
+        streams += [ending_scores(plan, effects[-1], strays, most) for plan in self.endings]
         pending = tail[:0]
         for piece in streams[0]:
             for stream in streams[1:]:  # at most one, whose blocks end elsewhere
@@ -192,10 +238,16 @@ class Scorer:
                     pending = torch.cat([pending, next(stream)])
                 piece, pending = piece + pending[: len(piece)], pending[len(piece) :]
             yield piece
+        for stream in streams[1:]:
+            deque(stream, 0)  # its last blocks may hold events that are history only
         data = self.plans[0].history.data
-        waiting = [k for k, s in enumerate(data) if s.end > s.time.max(initial=s.start)]
-        if waiting and self.plans[0].network.likelihood.timed:
-            yield from (-tail[waiting]).split(max(1, NUMBERS_AT_ONCE // len(draws)))
+        waiting = torch.tensor(
+            [s.end > s.time[data.scored(s)].max(initial=s.start) for s in data], device="cpu"
+        )
+        for plan in self.endings:
+            waiting |= has_strays(plan)
+        if bool(waiting.any()) and self.plans[0].network.likelihood.timed:
+            yield from (-(tail + strays)[waiting]).split(most)
 
 
 def _pointwise(plan: Plan, draws: Tensor, tail: Tensor) -> Iterator[Tensor]:
@@ -208,10 +260,10 @@ def _pointwise(plan: Plan, draws: Tensor, tail: Tensor) -> Iterator[Tensor]:
     for index in range(len(plan)):
         with on_host(), torch.no_grad():
             part = _Part(plan, index)
-        events = len(part.block.event)
+        events, before = part.events, tail.clone()
         for first in range(0, max(1, events), most):
             piece = tail.new_empty(min(most, events - first), len(draws))
-            hazard = torch.zeros_like(tail) if first else tail
+            hazard = before.clone() if first else tail
             with on_host(), torch.no_grad():
                 for start in range(0, len(draws), DRAWS_AT_ONCE):
                     some = slice(start, start + DRAWS_AT_ONCE)

@@ -23,9 +23,7 @@ MOST_COEFFICIENTS = 5000  # the population's system is dense
 def starting_point(target: Target) -> Tensor:
     """(1, terms): the data's mean rate, and no other effect."""
     h = target.hierarchy
-    start = torch.zeros_like(h.mu_mean)
-    rates = [p for p in h.layout.intercepts if p not in h.layout.steps]
-    return start.index_fill(0, h.indices(rates), h.scales.log_rate)[None]
+    return h.mu_mean.new_tensor(h.scales.log_rates(h.layout))[None]
 
 
 def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Tensor) -> Tensor:

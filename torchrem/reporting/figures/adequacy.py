@@ -26,6 +26,7 @@ CHECKS = {
     "shift": "Events by participation shift",
     "degree": "Degrees, averaged over sequences",
     "wait": "Waits between events",
+    "duration": "Durations of events",
 }
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
 
@@ -39,7 +40,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     data = results_of(fit).accept(data)
     rankings = results_of(fit).rankings(data, after)
     skipped = data.per_sequence(after, "after")
-    scored = [np.arange(s.history, len(s)) >= skipped.get(s.label, 0) for s in data]
+    scored = [data.scored(s) >= skipped.get(s.label, 0) for s in data]
     seen = fitted_events(fit.data, data)[np.concatenate(scored)]
     if seen.all():
         kind, note = "in sample", "They were all fitted, so expect less on new events."
@@ -125,9 +126,10 @@ def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
         top, tall = top + 0.3, 0.24 * len(rows)
         axes = canvas.place(figure, 1.5, 0.3, top, height - top - tall)
         top += tall + 0.4
-        unit = f", in {fit.data.time_unit}" if check == "wait" and fit.data.time_unit else ""
+        timed = check in ("wait", "duration")
+        unit = f", in {fit.data.time_unit}" if timed and fit.data.time_unit else ""
         axes.set_title(CHECKS[str(check)] + canvas.short(unit, 3))
-        _check(axes, rows, logarithmic=check == "wait")
+        _check(axes, rows, logarithmic=timed)
     return canvas.plain(figure)
 
 

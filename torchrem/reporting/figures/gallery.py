@@ -105,7 +105,7 @@ def _narrow(fit: Fit) -> Fit:
 
 def _affordable(fit: Fit, data: EventData) -> Fit:
     """The fit, unless ranking whole risk sets would take far longer than fitting did."""
-    shortcut = results_of(fit).bound.controls or len(results_of(fit).bound.networks) > 1
+    shortcut = results_of(fit).bound.controls or "rate" in results_of(fit).bound.parts
     if shortcut and (cells := results_of(fit).scorer(data).cost()) > MOST_CELLS:
         raise ModelError(
             f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "

@@ -39,7 +39,7 @@ def surprise(
     """
     data = results_of(fit).accept(data)
     if sequence is None:
-        one = max(data, key=lambda s: len(s) - s.history)
+        one = max(data, key=lambda s: len(data.scored(s)))
     else:
         one = data.select(str(sequence)).sequences[0]
     if threshold is None:
@@ -120,5 +120,4 @@ def count_candidates(one: EventSequence, data: EventData, likelihood: Likelihood
     pairs: float = senders * int(one.receives.sum())
     pairs -= (one.sends & one.receives).sum() * (not data.self_events)
     pairs = pairs / (1 if data.directed else 2) if one.pairs is None else len(one.pairs)
-    kinds = len(data.types) if data.typed else 1
-    return kinds * pairs / (senders if likelihood.given_sender else 1)
+    return data.kinds * pairs / (senders if likelihood.given_sender else 1)

@@ -46,14 +46,16 @@ class PairCount(Count):
         self,
         *,
         scale: str = "none",
-        half_life: float | None = None,
-        window: float | None = None,
+        half_life: float | str | None = None,
+        window: float | str | None = None,
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
         on: str | None = None,
+        ongoing: bool = False,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale)
+        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
+        super().__init__(tally, scale)
         self.needs_direction = scale == "share" or not self.outward
         self.touched = "AB" if self.outward else "BA"
 
@@ -101,14 +103,16 @@ class ActorCount(Count):
         *,
         unique: bool = False,
         scale: str = "none",
-        half_life: float | None = None,
-        window: float | None = None,
+        half_life: float | str | None = None,
+        window: float | str | None = None,
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
         on: str | None = None,
+        ongoing: bool = False,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale, unique)
+        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
+        super().__init__(tally, scale, unique)
         choose("actor", actor, ["sender", "receiver", "dyad"])
         self.roles = self.whose = ("sender", "receiver") if actor == "dyad" else (actor,)
         self.needs_direction = (self.by, actor) != ("actor", "dyad")

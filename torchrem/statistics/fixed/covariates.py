@@ -64,7 +64,7 @@ def level_coding(statistic: Statistic) -> Coding | None:
 class PairCovariate(Statistic):
     """A function of a pair's covariates. The broadcast actor gets the mean over the others."""
 
-    changes = ""
+    changes: str | None = ""
     table = "actors"
 
     def __init__(self, column: str) -> None:

@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.data.cells.durations import MICROSECONDS, duration, unit_length
+from torchrem.data.cells.durations import MICROSECONDS, unit_length
 from torchrem.data.events import EventData, EventSequence
-from torchrem.errors import ModelError, positive_number, whole_number
+from torchrem.errors import ModelError, whole_number
 from torchrem.statistics.base import (
     Statistic,
     Walk,
@@ -20,6 +20,7 @@ from torchrem.statistics.base import (
     windows_of,
 )
 from torchrem.statistics.composite import Composite
+from torchrem.statistics.fixed.lengths import checked_length, in_units
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Term, one_term
 from torchrem.statistics.history import History
@@ -150,28 +151,15 @@ class Varying(Curve):
         self, term: Term | int, pieces: int = 10, period: float | str | None = None
     ) -> None:
         super().__init__(Intercept() if term == 1 else term, pieces, "pieces")  # type: ignore[arg-type]
-        if isinstance(period, str) and duration(period) is None:
-            raise ModelError(
-                f'period must be a number, or a length of time such as "1 day", not {period!r}.'
-            )
-        if not isinstance(period, str | None):
-            positive_number("period", period)
-        self.period, self.levels = period, [str(piece + 1) for piece in range(self.count)]
+        self.period = None if period is None else checked_length("period", period)
+        self.levels = [str(piece + 1) for piece in range(self.count)]
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
         self._fitted: dict[str, tuple[frozenset[str], np.ndarray, float | None]] = {}
         self._admit(data, True)
         self.dated = data.time_zero is not None
-        if not isinstance(self.period, str):
-            self.width = (self.period or math.nan) / self.count
-        elif unit := data.time_unit and data.timed and unit_length(data.time_unit):
-            self.width = (duration(self.period) or math.nan) / unit / self.count
-        else:
-            raise ModelError(
-                f"{self.label}: the unit of these data's times is not known. Read them with "
-                "time_unit=, or give the period as a number in their own unit."
-            )
+        self.width = in_units(self.period or math.nan, data, self.label) / self.count
 
     def _admit(self, data: EventData, seats: bool) -> None:
         for one in data:

@@ -88,7 +88,7 @@ class Type(Levels):
     def known(self, data: EventData) -> tuple[str, ...]:
         if not data.typed:
             raise ModelError(f"{self.label} needs events that were read with typed=true.")
-        return data.types
+        return data.scored_types
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         return self.coding(torch.full_like(step, history.kind), self.known(history.data))

@@ -20,6 +20,8 @@ class Summary(PairCovariate):
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
+        # Each start and each ending changes the risk set, and with it the mean and the sd.
+        self.changes = None if self.scale == "standard" and data.durations else ""
         if self.text:
             raise ModelError(
                 f"{self.label} needs numbers, but {self.column!r} holds text. Try same() for it."

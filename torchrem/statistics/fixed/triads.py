@@ -1,11 +1,14 @@
 """Two-paths and shared partners: what i and j each have to do with a third actor h."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.statistics.fixed.counting.base import CountingTerm
+from torchrem.statistics.fixed.counting.paths import running_paths
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
@@ -19,6 +22,7 @@ class Triad(CountingTerm):
 
     Attributes:
         outward: for i's leg and for j's, whether it runs to h or from h.
+        types: those of i's leg and of j's, if they differ.
     """
 
     outward: tuple[bool, bool]
@@ -29,21 +33,43 @@ class Triad(CountingTerm):
         *,
         unique: bool = False,
         scale: str = "none",
-        half_life: float | None = None,
-        window: float | None = None,
+        half_life: float | str | None = None,
+        window: float | str | None = None,
         clock: str = "interval",
         type: object = None,
         weighted: bool = True,
         on: str | None = None,
+        ongoing: bool = False,
     ) -> None:
-        super().__init__(Tally.of(half_life, window, clock, type, weighted, on), scale, unique)
+        types: tuple[str, ...] = ()
+        if isinstance(type, tuple | list):
+            if len(type) != 2 or on is not None:
+                raise ModelError("type= takes one type, or one for each leg: type=[call, mail].")
+            types, type = (tuple(map(str, type)), None) if type[0] != type[1] else ((), type[0])
+        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
+        super().__init__(tally, scale, unique)
+        self.types = types
         self.by = ["sender" if outward else "receiver" for outward in self.outward]
         mine, theirs = ("A" if outward else "B" for outward in self.outward)
         self.touched = f"{mine}* *{theirs}"
 
+    def setup(self, data: EventData) -> None:
+        super().setup(data)
+        for kind in self.types:
+            self.require_type(kind, data)
+
     def value(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
     ) -> Tensor:
+        total = self._paths(history, step, sender, receiver, now)
+        if self.types and not history.data.directed:  # either actor may have either leg
+            total += self._paths(history, step, receiver, sender, now)
+        return total
+
+    def _paths(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
+    ) -> Tensor:
+        tallies = [replace(self.tally, type=kind) for kind in self.types] or [self.tally] * 2
         total = torch.zeros(len(step), dtype=torch.float64)
         # Only a negative leg can count without the other; otherwise h must be tied to both.
         signed = self.tally.signed(history)
@@ -52,14 +78,18 @@ class Triad(CountingTerm):
         else:
             mine, theirs = (self.tally.ties(history, by).first.diff() for by in self.by)
             cost = mine[sender].minimum(theirs[receiver])
+            running = running_paths(history, tallies, self.outward, self.unique, int(cost.sum()))
+            if running is not None:
+                seen = self.tally.source(history).steps.seen.index_select(0, step)
+                return running(history.roster.pair(sender, receiver), seen)
         for start, stop in batches(cost, BATCH):
             at, i, j = step[start:stop], sender[start:stop], receiver[start:stop]
             row, third = history.roster.peers(i) if signed else self._shared(history, at, i, j)
             at, aged_to = at[row], None if now is None else now[start:stop][row]
             legs = []
-            for actor, outward in zip((i[row], j[row]), self.outward, strict=True):
+            for actor, outward, tally in zip((i[row], j[row]), self.outward, tallies, strict=True):
                 pair = history.roster.pair(*((actor, third) if outward else (third, actor)))
-                legs.append(self.tally(history, at, "pair", pair, aged_to))
+                legs.append(tally(history, at, "pair", pair, aged_to))
             path = torch.minimum(*legs)
             total[start:stop].index_add_(0, row, (path > 0).double() if self.unique else path)
         return total
@@ -87,6 +117,7 @@ class Triad(CountingTerm):
             since = short.since[tie].maximum(long.since[other]) + 1  # a covariate's are at 0
             found.append(torch.stack([pair, third, since])[:, long.code[other] == wanted])
         paths = torch.cat(found, 1)
+        history = self.tally.source(history)
         stride = len(history.events) + 1
         code, order = (paths[0] * stride + paths[2]).sort(stable=True)
         low = torch.searchsorted(code, number * stride)

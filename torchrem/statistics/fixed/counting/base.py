@@ -41,9 +41,13 @@ class CountingTerm(Statistic):
         return aged and self.tally.clock == "event"
 
     def setup(self, data: EventData) -> None:
+        self.tally = self.tally.for_data(data, self.label)
         if self.tally.on is not None:
             self.tally = replace(self.tally, on=self._network(data))
-        kind = self.tally.type
+        self.require_type(self.tally.type, data)
+
+    def require_type(self, kind: str | None, data: EventData) -> None:
+        """Refuse a type that the events lack."""
         if kind is None or kind in data.types:
             return
         if kind != "same":
@@ -84,7 +88,7 @@ class CountingTerm(Statistic):
             sequence = history.steps.sequence[step]
             now = self.tally.latest(history.asking(0), step, "sequence", sequence)
             if self.tally.type == "same":
-                for kind in range(1, len(history.data.types)):
+                for kind in range(1, history.data.kinds):
                     latest = self.tally.latest(history.asking(kind), step, "sequence", sequence)
                     now = now.maximum(latest)
         return self.value(history, step, sender, receiver, now)

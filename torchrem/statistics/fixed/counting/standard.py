@@ -74,12 +74,13 @@ def _moments(
     sequence = history.steps.sequence[steps]
     which, member = ranges(first[sequence], first[sequence + 1])
     query = steps[which], sender[member], receiver[member]
-    if not history.roster.always_present:
-        present = history.present(query[0], query[1]) & history.present(query[0], query[2])
-        which, query = which[present], (query[0][present], query[1][present], query[2][present])
-    kinds = len(history.data.types) if history.data.typed and not history.senders_only else 1
-    values = [read(history.asking(kind), *query).reshape(len(which)) for kind in range(kinds)]
-    value, which = torch.cat(values).double(), which.repeat(kinds)
+    values, places = [], []
+    for kind in range(1 if history.senders_only else history.data.kinds):
+        asked = history.asking(kind)
+        there = slice(None) if history.steady else asked.at_risk(*query)
+        places.append(which[there])
+        values.append(read(asked, *(part[there] for part in query)).reshape(len(places[-1])))
+    value, which = torch.cat(values).double(), torch.cat(places)
 
     zeros = torch.zeros(len(steps), dtype=torch.float64)
     count = torch.bincount(which, minlength=len(steps))

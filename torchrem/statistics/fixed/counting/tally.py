@@ -1,14 +1,16 @@
 """How past events are counted: by weight, type, window and half-life."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchrem.errors import ModelError, choose, flag, positive_number
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, choose, flag
 from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 from torchrem.statistics.fixed.counting.ties import Ties, ties_of
+from torchrem.statistics.fixed.lengths import checked_length, in_units
 from torchrem.statistics.history import History
 from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import batches, bisect, factorize, ranges
@@ -23,6 +25,8 @@ class Tally:
         type: the one type of event that counts, "same" for the type asked about, or None for all.
         weighted: whether an event counts by its weight, or once.
         on: a pair covariate that takes the place of the events.
+        ongoing: whether just the events in progress count, and not those that have ended.
+        in_words: the half-life and the window, where they were given with a unit.
     """
 
     half_life: float | None = None
@@ -31,6 +35,8 @@ class Tally:
     type: str | None = None
     weighted: bool = True
     on: str | None = None
+    ongoing: bool = False
+    in_words: tuple[str | None, str | None] = (None, None)
 
     @classmethod
     def of(
@@ -41,6 +47,7 @@ class Tally:
         type: object = None,
         weighted: object = True,
         on: object = None,
+        ongoing: object = False,
     ) -> "Tally":
         """From a term's arguments, checked."""
         if on is not None and (half_life, window, type, weighted) != (None, None, None, True):
@@ -48,14 +55,42 @@ class Tally:
                 "on= reads a pair covariate and no events, so it takes no half_life, window, type "
                 "or weighted."
             )
+        if flag("ongoing", ongoing) and (half_life, window, on) != (None, None, None):
+            raise ModelError(
+                "ongoing=true counts the events in progress, with no half_life, window or on."
+            )
+        if isinstance(type, tuple | list):
+            raise ModelError("Only a triad takes two types. Give one, and a term for each.")
+        given = {"half_life": half_life, "window": window}
+        lengths = [None if x is None else checked_length(name, x) for name, x in given.items()]
+        # A length in words stands as 1 until the data's unit is known.
+        first, second = (1.0 if isinstance(x, str) else x for x in lengths)
+        one, other = (x if isinstance(x, str) else None for x in lengths)
         return cls(
-            None if half_life is None else positive_number("half_life", half_life),
-            None if window is None else positive_number("window", window),
+            first,
+            second,
             choose("clock", clock, ["interval", "event"]),
             None if type is None else str(type),
             flag("weighted", weighted),
             None if on is None else str(on),
+            bool(ongoing),
+            (one, other),
         )
+
+    def for_data(self, data: EventData, term: str) -> "Tally":
+        """With its lengths of time in these data's unit."""
+        if self.ongoing and not data.durations:
+            raise ModelError(f"{term} needs events that were read with durations=True.")
+        half_life, window = (x and in_units(x, data, term) for x in self.in_words)
+        return replace(
+            self,
+            half_life=float(half_life) if half_life else self.half_life,
+            window=float(window) if window else self.window,
+        )
+
+    def source(self, history: History) -> History:
+        """The history whose events it adds up."""
+        return history.ongoing(self.weighted) if self.ongoing else history
 
     def now(self, history: History, step: Tensor) -> Tensor:
         """The time at which each step takes ages."""
@@ -87,12 +122,13 @@ class Tally:
             return (
                 value if history.data.self_events else value * torch.ne(*history.roster.ends(key))
             )
+        history = self.source(history)
         index = history.index(by, self.type)
         low, high = index.span(key, history.steps.seen.index_select(0, step))
         if self.window is not None:
             _, low = index.span(key, self._oldest(history, self.window).index_select(0, step))
         events, half_life = history.events, self.half_life
-        weighted = self.weighted and history.memo(
+        weighted = (self.weighted or self.ongoing) and history.memo(
             "weighted", lambda: bool((events.weight != 1).any())
         )
         name = ("sums", by, history.type_code(self.type), weighted, half_life, self.window is None)
@@ -112,14 +148,15 @@ class Tally:
 
     def ties(self, history: History, by: str) -> Ties:
         """Each actor's partners. `by` is the actor's role, as in `History.index`."""
-        return ties_of(history, by, self.on)
+        return ties_of(self.source(history), by, self.on)
 
     def signed(self, history: History) -> bool:
         """Whether a pair's tally can be negative."""
 
         def look() -> bool:
             if self.on is None:
-                return bool((history.events.weight < 0).any())
+                events = (history.timeline.progress or history).events
+                return bool((events.weight < 0).any())
             return any((sequence.dyads[self.on].value < 0).any() for sequence in history.data)
 
         return self.weighted and history.memo(("signed", self.on), look)
@@ -130,8 +167,9 @@ class Tally:
         """The tallies between each actor and their partners, added up; or how many are above 0."""
         # An actor's sum stands until their tallies change, so take each such state once.
         if self.on is None:
-            index = history.index(by, self.type)
-            state = actor + index.span(actor, history.steps.seen.index_select(0, step))[1]
+            past = self.source(history)
+            index = past.index(by, self.type)
+            state = actor + index.span(actor, past.steps.seen.index_select(0, step))[1]
             if self.window is not None:
                 oldest = self._oldest(history, self.window).index_select(0, step)
                 state = state * (len(index.key) + 1) + index.span(actor, oldest)[1]
@@ -155,7 +193,7 @@ class Tally:
 
     def changes(self, patterns: str) -> frozenset[Change]:
         """These pairs change when an event happens, and again when it leaves the window."""
-        changes = {Change(pairs) for pairs in patterns.split() if self.on is None}
+        changes = {Change(p, ongoing=self.ongoing) for p in patterns.split() if self.on is None}
         if self.window is not None:
             changes |= {c._replace(window=self.window, clock=self.clock) for c in changes}
         return frozenset(changes)

@@ -1,0 +1,122 @@
+"""When each event ends, from a column of ends or of durations."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from torchrem.data.cells.durations import unit_length
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import NUMBERS, READINGS, Clock, read_times
+from torchrem.data.options import ReadOptions
+from torchrem.data.problems import Report, count
+from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.seats import Seating
+from torchrem.data.sequences import Floats
+from torchrem.errors import DataError
+
+
+def read_endings(
+    events: Table, time: Floats, clock: Clock, options: ReadOptions, report: Report
+) -> Floats:
+    """(rows,) each event's end; infinite if it has none."""
+    if "time" not in events.roles or not {"end", "duration"} & set(events.roles):
+        role, kind = (
+            ("end", "an 'end' or 'duration'") if "time" in events.roles else ("time", "a 'time'")
+        )
+        raise DataError(
+            f"durations=True needs {kind} column in {events.name}. Add one, or name it with "
+            f'columns={{"{role}": "..."}}.'
+        )
+    finish = clock.column(events, "end", np.nan, options, report)
+    if "duration" in events.roles:
+        summed = _snapped(time + _lengths(events, clock, options, report), time)
+        slack = 1e-6 * abs(finish - time) + 1e-14 * abs(finish)
+        events.flag(
+            report,
+            abs(summed - finish) > slack,
+            lambda row: (
+                f"the end is {clock.show(finish[row])}, but the duration leads to "
+                f'{clock.show(summed[row])}. Correct one, or give columns={{"duration": None}}.'
+            ),
+        )
+        finish = np.where(np.isnan(finish), summed, finish)
+    events.flag(
+        report,
+        finish < time,
+        lambda row: (
+            f"the event ends at {clock.show(finish[row])}, before it starts at "
+            f"{clock.show(time[row])}. Correct the row."
+        ),
+    )
+    if (unknown := np.isnan(finish)).any():
+        report.note(
+            f"{count(unknown.sum(), 'event')} with no end still go on when the window closes."
+        )
+    if (instant := finish == time).any():
+        report.note(f"{count(instant.sum(), 'event')} end as they start, and count as endings.")
+    return np.where(unknown, np.inf, finish)
+
+
+def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) -> Floats:
+    """(rows,) the durations in the clock's unit."""
+    pattern = "%" in (options.time_format or "")  # which is for dates
+    lengths = read_times(
+        events, "duration", replace(options, time_format=None) if pattern else options, report
+    )
+    if lengths.kind == NUMBERS:
+        if clock.kind != NUMBERS:
+            report.note(f"The durations are taken to be in {clock.unit}, the unit of time.")
+        return lengths.values
+    unit = clock.unit and unit_length(clock.unit)
+    if lengths.kind != READINGS or not unit:
+        raise DataError(
+            f"The durations in {events.name} are {lengths.kind}, which cannot be added to the "
+            "times. Write them as numbers or as h:mm:ss, and name the times' unit with time_unit=."
+        )
+    return lengths.values / unit
+
+
+def _snapped(finish: Floats, time: Floats) -> Floats:
+    """Ends that differ from a start, or from one another, just by a sum's rounding are equal."""
+    marks = np.append(time, finish)
+    order = np.argsort(marks)
+    with np.errstate(invalid="ignore"):
+        apart = ~(np.diff(marks[order]) <= 4 * np.spacing(abs(marks[order][:-1])))
+    cluster = np.empty(len(marks), dtype=np.int64)
+    cluster[order] = np.append(0, np.cumsum(apart))[: len(marks)]
+    value = marks[np.unique(cluster, return_index=True)[1]][cluster[len(time) :]]
+    return np.where(finish >= time, np.maximum(value, time), finish)
+
+
+def refuse_overlaps(
+    table: EventTable,
+    events: Table,
+    seating: Seating,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
+) -> None:
+    """A pair is not at risk while its event goes on, so it cannot start another."""
+    table = table.take(table.counts)
+    ends = np.stack([table.sender, table.receiver])
+    keys = np.vstack([ends if options.directed else np.sort(ends, 0), table.type * options.typed])
+    order = np.lexsort((table.finish, table.time, *keys))
+    table, same = table.take(order), (np.diff(keys[:, order]) == 0).all(0)
+
+    def explain(row: int) -> str:
+        k = int(np.argmax(table.row == row))
+        until = table.finish[k - 1]
+        types = ", or tell the types apart with typed=True or scored=" * bool(
+            table.type[k] != table.type[k - 1]
+        )
+        return (
+            f"the event from {seating.label(table.sender[k])!r} to "
+            f"{seating.label(table.receiver[k])!r} starts at {clock.show(table.time[k])}, while "
+            f"that of row {events.rows[table.row[k - 1]]} "
+            f"{f'goes on until {clock.show(until)}' if np.isfinite(until) else 'has no end'}. A "
+            f"pair has one event at a time: join the two, or correct a time{types}."
+        )
+
+    events.flag(report, table.row[1:][same & (table.time[1:] < table.finish[:-1])], explain)

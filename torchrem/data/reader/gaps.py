@@ -1,0 +1,68 @@
+"""The stretches of each window in which nobody watched."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import Clock
+from torchrem.data.options import ReadOptions
+from torchrem.data.problems import Report, count
+from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.window import Windows
+from torchrem.data.sequences import Flags, Floats, in_gaps
+
+
+def read_gaps(
+    table: Table,
+    sequences: Sequences,
+    windows: Windows,
+    clock: Clock,
+    options: ReadOptions,
+    report: Report,
+) -> list[Floats]:
+    """Each sequence's (gaps, 2), joined where they meet. An empty edge is the window's."""
+    start, end = (clock.column(table, role, np.nan, options, report) for role in ("start", "end"))
+    table.flag(
+        report,
+        end < start,
+        lambda row: (
+            f"the gap ends at {clock.show(end[row])}, before its start at "
+            f"{clock.show(start[row])}. Correct the row."
+        ),
+    )
+    table.flag(
+        report,
+        ~np.isfinite(start) & ~np.isfinite(end),
+        lambda row: "the gap has neither a start nor an end. Fill one in, or remove the row.",
+    )
+    rows, sequence = sequences.spread(table, report)
+    opens, closes = windows.start[sequence], windows.end[sequence]
+    start, end = start[rows], end[rows]
+    start = np.where(np.isfinite(start), start, np.nextafter(opens, -np.inf))
+    end = np.where(np.isfinite(end), end, np.nextafter(closes, np.inf))
+    if len(rows) and not ((start < closes) & (end > opens)).any():
+        report.doubt(
+            f"No gap of {table.name} lies in a window of observation, so they change nothing. "
+            "Check that their times are written as the events' are."
+        )
+    gaps = np.stack([start, end], 1)
+    parts = np.split(gaps, np.searchsorted(sequence, np.arange(1, len(sequences))))
+    return [_joined(part[part[:, 1] > part[:, 0]]) for part in parts]
+
+
+def _joined(gaps: Floats) -> Floats:
+    start, end = gaps[np.argsort(gaps[:, 0])].T
+    reach = np.maximum.accumulate(end)
+    opens = start > np.append(-np.inf, reach[:-1])
+    return np.stack([start[opens], reach[np.roll(opens, -1)]], 1)
+
+
+def unwatched(events: EventTable, gaps: list[Floats], report: Report) -> Flags:
+    """(events,) whether each lies in a gap."""
+    times = np.split(events.time, events.bounds(len(gaps))[1:-1])
+    inside = np.concatenate([in_gaps(*own) for own in zip(times, gaps, strict=True)])
+    if number := int((inside & events.leads).sum()):
+        report.note(f"In a gap, and so history only: {count(number, 'event')}.")
+    return inside
