@@ -6,6 +6,7 @@ import runpy
 import shlex
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -60,6 +61,17 @@ def test_the_tutorial_runs_and_reads_its_results_rightly(upstream, tmp_path, mon
     assert mu["estimate"].idxmin() == "pshift(AB-XY)"
     assert mu.loc["same(female)", "upper"] < 0
     assert len(names["marvel"].summary().query("parameter == 'slope[marvel]'")) == 12
+
+
+def test_the_school_example_reads_its_results_rightly(upstream, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    fit = run_examples(ROOT / "docs" / "recording.md")["fit"]
+    text, summary = (ROOT / "docs" / "recording.md").read_text(), fit.summary().set_index("term")
+    rows = re.findall(r"^\| `(\S+)` \| ×([\d.]+) \| ×([\d.]+) \|", text, re.MULTILINE)
+    assert len(rows) == 4
+    for term, *printed in rows:
+        found = np.exp(summary.loc[[term, f"end.{term}"], "estimate"])
+        assert found.tolist() == pytest.approx([*map(float, printed)], rel=0.02)
 
 
 @pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing"])

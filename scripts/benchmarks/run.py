@@ -5,7 +5,16 @@ import subprocess
 import sys
 from pathlib import Path
 
-BENCHMARKS = ["lesson", "samplers", "classrooms", "effects", "networks", "ranks", "learned"]
+BENCHMARKS = [
+    "lesson",
+    "samplers",
+    "classrooms",
+    "effects",
+    "networks",
+    "school",
+    "ranks",
+    "learned",
+]
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)

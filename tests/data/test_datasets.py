@@ -76,6 +76,28 @@ def test_manufacturing(public_files):
     assert list(direct.sequences[0].time) == list(s.time)
 
 
+@pytest.mark.filterwarnings("error::torchrem.errors.TorchremWarning")
+def test_the_sets_with_gaps_durations_waves_and_addressees(public_files):
+    school, baboons, calls = (
+        datasets.primary_school(),
+        datasets.baboons(),
+        datasets.social_evolution(),
+    )
+    sizes = [
+        (len(data.sequences[0].actors), data.n_events, data.n_scored)
+        for data in (school, baboons, calls)
+    ]
+    assert sizes == [(242, 77521, 77521), (20, 3190, 3190), (84, 439, 438)]
+    assert school.durations and school.sequences[0].gaps.tolist() == [[62320, 117220]]
+    assert len(baboons.sequences[0].gaps) == 34 and "CC BY-NC-SA 3.0" in baboons.notes[0]
+    friendship = calls.sequences[0].dyads["friendship"]
+    assert friendship.value.sum() == 376 + 390 and (friendship.value == 0).any()
+    lines = [
+        labels for film in datasets.films(several_receivers="set") for labels in film.receivers()
+    ]
+    assert (len(lines), sum(len(labels) > 1 for labels in lines)) == (20605, 1780)
+
+
 @pytest.fixture
 def server(monkeypatch, tmp_path):
     """Stands in for the host. It serves `reply["body"]`, and records the paths asked for."""
