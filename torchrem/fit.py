@@ -9,6 +9,7 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from torch import Tensor
 
@@ -23,6 +24,7 @@ from torchrem.evaluation.posterior.ranking import ranking
 from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
+from torchrem.evaluation.prediction.scores import EventScores
 from torchrem.evaluation.score_tests import score_table
 from torchrem.fitting.results import UPDATE, After, Results
 from torchrem.fitting.score_tests import score_tests
@@ -250,11 +252,23 @@ class Fit:
                 pair's count so far. "none" is "partial", for separate fits.
         """
         cutoffs = [whole_number("at", z) for z in (at if isinstance(at, Iterable) else [at])]
+        scores = self._ranks(data, after, using)
+        return {z: float(scores.hits(z).mean()) for z in cutoffs}
+
+    def reciprocal_rank(
+        self, data: EventData | None = None, after: After = 0, using: str = "partial"
+    ) -> float:
+        """The mean of 1 / each event's rank in its whole risk set. Arguments as in `recall`.
+
+        Equal rates count by expectation, as if their order were random.
+        """
+        return float(self._ranks(data, after, using).reciprocal_ranks().mean())
+
+    def _ranks(self, data: EventData | None, after: After, using: str) -> EventScores:
         choose("ranking", using, ["partial", "none", "population", "online", "frequency"])
         if using == "none" and self.pooling != "none":
             raise ModelError("Ranking by separate fits needs a fit with pooling='none'.")
-        scores = self._results.scores(data, after, using)
-        return {z: float(scores.hits(z).mean()) for z in cutoffs}
+        return self._results.scores(data, after, using, ranks_only=True)
 
     def log_score(
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
@@ -295,8 +309,20 @@ class Fit:
         """
         data = self._results.accept(data)
         draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
-        limit = self._bound.specification.max_memory_gb
-        return next_events(self._bound.networks, data, draws, whole_number("top", top), limit)
+        return next_events(self._bound.networks, data, draws, whole_number("top", top))
+
+    def log_rate(self, pairs: Any, data: EventData | None = None) -> np.ndarray:
+        """The log rate of each row's pair at its time, from the events strictly before that time.
+
+        It is at the posterior mean, whether or not the pair is at risk. Under a likelihood without
+        times only differences within one risk set mean anything; see docs/prediction.md.
+
+        Args:
+            pairs: a DataFrame or file with `time`, `sender`, `receiver` and, where the data have
+                several, `sequence` and `type`. An actor whom the data lack has no past.
+            data: the events to take the history from. By default those fitted.
+        """
+        return self._results.log_rate(pairs, self._results.accept(data))
 
     def simulate(
         self, events: int | None = None, seed: int = 0, data: EventData | None = None

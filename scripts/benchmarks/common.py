@@ -8,9 +8,21 @@ import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
+from importlib import resources
+from pathlib import Path
 from typing import Any
 
+from omegaconf import OmegaConf
+
 Result = dict[str, Any]
+
+
+def shipped(name: str) -> Result:
+    """The arguments of `Model` that the config `model=<name>` sets."""
+    checkout = Path(__file__).parents[2] / "conf"
+    folder = checkout if checkout.is_dir() else resources.files("torchrem.conf")
+    config = OmegaConf.load(f"{folder}/model/{name}.yaml")
+    return {key: value for key, value in config.items() if key != "defaults"}
 
 
 def peak_gb() -> float:

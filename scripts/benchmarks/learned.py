@@ -1,13 +1,10 @@
 """Learned statistics over three seeds: what they recover, and how they score held-out events."""
 
 import time
-from importlib import resources
-from pathlib import Path
 
 import numpy as np
 import torch
-from common import Result, apart, main, peak_gb
-from omegaconf import OmegaConf
+from common import Result, apart, main, peak_gb, shipped
 
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
@@ -19,6 +16,7 @@ from torchrem.specification import Terms
 SEEDS = (0, 1, 2)
 TURNS = "recency(send) + recency(receive) + pshifts()"
 FILMS = f"sender(female) + receiver(female) + same(female) + broadcast() + {TURNS}"
+NEURAL = shipped("neural")["formula"]
 CURVE = [2.0, 0.5, 1.2, 0.2]
 HALF_LIFE = 5.0
 # Two processes for small groups. The linear model is wrong for the first, and right for the second.
@@ -32,13 +30,6 @@ TRUTHS = {
     },
     "linear": {"intercept": -3.0, "pshift(AB-BA)": 2.0, "recency(send)": 1.0},
 }
-
-
-def neural_formula() -> str:
-    """That of `model=neural`."""
-    checkout = Path(__file__).parents[2] / "conf"
-    folder = checkout if checkout.is_dir() else resources.files("torchrem.conf")
-    return str(OmegaConf.load(f"{folder}/model/neural.yaml").formula)
 
 
 def simulated(terms, effects, sizes, events, seed, sigma=0.0, prepare=None) -> EventData:
@@ -116,7 +107,7 @@ def held_out(model, data: EventData, first: int, seed: int, device: str) -> Resu
 
 def films(seed: int, neural: bool, device: str = "cpu") -> Result:
     """The first 200 events of each film, against the linear model with gender."""
-    model = torchrem.Model(neural_formula() if neural else FILMS, "ordinal", prior="paper")
+    model = torchrem.Model(NEURAL if neural else FILMS, "ordinal", prior="paper")
     return held_out(model, torchrem.datasets.films(), 200, seed, device)
 
 
@@ -134,14 +125,14 @@ def small_groups(seed: int, truth: str, device: str = "cpu") -> Result:
     effects = TRUTHS[truth]
     sizes = [4 + k % 5 for k in range(20)]
     data = simulated(list(effects), list(effects.values()), sizes, 160, seed, sigma=0.3)
-    formulas = {"linear": TURNS, "neural": neural_formula()}
+    formulas = {"linear": TURNS, "neural": NEURAL}
     return {k: held_out(torchrem.Model(f), data, 60, seed, device) for k, f in formulas.items()}
 
 
 def lessons(seed: int, device: str = "cpu") -> Result:
     """McFarland's two timed lessons, trained on 150 events each."""
     data = torchrem.datasets.mcfarland()
-    formulas = {"linear": f"broadcast() + {TURNS}", "neural": neural_formula()}
+    formulas = {"linear": f"broadcast() + {TURNS}", "neural": NEURAL}
     return {k: held_out(torchrem.Model(f), data, 150, seed, device) for k, f in formulas.items()}
 
 

@@ -14,6 +14,7 @@ BENCHMARKS = [
     "school",
     "ranks",
     "learned",
+    "prediction",
 ]
 
 if __name__ == "__main__":

@@ -268,10 +268,10 @@ def test_hundreds_of_terms_in_one_sequence():
 
 
 def test_ranking_is_skipped_where_controls_stood_in_for_a_huge_risk_set(monkeypatch):
-    monkeypatch.setattr(gallery, "MOST_CELLS", 10)
+    monkeypatch.setattr("torchrem.fitting.results.MOST_RANKED", 10)
     fit = dense.model("ordinal", pooling="complete", controls=2).fit(dense.awkward(), "map")
     drawn = gallery.figures_or_reasons(fit, None, 0)
-    assert all("too many for a report" in drawn[x] for x in ("recall", "residuals", "surprise"))
+    assert all("too many evaluations" in drawn[x] for x in ("recall", "residuals", "surprise"))
 
 
 def test_sentences():

@@ -18,7 +18,7 @@ from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
 
-BLOCK_CELLS = 1 << 19
+BLOCK_CELLS, BLOCK_FEATURES = 1 << 19, 1 << 23
 
 
 @dataclass(frozen=True)
@@ -53,6 +53,7 @@ class Plan:
     ) -> None:
         self.network, self.options, self.kept = network, options, kept
         self.width = sum(sum(family.widths) for family in network.families)
+        cells = min(cells, BLOCK_FEATURES // self.width)
         self.source: Sweep | Choices | Controls | Ongoing
         with on_host():
             self.history: History = network.history(data)
@@ -64,11 +65,10 @@ class Plan:
                 sample = options.controls, options.seed, options.every
                 self.source = Controls(network, self.history, cells, *sample)
                 return
-            if not network.likelihood.senders_only:
+            if not (network.likelihood.senders_only or network.likelihood.given_sender):
                 # The list of candidates, and a block that evaluates the largest risk set.
                 pairs = [pair_count(sequence) * kinds(self.history) for sequence in data]
-                sweeping = not network.likelihood.given_sender
-                self.require(64 * sum(pairs) + sweeping * 4 * max(pairs) * (160 + 8 * self.width))
+                self.require(64 * sum(pairs) + 4 * max(pairs) * (160 + 8 * self.width))
             source = Choices if network.likelihood.given_sender else Sweep
             self.source = source(network, self.history, cells)
 

@@ -96,8 +96,11 @@ class Rows:
         sets = self.sets and self.sets.shifted(offset)
         return replace(self, constant=constant, sums=self.sums.weighted(weight), sets=sets)
 
-    def log_likelihood(self, network: IntensityNetwork, beta: Tensor) -> Tensor:
-        """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights."""
+    def log_likelihood(self, network: IntensityNetwork, beta: Tensor, level: float = 0.0) -> Tensor:
+        """(c, sequences, terms) -> (c, sequences), differentiable in `beta` and in the weights.
+
+        It is less `level` times each slot's squared distance from the mean of log Σ_risk λ.
+        """
         eta = log_rates(network, self.patterns, self.rows, beta)
         terms = self.observed[:, None] * eta
         if self.exposure is not None:
@@ -107,7 +110,10 @@ class Rows:
         total = total.index_add(0, self.row_sequence, terms.double())
         if self.sums is not None:
             assert self.slot_sequence is not None and self.slot_weight is not None
-            terms = self.slot_weight[:, None] * self.sums.log_total(eta, self.floor)
+            log_total = self.sums.log_total(eta, self.floor)
+            terms = self.slot_weight[:, None] * log_total
+            if level:
+                terms = terms + level * (log_total - log_total.mean(0)) ** 2
             total = total.index_add(0, self.slot_sequence, -terms.double())
             if self.sets is not None:
                 total = total.index_add(
@@ -137,11 +143,15 @@ class Rows:
 
 
 def log_likelihood_of(
-    networks: Sequence[IntensityNetwork], rows: Sequence[Rows], beta: Tensor
+    networks: Sequence[IntensityNetwork],
+    rows: Sequence[Rows],
+    beta: Tensor,
+    levels: Sequence[float] = (),
 ) -> Tensor:
     """Of a model's networks together, each on its rows: (c, sequences, terms) -> (c, sequences)."""
-    parts = zip(rows, networks, beta.split([len(one.terms) for one in networks], 2), strict=True)
-    return torch.stack([own.log_likelihood(one, effects) for own, one, effects in parts]).sum(0)
+    effects = beta.split([len(one.terms) for one in networks], 2)
+    parts = zip(rows, networks, effects, levels or [0.0] * len(rows), strict=True)
+    return torch.stack([own.log_likelihood(one, b, level) for own, one, b, level in parts]).sum(0)
 
 
 def log_rates(

@@ -102,7 +102,9 @@ def estimate(
         target, build = _target(bound, data, options_of_design, device, dtype, shard, caches)
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
-        if checked and bound.controls:
+        # The effect of a learned term is only its scale, and nobody reads it.
+        read = any(not list(one.parameters()) for n in bound.networks for one in n.source)
+        if checked and bound.controls and read:
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
         if method != "mle" and is_traced(bound.layout):

@@ -14,7 +14,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchrem.data.events import EventData
+from torchrem.data.events import EventData, EventSequence
+from torchrem.data.queries import read_queries
 from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.errors import ModelError, whole_number
@@ -25,6 +26,7 @@ from torchrem.evaluation.posterior.matching import warn_of_namesakes
 from torchrem.evaluation.posterior.population import population_moments
 from torchrem.evaluation.posterior.summary import Rows, summarise, summary_rows
 from torchrem.evaluation.prediction.frequency import frequency_scores
+from torchrem.evaluation.prediction.log_rates import PairScorer
 from torchrem.evaluation.prediction.online import online_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.evaluation.score_tests import Path
@@ -40,7 +42,25 @@ from torchrem.specification import BoundModel, require_data
 After = int | Mapping[str, int]
 # Draws × events, and draws × evaluated pairs, up to which ArviZ gets log-likelihoods unasked.
 FEW_NUMBERS, FEW_CELLS = 25_000_000, 10**10
+MOST_RANKED, LEARNED_COST = 3e8, 20  # (event, pair) cells, and what one counts for with weights
 UPDATE = "update"  # the method of a fit that `Fit.update` made
+
+
+def _from(data: EventData, skipped: Mapping[str, int]) -> EventData:
+    """With the skipped events as history only, but for the last scored one and its time stamp.
+
+    Those stay, so that the next event has its whole wait, and the ages that it would have had.
+    """
+
+    def later(one: EventSequence) -> EventSequence:
+        before = data.scored(one)
+        before = before[before < skipped.get(one.label, 0)]
+        first = int(one.time.searchsorted(one.time[before[-1]])) if len(before) else 0
+        if first <= one.history:
+            return one
+        return replace(one, history=first, start=float(one.time[first - 1]))
+
+    return replace(data, sequences=tuple(map(later, data))) if any(skipped.values()) else data
 
 
 @dataclass(eq=False)
@@ -53,6 +73,8 @@ class Results:
     settings: dict[str, Any]
     caches: Sequence[BlockCache] = ()
     paths: dict[str, Path] | None = None  # of the score tests, once they have been made
+    _latest: tuple[object, EventScores | None] = (None, None)
+    _pairs: PairScorer | None = None
 
     @property
     def chains(self) -> bool:
@@ -219,24 +241,55 @@ class Results:
         return online_scores(bound.networks, data, *prior, bound.specification.max_memory_gb)
 
     def scores(
-        self, data: EventData | None, after: After = 0, using: str = "partial"
+        self,
+        data: EventData | None,
+        after: After = 0,
+        using: str = "partial",
+        ranks_only: bool = False,
     ) -> EventScores:
+        """Of the events `after` those skipped. The latest are kept, as ranking can take long."""
         data = self.accept(data)
         skipped = data.per_sequence(after, "after")
-        return self._after(self.all_scores(data, using), data, skipped)
+        whole = data is self.data and (self.caches or "_own_scores" in vars(self))
+        if using == "online" or (whole and using != "frequency"):
+            return self._after(self.all_scores(data, using), data, skipped)
+        asked, (known, found) = (data, skipped, using), self._latest
+        if found is None or known != asked or not (ranks_only or found.complete):
+            rest = _from(data, skipped)
+            if using == "frequency":
+                found = self.all_scores(rest, using)
+            else:
+                beta = self.effects(data, using == "population")
+                found = self.scorer(rest).scores(beta, ranks_only)
+            self._latest = asked, found
+        return self._after(found, data, skipped)
+
+    def log_rate(self, pairs: object, data: EventData) -> np.ndarray:
+        queries = read_queries(pairs, data)
+        if self._pairs is None or self._pairs.data is not queries.data:
+            self._pairs = PairScorer(self.bound.networks, queries.data)
+        return self._pairs(queries, self.effects(data))
+
+    def ranking_cost(self, data: EventData, after: After = 0) -> float:
+        """Over what a report may spend. 0 if fitting went through whole risk sets too."""
+        if not (self.bound.controls or "rate" in self.bound.parts):
+            return 0.0
+        cells = self.scorer(_from(data, data.per_sequence(after, "after"))).cost()
+        learned = any(list(network.parameters()) for network in self.bound.networks)
+        return cells * (LEARNED_COST if learned else 1) / MOST_RANKED
 
     def rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
         """The scores under each `using` that tells something new, from two passes over the data."""
         skipped = data.per_sequence(after, "after")
         if len(self.data) == 1 or self.bound.layout.pooling == "complete":
-            found = {"partial": self.all_scores(data)}
+            found = {"partial": self.scores(data, after)}
         else:
             betas = torch.stack([self.effects(data), self.effects(data, population=True)])
             own, population = self.scorer(data).scores_of_each(betas)
             found = {"partial": own, "population": population}
             if data is self.data:
                 self._own_scores = own
-        found["frequency"] = self.all_scores(data, "frequency")
+        found["frequency"] = self.all_scores(_from(data, skipped), "frequency")
         return {using: self._after(scores, data, skipped) for using, scores in found.items()}
 
     @staticmethod

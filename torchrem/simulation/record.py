@@ -86,7 +86,9 @@ class Record:
                 torch.searchsorted(active, sequence), position
             ]
         seen = offsets(count)[:-1].index_add(0, active, past.sum(1))
-        steps = Steps(torch.arange(len(blank)), seen, begin, until, until, blank.bool())
+        steps = Steps(
+            torch.arange(len(blank)), seen, begin, until, until, blank.bool(), blank.bool()
+        )
         return History(
             self.roster, Timeline(self._events(sequence, position, FINISH), steps, progress)
         )

@@ -7,10 +7,12 @@ from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
 from torchrem.statistics.fixed.actors import Member, Mix, Receiver, Sender
 from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
+from torchrem.statistics.fixed.circles import Circles
 from torchrem.statistics.fixed.covariates import Dyad, Same
 from torchrem.statistics.fixed.curves import Smooth, Varying
 from torchrem.statistics.fixed.cycles import FourCycle
 from torchrem.statistics.fixed.elapsed import Elapsed
+from torchrem.statistics.fixed.memory import Fading, Partners, Since
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
 from torchrem.statistics.fixed.shifts import Shift
@@ -29,6 +31,7 @@ from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.latent import Latent
 from torchrem.statistics.learned.mlp import Mlp
+from torchrem.statistics.learned.predictor import Network
 from torchrem.statistics.learned.rank_curve import RankCurve
 from torchrem.statistics.learned.recurrent import Recurrent
 from torchrem.statistics.network import IntensityNetwork
@@ -38,6 +41,7 @@ __all__ = [
     "AnyOf",
     "Average",
     "Broadcast",
+    "Circles",
     "Context",
     "Decay",
     "Degree",
@@ -45,6 +49,7 @@ __all__ = [
     "Dyad",
     "Elapsed",
     "Embedding",
+    "Fading",
     "FourCycle",
     "History",
     "InDegree",
@@ -60,10 +65,12 @@ __all__ = [
     "Minimum",
     "Mix",
     "Mlp",
+    "Network",
     "Offset",
     "OutDegree",
     "OutgoingSharedPartners",
     "OutgoingTwoPaths",
+    "Partners",
     "Product",
     "RankCurve",
     "Receiver",
@@ -74,6 +81,7 @@ __all__ = [
     "Sender",
     "SharedPartners",
     "Shift",
+    "Since",
     "Smooth",
     "Sqrt",
     "Statistic",

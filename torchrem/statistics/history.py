@@ -15,8 +15,8 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.roster import DENSE_UNITS, Roster
-from torchrem.statistics.timeline import Outcomes, Timeline, timeline
-from torchrem.tensors import offsets, true_indices
+from torchrem.statistics.timeline import Outcomes, Steps, Timeline, timeline
+from torchrem.tensors import bisect, offsets, true_indices
 
 T = TypeVar("T")
 
@@ -75,17 +75,23 @@ class History:
         self.kind = 0
         self.senders_only = False  # the risk set holds senders, not pairs
         self.endings = False  # it holds the events in progress
+        self.timed = True  # the likelihood models the wait, so no rate may know when it ends
         self.first_event = offsets(self.events.sequence.bincount(minlength=len(self.data)))
         self._memo: dict[Hashable, Any] = {}
+        self._of_events: dict[Hashable, Any] = {}
         self._latest: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
 
     @classmethod
     def of(
-        cls, data: EventData, windows: Iterable[float] = (), changes: Sequence[np.ndarray] = ()
+        cls,
+        data: EventData,
+        windows: Iterable[float] = (),
+        changes: Sequence[np.ndarray] = (),
+        beyond: bool = False,
     ) -> History:
         """The history of observed data, in the steps of `timeline`."""
         roster = Roster(data)
-        return cls(roster, timeline(roster, windows, changes))
+        return cls(roster, timeline(roster, windows, changes, beyond))
 
     @property
     def outcomes(self) -> Outcomes:
@@ -208,7 +214,7 @@ class History:
         An undirected event counts in both directions.
         """
         code = self.type_code(type)
-        return self.memo(("index", by, code), lambda: self._index(by, code))
+        return self.of_events(("index", by, code), lambda: self._index(by, code))
 
     def type_code(self, type: str | None) -> int | None:
         """The index of a type. "same" is the type being asked for, and None is any."""
@@ -251,6 +257,34 @@ class History:
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
+
+    def of_events(self, key: Hashable, make: Callable[[], T]) -> T:
+        """As `memo`, for what depends on the events and not on the steps."""
+        if key not in self._of_events:
+            self._of_events[key] = make()
+        return self._of_events[key]
+
+    def at(self, sequence: Tensor, time: Tensor) -> History:
+        """With a step that ends at each of these times, which are in order within a sequence.
+
+        It sees the events strictly before its time, and the covariates that hold from then on.
+        """
+        steps = self.steps
+        first = offsets(torch.bincount(steps.sequence))
+        low, last = first[sequence], first[sequence + 1] - 1
+        step = bisect(steps.finish, low, last, time)
+        passing = (steps.finish[step] == time) & (step < last)
+        step += passing & ~steps.follows_event[(step + 1).minimum(last)]
+        every = torch.ones_like(passing)
+        begin = steps.begin[step].minimum(time)
+        own = Steps(sequence, steps.seen[step], begin, time, time, every, ~every)
+        progress = self.timeline.progress
+        other = copy(self)
+        other.steps, other._memo, other._latest = own, {}, {}
+        other.timeline = Timeline(
+            self.events, own, progress and progress._replace(seen=progress.seen[step])
+        )
+        return other
 
     def shared(self, key: Hashable, query: tuple[Tensor, ...], make: Callable[[], T]) -> T:
         """`make()`, computed once for all the statistics that are given these very tensors."""

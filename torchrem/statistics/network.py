@@ -177,11 +177,9 @@ class IntensityNetwork(nn.Module):
         return self.viewing(History.of(data, self.windows, changes))
 
     def viewing(self, history: History) -> History:
-        """The history, told what this network's risk set holds."""
-        history.senders_only, history.endings = (
-            self.likelihood.senders_only,
-            self.likelihood.endings,
-        )
+        """The history, told what this network's likelihood is of."""
+        history.senders_only = self.likelihood.senders_only
+        history.endings, history.timed = self.likelihood.endings, self.likelihood.timed
         return history
 
     def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:

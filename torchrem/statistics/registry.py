@@ -15,6 +15,7 @@ SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
 # Terms that came after the first release. A user's class may have had the name first, and keeps it.
 YIELDING = frozenset(
     {"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying", "four_cycle"}
+    | {"fading", "fadings", "since", "sinces", "partners", "circles", "network"}
 )
 
 
@@ -33,6 +34,7 @@ def register(name: str) -> Callable[[S], S]:
         if taken and name not in YIELDING:
             raise ModelError(f"{name!r} is one of torchrem's own terms. Choose another name.")
         STATISTICS[name] = cls
+        SHORTHANDS.pop(name, None)
         cls._name = name  # type: ignore[attr-defined]
         return cls
 

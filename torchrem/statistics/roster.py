@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.data.sequences import changes
-from torchrem.tensors import bisect, offsets, ranges
+from torchrem.tensors import bisect, offsets, ranges, true_indices
 
 T = TypeVar("T")
 
@@ -86,7 +86,7 @@ class Roster:
         self.receives = joined([s.receives for s in data])
         self._away = _step_functions([s.away for s in data], self.first_actor)
         self._barred = _step_functions([s.barred for s in data], self.first_pair)
-        moves = bool((self.enter.isfinite() | self.exit.isfinite()).any())
+        moves = bool(((self.enter > -np.inf) | (self.exit < np.inf)).any())
         self.always_present = not moves and self._away is None
         self.steady = self.always_present and self._barred is None
         self._limited = torch.tensor([s.pairs is not None for s in data])
@@ -163,7 +163,10 @@ class Roster:
         if not self.data.self_events:
             possible &= sender != receiver
         if self._allowed is not None:
-            listed = torch.isin(self.pair(sender, receiver), self._allowed)
+            pair = self.pair(sender, receiver)
+            listed = torch.searchsorted(self._allowed, pair, right=True) > torch.searchsorted(
+                self._allowed, pair
+            )
             possible &= listed | ~self._limited[self.sequence[sender]]
         return possible
 
@@ -180,6 +183,21 @@ class Roster:
             sender, receiver = sender[order], receiver[order]
         keep = self.possible(sender, receiver)
         return sender[keep], receiver[keep]
+
+    def receivers(self, sender: Tensor) -> tuple[Tensor, Tensor]:
+        """Each sender's `possible` receivers in order, as (which sender, the receiver)."""
+        if self._allowed is not None and bool(self._limited.all()):
+            first = self.pair(sender, self.first_actor[self.sequence[sender]])
+            bounds = (
+                torch.searchsorted(self._allowed, x)
+                for x in (first, first + self.size[self.sequence[sender]])
+            )
+            which, at = ranges(*bounds)
+            receiver = self._allowed[at] - self._row[sender[which]]
+        else:
+            which, receiver = self.peers(sender)
+        keep = true_indices(self.possible(sender[which], receiver))
+        return which[keep], receiver[keep]
 
     def senders(self) -> Tensor:
         """Every actor who may ever send, in order."""

@@ -1,7 +1,7 @@
 """Cuts each sequence's window into steps, within which every statistic is constant."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -14,6 +14,8 @@ from torchrem.statistics.roster import Roster, change_times, joined
 from torchrem.tensors import offsets
 
 Times = TypeVar("Times", np.ndarray, Tensor)
+
+LAST = 1e300  # a time that is later than any other
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,7 @@ class Steps:
         begin, finish: its bounds. Ages are taken, and covariates read, at `begin`.
         next_time: the time of the next event, or the window's end.
         changed: whether a covariate, the context or the risk set is new at `begin`.
+        follows_event: whether it begins at a time stamp, and not at a change point.
     """
 
     sequence: Tensor
@@ -56,6 +59,7 @@ class Steps:
     finish: Tensor
     next_time: Tensor
     changed: Tensor
+    follows_event: Tensor
 
     def __len__(self) -> int:
         return len(self.seen)
@@ -144,16 +148,20 @@ def window_clocks(events: Events, steps: Steps, window: float, clock: str) -> tu
 
 
 def timeline(
-    roster: Roster, windows: Iterable[float] = (), changes: Sequence[np.ndarray] = ()
+    roster: Roster,
+    windows: Iterable[float] = (),
+    changes: Sequence[np.ndarray] = (),
+    beyond: bool = False,
 ) -> Timeline:
     """The roster's events, and steps that also end wherever an event leaves one of `windows`.
 
     `changes` are each sequence's other change points, if they are not just its `change_times`.
+    With `beyond` the steps go on after the window's end.
     """
     data, windows = roster.data, list(windows)
     parts = [
         _cut(one, data.ties, windows, changes[k] if changes else change_times(one))
-        for k, one in enumerate(data)
+        for k, one in enumerate(replace(s, end=LAST) if beyond else s for s in data)
     ]
     step_sequence = torch.repeat_interleave(torch.tensor([len(part.begin) for part in parts]))
     first_step = offsets(torch.bincount(step_sequence))
@@ -227,6 +235,7 @@ class _Cut(NamedTuple):
     finish: Floats
     next_time: Floats
     changed: np.ndarray
+    follows_event: np.ndarray
 
 
 def _stamps(one: EventSequence, ties: str) -> tuple[Floats, Ints, Ints]:
@@ -272,4 +281,5 @@ def _cut(one: EventSequence, ties: str, windows: list[float], exogenous: Floats)
         np.append(marks, one.end),
         np.append(stamps, one.end)[np.append(0, np.cumsum(is_stamp))],
         np.append(False, ~is_stamp & np.isin(marks, exogenous)),
+        np.append(False, is_stamp),
     )

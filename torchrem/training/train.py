@@ -38,7 +38,7 @@ def train(
     Returns the options that are the method's own, and figures about the training.
     """
     _require_optimiser(bound, method)
-    own, rest = TrainingOptions.split(method, options)
+    own, rest = TrainingOptions.split(method, options, data.n_scored)
     head, tail = split(data, own.validation)
     networks, specification = bound.networks, bound.specification
     design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)

@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from torchrem.design.rows import log_likelihood_of
 from torchrem.inference.moves.ascent import Adam
 from torchrem.inference.runtime.loop import Randomness
+from torchrem.statistics.learned.predictor import Network
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.training.batches import Batch
 from torchrem.training.guide import Guide
@@ -17,10 +18,17 @@ from torchrem.training.options import TrainingOptions
 
 LEAST_STEPS = 16  # small data are passed through several times in an epoch
 LONGEST_GRADIENT = 10.0  # for each event, so that one step up an exponential wall is forgotten
+LEVEL = 0.1  # the weight of an event's squared log total, against its log-likelihood
 
 
 def _trainable(networks: Sequence[IntensityNetwork]) -> list[nn.Parameter]:
     return [weight for weight in nn.ModuleList(networks).parameters() if weight.requires_grad]
+
+
+def _level(network: IntensityNetwork) -> float:
+    """`choice` leaves each sender's total rate free, and a `Network` is to hold it level."""
+    predicts = any(isinstance(one, Network) for one in network.statistics)
+    return LEVEL if predicts and network.likelihood.given_sender else 0.0
 
 
 class Trainer:
@@ -40,7 +48,7 @@ class Trainer:
         self.random = Randomness(seed, 0, device)
         self.originals = networks
         self.networks = [network.to(device, dtype) for network in deepcopy(list(networks))]
-        self.weights = _trainable(self.networks)
+        self.weights, self.levels = _trainable(self.networks), list(map(_level, networks))
         self.first = torch.cat([w.detach().flatten() for w in _trainable(networks)]).to(device)
 
     def init(self) -> Adam:
@@ -75,7 +83,9 @@ class Trainer:
         with torch.enable_grad():
             elbo = self.guide.elbo(
                 parameters,
-                lambda beta: batches * log_likelihood_of(self.networks, batch, beta[None])[0],
+                lambda beta: (
+                    batches * log_likelihood_of(self.networks, batch, beta[None], self.levels)[0]
+                ),
             )
             slopes = torch.autograd.grad(elbo, [*self.weights, parameters], materialize_grads=True)
         gradient = torch.cat([slope.flatten().double() for slope in slopes])

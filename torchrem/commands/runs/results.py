@@ -107,11 +107,15 @@ class Results:
         return {**extremes, "warnings": doubts}
 
     def _scores(self) -> dict[str, Any]:
-        scores = results_of(self.fit).scores(self.data if self.after else None, self.after)
+        results, after = results_of(self.fit), self.after
+        where = "held out" if after else "in sample"
+        if results.bound.controls and not after and (cost := results.ranking_cost(self.data)) > 1:
+            after = {s.label: int(len(s) * (1 - 1 / cost)) for s in self.data}
+            where = "in sample, at the end only"
+        scores = results.scores(self.data if self.after else None, after)
         recall = {z: float(scores.hits(z).mean()) for z in self.at}
         events, log_score = len(scores.position), float(scores.log_likelihood.mean())
         shares = [f"{share:.1%} at {z}" for z, share in recall.items()]
-        where = "held out" if self.after else "in sample"
         say(f"Recall, {where} ({events:,} events): {', '.join(shares)}; log score {log_score:.3f}")
         return {"recall": recall, "log_score": log_score, "scored_events": events}
 

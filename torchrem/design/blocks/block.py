@@ -63,7 +63,7 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
 
     Rows are told apart by a random projection, and then compared with their pattern in full.
     """
-    columns = [column for piece in pieces for column in piece.unbind(1)]
+    columns = [column for piece in pieces for column in piece.T.contiguous()]
     first, last = map(int, sequence.aminmax()) if len(sequence) else (0, 0)
     flags = torch.zeros(len(sequence), dtype=torch.int32, device="cpu")
     numbers: list[Tensor] = []

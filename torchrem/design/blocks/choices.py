@@ -3,11 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.block import Block, distinct_tuples, kinds, read_patterns
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches
+from torchrem.tensors import batches, true_indices
 
 
 def enumerated_block(
@@ -28,28 +27,49 @@ def enumerated_block(
     return Block(patterns, rows, row, slot, slot + 1, slot_step, *where)
 
 
+def choices_of(
+    history: History, step: Tensor, sender: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """Each sender's candidates at risk, in order: (which sender, the receiver, the kind)."""
+    which, receiver = history.roster.receivers(sender)
+    kind, count = None, kinds(history)
+    if count > 1:
+        kind = torch.arange(count).repeat(len(which))
+        which, receiver = which.repeat_interleave(count), receiver.repeat_interleave(count)
+    if history.steady:
+        return which, receiver, kind
+    keep = true_indices(history.at_risk(step[which], sender[which], receiver, kind))
+    return which[keep], receiver[keep], None if kind is None else kind[keep]
+
+
+def choice_counts(history: History) -> Tensor:
+    """(actors,) at most how many candidates each has as a sender."""
+    roster = history.roster
+    counts = roster.size[roster.sequence]
+    if all(one.pairs is not None for one in history.data):
+        counts = torch.bincount(roster.pairs()[0], minlength=roster.n_actors)
+    return counts * kinds(history)
+
+
 class Choices:
-    """A slot for each event, holding its sender's receivers."""
+    """A slot for each event, holding its sender's receivers. No list of all pairs is made."""
 
     def __init__(self, network: IntensityNetwork, history: History, budget: int) -> None:
         self.network, self.history = network, history
-        self.candidates = Candidates(history)
-        self.owner, self.happened = self.candidates.happened(history.outcomes)
-        low, high = self.candidates.span(history.outcomes.sender, None)
-        self.bounds = batches(high - low, budget)
-        self.costs = [int((high - low)[start:stop].sum()) for start, stop in self.bounds]
+        cost = choice_counts(history)[history.outcomes.sender]
+        self.bounds = batches(cost, budget)
+        self.costs = [int(cost[start:stop].sum()) for start, stop in self.bounds]
 
     def __call__(self, index: int) -> Block:
-        history, candidates = self.history, self.candidates
-        start, stop = self.bounds[index]
-        step = history.outcomes.step[start:stop]
-        slot, candidate = candidates.expand(history.outcomes.sender[start:stop], None)
-        keep = candidates.at_risk(history, step[slot], candidate)
-        slot, candidate = slot[keep], candidate[keep]
-        own = slice(*torch.searchsorted(self.owner, torch.tensor([start, stop])).tolist())
-        event, stride = self.owner[own], len(candidates.sender)
-        wanted = (event - start) * stride + self.happened[own]
-        entry = torch.searchsorted(slot * stride + candidate, wanted)
-        who = candidates.sender[candidate], candidates.receiver[candidate]
-        listed = (*who, candidates.kind_of(candidate))
-        return enumerated_block(self.network, history, step, slot, listed, event, entry)
+        history, outcomes, (start, stop) = self.history, self.history.outcomes, self.bounds[index]
+        step, sender = outcomes.step[start:stop], outcomes.sender[start:stop]
+        slot, receiver, kind = choices_of(history, step, sender)
+        own = slice(*torch.searchsorted(outcomes.owner, torch.tensor([start, stop])).tolist())
+        event, n = outcomes.owner[own], history.roster.n_actors
+        entry = torch.searchsorted(
+            slot * n + receiver, (event - start) * n + outcomes.addressee[own]
+        )
+        if kind is not None:
+            entry += outcomes.type[event]
+        who = sender[slot], receiver, kind
+        return enumerated_block(self.network, history, step, slot, who, event, entry)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns
+from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns, step_bounds
 from torchrem.design.blocks.candidates import Candidates
 from torchrem.design.blocks.changes import Changes
 from torchrem.statistics.base import Change
@@ -32,7 +32,12 @@ class Sweep:
         # A block starts by evaluating every candidate, which should be a small part of it.
         budget = max(budget, 4 * int(self.candidates.first.diff().max()))
         cost = 1 + torch.stack([changes.cost for changes in self.changes]).sum(0)
-        self.bounds, total = batches(cost, budget), offsets(cost)
+        # Leading steps that are history only need no block.
+        opens, closes = step_bounds(history)
+        counts = (closes > opens).index_fill_(0, history.outcomes.step, True)
+        skip = int(counts.byte().argmax())
+        self.bounds = [(a + skip, b + skip) for a, b in batches(cost[skip:], budget)]
+        total = offsets(cost)
         self.costs = [int(total[stop] - total[start]) for start, stop in self.bounds]
 
     def __call__(self, index: int) -> Block:

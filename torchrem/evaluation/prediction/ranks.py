@@ -40,6 +40,28 @@ def ranks(block: Block, cover: Cover, eta: Tensor) -> Tensor:
     return torch.stack([higher, reaching(own - TIE) - higher], 1)
 
 
+def by_table_suits(block: Block) -> bool:
+    """Whether a table of events × slots is small beside the runs, as in a large network."""
+    return len(block.event) ** 2 <= 2 * len(block.run_row)
+
+
+def ranks_by_table(block: Block, eta: Tensor) -> Tensor:
+    """As `ranks`, from how many runs enter and leave at each slot, above each event's rate."""
+    own, (slots, place) = eta[block.event_row], block.event_slot.unique(return_inverse=True)
+    bounds, order = torch.cat([own + TIE, own - TIE]).sort()
+    width = len(bounds) + 1
+    level = torch.from_numpy(bounds.numpy().searchsorted(eta.numpy(), "right"))
+    level = level.index_select(0, block.run_row)
+    row = torch.searchsorted(slots, torch.arange(len(block.slot_step) + 1)) * width
+    enter, leave = (
+        torch.bincount(row.index_select(0, edge).add_(level), minlength=(len(slots) + 1) * width)
+        for edge in (block.run_first, block.run_stop)
+    )
+    below = enter.sub_(leave).view(-1, width).cumsum_(0).cumsum_(1)
+    higher, reaching = below[place, -1] - below[place, order.argsort().view(2, -1)]
+    return torch.stack([higher, reaching - higher], 1).double()
+
+
 def count_ranks(gap: Tensor, which: Tensor, events: int, weight: Tensor | None = None) -> Tensor:
     """(events, 2) higher and tied, from each rival's log rate less that of its event `which`."""
     rival = true_indices(gap >= -TIE)

@@ -19,7 +19,7 @@ from torchrem.design.rows import log_rates
 from torchrem.design.set_sums import SetSums
 from torchrem.evaluation.prediction.cells import Cells
 from torchrem.evaluation.prediction.endings import ending_scores, has_strays
-from torchrem.evaluation.prediction.ranks import joint_ranks, ranks
+from torchrem.evaluation.prediction.ranks import by_table_suits, joint_ranks, ranks, ranks_by_table
 from torchrem.statistics.network import IntensityNetwork, of_next_event
 from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
@@ -61,6 +61,16 @@ class EventScores:
     def ranks(self) -> Tensor:
         """1 for the highest rate. Equal rates share their mean rank."""
         return self._by_event(self.higher + (self.tied + 1) / 2)
+
+    def reciprocal_ranks(self) -> Tensor:
+        """The mean of 1 / rank over the ranks that equal rates share."""
+        harmonic = (self.higher + self.tied + 1).digamma() - (self.higher + 1).digamma()
+        return self._by_event(harmonic / self.tied)
+
+    @property
+    def complete(self) -> bool:
+        """Whether it has more than the ranks."""
+        return not bool(self.tail.isnan().all())
 
     def _by_event(self, values: Tensor) -> Tensor:
         if self.receivers is None:
@@ -117,15 +127,22 @@ class _Part:
 
     def ranks(self, eta: Tensor) -> Tensor:
         """(events, 2) higher and tied, from the rows' log rates."""
-        return self.cells.ranks(eta) if self.cells else ranks(self.block, self.cover, eta)
+        if self.cells:
+            return self.cells.ranks(eta)
+        if "cover" not in vars(self) and by_table_suits(self.block):
+            return ranks_by_table(self.block, eta)
+        return ranks(self.block, self.cover, eta)
+
+    def log_rates(self, beta: Tensor) -> Tensor:
+        """(rows, c)."""
+        return log_rates(self.network, self.block.patterns, self.block.rows, beta)
 
     def __call__(self, beta: Tensor, tail: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Rows' log rates, and events' log-likelihood and log probability.
 
         `tail` is each sequence's hazard since its last event, which is brought up to date.
         """
-        block = self.block
-        eta = log_rates(self.network, block.patterns, block.rows, beta)
+        block, eta = self.block, self.log_rates(beta)
         if self.cells and within_exp(eta):
             log_total = self.cells.total(eta.exp()).log()
         else:
@@ -177,11 +194,11 @@ class Scorer:
                 self._kept[network, index] = part
             yield part
 
-    def scores(self, beta: Tensor) -> EventScores:
-        """Under one set of effects, (sequences, terms)."""
-        return self.scores_of_each(beta[None])[0]
+    def scores(self, beta: Tensor, ranks_only: bool = False) -> EventScores:
+        """Under one set of effects, (sequences, terms). All else is NaN if `ranks_only`."""
+        return self.scores_of_each(beta[None], ranks_only)[0]
 
-    def scores_of_each(self, betas: Tensor) -> list[EventScores]:
+    def scores_of_each(self, betas: Tensor, ranks_only: bool = False) -> list[EventScores]:
         """Under a few sets of effects, (sets, sequences, terms), in one pass over the data."""
         with on_host(), torch.no_grad():
             history, effects = self.plans[0].history, betas.cpu().split(self.widths, 2)
@@ -191,16 +208,23 @@ class Scorer:
             ranked = [[tail.new_zeros(0, 2)] for _ in betas]
             for network, own in enumerate(effects[: len(self.plans)]):
                 done = 0
-                for part in self._parts(network):
-                    eta, *values = part(own, tail)
-                    totals[..., done : done + part.events] += torch.stack(values).permute(2, 0, 1)
+                for part in () if ranks_only and joint else self._parts(network):
+                    if ranks_only:
+                        eta = part.log_rates(own)
+                    else:
+                        eta, *values = part(own, tail)
+                        totals[..., done : done + part.events] += torch.stack(values).permute(
+                            2, 0, 1
+                        )
                     for c in () if joint else range(len(betas)):
                         ranked[c].append(part.ranks(eta[:, c].contiguous()))
                     done += part.events
             for c in range(len(betas)) if joint else ():
                 rate, choice = self.plans
                 ranked[c].append(joint_ranks(rate, choice, effects[0][c], effects[1][c]))
-            for plan in self.endings:
+            if ranks_only:
+                totals, tail = totals * torch.nan, tail * torch.nan
+            for plan in () if ranks_only else self.endings:
                 totals[:, 0] += torch.cat([tail[:0], *ending_scores(plan, effects[-1], tail)]).T
             in_sets = history.data.sets and self.plans[-1].network.likelihood.given_sender
             sizes = torch.bincount(outcomes.owner) if in_sets else None

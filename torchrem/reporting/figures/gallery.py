@@ -30,7 +30,6 @@ NAMES = (
     "surprise",
     "traces",
 )
-MOST_CELLS = 3e8
 MOST_TESTED = 200  # columns
 
 
@@ -59,7 +58,7 @@ def figures_or_reasons(
         "sequences": lambda: estimates.sequences(fit),
         "correlations": lambda: correlations(fit),
         "shrinkage": lambda: estimates.shrinkage(fit),
-        "recall": lambda: adequacy.recall(_affordable(fit, whole), data, after),
+        "recall": lambda: adequacy.recall(_affordable(fit, whole, after), data, after),
         "residuals": lambda: adequacy.residuals(_affordable(fit, fit.data)),
         "surprise": lambda: network.surprise(_affordable(fit, fit.data)),
         "traces": lambda: traces.traces(fit),
@@ -103,12 +102,11 @@ def _narrow(fit: Fit) -> Fit:
     return fit
 
 
-def _affordable(fit: Fit, data: EventData) -> Fit:
+def _affordable(fit: Fit, data: EventData, after: After = 0) -> Fit:
     """The fit, unless ranking whole risk sets would take far longer than fitting did."""
-    shortcut = results_of(fit).bound.controls or "rate" in results_of(fit).bound.parts
-    if shortcut and (cells := results_of(fit).scorer(data).cost()) > MOST_CELLS:
+    if results_of(fit).ranking_cost(data, after) > 1:
         raise ModelError(
-            f"Ranking every event in its whole risk set takes about {cells:,} evaluations, too "
-            "many for a report. The functions of torchrem.plots do it on request."
+            "Ranking every event in its whole risk set takes too many evaluations for a report. "
+            "The functions of torchrem.plots do it on request."
         )
     return fit

@@ -1,4 +1,4 @@
-"""Figures of what the learned statistics learned: rank curves, decays and embeddings."""
+"""Figures of what the learned statistics learned: rank curves, decays, embeddings and more."""
 
 from __future__ import annotations
 
@@ -15,31 +15,35 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
+from torchrem.reporting.figures.inputs import inputs
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.latent import Latent
+from torchrem.statistics.learned.predictor import Network
 from torchrem.statistics.learned.rank_curve import RankCurve
 from torchrem.tensors import on_host
 
-Drawable = RankCurve | Decay | Embedding | Latent
+Drawable = RankCurve | Decay | Embedding | Latent | Network
 MOST_LABELS = 40
 
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
-    """What one `rank_curve`, `decay`, `embedding` or `latent` learned; by default the first."""
+    """What one `rank_curve`, `decay`, `embedding`, `latent` or `network` learned, or the first."""
     found = dict(_drawable(fit))
     if not found:
-        raise ModelError("The model has no rank_curve, decay, embedding or latent term to draw.")
+        raise ModelError(
+            "The model has no rank_curve, decay, embedding, latent or network to draw."
+        )
     label = next(iter(found)) if term is None else "".join(str(term).split())
     if label not in found:
         raise ModelError(f"There is no figure of {listing([term])}. {suggest(term, found)}")
-    return _draw(label, found[label], fit.data)
+    return _draw(label, found[label], fit)
 
 
 def learned_figures(fit: Fit) -> dict[str, Figure]:
     """A figure for each learned statistic that has one, by its label."""
-    return {label: _draw(label, statistic, fit.data) for label, statistic in _drawable(fit)}
+    return {label: _draw(label, statistic, fit) for label, statistic in _drawable(fit)}
 
 
 def _drawable(fit: Fit) -> Iterator[tuple[str, Drawable]]:
@@ -53,13 +57,15 @@ def _drawable(fit: Fit) -> Iterator[tuple[str, Drawable]]:
                 yield f"{module.label}#{before + 1}" if before else module.label, module
 
 
-def _draw(label: str, statistic: Drawable, data: EventData) -> Figure:
+def _draw(label: str, statistic: Drawable, fit: Fit) -> Figure:
     with canvas.drawing(), on_host(), torch.no_grad():
-        title = canvas.short(label, 7.0)
+        title, data = canvas.short(label, 7.0), fit.data
         if isinstance(statistic, RankCurve):
             figure = _rank_curve(title, statistic)
         elif isinstance(statistic, Decay):
             figure = _decay(title, statistic, data)
+        elif isinstance(statistic, Network):
+            figure = inputs(title, statistic, fit)
         elif isinstance(statistic, Latent):
             figure = _vectors(title, *_latent(statistic))
         else:

@@ -10,9 +10,10 @@ from torchrem.errors import ModelError
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.paths import running_paths
 from torchrem.statistics.fixed.counting.tally import Tally
+from torchrem.statistics.fixed.counting.ties import shared_partners
 from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.tensors import batches, factorize, ranges
+from torchrem.tensors import batches
 
 BATCH = 1 << 20
 
@@ -73,18 +74,23 @@ class Triad(CountingTerm):
         total = torch.zeros(len(step), dtype=torch.float64)
         # Only a negative leg can count without the other; otherwise h must be tied to both.
         signed = self.tally.signed(history)
+        past, (mine, theirs) = (
+            self.tally.source(history),
+            (self.tally.ties(history, by) for by in self.by),
+        )
         if signed:
             cost = history.roster.size[history.steps.sequence[step]]
         else:
-            mine, theirs = (self.tally.ties(history, by).first.diff() for by in self.by)
-            cost = mine[sender].minimum(theirs[receiver])
+            cost = mine.first.diff()[sender].minimum(theirs.first.diff()[receiver])
             running = running_paths(history, tallies, self.outward, self.unique, int(cost.sum()))
             if running is not None:
-                seen = self.tally.source(history).steps.seen.index_select(0, step)
+                seen = past.steps.seen.index_select(0, step)
                 return running(history.roster.pair(sender, receiver), seen)
         for start, stop in batches(cost, BATCH):
             at, i, j = step[start:stop], sender[start:stop], receiver[start:stop]
-            row, third = history.roster.peers(i) if signed else self._shared(history, at, i, j)
+            row, third = (
+                history.roster.peers(i) if signed else shared_partners(past, mine, theirs, at, i, j)
+            )
             at, aged_to = at[row], None if now is None else now[start:stop][row]
             legs = []
             for actor, outward, tally in zip((i[row], j[row]), self.outward, tallies, strict=True):
@@ -93,38 +99,6 @@ class Triad(CountingTerm):
             path = torch.minimum(*legs)
             total[start:stop].index_add_(0, row, (path > 0).double() if self.unique else path)
         return total
-
-    def _shared(
-        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
-    ) -> tuple[Tensor, Tensor]:
-        """(which row, h) for every h who has both legs by the row's step."""
-        n = history.roster.n_actors
-        mine, theirs = (self.tally.ties(history, by) for by in self.by)
-        number, example = factorize(sender * n + receiver)
-        i, j = sender[example], receiver[example]
-        # Walk the shorter list of partners, and look each up in the longer.
-        fewer = mine.first.diff()[i] <= theirs.first.diff()[j]
-        found = []
-        for chosen, short, a, long, b in (
-            (fewer, mine, i, theirs, j),
-            (~fewer, theirs, j, mine, i),
-        ):
-            pairs = chosen.nonzero()[:, 0]
-            which, tie = ranges(short.first[a[pairs]], short.first[a[pairs] + 1])
-            pair, third = pairs[which], short.code[tie] % n
-            wanted = b[pair] * n + third
-            other = torch.searchsorted(long.code, wanted).clamp(max=len(long.code) - 1)
-            since = short.since[tie].maximum(long.since[other]) + 1  # a covariate's are at 0
-            found.append(torch.stack([pair, third, since])[:, long.code[other] == wanted])
-        paths = torch.cat(found, 1)
-        history = self.tally.source(history)
-        stride = len(history.events) + 1
-        code, order = (paths[0] * stride + paths[2]).sort(stable=True)
-        low = torch.searchsorted(code, number * stride)
-        row, path = ranges(
-            low, torch.searchsorted(code, number * stride + history.steps.seen[step], right=True)
-        )
-        return row, paths[1, order][path]
 
 
 @register("otp")

@@ -5,19 +5,11 @@ from torch import Tensor
 
 from torchrem.errors import choose, whole_number
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.memory import EVENTS
 from torchrem.statistics.history import EventIndex, History
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import factorize
 
-# Which of the pair's actors was the past event's sender, and which its receiver.
-EVENTS = {
-    "sender_sent": ("sender", None),
-    "sender_received": (None, "sender"),
-    "receiver_sent": ("receiver", None),
-    "receiver_received": (None, "receiver"),
-    "dyad": ("sender", "receiver"),
-    "reverse": ("receiver", "sender"),
-}
 BINS = 8
 
 

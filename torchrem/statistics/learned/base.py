@@ -95,6 +95,13 @@ def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
     scaled = [p for p, own in enumerate(units) if own != [0.0, 1.0]]
     if not scaled:
         return values
-    index = torch.tensor(scaled, device=values.device)
-    centre, spread = values.new_tensor([units[p] for p in scaled]).unbind(1)
-    return values.index_copy(1, index, ((values[:, index] - centre) / spread).asinh())
+    centre, spread = values.new_tensor(units).T.contiguous()
+    score = (values - centre) / spread
+    if score.requires_grad:
+        tamed = score.asinh()
+    else:  # the same, several times as fast
+        size = score.abs()
+        tamed = size.add_(size.hypot(size.new_ones(()))).log_().copysign_(score)
+    return (
+        tamed if len(scaled) == len(units) else tamed.where((centre != 0) | (spread != 1), values)
+    )

@@ -4,7 +4,6 @@ import math
 from copy import deepcopy
 from dataclasses import replace
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +12,7 @@ from torchrem.errors import ModelError, positive_number
 from torchrem.statistics.base import Change, Statistic, hint_of, read_features, windows_of
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.elapsed import Elapsed
+from torchrem.statistics.fixed.memory import time_scales
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import Learned, Vocabulary, Weights
 from torchrem.statistics.registry import register
@@ -57,9 +57,7 @@ class Decay(Learned):
 
     def survey(self, data: EventData) -> Vocabulary:
         """By default, from half the median wait to twice the longest run of events."""
-        waits = np.concatenate([np.diff(np.unique(sequence.time)) for sequence in data])
-        wait = float(np.median(waits)) if len(waits) else 1.0
-        span = max(wait, *(float(np.ptp(s.time)) if len(s) else 0.0 for s in data))
+        wait, span = time_scales(data)
         low, high = self.shortest or wait / 2, self.longest or 2 * span
         if self.shortest is None:
             low = min(max(low, high / WIDEST), high / 4)

@@ -26,7 +26,7 @@ from torchrem.statistics.registry import register
 
 SURVEYED = 2000  # events, at which the inputs' centres and spreads are taken
 # What `setup` leaves on fixed terms, and the network's weights rely on.
-SETTLED = ("levels", "widths", "names", "column_labels")
+SETTLED = ("levels", "widths", "names", "column_labels", "half_lives", "time_scales")
 
 
 @register("mlp")
@@ -51,17 +51,20 @@ class Mlp(Learned, Composite):
 
     def survey(self, data: EventData) -> Vocabulary:
         Composite.setup(self, data)
-        history = History.of(data, self._windows())
-        event = torch.arange(0, len(history.events), 1 + len(history.events) // SURVEYED)
-        step = torch.searchsorted(history.steps.seen, event, right=True) - 1
-        query = history, step, history.events.sender[event], history.events.receiver[event]
-        units = []
+        query, units = self.some_events(data), []
         for part, names in zip(self.parts, self.names, strict=True):
             columns = torch.zeros(0, len(names))
-            if len(event) and not any(True for _ in part.parameters()):
+            if len(query[1]) and not any(True for _ in part.parameters()):
                 columns = read_columns(part, read_features(part, *query).double())
             units += [centre_and_spread(x[x.isfinite()]) for x in columns.unbind(1)]
         return {"levels": [_settled(module) for module in self._fixed()], "units": units}
+
+    def some_events(self, data: EventData) -> tuple[History, Tensor, Tensor, Tensor]:
+        """Events from all over the data, as the arguments of `features`."""
+        history = History.of(data, self._windows())
+        event = torch.arange(0, len(history.events), 1 + len(history.events) // SURVEYED)
+        step = torch.searchsorted(history.steps.seen, event, right=True) - 1
+        return history, step, history.events.sender[event], history.events.receiver[event]
 
     def build(self) -> dict[str, nn.Module]:
         for module, saved in zip(self._fixed(), self.vocabulary["levels"], strict=True):
@@ -71,7 +74,10 @@ class Mlp(Learned, Composite):
         return {"hidden": nn.Sequential(*hidden), "output": silent(sizes[-1], self.outputs)}
 
     def forward(self, features: Tensor) -> Tensor:
-        inputs = torch.cat(self.columns(features), 1)
+        return self.of_inputs(torch.cat(self.columns(features), 1))
+
+    def of_inputs(self, inputs: Tensor) -> Tensor:
+        """(rows, the parts' columns) -> (rows, columns)."""
 
         def network(inputs: Tensor) -> Tensor:
             hidden = self.layers["hidden"](standardised(inputs, self.vocabulary["units"]))

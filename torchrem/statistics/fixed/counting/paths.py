@@ -75,7 +75,7 @@ def running_paths(
     if (tally.half_life, tally.window, tally.on) != (None, None, None):
         return None
     kinds = tuple(history.type_code(one.type) for one in tallies)
-    ledger = history.memo(("paths", tally, kinds, outward, unique), _Ledger)
+    ledger = history.of_events(("paths", tally, kinds, outward, unique), _Ledger)
     ledger.spent += work
     if ledger.spent >= LEAST_WORK and not ledger.legs:
         past = tally.source(history)

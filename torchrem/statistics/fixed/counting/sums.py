@@ -54,6 +54,11 @@ class DecayedSums:
             self._levels.append(level)
             reach *= 2
 
+    @property
+    def so_far(self) -> Tensor:
+        """(entries,) with `prefixes`, the sum of its key's entries up to each, at its time."""
+        return self._levels[0]
+
     def __call__(self, low: Tensor, high: Tensor, now: Tensor) -> Tensor:
         """The sum over each range [low, high), aged to `now`."""
         total = torch.zeros(len(low), dtype=torch.float64)

@@ -135,14 +135,14 @@ class Tally:
         if half_life is None:
             if not weighted:
                 return (high - low).double()
-            return history.memo(name, lambda: ExactSums(events.weight[index.event]))(low, high)
+            return history.of_events(name, lambda: ExactSums(events.weight[index.event]))(low, high)
 
         def decayed() -> DecayedSums:
             time = events.time[index.event]
             weight = events.weight[index.event] if weighted else torch.ones_like(time)
             return DecayedSums(index.key, time, weight, half_life, self.window is None)
 
-        return history.memo(name, decayed)(
+        return history.of_events(name, decayed)(
             low, high, self.now(history, step) if now is None else now
         )
 

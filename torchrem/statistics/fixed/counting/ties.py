@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchrem.statistics.history import History
-from torchrem.tensors import offsets
+from torchrem.tensors import factorize, offsets, ranges
 
 
 @dataclass(frozen=True)
@@ -21,6 +21,33 @@ class Ties:
     first: Tensor
     code: Tensor
     since: Tensor
+
+
+def shared_partners(
+    history: History, mine: Ties, theirs: Ties, step: Tensor, sender: Tensor, receiver: Tensor
+) -> tuple[Tensor, Tensor]:
+    """(which row, h) for every h who is among the ties of both actors by the row's step."""
+    n = history.roster.n_actors
+    number, example = factorize(sender * n + receiver)
+    i, j = sender[example], receiver[example]
+    # Walk the shorter list of partners, and look each up in the longer.
+    fewer = mine.first.diff()[i] <= theirs.first.diff()[j]
+    found = []
+    for chosen, short, a, long, b in ((fewer, mine, i, theirs, j), (~fewer, theirs, j, mine, i)):
+        pairs = chosen.nonzero()[:, 0]
+        which, tie = ranges(short.first[a[pairs]], short.first[a[pairs] + 1])
+        pair, third = pairs[which], short.code[tie] % n
+        wanted = b[pair] * n + third
+        other = torch.searchsorted(long.code, wanted).clamp(max=len(long.code) - 1)
+        both = (long.code[other] == wanted).nonzero()[:, 0]
+        since = short.since[tie[both]].maximum(long.since[other[both]]) + 1  # a covariate's are 0
+        found.append(torch.stack([pair[both], third[both], since]))
+    paths, stride = torch.cat(found, 1), len(history.events) + 1
+    code, order = (paths[0] * stride + paths[2]).sort(stable=True)
+    low = torch.searchsorted(code, number * stride)
+    high = torch.searchsorted(code, number * stride + history.steps.seen[step], right=True)
+    row, path = ranges(low, high)
+    return row, paths[1, order][path]
 
 
 def ties_of(history: History, by: str, on: str | None = None) -> Ties:
@@ -43,4 +70,4 @@ def ties_of(history: History, by: str, on: str | None = None) -> Ties:
         since.scatter_reduce_(0, tie, event.repeat(len(codes)), "amin")
         return Ties(offsets(torch.bincount(code // n, minlength=n)), code, since)
 
-    return history.memo(("ties", by, on), find)
+    return history.of_events(("ties", by, on), find)

@@ -1,0 +1,159 @@
+"""A table of pairs and times to be scored, set against some data."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from torchrem.data.cells.durations import unit_length
+from torchrem.data.cells.headers import assign_roles, key
+from torchrem.data.cells.labels import text_of, vocabulary
+from torchrem.data.cells.table import Table
+from torchrem.data.cells.times import NUMBERS, READINGS, read_times
+from torchrem.data.events import EventData
+from torchrem.data.files.sources import load
+from torchrem.data.options import ReadOptions
+from torchrem.data.problems import Report, show
+from torchrem.data.reader.seats import filled
+from torchrem.data.sequences import Covariate, EventSequence, Floats, Ints
+from torchrem.errors import DataError, listing, suggest
+
+
+class Queries(NamedTuple):
+    """All but `data` are (rows,). Actors are places in their sequence of `data`, which has all."""
+
+    data: EventData
+    sequence: Ints
+    time: Floats
+    sender: Ints
+    receiver: Ints
+    kind: Ints
+
+
+def read_queries(source: object, data: EventData) -> Queries:
+    """From `time`, `sender` and `receiver`, with `sequence` and `type` where the data need them."""
+    report, options = Report(), ReadOptions()
+    tables, several = load(source, "pairs", options, report)
+    if several:
+        raise DataError("The pairs to score must be one table, and not a folder.")
+    table = assign_roles(tables[0], "dyads", options, report)
+    for name, column in table.columns.items():
+        if key(name) == "type":
+            table.roles.setdefault("type", column)
+    for role, needed in (("time", True), ("sequence", len(data) > 1), ("type", data.kinds > 1)):
+        if needed and role not in table.roles:
+            report.problem(f"{table.name} needs a {role!r} column.")
+    if report.problems:
+        raise DataError(report.summary())
+    sequence = _places(table, "sequence", data.labels, report)
+    kind = _places(table, "type", data.scored_types, report) if data.typed else 0 * sequence
+    time, ends = (
+        _times(table, data, report),
+        [filled(table, r, report) for r in ("sender", "receiver")],
+    )
+    if report.problems:
+        raise DataError(report.summary())
+
+    actors, sequences = np.zeros((2, len(table)), dtype=np.int64), list(data)
+    order = np.argsort(sequence, kind="stable")
+    for rows in np.split(order, np.flatnonzero(np.diff(sequence[order])) + 1) if len(order) else ():
+        used = [np.unique(end.codes[rows], return_inverse=True) for end in ends]
+        labels = [
+            [end.values[c] for c in codes] for end, (codes, _) in zip(ends, used, strict=True)
+        ]
+        one, place = _seating(sequences[sequence[rows[0]]], [*labels[0], *labels[1]])
+        sequences[sequence[rows[0]]] = one
+        for own, names, (_, inverse) in zip(actors, labels, used, strict=True):
+            own[rows] = np.array([place[name] for name in names])[inverse]
+    if any(new is not old for new, old in zip(sequences, data, strict=True)):
+        data = replace(data, sequences=tuple(sequences))
+    sender, receiver = actors if data.directed else np.sort(actors, 0)
+    return Queries(data, sequence, time, sender, receiver, kind)
+
+
+def _places(table: Table, role: str, known: tuple[str, ...], report: Report) -> Ints:
+    if role not in table.roles:
+        return np.zeros(len(table), dtype=np.int64)
+    text = text_of(table.roles[role])
+    place = text.positions({label: k for k, label in enumerate(known)})
+    table.flag(
+        report,
+        place < 0,
+        lambda row: f"the data have no {role} {show(text.at(row))}. {suggest(text.at(row), known)}",
+        by=text.codes,
+    )
+    return place
+
+
+def _times(table: Table, data: EventData, report: Report) -> Floats:
+    """Numbers are on the data's own scale. Dates and clock readings are put on it."""
+    times = read_times(table, "time", ReadOptions(), report)
+    table.flag(
+        report,
+        times.empty | np.isinf(times.values),
+        lambda row: "the time is missing or infinite. Fill it in.",
+    )
+    if times.kind == NUMBERS:
+        return times.values
+    unit, zero = (
+        unit_length(data.time_unit or ""),
+        0.0 if times.kind == READINGS else data.time_zero,
+    )
+    if unit is None or zero is None:
+        raise DataError(
+            f"The times in {table.name} are {times.kind}, and the events' were not. Write them in "
+            "the same way."
+        )
+    return (times.values - zero) / unit
+
+
+def _seating(one: EventSequence, labels: list[str]) -> tuple[EventSequence, dict[str, int]]:
+    """The sequence with any of these actors that it lacks, who have no past; each label's place."""
+    place = {label: k for k, label in enumerate(one.actors)}
+    if all(label in place for label in labels):
+        return one, place
+    code = vocabulary([*one.actors, *labels], one.actors)[1]
+    known = {code[label] for label in one.actors}
+    new = list({code[x]: x for x in labels if code[x] not in known}.values())
+    if new and one.attributes:
+        raise DataError(
+            f"Sequence {one.label!r} has no actor {listing(new)}, and so no attributes for them. "
+            "Add them to the actors table, or correct the labels."
+        )
+    one = _with_actors(one, new) if new else one
+    seat = {code[label]: k for k, label in enumerate(one.actors)}
+    return one, {label: seat[code[label]] for label in labels}
+
+
+def _with_actors(one: EventSequence, new: list[str]) -> EventSequence:
+    """They stand before the broadcast actor, and join no risk set."""
+    people, old, size = len(one.people), len(one.actors), len(one.actors) + len(new)
+
+    def moved(actor: Ints) -> Ints:
+        return np.where(actor < people, actor, size - 1)
+
+    def units(unit: Ints) -> Ints:
+        return moved(unit // old) * size + moved(unit % old)
+
+    def of_pairs(covariate: Covariate) -> Covariate:
+        return replace(covariate, unit=units(covariate.unit))
+
+    def extended(values: np.ndarray, value: float) -> np.ndarray:
+        return np.insert(values, [people] * len(new), value)
+
+    copies = one.copies
+    return replace(
+        one,
+        actors=(*one.people, *new, *one.actors[people:]),
+        receiver=moved(one.receiver),
+        copies=None if copies is None else np.stack([copies[:, 0], moved(copies[:, 1])], 1),
+        enter=extended(one.enter, np.inf),
+        exit=extended(one.exit, -np.inf),
+        sends=extended(one.sends, False),
+        receives=extended(one.receives, False),
+        pairs=None if one.pairs is None else units(one.pairs),
+        barred=one.barred and of_pairs(one.barred),
+        dyads={name: of_pairs(covariate) for name, covariate in one.dyads.items()},
+    )

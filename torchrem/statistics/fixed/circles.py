@@ -1,0 +1,84 @@
+"""How near two actors are in a large network, by their latest partners alone."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.errors import ModelError, whole_number
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.counting.ties import ties_of
+from torchrem.statistics.history import History
+from torchrem.statistics.registry import register
+from torchrem.statistics.roster import DENSE_UNITS
+from torchrem.tensors import true_indices
+
+LARGEST, BATCH = 64, 1 << 19
+
+
+@register("circles")
+class Circles(Statistic):
+    """An actor's circle is their `size` latest partners, in either direction, less the pair's two.
+
+    `shared` is log(1 + n) for the members of either circle who have had an event with the other
+    actor, and `linked` for the pairs of one from each circle who have had an event. Where like
+    meets unlike, as in dating or trade, it is `linked` that foretells a first event.
+    """
+
+    def __init__(self, size: int = 8) -> None:
+        super().__init__()
+        self.size, self.levels = whole_number("size", size), ["shared", "linked"]
+        if self.size > LARGEST:
+            raise ModelError(f"size={size} is beyond the limit of {LARGEST}.")
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        index = history.index("actor")
+        circles = history.of_events(("circles", self.size), lambda: _circles(history, self.size))
+        counts = torch.zeros(len(step), 2, dtype=torch.float64)
+        for start in range(0, len(step), rows := BATCH // self.size**2):
+            seen = history.steps.seen[step[start : start + rows]]
+            i, j = sender[start : start + rows], receiver[start : start + rows]
+            (low, high), (other_low, other_high) = index.span(i, seen), index.span(j, seen)
+            some = true_indices((high > low) & (other_high > other_low))
+            i, j, seen = i[some, None], j[some, None], seen[some, None]
+            mine, theirs = circles[high[some] - 1], circles[other_high[some] - 1]
+            mine, theirs = mine.where(mine != j, -1), theirs.where(theirs != i, -1)
+            shared = _met(history, j, mine, seen).sum(1) + _met(history, i, theirs, seen).sum(1)
+            linked = _met(history, mine[:, :, None], theirs[:, None], seen[:, None]).sum((1, 2))
+            counts[start + some] = torch.stack([shared, linked], 1).double()
+        return counts.log1p_()
+
+
+def _circles(history: History, size: int) -> Tensor:
+    """(entries of the actors' index, size) the circle after each entry, filled up with -1."""
+    index, events = history.index("actor"), history.events
+    partner = (events.sender + events.receiver)[index.event] - index.key
+    order = np.arange(len(partner))
+    if history.data.ties != "ordered":  # the order of simultaneous rows must not matter
+        order = np.lexsort((partner.numpy(), events.time[index.event].numpy(), index.key.numpy()))
+    found, circle, last = np.empty((len(order), size), dtype=np.int64), [], -1
+    for entry, (actor, other) in enumerate(np.stack([index.key, partner[order]], 1).tolist()):
+        if actor != last:
+            circle, last = [-1] * size, actor
+        if other != actor:
+            circle.remove(other if other in circle else circle[-1])
+            circle.insert(0, other)
+        found[entry] = circle
+    return torch.from_numpy(found)
+
+
+def _met(history: History, one: Tensor, other: Tensor, seen: Tensor) -> Tensor:
+    """Whether two different actors have an event below `seen`. -1 is nobody. All broadcast."""
+    ties, n, never = ties_of(history, "actor"), history.roster.n_actors, len(history.events)
+
+    def table() -> Tensor:
+        since = torch.full((n + 1, n + 1), never, dtype=torch.int32)
+        since[ties.code // n + 1, ties.code % n + 1] = ties.since.int()
+        return since.fill_diagonal_(never).flatten()
+
+    if n * n <= DENSE_UNITS:
+        return history.of_events("first met", table).take((one + 1) * (n + 1) + (other + 1)) < seen
+    one, other, seen = torch.broadcast_tensors(one, other, seen)
+    real = (one >= 0) & (other >= 0) & (one != other)
+    code = one[real] * n + other[real]
+    at = torch.searchsorted(ties.code, code).clamp_(max=len(ties.code) - 1)
+    return real.masked_scatter(real, (ties.code[at] == code) & (ties.since[at] < seen[real]))

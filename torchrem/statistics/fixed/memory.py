@@ -1,0 +1,198 @@
+"""The past at several time scales, which come from the data: inputs that need no unit of time."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.errors import ModelError, choose, whole_number
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.counting.sums import DecayedSums
+from torchrem.statistics.fixed.counting.ties import shared_partners, ties_of
+from torchrem.statistics.history import EventIndex, History
+from torchrem.statistics.registry import SHORTHANDS, register
+from torchrem.tensors import batches, factorize, true_indices
+
+# Which of the pair's actors was the past event's sender, and which its receiver.
+EVENTS = {
+    "sender_sent": ("sender", None),
+    "sender_received": (None, "sender"),
+    "receiver_sent": ("receiver", None),
+    "receiver_received": (None, "receiver"),
+    "dyad": ("sender", "receiver"),
+    "reverse": ("receiver", "sender"),
+}
+UNIT = 0.01  # of a count, below which its logarithm flattens out
+MOST_SCALES = 16
+BATCH = 1 << 20
+
+
+def time_scales(data: EventData) -> tuple[float, float]:
+    """The median wait between time stamps, and the longest time that a sequence's events span."""
+    waits = np.concatenate([np.diff(np.unique(sequence.time)) for sequence in data])
+    wait = float(np.median(waits)) if len(waits) else 1.0
+    return wait, max(wait, *(float(np.ptp(s.time)) if len(s) else 0.0 for s in data))
+
+
+def _now(history: History, step: Tensor) -> Tensor:
+    """A likelihood that does not model the wait is given the event's time, and may use it."""
+    steps = history.steps
+    return (steps.begin if history.timed else steps.next_time).index_select(0, step)
+
+
+class Memory(Statistic):
+    """Columns at half-lives from the median wait to a third of the span, and one that never fades.
+
+    Attributes:
+        half_lives: set from the fitted data, evenly in their logarithm.
+    """
+
+    def __init__(self, scales: int) -> None:
+        super().__init__()
+        self.scales = whole_number("scales", scales)
+        if self.scales > MOST_SCALES:
+            raise ModelError(f"scales={scales} is beyond the limit of {MOST_SCALES}.")
+
+    def setup(self, data: EventData) -> None:
+        wait, span = time_scales(data)
+        longest = max(span / 3, wait * 2.0 ** (self.scales - 1))
+        self.half_lives = np.geomspace(longest, wait, self.scales)[::-1].tolist()
+        self.levels = [*(f"{float(f'{h:.3g}'):.12g}" for h in self.half_lives), "all"]
+
+    def decay(self, age: Tensor) -> Tensor:
+        """(rows,) -> (rows, scales + 1). It stops short of underflow, which is slow."""
+        pace = age.new_tensor([*(-1 / h for h in self.half_lives), 0.0])
+        return (age[:, None] * pace).clamp_(min=-200).exp2_()
+
+
+class Past(NamedTuple):
+    """The `rows` that have such an event, and each one's `case`: the latest `entry`, its age."""
+
+    events: EventIndex
+    rows: Tensor
+    case: Tensor
+    entry: Tensor
+    age: Tensor
+
+
+def _past(history: History, event: str, step: Tensor, sender: Tensor, receiver: Tensor) -> Past:
+    def find() -> Past:
+        actors = {"sender": sender, "receiver": receiver}
+        ends = [actors[role] if role else None for role in EVENTS[event]]
+        case = example = torch.arange(len(step))
+        if event.startswith("sender"):  # a sender's rows are many
+            case, example = factorize(step * history.roster.n_actors + sender)
+        first, second = (None if end is None else end.index_select(0, example) for end in ends)
+        index, low, high = history.span(step.index_select(0, example), first, second)
+        some = high > low
+        rows, entry = true_indices(some[case]), high[some] - 1
+        age = _now(history, step[example[some]]) - history.events.time[index.event[entry]]
+        return Past(index, rows, (some.cumsum(0) - 1)[case[rows]], entry, age)
+
+    return history.shared(("past", event), (step, sender, receiver), find)
+
+
+def _about(statistic: Statistic, event: str) -> str:
+    statistic.roles = tuple(role for role in EVENTS[choose("event", event, EVENTS)] if role)
+    statistic.needs_direction = event != "dyad"
+    return event
+
+
+@register("fading")
+class Fading(Memory):
+    """log(1 + n / 0.01), for the number n of such events at each half-life. Weights are unused."""
+
+    def __init__(self, event: str, scales: int = 4) -> None:
+        super().__init__(scales)
+        self.event = _about(self, event)
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        index, rows, case, entry, age = _past(history, self.event, step, sender, receiver)
+
+        def sums() -> Tensor:
+            time = history.events.time[index.event]
+            each = (
+                DecayedSums(index.key, time, torch.full_like(time, 1 / UNIT), h, True).so_far
+                for h in (*self.half_lives, math.inf)
+            )
+            return torch.stack(list(each), 1)
+
+        table = history.of_events(("fading", id(index), *self.half_lives), sums)
+        value = self.decay(age).mul_(table.index_select(0, entry)).add_(1).log_()
+        return value.new_zeros(len(step), value.shape[1]).index_copy_(0, rows, value[case])
+
+    def unlogged(self, value: Tensor) -> Tensor:
+        """The count."""
+        return UNIT * value.expm1()
+
+
+@register("since")
+class Since(Statistic):
+    """log(1 + span / (age + wait)) for the latest such event, by `time_scales`; 0 if never."""
+
+    def __init__(self, event: str) -> None:
+        super().__init__()
+        self.event = _about(self, event)
+
+    def setup(self, data: EventData) -> None:
+        self.time_scales = list(time_scales(data))
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        past, (wait, span) = _past(history, self.event, step, sender, receiver), self.time_scales
+        value = (span / (past.age + wait)).log1p_()
+        return value.new_zeros(len(step)).index_copy_(0, past.rows, value[past.case])
+
+    def unlogged(self, value: Tensor) -> Tensor:
+        """The age, which is infinite if there was no such event."""
+        wait, span = self.time_scales
+        return (span / value.expm1() - wait).clamp(min=0)
+
+
+@register("partners")
+class Partners(Memory):
+    """log(1 + n), for the n actors with whom both have had an event, in either direction.
+
+    At each half-life, a partner fades from the earlier of the two latest events with them.
+    """
+
+    def __init__(self, scales: int = 4) -> None:
+        super().__init__(scales)
+
+    def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        ties, events, roster = ties_of(history, "actor"), history.events, history.roster
+
+        def pair(one: Tensor, other: Tensor) -> Tensor:
+            return roster.pair(one.minimum(other), one.maximum(other))
+
+        def either_way() -> EventIndex:
+            keys, pairs = pair(events.sender, events.receiver), int(roster.first_pair[-1])
+            return EventIndex(keys, torch.arange(len(events)), pairs, len(events))
+
+        index, sizes = history.of_events("either way", either_way), ties.first.diff()
+        total = torch.zeros(len(step), self.scales + 1, dtype=torch.float64)
+        for start, stop in batches(sizes[sender].minimum(sizes[receiver]), BATCH):
+            at, i, j = step[start:stop], sender[start:stop], receiver[start:stop]
+            row, third = shared_partners(history, ties, ties, at, i, j)
+            other = true_indices((third != i[row]) & (third != j[row]))
+            row, third = row[other], third[other]
+            seen = history.steps.seen[at[row]]
+            one, two = (index.last(*index.span(pair(x[row], third), seen)) for x in (i, j))
+            age = _now(history, at[row]) - events.time[one.minimum(two)]
+            total[start:stop].index_add_(0, row, self.decay(age))
+        return total.add_(1).log_()
+
+    def unlogged(self, value: Tensor) -> Tensor:
+        """The count."""
+        return value.expm1()
+
+
+def _six_fadings(scales: int | None = None) -> list[str]:
+    given = "" if scales is None else f",scales={whole_number('scales', scales)}"
+    return [f"fading({event}{given})" for event in EVENTS]
+
+
+SHORTHANDS["fadings"] = _six_fadings
+SHORTHANDS["sinces"] = lambda: [f"since({event})" for event in EVENTS]

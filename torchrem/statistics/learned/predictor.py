@@ -1,0 +1,51 @@
+"""A small network over the past at several time scales, for one large network of events."""
+
+from collections.abc import Sequence
+
+from torchrem.statistics.base import Statistic
+from torchrem.statistics.fixed.circles import Circles
+from torchrem.statistics.fixed.counts import InDegree, OutDegree
+from torchrem.statistics.fixed.memory import EVENTS, Fading, Partners, Since
+from torchrem.statistics.fixed.recency import Recency
+from torchrem.statistics.formula import parse
+from torchrem.statistics.learned.mlp import Mlp
+from torchrem.statistics.registry import register
+
+
+def _inputs() -> list[Statistic]:
+    """Built from their classes, as a user's class may have taken one's name in formulas."""
+    degrees = {"outdegree": OutDegree, "indegree": InDegree}
+    parts = {
+        **{f"fading({event})": Fading(event, 5) for event in EVENTS},
+        **{f"since({event})": Since(event) for event in EVENTS},
+        **{
+            f"{name}({actor},unique=true)": degree(actor, unique=True)
+            for actor in ("sender", "receiver")
+            for name, degree in degrees.items()
+        },
+        **{f"recency({way})": Recency(way) for way in ("send", "receive")},
+        "partners()": Partners(3),
+        "circles()": Circles(),
+    }
+    for label, part in parts.items():
+        part.label = label
+    return list(parts.values())
+
+
+@register("network")
+class Network(Mlp):
+    """An `mlp` over counts, times since and partners, and over any `terms` of your own.
+
+    Under `choice` its training also keeps each sender's total rate about the same, so that the
+    rates of different senders and times can be compared, as probabilities can.
+    """
+
+    def __init__(
+        self,
+        terms: str | Statistic | Sequence[Statistic] = (),
+        hidden: int = 64,
+        layers: int = 2,
+    ) -> None:
+        more = parse(terms).statistics if isinstance(terms, str) else terms
+        more = more if isinstance(more, Sequence) else [more]
+        super().__init__([*_inputs(), *more], hidden, layers)
