@@ -26,7 +26,7 @@ def short_chains(monkeypatch):
     )
 
 
-def run_examples(page):
+def run_examples(page, commands=True):
     """Run the Python blocks and the torchrem commands, in order. Returns the last block's names."""
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
@@ -38,7 +38,7 @@ def run_examples(page):
             words = shlex.split(line, comments=True)
             # The other lines install, or run these tests.
             words = ["torchrem", "fit"] if words == ["make", "demo"] else words
-            if words[:1] == ["torchrem"]:
+            if commands and words[:1] == ["torchrem"]:
                 assert main(words[1:]) == 0, line
     return names
 
@@ -72,6 +72,13 @@ def test_the_school_example_reads_its_results_rightly(upstream, tmp_path, monkey
     for term, *printed in rows:
         found = np.exp(summary.loc[[term, f"end.{term}"], "estimate"])
         assert found.tolist() == pytest.approx([*map(float, printed)], rel=0.02)
+
+
+def test_the_prediction_example_runs(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(ROOT / "docs" / "prediction.md", commands=False)
+    assert np.isfinite(names["fit"].log_rate(names["pairs"], names["data"])).all()
+    assert Path("inputs.png").is_file()
 
 
 @pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing"])

@@ -17,6 +17,14 @@ SEEDS = (0, 1, 2)
 TURNS = "recency(send) + recency(receive) + pshifts()"
 FILMS = f"sender(female) + receiver(female) + same(female) + broadcast() + {TURNS}"
 NEURAL = shipped("neural")["formula"]
+NETWORK = f"{FILMS} + network({TURNS} + broadcast() + agos(lag=2) + agos(lag=4), layers=1)"
+DIALOGUE = {
+    "conversation": shipped("conversation"),
+    "memory": shipped("memory"),
+    "network": {"formula": NETWORK, "max_memory_gb": 16},  # for the online scores
+    "actors": {"formula": f"{FILMS} + sender(actor, random=true) + receiver(actor, random=true)"},
+    "recurrent": {"formula": f"{NETWORK} + recurrent(dyad)"},
+}
 CURVE = [2.0, 0.5, 1.2, 0.2]
 HALF_LIFE = 5.0
 # Two processes for small groups. The linear model is wrong for the first, and right for the second.
@@ -111,13 +119,17 @@ def films(seed: int, neural: bool, device: str = "cpu") -> Result:
     return held_out(model, torchrem.datasets.films(), 200, seed, device)
 
 
-def logged(seed: int, device: str = "cpu") -> Result:
-    """The linear model on the films, with logged counts at three memories."""
-    counts = ["inertia(", "reciprocity("]
-    counts += [f"{way}degree({actor}," for way in ("in", "out") for actor in ("sender", "receiver")]
-    terms = [f"log1p({c}half_life={h}), unit=0.01)" for c in counts for h in (2, 16, 128)]
-    model = torchrem.Model(" + ".join([FILMS, *terms]), "ordinal")
-    return held_out(model, torchrem.datasets.films(), 200, seed, device)
+def dialogue(name: str, device: str = "cpu") -> Result:
+    """One of DIALOGUE on the films, as in `films`, by `map` under the default prior."""
+    data, began = torchrem.datasets.films(), time.process_time()
+    fit = torchrem.Model(**DIALOGUE[name]).fit(data.head(200), "map", device=device)
+    found = {"cpu_seconds": time.process_time() - began, "log_score": fit.log_score(data, 200)}
+    found["recall_at_5"] = fit.recall(data, 5, 200)[5]
+    return found | (
+        {"online": fit.log_score(data, 200, "online")}
+        if name in ("conversation", "network")
+        else {}
+    )
 
 
 def small_groups(seed: int, truth: str, device: str = "cpu") -> Result:
@@ -144,10 +156,10 @@ def run(device: str) -> Result:
         **{part: seeds(part) for part in ("half_life", "rank_curve", "blocks", "lessons")},
         "small_groups": {truth: seeds("small_groups", truth=truth) for truth in TRUTHS},
         "films": {"linear": seeds("films", neural=False), "neural": seeds("films", neural=True)},
-        "films_with_logged_counts": apart("logged", seed=0, device=device),
+        "dialogue": {name: apart("dialogue", name=name, device=device) for name in DIALOGUE},
     }
 
 
 if __name__ == "__main__":
-    parts = (half_life, rank_curve, blocks, films, logged, small_groups, lessons)
+    parts = (half_life, rank_curve, blocks, films, dialogue, small_groups, lessons)
     main(run, {part.__name__: part for part in parts})

@@ -78,8 +78,8 @@ def ranking(likelihood: str, device: str = "cpu") -> Result:
 
 
 def growth(copies: int, device: str = "cpu") -> Result:
-    """Five epochs on the first 20,000 messages, repeated one after another."""
-    part = messages()[:20_000]
+    """Five epochs on the first 10,000 messages, repeated one after another."""
+    part = messages()[:10_000]
     span = np.ptp(part["time"]) + 1
     events = pd.concat(part.assign(time=part["time"] + k * span) for k in range(copies))
     model, data = torchrem.Model(**shipped("network")), torchrem.read_events(events)

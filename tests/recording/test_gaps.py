@@ -108,6 +108,11 @@ def test_bad_gaps(gaps, words):
         read_events(EVENTS, gaps=gaps)
 
 
+def test_an_empty_edge_is_noted():
+    data = read_events(EVENTS, gaps=pd.DataFrame({"start": [2.5], "end": np.nan}))
+    assert any("window's edge: 1 gap" in note for note in data.notes)
+
+
 def test_gaps_beside_the_window_are_doubted():
     with pytest.warns(torchrem.TorchremWarning, match="change nothing"):
         read_events(EVENTS, gaps=[(1.7e9, 1.8e9)])

@@ -11,8 +11,6 @@ from typing import Any
 from torchrem.errors import ModelError, positive_number, whole_number
 from torchrem.inference.methods.registry import find_method
 
-PATIENT_FOR = 100_000  # events
-
 
 @dataclass(frozen=True)
 class TrainingOptions:
@@ -20,7 +18,6 @@ class TrainingOptions:
 
     Attributes:
         epochs, patience: the most epochs, and how many may pass without a better held-out deviance.
-            The default patience falls to 3 for large data, whose epochs have many steps.
         validation: the share of each sequence's events, at its end, that is held out.
         batch_size: events in a minibatch, on average.
         weight_learning_rate: Adam's step.
@@ -45,7 +42,7 @@ class TrainingOptions:
 
     @classmethod
     def split(
-        cls, method: str, options: Mapping[str, Any], events: int = 1
+        cls, method: str, options: Mapping[str, Any]
     ) -> tuple[TrainingOptions, dict[str, Any]]:
         """Training's options and the method's, all checked before any time is spent."""
         names = [item.name for item in fields(cls)]
@@ -54,6 +51,4 @@ class TrainingOptions:
             if near := get_close_matches(name, names, n=1, cutoff=0.85):
                 raise ModelError(f"Training has no option {name!r}. Did you mean {near[0]!r}?")
         find_method(method, rest)
-        given = {name: options[name] for name in names if name in options}
-        patience = max(3, min(cls.patience, PATIENT_FOR // max(1, events)))
-        return cls(**{"patience": patience, **given}), rest
+        return cls(**{name: options[name] for name in names if name in options}), rest

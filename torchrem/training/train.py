@@ -21,7 +21,9 @@ from torchrem.training.monitor import TrainingView
 from torchrem.training.options import TrainingOptions
 from torchrem.training.schedule import Schedule, State
 from torchrem.training.start import draw_weights, start
-from torchrem.training.trainer import Trainer
+from torchrem.training.trainer import Trainer, predicts
+
+MOST_EVENTS = 300_000  # over the epochs of a `Network`'s search
 
 
 def train(
@@ -38,7 +40,10 @@ def train(
     Returns the options that are the method's own, and figures about the training.
     """
     _require_optimiser(bound, method)
-    own, rest = TrainingOptions.split(method, options, data.n_scored)
+    if any(map(predicts, bound.networks)):  # an epoch of large data has many steps
+        epochs = min(TrainingOptions.epochs, max(8, MOST_EVENTS // max(1, data.n_scored)))
+        options = {"epochs": epochs, **options}
+    own, rest = TrainingOptions.split(method, options)
     head, tail = split(data, own.validation)
     networks, specification = bound.networks, bound.specification
     design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)

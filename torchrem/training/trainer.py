@@ -25,10 +25,13 @@ def _trainable(networks: Sequence[IntensityNetwork]) -> list[nn.Parameter]:
     return [weight for weight in nn.ModuleList(networks).parameters() if weight.requires_grad]
 
 
+def predicts(network: IntensityNetwork) -> bool:
+    return any(isinstance(one, Network) for one in network.statistics)
+
+
 def _level(network: IntensityNetwork) -> float:
     """`choice` leaves each sender's total rate free, and a `Network` is to hold it level."""
-    predicts = any(isinstance(one, Network) for one in network.statistics)
-    return LEVEL if predicts and network.likelihood.given_sender else 0.0
+    return LEVEL if predicts(network) and network.likelihood.given_sender else 0.0
 
 
 class Trainer:

@@ -37,6 +37,8 @@ def read_gaps(
         ~np.isfinite(start) & ~np.isfinite(end),
         lambda row: "the gap has neither a start nor an end. Fill one in, or remove the row.",
     )
+    if number := int((np.isnan(start) != np.isnan(end)).sum()):
+        report.note(f"Open at one end, and so run to the window's edge: {count(number, 'gap')}.")
     rows, sequence = sequences.spread(table, report)
     opens, closes = windows.start[sequence], windows.end[sequence]
     start, end = start[rows], end[rows]

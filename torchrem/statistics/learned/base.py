@@ -100,8 +100,8 @@ def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
     if score.requires_grad:
         tamed = score.asinh()
     else:  # the same, several times as fast
-        size = score.abs()
-        tamed = size.add_(size.hypot(size.new_ones(()))).log_().copysign_(score)
+        size = score.abs().clamp_(max=1e18)
+        tamed = size.add_(size.square().add_(1).sqrt_()).log_().copysign_(score)
     return (
         tamed if len(scaled) == len(units) else tamed.where((centre != 0) | (spread != 1), values)
     )

@@ -11,7 +11,7 @@ from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 from torchrem.statistics.fixed.counting.ties import Ties, ties_of
 from torchrem.statistics.fixed.lengths import checked_length, in_units
-from torchrem.statistics.history import History
+from torchrem.statistics.history import EventIndex, History
 from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import batches, bisect, factorize, ranges
 
@@ -161,10 +161,25 @@ class Tally:
 
         return self.weighted and history.memo(("signed", self.on), look)
 
+    def _only_grows(self, history: History) -> bool:
+        """Whether a pair's tally is above 0 from its first event on."""
+        if self.ongoing or (self.half_life, self.window, self.type, self.on) != (None,) * 4:
+            return False
+        weight = history.events.weight
+        return not self.weighted or history.of_events("positive", lambda: bool((weight > 0).all()))
+
     def over_partners(
         self, history: History, step: Tensor, by: str, actor: Tensor, unique: bool
     ) -> Tensor:
         """The tallies between each actor and their partners, added up; or how many are above 0."""
+        if unique and self._only_grows(history):
+            ties, n = self.ties(history, by), history.roster.n_actors
+            firsts = history.of_events(
+                ("first events", by),
+                lambda: EventIndex(ties.code // n, ties.since, n, len(history.events)),
+            )
+            low, high = firsts.span(actor, history.steps.seen.index_select(0, step))
+            return (high - low).double()
         # An actor's sum stands until their tallies change, so take each such state once.
         if self.on is None:
             past = self.source(history)
