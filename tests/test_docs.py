@@ -63,6 +63,7 @@ def test_the_tutorial_runs_and_reads_its_results_rightly(upstream, tmp_path, mon
     assert len(names["marvel"].summary().query("parameter == 'slope[marvel]'")) == 12
 
 
+@pytest.mark.slow
 def test_the_school_example_reads_its_results_rightly(upstream, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     fit = run_examples(ROOT / "docs" / "recording.md")["fit"]

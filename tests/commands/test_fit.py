@@ -184,6 +184,14 @@ def test_learned_terms_are_trained_and_then_frozen(command, talk, no_figures, lo
     assert len(logs("sampled").Scalars("recall/at_5")) >= 5
 
 
+def test_a_large_network_is_ranked_at_its_end(command, talk, no_figures, logs, monkeypatch):
+    monkeypatch.setattr("torchrem.fitting.results.MOST_RANKED", 5000)
+    done = command(f"fit {talk} model=network inference=map inference.epochs=2 out=run")
+    assert "in sample, at the end only" in done.out
+    assert 0 < metrics("run")["scored_events"] < metrics("run")["events"]
+    assert "health/heldout_deviance" in logs("run").Tags()["scalars"]
+
+
 @pytest.mark.parametrize("method", METHODS)
 def test_a_methods_config_has_its_options_and_their_defaults(command, method):
     shown = OmegaConf.create(command(f"fit inference={method} --cfg job").out).inference

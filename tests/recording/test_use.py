@@ -45,7 +45,11 @@ def recorded(request):
     return data, MODELS[request.param]
 
 
-@pytest.mark.parametrize("method", ["mcmc", "map", "svi", "nuts", "hmc", "slice", "tempering"])
+@pytest.mark.parametrize(
+    "method",
+    ["mcmc", "map", "svi"]
+    + [pytest.param(m, marks=pytest.mark.slow) for m in ("nuts", "hmc", "slice", "tempering")],
+)
 def test_every_method_finds_the_likelihoods_mode(recorded, method):
     data, arguments = recorded
     model = Model(FORMULA, pooling="complete", **arguments)

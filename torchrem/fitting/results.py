@@ -42,7 +42,7 @@ from torchrem.specification import BoundModel, require_data
 After = int | Mapping[str, int]
 # Draws × events, and draws × evaluated pairs, up to which ArviZ gets log-likelihoods unasked.
 FEW_NUMBERS, FEW_CELLS = 25_000_000, 10**10
-MOST_RANKED, LEARNED_COST = 3e8, 20  # (event, pair) cells, and what one counts for with weights
+MOST_RANKED, LEARNED_COST = 3e8, 100  # (event, pair) cells, and what one counts for with weights
 UPDATE = "update"  # the method of a fit that `Fit.update` made
 
 
@@ -271,10 +271,12 @@ class Results:
         return self._pairs(queries, self.effects(data))
 
     def ranking_cost(self, data: EventData, after: After = 0) -> float:
-        """Over what a report may spend. 0 if fitting went through whole risk sets too."""
-        if not (self.bound.controls or "rate" in self.bound.parts):
+        """Over what a report may spend. 0 if it is done, or if fitting took whole risk sets too."""
+        skipped = data.per_sequence(after, "after")
+        known = len(self.data) == 1 and self._latest[0] == (data, skipped, "partial")
+        if known or not (self.bound.controls or "rate" in self.bound.parts):
             return 0.0
-        cells = self.scorer(_from(data, data.per_sequence(after, "after"))).cost()
+        cells = self.scorer(_from(data, skipped)).cost()
         learned = any(list(network.parameters()) for network in self.bound.networks)
         return cells * (LEARNED_COST if learned else 1) / MOST_RANKED
 

@@ -1,15 +1,18 @@
 """The log rate that a `network` learned, against each of its inputs."""
 
+import math
 from collections.abc import Callable
 
 import torch
 from matplotlib import colormaps
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from torch import Tensor
 
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.statistics.base import read_features
+from torchrem.statistics.fixed.circles import Circles
 from torchrem.statistics.fixed.memory import UNIT, Fading, Partners, Since
 from torchrem.statistics.learned.predictor import Network
 
@@ -46,6 +49,16 @@ def _sample(statistic: Network, fit: Fit, timed: bool) -> Tensor:
     return torch.cat(statistic.columns(read_features(statistic, history, *query)), 1)
 
 
+def _logarithmic(axes: Axes, least: float, label: str) -> None:
+    """Linear from 0 to about `least`."""
+    first, last = math.ceil(math.log10(least)), math.log10(max(least, axes.get_xlim()[1]))
+    axes.set_xscale("symlog", linthresh=10.0**first)
+    ticks = [0, *(10.0**k for k in range(first, int(last) + 1, 1 + int(last - first) // 4))]
+    axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    axes.minorticks_off()
+    axes.set(xlabel=label)
+
+
 def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
     """A panel for each term that goes in, with a line for each of its columns."""
     networks = results_of(fit).bound.networks
@@ -58,22 +71,20 @@ def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
     rows, data = _sample(statistic, fit, within.likelihood.timed), fit.data
     unit = (data.time_unit or "units of time") if data.timed else "events"
     note = f"How {quantity} moves with each input, the others as they are. Half-lives in {unit}."
-    figure, panels, room = canvas.panels(title, note, len(statistic.parts), 1.3, 3, below=0.3)
+    figure, panels, room = canvas.panels(title, note, len(statistic.parts), 1.2, 3, below=0.5)
     first = 0
     for axes, part, names in zip(panels, statistic.parts, statistic.names, strict=True):
         for k, name in enumerate(names):
             x, y = local_effects(lambda at: effect * statistic.of_inputs(at)[:, 0], rows, first + k)
-            x = part.unlogged(x) if isinstance(part, Fading | Since | Partners) else x
+            x = part.unlogged(x) if isinstance(part, Fading | Since | Partners | Circles) else x
             colour = colormaps["viridis"](0.85 * k / max(1, len(names) - 1))
             label = canvas.short(name.removeprefix(part.label).strip("[]"), 0.8)
             axes.plot(x[x.isfinite()], y[x.isfinite()], ".-", color=colour, label=label)
         first += len(names)
         if isinstance(part, Since):
-            axes.set_xscale("symlog", linthresh=part.time_scales[0])
-            axes.set(xlabel=f"{unit} ago, against never")
-        elif isinstance(part, Fading | Partners):
-            axes.set_xscale("symlog", linthresh=10 * UNIT if isinstance(part, Fading) else 1)
-            axes.set(xlabel="count")
+            _logarithmic(axes, part.time_scales[0], f"{unit} ago")
+        elif isinstance(part, Fading | Partners | Circles):
+            _logarithmic(axes, 10 * UNIT if isinstance(part, Fading) else 1, "count")
         if 1 < len(names) <= 8 and (part is statistic.parts[0] or not isinstance(part, Fading)):
             axes.legend(fontsize=6, ncols=2, handlelength=1, columnspacing=0.6)
         axes.axhline(0, color=canvas.PALE, zorder=0)

@@ -47,6 +47,10 @@ class Circles(Statistic):
             counts[start + some] = torch.stack([shared, linked], 1).double()
         return counts.log1p_()
 
+    def unlogged(self, value: Tensor) -> Tensor:
+        """The count."""
+        return value.expm1()
+
 
 def _circles(history: History, size: int) -> Tensor:
     """(entries of the actors' index, size) the circle after each entry, filled up with -1."""
