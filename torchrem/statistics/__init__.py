@@ -6,8 +6,8 @@ Each class takes the arguments of its term in a formula. Importing it registers 
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
 from torchrem.statistics.fixed.actors import Member, Mix, Receiver, Sender
-from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
 from torchrem.statistics.fixed.circles import Circles
+from torchrem.statistics.fixed.counts import Degree, InDegree, Inertia, OutDegree, Reciprocity
 from torchrem.statistics.fixed.covariates import Dyad, Same
 from torchrem.statistics.fixed.curves import Smooth, Varying
 from torchrem.statistics.fixed.cycles import FourCycle

@@ -56,7 +56,7 @@ def _logarithmic(axes: Axes, least: float, label: str) -> None:
     ticks = [0, *(10.0**k for k in range(first, int(last) + 1, 1 + int(last - first) // 4))]
     axes.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.minorticks_off()
-    axes.set(xlabel=label)
+    axes.set(xlabel=label, xlim=(-0.2 * 10.0**first, 1.5 * 10**last))
 
 
 def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
