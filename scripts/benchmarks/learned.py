@@ -21,7 +21,7 @@ NETWORK = f"{FILMS} + network({TURNS} + broadcast() + agos(lag=2) + agos(lag=4),
 DIALOGUE = {
     "conversation": shipped("conversation"),
     "memory": shipped("memory"),
-    "network": {"formula": NETWORK, "max_memory_gb": 16},  # for the online scores
+    "network": {"formula": NETWORK},
     "actors": {"formula": f"{FILMS} + sender(actor, random=true) + receiver(actor, random=true)"},
     "recurrent": {"formula": f"{NETWORK} + recurrent(dyad)"},
 }
