@@ -17,13 +17,14 @@ SEEDS = (0, 1, 2)
 TURNS = "recency(send) + recency(receive) + pshifts()"
 FILMS = f"sender(female) + receiver(female) + same(female) + broadcast() + {TURNS}"
 NEURAL = shipped("neural")["formula"]
-NETWORK = f"{FILMS} + network({TURNS} + broadcast() + agos(lag=2) + agos(lag=4), layers=1)"
+INPUTS = f"{TURNS} + broadcast()"
+WIDER = f"network({INPUTS} + agos(lag=2) + agos(lag=4), layers=1)"
 DIALOGUE = {
     "conversation": shipped("conversation"),
-    "memory": shipped("memory"),
-    "network": {"formula": NETWORK},
     "actors": {"formula": f"{FILMS} + sender(actor, random=true) + receiver(actor, random=true)"},
-    "recurrent": {"formula": f"{NETWORK} + recurrent(dyad)"},
+    "memory": shipped("memory"),
+    "network": {"formula": f"{FILMS} + network({INPUTS}, hidden=32, layers=1)"},
+    "recurrent": {"formula": f"{FILMS} + {WIDER} + recurrent(dyad)"},
 }
 CURVE = [2.0, 0.5, 1.2, 0.2]
 HALF_LIFE = 5.0
@@ -120,9 +121,10 @@ def films(seed: int, neural: bool, device: str = "cpu") -> Result:
 
 
 def dialogue(name: str, device: str = "cpu") -> Result:
-    """One of DIALOGUE on the films, as in `films`, by `map` under the default prior."""
+    """One of DIALOGUE on the films, as in `films`, but under the default prior."""
     data, began = torchrem.datasets.films(), time.process_time()
-    fit = torchrem.Model(**DIALOGUE[name]).fit(data.head(200), "map", device=device)
+    method = "svi" if name == "network" else "map"
+    fit = torchrem.Model(**DIALOGUE[name]).fit(data.head(200), method, device=device)
     found = {"cpu_seconds": time.process_time() - began, "log_score": fit.log_score(data, 200)}
     found["recall_at_5"] = fit.recall(data, 5, 200)[5]
     return found | (

@@ -140,6 +140,7 @@ def test_smooth_recovers_a_saturation_and_is_flat_without_one(height, method):
     assert last.min() < y[-1] < last.max() and last.max() < 4
 
 
+@pytest.mark.slow
 def test_the_methods_agree_and_a_users_prior_gets_the_pieces():
     data = planted.replies(planted.step, 150, 0, 6, 0.2)
     formula = "varying(pshift(AB-BA), pieces=4) + sender(x)"

@@ -48,6 +48,7 @@ def test_the_weighted_chi_square_meets_simulation():
 @pytest.mark.parametrize(
     ("sequences", "count", "timed", "method"), [(1, 300, False, "mle"), (8, 40, True, "map")]
 )
+@pytest.mark.slow
 def test_about_one_true_model_in_twenty_is_rejected(sequences, count, timed, method):
     model, found = torchrem.Model(FORMULA), []
     for seed in range(70):

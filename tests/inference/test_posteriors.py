@@ -89,6 +89,7 @@ def test_prior_options_match_importance_sampling(name, method):
     assert_posterior(model.fit(data, method, **SETTINGS[method]), expected, 250, ess, cases.bounded)
 
 
+@pytest.mark.slow
 def test_correlated_effects_match_importance_sampling():
     prior = {"family": "correlated", "mu_sd": 0.5}
     model, data = torchrem.Model(cases.FORMULA, prior=prior), cases.small(events=2, sequences=3)
@@ -114,6 +115,7 @@ def test_mcmc_reaches_the_open_tail_of_a_student_t():
     assert_posterior(model.fit(data, **SETTINGS["mcmc"]), expected, 250, ess, cases.bounded)
 
 
+@pytest.mark.slow
 def test_slice_needs_its_sequential_correction(monkeypatch):
     """With no warm-up the stand-in stays wrong, and only the correction keeps the draws right."""
     data, expected = few_events(half_normal=False)

@@ -42,6 +42,7 @@ def test_the_python_in_extending():
     assert abs(trained.log_half.exp().item() - 2) > 0.01
 
 
+@pytest.mark.slow
 def test_the_commands_in_extending():
     Path("my_terms.py").write_text("\n".join(blocks("extending.md", "python")[:2]), "utf-8")
     (script,) = blocks("extending.md", "sh")
@@ -57,6 +58,7 @@ def test_the_python_in_learned():
     assert names["half_life"] > 0 and Path("decay.png").is_file()
 
 
+@pytest.mark.slow
 def test_the_page_on_priors():
     function, use = blocks("priors.md", "python")
     Path("my_priors.py").write_text(function, "utf-8")

@@ -20,11 +20,13 @@ def test_a_half_life(benchmark):
     assert result["found"] == pytest.approx(result["true"], rel=0.25)
 
 
+@pytest.mark.slow
 def test_a_rank_curve(benchmark):
     result = benchmark["rank_curve"](seed=0)
     assert result["found"] == pytest.approx(result["true"], abs=0.25)
 
 
+@pytest.mark.slow
 def test_planted_blocks(benchmark):
     result = benchmark["blocks"](seed=0)
     assert result["auc"] > 0.98

@@ -113,6 +113,7 @@ def test_map_says_so_where_there_is_no_mode():
     assert 0.1 < fit.draws["scale"].item() < 2
 
 
+@pytest.mark.slow
 def test_the_horseshoe_finds_three_effects_among_thirty():
     formula, data = planted.sparse(seed=0)
     fit = torchrem.Model(formula, "ordinal", prior=horseshoe).fit(data, warmup=100, draws=100)
@@ -123,6 +124,7 @@ def test_the_horseshoe_finds_three_effects_among_thirty():
     assert mu["estimate"].drop(list(planted.REAL)).abs().mean() < 0.02
 
 
+@pytest.mark.slow
 def test_the_mixture_tells_the_two_kinds_apart():
     data, ready = planted.two_kinds(seed=0)
     fit = torchrem.Model(FORMULA, prior=mixture).fit(data, warmup=100, draws=100)

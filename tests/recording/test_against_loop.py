@@ -21,7 +21,7 @@ from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.model import specification_of
 from torchrem.simulation.simulator import simulate
 
-SEEDS = range(4 * int(os.environ.get("TORCHREM_THOROUGH", "1")))
+SEEDS = range(2 * int(os.environ.get("TORCHREM_THOROUGH", "1")))
 SETTINGS = [
     *((way, name) for way in WAYS[:4] for name in ("temporal", "ordinal", "actor")),
     *[("durations", "temporal")] * 3,

@@ -97,11 +97,10 @@ def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
         return values
     centre, spread = values.new_tensor(units).T.contiguous()
     score = (values - centre) / spread
+    size = score.detach().abs().clamp_(max=1e18)  # this is asinh, several times as fast as torch's
+    tamed = size.add_(size.square().add_(1).sqrt_()).log_().copysign_(score.detach())
     if score.requires_grad:
-        tamed = score.asinh()
-    else:  # the same, several times as fast
-        size = score.abs().clamp_(max=1e18)
-        tamed = size.add_(size.square().add_(1).sqrt_()).log_().copysign_(score)
+        tamed = tamed + ((slow := score.asinh()) - slow.detach())
     return (
         tamed if len(scaled) == len(units) else tamed.where((centre != 0) | (spread != 1), values)
     )
