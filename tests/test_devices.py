@@ -127,6 +127,7 @@ def test_the_pretend_device_behaves_like_one(gpu):
 
 @pytest.mark.parametrize("resumed", [False, True], ids=["unbroken", "resumed"])
 @pytest.mark.parametrize("likelihood", ["temporal", "ordinal"])
+@pytest.mark.slow
 def test_mcmc_copies_nothing_after_warm_up(rooms, gpu, tmp_path, likelihood, resumed):
     model, counts = torchrem.Model(FORMULA, likelihood, prior=RICH), {}
 

@@ -43,6 +43,7 @@ def run_examples(page, commands=True):
     return names
 
 
+@pytest.mark.slow
 def test_the_readme_runs(upstream, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     assert "torchrem fit\n" in (ROOT / "Makefile").read_text()

@@ -109,6 +109,7 @@ def test_the_prior_is_a_random_walk(term):
 
 
 @pytest.mark.parametrize(("sequences", "count"), [(1, 1200), (12, 150)])
+@pytest.mark.slow
 def test_varying_recovers_a_step_and_is_flat_without_one(sequences, count):
     for effect in (planted.step, planted.constant):
         data = planted.replies(effect, count, 1, sequences, 0.2 * (sequences > 1))

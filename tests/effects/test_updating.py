@@ -57,6 +57,7 @@ PRIORS |= {"regression": functions.regression, "laplace": laplace}
 
 
 @pytest.mark.parametrize("name", PRIORS)
+@pytest.mark.slow
 def test_update_meets_importance_sampling_at_each_draw_of_an_uncertain_population(name, tmp_path):
     model, new = (
         torchrem.Model(FORMULA, prior=PRIORS[name]),
@@ -206,6 +207,7 @@ def test_one_sequence_learns_from_its_prior():
     assert fit.recall(data, 1, 400, "online")[1] > 0.3
 
 
+@pytest.mark.slow
 def test_online_gains_on_the_films(films):
     formula = "sender(female) + receiver(female) + same(female) + broadcast() + recency(send)"
     fit = torchrem.Model(f"{formula} + recency(receive) + pshifts()").fit(

@@ -83,6 +83,7 @@ OPTIONS = ["none_pooled", "complete", "random_complete"]
         ("curve", "mcmc"),
     ],
 )
+@pytest.mark.slow
 def test_prior_options_match_importance_sampling(name, method):
     model, data, expected, ess = weighted(name)
     assert ess > 1000

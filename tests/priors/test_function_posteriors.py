@@ -54,6 +54,7 @@ def test_a_sampler_meets_importance_sampling(weighted, method, chains, draws):
         assert (error / spread / (1 / ess + 1 / count).sqrt()).abs().max() < 4.5
 
 
+@pytest.mark.slow
 def test_svi_comes_close_to_it(weighted):
     data, mean, sd, _ = weighted
     fit = torchrem.Model(FORMULA, prior=functions.regression).fit(data, "svi", draws=250)

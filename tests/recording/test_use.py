@@ -88,6 +88,7 @@ def test_a_fit_is_used_saved_and_loaded(recorded, tmp_path):
     ).all()
 
 
+@pytest.mark.slow
 def test_learned_terms_and_a_prior_function_on_a_device(recorded, monkeypatch):
     data, arguments = recorded
     learned = dict.fromkeys(arguments, "decay(outdegree(sender))")
