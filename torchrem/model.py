@@ -33,6 +33,7 @@ from torchrem.likelihoods import as_likelihood
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.priors.tracing.checks import inspect_function
+from torchrem.progress import PATIENCE, is_shown, showing
 from torchrem.specification import (
     POOLINGS,
     FormulaLike,
@@ -155,7 +156,7 @@ class Model:
         seed: int = 0,
         device: str | torch.device = "auto",
         dtype: str = "float64",
-        progress: bool = False,
+        progress: bool | None = None,
         checkpoint: str | os.PathLike[str] | None = None,
         checkpoint_seconds: float = 60,
         resume: bool = False,
@@ -173,7 +174,8 @@ class Model:
             chains, warmup, draws: the last two for each chain. `map` and `mle` use none of them.
             device: "auto" takes CUDA where there is any.
             dtype: "float64", or "float32" for the rates in a sampler's loop.
-            progress: show a progress bar.
+            progress: whether to show progress. By default it shows in a terminal or a notebook,
+                after two seconds.
             checkpoint: a folder for the run's state, which is written every `checkpoint_seconds`.
                 Remove it once the fit is saved.
             resume: go on from the checkpoint, if there is one, to the result of an unbroken run.
@@ -186,16 +188,15 @@ class Model:
         began = time.perf_counter()
         with join(flag("distributed", distributed)) as shard, ExitStack() as stack:
             with shard.together():
-                bar = flag("progress", progress) and shard.rank == 0
+                wanted = None if progress is None else flag("progress", progress)
+                stack.enter_context(showing(False if shard.rank else wanted))
+                bar = stack.enter_context(ProgressBar(0.0 if wanted else PATIENCE))
                 run = Run(
                     whole_number("chains", chains),
                     whole_number("warmup", warmup, 0),
                     whole_number("draws", draws),
                     whole_number("seed", seed, 0),
-                    [
-                        *([stack.enter_context(ProgressBar())] if bar else []),
-                        *_callables(callbacks),
-                    ],
+                    [*[bar] * is_shown(), *_callables(callbacks)],
                 )
                 name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
                 place = resolve_device(local_device(device) if shard.size > 1 else device)
@@ -212,8 +213,8 @@ class Model:
                 }
                 settings |= {"draws": run.draws, "seed": run.seed, "device": str(place)}
                 settings |= {"dtype": name, **options}
-                wanted = checkpoint is not None or shard.size > 1
-                identity = identify(bound, data, settings, shard.size, prior) if wanted else {}
+                compared = checkpoint is not None or shard.size > 1
+                identity = identify(bound, data, settings, shard.size, prior) if compared else {}
                 if checkpoint is not None:
                     folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
                     run = replace(run, checkpoint=folder)

@@ -21,8 +21,10 @@ from torchrem.model import Model
 CHAINS = 2
 
 
-def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int) -> Result:
-    """NUTS under the paper's prior, or under the model's correlated one."""
+def sample(
+    model: Model, data: EventData, prior: str, centred: bool, warmup: int, draws: int
+) -> Result:
+    """NUTS under the model's prior: the default one, the correlated one or the paper's."""
     import numpyro
 
     numpyro.set_host_device_count(CHAINS)
@@ -49,9 +51,7 @@ def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int
             beta = numpyro.deterministic("beta", mu + z @ root.T)
         numpyro.factor("events", log_likelihood(beta))
 
-    def paper() -> None:
-        mu = numpyro.sample("mu", dist.Normal(0, 2).expand([terms]))
-        sigma = numpyro.sample("variance", dist.InverseGamma(5, 1).expand([terms])) ** 0.5
+    def independent(mu: Any, sigma: Any) -> None:
         if centred:
             beta = numpyro.sample("beta", dist.Normal(mu, sigma).expand([len(data), terms]))
         else:
@@ -59,11 +59,21 @@ def sample(model: Model, data: EventData, centred: bool, warmup: int, draws: int
             beta = numpyro.deterministic("beta", mu + sigma * z)
         numpyro.factor("events", log_likelihood(beta))
 
-    hierarchy, sites = paper, ["mu", "variance", "beta"]
-    if model._specification.prior.family == "correlated":
-        hierarchy, sites = correlated, ["mu", "sigma", "correlation", "beta"]
-        table = model.fit(data, chains=1, warmup=0, draws=1).priors().groupby("parameter")
-        numbers = {name: rows[["location", "scale"]].to_numpy().T for name, rows in table}
+    def default() -> None:
+        mu = numpyro.sample("mu", dist.Normal(*numbers["mu"]))
+        independent(mu, numpyro.sample("sigma", dist.HalfNormal(numbers["sigma"][1])))
+
+    def paper() -> None:
+        mu = numpyro.sample("mu", dist.Normal(0, 2).expand([terms]))
+        independent(mu, numpyro.sample("sigma2", dist.InverseGamma(5, 1).expand([terms])) ** 0.5)
+
+    hierarchy, sites = {
+        "default": (default, ["mu", "sigma", "beta"]),
+        "correlated": (correlated, ["mu", "sigma", "correlation", "beta"]),
+        "paper": (paper, ["mu", "sigma2", "beta"]),
+    }[prior]
+    table = model.fit(data, chains=1, warmup=0, draws=1).priors().groupby("parameter")
+    numbers = {name: rows[["location", "scale"]].to_numpy().T for name, rows in table}
 
     began = time.perf_counter()
     kernel = numpyro.infer.NUTS(hierarchy, init_strategy=numpyro.infer.init_to_uniform(radius=0.1))

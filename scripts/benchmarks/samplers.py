@@ -45,7 +45,7 @@ def ours(work: str, prior: str, device: str, method: str = "mcmc", kernel: bool 
 def numpyro(work: str, prior: str, centred: bool, **settings: int) -> Result:
     from numpyro_peer import sample
 
-    return sample(*problem(work, prior), centred, **(NUMPYRO | settings))
+    return sample(*problem(work, prior), prior, centred, **(NUMPYRO | settings))
 
 
 def beside_numpyro(work: str, prior: str, device: str, ways: dict[str, Result]) -> Result:

@@ -60,7 +60,6 @@ def test_two_runs_cannot_write_to_one_folder(command, quick):
         ("torchrem.reporting.tensorboard.RecordWriter.write", "TensorBoard's log is incomplete"),
         ("torchrem.evaluation.prediction.scores.Scorer.__init__", "Recall is left out"),
         ("pandas.DataFrame.to_csv", "The summary is left out"),
-        ("torchrem.inference.runtime.progress.ProgressBar.__call__", "The run is in run"),
     ],
 )
 def test_a_failure_beside_the_fit_costs_nothing(command, quick, monkeypatch, broken, message):

@@ -11,6 +11,7 @@ from tests.evaluation import dense
 from torchrem.errors import ModelError, TorchremWarning
 from torchrem.evaluation.posterior.inference_data import arviz
 from torchrem.evaluation.posterior.loo import Pointwise
+from torchrem.evaluation.posterior.pareto import leave_one_out
 from torchrem.evaluation.prediction import scores
 from torchrem.simulation.scenarios import core_periphery
 
@@ -150,3 +151,30 @@ def test_compare_refuses_what_is_not_comparable(data):
             torchrem.compare(fits)
     with pytest.warns(TorchremWarning, match="describe that sample"):
         assert "elpd_loo" not in torchrem.compare([few, few])
+
+
+@pytest.mark.parametrize(("draws", "efficiency"), [(100, 1.0), (2000, 0.3)])
+def test_smoothing_agrees_with_arviz_for_any_tail_and_for_repeated_draws(draws, efficiency):
+    rng = np.random.default_rng(0)
+    values = -rng.exponential(np.geomspace(1e-6, 40, 30)[:, None], (30, draws))
+    values[1::3] = values[1::3, rng.integers(draws // 3, size=draws)]
+    values[5] = np.where(np.arange(draws) < 3, -2.0, -1.0)
+    with np.errstate(all="ignore"):
+        weights, expected = arviz().psislw(-values, efficiency)
+    loo, shape = leave_one_out(torch.from_numpy(values), efficiency)
+    np.testing.assert_allclose(shape, expected, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(loo, torch.from_numpy(weights + values).logsumexp(1), atol=1e-8)
+
+
+def test_threads_change_neither_loo_nor_the_checks(sampled, monkeypatch):
+    monkeypatch.setattr("torchrem.evaluation.prediction.scores.NUMBERS_AT_ONCE", 2000)
+    monkeypatch.setattr("torchrem.evaluation.prediction.predictive.LEAST_SHARED", 0)
+    before, found = torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            found.append((sampled.loo(), sampled.predictive_checks(4)))
+            assert torch.get_num_threads() == threads
+    finally:
+        torch.set_num_threads(before)
+    assert found[0][0] == pytest.approx(found[1][0]) and found[0][1].equals(found[1][1])

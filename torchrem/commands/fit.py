@@ -28,9 +28,9 @@ from torchrem.errors import TorchremError, TorchremWarning, listing, positive_nu
 from torchrem.fit import Fit
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.runtime.distributed import join
-from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
 from torchrem.model import Model, specification_of
+from torchrem.progress import is_shown
 from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
 from torchrem.statistics.base import is_learned
 from torchrem.storage.checkpoint import discard
@@ -120,6 +120,7 @@ class _Job:
             checkpoint_seconds=self.cfg.checkpoint_seconds,
             distributed=processes() > 1,
             callbacks=callbacks,
+            progress=is_shown(),
             **self.options,
         )
 
@@ -130,15 +131,10 @@ class _Job:
         # These networks are not the ones being trained. Training reports its own held-out recall.
         monitor = Monitor(board, self.bound, None if self.learning else recall)
         try:
-            with self.clock.timing("fit"), ProgressBar() as bar, warnings.catch_warnings():
+            with self.clock.timing("fit"), warnings.catch_warnings():
                 # The fit's own warnings, which it lays at this module's door, follow the effects.
                 warnings.filterwarnings("ignore", category=TorchremWarning, module=__name__)
-
-                def show(progress: Any) -> None:
-                    with suppress(OSError):  # a closed terminal
-                        bar(progress)
-
-                fit: Fit = self.fit(folder.checkpoint, [show, monitor])
+                fit: Fit = self.fit(folder.checkpoint, [monitor])
         except KeyboardInterrupt:
             if folder.has_checkpoint():
                 _how_to_resume(folder.path)

@@ -10,7 +10,8 @@ from omegaconf import DictConfig
 from torchrem.commands.config.composing import Composer
 from torchrem.commands.config.imports import import_all
 from torchrem.commands.config.settings import escaped, settle, typed_overrides
-from torchrem.commands.terminal import exit_status, plain_warnings, say
+from torchrem.commands.terminal import exit_status, plain_warnings, rank, say
+from torchrem.progress import chosen_by_variable, showing
 
 
 def run_once(configs: Composer, overrides: list[str]) -> int:
@@ -37,6 +38,6 @@ def run_job(command: str, cfg: DictConfig) -> int:
 
 
 def _run(command: str, cfg: DictConfig) -> int:
-    with plain_warnings():
+    with plain_warnings(), showing(not rank() and chosen_by_variable(True)):
         import_all(cfg.get("imports"))
         return import_module(f"torchrem.commands.{command}").run(cfg) or 0

@@ -7,7 +7,6 @@ multiplied with the effects once for each pattern and not once for each row.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 from typing import Self
@@ -18,8 +17,7 @@ from torch import Tensor
 from torchrem.design.risk_set_sums import RiskSetSums
 from torchrem.design.set_sums import SetSums
 from torchrem.design.sparse import Sparse
-
-LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
+from torchrem.tensors import LOG2_E
 
 
 @dataclass(frozen=True)

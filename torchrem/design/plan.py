@@ -12,6 +12,7 @@ from torchrem.design.blocks.ongoing import Ongoing
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.controls.sample import Controls
 from torchrem.errors import ModelError
+from torchrem.progress import tracked
 from torchrem.statistics.base import hint_of
 from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
@@ -85,7 +86,7 @@ class Plan:
             return block
 
     def __iter__(self) -> Iterator[Block]:
-        return (self[index] for index in range(len(self)))
+        return (self[index] for index in tracked(range(len(self)), "scoring", len(self)))
 
     def require(self, size: float) -> None:
         """Refuse to go on if `size` bytes are over the limit."""

@@ -20,6 +20,7 @@ from torchrem.design.plan import Plan
 from torchrem.design.risk_set_sums import Cover, RiskSetSums
 from torchrem.design.set_sums import SetSums
 from torchrem.errors import ModelError
+from torchrem.progress import counting
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
@@ -199,14 +200,20 @@ class _Reduced:
 def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
     """Build the plan's blocks, or just those numbered, and merge their rows."""
     indices = list(range(len(plan)) if blocks is None else blocks)
-    with on_host():
+    with on_host(), counting("design", len(indices), "block") as advance:
         # A few blocks, spread through the data, tell the size of the whole.
         sample = indices[len(indices) // 6 :: max(1, len(indices) // 3)]
-        done = {index: _reduce(plan, plan[index]) for index in sample}
+
+        def build(index: int) -> _Reduced:
+            part = _reduce(plan, plan[index])
+            advance(1)
+            return part
+
+        done = {index: build(index) for index in sample}
         costs = plan.source.costs
         share = sum(costs[i] for i in sample) / max(1, sum(costs[i] for i in indices))
         plan.require(sum(part.size() for part in done.values()) / max(share, 1e-12))
-        parts = [done.pop(i) if i in done else _reduce(plan, plan[i]) for i in indices]
+        parts = [done.pop(i) if i in done else build(i) for i in indices]
         rows = _merge(plan, parts)
     pairs = zip(rows.patterns, plan.network.families, strict=True)
     plan.require(32 * max(len(found.sequence) * len(one.columns) for found, one in pairs))

@@ -38,6 +38,7 @@ from torchrem.inference.units import data_scales
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
+from torchrem.threads import side_by_side
 
 After = int | Mapping[str, int]
 # Draws × events, and draws × evaluated pairs, up to which ArviZ gets log-likelihoods unasked.
@@ -168,7 +169,8 @@ class Results:
             beta = beta[torch.linspace(0, len(beta) - 1, draws, device="cpu").long()]
         ess = self.summary.loc[self.summary["parameter"] == "beta", "ess_bulk"].mean()
         efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
-        return Pointwise.of(self.scorer(self.data).pointwise(beta), efficiency)
+        with side_by_side() as each:
+            return Pointwise.of(self.scorer(self.data).pointwise(beta, each), efficiency, each)
 
     def log_likelihoods(self, wanted: bool | None) -> Tensor | None:
         """(chain, draw, observations), if they are `wanted` or, by default, if they are few."""
@@ -181,8 +183,9 @@ class Results:
             return None
         if reason := self.without_loo():
             raise ModelError(reason)
-        pieces = self.scorer(self.data).pointwise(beta.flatten(0, 1))
-        return torch.cat(list(pieces)).T.unflatten(0, beta.shape[:2])
+        with side_by_side() as each:
+            pieces = list(self.scorer(self.data).pointwise(beta.flatten(0, 1), each))
+        return torch.cat(pieces).T.unflatten(0, beta.shape[:2])
 
     def loo_warnings(self, pointwise: Pointwise) -> list[str]:
         found = []

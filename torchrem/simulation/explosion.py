@@ -30,7 +30,7 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
 def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:
     """The error for a sequence at its time in `now`, with the term that is most to blame."""
     active = torch.tensor([sequence])
-    term = process.starts[0].strongest(process.starts[0](active, now[active]))
+    term = process.starts[0].strongest(process.starts[0].listed(active, now[active]))
     if term is None:
         advice = "No term of the past raises its rates, so they are too high from the start."
     elif counts := raw_counts(term):

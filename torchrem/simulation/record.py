@@ -1,4 +1,4 @@
-"""The events of a running simulation, and the history that they make."""
+"""The events of a running simulation."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,14 +8,12 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
-from torchrem.statistics.history import History
 from torchrem.statistics.roster import Roster
-from torchrem.statistics.timeline import Events, Progress, Steps, Timeline
-from torchrem.tensors import offsets, ranges
 
 # An entry is one receiver of an event, and the first LEADS. One that does not last has its FINISH
 # at its TIME. TURN is the number of scored events before an entry that is replayed.
 TIME, SENDER, RECEIVER, TYPE, WEIGHT, FINISH, LEADS, TURN = FIELDS = range(8)
+MOST_EXPECTED = 1 << 14  # entries of a sequence that get their room ahead
 
 
 class Record:
@@ -23,25 +21,37 @@ class Record:
 
     Attributes:
         table: (fields, sequences, room) the entries so far, `count` (sequences,) of them.
+        expected: (sequences,) how many there will be, once `events` have been drawn.
     """
 
-    def __init__(self, template: EventData) -> None:
+    def __init__(self, template: EventData, events: Sequence[int]) -> None:
         self.template, self.roster = template, Roster(template)
         self.start = torch.tensor([one.start for one in template], dtype=torch.float64)
         firsts = self.roster.first_actor.tolist()
         parts = (_given(template, *one) for one in zip(template, firsts, strict=False))
         known, later = zip(*parts, strict=True)
         self.count = torch.tensor([part.shape[1] for part in known])
+        self.expected = (
+            self.count + torch.tensor(events) + torch.tensor([x.shape[1] for x in later])
+        )
+        self.expected.clamp_(max=MOST_EXPECTED)
         self.table = torch.stack([padded([part[f] for part in known]) for f in FIELDS])
+        self._grow(max(self.table.shape[2], int(self.expected.max())) + 2)
         self._queue = torch.stack([padded([part[f] for part in later]) for f in FIELDS])
         self._next = torch.zeros_like(self.count)
 
     def add(self, active: Tensor, columns: Sequence[Tensor]) -> None:
         """One entry to each of these sequences, from its fields up to LEADS."""
         if int(self.count.max()) + 2 > self.table.shape[2]:
-            self.table = torch.cat([self.table, torch.full_like(self.table, torch.inf)], 2)
+            self._grow(2 * self.table.shape[2])
         self.table[:TURN, active, self.count[active]] = torch.stack([c.double() for c in columns])
         self.count[active] += 1
+
+    def _grow(self, room: int) -> None:
+        """An entry's fields lie together in memory, as they are written and read together."""
+        old = self.table
+        self.table = old.new_full((old.shape[1], room, len(old)), torch.inf).permute(2, 0, 1)
+        self.table[..., : old.shape[2]] = old
 
     def upcoming(self, active: Tensor, field: int = TIME) -> Tensor:
         """A field of the next entry to replay; infinite if there is none."""
@@ -59,53 +69,11 @@ class Record:
         """When the entries join the history, or start; padded with infinity: (active, any)."""
         return self.table[field, active, : int(self.count.max()) + 1]
 
-    def history(self, active: Tensor, now: Tensor, marks: Tensor, hides_ties: bool) -> History:
-        """With one step for each sequence. An active one's began at its latest event or mark.
-
-        Without a clock `now` is the next event's time, and that event may have simultaneous ones,
-        which it `hides`.
-        """
-        blank, times = torch.zeros_like(self.start), self.times(active)
-        past = times < now[:, None] if hides_ties else times <= now[:, None]
-        if self.template.durations:
-            marks = torch.cat([marks, self.times(active, TIME)], 1)
-        begin = torch.maximum(
-            times.where(past, -torch.inf).amax(1),
-            marks.where(marks <= now[:, None], -torch.inf).amax(1),
-        ).maximum(self.start[active])
-        begin, until = blank.index_copy(0, active, begin), blank.index_copy(0, active, now)
-        count, progress = self.count, None
-        if self.template.durations:
-            going = self.in_progress(active, now)
-            seen = torch.bincount(going[0], minlength=len(blank)).cumsum(0)
-            progress = Progress(self._events(*going, TIME), blank.new_ones(len(going[0])), seen)
-            count = torch.zeros_like(count).index_copy(0, active, past.sum(1))
-        sequence, position = ranges(torch.zeros_like(count), count)
-        if progress is not None:
-            position = times.argsort(dim=1, stable=True)[
-                torch.searchsorted(active, sequence), position
-            ]
-        seen = offsets(count)[:-1].index_add(0, active, past.sum(1))
-        steps = Steps(
-            torch.arange(len(blank)), seen, begin, until, until, blank.bool(), blank.bool()
-        )
-        return History(
-            self.roster, Timeline(self._events(sequence, position, FINISH), steps, progress)
-        )
-
     def in_progress(self, active: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
         """The sequence and the place of each entry that has yet to end."""
         going = (self.times(active) > now[:, None]) & self.times(active, TIME).isfinite()
         which, position = going.nonzero().unbind(1)
         return active[which], position
-
-    def _events(self, sequence: Tensor, position: Tensor, clock: int) -> Events:
-        entries = self.table[:, sequence, position]
-        time, opens = entries[clock], entries[LEADS].bool()
-        if self.template.ties != "ordered":
-            opens = (time != time.roll(1)) | (sequence != sequence.roll(1))
-        sender, receiver, kind = entries[SENDER:WEIGHT].long()
-        return Events(sequence, time, sender, receiver, kind, entries[WEIGHT], opens.cumsum(0))
 
     def data(self, ends: list[float]) -> EventData:
         """The events so far, in windows that close at `ends`."""

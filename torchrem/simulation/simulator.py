@@ -2,7 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -11,11 +12,12 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, TorchremWarning
+from torchrem.progress import counting
 from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process
 from torchrem.simulation.record import TIME, TURN, padded
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import on_host
+from torchrem.tensors import on_host, true_indices
 
 # A window may hold EXPLOSION times the template's events, and SPARE_EVENTS more.
 EXPLOSION = 20
@@ -29,6 +31,7 @@ def simulate(
     events: Sequence[int] | None,
     seed: int,
     fastest: float = math.inf,
+    advance: Callable[[int], object] | None = None,
 ) -> EventData:
     """New events among the template's actors, after those that serve as its history.
 
@@ -37,23 +40,28 @@ def simulate(
         events: how many for each sequence. None fills each window, or takes the template's number
             under a likelihood that has no clock.
         fastest: how many times the template's pace already counts as an explosion.
+        advance: is told of the events as they are drawn, in place of a progress bar.
 
     What a likelihood does not model is borrowed: `ordinal` and `choice` keep the template's
     times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
     types that are not predicted, are drawn from the template's, as are the sizes of sets of
     receivers unless `choice` keeps them. Events that are history only happen again as they did.
     """
-    with on_host(), torch.no_grad():
+    counts = [len(template.scored(s)) for s in template] if events is None else list(events)
+    timed = networks[0].likelihood.timed
+    total = None if timed and events is None else sum(counts)
+    bar = nullcontext(advance) if advance else counting("simulating", total, "event")
+    with on_host(), torch.no_grad(), bar as advance:
         beta = beta.detach().to("cpu", torch.float64)
-        if networks[0].likelihood.timed:
+        if timed:
             for network in networks:
                 _warn_of_next_times(network)
-            process = Process(networks, template, beta, seed)
-            return process.record.data(_run_clock(process, events, fastest))
-        counts = [len(template.scored(s)) for s in template] if events is None else list(events)
+            process = Process(networks, template, beta, counts, seed)
+            return process.record.data(_run_clock(process, events, fastest, advance))
         sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
-        process = Process(networks, replace(template, sequences=sequences), beta, seed)
-        return process.record.data(_run_turns(process, counts, networks[0].likelihood.given_sender))
+        process = Process(networks, replace(template, sequences=sequences), beta, counts, seed)
+        keep_senders = networks[0].likelihood.given_sender
+        return process.record.data(_run_turns(process, counts, keep_senders, advance))
 
 
 def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSequence:
@@ -77,7 +85,9 @@ def _warn_of_next_times(network: IntensityNetwork) -> None:
         )
 
 
-def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -> list[float]:
+def _run_clock(
+    process: Process, events: Sequence[int] | None, fastest: float, advance: Callable[[int], object]
+) -> list[float]:
     """Wait an exponential time at the total rate; at a change point, draw afresh."""
     data = process.template
     now = torch.tensor([s.start for s in data], dtype=torch.float64)
@@ -112,6 +122,7 @@ def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -
         process.draw(rates, happens, time)
         now[active] = torch.minimum(time, stop)
         drawn[active] += happens
+        advance(int(happens.sum()))
     if events is None and bool((full := drawn >= most).any()):
         first = int(full.nonzero()[0])
         raise exploded(process, first, now, f"{int(most[first]):,} events did not fill its window")
@@ -119,7 +130,9 @@ def _run_clock(process: Process, events: Sequence[int] | None, fastest: float) -
     return now.tolist()
 
 
-def _run_turns(process: Process, counts: list[int], keep_senders: bool) -> list[float]:
+def _run_turns(
+    process: Process, counts: list[int], keep_senders: bool, advance: Callable[[int], object]
+) -> list[float]:
     """Draw who acts at each of the template's times, and beyond them at its mean pace."""
     data, times, senders, sizes = process.template, [], [], []
     for sequence, count in zip(data, counts, strict=True):
@@ -134,12 +147,14 @@ def _run_turns(process: Process, counts: list[int], keep_senders: bool) -> list[
         sizes.append(np.resize(np.bincount(sequence.addressees()[0])[scored], count))
     clock, who, many = padded(times), padded(senders), padded(sizes)
     record, now = process.record, process.record.start.clone()
+    turns = torch.tensor(counts)
     for turn in range(max(counts)):
-        active = (torch.tensor(counts) > turn).nonzero()[:, 0]
+        active = true_indices(turns > turn)
         record.replay(active, TURN, torch.tensor(turn))
         time, first = clock[active, turn], record.roster.first_actor[active]
         sender = who[active, turn].long() + first if keep_senders else None
-        rates = process.starts[0](active, time, sender)
+        starts = process.starts[0]
+        rates = starts.listed(active, time, sender) if keep_senders else starts(active, time)
         if bool((broken := ~rates.log_total.isfinite()).any()):
             label = data.labels[int(active[broken][0])]
             raise ModelError(
@@ -148,6 +163,7 @@ def _run_turns(process: Process, counts: list[int], keep_senders: bool) -> list[
         size = many[active, turn] if keep_senders else None
         process.draw(rates, torch.ones_like(active, dtype=torch.bool), time, size)
         now[active] = time
+        advance(len(active))
     everyone = torch.arange(len(data))
-    record.replay(everyone, TURN, torch.tensor(counts))
+    record.replay(everyone, TURN, turns)
     return now.maximum(record.times(everyone, TIME).nan_to_num(posinf=-math.inf).amax(1)).tolist()

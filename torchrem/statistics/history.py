@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from copy import copy
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -15,7 +15,16 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.roster import DENSE_UNITS, Roster
-from torchrem.statistics.timeline import Outcomes, Steps, Timeline, timeline
+from torchrem.statistics.running import Entries, Latest, Running, Totals
+from torchrem.statistics.timeline import (
+    Events,
+    Outcomes,
+    Progress,
+    Steps,
+    Timeline,
+    timeline,
+    window_clocks,
+)
 from torchrem.tensors import bisect, offsets, true_indices
 
 T = TypeVar("T")
@@ -66,10 +75,12 @@ class History:
     Attributes:
         events: tensors `time`, `sender`, `receiver`, `type` and `weight`, later events included.
         kind: the type of event whose rate is being asked for, if types are predicted.
+        running: in a simulation, whose histories have one step for each sequence, the tables that
+            last from one step to the next.
     """
 
-    def __init__(self, roster: Roster, timeline: Timeline) -> None:
-        self.roster, self.timeline = roster, timeline
+    def __init__(self, roster: Roster, timeline: Timeline, running: Running | None = None) -> None:
+        self.roster, self.timeline, self.running = roster, timeline, running
         self.events, self.steps = timeline.events, timeline.steps
         self.data = roster.data
         self.kind = 0
@@ -111,6 +122,9 @@ class History:
         type: str | None = None,
     ) -> Tensor:
         """The number of past events from `sender` to `receiver`. None stands for anyone."""
+        if self.running is not None:
+            by, key = self._key(step, sender, receiver)
+            return self.totals(by, type, False, self.steps.seen).index_select(0, key).long()
         _, low, high = self.span(step, sender, receiver, type)
         return high - low
 
@@ -122,12 +136,37 @@ class History:
         type: str | None = None,
     ) -> Tensor:
         """The index in `events` of the latest such event, or -1 if there is none."""
-        index, low, high = self.span(step, sender, receiver, type)
-        return index.last(low, high)
+        return self.latest(step, *self._key(step, sender, receiver), type)
+
+    def latest(self, step: Tensor, by: str, key: Tensor, type: str | None = None) -> Tensor:
+        """The same for each key. `by` is as in `index`."""
+        if self.running is None:
+            index = self.index(by, type)
+            return index.last(*index.span(key, self.steps.seen.index_select(0, step)))
+        name = "latest", by, self.type_code(type)
+        table = self.running.table(name, self.steps.seen, lambda: Latest(*self.keyed(by, type)))
+        return table.event.index_select(0, key)
+
+    def totals(
+        self, by: str, type: str | None, weighted: bool, until: Tensor, *name: Any
+    ) -> Tensor:
+        """In a simulation, what each key's events below `until` add up to."""
+        assert self.running is not None
+        return self.running.table(
+            ("totals", by, self.type_code(type), weighted, *name),
+            until,
+            lambda: Totals(*self.keyed(by, type), self.events.weight if weighted else None),
+        ).total
+
+    def time_of(self, event: Tensor) -> Tensor:
+        """Each event's time; -inf for the event -1."""
+        if not len(self.events):
+            return torch.full(event.shape, -torch.inf, dtype=torch.float64)
+        return self.events.time[event].masked_fill_(event < 0, -torch.inf)
 
     def age(self, step: Tensor, event: Tensor) -> Tensor:
         """The time from each event to the step's beginning; infinite for the event -1."""
-        return self.now(step) - self._padded_time[event]
+        return self.now(step) - self.time_of(event)
 
     def attribute(self, name: str, step: Tensor, actor: Tensor) -> Tensor:
         """An actor's attribute: a number, or the index of a text's level. 0 for the broadcast."""
@@ -197,24 +236,38 @@ class History:
         self, step: Tensor, sender: Tensor | None, receiver: Tensor | None, type: str | None = None
     ) -> tuple[EventIndex, Tensor, Tensor]:
         """The past events from `sender` to `receiver`, as `index.event[low:high]`."""
-        if sender is not None and receiver is not None:
-            by, key = "pair", self.roster.pair(sender, receiver)
-        elif sender is not None:
-            by, key = "sender", sender
-        elif receiver is not None:
-            by, key = "receiver", receiver
-        else:
-            by, key = "sequence", self.steps.sequence[step]
+        by, key = self._key(step, sender, receiver)
         index = self.index(by, type)
         return index, *index.span(key, self.steps.seen.index_select(0, step))
+
+    def _key(
+        self, step: Tensor, sender: Tensor | None, receiver: Tensor | None
+    ) -> tuple[str, Tensor]:
+        if sender is not None and receiver is not None:
+            return "pair", self.roster.pair(sender, receiver)
+        if sender is not None:
+            return "sender", sender
+        if receiver is not None:
+            return "receiver", receiver
+        return "sequence", self.steps.sequence[step]
 
     def index(self, by: str, type: str | None = None) -> EventIndex:
         """The events of a type, grouped by "pair", "sender", "receiver", "actor" or "sequence".
 
         An undirected event counts in both directions.
         """
-        code = self.type_code(type)
-        return self.of_events(("index", by, code), lambda: self._index(by, code))
+
+        def make() -> EventIndex:
+            (keys, entries), events = self.keyed(by, type), len(self.events)
+            return EventIndex(*entries(torch.arange(events)), keys, events)
+
+        return self.of_events(("index", by, self.type_code(type)), make)
+
+    def keyed(self, by: str, type: str | None) -> tuple[int, Entries]:
+        """How many keys that grouping has, and the function that gives events theirs."""
+        keys = {"sequence": len(self.data), "pair": int(self.roster.first_pair[-1])}
+        entries = partial(_entries, self.roster, self.events, by, self.type_code(type))
+        return keys.get(by, self.roster.n_actors), entries
 
     def type_code(self, type: str | None) -> int | None:
         """The index of a type. "same" is the type being asked for, and None is any."""
@@ -228,13 +281,34 @@ class History:
 
     def recent(self, lag: int) -> tuple[Tensor, Tensor]:
         """For every step, the events [low, high) of the time stamp `lag` back from it."""
-        low = high = self.steps.seen
-        first = self.first_event[self.steps.sequence]
-        opens = torch.searchsorted(self.events.stamp, self.events.stamp)
-        opens = torch.cat([opens.new_zeros(1), opens])
-        for _ in range(lag):
-            low, high = torch.maximum(opens[low], first), low
-        return low, high
+
+        def find() -> tuple[Tensor, Tensor]:
+            high = self.steps.seen if lag == 1 else self.recent(lag - 1)[0]
+            if not len(stamp := self.events.stamp):
+                return high, high
+            opens = (high - 1).clamp_(min=0)
+            last = stamp.index_select(0, opens)
+            tied = true_indices(stamp.index_select(0, (opens - 1).clamp_(min=0)) == last)
+            opens[tied] = torch.searchsorted(stamp, last[tied])
+            return opens.maximum(self.first_event[self.steps.sequence]), high
+
+        return self.memo(("recent", lag), find)
+
+    def oldest(self, window: float, clock: str) -> Tensor:
+        """(steps,) the first event that is still in the window."""
+        steps, time = self.steps, self.events.time
+
+        def left(step: Tensor, event: Tensor) -> Tensor:
+            leaves, now = window_clocks(time[event], steps, window, clock)
+            return leaves <= now[step]
+
+        def find() -> Tensor:
+            if self.running is not None:
+                return self.running.front((window, clock), steps.seen, left)
+            leaves, now = window_clocks(time, steps, window, clock)
+            return bisect(leaves, self.first_event[steps.sequence], steps.seen, now, right=True)
+
+        return self.memo(("oldest", window, clock), find)
 
     def epoch(self, step: Tensor) -> Tensor:
         """The step since which the covariates and the risk set have stood."""
@@ -279,11 +353,18 @@ class History:
         begin = steps.begin[step].minimum(time)
         own = Steps(sequence, steps.seen[step], begin, time, time, every, ~every)
         progress = self.timeline.progress
+        return self._with(own, progress and progress._replace(seen=progress.seen[step]))
+
+    def advanced(self, steps: Steps) -> History:
+        """A simulation's next history, once more of its events have been filled in."""
+        other = self._with(steps, None)
+        other._of_events = {}
+        return other
+
+    def _with(self, steps: Steps, progress: Progress | None) -> History:
         other = copy(self)
-        other.steps, other._memo, other._latest = own, {}, {}
-        other.timeline = Timeline(
-            self.events, own, progress and progress._replace(seen=progress.seen[step])
-        )
+        other.steps, other._memo, other._latest = steps, {}, {}
+        other.timeline = Timeline(self.events, steps, progress)
         return other
 
     def shared(self, key: Hashable, query: tuple[Tensor, ...], make: Callable[[], T]) -> T:
@@ -293,25 +374,19 @@ class History:
             held = self._latest[key] = (query, make())
         return held[1]
 
-    @cached_property
-    def _padded_time(self) -> Tensor:
-        return torch.cat([self.events.time, self.events.time.new_full((1,), -torch.inf)])
 
-    def _index(self, by: str, code: int | None) -> EventIndex:
-        events, roster = self.events, self.roster
-        event = torch.arange(len(events)) if code is None else (events.type == code).nonzero()[:, 0]
-        if by == "sequence":
-            return EventIndex(events.sequence[event], event, len(self.data), len(events))
-        sender, receiver = events.sender[event], events.receiver[event]
-        if by == "actor" or not self.data.directed:
-            two = sender != receiver
-            event = torch.cat([event, event[two]])
-            sender, receiver = (
-                torch.cat([sender, receiver[two]]),
-                torch.cat([receiver, sender[two]]),
-            )
-        if by == "pair":
-            pairs = int(roster.first_pair[-1])
-            return EventIndex(roster.pair(sender, receiver), event, pairs, len(events))
-        key = receiver if by == "receiver" else sender
-        return EventIndex(key, event, roster.n_actors, len(events))
+def _entries(
+    roster: Roster, events: Events, by: str, code: int | None, event: Tensor
+) -> tuple[Tensor, Tensor]:
+    if code is not None:
+        event = event[events.type[event] == code]
+    if by == "sequence":
+        return events.sequence[event], event
+    sender, receiver = events.sender[event], events.receiver[event]
+    if by == "actor" or not roster.data.directed:
+        two = sender != receiver
+        event = torch.cat([event, event[two]])
+        sender, receiver = torch.cat([sender, receiver[two]]), torch.cat([receiver, sender[two]])
+    if by == "pair":
+        return roster.pair(sender, receiver), event
+    return receiver if by == "receiver" else sender, event

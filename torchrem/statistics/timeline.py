@@ -26,7 +26,7 @@ class Events:
 
     Attributes:
         sender, receiver: in the roster's numbering.
-        stamp: 0, 1, 2, ... through all sequences; tied events share one.
+        stamp: rises through all sequences, and by 1 within one; tied events share one.
     """
 
     sequence: Tensor
@@ -137,14 +137,14 @@ def expiry(time: Times, window: float) -> Times:
     return time + window + 8 * 2.0**-52 * (abs(time) + window)
 
 
-def window_clocks(events: Events, steps: Steps, window: float, clock: str) -> tuple[Tensor, Tensor]:
-    """(events,) and (steps,): an event is in the window while its number exceeds the step's.
+def window_clocks(time: Tensor, steps: Steps, window: float, clock: str) -> tuple[Tensor, Tensor]:
+    """(events,) and (steps,): an event at `time` is in the window while its number is the larger.
 
     `clock=event` is there to reproduce remstats, so it takes `time >= now - window` as rounded.
     """
     if clock == "event":
-        return events.time.nextafter(events.time.new_tensor(torch.inf)), steps.next_time - window
-    return expiry(events.time, window), steps.begin
+        return time.nextafter(time.new_tensor(torch.inf)), steps.next_time - window
+    return expiry(time, window), steps.begin
 
 
 def timeline(

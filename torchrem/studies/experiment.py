@@ -86,7 +86,7 @@ class Experiment:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TorchremWarning)
             try:
-                fit = model.fit(data, **self.settings)
+                fit = model.fit(data, progress=False, **self.settings)
                 if fit.diagnostics.get("interrupted"):
                     raise KeyboardInterrupt  # Ctrl-C is meant for the study, not for one fit
             except BaseException as error:

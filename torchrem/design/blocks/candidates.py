@@ -31,6 +31,10 @@ class Candidates:
         self._by_receiver = self.receiver.argsort(stable=True)
         self.first = self._row[roster.first_actor]
 
+    def of(self, sequence: Tensor) -> Tensor:
+        """All candidates of these sequences."""
+        return ranges(self.first[sequence], self.first[sequence + 1])[1]
+
     def kind_of(self, candidate: Tensor) -> Tensor | None:
         """The candidates' types, or None for a single type."""
         return None if self.kind is None else self.kind[candidate]

@@ -29,7 +29,7 @@ class Changes:
         self.everywhere[_first_steps(history)[:-1]] = True
         self._local: list[tuple[Tensor, Tensor | None, Tensor | None]] = []
         self.cost = torch.zeros(len(steps), dtype=torch.int64)
-        for change in _simplified(hint or frozenset(), history):
+        for change in simplified(hint or frozenset(), history):
             source = history.ongoing() if change.ongoing else history
             step, event = history.memo(change[1:], partial(_triggers, change, source))
             events = source.events
@@ -59,7 +59,8 @@ def _first_steps(history: History) -> Tensor:
     return offsets(torch.bincount(history.steps.sequence, minlength=len(history.data)))
 
 
-def _simplified(hint: frozenset[Change], history: History) -> list[Change]:
+def simplified(hint: frozenset[Change], history: History) -> list[Change]:
+    """The hint for this history's candidates, without the changes that others cover."""
     changes = set(hint)
     if history.senders_only:
         changes = {change._replace(pairs=change.pairs[0] + "*") for change in changes}
@@ -90,14 +91,18 @@ def _triggers(change: Change, history: History) -> tuple[Tensor, Tensor]:
     else:
         first = _first_steps(history)
         low, high = first[events.sequence], first[events.sequence + 1]
-        leaves, now = window_clocks(events, steps, change.window, change.clock)
+        leaves, now = window_clocks(events.time, steps, change.window, change.clock)
         step = bisect(now, low, high, leaves)
         event = (step < high).nonzero()[:, 0]
         step = step[event]
-    if change.only == "first":
-        keep = event == history.first_event[events.sequence[event]]
-    elif change.only == "broadcast":
-        keep = history.is_broadcast(events.receiver[event])
-    else:
-        return step, event
+    keep = causes(change, history, event)
     return step[keep], event[keep]
+
+
+def causes(change: Change, history: History, event: Tensor) -> Tensor | slice:
+    """Which of these events are of the kind that has this effect."""
+    if change.only == "first":
+        return event == history.first_event[history.events.sequence[event]]
+    if change.only == "broadcast":
+        return history.is_broadcast(history.events.receiver[event])
+    return slice(None)

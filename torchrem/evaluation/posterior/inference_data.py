@@ -6,7 +6,6 @@ from types import ModuleType
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from torchrem.inference.run import Estimate
@@ -20,13 +19,6 @@ def arviz() -> ModuleType:
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
         import arviz as az
     return az
-
-
-def smoothed_log_weights(log_ratios: Tensor, efficiency: float) -> tuple[Tensor, Tensor]:
-    """PSIS: (observations, draws) -> normalised log weights, and each observation's Pareto k."""
-    with np.errstate(all="ignore"):
-        weights, shape = arviz().psislw(log_ratios.numpy(), efficiency)
-    return torch.from_numpy(weights), torch.from_numpy(np.asarray(shape))
 
 
 def to_inference_data(

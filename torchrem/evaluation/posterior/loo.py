@@ -3,14 +3,18 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.evaluation.posterior.inference_data import smoothed_log_weights
+from torchrem.evaluation.posterior.pareto import leave_one_out
+from torchrem.tensors import exp_
+from torchrem.threads import Map
 
 LEAST_DRAWS = 100
+CACHED = 1 << 18  # draws × observations at once
 
 
 @dataclass(frozen=True)
@@ -30,21 +34,11 @@ class Pointwise:
     draws: int
 
     @classmethod
-    def of(cls, pieces: Iterable[Tensor], efficiency: float) -> "Pointwise":
+    def of(cls, pieces: Iterable[Tensor], efficiency: float, each: Map = map) -> "Pointwise":
         """From log-likelihoods (observations, draws). `efficiency` is the ESS of one draw."""
-        found, draws = [], 0
-        for piece in pieces:
-            draws = piece.shape[1]
-            fitted = piece.logsumexp(1) - math.log(draws)
-            loo, shape = fitted.clone(), torch.zeros_like(fitted)
-            # An event that no effect bears on has equal weights, and so no tail to fit.
-            varies = piece.amax(1) - piece.amin(1) > 1e-10
-            if bool(varies.any()):
-                weights, shape[varies] = smoothed_log_weights(-piece[varies], efficiency)
-                loo[varies] = (weights + piece[varies]).logsumexp(1)
-            found.append(torch.stack([fitted, fitted - piece.var(1, correction=0), loo, shape]))
-        fitted_, waic, loo_, pareto_k = torch.cat(found, 1).numpy()
-        return cls(fitted_, waic, loo_, pareto_k, draws)
+        found = list(each(partial(_criteria, efficiency=efficiency), pieces))
+        fitted, waic, loo, pareto_k = torch.cat([figures for figures, _ in found], 1).numpy()
+        return cls(fitted, waic, loo, pareto_k, found[0][1])
 
     @property
     def most_k(self) -> float:
@@ -59,6 +53,20 @@ class Pointwise:
             totals[f"se_{name}"] = standard_error(values)
             totals[f"p_{name}"] = float((self.fitted - values).sum())
         return totals | {"high_pareto_k": int((~(self.pareto_k <= self.most_k)).sum())}
+
+
+def _criteria(piece: Tensor, efficiency: float) -> tuple[Tensor, int]:
+    """The four arrays of `Pointwise`, and the number of draws."""
+    found, draws = [], piece.shape[1]
+    for some in piece.split(max(1, CACHED // draws)):
+        highest, mean = some.amax(1), some.mean(1, keepdim=True)
+        fitted = exp_(some - highest[:, None]).mean(1).log() + highest
+        loo, shape = leave_one_out(some, efficiency)
+        # An event that no effect bears on has equal weights, and so no tail to fit.
+        varies = highest - some.amin(1) > 1e-10
+        waic = fitted - (some - mean).square_().mean(1)
+        found.append(torch.stack([fitted, waic, loo.where(varies, fitted), shape.where(varies, 0)]))
+    return torch.cat(found, 1), draws
 
 
 def standard_error(values: np.ndarray) -> float:

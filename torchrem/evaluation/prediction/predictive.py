@@ -1,7 +1,12 @@
 """Posterior predictive checks: the same summaries of observed and of simulated events."""
 
+import math
 from collections.abc import Sequence
+from concurrent.futures import CancelledError
+from copy import deepcopy
 from dataclasses import replace
+from itertools import pairwise
+from threading import Event
 
 import numpy as np
 import pandas as pd
@@ -11,12 +16,15 @@ from torchrem.data.events import EventData, EventSequence
 from torchrem.data.sequences import watched
 from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
 from torchrem.likelihoods.base import Likelihood
+from torchrem.progress import counting
 from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.statistics.roster import pair_count
+from torchrem.threads import side_by_side
 
-PAIRS_AT_ONCE, PILOT_PAIRS = 1 << 18, 1 << 14
+PAIRS_AT_ONCE, EVENTS_AT_ONCE, PILOT_PAIRS = 1 << 20, 1 << 21, 1 << 14
+LEAST_SHARED = 1 << 17  # pairs; with fewer, a second thread would only wait for Python's lock
 RUNAWAY = 1e5  # times the observed pace: with a raw count, a rate that high does not come down
 QUANTILES = (10, 25, 50, 75, 90)
 
@@ -36,24 +44,36 @@ def predictive_checks(
     # Where the actors all leave, a fixed number of events might never come: fill the window.
     fill = networks[0].likelihood.timed and any(map(_empties, data))
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
-    made: dict[int, EventSequence] = {}
+    scored, stopped = [len(data.scored(sequence)) for sequence in data], Event()
+    pilot = _likeliest_to_explode(networks[0], data, effects)
+    with counting("simulating", replicates * sum(scored), "event") as count:
 
-    def make(cells: list[int]) -> None:
-        if cells:
+        def advance(events: int) -> None:
+            if stopped.is_set():
+                raise CancelledError
+            count(events)
+
+        def make(cells: list[int], seed: int) -> dict[int, EventSequence]:
+            if not cells:
+                return {}
             copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
-            events = None if fill else [len(data.scored(sequence)) for sequence in copies]
-            own = int(random.integers(2**31))
-            found = simulate(networks, copies, effects[cells], events, own, fastest)
-            made.update(zip(cells, found, strict=True))
+            events = None if fill else [scored[cell % size] for cell in cells]
+            own = deepcopy(networks)  # a user's statistic may keep a state
+            found = simulate(own, copies, effects[cells], events, seed, fastest, advance)
+            return dict(zip(cells, found, strict=True))
 
-    make(_likeliest_to_explode(networks[0], data, effects))
-    step, rows = size * max(1, PAIRS_AT_ONCE // max(1, sum(map(pair_count, data)))), []
-    for start in range(0, len(effects), step):
-        cells = range(start, min(start + step, len(effects)))
-        make([cell for cell in cells if cell not in made])
-        for first in cells[::size]:
-            one = replace(data, sequences=tuple(made.pop(first + k) for k in range(size)))
-            rows.append(list(summaries(one, likelihood).values()))
+        def summarised(job: tuple[range, int]) -> list[list[float]]:
+            made = early | make([cell for cell in job[0] if cell not in early], job[1])
+            copies = (tuple(made[first + k] for k in range(size)) for first in job[0][::size])
+            return [[*summaries(replace(data, sequences=s), likelihood).values()] for s in copies]
+
+        early = make(pilot, int(random.integers(2**31)))
+        jobs = [(cells, int(random.integers(2**31))) for cells in _batches(data, replicates)]
+        with side_by_side() as each:
+            try:
+                rows = [row for some in each(summarised, jobs) for row in some]
+            finally:
+                stopped.set()  # after Ctrl-C or an error, the other threads end too
     found = summaries(data, likelihood)
     observed, simulated = np.array(list(found.values())), np.array(rows)
     same = np.isclose(simulated, observed, rtol=1e-12, atol=0)
@@ -65,6 +85,16 @@ def predictive_checks(
         upper=upper,
         p_value=np.where(same, 0.5, simulated > observed).sum(0) / (~np.isnan(simulated)).sum(0),
     )
+
+
+def _batches(data: EventData, replicates: int) -> list[range]:
+    """Whole replicates' sequences, in an even number of batches so that two threads end alike."""
+    pairs = sum(map(pair_count, data)) * data.kinds * replicates
+    room = len(data) * max(map(len, data)) * replicates
+    count = max(1, math.ceil(max(pairs / PAIRS_AT_ONCE, room / EVENTS_AT_ONCE)))
+    count += count % 2 * (pairs > LEAST_SHARED)
+    bounds = np.linspace(0, replicates, min(count, replicates) + 1).round().astype(int) * len(data)
+    return [range(*ends) for ends in pairwise(bounds.tolist())]
 
 
 def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
@@ -112,10 +142,8 @@ def _lengths(data: EventData, sequence: EventSequence) -> np.ndarray:
 
 def _degrees(data: EventData, sequence: EventSequence, likelihood: Likelihood) -> dict[str, float]:
     scored, (event, receiver) = data.scored(sequence), sequence.addressees()
-    sender, receiver = (
-        sequence.sender[event[np.isin(event, scored)]],
-        receiver[np.isin(event, scored)],
-    )
+    kept = np.bincount(scored, minlength=len(sequence))[event] > 0
+    sender, receiver = sequence.sender[event[kept]], receiver[kept]
     size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
     roles = {"outdegree": sequence.sender[scored], "indegree": receiver}
     if not data.directed:

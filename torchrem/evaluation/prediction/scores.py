@@ -20,11 +20,14 @@ from torchrem.design.set_sums import SetSums
 from torchrem.evaluation.prediction.cells import Cells
 from torchrem.evaluation.prediction.endings import ending_scores, has_strays
 from torchrem.evaluation.prediction.ranks import by_table_suits, joint_ranks, ranks, ranks_by_table
+from torchrem.evaluation.prediction.sparse_rates import SparseRates
+from torchrem.progress import tracked
 from torchrem.statistics.network import IntensityNetwork, of_next_event
 from torchrem.statistics.roster import pair_count
-from torchrem.tensors import on_host
+from torchrem.tensors import LOG2_E, on_host, true_indices
+from torchrem.threads import Map
 
-DRAWS_AT_ONCE = 64
+FEW_DRAWS, DRAWS_AT_ONCE = 4, 128
 NUMBERS_AT_ONCE = 1 << 22
 LEAST_CELLS = 1 << 10
 
@@ -115,6 +118,8 @@ class _Part:
                 self.wait[block.event_slot],
                 count[block.event_slot, None],
             )
+            self.continuing = true_indices(torch.isin(self.event_wait, self.first_wait))
+            self.continued = sequence[block.event_slot[self.continuing]]
 
     @cached_property
     def cover(self) -> Cover:
@@ -124,6 +129,15 @@ class _Part:
     def sums(self) -> RiskSetSums:
         rows = self.block.rows.shape[1]
         return RiskSetSums.of([self.cover], [torch.arange(rows)], rows, transpose=False)
+
+    @cached_property
+    def sparse_rates(self) -> SparseRates:
+        return SparseRates(self.network, self.block)
+
+    def log_total(self, eta: Tensor) -> Tensor:
+        """(slots, c) log Σ_risk λ. It is taken in logs only if a sum leaves exp's range."""
+        total = (self.cells or self.sums).total((eta * LOG2_E).exp2_()).log_()
+        return total if within_exp(total) or within_exp(eta) else self.sums.log_total(eta)
 
     def ranks(self, eta: Tensor) -> Tensor:
         """(events, 2) higher and tied, from the rows' log rates."""
@@ -135,33 +149,44 @@ class _Part:
 
     def log_rates(self, beta: Tensor) -> Tensor:
         """(rows, c)."""
+        if len(beta) > FEW_DRAWS:
+            return self.sparse_rates(beta)
         return log_rates(self.network, self.block.patterns, self.block.rows, beta)
 
-    def __call__(self, beta: Tensor, tail: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Rows' log rates, and events' log-likelihood and log probability.
+    def __call__(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """Rows' log rates, events' log-likelihood and log probability, and what `carry` takes.
 
-        `tail` is each sequence's hazard since its last event, which is brought up to date.
+        The hazard is that within this block.
         """
         block, eta = self.block, self.log_rates(beta)
-        if self.cells and within_exp(eta):
-            log_total = self.cells.total(eta.exp()).log()
-        else:
-            log_total = self.sums.log_total(eta)
-        own = eta[block.event_row]
+        log_total, own = self.log_total(eta), eta.index_select(0, block.event_row)
         if self.in_sets:
             if self.sets is not None:
                 log_total[self.sets.slot] = self.sets.value_and_gradient(eta, False)[0]
             log_probability = (-log_total).index_add_(0, block.event_slot, own)
-            return eta, log_probability, log_probability
+            return eta, log_probability, log_probability, eta[:0]
         log_probability = own - log_total[block.event_slot]
         if not self.clock:
-            return eta, log_probability, log_probability
+            return eta, log_probability, log_probability, eta[:0]
         hazard = torch.where(self.length > 0, self.length * log_total.exp(), 0.0)
         waits = torch.zeros_like(hazard).index_add_(0, self.wait, hazard)
-        waits.index_add_(0, self.first_wait, tail[self.sequences])
-        tail[self.sequences] = waits[self.last_wait].where(self.unfinished, 0.0)
+        left = waits[self.last_wait].where(self.unfinished, 0.0)
         # An event that starts as its pair's last one ends is not in the total, and can exceed it.
-        return eta, own - waits[self.event_wait] / self.sharing, log_probability.clamp(max=0)
+        return eta, own - waits[self.event_wait] / self.sharing, log_probability.clamp(max=0), left
+
+    def carry(self, value: Tensor, left: Tensor, tail: Tensor, first: int = 0) -> None:
+        """Charge the log-likelihoods of the events from `first` on for earlier blocks' hazard.
+
+        `tail` is each sequence's since its last event. The block's last events bring it up to date.
+        """
+        if not self.clock:
+            return
+        own = (self.continuing >= first) & (self.continuing < first + len(value))
+        event = self.continuing[own]
+        value[event - first] -= tail[self.continued[own]] / self.sharing[event]
+        if first + len(value) == self.events:
+            through = self.unfinished & (self.first_wait == self.last_wait)[:, None]
+            tail[self.sequences] = left + tail[self.sequences].where(through, 0.0)
 
 
 class Scorer:
@@ -186,7 +211,8 @@ class Scorer:
         self._kept: dict[tuple[int, int], _Part] | None = {} if keep else None
 
     def _parts(self, network: int) -> Iterator[_Part]:
-        for index in range(len(self.plans[network])):
+        blocks = len(self.plans[network])
+        for index in tracked(range(blocks), "scoring", blocks):
             part = None if self._kept is None else self._kept.get((network, index))
             with on_host(), torch.no_grad():
                 part = part or _Part(self.plans[network], index, self._kept is None)
@@ -212,7 +238,8 @@ class Scorer:
                     if ranks_only:
                         eta = part.log_rates(own)
                     else:
-                        eta, *values = part(own, tail)
+                        eta, *values, left = part(own)
+                        part.carry(values[0], left, tail)
                         totals[..., done : done + part.events] += torch.stack(values).permute(
                             2, 0, 1
                         )
@@ -242,7 +269,7 @@ class Scorer:
         joint = len(self.plans) > 1
         return cells + joint * sum(len(s) * pair_count(s) for s in self.plans[0].history.data)
 
-    def pointwise(self, draws: Tensor) -> Iterator[Tensor]:
+    def pointwise(self, draws: Tensor, each: Map = map) -> Iterator[Tensor]:
         """Each observation's log-likelihood under (draws, sequences, terms), in pieces.
 
         A piece is (observations, draws), and holds about NUMBERS_AT_ONCE at most. The events come
@@ -252,7 +279,9 @@ class Scorer:
         effects = draws.cpu().split(self.widths, 2)
         tail = draws.new_zeros(draws.shape[1], len(draws), device="cpu")
         strays = torch.zeros_like(tail)
-        streams = [_pointwise(p, own, tail) for p, own in zip(self.plans, effects, strict=False)]
+        streams = [
+            _pointwise(p, own, tail, each) for p, own in zip(self.plans, effects, strict=False)
+        ]
         most = max(1, NUMBERS_AT_ONCE // len(draws))
         streams += [ending_scores(plan, effects[-1], strays, most) for plan in self.endings]
         pending = tail[:0]
@@ -274,23 +303,29 @@ class Scorer:
             yield from (-(tail + strays)[waiting]).split(most)
 
 
-def _pointwise(plan: Plan, draws: Tensor, tail: Tensor) -> Iterator[Tensor]:
+def _pointwise(plan: Plan, draws: Tensor, tail: Tensor, each: Map) -> Iterator[Tensor]:
     """One network's pieces. Adds the hazards after the last events to `tail`."""
     most, data = max(1, NUMBERS_AT_ONCE // len(draws)), plan.history.data
     # Blocks of about half a piece. One that turns out larger is scored once for each piece.
     cells = sum(plan.source.costs) * most // (2 * max(1, data.n_events))
     if cells < BLOCK_CELLS:
         plan = Plan(plan.network, data, plan.options, max(cells, LEAST_CELLS))
-    for index in range(len(plan)):
-        with on_host(), torch.no_grad():
-            part = _Part(plan, index)
-        events, before = part.events, tail.clone()
-        for first in range(0, max(1, events), most):
-            piece = tail.new_empty(min(most, events - first), len(draws))
-            hazard = before.clone() if first else tail
+
+    def jobs() -> Iterator[tuple[_Part, int]]:
+        for index in tracked(range(len(plan)), "log-likelihoods", len(plan)):
             with on_host(), torch.no_grad():
-                for start in range(0, len(draws), DRAWS_AT_ONCE):
-                    some = slice(start, start + DRAWS_AT_ONCE)
-                    piece[:, some] = part(draws[some], hazard[:, some])[1][first : first + most]
-            if events:
-                yield piece
+                part = _Part(plan, index)
+            yield from ((part, first) for first in range(0, max(1, part.events), most))
+
+    def score(job: tuple[_Part, int]) -> tuple[_Part, int, Tensor, Tensor]:
+        part, first = job
+        with on_host(), torch.no_grad():
+            found = (part(some) for some in draws.split(DRAWS_AT_ONCE))
+            kept = [(value[first : first + most].clone(), left) for _, value, _, left in found]
+            values, left = (torch.cat(parts, 1) for parts in zip(*kept, strict=True))
+            return part, first, values, left
+
+    for part, first, piece, left in each(score, jobs()):
+        part.carry(piece, left, tail, first)
+        if part.events:
+            yield piece

@@ -1,11 +1,11 @@
 """A progress bar, as a callback."""
 
-import sys
 from typing import Self
 
 from tqdm import tqdm
 
 from torchrem.inference.run import Progress
+from torchrem.progress import new_bar
 
 
 class ProgressBar:
@@ -15,7 +15,8 @@ class ProgressBar:
     begins a new bar. Nothing is copied from the device.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, delay: float = 0.0) -> None:
+        self._delay = delay
         self._bar: tqdm | None = None
 
     def __enter__(self) -> Self:
@@ -29,14 +30,8 @@ class ProgressBar:
         if bar is None or bar.total != total or progress.done < bar.n:
             self.close()
             # A resumed run starts part of the way along, which must not count towards its rate.
-            bar = self._bar = tqdm(
-                desc=progress.phase,
-                total=total,
-                initial=progress.done,
-                file=sys.stderr,
-                dynamic_ncols=True,
-                mininterval=0.1 if sys.stderr.isatty() else 10,
-            )
+            bar = new_bar(progress.phase, total, initial=progress.done, delay=self._delay)
+            self._bar = bar
         bar.set_description_str(progress.phase, refresh=False)
         bar.update(progress.done - bar.n)
 

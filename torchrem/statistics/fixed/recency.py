@@ -1,5 +1,6 @@
 """How recently an actor had to do with each partner, as a rank."""
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -25,7 +26,7 @@ class Recency(Statistic):
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         rank = partner_rank(history, step, sender, receiver, self.send, self.event_type)
-        return (rank > 0) / rank.clamp(min=1).double()
+        return rank.double().reciprocal_().nan_to_num_(posinf=0.0)
 
 
 def partner_rank(
@@ -37,6 +38,10 @@ def partner_rank(
     type: str | None = None,
 ) -> Tensor:
     """The partner's rank among the actor's past partners, or 0. Tied partners share the best."""
+    if history.running is not None:
+        name = "ranks", send, history.type_code(type)
+        table = history.running.table(name, history.steps.seen, lambda: _Ranks(history, send, type))
+        return table.rank.index_select(0, history.roster.pair(actor, partner))
 
     def last(step: Tensor, actor: Tensor, partner: Tensor) -> Tensor:
         return history.last(step, *((actor, partner) if send else (partner, actor)), type)
@@ -48,19 +53,18 @@ def partner_rank(
         return rank
     step, actor, latest = (part.index_select(0, rows) for part in (step, actor, latest))
     # An actor's ranking stands from one of their events to the next, so rank each state once.
-    _, _, state = history.span(step, actor if send else None, None if send else actor, type)
-    state, example = factorize(state)
+    state, example = factorize(history.latest(step, "sender" if send else "receiver", actor, type))
     step, actor = step[example], actor[example]
     ties = ties_of(history, "sender" if send else "receiver")
     low, high = ties.first[actor], ties.first[actor + 1]
-    stamp = torch.cat([history.events.stamp, latest.new_full((1,), -1)])
-    stride = len(stamp) + 1
+    stamp, stride = history.events.stamp, len(history.events) + 2
     for start, stop in batches(high - low, 1 << 21):
         which, position = ranges(low[start:stop], high[start:stop])
         whose = which + start
         partner = ties.code[position] % history.roster.n_actors
         query = step.index_select(0, whose), actor.index_select(0, whose), partner
-        ordered = torch.add(stamp[last(*query)], which, alpha=stride)
+        event = last(*query)
+        ordered = stamp[event].masked_fill_(event < 0, -1).add_(which, alpha=stride)
         ordered.numpy().sort()
         ends = (high - low)[start:stop].cumsum(0)
         mine = true_indices((state >= start) & (state < stop))
@@ -68,3 +72,29 @@ def partner_rank(
         not_later = torch.searchsorted(ordered, which * stride + stamp[latest[mine]], right=True)
         rank[rows[mine]] = 1 + ends[which] - not_later
     return rank
+
+
+class _Ranks:
+    """A simulation's `rank` of each (actor, partner). An event has its actor's ranked anew."""
+
+    def __init__(self, history: History, send: bool, type: str | None) -> None:
+        self._roster, self._events, self._send = history.roster, history.events, send
+        pairs, self._entries = history.keyed("pair", type)
+        self.rank = torch.zeros(pairs, dtype=torch.int32)
+        self._stamp = torch.full_like(self.rank, -1)
+
+    def add(self, event: Tensor) -> None:
+        roster, events, event = self._roster, self._events, self._entries(event)[1]
+        actor, partner = (events.sender[event], events.receiver[event])[:: 1 if self._send else -1]
+        pair = roster.pair(actor, partner)
+        self._stamp.scatter_reduce_(0, pair, events.stamp[event].int(), "amax")
+        actor = actor.unique_consecutive()
+        row = roster.pair(actor, actor - roster.local[actor])
+        which, pair = ranges(row, row + roster.size[roster.sequence[actor]])
+        stamp = self._stamp.index_select(0, pair)
+        known = true_indices(stamp >= 0).numpy()
+        opening = which.numpy()[known] * len(events)
+        key = opening + (len(events) - 1 - stamp.numpy()[known])
+        ordered = np.sort(key)
+        later = ordered.searchsorted(key) - ordered.searchsorted(opening)
+        self.rank.numpy()[pair.numpy()[known]] = 1 + later

@@ -1,7 +1,9 @@
 """Gibson's participation shifts: how the next event takes up the last."""
 
+from collections.abc import Iterable
 from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -18,6 +20,7 @@ WITH_BROADCAST = ("AB-B0", "AB-X0", "AB-A0", "A0-X0", "A0-XA", "A0-XY", "A0-AY",
 SHIFTS = DYADIC + WITH_BROADCAST
 # Without direction, all that tells shifts apart is whether both actors, one or none go on.
 UNDIRECTED = ("AB-AB", "AB-AY", "AB-XY")
+NO_EVENT = 64  # from this case on no shift holds
 
 
 @register("pshift")
@@ -68,33 +71,44 @@ def shift_bits(
     history: History, step: Tensor, sender: Tensor, receiver: Tensor, lag: int = 1
 ) -> Tensor:
     """A bit for each of SHIFTS that holds for any event of the time stamp `lag` back."""
-    low, high = history.memo(("recent", lag), lambda: history.recent(lag))
     if not len(history.events):
         return torch.zeros_like(step, dtype=torch.int16)
-    table = _table(history.data.directed)
-    events = history.events
-    event_bit = history.memo("to all", lambda: history.is_broadcast(events.receiver).byte() << 4)
+    (low, high), table, events = history.recent(lag), _table(history.data.directed), history.events
 
-    def bits(event: Tensor, i: Tensor, j: Tensor) -> Tensor:
-        a, b = events.sender.index_select(0, event), events.receiver.index_select(0, event)
-        case = event_bit.index_select(0, event)
-        for bit, holds in ((0, i == a), (1, i == b), (2, j == a), (3, j == b)):
-            case.add_(holds.view(torch.uint8), alpha=1 << bit)
-        case.add_(history.is_broadcast(j).view(torch.uint8), alpha=32)
-        return table.index_select(0, case.int())
+    def ends(event: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """A, B, and the bit of the case that says whether B is the broadcast."""
+        b = events.receiver.index_select(0, event)
+        return (
+            events.sender.index_select(0, event).int(),
+            b.int(),
+            history.is_broadcast(b).byte() << 4,
+        )
 
+    def of_steps() -> tuple[Tensor, Tensor, Tensor, bool]:
+        a, b, case = ends(low.clamp(max=len(events) - 1))
+        return a, b, case.masked_fill_(high == low, NO_EVENT), bool((high > low + 1).any())
+
+    def bits(past: Iterable[Tensor], i: Tensor, j: Tensor) -> Tensor:
+        # numpy compares several times as fast.
+        (a, b, case), to_all = (part.numpy() for part in past), history.is_broadcast(j).numpy()
+        i_, j_ = i.int().numpy(), j.int().numpy()
+        for bit, holds in ((0, i_ == a), (1, i_ == b), (2, j_ == a), (3, j_ == b), (5, to_all)):
+            case += holds.view(np.uint8) * np.uint8(1 << bit)
+        return table.index_select(0, torch.from_numpy(case).int())
+
+    *past, any_tied = history.memo(("shifts", lag), of_steps)
+    found = bits((part.index_select(0, step) for part in past), sender, receiver)
+    if not any_tied:
+        return found
     event = low.index_select(0, step)
     tied = high.index_select(0, step).sub_(event)
-    found = bits(event.clamp(max=len(events) - 1), sender, receiver).mul_(tied > 0)
     rows = true_indices(tied > 1)
-    if not len(rows):
-        return found
     # With the largest ties first, the rows that have an event at any position are a prefix.
     rows = rows[(-tied[rows]).int().argsort()]
     event, sender, receiver, more = event[rows], sender[rows], receiver[rows], found[rows]
     reaching = len(rows) - torch.bincount(tied[rows]).cumsum(0)
     for position, n in enumerate(reaching[1:-1].tolist(), 1):
-        more[:n] |= bits(event[:n] + position, sender[:n], receiver[:n])
+        more[:n] |= bits(ends(event[:n] + position), sender[:n], receiver[:n])
     return found.index_copy_(0, rows, more)
 
 
@@ -112,4 +126,4 @@ def _table(directed: bool) -> Tensor:
         if not directed:
             holds["AB-AY"] = i["X"] != j["Y"]
         cases.append(sum(holds[name] << bit for bit, name in enumerate(SHIFTS)))
-    return torch.tensor(cases, dtype=torch.int16)
+    return torch.tensor(cases + [0] * NO_EVENT, dtype=torch.int16)

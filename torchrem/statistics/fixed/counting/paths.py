@@ -72,7 +72,7 @@ def running_paths(
     Only tallies of whole numbers that never fade qualify, so both ways give the same bits.
     """
     tally = tallies[0]
-    if (tally.half_life, tally.window, tally.on) != (None, None, None):
+    if (tally.half_life, tally.window, tally.on) != (None, None, None) or history.running:
         return None
     kinds = tuple(history.type_code(one.type) for one in tallies)
     ledger = history.of_events(("paths", tally, kinds, outward, unique), _Ledger)

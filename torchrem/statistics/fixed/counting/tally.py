@@ -12,8 +12,8 @@ from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 from torchrem.statistics.fixed.counting.ties import Ties, ties_of
 from torchrem.statistics.fixed.lengths import checked_length, in_units
 from torchrem.statistics.history import EventIndex, History
-from torchrem.statistics.timeline import window_clocks
-from torchrem.tensors import batches, bisect, factorize, ranges
+from torchrem.statistics.running import DecayedTotals
+from torchrem.tensors import batches, factorize, ranges
 
 
 @dataclass(frozen=True)
@@ -99,13 +99,7 @@ class Tally:
 
     def latest(self, history: History, step: Tensor, by: str, key: Tensor) -> Tensor:
         """The time of each key's latest past event; -inf if there is none."""
-        index = history.index(by, self.type)
-        event = index.last(*index.span(key, history.steps.seen.index_select(0, step)))
-        time = history.events.time
-        padded = history.memo(
-            "tally times", lambda: torch.cat([time, time.new_tensor([-torch.inf])])
-        )
-        return padded[event]
+        return history.time_of(history.latest(step, by, key, self.type))
 
     def __call__(
         self, history: History, step: Tensor, by: str, key: Tensor, now: Tensor | None = None
@@ -123,10 +117,13 @@ class Tally:
                 value if history.data.self_events else value * torch.ne(*history.roster.ends(key))
             )
         history = self.source(history)
+        if (running := self._running(history, step, by, key, now)) is not None:
+            return running
         index = history.index(by, self.type)
         low, high = index.span(key, history.steps.seen.index_select(0, step))
         if self.window is not None:
-            _, low = index.span(key, self._oldest(history, self.window).index_select(0, step))
+            oldest = history.oldest(self.window, self.clock)
+            _, low = index.span(key, oldest.index_select(0, step))
         events, half_life = history.events, self.half_life
         weighted = (self.weighted or self.ongoing) and history.memo(
             "weighted", lambda: bool((events.weight != 1).any())
@@ -145,6 +142,30 @@ class Tally:
         return history.of_events(name, decayed)(
             low, high, self.now(history, step) if now is None else now
         )
+
+    def _running(
+        self, history: History, step: Tensor, by: str, key: Tensor, now: Tensor | None
+    ) -> Tensor | None:
+        """The same from a simulation's tables, unless a window would have to subtract fractions."""
+        if history.running is None:
+            return None
+        weighted, seen = self.weighted and history.running.weighted, history.steps.seen
+        if self.window is not None and (weighted or self.half_life is not None):
+            return None
+        if (half_life := self.half_life) is not None:
+            return history.running.table(
+                ("decayed", by, history.type_code(self.type), weighted, half_life),
+                seen,
+                lambda: DecayedTotals(
+                    *history.keyed(by, self.type), history.events, weighted, half_life
+                ),
+            )(key, self.now(history, step) if now is None else now)
+        total = history.totals(by, self.type, weighted, seen).index_select(0, key)
+        if self.window is None:
+            return total
+        oldest = history.oldest(self.window, self.clock)
+        gone = history.totals(by, self.type, False, oldest, self.window, self.clock)
+        return total.sub_(gone.index_select(0, key))
 
     def ties(self, history: History, by: str) -> Ties:
         """Each actor's partners. `by` is the actor's role, as in `History.index`."""
@@ -172,7 +193,7 @@ class Tally:
         self, history: History, step: Tensor, by: str, actor: Tensor, unique: bool
     ) -> Tensor:
         """The tallies between each actor and their partners, added up; or how many are above 0."""
-        if unique and self._only_grows(history):
+        if unique and history.running is None and self._only_grows(history):
             ties, n = self.ties(history, by), history.roster.n_actors
             firsts = history.of_events(
                 ("first events", by),
@@ -181,12 +202,14 @@ class Tally:
             low, high = firsts.span(actor, history.steps.seen.index_select(0, step))
             return (high - low).double()
         # An actor's sum stands until their tallies change, so take each such state once.
-        if self.on is None:
+        if history.running is not None:
+            state = actor
+        elif self.on is None:
             past = self.source(history)
             index = past.index(by, self.type)
             state = actor + index.span(actor, past.steps.seen.index_select(0, step))[1]
             if self.window is not None:
-                oldest = self._oldest(history, self.window).index_select(0, step)
+                oldest = history.oldest(self.window, self.clock).index_select(0, step)
                 state = state * (len(index.key) + 1) + index.span(actor, oldest)[1]
         else:
             state = history.epoch(step) * history.roster.n_actors + actor
@@ -212,14 +235,3 @@ class Tally:
         if self.window is not None:
             changes |= {c._replace(window=self.window, clock=self.clock) for c in changes}
         return frozenset(changes)
-
-    def _oldest(self, history: History, window: float) -> Tensor:
-        """(steps,) the first event that is still in the window."""
-
-        def find() -> Tensor:
-            steps = history.steps
-            leaves, now = window_clocks(history.events, steps, window, self.clock)
-            first = history.first_event[steps.sequence]
-            return bisect(leaves, first, steps.seen, now, right=True)
-
-        return history.memo(("oldest", window, self.clock), find)

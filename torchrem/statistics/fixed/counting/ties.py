@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchrem.statistics.history import History
-from torchrem.tensors import factorize, offsets, ranges
+from torchrem.tensors import factorize, offsets, ranges, true_indices
 
 
 @dataclass(frozen=True)
@@ -57,17 +58,55 @@ def ties_of(history: History, by: str, on: str | None = None) -> Ties:
     """
 
     def find() -> Ties:
-        events, n = history.events, history.roster.n_actors
-        sender, receiver, event = events.sender, events.receiver, torch.arange(len(events))
-        if on is not None:
-            sender, receiver = history.roster.ends(history.roster.covariate("dyads", on).used())
-            event = torch.full_like(sender, -1)
-        codes = [sender * n + receiver, receiver * n + sender]
-        if by != "actor" and history.data.directed:
-            codes = [codes[by == "receiver"]]
-        code, tie = torch.cat(codes).unique(return_inverse=True)
-        since = torch.full_like(code, len(events))
-        since.scatter_reduce_(0, tie, event.repeat(len(codes)), "amin")
-        return Ties(offsets(torch.bincount(code // n, minlength=n)), code, since)
+        if on is None:
+            return _of_events(history, by, torch.arange(len(history.events)))
+        sender, receiver = history.roster.ends(history.roster.covariate("dyads", on).used())
+        return _ties(history, by, sender, receiver, torch.full_like(sender, -1))
 
-    return history.of_events(("ties", by, on), find)
+    if on is not None:
+        return history.roster.memo(("ties", by, on), find)
+    if history.running is None:
+        return history.of_events(("ties", by), find)
+    return history.running.table(
+        ("ties", by), history.steps.seen, lambda: _Growing(history, by)
+    ).ties
+
+
+def _of_events(history: History, by: str, event: Tensor) -> Ties:
+    return _ties(history, by, history.events.sender[event], history.events.receiver[event], event)
+
+
+def _codes(history: History, by: str, sender: Tensor, receiver: Tensor) -> list[Tensor]:
+    n = history.roster.n_actors
+    codes = [sender * n + receiver, receiver * n + sender]
+    return [codes[by == "receiver"]] if by != "actor" and history.data.directed else codes
+
+
+def _ties(history: History, by: str, sender: Tensor, receiver: Tensor, event: Tensor) -> Ties:
+    codes, n = _codes(history, by, sender, receiver), history.roster.n_actors
+    code, tie = torch.cat(codes).unique(return_inverse=True)
+    since = torch.zeros_like(code)
+    since.scatter_reduce_(0, tie, event.repeat(len(codes)), "amin", include_self=False)
+    return Ties(offsets(torch.bincount(code // n, minlength=n)), code, since)
+
+
+class _Growing:
+    """A simulation's `ties` so far."""
+
+    def __init__(self, history: History, by: str) -> None:
+        self._history, self._by = history, by
+        self.ties = _of_events(history, by, torch.arange(0))
+
+    def add(self, event: Tensor) -> None:
+        history, old = self._history, self.ties
+        if len(old.code):
+            ends = history.events.sender[event], history.events.receiver[event]
+            code = _codes(history, self._by, *ends)[0]
+            place = torch.searchsorted(old.code, code).clamp_(max=len(old.code) - 1)
+            event = event[true_indices(old.code[place] != code)]
+        if len(event):
+            new = _of_events(history, self._by, event)
+            at = torch.searchsorted(old.code, new.code).numpy()
+            code = np.insert(old.code.numpy(), at, new.code.numpy())
+            since = np.insert(old.since.numpy(), at, new.since.numpy())
+            self.ties = Ties(old.first + new.first, torch.from_numpy(code), torch.from_numpy(since))

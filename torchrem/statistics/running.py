@@ -1,0 +1,108 @@
+"""Tables of a past that only grows, as a simulation's does. Each event enters each table once.
+
+They answer for one step of each sequence, its latest, at the cost of a look-up. `EventIndex`
+answers for any step, but would have to be sorted anew after every event.
+"""
+
+from collections.abc import Callable, Hashable
+from typing import Any, Protocol, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchrem.statistics.timeline import Events
+from torchrem.tensors import ranges, true_indices
+
+# Some events, as the key and the event of each entry that they make in a table.
+Entries = Callable[[Tensor], tuple[Tensor, Tensor]]
+
+
+class Table(Protocol):
+    def add(self, event: Tensor) -> None:
+        """Take in these events, which come after all that it has of their sequences."""
+
+
+Kept = TypeVar("Kept", bound=Table)
+
+
+class Running:
+    """Keeps the tables from one step to the next. `first` is each sequence's first event.
+
+    Attributes:
+        weighted: whether any event can have a weight other than 1.
+    """
+
+    def __init__(self, first: Tensor, weighted: bool) -> None:
+        self.first, self.weighted = first, weighted
+        self._tables: dict[Hashable, tuple[Any, Tensor]] = {}
+        self._fronts: dict[Hashable, Tensor] = {}
+
+    def table(self, name: Hashable, until: Tensor, make: Callable[[], Kept]) -> Kept:
+        """The table of each sequence's events below `until`, which never falls."""
+        table, done = self._tables.get(name) or (make(), self.first)
+        if done is not until and len(event := ranges(done, until)[1]):
+            table.add(event)
+        self._tables[name] = table, until
+        return table
+
+    def front(
+        self, name: Hashable, until: Tensor, passed: Callable[[Tensor, Tensor], Tensor]
+    ) -> Tensor:
+        """The first event below `until` that has not `passed(sequence, event)`. They go in turn."""
+        front = self._fronts.get(name, self.first)
+        sequence, event = ranges(front, until)
+        front = self._fronts[name] = front.index_add(0, sequence, passed(sequence, event).long())
+        return front
+
+
+class Latest:
+    """Each key's latest `event`, or -1."""
+
+    def __init__(self, keys: int, entries: Entries) -> None:
+        self.event, self._entries = torch.full((keys,), -1), entries
+
+    def add(self, event: Tensor) -> None:
+        self.event.scatter_reduce_(0, *self._entries(event), "amax")
+
+
+class Totals:
+    """Each key's sum of `weight`, or its number of events if there is none."""
+
+    def __init__(self, keys: int, entries: Entries, weight: Tensor | None) -> None:
+        self.total = torch.zeros(keys, dtype=torch.float64)
+        self._entries, self._weight = entries, weight
+
+    def add(self, event: Tensor) -> None:
+        key, event = self._entries(event)
+        weight = self.total.new_ones(len(key)) if self._weight is None else self._weight[event]
+        self.total.index_add_(0, key, weight)
+
+
+class DecayedTotals:
+    """Each key's sum of weight · 0.5^(age / half_life), kept as at its latest event."""
+
+    def __init__(
+        self, keys: int, entries: Entries, events: Events, weighted: bool, half_life: float
+    ) -> None:
+        self._total = torch.zeros(keys, dtype=torch.float64)
+        self._time = torch.full_like(self._total, -torch.inf)
+        self._entries, self._events = entries, events
+        self._weighted, self._half_life = weighted, half_life
+
+    def add(self, event: Tensor) -> None:
+        key, event = self._entries(event)
+        time, before = self._events.time[event], self._time[key]
+        latest = self._time.scatter_reduce_(0, key, time, "amax")[key]
+        self._total[key] *= self._decay(latest - before)
+        weight = self._events.weight[event] if self._weighted else 1.0
+        self._total.index_add_(0, key, weight * self._decay(latest - time))
+
+    def __call__(self, key: Tensor, now: Tensor) -> Tensor:
+        """The keys' sums, aged to `now`."""
+        total = self._total.index_select(0, key)
+        rows = true_indices(total != 0)
+        total[rows] *= self._decay(now[rows] - self._time[key[rows]])
+        return total
+
+    def _decay(self, age: Tensor) -> Tensor:
+        return torch.exp2(-age / self._half_life)
