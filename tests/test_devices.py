@@ -165,8 +165,16 @@ def test_the_sparse_operations_are_those_checked_for_cuda(rooms):
     with SparseOperations() as seen:
         for method in ("svi", "slice"):
             fit(rooms, method, dtype="float32")
-    checked = {"addmm.out", "mv", "_to_copy", "_nnz", "crow_indices", "col_indices", "values"}
-    assert {"addmm.out", "mv", "_to_copy"} <= seen.names <= checked
+    checked = {
+        "addmm.out",
+        "addmv.out",
+        "_to_copy",
+        "_nnz",
+        "crow_indices",
+        "col_indices",
+        "values",
+    }
+    assert {"addmm.out", "addmv.out", "_to_copy"} <= seen.names <= checked
 
 
 def test_float32_gives_the_same_posterior(rooms):

@@ -22,7 +22,9 @@ def short_chains(monkeypatch):
     """The examples' full chains would take minutes."""
     monkeypatch.setattr(
         "torchrem.model.Run",
-        lambda chains, warmup, draws, *rest: Run(chains, min(warmup, 80), min(draws, 150), *rest),
+        lambda chains, warmup, draws, *rest, **more: Run(
+            chains, min(warmup, 80), min(draws, 150), *rest, **more
+        ),
     )
 
 

@@ -25,6 +25,7 @@ from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_
 from torchrem.fit import Fit
 from torchrem.fitting import estimation
 from torchrem.fitting.results import Results
+from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
 from torchrem.inference.runtime.progress import ProgressBar
@@ -153,6 +154,7 @@ class Model:
         chains: int = 4,
         warmup: int = 200,
         draws: int = 1000,
+        target_ess: int | None = None,
         seed: int = 0,
         device: str | torch.device = "auto",
         dtype: str = "float64",
@@ -172,6 +174,8 @@ class Model:
             method: "mcmc" (exact, and the fastest), "nuts", "hmc", "slice", "tempering", "svi",
                 "map" or "mle".
             chains, warmup, draws: the last two for each chain. `map` and `mle` use none of them.
+            target_ess: stop a Markov chain method before `draws`, once every parameter has this
+                bulk ESS and an R-hat of at most 1.02. 1000 is enough for 95% intervals.
             device: "auto" takes CUDA where there is any.
             dtype: "float64", or "float32" for the rates in a sampler's loop.
             progress: whether to show progress. By default it shows in a terminal or a notebook,
@@ -197,6 +201,7 @@ class Model:
                     whole_number("draws", draws),
                     whole_number("seed", seed, 0),
                     [*[bar] * is_shown(), *_callables(callbacks)],
+                    target_ess=_target_ess(target_ess, method),
                 )
                 name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
                 place = resolve_device(local_device(device) if shard.size > 1 else device)
@@ -213,6 +218,7 @@ class Model:
                 }
                 settings |= {"draws": run.draws, "seed": run.seed, "device": str(place)}
                 settings |= {"dtype": name, **options}
+                settings |= {"target_ess": run.target_ess} if run.target_ess else {}
                 compared = checkpoint is not None or shard.size > 1
                 identity = identify(bound, data, settings, shard.size, prior) if compared else {}
                 if checkpoint is not None:
@@ -255,6 +261,14 @@ def model_of(specification: Specification) -> Model:
 def specification_of(model: Model) -> Specification:
     """What a model says, for the rest of torchrem."""
     return model._specification
+
+
+def _target_ess(value: object, method: str) -> int | None:
+    if value is None:
+        return None
+    if choose("method", method, METHODS) not in MARKOV_CHAINS:
+        raise ModelError(f"target_ess is for Markov chains, such as mcmc. {method} makes none.")
+    return whole_number("target_ess", value)
 
 
 def _callables(callbacks: Any) -> list[Callable[[Progress], object]]:

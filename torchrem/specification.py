@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+from collections import OrderedDict
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import torch
 
@@ -81,7 +82,7 @@ class Terms:
         """The intensity network, on copies of all the statistics, of some, or of none."""
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
         shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
-        statistics = list(deepcopy(self.statistics, shared))
+        statistics = list(deepcopy(self.statistics, _blanks(self.statistics) | shared))
         written = any(isinstance(one, Intercept) or is_baseline(one) for one in statistics)
         if likelihood.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
@@ -174,6 +175,12 @@ class BoundModel:
     def controls(self) -> int | None:
         """The number of controls for each event, if the risk set is sampled. Senders never are."""
         return None if self.likelihood.senders_only else self.specification.controls
+
+
+def _blanks(statistics: Sequence[Statistic]) -> dict[int, Any]:
+    """Copies of a module's many empty tables of hooks, on which `deepcopy` spends its time."""
+    values = (value for one in statistics for value in vars(one).values())
+    return {id(x): type(x)() for x in values if type(x) in (dict, OrderedDict, set) and not x}
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from common import Result
 from torchrem.data.events import EventData
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
-from torchrem.evaluation.posterior.convergence import describe
+from torchrem.inference.runtime.convergence import describe
 from torchrem.model import Model
 
 CHAINS = 2

@@ -9,6 +9,8 @@ BENCHMARKS = [
     "lesson",
     "samplers",
     "classrooms",
+    "afterwards",
+    "simulation",
     "effects",
     "networks",
     "school",

@@ -63,16 +63,20 @@ def beside_numpyro(work: str, prior: str, device: str, ways: dict[str, Result]) 
     return ratios | {"numpyro": peer}
 
 
+def defaults(device: str) -> Result:
+    ways: dict[str, Result] = {"mcmc": {}, "mcmc in torch alone": {"kernel": False}}
+    return {work: beside_numpyro(work, "default", device, ways) for work in ("classrooms", "films")}
+
+
 def run(device: str) -> Result:
-    results: Result = {}
+    results = defaults(device)
     for work in ("classrooms", "films"):
-        ways: dict[str, Result] = {"mcmc": {}, "mcmc in torch alone": {"kernel": False}}
-        ways["a user's function"] = {"prior": "function"}
+        ways: dict[str, Result] = {"mcmc": {}, "a user's function": {"prior": "function"}}
         ways |= {"nuts": {"method": "nuts"}} if work == "classrooms" else {}
-        results[work] = beside_numpyro(work, "paper", device, ways)
+        results[f"{work}, the paper's"] = beside_numpyro(work, "paper", device, ways)
         results[f"{work}, correlated"] = beside_numpyro(work, "correlated", device, {"mcmc": {}})
     return results
 
 
 if __name__ == "__main__":
-    main(run, {"ours": ours, "numpyro": numpyro})
+    main(run, {"ours": ours, "numpyro": numpyro, "defaults": defaults})

@@ -197,6 +197,8 @@ def test_a_methods_config_has_its_options_and_their_defaults(command, method):
     shown = OmegaConf.create(command(f"fit inference={method} --cfg job").out).inference
     own = find_method(method, {}).__kwdefaults__ or {}
     shared = inspect.signature(torchrem.Model.fit).parameters
-    expected = {k: shared[k].default for k in ("chains", "warmup", "draws") if k in shown}
+    expected = {
+        k: shared[k].default for k in ("chains", "warmup", "draws", "target_ess") if k in shown
+    }
     training = dict.fromkeys(vars(TrainingOptions())) if method in ("svi", "map") else {}
     assert OmegaConf.to_container(shown) == {"method": method, **expected, **own, **training}

@@ -8,11 +8,11 @@ import torch
 
 import torchrem
 from tests.evaluation import dense
-from torchrem.evaluation.posterior import convergence
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import arviz
 from torchrem.evaluation.posterior.summary import draws_of
 from torchrem.fit import results_of
+from torchrem.inference.runtime import convergence
 
 
 @pytest.mark.parametrize(

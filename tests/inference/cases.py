@@ -12,8 +12,8 @@ from scripts.calibration import template
 from torchrem.data.events import Covariate, EventData
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
-from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Target
+from torchrem.inference.runtime.convergence import describe
 from torchrem.inference.units import data_scales
 from torchrem.priors.families import pyro_model
 from torchrem.priors.hierarchy import Hierarchy

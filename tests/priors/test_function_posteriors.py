@@ -10,7 +10,7 @@ from examples.horseshoe import horseshoe
 from examples.mixture import membership, mixture
 from tests.inference.cases import FORMULA, small
 from tests.priors import functions, planted
-from torchrem.evaluation.posterior.convergence import describe
+from torchrem.inference.runtime.convergence import describe
 
 dist = torch.distributions
 

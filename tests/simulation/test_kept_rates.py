@@ -86,7 +86,7 @@ def test_each_hint_alone(monkeypatch, likelihood):
     [
         "fadings() + sinces() + partners() + circles()",
         "recurrent() + ago(dyad) + decay(inertia())",
-        "sender(actor,random=true) + offset(any(inertia()),effect=2) + varying(1,period=1,pieces=3)",
+        "sender(actor,random=true) + offset(any(inertia()),effect=2) + varying(1,period=1)",
     ],
 )
 def test_terms_that_index_all_the_events(monkeypatch, formula):

@@ -2,7 +2,7 @@
 
 from omegaconf import DictConfig
 
-from torchrem.commands.config.building import build_data, data_source
+from torchrem.commands.config.data import build_data, data_source
 from torchrem.commands.terminal import say
 from torchrem.data.check import check_events, describe, describe_gaps
 from torchrem.data.problems import count

@@ -13,7 +13,8 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.config.building import build_data, build_model, build_prior, fit_options
+from torchrem.commands.config.building import build_model, build_prior, fit_options
+from torchrem.commands.config.data import build_data
 from torchrem.commands.config.settings import as_list, flag, flattened, plain, typed_overrides
 from torchrem.commands.runs.effects import effects_text
 from torchrem.commands.runs.folder import RunFolder

@@ -6,7 +6,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.config.building import build_data, data_source
+from torchrem.commands.config.data import build_data, data_source
 from torchrem.commands.config.settings import as_list
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.locations import fit_file

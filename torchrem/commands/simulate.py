@@ -4,7 +4,7 @@ import pandas as pd
 from omegaconf import DictConfig
 
 import torchrem
-from torchrem.commands.config.building import build_data
+from torchrem.commands.config.data import build_data
 from torchrem.commands.config.settings import typed_overrides
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.locations import fit_file

@@ -6,7 +6,8 @@ from typing import Any
 
 from omegaconf import DictConfig
 
-from torchrem.commands.config.building import build_data, build_model, fit_options
+from torchrem.commands.config.building import build_model, fit_options
+from torchrem.commands.config.data import build_data
 from torchrem.commands.config.model_lists import named_models
 from torchrem.commands.config.settings import plain
 from torchrem.commands.runs.folder import RunFolder

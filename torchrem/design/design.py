@@ -121,6 +121,11 @@ class Design:
             start += size
         return (out + out.mT) / 2
 
+    def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Each sequence's value, gradient and information at one beta (sequences, terms)."""
+        (value,), (gradient,) = self.value_and_gradient(beta[None])
+        return value, gradient, self.information(beta)
+
     def curved(self, beta: Tensor, direction: Tensor) -> Tensor:
         """The Hessian at beta (c, sequences, terms), times a direction of that shape."""
         products = [

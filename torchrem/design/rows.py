@@ -254,6 +254,8 @@ def _merge(plan: Plan, parts: list[_Reduced]) -> Rows:
     def joined(name: str) -> Tensor:
         return torch.cat([getattr(part, name) for part in parts])
 
+    if len(parts) == 1 and (only := parts[0]).exposure is not None:
+        return Rows(only.patterns, only.rows.long(), only.observed.double(), zeros, only.exposure)
     patterns, taken = [], []
     for f in range(len(network.families)):
         each = [part.patterns[f] for part in parts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 import warnings
 from dataclasses import dataclass
 from typing import Any
@@ -10,6 +11,8 @@ import torch
 from torch import Tensor
 
 from torchrem.tensors import offsets
+
+_SKIPS_OUT = torch.backends.mkl.is_available() and sys.platform == "linux"
 
 
 def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
@@ -34,11 +37,14 @@ def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> T
 
 def multiply(matrix: Tensor, dense: Tensor) -> Tensor:
     """CSR (m, n) @ dense (n, c)."""
-    out = dense.new_empty(matrix.shape[0], dense.shape[1])
     if not matrix._nnz():
-        return out.zero_()
+        return dense.new_zeros(matrix.shape[0], dense.shape[1])
+    # Some builds of torch multiply what `out` held by 0, and 0 × NaN is NaN. MKL does not read it.
+    blank = dense.new_empty if dense.is_cpu and _SKIPS_OUT else dense.new_zeros
     if dense.shape[1] == 1:
-        return torch.mv(matrix, dense[:, 0].contiguous())[:, None]
+        out = blank(matrix.shape[0])
+        return torch.addmv(out, matrix, dense[:, 0].contiguous(), beta=0, out=out)[:, None]
+    out = blank(matrix.shape[0], dense.shape[1])
     return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out)
 
 

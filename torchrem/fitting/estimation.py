@@ -18,8 +18,9 @@ from torchrem.fitting.traced import is_traced, under_traced_prior
 from torchrem.inference.control_check import sampling_warnings
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import starting_point
-from torchrem.inference.methods.registry import METHODS, find_method
+from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS, find_method
 from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.runtime.convergence import describe
 from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
@@ -97,7 +98,8 @@ def estimate(
     trained: Mapping[str, Any] = {}
     if any(map(is_learned, bound.networks)):
         options, trained = train(bound, data, method, run, options, device, dtype)
-    with torch.no_grad():
+    # torch's small calls are quicker in inference mode, and mle has no use for autograd.
+    with torch.inference_mode(method == "mle" and not run.callbacks), torch.no_grad():
         options_of_design = design_options(bound, run.seed + 7919 * shard.rank, method != "mle")
         target, build = _target(bound, data, options_of_design, device, dtype, shard, caches)
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
@@ -115,6 +117,9 @@ def estimate(
         mean = {"beta": beta.mean((0, 1)).to(device)[None]}
         mean = mean if method == "mle" else target.hierarchy.to_terms(mean, inverse=True)
         at_mean = shard.sum(target.design.value(mean["beta"]).sum())
+        if shard.size > 1:
+            own = describe(beta.flatten(2), method in MARKOV_CHAINS).unflatten(0, beta.shape[2:])
+            result = replace(result, described=shard.gather(own, 0))
         beta = shard.gather(beta, 2)
         if checked and not shard.rank:
             warnings += gap_warnings(bound.networks[0], data, beta.mean((0, 1)))

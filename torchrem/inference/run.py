@@ -111,6 +111,7 @@ class Run:
     seed: int = 0
     callbacks: Sequence[Callable[[Progress], object]] = ()
     checkpoint: Checkpoint | None = None
+    target_ess: int | None = None
 
     def report(self, progress: Progress) -> None:
         """Tell every callback."""
@@ -132,6 +133,7 @@ class Estimate:
         info: figures about the run, fit for JSON.
         scales: what the prior took from the data.
         sites: the parameters that a prior function has named.
+        described: (sequences, terms, 6) beta's `describe`, if the processes have shared that out.
     """
 
     parameters: dict[str, Tensor]
@@ -142,6 +144,7 @@ class Estimate:
     scales: Scales = field(default_factory=Scales)
     sites: tuple[Site, ...] = ()
     covariance: dict[str, Tensor] | None = None
+    described: Tensor | None = None
 
     def noting(self, **info: Any) -> Estimate:
         """With more figures about the run."""

@@ -51,7 +51,7 @@ def simulate(
     timed = networks[0].likelihood.timed
     total = None if timed and events is None else sum(counts)
     bar = nullcontext(advance) if advance else counting("simulating", total, "event")
-    with on_host(), torch.no_grad(), bar as advance:
+    with on_host(), torch.inference_mode(), bar as advance:
         beta = beta.detach().to("cpu", torch.float64)
         if timed:
             for network in networks:

@@ -13,6 +13,8 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
 from torchrem.statistics.history import History
+from torchrem.statistics.roster import Roster
+from torchrem.statistics.timeline import outset
 
 
 class Change(NamedTuple):
@@ -215,7 +217,8 @@ def is_learned(statistic: nn.Module) -> bool:
 
 def probe(data: EventData) -> History:
     """A history that is just large enough for `measure`."""
-    return History.of(replace(data, sequences=(data.sequences[0].head(0),)))
+    roster = Roster(replace(data, sequences=(data.sequences[0].head(0),)))
+    return History(roster, outset(roster))
 
 
 def measure(statistic: Statistic, history: History) -> tuple[int, list[str]]:

@@ -133,8 +133,12 @@ class Product(Derived):
         return every if self.kept is None else every[:, self.kept]
 
 
+def shape_of(statistic: Statistic, history: History) -> tuple[int, list[str]]:
+    """The number of a statistic's features and the labels of its columns, once it is set up."""
+    width, labels = measure(statistic, history)
+    return width, statistic.column_labels if isinstance(statistic, Product) else labels
+
+
 def column_labels(statistic: Statistic, history: History) -> list[str]:
-    """The labels of a statistic's columns, once it is set up."""
-    if isinstance(statistic, Product):
-        return statistic.column_labels
-    return measure(statistic, history)[1]
+    """Those labels alone."""
+    return shape_of(statistic, history)[1]

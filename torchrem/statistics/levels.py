@@ -76,16 +76,17 @@ def settle_levels(
     `saved` are the labels that a saved fit had, and then decide.
     """
     spanned: set[frozenset[object]] = {frozenset()} if any(map(is_baseline, statistics)) else set()
-    opened, history = [], probe(data)
-    history.senders_only = likelihood.senders_only
+    opened = []
     taken = [_layers(one) for one in statistics if not one.random and not is_offset(one)]
     for layers in sorted(taken, key=lambda layers: len(_factors(layers[-1]))):
         term = _cells(layers, likelihood, spanned)
-        if term.kept != term.cells:
-            term.apply(history)
-            opened.append(term)
+        opened += [term] * (term.kept != term.cells)
     if not opened:
         return None
+    history = probe(data)
+    history.senders_only = likelihood.senders_only
+    for term in opened:
+        term.apply(history)
     redundant = _redundant(statistics, opened, likelihood, data) if saved is None else set()
     baseline = None
     for term in opened:

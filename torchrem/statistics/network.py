@@ -18,14 +18,13 @@ from torchrem.statistics.base import (
     admit,
     cuts_of,
     hint_of,
-    measure,
     probe,
     read_columns,
     read_features,
     walk_of,
     windows_of,
 )
-from torchrem.statistics.composite import MAX_COLUMNS, column_labels
+from torchrem.statistics.composite import MAX_COLUMNS, shape_of
 from torchrem.statistics.fixed.actors import MANY, ActorTerm
 from torchrem.statistics.fixed.curves import is_baseline, refuse_repeats
 from torchrem.statistics.fixed.settings import Intercept
@@ -129,7 +128,7 @@ class IntensityNetwork(nn.Module):
         history = self.viewing(probe(data))
         kinds: dict[tuple[int, tuple[str, ...]], list[tuple[Statistic, int, range]]] = {}
         for statistic in self.statistics:
-            width, labels = measure(statistic, history)[0], column_labels(statistic, history)
+            width, labels = shape_of(statistic, history)
             columns = range(len(self.terms), len(self.terms) + len(labels))
             # Many senders' and receivers' effects in one family would make a pattern of each pair.
             roles = statistic.roles if len(labels) > max(width, MANY) else ()

@@ -63,6 +63,7 @@ class Roster:
     Attributes:
         first_actor: (sequences + 1,) where each sequence's actors start.
         sequence, is_broadcast, enter, exit, sends, receives: (actors,).
+        broadcasts: whether any sequence has a broadcast actor.
         steady: whether the same pairs are at risk at all times.
     """
 
@@ -71,22 +72,21 @@ class Roster:
         self.size = torch.tensor([len(s.actors) for s in data])
         self.first_actor = offsets(self.size)
         self.first_pair = offsets(self.size**2)
-        self.sequence = torch.repeat_interleave(self.size)
+        self.sequence = ranges(self.first_actor[:-1], self.first_actor[1:])[0]
         self.n_actors = len(self.sequence)
         first = self.first_actor[self.sequence]
         self.local = torch.arange(self.n_actors) - first
         self._row = self.first_pair[self.sequence] + self.local * self.size[self.sequence] - first
         self.is_broadcast = torch.zeros(self.n_actors, dtype=torch.bool)
-        self.is_broadcast[self.first_actor[1:][torch.tensor([s.broadcast for s in data])] - 1] = (
-            True
-        )
+        self.broadcasts = any(has := [s.broadcast for s in data])
+        self.is_broadcast.numpy()[self.first_actor.numpy()[1:][has] - 1] = True
         self.enter = joined([s.enter for s in data])
         self.exit = joined([s.exit for s in data])
         self.sends = joined([s.sends for s in data]) & ~self.is_broadcast
         self.receives = joined([s.receives for s in data])
         self._away = _step_functions([s.away for s in data], self.first_actor)
         self._barred = _step_functions([s.barred for s in data], self.first_pair)
-        moves = bool(((self.enter > -np.inf) | (self.exit < np.inf)).any())
+        moves = (self.enter.numpy() > -np.inf).any() or (self.exit.numpy() < np.inf).any()
         self.always_present = not moves and self._away is None
         self.steady = self.always_present and self._barred is None
         self._limited = torch.tensor([s.pairs is not None for s in data])

@@ -213,6 +213,16 @@ def timeline(
     return Timeline(events, Steps(step_sequence, seen, *bounds), progress, outcomes, spans)
 
 
+def outset(roster: Roster) -> Timeline:
+    """That of one sequence before any event: a single step."""
+    zero, no = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool)
+    start = torch.tensor([roster.data.sequences[0].start], dtype=torch.float64)
+    none, never = zero[:0], start[:0]
+    events = Events(none, never, none, none, none, never, none)
+    progress = Progress(events, never, zero) if roster.data.durations else None
+    return Timeline(events, Steps(zero, zero, start, start, start, no, no), progress)
+
+
 def _addressees(data: EventData, first_event: Tensor, first_actor: Tensor) -> tuple[Tensor, Tensor]:
     events, actors = zip(*(one.addressees() for one in data), strict=True)
     owner = joined([own + first for own, first in zip(events, first_event.tolist(), strict=False)])

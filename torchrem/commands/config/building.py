@@ -1,23 +1,23 @@
-"""From a config to data, a model, and the arguments of its fit."""
+"""From a config to a model, and the arguments of its fit."""
 
 import inspect
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any
 
 from omegaconf import DictConfig
 
+from torchrem.commands.config.arguments import check_arguments, section
 from torchrem.commands.config.imports import locate
 from torchrem.commands.config.settings import as_list, plain
 from torchrem.data.events import EventData
-from torchrem.data.read import read_events
-from torchrem.errors import TorchremError, suggest
+from torchrem.errors import TorchremError
 from torchrem.likelihoods import as_likelihood
 from torchrem.model import Model
 from torchrem.priors.prior import Prior
-from torchrem.simulation.scenarios import Scenario, classrooms, core_periphery
+from torchrem.simulation.scenarios import Scenario
 from torchrem.statistics.base import Statistic
 
 # Arguments of `Model.fit` that the command supplies.
@@ -32,34 +32,11 @@ _NOT_THE_METHODS = {
 }
 
 
-def data_source(cfg: DictConfig) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """The function that `cfg.data` names, and its arguments. By default it is `read_events`."""
-    options = _section(cfg, "data")
-    source = locate(options.pop("_target_", "torchrem.read_events"))
-    if source is read_events and options.get("events") in (None, ""):
-        raise TorchremError("Name the table of events: data.events=events.csv.")
-    if source in (classrooms, core_periphery) and isinstance(options.get("events"), str):
-        raise TorchremError(f"To read {options['events']}, add data=files.")
-    _check_arguments("data", source, options)
-    return source, options
-
-
-def build_data(cfg: DictConfig, **changes: Any) -> tuple[EventData, Scenario | None]:
-    """The data and, if they are simulated, the truth. `changes` replace keys of `cfg.data`."""
-    source, options = data_source(cfg)
-    made = source(**options | changes)
-    if isinstance(made, Scenario):
-        return made.data, made
-    if not isinstance(made, EventData):
-        raise TorchremError(f"data._target_ must return event data, not {type(made).__name__}.")
-    return made, None
-
-
 def build_model(
     cfg: DictConfig, data: EventData, truth: Scenario | None = None, **changes: Any
 ) -> Model:
     """The model of `cfg.model` and `cfg.prior`. `changes` replace keys of `cfg.model`."""
-    options = _section(cfg, "model") | changes
+    options = section(cfg, "model") | changes
     statistics = [_statistic(item) for item in as_list(options.pop("statistics", None))]
     formula = [_statistic(item) for item in as_list(options.pop("formula", None))]
     if not formula and not statistics:
@@ -70,13 +47,13 @@ def build_model(
             options[part] = [_statistic(item) for item in as_list(options[part])]
     options = {"formula": formula + statistics, "prior": plain(cfg.get("prior")), **options}
     options["prior"] = build_prior(options["prior"])
-    _check_arguments("model", Model, options)
+    check_arguments("model", Model, options)
     return Model(**options)
 
 
 def fit_options(cfg: DictConfig) -> dict[str, Any]:
     """The keywords of `Model.fit`: `cfg.inference`, and the seed, device and dtype."""
-    options = {key: value for key, value in _section(cfg, "inference").items() if value is not None}
+    options = {key: value for key, value in section(cfg, "inference").items() if value is not None}
     for key in options.keys() & _NOT_THE_METHODS:
         raise TorchremError(f"There is no setting inference.{key}. See `torchrem fit --help`.")
     return {key: cfg[key] for key in ("seed", "device", "dtype") if key in cfg} | options
@@ -96,13 +73,6 @@ def default_formula(data: EventData, truth: Scenario | None, likelihood: str | N
     shifts = "pshift(AB-BA) + pshift(AB-XA) + pshift(AB-XB)" if chooses else "pshifts()"
     broadcast = "broadcast() + " if any(sequence.broadcast for sequence in data) else ""
     return f"{broadcast}recency(send) + recency(receive) + {shifts}"
-
-
-def _section(cfg: DictConfig, name: str) -> dict[str, Any]:
-    section = plain(cfg.get(name))
-    if not isinstance(section, dict):
-        raise TorchremError(f"Choose a config for {name}, as in {name}=...; --help lists them.")
-    return section
 
 
 def _statistic(item: Any) -> Any:
@@ -139,7 +109,7 @@ def build_prior(config: Any) -> Any:
     if not lazy and (len(unfilled) < 2 or "_args_" in meant):
         return _instantiated(meant)
     options = {key: _instantiated(value) for key, value in meant.items() if key != "_target_"}
-    _check_arguments("prior", partial(function, None, None), options)
+    check_arguments("prior", partial(function, None, None), options)
     return partial(function, **options)
 
 
@@ -154,15 +124,3 @@ def _instantiated(value: Any) -> Any:
         return function(*positional, **options)
     except TypeError as error:
         raise TorchremError(f"{value['_target_']} cannot be made: {error}.") from None
-
-
-def _check_arguments(name: str, function: Callable[..., Any], options: Mapping[str, Any]) -> None:
-    signature = inspect.signature(function)
-    try:
-        signature.bind(**options)
-    except TypeError as error:
-        for key in options:
-            if key not in signature.parameters:
-                hint = suggest(key, signature.parameters)
-                raise TorchremError(f"There is no setting {name}.{key}. {hint}") from None
-        raise TorchremError(f"The settings of {name} are incomplete: {error}.") from None

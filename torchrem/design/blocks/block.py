@@ -2,7 +2,9 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -78,28 +80,32 @@ def distinct(sequence: Tensor, pieces: list[Tensor]) -> tuple[Tensor, Patterns]:
     if not numbers:
         number, example = factorize(key, (last - first + 1) * stride)
     else:
-        generator = torch.Generator().manual_seed(0)
-        weights = 1 + torch.rand(len(numbers), generator=generator, dtype=torch.float64)
         projection = key.double()
-        for weight, column in zip(weights.tolist(), numbers, strict=True):
+        for weight, column in zip(_weights(len(numbers)), numbers, strict=True):
             projection.add_(column, alpha=weight)
         number, example = factorize(projection.view(torch.int64))
-        clash = torch.zeros(len(key), dtype=torch.bool, device="cpu")
-        for column in (key, *numbers):
-            clash |= column != column.index_select(0, example).index_select(0, number)
-        if len(own := true_indices(clash)):
+        clash, like = np.zeros(len(key), dtype=bool), example.numpy().take(number.numpy())
+        for values in (column.detach().numpy() for column in (key, *numbers)):
+            clash |= values != values.take(like)
+        if len(own := true_indices(torch.from_numpy(clash))):
             number[own] = len(example) + torch.arange(len(own))
             example = torch.cat([example, own])
     features = torch.cat([piece.index_select(0, example).double() for piece in pieces], 1)
     return number, Patterns(features, sequence[example])
 
 
+@cache
+def _weights(count: int) -> list[float]:
+    return (1 + np.random.default_rng(0).random(count)).tolist()
+
+
 def _as_flag(column: Tensor) -> Tensor | None:
     """The column as booleans, if it holds only 0 and 1."""
     if column.dtype == torch.bool:
         return column
-    ones = column == 1
-    return ones if bool((ones | (column == 0)).all()) else None
+    values = column.detach().numpy()  # numpy compares several times as fast
+    ones = values == 1
+    return torch.from_numpy(ones) if (ones | (values == 0)).all() else None
 
 
 def distinct_tuples(tuples: list[Tensor]) -> tuple[Tensor, Tensor]:
@@ -125,6 +131,8 @@ def read_patterns(
 ) -> tuple[Tensor, Patterns]:
     """Evaluate a family at each (step, sender, receiver, type of event), and merge equal rows."""
     pieces = by_kind(family.features, history, step, sender, receiver, kind)
+    if len(history.data) == 1:
+        return distinct(torch.zeros_like(step), pieces)
     return distinct(history.steps.sequence.index_select(0, step), pieces)
 
 

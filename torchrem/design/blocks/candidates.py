@@ -48,9 +48,11 @@ class Candidates:
         """Bounds on the candidates with this sender, this receiver or both, for `expand`."""
         if sender is None:
             assert receiver is not None
-            return self._column[receiver], self._column[receiver + 1]
+            return self._column.index_select(0, receiver), self._column[1:].index_select(
+                0, receiver
+            )
         if receiver is None:
-            return self._row[sender], self._row[sender + 1]
+            return self._row.index_select(0, sender), self._row[1:].index_select(0, sender)
         pair = self.roster.pair(sender, receiver)
         return torch.searchsorted(self._pair, pair), torch.searchsorted(
             self._pair, pair, right=True

@@ -1,6 +1,6 @@
 """Turns a family's hint into the (step, candidate) cells where it has to be evaluated."""
 
-from functools import partial
+from functools import lru_cache, partial
 
 import torch
 from torch import Tensor
@@ -36,8 +36,11 @@ class Changes:
             if change.pairs == "**":
                 self.everywhere[step] = True
                 continue
-            actors = {"A": events.sender[event], "B": events.receiver[event], "*": None}
-            sender, receiver = (actors[role] for role in change.pairs)
+            actors = {"A": events.sender, "B": events.receiver}
+            sender, receiver = (
+                None if role == "*" else actors[role].index_select(0, event)
+                for role in change.pairs
+            )
             low, high = candidates.span(sender, receiver)
             self.cost.index_add_(0, step, high - low)
             self._local.append((step, sender, receiver))
@@ -48,7 +51,7 @@ class Changes:
         """(step, candidate) for the hinted pairs in the steps [start, stop), with repeats."""
         cells = []
         for step, sender, receiver in self._local:
-            low, high = torch.searchsorted(step, torch.tensor([start, stop])).tolist()
+            low, high = step.numpy().searchsorted([start, stop])
             actors = (None if role is None else role[low:high] for role in (sender, receiver))
             which, candidate = self.candidates.expand(*actors)
             cells.append((step[low:high].index_select(0, which), candidate))
@@ -61,10 +64,15 @@ def _first_steps(history: History) -> Tensor:
 
 def simplified(hint: frozenset[Change], history: History) -> list[Change]:
     """The hint for this history's candidates, without the changes that others cover."""
+    return list(_simplified(hint, history.senders_only, history.data.directed))
+
+
+@lru_cache(256)
+def _simplified(hint: frozenset[Change], senders_only: bool, directed: bool) -> list[Change]:
     changes = set(hint)
-    if history.senders_only:
+    if senders_only:
         changes = {change._replace(pairs=change.pairs[0] + "*") for change in changes}
-    elif not history.data.directed:
+    elif not directed:
         # Either actor may stand on either side, and may have either role in the event.
         swapped = str.maketrans("AB", "BA")
         changes |= {change._replace(pairs=change.pairs[::-1]) for change in changes}

@@ -113,12 +113,19 @@ class _CellNumbers:
         self.mask = (1 << self.bits) - 1
         self.size = len(sequence) << self.bits
         self._origin = (torch.arange(len(sequence)) << self.bits) - self.start
+        # In a block of one sequence all candidates start at the same step.
+        self._alone = bool(self.sequence[start] == self.sequence[stop - 1])
+        self._first_origin = -start - (self.base << self.bits)
 
     def cell(self, step: Tensor, candidate: Tensor) -> Tensor:
+        if self._alone:
+            return torch.add(step, candidate, alpha=self.mask + 1).add_(self._first_origin)
         return self._origin.index_select(0, candidate - self.base).add_(step)
 
     def locate(self, cell: Tensor) -> tuple[Tensor, Tensor]:
         local = cell >> self.bits
+        if self._alone:
+            return (cell & self.mask).add_(self.steps[0]), local.add_(self.base)
         return cell - self._origin.index_select(0, local), local.add_(self.base)
 
     def all_at(self, flagged: Tensor) -> Tensor:

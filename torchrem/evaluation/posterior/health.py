@@ -3,8 +3,8 @@
 import pandas as pd
 
 from torchrem.inference.run import Estimate
+from torchrem.inference.runtime.stopping import MOST_R_HAT
 
-MOST_R_HAT = 1.02
 LEAST_ESS = 400
 
 

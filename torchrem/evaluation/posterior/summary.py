@@ -10,8 +10,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchrem.evaluation.posterior.convergence import describe
 from torchrem.inference.run import Estimate
+from torchrem.inference.runtime.convergence import describe
 from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import Site
@@ -40,13 +40,16 @@ def summarise(estimate: Estimate, groups: Iterable[Rows], chains: bool) -> pd.Da
     numbers = []
     for rows in groups:
         pick: Any = slice(None) if rows.pick is None else rows.pick
-        draws = _flat(estimate.parameters[rows.site])[:, :, pick]
+        draws = _flat(estimate.parameters[rows.site])
         if estimate.sd is None:
-            figures = describe(draws, chains)
+            if rows.site == "beta" and estimate.described is not None:
+                figures = estimate.described.flatten(0, 1)[pick].clone()
+            else:
+                figures = describe(draws[:, :, pick], chains)
             # An entry that is fixed, but for rounding, has no chain to judge.
             figures[figures[:, 1] <= 1e-14 * figures[:, 0].abs(), 4:] = torch.nan
         else:
-            figures = _wald(draws[0, 0], estimate.sd[rows.site].flatten()[pick], rows)
+            figures = _wald(draws[0, 0, pick], estimate.sd[rows.site].flatten()[pick], rows)
         labels += zip(repeat(rows.parameter), rows.terms, rows.sequences)
         numbers.append(figures.numpy())
     names, terms, places = zip(*labels, strict=True)

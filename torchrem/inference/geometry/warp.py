@@ -50,14 +50,13 @@ class Warp(NamedTuple):
 
     Attributes:
         table: (size × cells, 4, 6) the cubics of shift, scale, slope, and of their derivatives.
-        first_cell, powers: the constants for looking a cubic up, and for evaluating it.
+        first_cell: (size,) where each coordinate's cubics start.
         basis: (size, size) a last, linear map, or empty for none.
     """
 
     driver: Tensor
     table: Tensor
     first_cell: Tensor
-    powers: Tensor
     basis: Tensor
 
     @classmethod
@@ -72,7 +71,7 @@ class Warp(NamedTuple):
         b = _cubics(np.pad(scale, [(0, 0), (PADDING, PADDING)], "edge"))
         slope = b + _derivative(a) * (driver == np.arange(len(driver)))[:, None, None]
         table = np.stack([a, b, slope, *map(_derivative, (a, b, slope))], -1).reshape(-1, 4, 6)
-        parts = driver, table, np.arange(len(driver)) * CELLS, np.arange(4.0), np.zeros((0, 0))
+        parts = driver, table, np.arange(len(driver)) * CELLS, np.zeros((0, 0))
         return cls(*(torch.tensor(part, device=device) for part in parts))
 
     @classmethod
@@ -97,8 +96,9 @@ class Warp(NamedTuple):
     def _curves(self, u: Tensor) -> tuple[Tensor, ...]:
         position = (u.index_select(1, self.driver) - FIRST) / STEP
         cell = position.detach().nan_to_num(0.0).clamp_(0, CELLS - 1).long()
-        powers = (position - cell)[..., None, None] ** self.powers
-        return (powers @ self.table[cell + self.first_cell])[..., 0, :].unbind(-1)
+        cubics = self.table.index_select(0, (cell + self.first_cell).flatten())
+        (a, b, c, d), f = cubics.unbind(1), (position - cell).view(-1, 1)
+        return a.addcmul(f, b.addcmul(f, c.addcmul(f, d))).view(*u.shape, -1).unbind(-1)
 
     def pull(self, at: Warped, gradient: Tensor) -> Tensor:
         """The gradient in u of f(θ) + log |dθ / du|, from that of f in θ."""

@@ -16,6 +16,7 @@ from torchrem.inference.compiled import KernelFrame, fastest_density
 from torchrem.inference.density import Effects
 from torchrem.inference.geometry.whitening import Frame, Whitening
 from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
+from torchrem.inference.moves.normal_proposals import NormalProposals
 from torchrem.inference.moves.rotation import (
     DIVERGENCE,
     QUARTER_TURN,
@@ -71,13 +72,14 @@ class State(NamedTuple):
 class Mcmc:
     """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
 
-    def __init__(self, target: Target, run: Run) -> None:
+    def __init__(self, target: Target, run: Run, whitening: Whitening | None = None) -> None:
+        self._whitening = whitening
         self.target, self.run, self.density = target, run, fastest_density(target)
         self.prior, self.hierarchy = target.prior, target.hierarchy
         self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
 
     def init(self, random: Randomness) -> State:
-        whitening = find_whitening(self.target)
+        whitening = self._whitening or find_whitening(self.target)
         x, at, effects = self.density.start(whitening, self.run.chains, random)
         step = x.new_full(effects.z.shape[1:2], QUARTER_TURN / 2)
         tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
@@ -207,5 +209,10 @@ class Mcmc:
 
 def mcmc(target: Target, run: Run) -> Estimate:
     """Exact draws from the posterior."""
-    sampler = Mcmc(target, run)
+    whitening = find_whitening(target)
+    if NormalProposals.may_suit(target):
+        simple = NormalProposals(target, run, whitening, TURN)
+        if simple.suits(Randomness(run.seed, target.shard.rank, target.design.device).at(-2)):
+            return sample(simple, target, run).noting(compiled=False, normal_proposals=True)
+    sampler = Mcmc(target, run, whitening)
     return sample(sampler, target, run).noting(compiled=sampler.density.compiled)

@@ -1,8 +1,11 @@
 """Maximum likelihood by Newton's method, for each sequence or for all together."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
+from torchrem.design.dense import DenseHazard
 from torchrem.errors import ModelError
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import line_search, report, starting_point
@@ -14,54 +17,63 @@ ITERATIONS = 200
 def mle(target: Target, run: Run) -> Estimate:
     """An effect with no finite estimate gets NaN for its standard error, and a warning."""
     design, layout = target.design, target.hierarchy.layout
-    together = not layout.varying
+    together, source = (
+        not layout.varying,
+        DenseHazard(design) if DenseHazard.suits(design) else design,
+    )
 
     def pool(value: Tensor) -> Tensor:
-        return value.sum(0, keepdim=True) if together else value
+        return value.sum(0, keepdim=True) if together and len(value) > 1 else value
 
-    def objective(beta: Tensor) -> Tensor:
-        return pool(design.value(beta.expand(design.shape)[None])[0])
+    def objective(beta: Tensor, step: Tensor, share: Tensor) -> Tensor:
+        return pool(source.value((beta + share[:, None] * step).expand(design.shape)[None])[0])
 
     def derivatives(beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        beta = beta.expand(design.shape)
-        value, gradient = design.value_and_gradient(beta[None])
-        return pool(value[0]), pool(gradient[0]), pool(design.information(beta))
+        value, gradient, information = source.derivatives(beta.expand(design.shape))
+        return pool(value), pool(gradient), pool(information)
 
     start = target.hierarchy.to_terms({"beta": starting_point(target)})["beta"]
     beta = start.expand(1 if together else design.shape[0], -1)
     value, gradient, information = derivatives(beta)
     size = design.magnitude**2 * design.events.to(design.device).clamp(min=1)[:, None]
-    overall, _ = null_space(information.sum(0, keepdim=True), size.sum(0, keepdim=True))
+    flat, unit = null_space(information, pool(size))
+    overall = flat
+    if len(flat) > 1:
+        overall, _ = null_space(information.sum(0, keepdim=True), size.sum(0, keepdim=True))
     if problem := flat_terms(overall[0], layout.terms):
         raise ModelError(
             f"{problem} They have no estimates. Remove a term, or use a method with a prior."
         )
-    flat, unit = null_space(information, pool(size))
     identity = torch.eye(design.shape[1], dtype=beta.dtype, device=beta.device)
-    units = unit[:, :, None] * unit[:, None]
+    units, ridge = unit[:, :, None] * unit[:, None], flat + 1e-14 * identity
 
     def covariance(information: Tensor) -> Tensor:
         # Flat directions stay where they start; the ridge carries those that run to infinity.
-        return torch.linalg.inv_ex(information / units + flat + 1e-14 * identity)[0] / units
+        return torch.linalg.inv_ex(information / units + ridge)[0] / units
 
-    first = covariance(information).diagonal(dim1=1, dim2=2)
+    last, whole = covariance(information), False
+    first = last.diagonal(dim1=1, dim2=2)
     for iteration in range(ITERATIONS):
-        step = (covariance(information) @ gradient[..., None])[..., 0]
+        step = (last @ gradient[..., None])[..., 0]
         decrement = (step * gradient).sum(-1)
         moving = decrement > 1e-11
         report(run, iteration, value, beta.expand(design.shape), {}, decrement)
         if not bool(moving.any()):
             break
         step = step * moving[:, None]
-        reach = (step.abs() * design.magnitude.amax(0)).amax(-1)
-        share = line_search(lambda t, b=beta, s=step: objective(b + t[:, None] * s), value, reach)  # type: ignore[misc]
-        if not bool((share * moving).any()):
-            break
-        beta = beta + share[:, None] * step
-        value, gradient, information = derivatives(beta)
+        # The first steps tend to overshoot. After a whole one, so is the next, as a rule.
+        found = derivatives(beta + step) if whole else None
+        if found is None or not bool((found[0] >= value).all()):
+            reach = (step.abs() * design.magnitude.amax(0)).amax(-1)
+            share = line_search(partial(objective, beta, step), value, reach)
+            if not bool((share * moving).any()):
+                break
+            step, whole = share[:, None] * step, bool((share == 1).all())
+            found = derivatives(beta + step)
+        beta, (value, gradient, information) = beta + step, found
+        last = covariance(information)
 
     # On the way to infinity the information about an effect dies away.
-    last = covariance(information)
     variance = last.diagonal(dim1=1, dim2=2)
     unseen = flat.diagonal(dim1=1, dim2=2) > 1e-9
     infinite = ~((variance > 0) & (variance < 1e5 * first)) & ~unseen

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -13,6 +13,7 @@ from torch import Tensor
 from torchrem.errors import FitFileError
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
+from torchrem.inference.runtime.stopping import is_enough, looks
 from torchrem.pyro_settings import validation
 
 State = TypeVar("State")
@@ -131,10 +132,20 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
             done = torch.tensor(now[0], device="cpu")
             run.checkpoint.save({"done": done, **dict(_flattened(now[1], "state")), **so_far})
 
-    stop = False
+    asked = looks(run.target_ess, run.chains, run.draws) if run.target_ess else set()
+
+    def enough() -> bool:
+        if run.target_ess is None or (count := now[0] - run.warmup) not in asked:
+            return False
+        theta, beta = (stored.tensors[name][:count] for name in ("theta", "beta"))
+        return is_enough(target, theta, beta, run.target_ess)
+
+    stop = reached = False
     try:
         with synchroniser.deferring_interrupts():
             for iteration in range(now[0], total):
+                if reached := enough():
+                    break
                 state, draw = sampler.step(now[1], iteration, random.at(iteration))
                 if iteration >= run.warmup:
                     stored.put(iteration - run.warmup, draw)
@@ -154,10 +165,21 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
         save()
         if now[0] <= run.warmup:
             raise KeyboardInterrupt
-    return _estimate(target, stored, now[0] - run.warmup)
+    count = now[0] - run.warmup
+    found = _estimate(target, stored, count, count < run.draws and not reached)
+    if run.target_ess is None:
+        return found
+    theta, beta = (stored.tensors[name][:count] for name in ("theta", "beta"))
+    if reached or stop or is_enough(target, theta, beta, run.target_ess):
+        return found
+    short = (
+        f"All {run.draws} draws of each chain did not reach target_ess={run.target_ess}. "
+        "Raise draws."
+    )
+    return replace(found, warnings=(*found.warnings, short))
 
 
-def _estimate(target: Target, stored: _StoredDraws, count: int) -> Estimate:
+def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: bool) -> Estimate:
     values = {name: value[:count] for name, value in stored.tensors.items()}
     health = {name.split(".")[1]: values.pop(name) for name in list(values) if "." in name}
     info: dict[str, Any] = {**_means(target, health)}
@@ -167,9 +189,9 @@ def _estimate(target: Target, stored: _StoredDraws, count: int) -> Estimate:
     values = target.hierarchy.to_terms(values)
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
-    info |= {"divergences": int(stats["diverging"].sum()), "interrupted": count < stored.draws}
+    info |= {"divergences": int(stats["diverging"].sum()), "interrupted": interrupted}
     warnings = []
-    if count < stored.draws:
+    if interrupted:
         warnings.append(f"The run was interrupted after {count} of {stored.draws} draws.")
     return Estimate(values, stats, None, info, tuple(warnings))
 
@@ -228,6 +250,8 @@ def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
 def select(keep: Tensor, new: State, old: State) -> State:
     """`new` where `keep` holds and `old` elsewhere, for states whose first axes are `keep`'s."""
     if isinstance(new, Tensor):
-        mask = keep.reshape(*keep.shape, *[1] * (new.ndim - keep.ndim))
+        if not new.numel():
+            return new
+        mask = keep.view(*keep.shape, *[1] * (new.ndim - keep.ndim))
         return torch.where(mask, new, old)  # type: ignore[call-overload]
     return type(new)(*(select(keep, a, b) for a, b in zip(new, old, strict=True)))  # type: ignore[call-overload]

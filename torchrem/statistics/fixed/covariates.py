@@ -84,7 +84,7 @@ class PairCovariate(Statistic):
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         self.require_kind(history.data)
         value = self.value(history, step, sender, receiver)
-        if "receiver" not in self.roles:
+        if "receiver" not in self.roles or not history.roster.broadcasts:
             return value
         query = (step, sender, receiver)
         rows, which, *others = history.shared("others", query, lambda: _others(history, *query))

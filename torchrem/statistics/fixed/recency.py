@@ -47,15 +47,17 @@ def partner_rank(
         return history.last(step, *((actor, partner) if send else (partner, actor)), type)
 
     rank = torch.zeros_like(step)
+    if not len(history.events):
+        return rank
     latest = last(step, actor, partner)
     rows = true_indices(latest >= 0)
     if not len(rows):
         return rank
     step, actor, latest = (part.index_select(0, rows) for part in (step, actor, latest))
     # An actor's ranking stands from one of their events to the next, so rank each state once.
-    state, example = factorize(history.latest(step, "sender" if send else "receiver", actor, type))
-    step, actor = step[example], actor[example]
-    ties = ties_of(history, "sender" if send else "receiver")
+    by = "sender" if send else "receiver"
+    state, example = factorize(history.latest(step, by, actor, type), len(history.events))
+    step, actor, ties = step[example], actor[example], ties_of(history, by)
     low, high = ties.first[actor], ties.first[actor + 1]
     stamp, stride = history.events.stamp, len(history.events) + 2
     for start, stop in batches(high - low, 1 << 21):

@@ -107,6 +107,8 @@ class _Growing:
         if len(event):
             new = _of_events(history, self._by, event)
             at = torch.searchsorted(old.code, new.code).numpy()
-            code = np.insert(old.code.numpy(), at, new.code.numpy())
-            since = np.insert(old.since.numpy(), at, new.since.numpy())
-            self.ties = Ties(old.first + new.first, torch.from_numpy(code), torch.from_numpy(since))
+            code, since = (
+                torch.from_numpy(np.insert(known.numpy(), at, more.numpy()))
+                for known, more in ((old.code, new.code), (old.since, new.since))
+            )
+            self.ties = Ties(old.first + new.first, code, since)
