@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) -c constraints.txt
 
-.PHONY: demo test test-all lint setup bench
+.PHONY: demo test test-all test-lowest test-newest lint setup bench
 
 # Fit simulated classrooms, and print the estimated beside the true effects.
 demo: .venv/.dev
@@ -16,6 +16,16 @@ test: .venv/.dev
 
 test-all: .venv/.dev
 	$(PYTEST)
+
+# The quick tests at each end of the ranges in pyproject.toml, in an environment of their own.
+# ArviZ 1 needs Python 3.12: make test-newest PYTHON=python3.13
+test-lowest: RESOLUTION := lowest-direct
+test-newest: RESOLUTION := highest
+test-lowest test-newest: .venv/.dev
+	$(PIP) uv
+	$(BIN)/uv venv --quiet --clear --python $(PYTHON) .venv/$@
+	$(BIN)/uv pip install --quiet --python .venv/$@ --resolution $(RESOLUTION) -e ".[test,joblib,slurm]"
+	$(subst $(BIN),.venv/$@/bin,$(PYTEST)) -m "not slow" $(ARGS)
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

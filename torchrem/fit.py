@@ -217,7 +217,7 @@ class Fit:
         return pointwise.totals()
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
-        """The draws as `arviz.InferenceData`. A point estimate is one draw.
+        """The draws as `InferenceData`, or for ArviZ 1 a `DataTree`. A point estimate is one draw.
 
         Args:
             log_likelihood: whether it has each event's, for `arviz.loo` and `arviz.compare`. By

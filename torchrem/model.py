@@ -25,16 +25,19 @@ from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_
 from torchrem.fit import Fit
 from torchrem.fitting import estimation
 from torchrem.fitting.results import Results
+from torchrem.fitting.room import LESS_MEMORY, require_room
 from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
 from torchrem.inference.runtime.progress import ProgressBar
 from torchrem.inference.runtime.shard import Shard
 from torchrem.likelihoods import as_likelihood
+from torchrem.memory import explaining_exhaustion
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.priors.tracing.checks import inspect_function
 from torchrem.progress import PATIENCE, is_shown, showing
+from torchrem.signals import checkpointing_on_sigterm
 from torchrem.specification import (
     POOLINGS,
     FormulaLike,
@@ -168,7 +171,8 @@ class Model:
     ) -> Fit | None:
         """Fit the model. Anything doubtful is in `Fit.warnings`, and raised as a warning too.
 
-        Ctrl-C after warm-up returns the draws so far, with `diagnostics["interrupted"]` set.
+        Ctrl-C after warm-up returns the draws so far, with `diagnostics["interrupted"]` set. With
+        a `checkpoint`, SIGTERM writes it and then ends the program.
 
         Args:
             method: "mcmc" (exact, and the fastest), "nuts", "hmc", "slice", "tempering", "svi",
@@ -191,6 +195,8 @@ class Model:
         """
         began = time.perf_counter()
         with join(flag("distributed", distributed)) as shard, ExitStack() as stack:
+            stack.enter_context(checkpointing_on_sigterm(checkpoint is not None))
+            stack.enter_context(explaining_exhaustion(LESS_MEMORY))
             with shard.together():
                 wanted = None if progress is None else flag("progress", progress)
                 stack.enter_context(showing(False if shard.rank else wanted))
@@ -210,6 +216,7 @@ class Model:
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
                 estimation.check(bound, data, method, options, shard)
+                require_room(bound.layout, len(data), method, run, shard)
                 prior = inspect_function(bound.layout, data, getattr(torch, name), place)
                 settings: dict[str, Any] = {
                     "method": str(method),

@@ -16,6 +16,9 @@ end: null
 history: 0
 time_unit: null
 time_format: null
+time_zone: null
+rollover: null
+drop: null    # data.drop=[self,incomplete,duplicate]
 ties: simultaneous
 directed: true
 typed: false

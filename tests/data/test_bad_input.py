@@ -25,16 +25,6 @@ CASES = {
     ),
     "self-event": (TALK + " / 5,Cy,Cy", {}, ["row 5", "'Cy'", "self_events=True"]),
     "empty receiver": (TALK + " /  / 5,Cy,", {}, ["row 6", "receiver is empty"]),
-    "missing attribute": (
-        TALK,
-        {"actors": "actor,age / Ann,1 / Bob,NA / Cy,"},
-        ["actors.csv, row 3", "'Bob', 'Cy'", 'missing="drop"'],
-    ),
-    "no mean of text": (
-        TALK,
-        {"actors": "actor,x / Ann,u / Bob, / Cy,v", "missing": "mean"},
-        ["'Bob'", "no mean"],
-    ),
     "word among numbers": (
         TALK,
         {"actors": "actor,age / Ann,12 / Bob,l3 / Cy,14"},
@@ -97,7 +87,6 @@ CASES = {
         {"dyads": "from,to,x / Ann,Bobb,1"},
         ["dyads.csv, row 2", "Did you mean 'Bob'?"],
     ),
-    "empty pair value": (TALK, {"dyads": "from,to,x / Ann,Bob,"}, ["row 2", "'x' is missing"]),
     "directed covariate": (
         TALK,
         {"dyads": "from,to,x / Ann,Bob,1 / Bob,Ann,0", "directed": False},
@@ -194,7 +183,7 @@ def test_check_lists_every_problem_at_once(table):
         end=8,
     )
     assert checked.data is None
-    causes = ["'Dee'", "self_events", "after the window", "'age' is missing", "'Eve'"]
+    causes = ["'Dee'", "self_events", "after the window", "'Eve'"]
     assert len(checked.problems) == len(causes)
     assert all(cause in problem for cause, problem in zip(causes, checked.problems, strict=True))
     assert "Did you mean 'broadcast'?" in check_events(table(TALK), brodcast="all").problems[0]

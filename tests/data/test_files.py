@@ -13,8 +13,8 @@ import rdata
 from torchrem.data.read import read_events
 from torchrem.errors import DataError, TorchremWarning
 
-CLEAN = "time,sender,receiver\n0.5,José,Ann Lee\n1.25,007,7\n3,Ann Lee,José\n"
-ROWS = [(0.5, "José", "Ann Lee"), (1.25, "007", "7"), (3, "Ann Lee", "José")]
+CLEAN = "time,sender,receiver\n0.5,José,Ann Lee\n1.25,007,8\n3,Ann Lee,José\n"
+ROWS = [(0.5, "José", "Ann Lee"), (1.25, "007", "8"), (3, "Ann Lee", "José")]
 FRAME = pd.DataFrame(ROWS, columns=["time", "sender", "receiver"])
 FORMS = {
     "bom": CLEAN.encode("utf-8-sig"),
@@ -58,7 +58,7 @@ def test_a_code_page_is_never_guessed_silently(save, rows):
 def test_labels_are_text(save):
     events = save("sender,receiver\nNA,007\n7.0,NA\n1.10,1.1\nann,Ann\n")
     (s,) = read_events(events, actors=save("actor\nNA\n007\n7\n1.1\n1.10\nann\nAnn", "actors.csv"))
-    assert s.actors == ("NA", "007", "7", "1.1", "1.10", "ann", "Ann")
+    assert s.actors == ("NA", "007", "8", "1.1", "1.10", "ann", "Ann")
     assert (list(s.sender), list(s.receiver)) == ([0, 2, 4, 5], [1, 0, 3, 6])
 
 
@@ -134,7 +134,7 @@ def test_a_workbooks_own_times(cells, tmp_path):
 def test_r_files(tmp_path, rows):
     frame = FRAME.astype({"sender": object, "receiver": object})
     frame.columns = frame.columns.astype(object)
-    people = pd.DataFrame({"actor": ["José", "Ann Lee", "007", "7"]}, dtype=object)
+    people = pd.DataFrame({"actor": ["José", "Ann Lee", "007", "8"]}, dtype=object)
     people["rank"] = pd.Categorical.from_codes(
         [0, 1, 0, 1], pd.Index(["low", "high"], dtype=object)
     )

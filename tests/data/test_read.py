@@ -108,8 +108,8 @@ def test_an_attribute_is_needed_only_from_when_its_actor_enters(table):
     actors = table("actor,time,enter,x / a,0,,1 / b,0,,2 / c,2,2,3")
     (s,) = read_events(table(TALK), actors=actors)
     assert list(s.enter) == [-np.inf, -np.inf, 2]
-    with pytest.raises(DataError, match="'x' is missing for 'c' from the window's start"):
-        read_events(table(TALK), actors=actors.drop(columns="enter"))
+    data = read_events(table(TALK), actors=actors.drop(columns="enter"))
+    assert "'x' is missing for 'c' from the window's start" in data.incomplete["actors.x"]
 
 
 def test_missing_attributes_drop_or_fill_on_request(table):

@@ -1,12 +1,10 @@
 """`torchrem fit`: from a config to a saved fit."""
 
 import re
-import signal
 import sys
-import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +31,7 @@ from torchrem.inference.runtime.shard import Shard
 from torchrem.model import Model, specification_of
 from torchrem.progress import is_shown
 from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
+from torchrem.signals import postponing
 from torchrem.statistics.base import is_learned
 from torchrem.storage.checkpoint import discard
 
@@ -199,7 +198,7 @@ def _from_first(shard: Shard, text: str) -> str:
 def _save(fit: Fit, folder: RunFolder) -> bool:
     """In the run's folder, or else the run moves to the first other place that takes it."""
     asked, first = folder.path, None
-    with _uninterrupted():
+    with postponing(lambda: None):  # a second Ctrl-C must not cost what the first one kept
         for place in _places(folder):
             try:
                 fit.save(place / FIT)
@@ -218,19 +217,6 @@ def _save(fit: Fit, folder: RunFolder) -> bool:
 def _places(folder: RunFolder) -> Iterator[Path]:
     yield folder.path
     yield from folder.elsewhere()
-
-
-@contextmanager
-def _uninterrupted() -> Iterator[None]:
-    """A second Ctrl-C must not cost the draws that the first one kept."""
-    if threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    usual = signal.signal(signal.SIGINT, signal.SIG_IGN)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, usual)
 
 
 def _how_to_resume(path: Path) -> None:

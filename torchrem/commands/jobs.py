@@ -1,5 +1,6 @@
 """Carrying out one command, alone or as a job of a sweep."""
 
+import os
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -29,6 +30,8 @@ def run_job(command: str, cfg: DictConfig) -> int:
 
     def job() -> int:
         cfg.out = escaped(str(folder))
+        if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" and "resume" in cfg:  # requeued
+            cfg.resume, cfg.overwrite = True, False
         return _run(command, settle(cfg))
 
     status = exit_status(job)

@@ -37,7 +37,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line. The status is 0, 2 after a user's mistake, or 130 after Ctrl-C."""
+    """Run a command line. The status is 0, 2 after a mistake, 130 on Ctrl-C or 143 on SIGTERM."""
     return exit_status(partial(_dispatch, list(sys.argv[1:] if arguments is None else arguments)))
 
 

@@ -23,9 +23,10 @@ from torchrem.commands.runs.locations import (
     remove_files,
     unused,
 )
-from torchrem.commands.terminal import INTERRUPTED, processes, say
+from torchrem.commands.terminal import INTERRUPTED, MISTAKE, processes, say
 from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import TorchremError
+from torchrem.signals import TERMINATED
 
 
 def run_sweep(configs: Composer, overrides: list[str]) -> int:
@@ -55,8 +56,16 @@ def run_sweep(configs: Composer, overrides: list[str]) -> int:
         except TorchremError:
             _put_back(folder / SWEEP, before)
             raise
+        except Exception as error:
+            if not type(error).__module__.startswith("submitit"):
+                raise
+            raise TorchremError(
+                f"A job ended early, as at its time limit; its log is in {folder / '.submitit'}. "
+                f"To go on, repeat the command with resume=true out={folder}, and if need be a "
+                "higher hydra.launcher.timeout_min."
+            ) from error
         failed = [job for job in jobs if job.return_value]
-        if len(failed) == len(jobs):
+        if all(job.return_value == MISTAKE for job in jobs):
             _put_back(folder / SWEEP, before)
     places = [Path(job.hydra_cfg.hydra.runtime.output_dir).resolve() for job in jobs]
     if before is not None and flag(cfg, "overwrite") and not failed:
@@ -64,6 +73,8 @@ def run_sweep(configs: Composer, overrides: list[str]) -> int:
     say(f"\n{len(jobs) - len(failed)} of {len(jobs)} jobs finished, in {folder}")
     for job in failed:
         say(f"Job {job.hydra_cfg.hydra.job.num} failed: {' '.join(job.overrides)}", sys.stderr)
+    if any(job.return_value == TERMINATED for job in failed):
+        say(f"To go on, repeat the command with resume=true out={folder}", sys.stderr)
     return max((job.return_value for job in jobs), default=0)
 
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 from typing import TextIO
 
 from torchrem.errors import TorchremError, TorchremWarning
+from torchrem.signals import TERMINATED, terminating_like_ctrl_c
 
 MISTAKE, INTERRUPTED = 2, 130
 # A label from a file must not move the cursor or recolour the terminal.
@@ -69,6 +70,12 @@ def plain_warnings() -> Iterator[None]:
 
 def exit_status(action: Callable[[], int | None]) -> int:
     """Do it. A user's mistake becomes a message; an error of ours keeps its traceback."""
+    with terminating_like_ctrl_c() as received:
+        status = _status(action)
+    return TERMINATED if received and status == INTERRUPTED else status
+
+
+def _status(action: Callable[[], int | None]) -> int:
     try:
         return action() or 0
     except KeyboardInterrupt:

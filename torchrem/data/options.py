@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
+from zoneinfo import available_timezones
 
 from torchrem.errors import DataError, suggest
 
@@ -18,7 +19,9 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
     "several_receivers": (None, "split", "broadcast", "set"),
     "missing": ("error", "drop", "mean"),
     "decimal": (None, ".", ","),
+    "rollover": (None, "midnight", "12h", "none"),
 }
+DROPS = ("self", "incomplete", "duplicate")
 RISK_SETS = ("full", "observed", "two_mode")
 
 
@@ -41,6 +44,9 @@ class ReadOptions:
     history: Any = 0
     time_unit: str | None = None
     time_format: str | None = None
+    time_zone: str | None = None
+    rollover: str | None = None
+    drop: Any = None
     ties: str = "simultaneous"
     directed: bool = True
     typed: bool = False
@@ -66,7 +72,7 @@ class ReadOptions:
         for name in ("directed", "typed", "self_events", "durations"):
             if not isinstance(getattr(self, name), bool):
                 raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
-        for name in ("time_unit", "time_format", "encoding"):
+        for name in ("time_unit", "time_format", "time_zone", "encoding"):
             if not isinstance(getattr(self, name), str | None):
                 raise DataError(f"{name} must be text, not {getattr(self, name)!r}.")
         self.columns = _mapping("columns", self.columns, '{"sender": "send_col"}')
@@ -92,11 +98,27 @@ class ReadOptions:
             )
         if self.several_receivers == "broadcast" and self.broadcast is None:
             self.broadcast = "all"
+        self._check_drop()
+        self._check_zone()
         self._check_sets()
         self._check_history()
         self._check_risk_set()
         self._check_encoding()
         self._check_limits()
+
+    def _check_drop(self) -> None:
+        self.drop = _names("drop", self.drop)
+        for kind in self.drop:
+            if kind not in DROPS:
+                raise DataError(f"Unknown drop={kind!r}. {suggest(kind, DROPS)}")
+        if "self" in self.drop and self.self_events:
+            raise DataError('drop=["self"] removes what self_events=True allows. Keep one of them.')
+
+    def _check_zone(self) -> None:
+        if self.time_zone is not None and self.time_zone not in (zones := available_timezones()):
+            raise DataError(
+                f"Unknown time_zone={self.time_zone!r}. {suggest(self.time_zone, sorted(zones))}"
+            )
 
     def _check_sets(self) -> None:
         clashes = {

@@ -46,6 +46,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **({"observed_pairs": True} if data.observed_pairs else {}),
         **({} if data.time_zero is None else {"time_zero": data.time_zero}),
         **({"unscored": data.unscored} if data.unscored else {}),
+        **({"incomplete": dict(data.incomplete)} if data.incomplete else {}),
         "sequences": [_outline(sequence) for sequence in data],
     }
     steps = [
@@ -104,6 +105,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
             observed_pairs=meta.get("observed_pairs", False),
             time_zero=meta.get("time_zero"),
             unscored=meta.get("unscored", 0),
+            incomplete=dict(meta.get("incomplete", {})),
         )
     except (KeyError, TypeError, ValueError, AttributeError, OverflowError) as error:
         raise FitFileError(
@@ -123,7 +125,9 @@ def fingerprint(data: EventData) -> str:
         )
         for s in data
     )
-    plain = replace(data, sequences=sequences, notes=(), observed_pairs=False, time_zero=None)
+    plain = replace(
+        data, sequences=sequences, notes=(), observed_pairs=False, time_zero=None, incomplete={}
+    )
     meta, arrays = pack(plain)
     digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
     for name in sorted(arrays):

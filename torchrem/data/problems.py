@@ -15,12 +15,18 @@ class Report:
 
     Attributes:
         write_time: puts a time as the tables do, once that is known.
+        incomplete: by "actors.age" and the like, why a covariate is left out.
+        may_guess, guessed: whether a column that nobody named may be taken for the time, and
+            whether one was.
     """
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
     write_time: Callable[[float], str] = repr
+    incomplete: dict[str, str] = field(default_factory=dict)
+    may_guess: bool = True
+    guessed: bool = False
 
     def problem(self, message: str) -> None:
         if message not in self.problems:
@@ -35,6 +41,11 @@ class Report:
         if message not in self.doubts:
             self.doubts.append(message)
 
+    def leave_out(self, kind: str, name: str, message: str) -> None:
+        """A covariate with a missing value, which is an error only for a term that needs it."""
+        self.incomplete[f"{kind}.{name}"] = message
+        self.note(f"No term can use {name!r}, and it is left out of the data. {message}")
+
     @contextmanager
     def collecting(self) -> Iterator[None]:
         """Records a `DataError` raised in the block, and goes on after it."""
@@ -46,10 +57,11 @@ class Report:
             self.problem(str(error))
 
     def summary(self) -> str:
+        doubts = "".join(f"\nAlso: {doubt}" for doubt in self.doubts)  # one may be the cause
         if len(self.problems) == 1:
-            return self.problems[0]
+            return self.problems[0] + doubts
         lines = "".join(f"\n- {problem}" for problem in self.problems)
-        return f"The data have {len(self.problems)} problems:{lines}"
+        return f"The data have {len(self.problems)} problems:{lines}{doubts}"
 
     def stop_if_problems(self) -> None:
         """Leaves the nearest `collecting` block."""

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchrem.data.cells.durations import unit_length
-from torchrem.data.cells.headers import assign_roles, key
-from torchrem.data.cells.labels import text_of, vocabulary
+from torchrem.data.cells.headers import assign_roles
+from torchrem.data.cells.labels import key, text_of, vocabulary
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, READINGS, read_times
 from torchrem.data.events import EventData

@@ -41,6 +41,9 @@ def read_events(
     history: int | Mapping[str, int] = 0,
     time_unit: str | None = None,
     time_format: str | None = None,
+    time_zone: str | None = None,
+    rollover: str | None = None,
+    drop: str | Sequence[str] | None = None,
     ties: str = "simultaneous",
     directed: bool = True,
     typed: bool = False,
@@ -57,9 +60,9 @@ def read_events(
 ) -> EventData:
     """Reads event sequences from DataFrames or files, and checks them.
 
-    A table is a DataFrame, a file (`book.xlsx#sheet` picks a sheet or an R object), or a folder
-    or glob with a file for each sequence. Without a `sequence` column, a side table's rows hold
-    for every sequence.
+    A table is a DataFrame (pandas, polars or Arrow), a file (`book.xlsx#sheet` picks a sheet or an
+    R object), or a folder or glob with a file for each sequence. Without a `sequence` column, a
+    side table's rows hold for every sequence.
 
     Args:
         events: `sender`, `receiver`; optional `time`, `sequence`, `context`, `type`, `weight`.
@@ -72,7 +75,8 @@ def read_events(
         contexts: `time`, `context`; optional `sequence`.
         gaps: when nobody watched: `start`, `end`; optional `sequence`. Also a list of such pairs.
         columns: your header for each role, `{"sender": "send_col"}`, or for one table,
-            `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off.
+            `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off. The
+            role "date" names dates that belong to times of day.
         ignore: columns to leave out: "age" in any table, "actors.age" in one.
         levels: columns to read as text, each with its levels (the reference first) or "sorted".
             They are named as in `ignore`.
@@ -82,7 +86,12 @@ def read_events(
         start, end: the window of every sequence.
         history: how many leading events are history only, in all sequences or by label.
         time_unit: the unit to count dates and clock readings in, or the name of the numbers' unit.
-        time_format: "day_first", "month_first", "mm:ss", "hh:mm" or a `strptime` pattern.
+        time_format: "day_first", "month_first", "year_first", "mm:ss", "hh:mm" or a `strptime`
+            pattern; or, for numbers that stand for dates, "unix", "unix_ms" or "excel".
+        time_zone: that of dates which name none, such as "Europe/Berlin". Summer time then counts.
+        rollover: where times of day start again, in the order of the rows: "midnight", "12h" for a
+            clock without am and pm, or "none".
+        drop: the events to leave out, of "self", "incomplete" and "duplicate".
         ties: "simultaneous", or "ordered" to take events with one time in the order of the rows.
         directed: whether an event has a direction.
         typed: whether an event's type is predicted along with its pair.
@@ -94,7 +103,8 @@ def read_events(
         waves: the pair covariates whose table lists the whole network at each of its times, True
             for all, or False for none.
         symmetric: the pair covariates that hold for both orders of a pair, or True for all.
-        missing: for a missing attribute, "error", "drop" its sequence, or fill in the "mean".
+        missing: for a missing covariate, an "error" once a term needs it, "drop" its sequence, or
+            fill in the "mean".
         decimal: the decimal mark, "." or ",", where the numbers do not show it.
         encoding: the encoding of text files that are not Unicode.
         limits: other limits on "bytes", "cells", "columns" or "actors".
@@ -113,9 +123,28 @@ def read_events(
 
 def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData:
     """`read_events`, with its problems and notes also kept in `report`."""
-    with report.collecting():
-        events, keywords = open_folder(events, keywords, report)
-        zero = keywords.pop("time_zero", None)  # a written folder's times are numbers
-        data = assemble(events, ReadOptions(**keywords), report)
-        return replace(data, time_zero=zero) if data.time_zero is None else data
-    raise DataError(report.summary())
+    data = _attempt(report, events, keywords)
+    if data is None and report.guessed:
+        # A guess at the time must not stop what can be read without it. That then says its doubts.
+        plain = Report(may_guess=False)
+        if (data := _attempt(plain, events, keywords)) is not None:
+            vars(report).update(vars(plain))
+    if data is None:
+        raise DataError(report.summary())
+    return data
+
+
+def _attempt(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData | None:
+    try:
+        with report.collecting():
+            events, keywords = open_folder(events, keywords, report)
+            zero = keywords.pop("time_zero", None)  # a written folder's times are numbers
+            data = assemble(events, ReadOptions(**keywords), report)
+            return replace(data, time_zero=zero) if data.time_zero is None else data
+    except MemoryError:
+        report.guessed = False
+        report.problem(
+            "The memory ran out while the tables were read. Allow more memory, or save just the "
+            "columns that you need as Parquet, which takes far less to read than text."
+        )
+    return None

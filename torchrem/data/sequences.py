@@ -222,6 +222,7 @@ class Sequences:
         notes: what was done to the tables, on request, to read them.
         observed_pairs: whether the risk set was narrowed to the pairs that have events.
         unscored: how many of the last `types` serve as history only.
+        incomplete: by "actors.age" and the like, where a covariate that was left out lacks a value.
     """
 
     sequences: tuple[EventSequence, ...]
@@ -239,6 +240,7 @@ class Sequences:
     observed_pairs: bool = False
     time_zero: float | None = None
     unscored: int = 0
+    incomplete: Mapping[str, str] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sequences)
@@ -322,3 +324,14 @@ class Sequences:
         for label in labels:
             if label not in known:
                 raise DataError(f"There is no sequence {label!r}. {suggest(label, self.labels)}")
+
+
+def _bare(name: str) -> str:
+    return "".join(filter(str.isalnum, name.casefold()))
+
+
+def refuse_incomplete(data: Sequences, table: str, name: str, user: str) -> None:
+    """Raise the error that reading put off, if `user` needs a covariate with a missing value."""
+    for column, message in data.incomplete.items():
+        if _bare(column) == _bare(f"{table}.{name}"):
+            raise DataError(f"{user} needs a value that is missing. {message}")

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import zip_longest
 
+from torchrem import memory
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block, kinds
 from torchrem.design.blocks.cache import BlockCache
@@ -20,6 +21,7 @@ from torchrem.statistics.roster import pair_count
 from torchrem.tensors import on_host
 
 BLOCK_CELLS, BLOCK_FEATURES = 1 << 19, 1 << 23
+PEAK = 2.0  # building a design holds at least this multiple of its size
 
 
 @dataclass(frozen=True)
@@ -53,6 +55,7 @@ class Plan:
         kept: BlockCache | None = None,
     ) -> None:
         self.network, self.options, self.kept = network, options, kept
+        self._room: float | None = None
         self.width = sum(sum(family.widths) for family in network.families)
         cells = min(cells, BLOCK_FEATURES // self.width)
         self.source: Sweep | Choices | Controls | Ongoing
@@ -89,8 +92,11 @@ class Plan:
         return (self[index] for index in tracked(range(len(self)), "scoring", len(self)))
 
     def require(self, size: float) -> None:
-        """Refuse to go on if `size` bytes are over the limit."""
-        if size <= self.options.max_memory_gb * 1e9:
+        """Refuse to go on if `size` bytes are over the limit, or over what is available."""
+        if self._room is None and size > memory.SMALL:  # once, before the design has taken any
+            self._room = memory.available() / PEAK
+        allowed = self.options.max_memory_gb * 1e9
+        if size <= (limit := min(allowed, allowed if self._room is None else self._room)):
             return
         data = self.history.data
         restless = [
@@ -106,12 +112,15 @@ class Plan:
                 if restless
                 else []
             ),
-            "raise max_memory_gb",
+            "raise max_memory_gb" if limit == allowed else "allow the process more memory",
         ]
+        over = f"the limit of {self.options.max_memory_gb:g} GB"
+        if limit < allowed:
+            over = f"the {limit / 1e9:.3g} GB for which the available memory has room"
         raise ModelError(
             f"The design for {data.n_events:,} events among up to "
             f"{max(len(s.actors) for s in data):,} actors would take about {size / 1e9:,.3g} GB, "
-            f"over the limit of {self.options.max_memory_gb:g} GB. You can: {'; '.join(ways)}."
+            f"over {over}. You can: {'; '.join(ways)}."
         )
 
 

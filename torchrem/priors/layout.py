@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 
 from torchrem.data.events import EventData
+from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.priors.prior import USUAL, Prior
 from torchrem.priors.sites import PriorFunction
@@ -197,6 +198,7 @@ class Layout:
 def _column(data: EventData, name: str) -> list[float | str]:
     known = data.sequences[0].covariates
     if name not in known:
+        refuse_incomplete(data, "sequences", name, "The prior")
         raise ModelError(f"The sequences table has no column {name!r}. {suggest(name, known)}")
     return [sequence.covariates[name] for sequence in data]
 

@@ -92,7 +92,9 @@ class Board:
                 for name, value in settings.items()
                 if value is not None
             }
-            for part in summary.hparams(simple, final):
+            # TensorBoard takes its columns from the first run that declares any. Without that
+            # first part, it collects those of all runs.
+            for part in summary.hparams(simple, final)[1:]:
                 self._write(0, summary=part)
         self.scalars(final)
 

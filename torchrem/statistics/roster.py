@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
-from torchrem.data.sequences import changes
+from torchrem.data.sequences import changes, refuse_incomplete
 from torchrem.tensors import bisect, offsets, ranges, true_indices
 
 T = TypeVar("T")
@@ -210,6 +210,8 @@ class Roster:
     def covariate(self, table: str, name: str = "") -> StepFunctions:
         """A column of the "actors", "dyads" or "contexts" table."""
         if (table, name) not in self._covariates:
+            if f"{table}.{name}" in self.data.incomplete:
+                refuse_incomplete(self.data, table, name, "A statistic")
             if table == "actors":
                 parts, first = [s.attributes[name] for s in self.data], self.first_actor
             elif table == "dyads":

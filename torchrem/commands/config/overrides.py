@@ -18,6 +18,8 @@ _TEXT = re.compile(
     r"out|fit|freeze|sequence|model\.(formula|rate|ending)|prior\.pooled|data\.(broadcast|columns\..+)"
     r"|study\.(models|against|sequence)"
 )
+# Unquoted, Hydra would take the two backslashes of \\server\share for an escaped one.
+_WINDOWS_PATH = re.compile(r"(^|[,\[])(\\\\|[A-Za-z]:\\)[^\\]")
 _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")
 
 
@@ -56,7 +58,7 @@ def _override(argument: str) -> str:
     name = key.lstrip("+")
     if name == "data.decimal" and value == ",":
         value = quoted(value)
-    elif _TEXT.fullmatch(name) or not _parses(f"key={value}"):
+    elif _TEXT.fullmatch(name) or _WINDOWS_PATH.search(value) or not _parses(f"key={value}"):
         value = _as_text(value)
     if _OPEN.fullmatch(name) or name == "prior.terms":
         key = f"++{name}"

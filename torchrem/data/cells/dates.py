@@ -4,20 +4,24 @@ from __future__ import annotations
 
 import re
 import warnings
+from itertools import compress
 
 import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.labels import Text
 from torchrem.data.cells.table import Table
-from torchrem.data.problems import show
+from torchrem.data.cells.zones import OFFSETS
+from torchrem.data.problems import Report, show
 from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
 
+ORDERS = ("day_first", "month_first", "year_first")
 _YEAR_FIRST = re.compile(r"([0-9]{4})[-/.]([0-9]{1,2})[-/.]([0-9]{1,2})(?![0-9])(.*)")
 _YEAR_LAST = re.compile(r"([0-9]{1,2})[-/.] ?([0-9]{1,2})[-/.] ?([0-9]{4}|[0-9]{2})(?![0-9])(.*)")
+LONGEST = 200  # characters of a cell that may be a date
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]{{0,6}}\.?"
+_MONTH = rf"(?P<month>(?a:{'|'.join(_MONTHS)}))[a-z]{{0,6}}\.?"
 _DAY = r"(?P<day>[0-9]{1,2})(?:st|nd|rd|th|\.)?"
 _NAMED = [
     re.compile(
@@ -29,8 +33,13 @@ _NAMED = [
 ]
 _TIME_OF_DAY = re.compile(
     r"(?:t|,? +(?:at )?)([0-9]{1,2}):([0-9]{2})(?::([0-9]{2}(?:[.,][0-9]+)?))?"
-    r"(?:\s?([ap])\.?m\.?)? ?(z|utc|gmt)?([-+][0-9]{2}(?::?[0-9]{2})?)?",
+    r"(?: ?([ap])\.? ?m\.?)? ?([a-z]{1,5})? ?([-+][0-9]{1,2}(?::?[0-9]{2})?)?"
+    r"(?: ?\([^()]*\)|\[[^][]*\])?",  # after an offset, its name
     re.IGNORECASE,
+)
+# As `date` and git write it: Mon Mar 4 09:00:00 EST 2024.
+_YEAR_AFTER_TIME = re.compile(
+    r"(.*[a-zA-Z] [0-9]{1,2})( [0-9]{1,2}:[0-9:]+(?: \S+)?)( [0-9]{4})(.*)"
 )
 _STANDARD = re.compile(
     r"[0-9]{4}-[0-9]{2}-[0-9]{2}(?:[T ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:\.[0-9]+)?)?"
@@ -45,25 +54,51 @@ def microseconds(column: pd.Series) -> Floats:
     return np.where(np.isnat(ticks), np.nan, ticks.astype(np.int64))
 
 
-def parse_dates(text: Text, table: Table, role: str, form: str | None) -> tuple[Floats, bool]:
+def parse_dates(
+    text: Text, table: Table, role: str, form: str | None, report: Report
+) -> tuple[Floats, bool]:
     """(rows,) microseconds since 1970, NaN where unreadable; and whether they have zones."""
     if form is not None and "%" in form:
         try:
             return _stamps(text.values, form)[text.codes], "%z" in form.lower()
         except (ValueError, re.error) as error:
             raise DataError(f"time_format={form!r} is not a pattern for dates: {error}") from None
-    day_first = _day_first(text, table, role, form)
-    written = [_standard(value, day_first) for value in text.values]
-    values = _stamps([stamp for stamp, _ in written], "ISO8601")[text.codes]
-    zoned = np.array([zone for _, zone in written], dtype=bool)[text.codes]
-    bare = ~zoned & ~np.isnan(values)
-    if zoned.any() and bare.any():
-        row = int(np.argmax(bare))
-        raise DataError(
-            f"{table.where(row)}: the {role} {show(text.at(row))} has no time zone, while others "
-            "in its column do. Give a zone to all or to none."
+    values, zones = np.full(len(table), np.nan), np.full(len(table), "", dtype=object)
+    files = [(rows, own, text.take(rows)) for rows, own in table.by_file()]
+    shown = [_shown_orders(part) for *_, part in files]
+    for (rows, own, part), orders in zip(files, shown, strict=True):
+        order = form if form in ORDERS else _order(part, own, role, orders, shown, report)
+        values[rows], zones[rows] = _read(part, order)
+        if orders and form not in ORDERS:
+            _doubt_years(part, own, role, values[rows], report)
+        if len(orders) == 1:
+            values[rows] = _unswapped(part, own, role, values[rows], order, form, report)
+    return values, _have_zones(text, table, role, zones[~np.isnan(values)], values, report)
+
+
+def _read(text: Text, order: str) -> tuple[Floats, np.ndarray]:
+    written = [_standard(value, order) for value in text.values]
+    zones = np.array([zone for _, zone in written], dtype=object)
+    return _stamps([stamp for stamp, _ in written], "ISO8601")[text.codes], zones[text.codes]
+
+
+def _have_zones(
+    text: Text, table: Table, role: str, zones: np.ndarray, values: Floats, report: Report
+) -> bool:
+    """`zones` are those of the rows that have `values`: "" for none, "+" or an unknown name."""
+    kinds = set(zones)
+    if len(kinds) > 1:
+        odd = max(kinds) if kinds - {"", "+"} else ""
+        row = int(np.flatnonzero(~np.isnan(values))[np.argmax(zones == odd)])
+        why = (
+            "has a zone whose offset is unknown or ambiguous. Write the offset, as in +05:30"
+            if odd
+            else "has no time zone, while others in its column do. Give a zone to all or to none"
         )
-    return values, bool(zoned.any())
+        raise DataError(f"{table.where(row)}: the {role} {show(text.at(row))} {why}.")
+    if unknown := kinds - {"", "+"}:
+        report.note(f"All of {table.name} is in {unknown.pop()}, and is read as local time.")
+    return kinds == {"+"}
 
 
 def _stamps(cells: list[str], form: str) -> Floats:
@@ -73,49 +108,134 @@ def _stamps(cells: list[str], form: str) -> Floats:
     return microseconds(stamps)
 
 
-def _day_first(text: Text, table: Table, role: str, form: str | None) -> bool:
-    if form in ("day_first", "month_first"):
-        return form == "day_first"
-    matches = [(k, m) for k, value in enumerate(text.values) if (m := _YEAR_LAST.match(value))]
-    days = any(int(match[1]) > 12 for _, match in matches)
-    months = any(int(match[2]) > 12 for _, match in matches)
-    unsettled = [k for k, match in matches if int(match[1]) != int(match[2])]
-    if days == months and unsettled:
-        row = int(np.argmax(text.codes == unsettled[0]))
-        why = "the column has dates in both orders" if days else "both readings fit its column"
-        raise DataError(
-            f"{table.where(row)}: the {role} {show(text.at(row))} could start with the day or the "
-            f'month, and {why}. Give time_format="day_first" or time_format="month_first".'
+def _shown_orders(text: Text) -> set[str]:
+    """The orders that a number above 12 proves."""
+    matches = list(filter(None, map(_YEAR_LAST.match, text.values)))
+    return {order for k, order in enumerate(ORDERS[:2], 1) if any(int(m[k]) > 12 for m in matches)}
+
+
+def _order(
+    text: Text, table: Table, role: str, own: set[str], shown: list[set[str]], report: Report
+) -> str:
+    """That of one file. Where it shows none, that which all the others have `shown`."""
+    if len(own) == 1:
+        return next(iter(own))
+    matches = ((k, _YEAR_LAST.match(value)) for k, value in enumerate(text.values))
+    unsettled = next((k for k, m in matches if m and int(m[1]) != int(m[2])), None)
+    if unsettled is None:
+        return ORDERS[0]
+    row, others = int(np.argmax(text.codes == unsettled)), set().union(*shown)
+    why = "the column has dates in both orders" if own else "both readings fit its column"
+    years = ', or "year_first"' * (len(text.at(row).split()[0]) <= 8)
+    message = (
+        f"{table.where(row)}: the {role} {show(text.at(row))} could start with the day or the "
+        f'month, and {why}. Give time_format="day_first" or time_format="month_first"{years}.'
+    )
+    if len(others) != 1:
+        raise DataError(message)
+    order = others.pop()
+    if not any(doubt.endswith("as the other files are.") for doubt in report.doubts):
+        report.doubt(
+            f"{message} For now it is read {order.replace('_', ' ')}, as the other files are."
         )
-    return days
+    return order
 
 
-def _standard(cell: str, day_first: bool) -> tuple[str, bool]:
-    """The cell in ISO 8601, or "" if it is no date; and whether it has a zone."""
+def _span(values: Floats) -> float:
+    return float(np.nanmax(values) - np.nanmin(values)) if not np.isnan(values).all() else 0.0
+
+
+def _doubt_years(text: Text, table: Table, role: str, values: Floats, report: Report) -> None:
+    """24-03-04 may start with its year. That is likely if it brings the dates closer together."""
+    matches = list(filter(None, map(_YEAR_LAST.match, text.values)))
+    if any(len(match[1]) != 2 or len(match[3]) != 2 for match in matches):
+        return
+    other = _read(text, "year_first")[0]
+    if np.isnan(other).sum() <= np.isnan(values).sum() and _span(other) < _span(values):
+        row = int(np.argmax(~np.isnan(values)))
+        report.doubt(
+            f"{table.where(row)}: the order of year, month and day in the {role} "
+            f"{show(text.at(row))} is unknown. It is read as {_day(values[row])}, and may be "
+            f'{_day(other[row])}. Give time_format="year_first", or else time_format="day_first" '
+            'or time_format="month_first".'
+        )
+
+
+def _day(stamp: float) -> str:
+    return "no date" if np.isnan(stamp) else str(np.datetime64(int(stamp), "us").astype("M8[D]"))
+
+
+def _unswapped(
+    text: Text,
+    table: Table,
+    role: str,
+    values: Floats,
+    order: str,
+    form: str | None,
+    report: Report,
+) -> Floats:
+    """A spreadsheet that expects the other order makes dates of the cells that allow it.
+
+    Those have day and month swapped, and the rest stay text. `form` says that the text is right.
+    """
+    made = [bool(_STANDARD.fullmatch(value)) for value in text.values]
+    if not any(made) or any(int(v[8:10]) > 12 for v in compress(text.values, made)):
+        return values
+    cells = zip(text.values, made, strict=True)
+    cells_ = [f"{v[:5]}{v[8:10]}-{v[5:7]}{v[10:]}" if swap else v for v, swap in cells]
+    other = _read(text._replace(values=cells_), order)[0]
+    if not (
+        _span(other) < _span(values) or (np.diff(other) < 0).sum() < (np.diff(values) < 0).sum()
+    ):
+        return values
+    row = int(np.argmax(np.abs(other - values) > 0))
+    if form in ORDERS:
+        report.note(f"In {table.name}, a spreadsheet's swap of day and month is undone.")
+        return other
+    report.doubt(
+        f"{table.where(row)}: the {role} is read as {_day(values[row])}, but may be "
+        f"{_day(other[row])}. The column mixes dates with text, as when a spreadsheet has swapped "
+        f'day and month wherever it could. Give time_format="{order}" to swap them back.'
+    )
+    return values
+
+
+def _standard(cell: str, order: str) -> tuple[str, str]:
+    """The cell in ISO 8601, or "" if it is no date; and its zone: "", "+" or an unknown name."""
     if _STANDARD.fullmatch(cell):
-        return cell, False
+        return cell, ""
+    cell = " ".join(cell[:LONGEST].split())
+    if match := _YEAR_AFTER_TIME.fullmatch(cell):
+        cell = match.expand(r"\1\3\2\4")
     if match := _YEAR_FIRST.fullmatch(cell):
         year, month, day, rest = match.groups()
     elif match := _YEAR_LAST.fullmatch(cell):
         month, day, year, rest = match.groups()
-        if day_first:
+        if order == "day_first":
             day, month = month, day
+        elif order == "year_first":
+            year, month, day = month.zfill(2), day, year
     elif match := _NAMED[0].fullmatch(cell) or _NAMED[1].fullmatch(cell):
         year, day, rest = match["year"], match["day"], match["rest"]
         month = str(_MONTHS.index(match["month"].casefold()) + 1)
     else:
-        return "", False
+        return "", ""
     if len(year) == 2:
         year = ("19" if int(year) >= 69 else "20") + year
     date = f"{year}-{month:0>2}-{day:0>2}"
     if not rest:
-        return date, False
+        return date, ""
     if not (match := _TIME_OF_DAY.fullmatch(rest)):
-        return "", False
-    hour, minute, second, noon, utc, offset = match.groups()
-    if noon and int(hour) > 12:
-        return "", False
+        return "", ""
+    hour, minute, second, noon, name, offset = match.groups()
+    if (noon and int(hour) > 12) or (name and offset and OFFSETS.get(name.lower()) != "+00:00"):
+        return "", ""
+    if name and not (name.isupper() or name.lower() in OFFSETS):
+        return "", ""
     if noon:
         hour = str(int(hour) % 12 + 12 * (noon.lower() == "p"))
-    zone = offset or ("Z" if utc else "")
-    return f"{date}T{hour:0>2}:{minute}:{(second or '00').replace(',', '.')}{zone}", bool(zone)
+    if offset and len(offset.split(":")[0]) in (2, 4):  # an hour of one digit
+        offset = f"{offset[0]}0{offset[1:]}"
+    offset = offset or OFFSETS.get((name or "").lower(), "")
+    stamp = f"{date}T{hour:0>2}:{minute}:{(second or '00').replace(',', '.')[:9]}{offset}"
+    return stamp, "+" if offset else name or ""

@@ -6,14 +6,25 @@ import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
+from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.cells.time_columns import (
+    STARTS,
+    UNIX,
+    UNIX_MS,
+    are_hours,
+    date_beside,
+    guess_time,
+    joined,
+    looks_like,
+    stem,
+    unix_form,
+)
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -32,8 +43,8 @@ ROLES = {
     "gaps": (("start", "end"), ("sequence",)),
     "risk_set": (("sender", "receiver"), ("sequence", "time", "allowed")),
 }
+_DATED = ("events", "contexts", "gaps", "risk_set")  # where a date is no covariate
 _LENGTHS = {"end": ("endtime", "stop", "stoptime", "finish"), "duration": ("dur",)}
-_STARTS = ("start", "starttime", "onset", "begin")
 _SYNONYMS = {
     "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
     "receiver": (
@@ -46,25 +57,9 @@ _SYNONYMS = {
     "type": ("eventtype",),
     "allowed": ("allow", "atrisk"),
 }
-_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)}
+_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)} | {"date"}
 _TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
-_TIME_OF_DAY = re.compile(r"[0-9]{1,2}:[0-9]{2}")
-_GROUPS = {
-    *("seq", "session", "group", "team", "class", "classroom", "room", "lesson", "film"),
-    *("movie", "episode", "conversation", "meeting", "network", "game", "match", "trial"),
-}
 _UNNAMED = re.compile(r"[vx]?[0-3]")
-
-
-def key(header: object) -> str:
-    """A header without its case, spaces and punctuation."""
-    return _bare(clean(header))
-
-
-@lru_cache(1024)
-def _bare(header: str) -> str:
-    text = header.casefold()
-    return re.sub(r"[\s_.-]+", "", text) or text
 
 
 def known_headers(kind: str, options: ReadOptions) -> set[str]:
@@ -89,10 +84,10 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
     ignored = {key(name) for name in options.ignore}
     columns = {name: c for name, c in table.columns.items() if not ignored & _keys(kind, name)}
     roles, given = dict(table.roles), _mapping(kind, options)
-    if kind == "events" and not given and _is_bare_edge_list(table):
-        names = [name for name in table.columns if name != ROW_NAMES]
-        given = dict(zip(("time", "sender", "receiver"), names, strict=True))
-        report.note(f"The unnamed columns of {table.name} are read as time, sender and receiver.")
+    unix = None
+    if kind == "events" and not given and (bare := _bare_edge_list(table)):
+        given, unix = dict(bare[0]), bare[1]
+        report.note(f"The unnamed columns of {table.name} are read as {', '.join(given)}.")
     if kind == "events":
         given = _with_lengths(table, columns, given, options, report)
     headers: dict[str, str] = {}
@@ -105,12 +100,30 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
                 f"{table.name} has no column {given[role]!r}, which columns= gives for the "
                 f"{role}. {suggest(given[role], filter(None, columns))}"
             )
+    date = _find(table, columns, [given["date"]]) if given.get("date") is not None else None
+    if (
+        date is None
+        and given.get("date") is not None
+        and (kind == "events" or "date" in options.columns.get(kind, {}))
+    ):
+        raise DataError(
+            f"{table.name} has no column {given['date']!r}, which columns= gives for the date. "
+            f"{suggest(given['date'], filter(None, columns))}"
+        )
+    dates = columns.pop(date) if date is not None and kind in _DATED else None
     for role in wanted:
         name = None if role in roles else _find(table, columns, [role])
         if name is None and role not in roles:
             name = _find(table, columns, _synonyms(kind, role), role)
         if name is not None:
             roles[role], headers[role] = columns.pop(name), name
+    if kind == "events" and "time" in wanted and "time" not in roles and report.may_guess:
+        found = guess_time(table.name, {h: c for h, c in columns.items() if not is_end(h)}, report)
+        if "date" in found and dates is None:
+            date, dates = found["date"], columns.pop(found["date"])
+        if found:
+            roles["time"], headers["time"] = columns.pop(found["time"]), found["time"]
+            unix = form if (form := looks_like(roles["time"])) in (UNIX, UNIX_MS) else None
     if "present" in roles:
         _settle_present(table.name, roles, columns, headers, report)
     if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
@@ -125,13 +138,33 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
             )
     absent = [role for role in may if role not in roles and role in wanted and role != "present"]
     _refuse_near_misses(table.name, kind, absent, list(columns), report)
-    if kind == "events" and "sequence" in absent:
-        _doubt_groups(table.name, columns, report)
-    if kind in ("events", "contexts") and "time" in roles:
-        _join_date(table.name, roles, columns, report)
-    if kind in ("events", "contexts", "gaps", "risk_set") and columns:
+    if kind in _DATED:
+        clocks = [r for r in ("time", "start", "end") if r in roles and are_hours(roles[r])]
+        clocks = clocks if {"time", "start"} & set(clocks) else []
+        if clocks and dates is None and given.get("date", "") is not None:
+            date = date_beside(roles, columns, report)
+            dates = None if date is None else columns.pop(date)
+        if dates is not None and not clocks:
+            report.problem(
+                f"The dates in {date!r} of {table.name} have no times of day to join. If they are "
+                f'the time, give columns={{"time": "{date}"}}.'
+            )
+        elif dates is not None:
+            roles |= {role: joined(dates, roles[role]) for role in clocks}
+            report.note(f"The times of day in {table.name} are joined to the dates in {date!r}.")
+    if kind in _DATED and columns:
         report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
-    return replace(table, kind=kind, columns=columns, roles=roles, headers=headers)
+    return replace(table, kind=kind, columns=columns, roles=roles, headers=headers, unix=unix)
+
+
+def is_end(header: str) -> bool:
+    """Whether it names an event's end or its duration."""
+    return any(stem(header) in (role, *others) for role, others in _LENGTHS.items())
+
+
+def names_role(kind: str, role: str, options: ReadOptions) -> bool:
+    """Whether `columns=` gives this role a header, or turns it off."""
+    return role in _mapping(kind, options)
 
 
 def _with_lengths(
@@ -142,8 +175,7 @@ def _with_lengths(
     report: Report,
 ) -> dict[str, object]:
     """The events' headers by role. Ends count only on request; a `start` beside one is the time."""
-    words = {word for role, others in _LENGTHS.items() for word in (role, *others)}
-    lengths = [name for name in columns if key(name) in words]
+    lengths = [name for name in columns if is_end(name)]
     found = dict(given)
     if not options.durations:
         found |= dict.fromkeys(_LENGTHS)
@@ -156,7 +188,7 @@ def _with_lengths(
     clocks = {"time", *_SYNONYMS["time"], *(() if options.durations else ("date",))}
     timed = "time" in given or clocks & set(map(key, columns))
     if (lengths or options.durations) and not timed:
-        start = _find(table, columns, _STARTS, "time")
+        start = _find(table, columns, STARTS, "time")
         found |= {} if start is None else {"time": start}
     return found
 
@@ -246,7 +278,7 @@ def _synonyms(kind: str, role: str) -> tuple[str, ...]:
     if kind in ("events", "gaps") and role in _LENGTHS:
         return _LENGTHS[role]
     if kind == "gaps" and role == "start":
-        return _STARTS[1:]
+        return STARTS[1:]
     return _SYNONYMS.get(role, ())
 
 
@@ -293,42 +325,25 @@ def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report
         )
 
 
-def _doubt_groups(name: str, columns: Mapping[str, pd.Series], report: Report) -> None:
-    for header, column in columns.items():
-        if key(header).removesuffix("id") in _GROUPS and len(text_of(column).values) > 1:
-            report.doubt(
-                f"All of {name} is read as one sequence. If {header!r} tells sequences apart, give "
-                f'columns={{"sequence": "{header}"}}; if not, ignore=["{header}"].'
-            )
+def _bare_edge_list(table: Table) -> tuple[dict[str, str], str | None] | None:
+    """The headers of three unnamed columns by role, and whether the times are Unix time.
 
-
-def _join_date(
-    name: str, roles: dict[str, pd.Series], columns: dict[str, pd.Series], report: Report
-) -> None:
-    """Beside a column of dates, times of day are only half of each stamp."""
-    header = next((header for header in columns if key(header) == "date"), None)
-    if header is None:
-        return
-    date = text_of(columns[header])
-    days = [day.removesuffix("+00:00").removesuffix(" 00:00:00") for day in date.values]
-    for role in ("time", "end") if "end" in roles else ("time",):
-        time = text_of(roles[role])
-        if not any(_TIME_OF_DAY.match(value) for value in time.values):
-            return
-        stamps = [
-            f"{days[d]} {time.values[t]}" for d, t in zip(date.codes, time.codes, strict=True)
-        ]
-        roles[role] = pd.Series([s if s[-1] != " " else "" for s in stamps], dtype=object)
-        columns.pop(header, None)
-        report.note(f"The times of day in {name} are joined to the dates in {header!r}.")
-
-
-def _is_bare_edge_list(table: Table) -> bool:
-    """Whether this is relevent's matrix: three unnamed columns, of which the first is the time."""
+    relevent has the time first, and SNAP's edge lists last.
+    """
     names = [name for name in table.columns if name != ROW_NAMES]
     if len(names) != 3 or not len(table) or not all(_UNNAMED.fullmatch(key(n)) for n in names):
-        return False
-    time, sender, receiver = (text_of(table.columns[name]) for name in names)
-    closed = sender.among(NOT_AVAILABLE)[-1] and receiver.among(NOT_AVAILABLE)[-1]
-    times = parse_numbers(table.columns[names[0]], time, table, names[0], None)
-    return bool(closed or (np.diff(times) > 0).all())
+        return None
+    texts = [text_of(table.columns[name]) for name in names]
+    first, second, third = (
+        parse_numbers(table.columns[name], text, table, name, None if k == 0 else ".")
+        for k, (name, text) in enumerate(zip(names, texts, strict=True))
+    )
+    time_last = dict(zip(("sender", "receiver", "time"), names, strict=True))
+    if (unix := unix_form(third)) and not unix_form(first) and not unix_form(second):
+        return time_last, unix
+    closed = all(text.among(NOT_AVAILABLE)[-1] for text in texts[1:])
+    if closed or (np.diff(first) > 0).all():
+        return dict(zip(("time", "sender", "receiver"), names, strict=True)), None
+    senders, receivers, last = (set(text.values) for text in texts)
+    rises = (np.diff(third) >= 0).all() and len(last) > max(len(senders), len(receivers))
+    return (time_last, None) if rises and senders & receivers else None

@@ -7,6 +7,7 @@ import unicodedata
 from collections import Counter
 from collections.abc import Iterable
 from contextlib import suppress
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,11 @@ class Text(NamedTuple):
 
     def at(self, row: int) -> str:
         return self.values[self.codes[row]]
+
+    def take(self, rows: Ints) -> Text:
+        """These rows, with just their values."""
+        codes, used = pd.factorize(self.codes[rows])
+        return Text(codes, [self.values[code] for code in used], [])
 
     def among(self, words: Iterable[str]) -> Flags:
         """(rows,) whether the cell is one of these lower-case `words`, in any case."""
@@ -64,6 +70,17 @@ def clean(cell: object) -> str:
     if not text.isascii():
         text = unicodedata.normalize("NFC", text.translate(_INVISIBLE))
     return text.replace("\r\n", "\n").replace("\r", "\n").strip()
+
+
+def key(header: object) -> str:
+    """A header without its case, spaces and punctuation."""
+    return _bare(clean(header))
+
+
+@lru_cache(1024)
+def _bare(header: str) -> str:
+    text = header.casefold()
+    return re.sub(r"[\s_.-]+", "", text) or text
 
 
 def unguarded(cell: str) -> str:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -28,6 +28,9 @@ class Table:
         kind: "events", "actors" and so on, once the roles are known.
         files: (rows,) each row's file, if there were several.
         semicolons: whether semicolons parted the cells, which goes with decimal commas.
+        workbook: whether a spreadsheet has had its way with the cells.
+        parts: the files' own tables by name, if there were several.
+        unix: whether its times were found to be Unix time, as "unix" or "unix_ms".
         stem: the file's name without its folder and ending.
         silent: the sequences whose files have no rows.
     """
@@ -40,6 +43,9 @@ class Table:
     kind: str = ""
     files: np.ndarray | None = None
     semicolons: bool = False
+    workbook: bool = False
+    parts: dict[str, Table] = field(default_factory=dict)
+    unix: str | None = None
     stem: str | None = None
     silent: list[str] = field(default_factory=list)
 
@@ -57,6 +63,17 @@ class Table:
             rows=self.rows[rows],
             files=None if self.files is None else self.files[rows],
         )
+
+    def by_file(self) -> Iterator[tuple[Ints, Table]]:
+        """Each file's rows, and a table without columns that says where they are and whence."""
+        if self.files is None:
+            yield np.arange(len(self)), self
+            return
+        codes, names = pd.factorize(self.files)
+        order = np.argsort(codes, kind="stable")
+        groups = np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+        for name, rows in zip(names, groups, strict=False):
+            yield rows, replace(self.parts[name], columns={}, roles={}, rows=self.rows[rows])
 
     def flag(
         self,

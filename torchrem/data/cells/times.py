@@ -2,19 +2,20 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.dates import microseconds, parse_dates
+from torchrem.data.cells.dates import ORDERS, microseconds, parse_dates
 from torchrem.data.cells.durations import MICROSECONDS
-from torchrem.data.cells.labels import NOT_AVAILABLE, Text, text_of
+from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
 from torchrem.data.cells.numbers import parse_numbers
+from torchrem.data.cells.readings import READING, parse_readings
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import as_floats
+from torchrem.data.cells.zones import in_utc
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.data.sequences import Flags, Floats
@@ -22,10 +23,10 @@ from torchrem.errors import DataError, listing, suggest
 
 NUMBERS, READINGS = "numbers", "clock readings"
 DATES, ZONED = "dates without a time zone", "dates with a time zone"
-_READING = re.compile(
-    r"(?:([0-9]{1,9}):)?([0-9]{1,9}):([0-5][0-9](?:[.,][0-9]+)?)(?: ?([ap])\.?m\.?)?", re.IGNORECASE
-)
-_FORMATS = ("day_first", "month_first", "mm:ss", "hh:mm")
+# Numbers that stand for dates: microseconds for each, and the number of 1 January 1970.
+SERIALS = {"unix": (1e6, 0), "unix_ms": (1e3, 0), "excel": (8.64e10, 25569)}
+_FORMATS = (*ORDERS, "mm:ss", "hh:mm", *SERIALS)
+_YEARS = -6.2e16, 2.5e17  # from about 5 to 9890, in microseconds
 
 
 class Times(NamedTuple):
@@ -44,6 +45,7 @@ class Clock:
     origin: float = 0.0
     scale: float = 1.0
     unit: str | None = None
+    of_day: bool = False  # its readings are known to be times of day
 
     @classmethod
     def of(cls, times: Times, options: ReadOptions, report: Report) -> Clock:
@@ -56,7 +58,9 @@ class Clock:
                 f"Unknown time_unit={options.time_unit!r}. Choose from {listing(MICROSECONDS)}."
             )
         if times.kind == READINGS or np.isnan(times.values).all():
-            return cls(times.kind, 0.0, MICROSECONDS[unit], unit)
+            return cls(
+                times.kind, 0.0, MICROSECONDS[unit], unit, options.rollover in ("midnight", "12h")
+            )
         origin = float(np.nanmin(times.values))
         zone = " UTC" if times.kind == ZONED else ""
         report.note(f"Time is in {unit} since {pd.Timestamp(int(origin), unit='us')}{zone}.")
@@ -68,7 +72,7 @@ class Clock:
 
     def show(self, time: float) -> str:
         """A time as the user would know it."""
-        if not self.dated or not np.isfinite(time):
+        if not self.dated or not _YEARS[0] < time * self.scale + self.origin < _YEARS[1]:
             return show(time) + f" {self.unit}" * (self.kind == READINGS)
         stamp = pd.Timestamp(round(time * self.scale + self.origin), unit="us")
         return f"{stamp}{' UTC' * (self.kind == ZONED)}"
@@ -94,9 +98,10 @@ class Clock:
         """(rows,) a side table's times; `empty` where there is no cell or no such column."""
         if role not in table.roles:
             return np.full(len(table), empty)
-        times = read_times(table, role, options, report)
+        times = localised(read_times(table, role, options, report), table, options, report)
         finite = np.isfinite(times.values)
-        if times.kind != self.kind and finite.any():
+        utc = self.kind == ZONED and times.kind == DATES and "unix" in (options.time_format or "")
+        if times.kind != self.kind and finite.any() and not utc:
             row = int(np.argmax(finite))
             raise DataError(
                 f"{table.where(row)}: {role} is {show(table.roles[role].iloc[row])}, but the "
@@ -124,8 +129,48 @@ class _Argument(Table):
         return f"The argument {self.name}"
 
 
+def localised(
+    times: Times, table: Table, options: ReadOptions, report: Report, later: Flags | bool = False
+) -> Times:
+    """With `time_zone`, dates that have none are on its clock. `later` is as in `in_utc`."""
+    if options.time_zone is None or times.kind != DATES:
+        return times
+    values = in_utc(times.values, options.time_zone, later)
+    table.flag(
+        report,
+        np.isnan(values) & np.isfinite(times.values),
+        lambda row: f"clocks in {options.time_zone} skip this time. Correct it, or the time_zone.",
+    )
+    return Times(values, ZONED, times.empty)
+
+
 def read_times(table: Table, role: str, options: ReadOptions, report: Report) -> Times:
-    """The times in a column. Its first filled cell sets the kind, and the rest must follow."""
+    """The times in a column. Most of its cells set the kind, and the rest must follow."""
+    times = _as_written(table, role, options, report)
+    if times.kind == NUMBERS and (form := options.time_format) in SERIALS:
+        length, zero = SERIALS[form]
+        with np.errstate(over="ignore"):
+            # A day number holds no more than milliseconds.
+            values = np.round((times.values - zero) * length, -3 if form == "excel" else 0)
+        times = Times(values, DATES if form == "excel" else ZONED, times.empty)
+    if times.kind not in (DATES, ZONED):
+        return times
+    far = ((times.values < _YEARS[0]) | (times.values > _YEARS[1])) & np.isfinite(times.values)
+    hint = ' If these are milliseconds, give time_format="unix_ms".' * (
+        options.time_format == "unix"
+    )
+    table.flag(
+        report,
+        far,
+        lambda row: (
+            f"the {role} {show(table.roles[role].iloc[row])} is beyond the years that a date can "
+            f"have. Correct it.{hint}"
+        ),
+    )
+    return times._replace(values=np.where(far, np.nan, times.values))
+
+
+def _as_written(table: Table, role: str, options: ReadOptions, report: Report) -> Times:
     column, form = table.roles[role], options.time_format
     if form is not None and "%" not in form and form not in _FORMATS:
         raise DataError(
@@ -143,12 +188,12 @@ def read_times(table: Table, role: str, options: ReadOptions, report: Report) ->
     empty = text.among(NOT_AVAILABLE)
     values, kind = np.full(len(table), np.nan), NUMBERS
     if not pattern:
-        values = parse_numbers(column, text, table, role, options.decimal)
+        values = parse_numbers(column, text, table, role, options.decimal, report)
     if 2 * (~np.isnan(values)).sum() < (~empty).sum():
-        if not pattern and _READING.fullmatch(text.at(int(np.argmax(~empty)))):
-            values, kind = _readings(text, table, role, form, report), READINGS
+        if not pattern and READING.fullmatch(text.at(int(np.argmax(~empty)))):
+            values, kind = parse_readings(text, table, role, form, report), READINGS
         else:
-            values, zoned = parse_dates(text, table, role, form)
+            values, zoned = parse_dates(text, table, role, form, report)
             kind = ZONED if zoned else DATES
     advice = f"The column's other times are {kind}: write it as they are."
     if np.isnan(values).all():
@@ -161,36 +206,3 @@ def read_times(table: Table, role: str, options: ReadOptions, report: Report) ->
         lambda row: f"{show(text.at(row))} cannot be read as the {role}. {advice}",
     )
     return Times(values, kind, empty)
-
-
-def _readings(text: Text, table: Table, role: str, form: str | None, report: Report) -> Floats:
-    """(rows,) microseconds, from mm:ss, hh:mm:ss or a time of day with am or pm."""
-    seconds = np.full(len(text.values), np.nan)
-    short = np.zeros(len(text.values), dtype=bool)
-    for code, value in enumerate(text.values):
-        if not (match := _READING.fullmatch(value)):
-            continue
-        first, middle, last, noon = match.groups()
-        parts = [float(first or 0), float(middle), float(last.replace(",", "."))]
-        if first is None and (noon or form == "hh:mm"):
-            parts = [*parts[1:], 0.0]
-        elif first is None:
-            short[code] = True
-        elif parts[1] >= 60:
-            continue
-        if noon and parts[0] > 12:
-            continue
-        if noon:
-            parts[0] = parts[0] % 12 + 12 * (noon.lower() == "p")
-        seconds[code] = 3600 * parts[0] + 60 * parts[1] + parts[2]
-    if short.any() and form != "mm:ss":
-        full = seconds[~short & ~np.isnan(seconds)]
-        row = int(np.argmax(short[text.codes]))
-        # A stopwatch goes from 59:59 to 1:00:00. Any other mixture could be times of day.
-        if len(full) and not (3600 <= full.min() < 7200 and seconds[short].max() < 3600):
-            raise DataError(
-                f"{table.where(row)}: the {role} {show(text.at(row))} could be minutes and seconds "
-                'or hours and minutes. Give time_format="mm:ss" or time_format="hh:mm".'
-            )
-        report.note('Times with one colon are read as mm:ss; time_format="hh:mm" changes that.')
-    return np.round(seconds * 1e6)[text.codes]

@@ -53,7 +53,7 @@ def read_values(
             return Values(answers)
         if isinstance(column.dtype, pd.CategoricalDtype):
             return read_levels(table, name, column, options, report)
-        numbers = parse_numbers(column, text, table, name, options.decimal)
+        numbers = parse_numbers(column, text, table, name, options.decimal, report)
         given = ~text.among(NOT_AVAILABLE | _SPREADSHEET_ERRORS)
         words = given & np.isnan(numbers)
         dressed = np.array([bool(_DRESSED.fullmatch(v)) for v in text.values], dtype=bool)

@@ -111,6 +111,8 @@ def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:
             low_memory=False,
         ).fillna("")
     except pd.errors.ParserError as error:
+        if "out of memory" in str(error):
+            raise MemoryError from error
         if long := re.search(r"in line (\d+), saw (\d+)", str(error)):
             raise DataError(
                 f"{name}, row {long[1]}: the row has {long[2]} cells, which is more than the "

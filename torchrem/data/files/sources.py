@@ -22,7 +22,8 @@ from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.files.decode import decode
 from torchrem.data.files.delimited import read_delimited
 from torchrem.data.files.folder import split_name, table_files
-from torchrem.data.files.formats import read_json, read_parquet, read_r
+from torchrem.data.files.formats import from_arrow, in_pandas_types, read_json, read_parquet
+from torchrem.data.files.r_files import read_r
 from torchrem.data.files.table_bounds import tidy
 from torchrem.data.files.workbook import read_workbook
 from torchrem.data.options import ReadOptions
@@ -35,7 +36,7 @@ _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\xfd7zXZ": lzma.open,
 }
 _R = re.compile(rb"(RD[AX][23]\r?\n)?(X\n\0\0\0|A\r?\n[23]\r?\n)")
-_JSON = re.compile(r'\s*(\[\s*)?\{\s*"')
+_JSON = re.compile(r'(?:\s*+(?://|#)[^\r\n]*+)*+\s*(\[\s*)?\{\s*"')
 _CHUNK = 1 << 22
 
 
@@ -45,11 +46,17 @@ def load(
     """The tables, and whether they are the files of a folder or glob."""
     if isinstance(source, np.ndarray) and source.ndim == 2 and kind == "events":
         source = pd.DataFrame(source)
+    if not isinstance(source, pd.DataFrame) and hasattr(source, "__arrow_c_stream__"):
+        try:
+            source = from_arrow(source)
+        except (ValueError, TypeError, NotImplementedError) as error:
+            raise DataError(f"{kind} cannot be taken as a table: {error}") from None
     if isinstance(source, pd.DataFrame):
         return [_from_frame(f"the {kind} table", source, options, report)], False
     if not isinstance(source, str | os.PathLike) or not os.fspath(source):
         what = "empty text" if isinstance(source, str) else type(source).__name__
-        raise DataError(f"{kind} must be a path or a pandas DataFrame, not {what}.")
+        lazy = " Call its collect() first." * hasattr(source, "collect")
+        raise DataError(f"{kind} must be a path or a DataFrame, not {what}.{lazy}")
     place, part = os.path.expanduser(source), None
     if not os.path.exists(place) and "#" in os.path.basename(place):
         place, part = place.rsplit("#", 1)
@@ -79,7 +86,7 @@ def _find(place: str, report: Report) -> list[Path]:
         return paths
     if "://" in place:
         raise DataError(f"{place} is an address. Download the file, and give its path.")
-    if re.search(r"[*?[]", place) and "\0" not in place:
+    if re.search(r"[*?[]", os.path.splitdrive(place)[1]) and "\0" not in place:
         paths = [Path(p) for p in glob.glob(place, recursive=True) if os.path.isfile(p)]
         if not (paths := [path for path in paths if not path.name.startswith("~$")]):
             raise DataError(f"No file matches {place}, from the folder {os.getcwd()}.")
@@ -97,7 +104,7 @@ def _find(place: str, report: Report) -> list[Path]:
 def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, report: Report) -> Table:
     """Named levels of the index count as columns, and an unnamed one as row names."""
     options.limit("columns", frame.shape[1], name)
-    headers, cells = list(frame.columns), [column for _, column in frame.items()]
+    headers, cells = list(frame.columns), [in_pandas_types(column) for _, column in frame.items()]
     for level, header in reversed(list(enumerate(frame.index.names))):
         # Row numbers label the rows only in a matrix, whose columns are the same numbers.
         numbered = header is None and frame.index.dtype.kind in "iu"
@@ -108,7 +115,7 @@ def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, report: Re
         )
         if wanted:
             headers.insert(0, ROW_NAMES if header is None else header)
-            cells.insert(0, pd.Series(frame.index.get_level_values(level)))
+            cells.insert(0, in_pandas_types(pd.Series(frame.index.get_level_values(level))))
     return tidy(name, headers, cells, np.arange(1, len(frame) + 1), report)
 
 
@@ -119,7 +126,7 @@ def _from_file(
     name = str(path)
     try:
         table = _parse(name, _content(path, options), part, kind, options, report)
-    except DataError:
+    except (DataError, MemoryError):
         raise
     except Exception as error:  # Each library has errors of its own for a damaged file.
         if isinstance(error, OSError) and error.strerror:

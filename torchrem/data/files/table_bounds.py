@@ -9,8 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import key
-from torchrem.data.cells.labels import clean
+from torchrem.data.cells.labels import clean, key
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.problems import Report, count, show
 from torchrem.data.sequences import Ints
@@ -18,11 +17,19 @@ from torchrem.errors import DataError
 
 HEAD = 60
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
+_UNIX = re.compile(r"[0-9]{9,13}(\.[0-9]+)?")
 _NO_HEADER = re.compile(r"Unnamed: [0-9]+|\.\.\.[0-9]+")
 
 
 def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int, int]:
     """The header's index among the first rows, and how many `known` headers it has."""
+    # Comments above a bare edge list may name roles, and are no header.
+    start = next(
+        (k for k, row in enumerate(head) if not clean([*row, ""][0]).startswith(("#", "%"))), 0
+    )
+    bare = start and len(head[start]) == 3 and all(_NUMBER.fullmatch(clean(x)) for x in head[start])
+    if bare and not any(len(r) == 3 and len(known & set(map(key, r))) > 1 for r in head[:start]):
+        return start, 0
     hits = [len(known & {key(cell) for cell in row}) for row in head]
     filled = [sum(clean(cell) != "" for cell in row) for row in head]
     usual = Counter(filter(None, filled)).most_common(1)[0][0] if any(filled) else 0
@@ -50,7 +57,7 @@ def from_grid(
     names = [clean(cell) for cell in grid.iloc[header]]
     if shift:
         names = [ROW_NAMES, *names[:-1]]
-    numbers = len(names) == 3 and all(map(_NUMBER.fullmatch, names))
+    numbers = len(names) == 3 and (all(map(_NUMBER.fullmatch, names)) or _UNIX.fullmatch(names[2]))
     # pandas heads unnamed columns 0, 1, 2; any other row of numbers is an event.
     if kind == "events" and numbers and names != ["0", "1", "2"]:
         names, header = ["V1", "V2", "V3"], header - 1

@@ -47,7 +47,9 @@ def read_workbook(
     if not any(cell is not None for row in rows for cell in row):
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")
     header, _ = find_header(rows[:HEAD], known)
-    return from_grid(name, pd.DataFrame(rows, dtype=object), header, kind, report)
+    table = from_grid(name, pd.DataFrame(rows, dtype=object), header, kind, report)
+    table.workbook = True
+    return table
 
 
 def _choose(

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -18,6 +19,7 @@ from torchrem.data.reader.covariates import (
     read_attributes,
     read_sequence_covariates,
 )
+from torchrem.data.reader.dropping import without_duplicates, without_incomplete, without_self
 from torchrem.data.reader.dyads import read_dyads
 from torchrem.data.reader.endings import read_endings, refuse_overlaps
 from torchrem.data.reader.event_table import closing_rows, read_clock, read_log, scored_types
@@ -25,7 +27,9 @@ from torchrem.data.reader.gaps import read_gaps, unwatched
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
 from torchrem.data.reader.seats import Seating, Sequences
+from torchrem.data.reader.spellings import doubt_long_numbers
 from torchrem.data.reader.tables import Tables, load_tables
+from torchrem.data.reader.unused import doubt_numbering, doubt_unused, doubt_unused_times
 from torchrem.data.reader.window import Closing, read_windows
 from torchrem.data.sequences import EventSequence, Floats
 from torchrem.errors import DataError, listing, suggest
@@ -38,9 +42,15 @@ _SUMS = {"total", "totals", "sum", "mean", "average"}
 def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     """The data, unless there are problems: then all that can be found are in `report`."""
     tables = load_tables(events, options, report)
+    if tables.events.unix and options.time_format is None and options.start is None:
+        options = replace(options, time_format=tables.events.unix)
+        report.note(f"The times in {tables.events.name} are read as Unix time.")
+    listed = set() if tables.actors is None else set(text_of(tables.actors.roles["actor"]).values)
     _check_tables(tables, options, report)
+    complete = without_incomplete(tables.events, listed, options, report)
+    tables.events = without_duplicates(complete, options, report)
     sequences = Sequences.of(tables, options, report)
-    clock, time, closing = _prepare_events(tables, sequences, options, report)
+    clock, time, closing = _prepare_events(tables, listed, sequences, options, report)
     where = sequences.column(tables.events, report)
     seating = Seating(tables, sequences, where, options, report)
     report.write_time = partial(clock.cell, form=options.time_format)
@@ -143,6 +153,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         time_zero=clock.origin if clock.dated else None,
         notes=tuple(report.notes),
         observed_pairs=options.risk_rule == "observed",
+        incomplete=dict(report.incomplete),
         unscored=len(types) - len(scored_types(types, options)),
     )
 
@@ -165,6 +176,11 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
             report.problem(f"levels= names no column {name!r}. {suggest(name, names)}")
     for table in (events, *sides):
         _check_stray_rows(table, report)
+        doubt_long_numbers(table, report)
+    if tables.sequences is None:
+        doubt_numbering(events, report)
+    for table in filter(None, (tables.contexts, tables.gaps, tables.pairs)):
+        doubt_unused_times(table, options, report)
     for table in sides:
         has_times = table.kind == "gaps" or {"time", "enter", "exit"} & set(table.roles)
         if has_times and "time" not in events.roles:
@@ -194,13 +210,17 @@ def _check_stray_rows(table: Table, report: Report) -> None:
 
 
 def _prepare_events(
-    tables: Tables, sequences: Sequences, options: ReadOptions, report: Report
+    tables: Tables, listed: set[str], sequences: Sequences, options: ReadOptions, report: Report
 ) -> tuple[Clock, Floats, Closing | None]:
     """Leaves one event in each row of `tables.events`, and gives (rows,) their times."""
     known = {clean(options.broadcast), *text_of(tables.events.roles["sender"]).values}
-    listed = set() if tables.actors is None else set(text_of(tables.actors.roles["actor"]).values)
-    tables.events = events = unpack_lists(tables.events, known | listed, options, report)
-    clock, time = read_clock(events, options, report)
+    events = unpack_lists(tables.events, known | listed, options, report)
+    tables.events = events = without_self(events, options, report)
+    if not len(events) and tables.actors is None:
+        raise DataError(f"No event of {events.name} is left after drop=. Leave that out.")
+    sequence = sequences.column(events, report)
+    clock, time = read_clock(events, sequence, options, report)
+    doubt_unused(events, sequence, time, clock, options, report)
     closes = closing_rows(events, listed, options)
     if not closes.any():
         return clock, time, None

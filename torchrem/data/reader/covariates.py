@@ -119,6 +119,7 @@ def read_attributes(
                     _report_gaps(
                         table, name, rows[gaps], seats[gaps], unlisted, seating, options, report
                     )
+                    continue
             value[order] = _carried(value[order], seats[order])
             unit = seats - seating.first[sequence]
             attributes[name] = CovariateColumn.split(
@@ -180,9 +181,11 @@ def _report_gaps(
     literal = (
         f" If {cell!r} is a value, list it in levels=." if cell.isalpha() and not early else ""
     )
-    report.problem(
+    report.leave_out(
+        "actors",
+        name,
         f"{table.where(rows[0])}: {name!r} is missing for {listing(names, 10)}{when}"
-        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}{literal}"
+        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}{literal}",
     )
 
 
@@ -192,10 +195,7 @@ def _ways_out(name: str, options: ReadOptions) -> str:
     else:
         mean = ""
     fill = "" if mean else ', missing="mean" to fill in the mean'
-    return (
-        f'{mean}Fill it in, or give missing="drop" to drop those sequences{fill}, or '
-        f'ignore=["{name}"].'
-    )
+    return f'{mean}Fill it in, or give missing="drop" to drop those sequences{fill}.'
 
 
 def read_sequence_covariates(
@@ -223,10 +223,13 @@ def read_sequence_covariates(
                 )
             elif gaps.any():
                 labels = listing((sequences.labels[k] for k in index[gaps]), 10)
-                report.problem(
+                report.leave_out(
+                    "sequences",
+                    name,
                     f"{table.where(int(np.argmax(gaps)))}: {name!r} is missing for {labels}. "
-                    f"{_ways_out(name, options)}"
+                    f"{_ways_out(name, options)}",
                 )
+                continue
             for k, number in zip(index.tolist(), numbers.tolist(), strict=True):
                 if k >= 0 and not np.isnan(number):
                     covariates[k][name] = number if levels is None else levels[int(number)]

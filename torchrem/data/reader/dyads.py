@@ -61,7 +61,8 @@ def read_dyads(
             with report.collecting():
                 values = read_values(table, name, column, options, report)
                 entries = _Entries(table, name, rows, sender, receiver, time, values)
-                entries.refuse_gaps(seating, dropped, options, report)
+                if not entries.settle_gaps(seating, dropped, options, report):
+                    continue
                 entries.merge_repeats(report)
                 asked = options.symmetric is True or name in (options.symmetric or ())
                 if asked or not options.directed:
@@ -107,22 +108,23 @@ class _Entries:
         self.rows, self.time, self.value = self.rows[index], self.time[index], self.value[index]
         self.sender, self.receiver = self.sender[index], self.receiver[index]
 
-    def refuse_gaps(
+    def settle_gaps(
         self, seating: Seating, dropped: Flags, options: ReadOptions, report: Report
-    ) -> None:
+    ) -> bool:
+        """Returns whether the covariate can be used."""
         gaps = np.isnan(self.value)
-        if options.missing == "drop":
-            dropped[seating.sequence[self.sender[gaps]]] = True
-        else:
-            self.table.flag(
-                report,
-                self.rows[gaps],
-                lambda row: (
-                    f"a pair's {self.name!r} is missing. Fill it in (0 if there is no tie), or "
-                    f'give missing="drop" to drop those sequences, or ignore=["{self.name}"].'
-                ),
+        if gaps.any() and options.missing != "drop":
+            where = self.table.where(int(self.rows[gaps].min()))
+            report.leave_out(
+                "dyads",
+                self.name,
+                f"{where}: a pair's {self.name!r} is missing. Fill it in (0 if there is no tie), "
+                'or give missing="drop" to drop those sequences.',
             )
+            return False
+        dropped[seating.sequence[self.sender[gaps]]] = True
         self._keep(~gaps)
+        return True
 
     def merge_repeats(self, report: Report) -> None:
         first = first_alike(self.time, self.receiver, self.sender)

@@ -8,10 +8,11 @@ import numpy as np
 
 from torchrem.data.cells.durations import unit_length
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import NUMBERS, READINGS, Clock, read_times
+from torchrem.data.cells.times import NUMBERS, READINGS, SERIALS, Clock, localised, read_times
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.rollover import PERIODS
 from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
@@ -30,6 +31,12 @@ def read_endings(
             f'columns={{"{role}": "..."}}.'
         )
     finish = clock.column(events, "end", np.nan, options, report)
+    if period := PERIODS.get(options.rollover or ""):  # the end is the clock's next such reading
+        finish = time + (finish - time) % (period / clock.scale)
+    elif options.time_zone and "end" in events.roles:  # or lies in an hour's second round
+        written = read_times(events, "end", options, report)
+        later = clock.convert(localised(written, events, options, report, True))
+        finish = np.where(finish < time, later, finish)
     if "duration" in events.roles:
         summed = _snapped(time + _lengths(events, clock, options, report), time)
         slack = 1e-6 * abs(finish - time) + 1e-14 * abs(finish)
@@ -61,7 +68,7 @@ def read_endings(
 
 def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) -> Floats:
     """(rows,) the durations in the clock's unit."""
-    pattern = "%" in (options.time_format or "")  # which is for dates
+    pattern = "%" in (options.time_format or "") or options.time_format in SERIALS  # for dates
     lengths = read_times(
         events, "duration", replace(options, time_format=None) if pattern else options, report
     )

@@ -13,6 +13,7 @@ from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.receivers import ROW, repeated_rows
+from torchrem.data.reader.rollover import unwrapped
 from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError, listing, suggest
@@ -65,17 +66,21 @@ def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags
     return closing
 
 
-def read_clock(events: Table, options: ReadOptions, report: Report) -> tuple[Clock, Floats]:
+def read_clock(
+    events: Table, sequence: Ints, options: ReadOptions, report: Report
+) -> tuple[Clock, Floats]:
     """The clock and (rows,) the times on it. Without times, the rows are numbered."""
     if "time" not in events.roles:
+        if options.time_zone or options.rollover:
+            raise DataError(f"time_zone= and rollover= need a 'time' column in {events.name}.")
         return Clock(), np.arange(1, len(events) + 1, dtype=np.float64)
     times = read_times(events, "time", options, report)
     events.flag(
         report,
         times.empty | np.isinf(times.values),
         lambda row: (
-            f"the time is {'missing' if times.empty[row] else times.values[row]}. Fill it in, or "
-            'use the order of the rows with columns={"time": None}.'
+            f"the time is {'missing' if times.empty[row] else times.values[row]}. Fill it in, give "
+            'drop=["incomplete"], or use the order of the rows with columns={"time": None}.'
         ),
     )
     if times.kind == NUMBERS and len(events) and _are_compact_dates(times.values):
@@ -83,6 +88,7 @@ def read_clock(events: Table, options: ReadOptions, report: Report) -> tuple[Clo
             f"The times in {events.name} are read as plain numbers. If {times.values[0]:.0f} is a "
             'date, give time_format="%Y%m%d".'
         )
+    times = unwrapped(times, events, sequence, options, report)
     clock = Clock.of(times, options, report)
     return clock, clock.convert(times)
 
@@ -223,8 +229,8 @@ def _check_actors(
             report,
             event_table.row[(event_table.sender == event_table.receiver) & ~from_all],
             lambda row: (
-                f"{seating.label(sender[row])!r} is both sender and receiver. Correct or remove "
-                "the row, or allow such events with self_events=True."
+                f"{seating.label(sender[row])!r} is both sender and receiver. Correct the row, "
+                'leave such rows out with drop=["self"], or allow them with self_events=True.'
             ),
         )
 

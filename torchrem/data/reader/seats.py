@@ -10,6 +10,7 @@ from torchrem.data.cells.labels import Text, clean, fold, look_alikes, text_of, 
 from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.spellings import doubt_labels, members
 from torchrem.data.reader.tables import Tables
 from torchrem.data.sequences import Ints
 from torchrem.errors import DataError, listing, suggest
@@ -26,10 +27,11 @@ def filled(table: Table, role: str, report: Report) -> Text:
             f"Spaces around {listing(dict.fromkeys(text.trimmed))} in {table.name} do not count."
         )
     if "" in text.values:
+        dropping = ' with drop=["incomplete"]' * (table.kind == "events")
         table.flag(
             report,
             text.codes == text.values.index(""),
-            lambda row: f"the {role} is empty. Fill it in, or remove the row.",
+            lambda row: f"the {role} is empty. Fill it in, or remove the row{dropping}.",
         )
     return text
 
@@ -222,6 +224,9 @@ class Seating:
             advice = f"Correct it, or add it to {self.listed.name}."
             if role == "receiver" and table.kind == "events" and self.broadcast < 0:
                 advice += f' If it means everyone, give broadcast="{label}".'
+                advice += ' If it is a list, give several_receivers="split".' * bool(
+                    members(label, among)
+                )
             return (
                 f"the {role} {show(label)} is not an actor{place}. {suggest(label, among)} {advice}"
             )
@@ -248,13 +253,8 @@ class Seating:
                     f"The receiver {label!r} is read as one actor. If it means everyone, give "
                     f'broadcast="{label}".'
                 )
-        for label in sorted(
-            (senders | receivers) & {"NA", "N/A", "#N/A", "NaN", "nan", "NULL", "?"}
-        ):
-            report.doubt(
-                f"{label!r} in {events.name} is read as an actor's label. If it marks an unknown "
-                "actor, remove those rows; if not, list it in an actors table."
-            )
+        actors = {self.names[code] for code in np.unique(self.code) if code != self.broadcast}
+        doubt_labels(events, ends, actors, report)
 
     def _check_broadcast(self, ends: list[Text], report: Report) -> None:
         receivers = ends[1].positions(self.positions)

@@ -178,6 +178,8 @@ def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
         roles={key: joined([part.roles[key] for part in parts]) for key in first.roles},
         rows=np.concatenate([part.rows for part in parts]),
         files=np.repeat(np.array([p.name for p in parts], dtype=object), [len(p) for p in parts]),
-        semicolons=all(part.semicolons for part in parts),
+        semicolons=any(part.semicolons for part in parts),
+        parts={part.name: part for part in parts},
+        unix=first.unix,
         silent=silent,
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
+from torchrem.data.cells.times import NUMBERS, SERIALS, Clock
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
@@ -50,7 +50,9 @@ def read_windows(
     if closing is not None:
         _close(end, closing, report)
     bounds = rows.bounds(len(sequences))
-    history = _history(rows, bounds, np.isnan(start) & clock.dated, sequences, options, report)
+    history = _history(
+        rows, bounds, np.isnan(start) & (clock.dated or clock.of_day), sequences, options, report
+    )
     time, size = np.append(rows.time, np.nan), np.diff(bounds)
     first = np.where(size > 0, time[bounds[:-1]], np.nan)
     last = np.where(size > 0, time[bounds[1:] - 1], np.nan)
@@ -66,7 +68,7 @@ def read_windows(
     end = np.where(np.isnan(end), np.fmax(last, start), end)
     windows = Windows(start, end, history)
     if "time" in tables.events.roles:
-        _check_first_wait(assumed, first, end, size, tables.events, rows, sequences, report)
+        _check_first_wait(assumed, first, end, size, tables.events, rows, sequences, clock, report)
         _check_inside(rows, bounds, windows, tables.events, sequences, clock, report)
     return windows
 
@@ -179,6 +181,7 @@ def _check_first_wait(
     events: Table,
     rows: EventTable,
     sequences: Sequences,
+    clock: Clock,
     report: Report,
 ) -> None:
     """Times far from 0 are likely clock stamps. Among a few events, a long wait is just chance."""
@@ -189,12 +192,22 @@ def _check_first_wait(
         if chosen.any():
             k = int(np.argmax(chosen))
             more = f" {count(chosen.sum(), 'sequence')} are like this." if chosen.sum() > 1 else ""
+            more += _serial_advice(first[k]) * (clock.kind == NUMBERS)
             tell(
                 f"{events.where(rows.row[size[:k].sum()])}: the wait from 0 to the first event"
                 f"{sequences.mention(k)}, at {show(first[k])}, is longer than all the rest "
                 "together, so the times look like clock stamps. Give start= (0 if that is right) "
                 f"or a start column in the sequences table, or start there with history=1.{more}"
             )
+
+
+def _serial_advice(time: float) -> str:
+    """For a number that could be a date of the last or the next fifty years."""
+    names = {"unix": "Unix seconds", "unix_ms": "Unix milliseconds", "excel": "Excel's day numbers"}
+    for form, (length, zero) in SERIALS.items():
+        if 1e14 < (time - zero) * length < 4e15:
+            return f' If they are {names[form]}, give time_format="{form}" instead.'
+    return ""
 
 
 def _check_inside(

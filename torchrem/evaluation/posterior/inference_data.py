@@ -1,9 +1,13 @@
-"""The one module that knows ArviZ, whose interface changes with its 1.x line."""
+"""The one module that knows ArviZ, in its 0.x and its 1.x line."""
 
+import os
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
+from unittest.mock import patch
 
 import numpy as np
 from torch import Tensor
@@ -17,8 +21,11 @@ def arviz() -> ModuleType:
     """ArviZ, imported late because that is slow."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
-        import arviz as az
-    return az
+        try:
+            return import_module("arviz")
+        except OSError:  # it notes that in the user's cache, which may be read-only
+            with TemporaryDirectory() as cache, patch.dict(os.environ, XDG_CACHE_HOME=cache):
+                return import_module("arviz")
 
 
 def to_inference_data(
@@ -72,4 +79,7 @@ def to_inference_data(
         )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")
-        return arviz().from_dict(**groups, coords=coords, dims=dims)
+        warnings.filterwarnings("ignore", "Found chain dimension to be longer")
+        if (az := arviz()).__version__.startswith("0."):
+            return az.from_dict(**groups, coords=coords, dims=dims)
+        return az.from_dict(groups, coords=coords, dims=dims)

@@ -4,6 +4,7 @@ import atexit
 import heapq
 import os
 import sys
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 
@@ -16,6 +17,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError, TorchremError
 from torchrem.inference.runtime.shard import Shard
 
+PATIENCE = 10.0  # seconds that a failed process waits to leave its group
 _ERRORS = (TorchremError, ModelError, errors.DataError, errors.FitFileError)
 
 
@@ -66,8 +68,13 @@ def join(distributed: bool) -> Iterator[Shard]:
         ) from error
     try:
         yield ranks
-    finally:
-        ranks.close()
+    except BaseException:
+        if nccl:
+            _abandon(ranks)
+        else:
+            ranks.close()
+        raise
+    ranks.close()
 
 
 class Ranks(Shard):
@@ -149,6 +156,18 @@ class Ranks(Shard):
         received = [int(x) for x in self.largest(kind, *text[:4000].ljust(4000, b"\0"))]
         message = bytes(received[1:]).rstrip(b"\0").decode(errors="replace")
         return _ERRORS[received[0]](f"Process {rank} of {self.size} stopped: {message}")
+
+
+def _abandon(ranks: Ranks) -> None:
+    """After a failure under NCCL, where leaving waits for ranks that may wait in a collective.
+
+    The process must get to exit, since that is what makes torchrun end the others.
+    """
+    leaving = threading.Thread(target=ranks.close, daemon=True)
+    leaving.start()
+    leaving.join(PATIENCE)
+    if leaving.is_alive():
+        atexit.unregister(_leave)
 
 
 @contextmanager

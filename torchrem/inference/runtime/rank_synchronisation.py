@@ -1,9 +1,7 @@
 """Between iterations, the processes of a run meet to report, to checkpoint or to stop."""
 
-import signal
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 
 from torch import Tensor
@@ -11,6 +9,7 @@ from torch import Tensor
 from torchrem.errors import TorchremError
 from torchrem.inference.run import Progress, Run, Snapshot
 from torchrem.inference.runtime.shard import Shard
+from torchrem.signals import postponing
 
 INTERVAL = 10  # iterations between the meetings of several processes
 
@@ -22,24 +21,12 @@ class Synchroniser:
         self.shard, self.run = shard, run
         self.stopping = False
 
-    @contextmanager
-    def deferring_interrupts(self) -> Iterator[None]:
+    def deferring_interrupts(self) -> AbstractContextManager[None]:
         """With several processes, Ctrl-C waits for the next meeting. A second one does not wait."""
-        main = threading.current_thread() is threading.main_thread()
-        usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-        if self.shard.size == 1 or not main or not usual:
-            yield
-            return
+        return nullcontext() if self.shard.size == 1 else postponing(self._stop, once=True)
 
-        def defer(*_: object) -> None:
-            self.stopping = True
-            signal.signal(signal.SIGINT, signal.default_int_handler)
-
-        signal.signal(signal.SIGINT, defer)
-        try:
-            yield
-        finally:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    def _stop(self) -> None:
+        self.stopping = True
 
     def hold(self, progress: Progress, theta: Tensor) -> tuple[bool, bool]:
         """Run the callbacks if it is time. Returns whether to checkpoint, and whether to stop."""

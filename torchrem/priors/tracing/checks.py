@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.distributions import Distribution, Transform
 
 from torchrem.data.events import EventData
+from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, listing
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import Site, sequence_table
@@ -31,7 +32,13 @@ def inspect_function(
     table, several = sequence_table(data), len(data) > 1
     function, as_one = layout.function.given(layout.terms, table), layout.pooling == "complete"
     with defaults(dtype, device, checked=True):
-        first, medians, spreads = survey(function)
+        try:
+            first, medians, spreads = survey(function)
+        except Exception as error:  # perhaps it has asked for a column that was left out
+            for name in [c.removeprefix("sequences.") for c in data.incomplete]:
+                if repr(name) in str(error):
+                    refuse_incomplete(data, "sequences", name, "The prior function")
+            raise
         check_returned(first, len(layout.terms), None if as_one and several else len(data))
         sites = describe_sites(first, layout.function, layout.terms, table)
     if several and layout.pooling == "none" and medians:

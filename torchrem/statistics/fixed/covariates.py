@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.history import History
@@ -119,6 +120,7 @@ class PairCovariate(Statistic):
     def _levels(self, data: EventData) -> tuple[str, ...] | None:
         columns = self._columns(data)
         if self.column not in columns:
+            refuse_incomplete(data, self.table, self.column, self.label)
             raise ModelError(
                 f"{self.label}: the {self.table} table has no column {self.column!r}. "
                 + (suggest(self.column, columns) if columns else f"Give one with {self.table}=.")

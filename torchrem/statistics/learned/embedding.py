@@ -5,6 +5,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.data.events import EventData
+from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, suggest
 from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import (
@@ -95,6 +96,7 @@ class Embedding(Learned):
     def _levels(self, data: EventData, name: str) -> tuple[str, ...] | None:
         known = data.sequences[0].attributes
         if name not in known:
+            refuse_incomplete(data, "actors", name, self.label)
             advice = suggest(name, known) if known else "Give one with actors=."
             raise ModelError(f"{self.label}: the actors table has no column {name!r}. {advice}")
         return data.attribute_levels.get(name)

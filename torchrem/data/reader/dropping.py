@@ -1,0 +1,91 @@
+"""`drop=`: the rows of the events table that the user has asked to leave out."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from torchrem.data.cells.labels import NOT_AVAILABLE, text_of, vocabulary
+from torchrem.data.cells.table import Table
+from torchrem.data.options import ReadOptions
+from torchrem.data.problems import Report, count
+from torchrem.data.reader.spellings import NOBODY
+from torchrem.data.sequences import Flags, Ints
+from torchrem.errors import DataError
+
+
+def without_incomplete(
+    events: Table, listed: set[str], options: ReadOptions, report: Report
+) -> Table:
+    """An end may be missing, and a last row may close its window. `listed` are actors."""
+    if "incomplete" not in options.drop:
+        return events
+    missing = {}
+    for role in events.roles.keys() - {"end", "duration"}:
+        text = text_of(events.roles[role])
+        marks = NOT_AVAILABLE | (NOBODY if role in ("sender", "receiver") else set())
+        own = {*listed, *(options.levels_of("events", role) or ())} - {""}
+        missing[role] = text.among(marks) & (text.positions(dict.fromkeys(own, 0)) < 0)
+    gone = np.any(list(missing.values()), 0)
+    if "time" in missing:
+        last = ~pd.Series(_codes(events, "sequence")).duplicated(keep="last").to_numpy()
+        gone &= ~(last & missing["sender"] & missing["receiver"] & ~missing["time"])
+    return _without(events, gone, "with a missing value", report)
+
+
+def without_duplicates(events: Table, options: ReadOptions, report: Report) -> Table:
+    """They are rows that repeat another in every column that is used. If kept, they are counted."""
+    asked = "duplicate" in options.drop
+    if "time" not in events.roles and asked:
+        raise DataError(
+            'drop=["duplicate"] needs times. Without them, two equal rows are two turns. Leave it '
+            "out."
+        )
+    if "time" not in events.roles or len(pd.unique(_codes(events, "time"))) == len(events):
+        return events
+    ends = np.stack(_actors(events))
+    others = [_codes(events, role) for role in events.roles if role not in ("sender", "receiver")]
+    keys = [*(ends if options.directed else np.sort(ends, 0)), *others]
+    again = pd.DataFrame(np.stack(keys, 1)).duplicated().to_numpy()
+    if again.any() and not asked:
+        report.note(
+            f"{events.name} has {count(again.sum(), 'duplicate row')}, the first at row "
+            f"{events.rows[np.argmax(again)]}. Each counts as an event, unless you give "
+            'drop=["duplicate"].'
+        )
+    return _without(events, again & asked, "as duplicates", report)
+
+
+def without_self(events: Table, options: ReadOptions, report: Report) -> Table:
+    """Once each row has one receiver."""
+    if "self" not in options.drop:
+        return events
+    sender, receiver = _actors(events)
+    return _without(
+        events, (sender == receiver) & ~_closing(events), "from an actor to themself", report
+    )
+
+
+def _closing(events: Table) -> Flags:
+    return text_of(events.roles["sender"]).positions({"": 0, "NA": 0, "NaN": 0, "nan": 0}) == 0
+
+
+def _codes(events: Table, role: str) -> Ints:
+    if role not in events.roles:
+        return np.zeros(len(events), dtype=np.int64)
+    column = events.roles[role]
+    return pd.factorize(column)[0] if column.dtype.kind in "iufmM" else text_of(column).codes
+
+
+def _actors(events: Table) -> tuple[Ints, Ints]:
+    sender, receiver = text_of(events.roles["sender"]), text_of(events.roles["receiver"])
+    positions = vocabulary([*sender.values, *receiver.values], ())[1]
+    return sender.positions(positions), receiver.positions(positions)
+
+
+def _without(events: Table, gone: Flags, why: str, report: Report) -> Table:
+    if not gone.any():
+        return events
+    first = events.where(int(np.argmax(gone)))
+    report.note(f"Dropped {count(gone.sum(), 'row')} {why}, the first at {first}.")
+    return events.take(np.flatnonzero(~gone))
