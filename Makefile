@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) -c constraints.txt
 
-.PHONY: demo test test-all test-lowest test-newest lint setup bench
+.PHONY: demo test test-all test-lowest test-newest references lint docs notebooks setup bench
 
 # Fit simulated classrooms, and print the estimated beside the true effects.
 demo: .venv/.dev
@@ -33,6 +33,18 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Downloads the public data, and holds our fits to the figures in tests/reference.
+references: .venv/.dev
+	$(BIN)/python scripts/fetch_data.py .data
+	TORCHREM_DATA=.data $(PYTEST) tests/test_references.py
+
+# To read and search it: python3 -m http.server --directory site
+docs: .venv/.dev
+	PATH="$(abspath $(BIN)):$$PATH" NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+
+notebooks: .venv/.notebooks
+	PATH="$(abspath $(BIN)):$$PATH" TORCHREM_PROGRESS=0 jupyter-execute --inplace docs/notebooks/*.ipynb
+
 setup: .venv/.bench
 
 # For example: make bench ARGS="--device cuda lesson samplers"
@@ -44,6 +56,10 @@ bench: .venv/.bench
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) torch==2.13.0
 	$(PIP) -e ".[dev,joblib,slurm]"
+	touch $@
+
+.venv/.notebooks: .venv/.dev
+	$(PIP) -e ".[notebooks]"
 	touch $@
 
 .venv/.bench: .venv/.dev

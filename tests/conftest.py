@@ -27,20 +27,13 @@ def upstream():
     folder = os.environ.get("TORCHREM_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("TORCHREM_DATA does not name a folder of the public data")
-    return Path(folder)
+    return Path(folder).resolve()
 
 
 @pytest.fixture(scope="session")
 def reference(upstream):
-    """Reads other software's results from `reference/`, two folders above TORCHREM_DATA."""
-
-    def read(name):
-        path = upstream.resolve().parents[1] / "reference" / name
-        if not path.is_file():
-            pytest.skip(f"the reference results {name} are not beside TORCHREM_DATA")
-        return json.loads(path.read_text())
-
-    return read
+    """Reads other software's results on the public data."""
+    return lambda name: json.loads((Path(__file__).with_name("reference") / name).read_text())
 
 
 @pytest.fixture(scope="session")

@@ -15,7 +15,9 @@ from torch import Tensor
 
 import torchrem
 from torchrem.data.events import EventData
+from torchrem.data.problems import count
 from torchrem.errors import ModelError, TorchremWarning, choose, flag, whole_number
+from torchrem.evaluation.posterior.display import fit_html
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import to_inference_data
@@ -57,6 +59,13 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"Fit({self.formula!r}, {self.likelihood}, {self.settings['method']}, {self.data})"
+
+    def _repr_html_(self) -> str:
+        heading = (
+            f"{count(self.data.n_events, 'event')} in {count(len(self.data), 'sequence')}: "
+            f"{self.likelihood} likelihood, pooling {self.pooling}, by {self.settings['method']}"
+        )
+        return fit_html(heading, self.summary(), list(self.warnings))
 
     @property
     def formula(self) -> str:

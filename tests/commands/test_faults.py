@@ -64,11 +64,13 @@ def test_sigterm_ends_a_program_once_its_checkpoint_is_written(data, tmp_path):
 
 
 @pytest.mark.slow
-def test_a_timeout_under_submitit_ends_plainly_with_a_checkpoint(command):
+def test_a_timeout_under_submitit_resumes_and_at_last_ends_plainly(command):
     pytest.importorskip("hydra_plugins.hydra_submitit_launcher")
     line = f"{RUN} inference.warmup=10000000 -m hydra/launcher=submitit_local out=sweep"
     said = command(line, "hydra.launcher.timeout_min=1", status=2).err
     assert "resume=true out=sweep" in said and list(Path("sweep/0/checkpoint").iterdir())
+    (log,) = Path("sweep/.submitit").glob("*/*log.out")  # it was queued again twice
+    assert log.read_text().count("Resuming from the checkpoint") >= 2
 
 
 @pytest.mark.parametrize("option", [{"draws": 10**12}, {"chains": 10**9, "draws": 1}])

@@ -8,7 +8,8 @@ import zipfile
 import pandas as pd
 import pytest
 
-from torchrem.data.check import check_events, describe
+from torchrem.data.check import check_events
+from torchrem.data.description import describe
 from torchrem.data.read import read_events
 from torchrem.errors import DataError
 

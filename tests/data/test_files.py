@@ -58,7 +58,7 @@ def test_a_code_page_is_never_guessed_silently(save, rows):
 def test_labels_are_text(save):
     events = save("sender,receiver\nNA,007\n7.0,NA\n1.10,1.1\nann,Ann\n")
     (s,) = read_events(events, actors=save("actor\nNA\n007\n7\n1.1\n1.10\nann\nAnn", "actors.csv"))
-    assert s.actors == ("NA", "007", "8", "1.1", "1.10", "ann", "Ann")
+    assert s.actors == ("NA", "007", "7", "1.1", "1.10", "ann", "Ann")
     assert (list(s.sender), list(s.receiver)) == ([0, 2, 4, 5], [1, 0, 3, 6])
 
 
@@ -104,7 +104,7 @@ def test_a_workbook_gives_each_table_its_sheet(tmp_path, rows):
     path = workbook(
         tmp_path / "study.xlsx",
         Talk=[["Spring"], [], list(FRAME), *ROWS],
-        Actors=[["actor", "x"], ["José", 1.234], ["Ann Lee", "2,5"], ["007", 3], [7.0, 4]],
+        Actors=[["actor", "x"], ["José", 1.234], ["Ann Lee", "2,5"], ["007", 3], [8.0, 4]],
     )
     data = read_events(path, actors=path, decimal=",")
     assert rows(data) == ROWS

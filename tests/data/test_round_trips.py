@@ -14,7 +14,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchrem.data.cells.labels import clean
-from torchrem.data.check import check_events, describe
+from torchrem.data.check import check_events
+from torchrem.data.description import describe
 from torchrem.data.packing import fingerprint, pack, unpack
 from torchrem.data.read import read_events
 from torchrem.data.write import reading_options, to_tables, write_tables

@@ -10,7 +10,8 @@ import pytest
 
 import torchrem
 from torchrem import Model, read_events
-from torchrem.data.check import check_events, describe, describe_gaps
+from torchrem.data.check import check_events
+from torchrem.data.description import describe, describe_gaps
 
 NIGHTS = Path(__file__).parents[1] / "cases" / "nights"
 EVENTS = pd.DataFrame({"time": [1, 2, 5, 8, 9], "sender": list("abbab"), "receiver": list("baaba")})

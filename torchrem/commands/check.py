@@ -4,7 +4,8 @@ from omegaconf import DictConfig
 
 from torchrem.commands.config.data import build_data, data_source
 from torchrem.commands.terminal import say
-from torchrem.data.check import check_events, describe, describe_gaps
+from torchrem.data.check import check_events
+from torchrem.data.description import describe, describe_gaps
 from torchrem.data.problems import count
 from torchrem.data.read import read_events
 from torchrem.errors import DataError

@@ -1,6 +1,5 @@
 """Carrying out one command, alone or as a job of a sweep."""
 
-import os
 from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
@@ -13,6 +12,7 @@ from torchrem.commands.config.imports import import_all
 from torchrem.commands.config.settings import escaped, settle, typed_overrides
 from torchrem.commands.terminal import exit_status, plain_warnings, rank, say
 from torchrem.progress import chosen_by_variable, showing
+from torchrem.signals import in_submitit_job
 
 
 def run_once(configs: Composer, overrides: list[str]) -> int:
@@ -27,14 +27,23 @@ def run_job(command: str, cfg: DictConfig) -> int:
     hydra = HydraConfig.get()
     folder = Path(hydra.sweep.dir) / str(hydra.sweep.subdir)
     say(f"\nJob {hydra.job.num}: {' '.join(typed_overrides())}")
+    mark = folder / f".requeued-{hydra.job.id}"
+    requeued = in_submitit_job() and mark.exists()
+    if requeued:
+        mark.unlink()
 
     def job() -> int:
         cfg.out = escaped(str(folder))
-        if os.environ.get("SLURM_RESTART_COUNT", "0") != "0" and "resume" in cfg:  # requeued
+        if requeued and "resume" in cfg:
             cfg.resume, cfg.overwrite = True, False
         return _run(command, settle(cfg))
 
-    status = exit_status(job)
+    try:
+        status = exit_status(job)
+    except SystemExit:  # how submitit leaves a job that it has put back in the queue
+        if in_submitit_job() and folder.is_dir():
+            mark.touch()
+        raise
     with suppress(OSError):
         folder.rmdir()  # Hydra made it, and it is empty after a mistake
     return status

@@ -1,9 +1,11 @@
 """`EventData`: what every other package reads."""
 
 import os
+from html import escape
 
 import pandas as pd
 
+from torchrem.data.description import describe
 from torchrem.data.sequences import Covariate, EventSequence, Sequences
 from torchrem.data.write import to_tables, write_tables
 
@@ -12,6 +14,9 @@ __all__ = ["Covariate", "EventData", "EventSequence"]
 
 class EventData(Sequences):
     """Checked, immutable event sequences, as `read_events` returns them."""
+
+    def _repr_html_(self) -> str:
+        return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(describe(self))}</pre>'
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The data as the tables that `read_events` takes, by name."""
