@@ -161,7 +161,7 @@ class SparseOperations(TorchDispatchMode):
 
 
 def test_the_sparse_operations_are_those_checked_for_cuda(rooms):
-    """A new one must be looked up in PyTorch's CUDA support, and added to docs/scaling.md."""
+    """A new one must be looked up in PyTorch's CUDA support, and named in docs/scaling.md."""
     with SparseOperations() as seen:
         for method in ("svi", "slice"):
             fit(rooms, method, dtype="float32")

@@ -1,6 +1,6 @@
 """The README's and the tutorial's examples run, and the manual's links and names hold."""
 
-import inspect
+import json
 import re
 import runpy
 import shlex
@@ -29,12 +29,12 @@ def short_chains(monkeypatch):
 
 
 def run_examples(page, commands=True):
-    """Run the Python blocks and the torchrem commands, in order. Returns the last block's names."""
+    """Run the Python blocks and the torchrem commands, in order. Returns the blocks' names."""
     names = {}
     for language, code in re.findall(r"```(python|sh)\n(.*?)```", page.read_text(), re.DOTALL):
         if language == "python":
             Path("example.py").write_text(code)
-            names = runpy.run_path("example.py")
+            names = runpy.run_path("example.py", names)
             continue
         for line in code.replace("\\\n", " ").splitlines():
             words = shlex.split(line, comments=True)
@@ -85,7 +85,7 @@ def test_the_prediction_example_runs(tmp_path, monkeypatch):
     assert Path("inputs.png").is_file()
 
 
-@pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing"])
+@pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing", "reading"])
 def test_a_topic_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(ROOT / "docs" / f"{page}.md")["fit"].summary()["r_hat"].max() < 1.1
@@ -106,20 +106,28 @@ def test_the_readme_lists_every_page():
     assert [p.name for p in ROOT.glob("docs/*.md") if f"(docs/{p.name})" not in readme] == []
 
 
-def test_every_public_name_has_a_docstring():
-    def public(owner, names):
-        for name in names:
-            item = getattr(owner, name)
-            yield f"{owner.__name__}.{name}", item
-            if inspect.ismodule(item):
-                yield from public(item, item.__all__)
-            elif inspect.isclass(item) and owner is not torchrem.statistics:  # no members promised
-                own = vars(item).items()
-                members = [
-                    n for n, x in own if callable(x) or isinstance(x, property | classmethod)
-                ]
-                yield from public(item, [n for n in members if not n.startswith("_")])
+@pytest.mark.parametrize("page", ["likelihoods", "counts", "comparing"])
+def test_a_guide_runs_on_the_public_data(page, upstream, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    run_examples(ROOT / "docs" / f"{page}.md")
+    assert re.search(r"elpd_loo_diff|choice \{", capsys.readouterr().out)
 
-    found = dict(public(torchrem, torchrem.__all__))
-    assert "Fit.summary" in found
-    assert [name for name, item in found.items() if not item.__doc__] == []
+
+def test_the_notebooks_hold_figures_and_no_errors():
+    paths = sorted(ROOT.glob("docs/notebooks/*.ipynb"))
+    assert len(paths) == 2
+    for path in paths:
+        outputs = [
+            x for cell in json.loads(path.read_text())["cells"] for x in cell.get("outputs", [])
+        ]
+        assert any("image/png" in output.get("data", {}) for output in outputs)
+        assert not any(x["output_type"] == "error" or x.get("name") == "stderr" for x in outputs)
+
+
+def test_a_notebook_shows_users_text_as_text():
+    events = pd.DataFrame({"sender": ["<b>", "c"] * 3, "receiver": ["c", "<b>"] * 3})
+    actors = pd.DataFrame({"actor": ["<b>", "c", "d"], "team": ["!", "<i>", "<i>"]})
+    data = torchrem.read_events(events, actors=actors)
+    for shown in (data, torchrem.Model("sender(team) + same(team):sender(actor)").fit(data, "map")):
+        page = shown._repr_html_()
+        assert "&lt;i&gt;" in page and "<i>" not in page

@@ -34,7 +34,14 @@ def compare(
 
     Args:
         fits: of the same data under the same likelihood; by name, or named "1", "2", ... in order.
-        data, at, after: as in `Fit.recall`. By default the recall is that of the fitted events.
+        data: whole sequences, for the recall. By default the fitted events.
+        at: its cutoffs.
+        after: how many events of each sequence it skips.
+
+    Examples:
+        >>> replies = Model("pshift(AB-BA)").fit(data, draws=100)
+        >>> len(compare({"replies": replies, "with the core": fit}))
+        2
     """
     named = _named(fits)
     _check_comparable(named)

@@ -7,7 +7,12 @@ from numbers import Real
 
 
 class TorchremError(ValueError):
-    """A mistake in the input or the settings. The message says what to do about it."""
+    """A mistake in the input or the settings. The message says what to do about it.
+
+    Examples:
+        >>> isinstance(TorchremError(), ValueError)
+        True
+    """
 
 
 class DataError(TorchremError):
@@ -23,7 +28,13 @@ class FitFileError(TorchremError):
 
 
 class TorchremWarning(UserWarning):
-    """A result that should not be trusted without a second look."""
+    """A result that should not be trusted without a second look.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings(action="error", category=TorchremWarning):
+        ...     sound = read_events(events)
+    """
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:

@@ -50,6 +50,12 @@ class Fit:
     Attributes:
         data: the data that were fitted.
         settings: the method and its settings.
+
+    Examples:
+        >>> fit.formula, fit.likelihood, fit.pooling
+        ('pshift(AB-BA) + sender(core)', 'temporal', 'partial')
+        >>> fit.draws["mu"].shape
+        torch.Size([4, 200, 3])
     """
 
     def __init__(self, results: Results, make_model: Callable[[Specification], Any]) -> None:
@@ -127,7 +133,16 @@ class Fit:
         return found
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat."""
+        """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat.
+
+        Examples:
+            >>> fit.summary().columns[:7].tolist()
+            ['parameter', 'term', 'sequence', 'estimate', 'sd', 'lower', 'upper']
+
+        References:
+            ESS and R-hat: Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021, Bayesian Analysis
+            16.
+        """
         return self._results.summary.copy()
 
     def priors(self) -> pd.DataFrame:
@@ -135,12 +150,21 @@ class Fit:
 
         The columns are `parameter`, `term`, `prior` (in words), its `location` and `scale`, and the
         `spread` of the term's column, by which the default prior is scaled.
+
+        Examples:
+            >>> fit.priors().query("term == 'sender(core)'")["scale"].tolist()
+            [2.0, 1.0]
         """
         table = prior_table(self._bound.layout, self._estimate.scales, self._estimate.sites)
         return table[:0] if self.settings["method"] == "mle" else table
 
     def covariance(self) -> pd.DataFrame:
-        """Term by term, the covariance of μ, or of β under complete pooling."""
+        """Term by term, the covariance of μ, or of β under complete pooling.
+
+        Examples:
+            >>> fit.covariance().shape
+            (3, 3)
+        """
         return self._results.joint.covariance()
 
     def contrast(self, weights: Mapping[str, float]) -> pd.DataFrame:
@@ -151,6 +175,10 @@ class Fit:
 
         Args:
             weights: by term, such as {"sender(female)": 1, "receiver(female)": -1}.
+
+        Examples:
+            >>> len(fit.contrast({"pshift(AB-BA)": 1, "sender(core)": -1}))
+            1
         """
         return self._results.joint.contrast(weights, self._results.chains)
 
@@ -162,6 +190,11 @@ class Fit:
 
         Args:
             term: such as "sender(actor,random=true)". It is needed if there are several.
+
+        Examples:
+            >>> actors_fit = Model("sender(actor, random=true)").fit(data, "map")
+            >>> len(actors_fit.ranking())  # ten actors in each of four sequences
+            40
         """
         return ranking(self._results.joint, self.data, term)
 
@@ -173,6 +206,13 @@ class Fit:
 
         Args:
             add: terms that the model lacks, each tested alone.
+
+        Examples:
+            >>> fit.score_tests(add="pshift(AB-BY)")["test"].unique().tolist()
+            ['constant', 'missing']
+
+        References:
+            Lin, Wei and Ying 1993, Biometrika 80.
         """
         return score_table(*score_tests(self._results, add))
 
@@ -184,6 +224,11 @@ class Fit:
         Args:
             data: whole sequences, with any events that were fitted.
             draws: for each of four chains.
+            seed: of the new draws.
+
+        Examples:
+            >>> fit.update(data.select(data.labels[0]), draws=50).draws["beta"].shape
+            torch.Size([4, 50, 1, 3])
         """
         if data is None:
             raise ModelError("update needs the new or longer sequences, from torchrem.read_events.")
@@ -196,7 +241,16 @@ class Fit:
         return fit
 
     def criteria(self) -> dict[str, float]:
-        """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle."""
+        """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle.
+
+        Examples:
+            >>> sorted(fit.criteria())
+            ['dic', 'log_likelihood', 'p_d']
+
+        References:
+            DIC: Spiegelhalter, Best, Carlin and van der Linde 2002, Journal of the Royal
+            Statistical Society B 64.
+        """
         at_mean = self._estimate.info["log_likelihood_at_mean"]
         criteria = {"log_likelihood": at_mean}
         if self._estimate.sd is None:
@@ -219,6 +273,13 @@ class Fit:
 
         Args:
             draws: use at most this many, evenly spaced. By default all.
+
+        Examples:
+            >>> fit.loo(draws=200)["p_loo"] > 0
+            True
+
+        References:
+            Vehtari, Gelman and Gabry 2017, Statistics and Computing 27.
         """
         pointwise = self._results.pointwise(draws)
         for message in self._results.loo_warnings(pointwise):
@@ -231,17 +292,34 @@ class Fit:
         Args:
             log_likelihood: whether it has each event's, for `arviz.loo` and `arviz.compare`. By
                 default it does up to 25 million draws × events, which is 200 MB.
+
+        Examples:
+            >>> fit.to_arviz().posterior["beta"].dims
+            ('chain', 'draw', 'sequence', 'term')
         """
         wanted = None if log_likelihood is None else flag("log_likelihood", log_likelihood)
         each = self._results.log_likelihoods(wanted)
         return to_inference_data(self._estimate, self._bound.layout, self.data.labels, each)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the model, the data and the draws to one file, for `torchrem.load`."""
+        """Write the model, the data and the draws to one file, for `torchrem.load`.
+
+        Args:
+            path: a file there is replaced.
+
+        Examples:
+            >>> fit.save("core.fit")
+        """
         write_fit(path, self._bound, self.data, self._estimate, self.settings)
 
     def freeze(self) -> torchrem.Model:
-        """The same model with its learned statistics fixed at their trained weights."""
+        """The same model with its learned statistics fixed at their trained weights.
+
+        Examples:
+            >>> trained = Model("rank_curve(send)").fit(data, "map", epochs=2)
+            >>> trained.freeze().fit(data, draws=50).settings["method"]
+            'mcmc'
+        """
         return self._make_model(frozen(self._bound))
 
     def recall(
@@ -255,10 +333,15 @@ class Fit:
 
         Args:
             data: whole sequences, so that each event has its true history. By default those fitted.
+            at: one cutoff, or several.
             after: skip this many events of each sequence, or of those that a mapping names.
             using: "partial" for each sequence's own fitted effects, "population" for μ, "online"
                 for its effects updated on all the events before each, or "frequency" for each
                 pair's count so far. "none" is "partial", for separate fits.
+
+        Examples:
+            >>> fit.recall(at=90)  # ten actors make 90 pairs
+            {90: 1.0}
         """
         cutoffs = [whole_number("at", z) for z in (at if isinstance(at, Iterable) else [at])]
         scores = self._ranks(data, after, using)
@@ -270,6 +353,10 @@ class Fit:
         """The mean of 1 / each event's rank in its whole risk set. Arguments as in `recall`.
 
         Equal rates count by expectation, as if their order were random.
+
+        Examples:
+            >>> 1 / 90 < fit.reciprocal_rank(data, after=50) < 1
+            True
         """
         return float(self._ranks(data, after, using).reciprocal_ranks().mean())
 
@@ -282,7 +369,12 @@ class Fit:
     def log_score(
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
     ) -> float:
-        """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`."""
+        """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`.
+
+        Examples:
+            >>> fit.log_score(using="partial") > fit.log_score(using="population")
+            True
+        """
         choose("effects", using, ["partial", "population", "online"])
         return float(self._results.scores(data, after, using).log_likelihood.mean())
 
@@ -296,8 +388,13 @@ class Fit:
         ";", the probability of the whole set, and the mean of its receivers' ranks.
 
         Args:
+            data: whole sequences. By default those fitted.
             tails: add a row for the wait from each sequence's last event to its window's end, with
                 the shift "end". `deviance` then sums to −2 × the log-likelihood of the data.
+
+        Examples:
+            >>> len(fit.residuals())
+            400
         """
         data = self._results.accept(data)
         return residual_table(data, self._results.all_scores(data), tails)
@@ -306,6 +403,14 @@ class Fit:
         """For each pair with events, the share of them that ranked worse than `threshold`.
 
         The columns are `sequence`, `sender`, `receiver`, `events` and `surprise`.
+
+        Args:
+            threshold: a rank.
+            data: whole sequences. By default those fitted.
+
+        Examples:
+            >>> int(fit.surprise(threshold=20)["events"].sum())
+            400
         """
         threshold, data = whole_number("threshold", threshold), self._results.accept(data)
         return surprise_table(data, self._results.all_scores(data), threshold)
@@ -315,6 +420,14 @@ class Fit:
 
         `choice` does not model who sends. It gives each sender's `top` likeliest receivers, whose
         probabilities are given that sender, as a column `given` says.
+
+        Args:
+            data: the events so far. By default those fitted.
+            top: how many to list.
+
+        Examples:
+            >>> len(fit.predict(top=3))
+            12
         """
         data = self._results.accept(data)
         draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
@@ -330,6 +443,11 @@ class Fit:
             pairs: a DataFrame or file with `time`, `sender`, `receiver` and, where the data have
                 several, `sequence` and `type`. An actor whom the data lack has no past.
             data: the events to take the history from. By default those fitted.
+
+        Examples:
+            >>> pairs = data.tables()["events"].tail(5)
+            >>> fit.log_rate(pairs).shape
+            (5,)
         """
         return self._results.log_rate(pairs, self._results.accept(data))
 
@@ -341,7 +459,12 @@ class Fit:
         Args:
             events: how many for each sequence. By default as many as fill its window, or as many
                 as it had under `ordinal` and `choice`.
+            seed: of the new events.
             data: other sequences, to take the actors, covariates and history events from.
+
+        Examples:
+            >>> fit.simulate(events=20)
+            EventData(4 sequences, 80 events)
         """
         data = self._results.accept(data)
         self._warn_unless_finite()
@@ -359,6 +482,17 @@ class Fit:
         `check` ("shift", "degree", "wait" or "duration"), `statistic`, `observed`, the replicates'
         mean `simulated` and 95% range `lower` to `upper`, and `p_value`, the share of replicates
         above the observed value, equal ones counting half.
+
+        Args:
+            replicates: how many data sets to simulate.
+            seed: of their events.
+
+        Examples:
+            >>> fit.predictive_checks(replicates=5)["check"].unique().tolist()
+            ['shift', 'degree', 'wait']
+
+        References:
+            Gelman, Meng and Stern 1996, Statistica Sinica 6.
         """
         counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         self._warn_unless_finite()

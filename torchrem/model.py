@@ -67,6 +67,15 @@ class Model:
             then that of their starts. By default it is "1", a constant rate.
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.
+
+    Examples:
+        >>> Model("log1p(inertia()) + pshifts()", likelihood="ordinal").fit(data, "map").pooling
+        'partial'
+
+    References:
+        DuBois, Butts, McFarland and Smyth, Hierarchical models for relational event sequences,
+        arXiv 1207.7306. The rates and likelihoods are those of Butts 2008, Sociological Methodology
+        38.
     """
 
     def __init__(
@@ -104,7 +113,15 @@ class Model:
         return f"Model({str(s.formula)!r}, likelihood={likelihood!r}, pooling={s.pooling!r})"
 
     def terms(self, data: EventData) -> list[str]:
-        """The labels of β's columns for these data, the intercept first."""
+        """The labels of β's columns for these data, the intercept first.
+
+        Args:
+            data: as `read_events` returns them.
+
+        Examples:
+            >>> model.terms(data)
+            ['intercept', 'pshift(AB-BA)', 'sender(core)']
+        """
         with seeded(0):
             return self._specification.bind(data).layout.terms
 
@@ -113,6 +130,13 @@ class Model:
 
         It takes β (..., sequences, terms) to (..., sequences). A learned statistic that you made
         yourself is in it as it is, and trains with it. Those that a formula names are copies.
+
+        Args:
+            data: the sequences whose events are scored.
+
+        Examples:
+            >>> model.bind(data)(torch.zeros(8, 4, 3)).shape
+            torch.Size([8, 4])
         """
         s = self._specification
         with seeded(0):
@@ -126,7 +150,12 @@ class Model:
         (1 or 0) and `exposure`, the time at risk or else 1. See docs/publishing.md.
 
         Args:
+            data: the sequences to describe.
             max_memory_gb: refuse a larger table. So does the model's own limit, if it is lower.
+
+        Examples:
+            >>> Model("inertia()").statistics(three).query("observed == 1")["receiver"].tolist()
+            ['b', 'c', 'c']
         """
         s, limit = self._specification, positive_number("max_memory_gb", max_memory_gb)
         with seeded(0):
@@ -134,7 +163,16 @@ class Model:
             return long_table(networks, data, min(limit, s.max_memory_gb))
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
-        """`bind(data)(beta)`, on beta's device. The latest data stay bound for the next call."""
+        """`bind(data)(beta)`, on beta's device. The latest data stay bound for the next call.
+
+        Args:
+            data: the sequences whose events are scored.
+            beta: (..., sequences, terms). The result is (..., sequences).
+
+        Examples:
+            >>> Model("1").log_likelihood(three, torch.zeros(1, 1)).item()  # 6 pairs, for 5 units
+            -30.0
+        """
         if self._latest is None or self._latest[0] is not data:
             self._latest = data, self.bind(data)
         return self._latest[1].to(getattr(beta, "device", "cpu"), torch.float64)(beta)
@@ -175,23 +213,36 @@ class Model:
         a `checkpoint`, SIGTERM writes it and then ends the program.
 
         Args:
+            data: as `read_events` returns them.
             method: "mcmc" (exact, and the fastest), "nuts", "hmc", "slice", "tempering", "svi",
                 "map" or "mle".
-            chains, warmup, draws: the last two for each chain. `map` and `mle` use none of them.
+            chains: how many independent chains to run. `map` and `mle` have none.
+            warmup: each chain's iterations that tune the sampler, and are not kept.
+            draws: each chain's iterations that are kept.
             target_ess: stop a Markov chain method before `draws`, once every parameter has this
                 bulk ESS and an R-hat of at most 1.02. 1000 is enough for 95% intervals.
+            seed: of all random numbers.
             device: "auto" takes CUDA where there is any.
             dtype: "float64", or "float32" for the rates in a sampler's loop.
             progress: whether to show progress. By default it shows in a terminal or a notebook,
                 after two seconds.
-            checkpoint: a folder for the run's state, which is written every `checkpoint_seconds`.
-                Remove it once the fit is saved.
+            checkpoint: a folder for the run's state. Remove it once the fit is saved.
+            checkpoint_seconds: how often that is written.
             resume: go on from the checkpoint, if there is one, to the result of an unbroken run.
             distributed: share the sequences among torchrun's processes, which must all make this
                 call. Rank 0 returns the fit, and the others None. For "mcmc" and "svi".
             callbacks: each is called after every iteration with its `phase`, `done` and `total`,
                 and `look()` for the present values; see docs/loops.md.
-            options: the method's own; see docs/methods.md.
+            **options: the method's own; see docs/methods.md.
+
+        Examples:
+            >>> model.fit(data, chains=2, draws=100).draws["beta"].shape
+            torch.Size([2, 100, 4, 3])
+
+        References:
+            `nuts`: Hoffman and Gelman 2014, Journal of Machine Learning Research 15. `slice`: Neal
+            2003, Annals of Statistics 31. `mcmc` splits the Hamiltonian as in Shahbaba, Lan,
+            Johnson and Neal 2014, Statistics and Computing 24.
         """
         began = time.perf_counter()
         with join(flag("distributed", distributed)) as shard, ExitStack() as stack:
@@ -252,8 +303,14 @@ def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) 
     """The fit that `Fit.save` wrote. No code in the file is run.
 
     Args:
+        path: the file.
         prior: the function that it was fitted with, if any. It is needed only to fit again after
             `freeze`, to `update`, and to predict new sequences from their covariates.
+
+    Examples:
+        >>> fit.save("core.fit")
+        >>> load("core.fit").summary().equals(fit.summary())
+        True
     """
     return Fit(Results(*read_fit(path, prior)), model_of)
 

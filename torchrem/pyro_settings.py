@@ -4,6 +4,7 @@ Importing Pyro switches on torch's validation of distributions, and so does the 
 `pyro.validation_enabled`. The packages that use Pyro therefore import this module first.
 """
 
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -19,7 +20,8 @@ def _keeping_torchs() -> Iterator[None]:
         Distribution.set_default_validate_args(before)
 
 
-with _keeping_torchs():
+with _keeping_torchs(), warnings.catch_warnings():
+    warnings.filterwarnings("ignore", "IProgress not found")  # for notebook bars that we do not use
     import pyro
 
 

@@ -16,7 +16,8 @@ LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EP
 
 def on_device(device: torch.device) -> AbstractContextManager[object]:
     """Make new tensors on `device`. torch's own context slows every call, so skip it if it can."""
-    return nullcontext() if torch.get_default_device() == device else device
+    # In torch 2.7, `get_default_device` overlooks a `with torch.device(...)`.
+    return nullcontext() if torch.empty(0).device == device else device
 
 
 def on_host() -> AbstractContextManager[object]:

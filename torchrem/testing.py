@@ -36,6 +36,9 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
         statistic: a module, or formula text.
         data: the first 40 events of its first two sequences are used. By default, two simulated
             classrooms. Give your own if the statistic reads your columns.
+
+    Examples:
+        >>> testing.check_statistic(Inertia(), three)
     """
     data = classrooms(rooms=2, events=_EVENTS).data if data is None else data
     require_data(data)

@@ -63,24 +63,24 @@ def trained(formula: str, data: EventData, seed: int, device: str):
     return fit._bound.networks[0].statistics[-1]
 
 
-def half_life(seed: int, device: str = "cpu") -> Result:
-    """20 groups of 6, with 150 events each."""
+def half_life(seed: int, device: str = "cpu", groups: int = 20) -> Result:
+    """Groups of 6, with 150 events each."""
     term = f"reciprocity(half_life={HALF_LIFE})"
-    data = simulated(term, [-4.0, 0.6], [6] * 20, 150, seed)
+    data = simulated(term, [-4.0, 0.6], [6] * groups, 150, seed)
     return {
         "true": HALF_LIFE,
         "found": trained("decay(reciprocity())", data, seed, device).half_life,
     }
 
 
-def rank_curve(seed: int, device: str = "cpu") -> Result:
-    """20 groups of 10, with 150 events each, under a curve that does not fall steadily."""
+def rank_curve(seed: int, device: str = "cpu", groups: int = 20) -> Result:
+    """Groups of 10, with 150 events each, under a curve that does not fall steadily."""
 
     def prepare(statistic) -> None:
         statistic.layers["curve"].weight.data.copy_(torch.tensor(CURVE))
 
     term = "rank_curve(send, ranks=4)"
-    data = simulated(term, [-4.0, 1.0], [10] * 20, 150, seed, prepare=prepare)
+    data = simulated(term, [-4.0, 1.0], [10] * groups, 150, seed, prepare=prepare)
     return {"true": CURVE, "found": trained(term, data, seed, device).layers["curve"]().tolist()}
 
 

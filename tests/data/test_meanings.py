@@ -149,6 +149,11 @@ def test_columns_and_labels_of_the_same_kinds(extra, words):
     assert words in read(pd.DataFrame(plain | extra))[1]
 
 
+def test_a_line_under_the_actors_is_doubted(table):
+    said = read("duplicates.csv", actors=table("actor,x / Ann,1 / Bob,2 / Cat,3 / ```,"))[1]
+    assert "row 4: '```' is read as one more actor" in said
+
+
 def test_files_that_r_wrote():
     plain, _ = read("ev_plain.rds")
     for name in ("ev_withfun.rda", "ev_matrix_chr.rds"):
@@ -174,6 +179,7 @@ def test_files_that_r_wrote():
     [
         ({"actors": "actor,x / a,1 / b,NA / c,"}, "sender(x)", "'b', 'c'.*missing=\"drop\""),
         ({"actors": "actor,x / a,u / b, / c,v", "missing": "mean"}, "same(x)", "no mean"),
+        ({"actors": "actor,time,x / a,0,1 / b,0,1 / c,0,1 / c,2,"}, "sender(x)", "missing for 'c'"),
         ({"dyads": "from,to,x / a,b,"}, "dyad(x)", "row 1.*'x' is missing"),
     ],
 )

@@ -147,13 +147,15 @@ def test_labels_stay_text_in_every_format(fit):
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_arviz_computes_our_criteria(fit):
     fits = {"both": fit, "one": torchrem.Model("sender(x)").fit(fit.data, draws=250)}
-    theirs = arviz().compare({name: one.to_arviz() for name, one in fits.items()})
+    exact = {} if arviz().__version__.startswith("0.") else {"round_to": "none"}
+    theirs = arviz().compare({name: one.to_arviz() for name, one in fits.items()}, **exact)
+    columns = ["elpd", "p", "se"] if exact else ["elpd_loo", "p_loo", "se"]
     for name, one in fits.items():
         ours = one.loo()
         expected = [ours["elpd_loo"], ours["p_loo"], ours["se_loo"]]
-        assert list(theirs.loc[name, ["elpd_loo", "p_loo", "se"]]) == pytest.approx(
-            expected, abs=0.02
-        )
+        if exact:  # ArviZ 1 divides the variance by n − 1
+            expected[2] *= (1 - 1 / one.data.n_events) ** -0.5
+        assert list(theirs.loc[name, columns]) == pytest.approx(expected, abs=0.02)
     idata = fit.to_arviz()
     total = idata.log_likelihood["events"].sum("observation").values
     assert total == pytest.approx(idata.sample_stats["total_log_likelihood"].values)

@@ -66,9 +66,15 @@ def test_pointwise_pieces_are_small_and_sum_to_the_likelihood(likelihood, data, 
     torch.testing.assert_close(torch.cat(pieces), whole)
 
 
+def old_arviz():
+    if not hasattr(arviz(), "psislw"):
+        pytest.skip("ArviZ 1 has neither waic nor psislw")
+    return arviz()
+
+
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_loo_and_waic_agree_with_arviz(sampled, monkeypatch):
-    az, full = arviz(), matrix(sampled).T.reshape(2, 100, -1).numpy()
+    az, full = old_arviz(), matrix(sampled).T.reshape(2, 100, -1).numpy()
     beta = sampled.to_arviz().posterior["beta"]
     posterior = az.from_dict(posterior={"beta": beta.values}, log_likelihood={"events": full})
     efficiency = min(1, float(az.ess(posterior)["beta"].mean()) / 200)
@@ -160,7 +166,7 @@ def test_smoothing_agrees_with_arviz_for_any_tail_and_for_repeated_draws(draws, 
     values[1::3] = values[1::3, rng.integers(draws // 3, size=draws)]
     values[5] = np.where(np.arange(draws) < 3, -2.0, -1.0)
     with np.errstate(all="ignore"):
-        weights, expected = arviz().psislw(-values, efficiency)
+        weights, expected = old_arviz().psislw(-values, efficiency)
     loo, shape = leave_one_out(torch.from_numpy(values), efficiency)
     np.testing.assert_allclose(shape, expected, rtol=1e-6, atol=1e-7)
     np.testing.assert_allclose(loo, torch.from_numpy(weights + values).logsumexp(1), atol=1e-8)

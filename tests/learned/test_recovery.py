@@ -16,13 +16,13 @@ def benchmark(monkeypatch):
 
 @pytest.mark.slow
 def test_a_half_life(benchmark):
-    result = benchmark["half_life"](seed=0)
+    result = benchmark["half_life"](seed=0, groups=200)  # whose estimate has an sd of about 5%
     assert result["found"] == pytest.approx(result["true"], rel=0.25)
 
 
 @pytest.mark.slow
 def test_a_rank_curve(benchmark):
-    result = benchmark["rank_curve"](seed=0)
+    result = benchmark["rank_curve"](seed=0, groups=80)  # each weight has an sd of about 0.05
     assert result["found"] == pytest.approx(result["true"], abs=0.25)
 
 

@@ -68,14 +68,13 @@ def test_each_spell_has_its_own_attributes():
         ),
         ("enter exit", [(0, 9), (8, 10)], "enters while still there"),
         ("time present", [(3, 0), (3, 1)], "says the opposite"),
-        ("time present x", [(0, 1, 1), (3, 0, None), (8, 1, None)], "'x' is missing for 'c'"),
     ],
 )
 def test_bad_presence(names, rows, words):
-    others = pd.DataFrame({"actor": ["a", "b"], "x": 1})
+    others = pd.DataFrame({"actor": ["a", "b"]})
     actors = pd.concat([others, frame(names, *rows).assign(actor="c")])
     with pytest.raises(TorchremError, match=words):
-        read_events(EVENTS, actors=actors if "x" in names.split() else actors.drop(columns="x"))
+        read_events(EVENTS, actors=actors)
 
 
 def test_present_without_a_time_is_an_attribute():

@@ -83,7 +83,8 @@ def read_events(
         broadcast: the receiver's label that means everyone.
         several_receivers: "split" makes an event for each receiver, "broadcast" one event to all,
             and "set" one event to just these.
-        start, end: the window of every sequence.
+        start: when the window of every sequence opens.
+        end: when it closes.
         history: how many leading events are history only, in all sequences or by label.
         time_unit: the unit to count dates and clock readings in, or the name of the numbers' unit.
         time_format: "day_first", "month_first", "year_first", "mm:ss", "hh:mm" or a `strptime`
@@ -111,6 +112,10 @@ def read_events(
 
     Raises:
         DataError: with every problem found, each with its file, row and remedy.
+
+    Examples:
+        >>> read_events(events, actors=actors, time_unit="minutes")
+        EventData(1 sequences, 3 events)
     """
     keywords = dict(locals())
     del keywords["events"]

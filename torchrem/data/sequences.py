@@ -299,13 +299,28 @@ class Sequences:
         """Each sequence's first `events` events. A mapping cuts only the sequences that it names.
 
         The actors stay, and a window that is cut closes at its last event.
+
+        Args:
+            events: a count for all sequences, or counts by label.
+
+        Examples:
+            >>> data.head(10).n_events
+            40
         """
         counts = self.per_sequence(events, "events")
         kept = (s.head(counts.get(s.label, len(s))) for s in self)
         return replace(self, sequences=tuple(kept))
 
     def select(self, labels: str | Iterable[str]) -> Self:
-        """The sequences with these labels, in this order."""
+        """The sequences with these labels, in this order.
+
+        Args:
+            labels: one sequence's, or several.
+
+        Examples:
+            >>> data.select(data.labels[:2])
+            EventData(2 sequences, 200 events)
+        """
         names = [labels] if isinstance(labels, str) else [str(label) for label in labels]
         self._require(names)
         if not names or len(set(names)) < len(names):

@@ -25,6 +25,10 @@ def films(*, several_receivers: str = "broadcast") -> EventData:
     Args:
         several_receivers: a line to several characters goes to the "broadcast" actor, "all", or
             to the "set" of its real addressees.
+
+    Examples:
+        >>> datasets.films()
+        EventData(30 sequences, 20605 events)
     """
     import pandas as pd
 
@@ -82,6 +86,10 @@ def mcfarland(
             broadcast actor never sends. "drop" leaves out both kinds of row.
         end: the window's end. By default it is each lesson's last event.
         directed: if False, events have no direction, and friendship in one order counts for both.
+
+    Examples:
+        >>> datasets.mcfarland(lesson=1).n_events
+        231
     """
     import pandas as pd
 

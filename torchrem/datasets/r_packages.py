@@ -24,6 +24,13 @@ def manufacturing(*, time_unit: str = "days") -> EventData:
 
     Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX, as packaged in
     github.com/TilburgNetworkGroup/remdata, which lists it as needing attribution only.
+
+    Args:
+        time_unit: from "milliseconds" to "weeks".
+
+    Examples:
+        >>> datasets.manufacturing().n_events
+        82876
     """
     content = _read("remdata", "manufacturing.rda")["manufacturing"]
     data = read_events(
@@ -44,6 +51,10 @@ def primary_school() -> EventData:
     SocioPatterns; Stehlé et al. 2011, doi:10.1371/journal.pone.0023176, and Gemmetto et al. 2014,
     doi:10.1186/s12879-014-0695-9, as packaged in github.com/TilburgNetworkGroup/remdata.
     CC BY-NC-SA 3.0: not for commercial use.
+
+    Examples:
+        >>> datasets.primary_school().durations
+        True
     """
     content = _read("remdata", "primaryschool.rda")["primaryschool"]
     events, people = content["edgelist"].astype(np.int64), content["attributes"]
@@ -83,6 +94,10 @@ def baboons() -> EventData:
 
     SocioPatterns; Gelardi et al. 2020, doi:10.1098/rspa.2019.0737, as packaged in
     github.com/TilburgNetworkGroup/remdata. CC BY-NC-SA 3.0: not for commercial use.
+
+    Examples:
+        >>> datasets.baboons().types
+        ('Affiliative', 'Agonistic', 'Other')
     """
     content = _read("remdata", "baboons_obs.rda")["baboons_obs"]
     events = _dated(content["edgelist"])[["time", "actor1", "actor2", "category"]]
@@ -107,6 +122,10 @@ def social_evolution() -> EventData:
     Pairs have `friendship`, from two survey waves, of which the second follows the last call.
 
     Madan et al. 2012, as packaged in github.com/stocnet/goldfish under the GPL-3.
+
+    Examples:
+        >>> datasets.social_evolution().n_events
+        439
     """
     content = _read("goldfish", "Social_Evolution.RData")
     people = content["actors"]

@@ -23,21 +23,35 @@ class Prior:
     is, in the column's own unit. `Fit.priors` lists the priors that a fit used.
 
     Attributes:
-        mu_mean, mu_sd: of μ's normal prior.
+        mu_mean: the mean of μ's normal prior.
+        mu_sd: its sd.
         center_intercept: add log(events / time at risk) to the intercept's `mu_mean`, so that the
             unit of time changes nothing else.
         sigma: "half_normal" for σ_p ~ HalfNormal(sigma_scale), or "inverse_gamma" for
             σ_p² ~ InverseGamma(sigma_shape, sigma_rate). By default the second where a shape or a
             rate is given, and the first elsewhere. The inverse gamma ignores the spread: its shape
             is 5, its rate 1 and `mu_sd` 2, unless you give others.
+        sigma_shape: the inverse gamma's shape.
+        sigma_rate: its rate.
+        sigma_scale: the half-normal's scale.
         family: "normal"; "student_t" for β_kp, with ν_p ~ Exponential of mean `nu_mean`; or
             "correlated", with an LKJ(2) prior on the correlations of a sequence's effects.
+        nu_mean: the mean of the Student-t's degrees of freedom.
         terms: for a term's label, its own mu_mean, mu_sd, sigma_shape, sigma_rate or sigma_scale.
         pooled: the labels of terms that have one effect for all sequences.
         covariates: columns of the sequences table. β_k's mean gains B'w_k. Each slope is normal
             around 0, with the sd `mu_sd` or else 2 over the term's and the covariate's spreads.
         groups: a column of the sequences table. β_k's mean gains its group's effect
             γ_gp ~ Normal(0, τ_p²), and τ_p has σ_p's prior.
+
+    Examples:
+        >>> prior = Prior(terms={"sender(core)": {"mu_sd": 0.5}}, pooled=["pshift(AB-BA)"])
+        >>> Model(fit.formula, prior=prior).fit(data, "map").draws["sigma"].shape
+        torch.Size([1, 1, 2])
+
+    References:
+        The half-normal σ: Gelman 2006, Bayesian Analysis 1. `correlated`: Lewandowski, Kurowicka
+        and Joe 2009, Journal of Multivariate Analysis 100.
     """
 
     mu_mean: float = 0.0

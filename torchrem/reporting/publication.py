@@ -27,6 +27,10 @@ def table(fits: Fit | Mapping[str, Fit], format: str = "markdown") -> str:
     Args:
         fits: by the name that heads each one's column.
         format: "latex", "markdown" or "html".
+
+    Examples:
+        >>> table({"Model 1": fit}, format="latex").count("sender(core)")
+        2
     """
     write = FORMATS[choose("format", format, FORMATS)]
     named = {"Estimate": fits} if isinstance(fits, Fit) else fits

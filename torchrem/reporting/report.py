@@ -27,7 +27,13 @@ def report(
     """Write the fit's warnings, effects and figures to one HTML file, and return its path.
 
     Args:
-        data, after: as in `Fit.recall`, for the recall of events that were held out.
+        path: of the HTML file.
+        data: whole sequences, for the recall of events that were held out.
+        after: how many events of each were fitted.
+
+    Examples:
+        >>> plots.report(fit, "report.html").name
+        'report.html'
     """
     return write_report(fit, path, data, after)
 

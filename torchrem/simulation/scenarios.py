@@ -59,8 +59,13 @@ class Scenario:
 
     Attributes:
         formula: the `temporal` model that made the data.
-        mu, sigma: the population's means and sds, by term.
+        mu: the population's means, by term.
+        sigma: its sds.
         beta: each sequence's effects, a row for each sequence and a column for each term.
+
+    Examples:
+        >>> scenarios.core_periphery(sequences=2, events=10).beta.shape
+        (2, 6)
     """
 
     data: EventData
@@ -73,7 +78,18 @@ class Scenario:
 def core_periphery(
     sequences: int = 20, events: int = 1000, sigma: float = 1.0, seed: int = 0
 ) -> Scenario:
-    """The paper's synthetic design: five core actors and five on the periphery."""
+    """The paper's synthetic design: five core actors and five on the periphery.
+
+    Args:
+        sequences: how many.
+        events: in each.
+        sigma: the effects' sd between sequences, or a list of sds that the terms take in turn.
+        seed: of the effects and the events.
+
+    Examples:
+        >>> scenarios.core_periphery(sequences=2, events=10).data
+        EventData(2 sequences, 20 events)
+    """
     core = np.arange(10) < 5
     attributes = {"core": Covariate.constant(core), "periphery": Covariate.constant(~core)}
     actors = [f"{'c' if inside else 'p'}{index % 5 + 1}" for index, inside in enumerate(core)]
@@ -97,6 +113,14 @@ def classrooms(
     `events` is each room's number of events, or the least and the most. Time is in minutes.
     `sigma` is the effects' sd between rooms, or a list of sds that the terms take in turn.
     The contexts change but have no effect.
+
+    Args:
+        rooms: how many.
+        seed: of the people, the effects and the events.
+
+    Examples:
+        >>> scenarios.classrooms(rooms=2, events=30).data
+        EventData(2 sequences, 60 events)
     """
     bounds = list(events) if isinstance(events, Sequence) else [events, events]
     if len(bounds) != 2 or whole_number("events", bounds[0]) > whole_number("events", bounds[1]):

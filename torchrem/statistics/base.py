@@ -61,6 +61,13 @@ class Statistic(nn.Module):
         roles: the actors that the value depends on, of "sender" and "receiver".
         needs_direction: whether the term is meaningless for undirected events.
         random: whether the columns' effects are draws around zero with one sd.
+
+    Examples:
+        >>> class Busy(Statistic):
+        ...     def features(self, history, step, sender, receiver):
+        ...         return history.count(step, sender)
+        >>> values(Busy())
+        {'ab': 2.0, 'ac': 2.0, 'ba': 1.0, 'bc': 1.0}
     """
 
     changes: str | None = None

@@ -106,7 +106,12 @@ class Derived(Composite):
 
 
 class Product(Derived):
-    """`a:b`, a column for each combination of the parts' columns."""
+    """`a:b`, a column for each combination of the parts' columns.
+
+    Examples:
+        >>> values(Product([Inertia(), Sender("age")]))
+        {'ab': 10.0, 'ac': 10.0, 'bc': 12.0}
+    """
 
     def __init__(self, parts: Iterable[Statistic]) -> None:
         super().__init__(parts)

@@ -74,9 +74,12 @@ class History:
 
     Attributes:
         events: tensors `time`, `sender`, `receiver`, `type` and `weight`, later events included.
-        kind: the type of event whose rate is being asked for, if types are predicted.
-        running: in a simulation, whose histories have one step for each sequence, the tables that
-            last from one step to the next.
+
+    Examples:
+        >>> history = IntensityNetwork([Inertia()], "temporal", three).history(three)
+        >>> step, a = torch.arange(4), torch.zeros(4, dtype=torch.long)
+        >>> history.count(step, sender=a).tolist()
+        [0, 1, 1, 2]
     """
 
     def __init__(self, roster: Roster, timeline: Timeline, running: Running | None = None) -> None:

@@ -88,6 +88,19 @@ class IntensityNetwork(nn.Module):
         source: for each column, its statistic.
         intercepts: the columns whose effect is a log rate by itself.
         prefix: what all the labels start with.
+
+    Args:
+        statistics: a list of modules.
+        likelihood: its name.
+        data: on which the statistics are set up.
+        saved: for loading a fit. Leave it out.
+        prefix: what all the labels are to start with.
+
+    Examples:
+        >>> network = IntensityNetwork([Intercept(), Inertia()], "temporal", three)
+        >>> step, sender, receiver = torch.tensor([[3], [0], [1]])
+        >>> network(network.history(three), step, sender, receiver).tolist()
+        [[1.0, 1.0]]
     """
 
     def __init__(

@@ -23,6 +23,17 @@ def register(name: str) -> Callable[[S], S]:
     """A class decorator that lets formulas name a `Statistic`, and saved fits find it again.
 
     A later registration of one of your own names replaces the earlier one.
+
+    Args:
+        name: the term's name in formulas.
+
+    Examples:
+        >>> @register("answered")
+        ... class Answered(Statistic):
+        ...     def features(self, history, step, sender, receiver):
+        ...         return history.count(step, receiver, sender) > 0
+        >>> values("answered()")
+        {'ba': 1.0, 'ca': 1.0, 'cb': 1.0}
     """
     if not isinstance(name, str) or not re.fullmatch(r"[^\W\d]\w*", name):
         raise ModelError('register needs a name of letters, digits and "_": @register("my_term").')

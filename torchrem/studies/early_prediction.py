@@ -43,9 +43,14 @@ def recall(
     """Fit a sequence's first `events` events, and rank each later one given its true history.
 
     Args:
+        events: the lengths to train on.
         at: the cutoffs.
         held_out: how many sequences, drawn at random, take a turn at being the one that is cut
             short or left out. Each costs a fit for every length, and one more.
+
+    Examples:
+        >>> list(studies.recall(data, model, events=[50], held_out=1, method="map").tables)
+        ['recall', 'recall_by_sequence', 'warnings']
     """
     experiment = Experiment(data, model, settings)
     data, cutoffs = experiment.data, counts("study.at", at)

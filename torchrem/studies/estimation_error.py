@@ -52,7 +52,16 @@ def shrinkage(
     replicates: int = 30,
     **settings: Any,
 ) -> Findings:
-    """Simulate `replicates` data sets, and estimate their effects from their first `events`."""
+    """Simulate `replicates` data sets, and estimate their effects from their first `events`.
+
+    Args:
+        events: the lengths to fit.
+        replicates: how many data sets.
+
+    Examples:
+        >>> list(studies.shrinkage(data, model, events=[10], replicates=2, method="map").tables)
+        ['shrinkage', 'errors', 'estimates', 'warnings']
+    """
     experiment = Experiment(data, model, settings)
     lengths = counts("study.events", events)
     replicates = whole_number("study.replicates", replicates)

@@ -48,6 +48,11 @@ class Findings:
         scalars: TensorBoard's (tag, step, value).
         notes: what the study assumed, or how to read it.
         warnings: what it had to leave out.
+
+    Examples:
+        >>> findings = studies.grid(data, model, ["1", "pshifts()"], draws=50)
+        >>> list(findings.tables)
+        ['grid', 'left_out', 'warnings']
     """
 
     headline: str

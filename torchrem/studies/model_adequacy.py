@@ -39,6 +39,10 @@ def adequacy(
         threshold: a rank worse than this is a surprise. By default a fifth of the candidates in
             the sequence that is drawn.
         sequence: the one whose network is drawn, by default the longest.
+
+    Examples:
+        >>> list(studies.adequacy(data.head(30), model, method="map").tables)
+        ['adequacy', 'shifts', 'residuals', 'surprise', 'warnings']
     """
     experiment = Experiment(data, model, settings)
     data = experiment.data

@@ -28,7 +28,15 @@ _PAPER_NAME = re.compile(r"[A-G][1-3]")
 
 
 def grid(data: EventData | Scenario, model: Model, models: Formulas, **settings: Any) -> Findings:
-    """Fit each of the formulas in `models` with the likelihood, pooling and prior of `model`."""
+    """Fit each of the formulas in `models` with the likelihood, pooling and prior of `model`.
+
+    Args:
+        models: formulas, in a list or by name.
+
+    Examples:
+        >>> len(studies.grid(data, model, ["1", "pshifts()"], draws=50).tables["grid"])
+        2
+    """
     experiment = Experiment(data, model, settings)
     alternatives = as_alternatives(models)
     method = experiment.settings.get("method")

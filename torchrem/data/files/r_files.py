@@ -115,8 +115,8 @@ def _frame(table: _Object) -> pd.DataFrame:
             columns.append(_column(member))
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     frame.columns = headers
-    if (names := table.attributes.get("row.names")) and names.type == "STR":
-        frame.index = names.values()
+    if (index := table.attributes.get("row.names")) and index.type == "STR":
+        frame.index = index.values()
     return frame
 
 

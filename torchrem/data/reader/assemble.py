@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from functools import partial
 
@@ -36,6 +37,7 @@ from torchrem.errors import DataError, listing, suggest
 
 _COVARIATES = ("actors", "dyads", "sequences")
 _LABELS = ("sender", "receiver", "actor")
+_RULE = re.compile(r"[-=_*~`]{3,}")
 _SUMS = {"total", "totals", "sum", "mean", "average"}
 
 
@@ -206,6 +208,11 @@ def _check_stray_rows(table: Table, report: Report) -> None:
         report.doubt(
             f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row sums "
             "up the others, remove it."
+        )
+    elif role and len(table) and _RULE.fullmatch(last):
+        report.doubt(
+            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row only "
+            "closes the table, remove it."
         )
 
 

@@ -295,7 +295,7 @@ class Scorer:
             deque(stream, 0)  # its last blocks may hold events that are history only
         data = self.plans[0].history.data
         waiting = torch.tensor(
-            [s.end > s.time[data.scored(s)].max(initial=s.start) for s in data], device="cpu"
+            [bool(s.end > s.time[data.scored(s)].max(initial=s.start)) for s in data], device="cpu"
         )
         for plan in self.endings:
             waiting |= has_strays(plan)

@@ -39,7 +39,7 @@ def survey(function: Callable[[], Any]) -> Survey:
         spreads[name] = ((high - low) / 2).nan_to_num(1.0, 1.0).clamp(min=1e-12)
         return medians[name]
 
-    device = torch.get_default_device()
+    device = torch.empty(0).device
     with torch.random.fork_rng([device] if device.type == "cuda" else []):
         torch.default_generator.manual_seed(0)
         for index in [device.index] if device.type == "cuda" else ():

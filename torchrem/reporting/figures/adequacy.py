@@ -36,6 +36,9 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     """Recall at every cutoff, beside the population's effects and the frequency baseline.
 
     The title says whether the events were held out. Arguments as in `Fit.recall`.
+
+    Examples:
+        >>> figure = plots.recall(model.fit(data.head(50), "map"), data, after=50)
     """
     data = results_of(fit).accept(data)
     rankings = results_of(fit).rankings(data, after)
@@ -75,7 +78,11 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
 
 @canvas.drawing()
 def residuals(fit: Fit, data: EventData | None = None) -> Figure:
-    """Deviance residuals by participation shift, and along the sequences."""
+    """Deviance residuals by participation shift, and along the sequences.
+
+    Examples:
+        >>> figure = plots.residuals(fit)
+    """
     results_of(fit)
     table = fit.residuals(data)
     if not len(table):
@@ -115,7 +122,15 @@ def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 
 @canvas.drawing()
 def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
-    """Observed shift counts, degrees and waits against those of `Fit.predictive_checks`."""
+    """Observed shift counts, degrees and waits against those of `Fit.predictive_checks`.
+
+    Args:
+        replicates: how many data sets to simulate.
+        seed: of their events.
+
+    Examples:
+        >>> figure = plots.predictive_checks(fit, replicates=5)
+    """
     results_of(fit)
     table = fit.predictive_checks(replicates, seed)
     checks = list(table.groupby("check", sort=False))

@@ -25,6 +25,10 @@ def correlations(fit: Fit) -> Figure:
     """The correlations of the effects across sequences, under prior="correlated".
 
     Of more than 24 terms, those with the strongest correlations are shown.
+
+    Examples:
+        >>> correlated = Model(fit.formula, prior="correlated").fit(data, "map")
+        >>> figure = plots.correlations(correlated)
     """
     if (site := correlation_site(fit)) is None:
         raise ModelError("This fit has no correlations. Fit it with prior='correlated'.")

@@ -28,6 +28,9 @@ def curves(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
 
     Args:
         terms: by default the first 12.
+
+    Examples:
+        >>> figure = plots.curves(Model("varying(sender(core), pieces=3)").fit(data, "map"))
     """
     results, known = results_of(fit), curve_terms(fit)
     if not known:

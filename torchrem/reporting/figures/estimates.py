@@ -37,6 +37,9 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
 
     Args:
         terms: by default all but the intercept and curves, down to the 40 clearest.
+
+    Examples:
+        >>> plots.effects(fit).savefig("effects.pdf")
     """
     results_of(fit)
     table = overall(fit).drop(curve_columns(fit) if terms is None else [])
@@ -80,6 +83,9 @@ def sequences(fit: Fit, terms: Terms = None) -> Figure:
     Args:
         terms: by default all that vary, down to the 24 that vary most. With one term and up to
             60 sequences, every sequence is named.
+
+    Examples:
+        >>> figure = plots.sequences(fit, terms=["pshift(AB-BA)"])
     """
     shown, known = _varying(fit, terms)
     rows, common = by_sequence(fit), overall(fit)["estimate"]
@@ -120,6 +126,9 @@ def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
 
     Args:
         terms: as in `sequences`.
+
+    Examples:
+        >>> figure = plots.shrinkage(fit)
     """
     shown, known = _varying(fit, terms)
     if fit.pooling != "partial":

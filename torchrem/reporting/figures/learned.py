@@ -29,7 +29,14 @@ MOST_LABELS = 40
 
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
-    """What one `rank_curve`, `decay`, `embedding`, `latent` or `network` learned, or the first."""
+    """What one `rank_curve`, `decay`, `embedding`, `latent` or `network` learned, or the first.
+
+    Args:
+        term: its label.
+
+    Examples:
+        >>> figure = plots.learned(Model("rank_curve(send)").fit(data, "map", epochs=2))
+    """
     found = dict(_drawable(fit))
     if not found:
         raise ModelError(

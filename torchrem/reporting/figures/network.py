@@ -36,6 +36,9 @@ def surprise(
     Args:
         threshold: by default a fifth of the number of candidates.
         sequence: its label. By default the sequence with the most events.
+
+    Examples:
+        >>> figure = plots.surprise(fit, threshold=20)
     """
     data = results_of(fit).accept(data)
     if sequence is None:

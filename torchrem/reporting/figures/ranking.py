@@ -21,6 +21,9 @@ def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> F
     Args:
         term: as in `Fit.ranking`. By default each such term has a panel.
         sequence: its label. By default the one with the most events.
+
+    Examples:
+        >>> figure = plots.ranking(Model("sender(actor, random=true)").fit(data, "map"))
     """
     known = list(ranked_terms(results_of(fit).bound.layout))
     if sequence is None:

@@ -39,6 +39,9 @@ def score_paths(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
 
     Args:
         terms: by default all that have a test, down to the 24 that change most clearly.
+
+    Examples:
+        >>> figure = plots.score_paths(fit)
     """
     if not (paths := tested(fit)):
         raise ModelError("The model has no fixed effect that could be tested for a change.")

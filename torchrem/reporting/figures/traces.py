@@ -25,6 +25,9 @@ def traces(fit: Fit) -> Figure:
     """The chains after warm-up, for the log-likelihood and the parameters that mix worst.
 
     The population's parameters come first, and the worst of the sequences' own is always shown.
+
+    Examples:
+        >>> figure = plots.traces(fit)
     """
     results_of(fit)
     method = fit.settings["method"]

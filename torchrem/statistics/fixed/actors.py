@@ -152,7 +152,12 @@ class ActorTerm(CodedCovariate):
 
 @register("sender")
 class Sender(ActorTerm):
-    """x_i."""
+    """x_i.
+
+    Examples:
+        >>> values(Sender("team"))
+        {'ca': 1.0, 'cb': 1.0}
+    """
 
     roles = ("sender",)
     needs_direction = True
@@ -160,7 +165,12 @@ class Sender(ActorTerm):
 
 @register("receiver")
 class Receiver(ActorTerm):
-    """x_j."""
+    """x_j.
+
+    Examples:
+        >>> values(Receiver("team"))
+        {'ac': 1.0, 'bc': 1.0}
+    """
 
     roles = ("receiver",)
     needs_direction = True
@@ -168,12 +178,22 @@ class Receiver(ActorTerm):
 
 @register("member")
 class Member(ActorTerm):
-    """x_i + x_j. For text, how many of the two have each level."""
+    """x_i + x_j. For text, how many of the two have each level.
+
+    Examples:
+        >>> values(Member("team"))
+        {'ac': 1.0, 'bc': 1.0, 'ca': 1.0, 'cb': 1.0}
+    """
 
 
 @register("mix")
 class Mix(PairCovariate):
-    """An indicator for each pair of levels, in order if the events are directed."""
+    """An indicator for each pair of levels, in order if the events are directed.
+
+    Examples:
+        >>> values(Mix("team", level="x->y"))
+        {'ac': 1.0, 'bc': 1.0}
+    """
 
     def __init__(self, column: str, level: object = None, reference: object = None) -> None:
         super().__init__(column)

@@ -22,6 +22,10 @@ class Circles(Statistic):
     `shared` is log(1 + n) for the members of either circle who have had an event with the other
     actor, and `linked` for the pairs of one from each circle who have had an event. Where like
     meets unlike, as in dating or trade, it is `linked` that foretells a first event.
+
+    Examples:
+        >>> values(Circles())["ab"]
+        [1.1, 0.0]
     """
 
     def __init__(self, size: int = 8) -> None:

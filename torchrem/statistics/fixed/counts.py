@@ -76,14 +76,26 @@ class PairCount(Count):
 
 @register("inertia")
 class Inertia(PairCount):
-    """w_ij, the past events from i to j."""
+    """w_ij, the past events from i to j.
+
+    Examples:
+        >>> values(Inertia())
+        {'ab': 1.0, 'ac': 1.0, 'bc': 1.0}
+        >>> values(Inertia(half_life=1))
+        {'ab': 0.25, 'ac': 1.0, 'bc': 0.5}
+    """
 
     outward = True
 
 
 @register("reciprocity")
 class Reciprocity(PairCount):
-    """w_ji, the past events from j to i."""
+    """w_ji, the past events from j to i.
+
+    Examples:
+        >>> values(Reciprocity())
+        {'ba': 1.0, 'ca': 1.0, 'cb': 1.0}
+    """
 
     outward = False
 
@@ -144,21 +156,36 @@ class ActorCount(Count):
 
 @register("indegree")
 class InDegree(ActorCount):
-    """The events that an actor has received."""
+    """The events that an actor has received.
+
+    Examples:
+        >>> values(InDegree("receiver"))
+        {'ab': 1.0, 'ac': 2.0, 'bc': 2.0, 'cb': 1.0}
+    """
 
     by = "receiver"
 
 
 @register("outdegree")
 class OutDegree(ActorCount):
-    """The events that an actor has sent."""
+    """The events that an actor has sent.
+
+    Examples:
+        >>> values(OutDegree("sender"))
+        {'ab': 2.0, 'ac': 2.0, 'ba': 1.0, 'bc': 1.0}
+    """
 
     by = "sender"
 
 
 @register("degree")
 class Degree(ActorCount):
-    """The events that an actor has sent and received."""
+    """The events that an actor has sent and received.
+
+    Examples:
+        >>> values(Degree("sender", half_life=1))
+        {'ab': 1.25, 'ac': 1.25, 'ba': 0.75, 'bc': 0.75, 'ca': 1.5, 'cb': 1.5}
+    """
 
     by = "actor"
     multiple = 2

@@ -168,7 +168,12 @@ class CodedCovariate(PairCovariate):
 
 @register("same")
 class Same(PairCovariate):
-    """1 if x_i = x_j."""
+    """1 if x_i = x_j.
+
+    Examples:
+        >>> values(Same("team"))
+        {'ab': 1.0, 'ba': 1.0}
+    """
 
     def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         mine = history.attribute(self.column, step, sender)
@@ -177,7 +182,12 @@ class Same(PairCovariate):
 
 @register("dyad")
 class Dyad(CodedCovariate):
-    """x_ij."""
+    """x_ij.
+
+    Examples:
+        >>> values(Dyad("friends"))
+        {'ab': 1.0}
+    """
 
     table = "dyads"
 

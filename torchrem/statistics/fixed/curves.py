@@ -57,6 +57,10 @@ class Smooth(Curve):
     """A piecewise linear function of t. A column is how much of one segment lies below t.
 
     The effects are the segments' slopes. The outer segments go on beyond the outer knots.
+
+    Examples:
+        >>> values(Smooth(Difference("age"), knots=3))["ac"]
+        [1.0, 2.0]
     """
 
     def __init__(self, term: Term, knots: int = 8) -> None:
@@ -145,6 +149,10 @@ class Varying(Curve):
 
     Attributes:
         width: that of a period's piece, in units of time.
+
+    Examples:
+        >>> values(Varying(Inertia(), pieces=2))["ab"]
+        [0.0, 1.0]
     """
 
     def __init__(

@@ -14,7 +14,13 @@ BATCH = 1 << 20
 
 @register("four_cycle")
 class FourCycle(CountingTerm):
-    """Σ_{h≠i, k≠j} min(w_ik, w_hk, w_hj): i and h have both gone to k, and h has gone to j."""
+    """Σ_{h≠i, k≠j} min(w_ik, w_hk, w_hj): i and h have both gone to k, and h has gone to j.
+
+    Examples:
+        >>> square = events.assign(sender=[*"abb"], receiver=[*"ccd"])
+        >>> values(FourCycle(), read_events(square, end=5))
+        {'ad': 1.0}
+    """
 
     touched = "**"
 

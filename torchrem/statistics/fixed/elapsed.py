@@ -13,7 +13,12 @@ SINCE = ("sender_sent", "sender_received", "receiver_sent", "receiver_received",
 
 @register("elapsed")
 class Elapsed(CountingTerm):
-    """1 / (1 + the time since that last happened); 0 if it never did."""
+    """1 / (1 + the time since that last happened); 0 if it never did.
+
+    Examples:
+        >>> values(Elapsed("dyad"))
+        {'ab': 0.33, 'ac': 1.0, 'bc': 0.5}
+    """
 
     def __init__(
         self, since: str, *, scale: str = "none", clock: str = "interval", type: object = None

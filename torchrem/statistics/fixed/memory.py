@@ -103,7 +103,12 @@ def _about(statistic: Statistic, event: str) -> str:
 
 @register("fading")
 class Fading(Memory):
-    """log(1 + n / 0.01), for the number n of such events at each half-life. Weights are unused."""
+    """log(1 + n / 0.01), for the number n of such events at each half-life. Weights are unused.
+
+    Examples:
+        >>> values(Fading("dyad", scales=2))
+        {'ab': [3.26, 3.93, 4.62], 'ac': [4.62, 4.62, 4.62], 'bc': [3.93, 4.27, 4.62]}
+    """
 
     def __init__(self, event: str, scales: int = 4) -> None:
         super().__init__(scales)
@@ -131,7 +136,12 @@ class Fading(Memory):
 
 @register("since")
 class Since(Statistic):
-    """log(1 + span / (age + wait)) for the latest such event, by `time_scales`; 0 if never."""
+    """log(1 + span / (age + wait)) for the latest such event, by `time_scales`; 0 if never.
+
+    Examples:
+        >>> values(Since("dyad"))
+        {'ab': 0.51, 'ac': 1.1, 'bc': 0.69}
+    """
 
     def __init__(self, event: str) -> None:
         super().__init__()
@@ -156,6 +166,10 @@ class Partners(Memory):
     """log(1 + n), for the n actors with whom both have had an event, in either direction.
 
     At each half-life, a partner fades from the earlier of the two latest events with them.
+
+    Examples:
+        >>> values(Partners(scales=2))["ab"]
+        [0.41, 0.53, 0.69]
     """
 
     def __init__(self, scales: int = 4) -> None:

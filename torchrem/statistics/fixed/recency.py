@@ -14,7 +14,12 @@ from torchrem.tensors import batches, factorize, ranges, true_indices
 
 @register("recency")
 class Recency(Statistic):
-    """1 / the rank of j among those i has sent to (or received from), latest first; 0 if never."""
+    """1 / the rank of j among those i has sent to (or received from), latest first; 0 if never.
+
+    Examples:
+        >>> values(Recency("send"))
+        {'ab': 0.5, 'ac': 1.0, 'bc': 1.0}
+    """
 
     needs_direction = True
 

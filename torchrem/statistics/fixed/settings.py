@@ -13,7 +13,12 @@ from torchrem.statistics.registry import register
 
 @register("intercept")
 class Intercept(Statistic):
-    """1."""
+    """The constant 1. Its effect is the log rate of a pair whose other statistics are all 0.
+
+    Examples:
+        >>> Model("1").terms(three)
+        ['intercept']
+    """
 
     changes = ""
     roles = ()
@@ -25,7 +30,13 @@ class Intercept(Statistic):
 
 @register("broadcast")
 class Broadcast(Statistic):
-    """1 if j is the broadcast actor."""
+    """1 if j is the broadcast actor.
+
+    Examples:
+        >>> to_all = events.assign(receiver=["b", "all", "b"])
+        >>> values(Broadcast(), read_events(to_all, broadcast="all", end=5))
+        {'aall': 1.0, 'ball': 1.0}
+    """
 
     changes = ""
     roles = ("receiver",)
@@ -66,7 +77,13 @@ class Levels(Statistic):
 
 @register("context")
 class Context(Levels):
-    """The context in force."""
+    """The context in force.
+
+    Examples:
+        >>> phases = pd.DataFrame({"time": [0, 2.5], "context": ["lecture", "quiz"]})
+        >>> values(Context("quiz"), read_events(events, contexts=phases, end=5))["ab"]
+        1.0
+    """
 
     roles = ()
 
@@ -81,7 +98,13 @@ class Context(Levels):
 
 @register("type")
 class Type(Levels):
-    """The type of the event whose rate this is."""
+    """The type of the event whose rate this is.
+
+    Examples:
+        >>> typed = read_events(events.assign(type=["ask", "ask", "tell"]), typed=True)
+        >>> Model([Type()]).terms(typed)
+        ['intercept', 'type()[tell]']
+    """
 
     roles = ("receiver",)  # a type is chosen along with the receiver
 

@@ -25,7 +25,15 @@ NO_EVENT = 64  # from this case on no shift holds
 
 @register("pshift")
 class Shift(Statistic):
-    """1 if the last event was A→B and the pair fits, X and Y being neither. 0 is the broadcast."""
+    """1 if the last event was A→B and the pair fits, X and Y being neither. 0 is the broadcast.
+
+    Examples:
+        >>> values(Shift("AB-BA"))
+        {'ca': 1.0}
+
+    References:
+        Gibson 2003, Social Forces 81.
+    """
 
     def __init__(self, shift: str, lag: int = 1) -> None:
         super().__init__()

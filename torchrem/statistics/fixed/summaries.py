@@ -42,7 +42,12 @@ class Summary(PairCovariate):
 
 @register("difference")
 class Difference(Summary):
-    """|x_i − x_j|."""
+    """|x_i − x_j|.
+
+    Examples:
+        >>> values(Difference("age"))
+        {'ab': 2.0, 'ac': 5.0, 'ba': 2.0, 'bc': 3.0, 'ca': 5.0, 'cb': 3.0}
+    """
 
     def combine(self, mine: Tensor, theirs: Tensor) -> Tensor:
         return (mine - theirs).abs()
@@ -50,7 +55,12 @@ class Difference(Summary):
 
 @register("average")
 class Average(Summary):
-    """(x_i + x_j) / 2."""
+    """(x_i + x_j) / 2.
+
+    Examples:
+        >>> values(Average("age"))
+        {'ab': 11.0, 'ac': 12.5, 'ba': 11.0, 'bc': 13.5, 'ca': 12.5, 'cb': 13.5}
+    """
 
     def combine(self, mine: Tensor, theirs: Tensor) -> Tensor:
         return (mine + theirs) / 2
@@ -58,7 +68,12 @@ class Average(Summary):
 
 @register("minimum")
 class Minimum(Summary):
-    """The smaller of x_i and x_j."""
+    """The smaller of x_i and x_j.
+
+    Examples:
+        >>> values(Minimum("age"))
+        {'ab': 10.0, 'ac': 10.0, 'ba': 10.0, 'bc': 12.0, 'ca': 10.0, 'cb': 12.0}
+    """
 
     def combine(self, mine: Tensor, theirs: Tensor) -> Tensor:
         return torch.minimum(mine, theirs)
@@ -66,7 +81,12 @@ class Minimum(Summary):
 
 @register("maximum")
 class Maximum(Summary):
-    """The larger of x_i and x_j."""
+    """The larger of x_i and x_j.
+
+    Examples:
+        >>> values(Maximum("age"))
+        {'ab': 12.0, 'ac': 15.0, 'ba': 12.0, 'bc': 15.0, 'ca': 15.0, 'cb': 15.0}
+    """
 
     def combine(self, mine: Tensor, theirs: Tensor) -> Tensor:
         return torch.maximum(mine, theirs)

@@ -59,7 +59,12 @@ class Transform(Derived):
 
 @register("log1p")
 class Log1p(Transform):
-    """log(1 + t / unit)."""
+    """log(1 + t / unit).
+
+    Examples:
+        >>> values(Log1p(InDegree("receiver")))
+        {'ab': 0.69, 'ac': 1.1, 'bc': 1.1, 'cb': 0.69}
+    """
 
     def __init__(self, term: Term, unit: float = 1.0) -> None:
         super().__init__(term)
@@ -71,7 +76,12 @@ class Log1p(Transform):
 
 @register("sqrt")
 class Sqrt(Transform):
-    """√t."""
+    """√t.
+
+    Examples:
+        >>> values(Sqrt(InDegree("receiver")))
+        {'ab': 1.0, 'ac': 1.41, 'bc': 1.41, 'cb': 1.0}
+    """
 
     def function(self, value: Tensor) -> Tensor:
         zero = value == 0  # where the slope is infinite
@@ -80,7 +90,12 @@ class Sqrt(Transform):
 
 @register("any")
 class AnyOf(Transform):
-    """1 if t > 0."""
+    """1 if t > 0.
+
+    Examples:
+        >>> values(AnyOf(InDegree("receiver")))
+        {'ab': 1.0, 'ac': 1.0, 'bc': 1.0, 'cb': 1.0}
+    """
 
     def function(self, value: Tensor) -> Tensor:
         return value.sign() + 0 * value  # the second part keeps a NaN in sight
@@ -88,7 +103,12 @@ class AnyOf(Transform):
 
 @register("offset")
 class Offset(Transform):
-    """Adds effect × t to the log rate. It has no column."""
+    """Adds effect × t to the log rate. It has no column.
+
+    Examples:
+        >>> Model([Offset(Inertia(), effect=0.5)]).statistics(three)["offset"].max().item()
+        0.5
+    """
 
     _offset = True
 

@@ -103,35 +103,60 @@ class Triad(CountingTerm):
 
 @register("otp")
 class OutgoingTwoPaths(Triad):
-    """Σ_h min(w_ih, w_hj)."""
+    """Σ_h min(w_ih, w_hj).
+
+    Examples:
+        >>> values(OutgoingTwoPaths())
+        {'ac': 1.0}
+    """
 
     outward = (True, False)
 
 
 @register("itp")
 class IncomingTwoPaths(Triad):
-    """Σ_h min(w_jh, w_hi)."""
+    """Σ_h min(w_jh, w_hi).
+
+    Examples:
+        >>> values(IncomingTwoPaths())
+        {'ca': 1.0}
+    """
 
     outward = (False, True)
 
 
 @register("osp")
 class OutgoingSharedPartners(Triad):
-    """Σ_h min(w_ih, w_jh)."""
+    """Σ_h min(w_ih, w_jh).
+
+    Examples:
+        >>> values(OutgoingSharedPartners())
+        {'ab': 1.0, 'ba': 1.0}
+    """
 
     outward = (True, True)
 
 
 @register("isp")
 class IncomingSharedPartners(Triad):
-    """Σ_h min(w_hi, w_hj)."""
+    """Σ_h min(w_hi, w_hj).
+
+    Examples:
+        >>> values(IncomingSharedPartners())
+        {'bc': 1.0, 'cb': 1.0}
+    """
 
     outward = (False, False)
 
 
 @register("sp")
 class SharedPartners(Triad):
-    """Σ_h min(w_ih, w_jh), for undirected events."""
+    """Σ_h min(w_ih, w_jh), for undirected events.
+
+    Examples:
+        >>> values(SharedPartners(), read_events(events, directed=False, end=5))
+        {'ab': 1.0, 'ac': 1.0, 'bc': 1.0}
+    """
 
     outward = (True, True)
     needs_direction = False

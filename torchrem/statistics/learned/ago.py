@@ -18,6 +18,10 @@ class Ago(Statistic):
     """1 if that happened at the last time stamp, 1/8 less for each doubling; 0 if never.
 
     It has no weights, and no unit of time. `lag=2` asks about the time before the last.
+
+    Examples:
+        >>> values(Ago("dyad"))
+        {'ab': 0.75, 'ac': 1.0, 'bc': 0.88}
     """
 
     def __init__(self, event: str, lag: int = 1) -> None:

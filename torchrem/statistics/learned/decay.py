@@ -28,6 +28,10 @@ class Decay(Learned):
 
     Features cannot depend on weights. They are the term at Chebyshev nodes in log half-life, and
     `forward` interpolates between them.
+
+    Examples:
+        >>> Model([Decay(Inertia())]).terms(three)
+        ['intercept', 'decay(inertia())']
     """
 
     def __init__(

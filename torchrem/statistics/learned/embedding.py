@@ -24,6 +24,10 @@ class Embedding(Learned):
 
     A level that was never seen adds nothing to its actor's vectors. The broadcast actor has a
     vector of its own. For undirected events the product is averaged over both orders.
+
+    Examples:
+        >>> Model([Embedding("age", "team", size=2)]).terms(three)
+        ['intercept', 'embedding(age,team,size=2)']
     """
 
     changes = ""

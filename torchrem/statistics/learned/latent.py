@@ -16,6 +16,13 @@ class Latent(Learned):
 
     A label is one actor in all sequences, unless `shared` is false. An actor who was never seen
     has zeros. For undirected events the product is averaged over both orders.
+
+    Examples:
+        >>> Model([Latent(size=2)]).terms(three)
+        ['intercept', 'latent(size=2)']
+
+    References:
+        Hoff 2005, Journal of the American Statistical Association 100.
     """
 
     changes = ""

@@ -31,7 +31,12 @@ SETTLED = ("levels", "widths", "names", "column_labels", "half_lives", "time_sca
 
 @register("mlp")
 class Mlp(Learned, Composite):
-    """`layers` hidden layers of `hidden` units over the terms' columns. 0 where all inputs are."""
+    """`layers` hidden layers of `hidden` units over the terms' columns. 0 where all inputs are.
+
+    Examples:
+        >>> Model([Mlp([Inertia(), Reciprocity()], hidden=8)]).terms(three)
+        ['intercept', 'mlp(inertia()+reciprocity(),hidden=8)']
+    """
 
     def __init__(
         self,

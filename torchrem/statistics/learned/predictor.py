@@ -38,6 +38,10 @@ class Network(Mlp):
 
     Under `choice` its training also keeps each sender's total rate about the same, so that the
     rates of different senders and times can be compared, as probabilities can.
+
+    Examples:
+        >>> Model([Network(hidden=8)], "choice").terms(three)
+        ['network(hidden=8)']
     """
 
     def __init__(

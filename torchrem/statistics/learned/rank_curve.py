@@ -12,7 +12,12 @@ from torchrem.statistics.registry import register
 
 @register("rank_curve")
 class RankCurve(Learned):
-    """`recency` with a curve in place of 1 / rank. Ranks from `ranks` on share one weight."""
+    """`recency` with a curve in place of 1 / rank. Ranks from `ranks` on share one weight.
+
+    Examples:
+        >>> Model([RankCurve("send", ranks=4)]).terms(three)
+        ['intercept', 'rank_curve(send,ranks=4)']
+    """
 
     needs_direction = True
 

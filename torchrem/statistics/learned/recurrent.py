@@ -24,6 +24,10 @@ class Recurrent(Learned):
 
     Of each event it sees the actor's part in it, whether the partner was the one before, and how
     many events ago it was. It sees no labels, so it suits actors who were never seen.
+
+    Examples:
+        >>> Model([Recurrent("dyad", length=2)]).terms(three)
+        ['intercept', 'recurrent(dyad,length=2)']
     """
 
     def __init__(
