@@ -55,7 +55,6 @@ def test_the_readme_runs(upstream, tmp_path, monkeypatch, capsys):
     assert Path("report.html").is_file()
 
 
-@pytest.mark.slow
 def test_the_tutorial_runs_and_reads_its_results_rightly(upstream, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples(ROOT / "docs" / "tutorial.md")

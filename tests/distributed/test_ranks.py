@@ -92,7 +92,6 @@ def data():
     return worker.make_data()
 
 
-@pytest.mark.slow
 def test_mcmc_equals_one_process_within_monte_carlo_error(ranks, folder, data):
     assert [rank["mcmc"] for rank in ranks] == ["Fit", "NoneType"]
     fits = torchrem.load(folder / "mcmc.fit"), worker.make_model().fit(data, seed=1, **worker.LONG)
@@ -108,7 +107,6 @@ def test_mcmc_equals_one_process_within_monte_carlo_error(ranks, folder, data):
 
 
 @pytest.mark.parametrize("name", ["svi", "none", "complete", *worker.TRACED])
-@pytest.mark.slow
 def test_svi_and_other_poolings_equal_one_process(ranks, folder, data, name):
     if name == "svi":
         alone = worker.make_model().fit(data, **worker.SHORT | worker.SVI)
@@ -127,7 +125,6 @@ def test_svi_and_other_poolings_equal_one_process(ranks, folder, data, name):
         assert shared.diagnostics["elbo"] == pytest.approx(alone.diagnostics["elbo"], abs=2)
 
 
-@pytest.mark.slow
 def test_each_rank_builds_its_part_and_exchanges_the_population_alone(ranks, folder, data):
     first, second = (rank["built"] for rank in ranks)
     assert sorted(first + second) == sorted(data.labels)
@@ -137,14 +134,12 @@ def test_each_rank_builds_its_part_and_exchanges_the_population_alone(ranks, fol
     assert max(ranks[0]["exchanged"]) == worker.LONG["chains"] * (population + 1)
 
 
-@pytest.mark.slow
 def test_the_exchanges_threads_give_way_and_the_callers_is_left_as_it_was(ranks):
     before, during, others = ranks[0]["policies"]
     assert during == before
     assert (os.SCHED_BATCH if before == os.SCHED_OTHER else before) in others
 
 
-@pytest.mark.slow
 def test_rank_0_sees_all_sequences(ranks, folder, data):
     assert [rank["callbacks"] for rank in ranks] == [list(range(10, 261, 10)), []]
     fit, (deviance, beta) = torchrem.load(folder / "mcmc.fit"), ranks[0]["snapshot"]
@@ -176,13 +171,11 @@ def test_rank_0_sees_all_sequences(ranks, folder, data):
         ("mid-step", "TorchremError: Lost contact", "TypeError"),
     ],
 )
-@pytest.mark.slow
 def test_an_error_reaches_every_rank(ranks, name, first, second):
     assert ranks[0][name].startswith(first)
     assert ranks[1][name].startswith(second)
 
 
-@pytest.mark.slow
 def test_control_c_on_one_rank_keeps_the_draws_of_all(ranks, folder):
     part, whole = (torchrem.load(folder / f"{name}.fit") for name in ("interrupted", "unbroken"))
     assert part.diagnostics["interrupted"]
@@ -191,7 +184,6 @@ def test_control_c_on_one_rank_keeps_the_draws_of_all(ranks, folder):
     )
 
 
-@pytest.mark.slow
 def test_a_killed_rank_ends_the_job_and_it_resumes(job, folder, data):
     (status, errors), (killed, _) = job
     assert (status, killed) == (1, -9)
