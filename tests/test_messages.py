@@ -46,6 +46,7 @@ def messages():
                 id(node) not in skip
                 and isinstance(text, str)
                 and re.search(r"[a-z]{2} [a-z]", text)
+                and not re.match(r"<\w+ class=", text)  # markup
             ):
                 yield path.name, text
 
