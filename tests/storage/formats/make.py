@@ -27,6 +27,8 @@ LEVELS = "0 + sender(race) + context():recency(send)"
 ACTORS = "sender(actor,random=true) + pshift(AB-BA)"
 CURVES = "varying(1,pieces=3) + smooth(inertia(),knots=3) + receiver(race,random=true,shared=true)"
 ONGOING = "degree(dyad,ongoing=true) + otp(type=[talk,note])"
+CHOICE = "dyad(seating) + inertia(window=2) + offset(any(reciprocity()),effect=0.5)"
+RATE = "sender(teacher) + log1p(indegree(sender,window=3))"
 PAIR = ["sequence", "sender", "receiver"]
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
@@ -73,6 +75,7 @@ if __name__ == "__main__":
     in_sets = torchrem.read_events(
         events.assign(receiver=lists), **tables, **options, several_receivers="set"
     )
+    typed = torchrem.read_events(events, **tables, **options, typed=True)
     makers = {
         "durations": lambda: torchrem.Model(ONGOING, ending="same(race)").fit(lasting, "map"),
         "sets": lambda: torchrem.Model("broadcast() + recency(send)").fit(in_sets, "map"),
@@ -82,6 +85,10 @@ if __name__ == "__main__":
         "levels": lambda: torchrem.Model(LEVELS).fit(data, chains=2, draws=10),
         "function": lambda: torchrem.Model(LINEAR, prior=by_size).fit(data, chains=2, draws=10),
         "correlated": lambda: torchrem.Model(LEVELS, prior="correlated").fit(data, "map"),
+        "oriented": lambda: torchrem.Model(CHOICE, rate=RATE).fit(data, chains=2, draws=10),
+        "typed": lambda: torchrem.Model(f"{CHOICE} + type()", "ordinal").fit(typed, "map"),
+        "senders": lambda: torchrem.Model(RATE, "rate").fit(typed, "svi", chains=1, draws=10),
+        "controls": lambda: torchrem.Model(CHOICE, "choice", controls=4).fit(data, "map"),
         "learned": lambda: torchrem.Model(LEARNED).fit(data, "map", epochs=10, validation=0),
     }
     for name, make in makers.items():
