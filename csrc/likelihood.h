@@ -19,13 +19,13 @@ struct Network {
 };
 
 struct Numberings {
-  Numbering patterns, rows, nodes, slots, sets;
+  Numbering patterns, rows, nodes, strata, sets;
 
   explicit Numberings(const Network& network)
       : patterns(network.columns.width),
         rows(network.counts.width),
         nodes(network.counts.rows),
-        slots(network.by_sequence.width),
+        strata(network.by_sequence.width),
         sets(network.set_sizes.width) {}
 };
 
@@ -42,17 +42,17 @@ class Likelihood {
       numbers.patterns.sort_by_length(network.exposure);
       exposure_ = Rows(network.exposure, numbers.patterns.met(), numbers.patterns);
     } else {
-      weight_ = Rows(network.by_sequence, {sequence}, numbers.slots).values;
-      for (std::int32_t slot : numbers.slots.met()) {
-        floor_.push_back(network.floor ? network.floor[slot] : 0);
+      weight_ = Rows(network.by_sequence, {sequence}, numbers.strata).values;
+      for (std::int32_t stratum : numbers.strata.met()) {
+        floor_.push_back(network.floor ? network.floor[stratum] : 0);
       }
       if (has_tree_) {
-        Rows(network.tree, numbers.slots.met(), numbers.nodes);
+        Rows(network.tree, numbers.strata.met(), numbers.nodes);
         numbers.nodes.sort_by_length(network.counts);
-        tree_ = Rows(network.tree, numbers.slots.met(), numbers.nodes);
+        tree_ = Rows(network.tree, numbers.strata.met(), numbers.nodes);
       }
       counts_ =
-          Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.slots).met(), numbers.rows);
+          Rows(network.counts, (has_tree_ ? numbers.nodes : numbers.strata).met(), numbers.rows);
       if (network.set_sizes.rows) {
         const Rows sizes(network.set_sizes, {sequence}, numbers.sets);
         sets_ = Sets(Rows(network.set_receivers, numbers.sets.met(), numbers.rows), sizes.values);
@@ -67,7 +67,7 @@ class Likelihood {
     std::iota(terms.begin(), terms.end(), static_cast<std::int32_t>(sequence * network.terms));
     columns_ = Rows(network.columns, terms, numbers.patterns);
     patterns_ = numbers.patterns.met().size();
-    for (Numbering* one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.slots}) {
+    for (Numbering* one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.strata}) {
       one->restart();
     }
   }
@@ -115,23 +115,24 @@ class Likelihood {
   Lanes normaliser(Lanes* log_rate, Lanes* expected) const {
     const std::size_t rows = join_.size() / 2, nodes = counts_.size();
     Lanes *rate = expected + patterns_, *share = rate + rows;
-    Lanes *partial = share + rows, *spread = partial + nodes, cost = {};
+    Lanes *partial = share + rows, *at_node = partial + nodes, cost = {};
     join(log_rate, rate);
     std::fill_n(share, rows, all(0));
-    std::fill_n(spread, nodes, all(0));
+    std::fill_n(at_node, nodes, all(0));
     for (std::size_t node = 0; node < nodes; ++node) partial[node] = counts_.dot(node, rate);
-    for (std::size_t slot = 0; slot < weight_.size(); ++slot) {
-      const Lanes total = floor_[slot] + (has_tree_ ? tree_.dot(slot, partial) : partial[slot]);
-      cost += weight_[slot] * logarithm(total);
+    for (std::size_t stratum = 0; stratum < weight_.size(); ++stratum) {
+      const Lanes total =
+          floor_[stratum] + (has_tree_ ? tree_.dot(stratum, partial) : partial[stratum]);
+      cost += weight_[stratum] * logarithm(total);
       if (has_tree_) {
-        tree_.add(slot, weight_[slot] / total, spread);
+        tree_.add(stratum, weight_[stratum] / total, at_node);
       } else {
-        spread[slot] = weight_[slot] / total;
+        at_node[stratum] = weight_[stratum] / total;
       }
     }
-    for (std::size_t node = 0; node < nodes; ++node) counts_.add(node, spread[node], share);
+    for (std::size_t node = 0; node < nodes; ++node) counts_.add(node, at_node[node], share);
     for (std::size_t row = 0; row < rows; ++row) share[row] *= rate[row];
-    cost += sets_.evaluate(rate, share, spread + nodes);
+    cost += sets_.evaluate(rate, share, at_node + nodes);
     for (std::size_t row = 0; row < rows; ++row) {
       expected[join_[2 * row]] += share[row];
       expected[join_[2 * row + 1]] += share[row];

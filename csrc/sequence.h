@@ -210,34 +210,34 @@ class Sequence {
   // Adds what reaches the population through β and log |W| at fixed z: `transport_gradient`.
   void transport(const Gaussian& gaussian) {
     const std::size_t n = size_, terms = columns_->terms();
-    Lanes *spread = factor_.data(), *through = prior_.data();  // both have served their turn
+    Lanes *pulled = factor_.data(), *through = prior_.data();  // both have served their turn
     for (std::size_t i = 0; i < n; ++i) {
       const Lanes white = by_z[i] = dot_row(i, force_), own = z[i], half = (1 - own * white) / 2;
-      spread[i] = through[i] = all(0);
+      pulled[i] = through[i] = all(0);
       const Lanes* entries = i < live_ ? &inverse_[i * live_] : lone_.data();
       for (std::size_t j = i < live_ ? 0 : i; j <= i; ++j) {
         const Lanes entry = entries[j];
-        spread[j] += entry * white;
-        through[j] += entry * (spread[j] * own + entry * half);
+        pulled[j] += entry * white;
+        through[j] += entry * (pulled[j] * own + entry * half);
       }
     }
-    couple([&](std::size_t i) { return spread[i]; });
-    if (!coupling.empty()) transport_coupling(spread);
+    couple([&](std::size_t i) { return pulled[i]; });
+    if (!coupling.empty()) transport_coupling(pulled);
     for (std::size_t term : columns_->shared) by_population[term] = gradient[term];
     for (std::size_t i = 0; i < n; ++i) {
       const std::size_t term = columns_->varying[i];
-      by_population[term] += precision_[i] * spread[i] + coupled_[i];
+      by_population[term] += precision_[i] * pulled[i] + coupled_[i];
       by_population[terms + i] -=
-          2 * precision_[i] * (spread[i] * (location[term] - mean_[i]) - through[i]);
+          2 * precision_[i] * (pulled[i] * (location[term] - mean_[i]) - through[i]);
       for (std::size_t other : columns_->shared) {
         by_population[other] -=
-            spread[i] * gaussian.information[columns_->order[i] * terms + other];
+            pulled[i] * gaussian.information[columns_->order[i] * terms + other];
       }
     }
   }
 
-  // The whole gradient in Λ below its diagonal, from W'W g in `spread`.
-  void transport_coupling(const Lanes* spread) {
+  // The whole gradient in Λ below its diagonal, from W'W g in `pulled`.
+  void transport_coupling(const Lanes* pulled) {
     const std::size_t n = size_;
     Lanes* by_coupling = by_population.data() + columns_->terms() + n;
     // `running` is as in `_factor_gradient`. Its first row is not needed.
@@ -255,7 +255,7 @@ class Sequence {
       gap_[i] = location[columns_->varying[i]] - mean_[i];
       Lanes* out = by_coupling + row(i);
       for (std::size_t j = 0; j < i; ++j) {
-        Lanes total = spread[i] * gap_[j] + spread[j] * gap_[i] - deviation[i] * deviation[j];
+        Lanes total = pulled[i] * gap_[j] + pulled[j] * gap_[i] - deviation[i] * deviation[j];
         Lanes other = {};
         for (std::size_t r = i; r < n; ++r) {
           total -= inverse_[r * n + i] * running[(r - 1) * n + j];

@@ -13,15 +13,15 @@ if TYPE_CHECKING:
     from torchrem.data.read import read_events
     from torchrem.errors import TorchremError, TorchremWarning
     from torchrem.fit import Fit
+    from torchrem.history.history import History
     from torchrem.model import Model, load
     from torchrem.priors.prior import Prior
     from torchrem.reporting.publication import table
     from torchrem.statistics.base import Statistic
-    from torchrem.statistics.history import History
     from torchrem.statistics.network import IntensityNetwork
     from torchrem.statistics.registry import register
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "EventData",
     "Fit",
@@ -48,7 +48,7 @@ __all__ = [
 _HOMES = {
     "EventData": "data.events",
     "Fit": "fit",
-    "History": "statistics.history",
+    "History": "history.history",
     "IntensityNetwork": "statistics.network",
     "Model": "model",
     "Prior": "priors.prior",

@@ -123,7 +123,7 @@ def _sample(fit: Fit) -> object:
     if not bound.controls:
         return None
     network, cuts = bound.networks[0], None
-    if bound.parts["formula"].likelihood.timed:
+    if bound.parts["formula"].factor.timed:
         changes = network.change_times(fit.data, [sequence.end for sequence in fit.data])
         cuts = network.windows, np.concatenate(changes).tobytes()
     uniform = np.isnan(results_of(fit).estimate.scales.log_rate)  # format 1 sampled otherwise

@@ -18,10 +18,10 @@ from pandas import DataFrame
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.long_table import long_table
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_number, whole_number
+from torchrem.evaluation.long_table import long_table
 from torchrem.fit import Fit
 from torchrem.fitting import estimation
 from torchrem.fitting.results import Results
@@ -48,6 +48,7 @@ from torchrem.specification import (
 from torchrem.storage.archive import read_fit
 from torchrem.storage.checkpoint import CheckpointFolder, identify
 from torchrem.tensors import resolve_device
+from torchrem.training.untrained import untrained_warnings
 
 
 class Model:
@@ -90,7 +91,7 @@ class Model:
         controls: int | None = None,
         max_memory_gb: float = 8.0,
     ) -> None:
-        if rate is not None and likelihood and "rate" not in as_likelihood(likelihood).parts:
+        if rate is not None and likelihood and "rate" not in as_likelihood(likelihood).formulas:
             raise ModelError("rate= belongs to the actor-oriented model, likelihood='actor'.")
         if ending is not None and (rate is not None or str(likelihood or "temporal") != "temporal"):
             raise ModelError("ending= belongs to events with durations, likelihood='temporal'.")
@@ -141,6 +142,8 @@ class Model:
         s = self._specification
         with seeded(0):
             networks = s.bind(data, "but own").networks
+        for message in untrained_warnings(networks, data):
+            warnings.warn(message, TorchremWarning, stacklevel=2)
         return LogLikelihood(networks, data, DesignOptions(s.controls, 0, s.max_memory_gb))
 
     def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:

@@ -11,10 +11,11 @@ from typing import Any, Literal
 
 import torch
 
+from torchrem.core.factor import PREFIXES, Factor, Likelihood
 from torchrem.data.events import EventData
+from torchrem.design.controls.sample import takes_controls
 from torchrem.errors import ModelError
-from torchrem.likelihoods import Likelihood, as_likelihood
-from torchrem.likelihoods.base import PREFIXES
+from torchrem.likelihoods import as_likelihood
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
@@ -72,24 +73,19 @@ class Terms:
         return " + ".join(labels) or "1"
 
     def network(
-        self,
-        likelihood: Likelihood,
-        data: EventData,
-        copy: Copying,
-        saved: Collection[str] | None = None,
-        prefix: str = "",
+        self, factor: Factor, data: EventData, copy: Copying, saved: Collection[str] | None = None
     ) -> IntensityNetwork:
         """The intensity network, on copies of all the statistics, of some, or of none."""
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
         shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
         statistics = list(deepcopy(self.statistics, _blanks(self.statistics) | shared))
         written = any(isinstance(one, Intercept) or is_baseline(one) for one in statistics)
-        if likelihood.timed and self.intercept and not written:
+        if factor.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
         if all(is_offset(statistic) for statistic in statistics):
             beside = " beside its offsets" * bool(statistics)
-            raise ModelError(f"The {likelihood} likelihood needs at least one term{beside}.")
-        return IntensityNetwork(statistics, likelihood, data, saved, prefix)
+            raise ModelError(f"The {factor.name} likelihood needs at least one term{beside}.")
+        return IntensityNetwork(statistics, factor, data, saved, PREFIXES[factor.formula])
 
 
 @dataclass(frozen=True)
@@ -110,13 +106,9 @@ class Specification:
         """The one that was named or else the usual one, if these data and the options suit it."""
         usual = "choice" if data.sets else "temporal" if data.timed else "ordinal"
         likelihood = as_likelihood(self.likelihood or ("actor" if self.rate else usual)).on(data)
+        likelihood.check(data)
         if self.ending is not None and not data.durations:
             raise ModelError("ending= needs events that were read with durations=True.")
-        if self.controls and data.sets and not likelihood.senders_only:
-            raise ModelError(
-                "controls= cannot sample sets of receivers. Leave it out, or read the events with "
-                'several_receivers="split".'
-            )
         return likelihood
 
     def bind(
@@ -128,8 +120,8 @@ class Specification:
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         with on_host():
             networks = [
-                (getattr(self, name) or Terms(())).network(part, data, copy, saved, PREFIXES[name])
-                for name, part in likelihood.parts.items()
+                (getattr(self, factor.formula) or Terms(())).network(factor, data, copy, saved)
+                for factor in likelihood.factors
             ]
         settled = replace(self, likelihood=likelihood, pooling=pooling)
         layout = Layout(self.prior, pooling, networks, data, self.function)
@@ -169,12 +161,13 @@ class BoundModel:
     @property
     def parts(self) -> dict[str, IntensityNetwork]:
         """The networks, by the argument that gives each its terms."""
-        return dict(zip(self.likelihood.parts, self.networks, strict=True))
+        return {network.factor.formula: network for network in self.networks}
 
     @property
     def controls(self) -> int | None:
         """The number of controls for each event, if the risk set is sampled. Senders never are."""
-        return None if self.likelihood.senders_only else self.specification.controls
+        controls = self.specification.controls
+        return controls if controls and any(map(takes_controls, self.likelihood.factors)) else None
 
 
 def _blanks(statistics: Sequence[Statistic]) -> dict[int, Any]:

@@ -66,6 +66,28 @@ def ranges(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
     return torch.from_numpy(which), torch.from_numpy(integer)
 
 
+def sum_by(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Sum the rows of each group: (rows, columns) -> (groups, columns)."""
+    if values.shape[1] == 1:  # torch adds to a vector many times as fast as to one column
+        return values.new_zeros(groups).index_add(0, group, values[:, 0])[:, None]
+    return values.new_zeros(groups, values.shape[1]).index_add(0, group, values)
+
+
+def log_sum_by(values: Tensor, group: Tensor, groups: int) -> Tensor:
+    """Return log Σ exp within each group: (rows, columns) -> (groups, columns)."""
+    top = values.new_full((groups, values.shape[1]), torch.finfo(values.dtype).min / 4)
+    top = top.scatter_reduce(0, group[:, None].expand_as(values), values.detach(), "amax")
+    return top + safe_log(sum_by((values - top.index_select(0, group)).exp(), group, groups))
+
+
+def safe_log(values: Tensor) -> Tensor:
+    """Take the logarithm, with a gradient of 0 in place of NaN where a value is 0."""
+    if not values.requires_grad:
+        return values.log()
+    empty = values == 0
+    return values.masked_fill(empty, 1.0).log().masked_fill(empty, -torch.inf)
+
+
 def true_indices(mask: Tensor) -> Tensor:
     """Where a one-dimensional mask on the host holds. numpy finds that three times as fast."""
     return torch.from_numpy(mask.numpy().nonzero()[0])

@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
 from torchrem.data.events import Covariate, EventData, EventSequence
-from torchrem.design.blocks.block import kinds
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.design.blocks.changes import Changes
 from torchrem.errors import ModelError, listing
+from torchrem.history.history import History
 from torchrem.simulation.scenarios import classrooms
 from torchrem.specification import Terms, require_data, seeded
 from torchrem.statistics.base import Statistic, hint_of, read_columns, read_features
-from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, ranges
 
@@ -52,7 +52,7 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
                         weight.add_(0.1 * torch.randn_like(weight))
             sample = replace(data, sequences=data.sequences[:2]).head(_EVENTS)
             history = network.history(sample)
-            for kind in range(kinds(history)):
+            for kind in range(sample.kinds):
                 cells = _Cells(one, history.asking(kind))
                 cells.check_rows()
                 cells.check_future(network)
@@ -66,18 +66,18 @@ class _Cells:
 
     def __init__(self, statistic: Statistic, history: History) -> None:
         self.statistic, self.history = statistic, history
-        self.candidates = candidates = Candidates(history)
+        self.candidates = candidates = CandidateTable(history)
         first_step = torch.searchsorted(history.steps.sequence, torch.arange(len(history.data) + 1))
         chosen = torch.arange(history.kind, len(candidates.sender), candidates.kinds)
         most = max(1, _CELLS // int(first_step.diff().max()))
         if len(chosen) > most:  # the pairs with events are those where something happens
             events = history.outcomes
             kind = torch.full_like(events.type, history.kind)
-            active = candidates.find(events.sender, events.receiver, kind)
+            active = candidates.find(Candidates(events.step, events.sender, events.receiver, kind))
             chosen = torch.cat([chosen[torch.randperm(len(chosen))[:most]], active]).unique()
         sequence = candidates.sequence[chosen]
         which, step = ranges(first_step[sequence], first_step[sequence + 1])
-        at_risk = candidates.at_risk(history, step, chosen[which])
+        at_risk = history.at_risk(*candidates.at(step, chosen[which]))
         self.candidate, self.step = chosen[which][at_risk], step[at_risk]
         self.sender = candidates.sender[self.candidate]
         self.receiver = candidates.receiver[self.candidate]

@@ -5,11 +5,11 @@ import time
 import numpy as np
 import torch
 from common import Result, apart, main, peak_gb, shipped
+from torchrem.likelihoods.temporal import TEMPORAL
 
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.fit import results_of
-from torchrem.likelihoods.temporal import TEMPORAL
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Terms
 

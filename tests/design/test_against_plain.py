@@ -1,4 +1,4 @@
-"""The compressed likelihoods equal the plain loop: value, gradient and Hessian."""
+"""The core and the compressed likelihoods equal the plain loop: value, gradient and Hessian."""
 
 import random
 
@@ -27,10 +27,10 @@ from tests.strategies import (
 )
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, Plan
-from torchrem.design.rows import gather
+from torchrem.design.rows import gather, log_likelihood_of
 from torchrem.inference import compiled
 from torchrem.inference.density import Effects
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, split_effects
 
 LIKELIHOODS = ["temporal", "ordinal", "choice", "rate", "sender", "actor"]
 REFUSED = {
@@ -42,6 +42,12 @@ REFUSED = {
     "actor": ["untimed", "undirected"],
 }
 seeds = st.integers(0, 2**32)
+
+
+def by_the_core(networks, data, beta):
+    parts = zip(networks, split_effects(networks, beta[None]), strict=True)
+    total = sum(network.factor.log_likelihood(network, data, own)[0] for network, own in parts)
+    return total + 0 * beta.square().sum(1)  # which has derivatives even if there are no events
 
 
 class Case:
@@ -116,12 +122,10 @@ class Case:
         self.close(design.information(self.beta), self.information)
         self.check_kernel(design)
 
-        def on_rows(beta):
-            parts = zip(rows, self.networks, beta[None].split(self.widths, 2), strict=True)
-            return sum(some.log_likelihood(network, own)[0] for some, network, own in parts)
-
+        self.close(by_the_core(self.networks, self.data, self.beta), self.value)
         if rows_too:
-            self.check_function(on_rows)
+            self.check_function(lambda beta: log_likelihood_of(self.networks, rows, beta[None])[0])
+            self.check_function(lambda beta: by_the_core(self.networks, self.data, beta))
 
 
 def mixed_case(data, likelihood, terms=4, **options):

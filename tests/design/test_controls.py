@@ -12,8 +12,8 @@ from tests.strategies import make_world, read
 from torchrem.data.events import EventData, EventSequence
 from torchrem.design.controls.familiar import Familiar
 from torchrem.design.controls.proposal import Proposal
+from torchrem.history.history import History
 from torchrem.simulation.simulator import simulate
-from torchrem.statistics.history import History
 
 FORMULA = "pshift(AB-AY) + inertia(window=1,weighted=false) + difference(x)"
 TRUTH = [0.8, -0.5, 0.4]

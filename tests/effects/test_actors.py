@@ -11,7 +11,7 @@ import torchrem
 from tests.effects import planted
 from tests.evaluation import dense
 from torchrem.inference import compiled
-from torchrem.statistics.fixed import actors, seating
+from torchrem.statistics.fixed import actor_columns, actors
 
 SENDER = "sender(actor,random=true)"
 SHARED = "sender(actor,random=true,shared=true)"
@@ -67,7 +67,7 @@ def test_seats_give_the_fit_that_a_column_for_each_label_gives(prior, monkeypatc
     )
     fit = partial(torchrem.Model(formula, prior=prior).fit, data, "map")
     by_label = fit()
-    monkeypatch.setattr(seating, "FEW", 0)
+    monkeypatch.setattr(actor_columns, "FEW", 0)
     by_seat = fit()
     assert len(by_seat.terms) == 15 < len(by_label.terms) and "#" not in "".join(by_label.terms)
     same_frame(by_seat.summary(), by_label.summary())

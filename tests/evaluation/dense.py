@@ -56,7 +56,7 @@ def log_rates(network, history, step, beta):
     here = [i for i in range(len(one.actors)) if one.enter[i] <= now <= one.exit[i]]
     pairs = [(i, j) for i, j in product(here, here) if i != j and one.actors[i] != "all"]
     kinds = range(len(data.types) if data.typed else 1)
-    if network.likelihood.name in ("rate", "sender"):
+    if network.factor.name in ("rate", "sender"):
         pairs, kinds = sorted({(i, i) for i, _ in pairs}), [0]
     sender, receiver = torch.tensor(pairs).T.contiguous()
     rates = {}
@@ -71,7 +71,7 @@ def chances(networks, histories, steps, betas):
     found = []
     for network, history, step, beta in zip(networks, histories, steps, betas, strict=True):
         rates = log_rates(network, history, step, beta)
-        groups = {key: key[0] if network.likelihood.name == "choice" else 0 for key in rates}
+        groups = {key: key[0] if network.factor.name == "choice" else 0 for key in rates}
         totals = {
             group: logsumexp([x for key, x in rates.items() if groups[key] == group])
             for group in set(groups.values())
@@ -89,7 +89,7 @@ def scores(fit, data, beta):
         alone = data.select(label)
         one, histories = alone.sequences[0], [network.history(alone) for network in networks]
         betas = effects.split([len(network.terms) for network in networks])
-        steps, clock = histories[0].steps, networks[0].likelihood.name in ("temporal", "rate")
+        steps, clock = histories[0].steps, networks[0].factor.name in ("temporal", "rate")
         hazards, totals = {}, {}
         for step in range(len(steps)):
             totals[step] = logsumexp(

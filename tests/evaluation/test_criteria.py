@@ -60,7 +60,7 @@ def test_pointwise_pieces_are_small_and_sum_to_the_likelihood(likelihood, data, 
     np.testing.assert_allclose(whole[:, -1], [*expected["log_likelihood"], *-tails[tails > 0]])
     torch.testing.assert_close(whole.sum(0), model.log_likelihood(data, draws).sum(1))
     monkeypatch.setattr(scores, "NUMBERS_AT_ONCE", 70 * 4)
-    monkeypatch.setattr(scores, "LEAST_CELLS", 50)
+    monkeypatch.setattr(scores, "RATES_AT_ONCE", 50)
     pieces = list(scores.Scorer(fit._bound.networks, data).pointwise(draws))
     assert max(map(len, pieces)) <= 4
     torch.testing.assert_close(torch.cat(pieces), whole)

@@ -8,9 +8,8 @@ import torch
 import torchrem
 from tests.evaluation import dense
 from torchrem.design.plan import DesignOptions, Plan
-from torchrem.design.risk_set_sums import Cover
 from torchrem.errors import DataError
-from torchrem.evaluation.prediction.ranks import ranks, ranks_by_table
+from torchrem.evaluation.prediction.ranks import count_rivals
 from torchrem.fit import results_of
 
 EVERYTHING = (
@@ -138,13 +137,17 @@ def test_ranks_of_later_events_alone_after_controls(likelihood, ties):
         assert fit.log_score(data, after) == pytest.approx(late["log_likelihood"].mean())
 
 
-def test_ranks_by_table_are_those_on_the_cover():
+@pytest.mark.parametrize("scale", [1.0, 1e9])
+def test_rivals_by_table_are_those_counted_one_by_one(scale):
     data = dense.awkward(labels=("b", "a"), typed=True)
     fit = dense.model("temporal").fit(data, "map")
     for block in Plan(results_of(fit).bound.networks[0], data, DesignOptions(), cells=400):
-        eta = torch.randint(4, (block.rows.shape[1],)).double()
-        expected = ranks(block, Cover.of(block), eta)
-        torch.testing.assert_close(ranks_by_table(block, eta), expected)
+        eta, stratum = scale * torch.randint(4, (block.rows,)).double(), block.event_stratum
+        own, rate = eta[block.event_row], eta[block.run_row]
+        there = (block.run_first <= stratum[:, None]) & (stratum[:, None] < block.run_stop)
+        expected = torch.stack([there & (rate > own[:, None]), there & (rate == own[:, None])], 1)
+        found = count_rivals(own, stratum, rate, block.run_first, block.run_stop, None)
+        torch.testing.assert_close(found, expected.sum(2).double())
 
 
 @pytest.mark.parametrize("likelihood", ["temporal", "choice", "actor"])

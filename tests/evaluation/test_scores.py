@@ -10,7 +10,7 @@ import torch
 
 import torchrem
 from tests.evaluation import dense
-from torchrem.design.blocks.choices import Choices
+from torchrem.design.blocks.source import Source
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.errors import ModelError
@@ -32,7 +32,7 @@ def assert_scores(found, expected, tails):
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
 @pytest.mark.parametrize("most_cells", [0, 10**6], ids=["cover", "cells"])
 def test_scores_in_one_block_and_in_many(likelihood, variant, most_cells, monkeypatch):
-    monkeypatch.setattr("torchrem.evaluation.prediction.cells.MOST_CELLS", most_cells)
+    monkeypatch.setattr("torchrem.evaluation.prediction.scores.SHORT_RUN", most_cells)
     data = dense.awkward(labels=("b", "a"), **VARIANTS[variant])
     extra = " + type()" if data.typed and likelihood not in ("rate", "sender") else ""
     fit = dense.model(likelihood, extra).fit(data, "map")
@@ -60,18 +60,15 @@ def test_scores_in_one_block_and_in_many(likelihood, variant, most_cells, monkey
     assert fit.log_score(after=7) == pytest.approx(late["log_likelihood"].mean())
 
 
-@pytest.mark.parametrize(
-    ("formula", "compares_each"), [("sender(core) + receiver(core)", False), ("pshifts()", True)]
-)
-def test_both_ways_of_ranking_on_a_cover(formula, compares_each, monkeypatch):
+@pytest.mark.parametrize("least_events", [1, 1000])
+@pytest.mark.parametrize("formula", ["sender(core) + receiver(core)", "pshifts()"])
+def test_ranks_in_long_runs_and_in_short(formula, least_events, monkeypatch):
     data = core_periphery(1, 60).data
     fit = torchrem.Model(formula).fit(data, "map")
-    calls, count = [], ranking.count_ranks
-    monkeypatch.setattr(ranking, "count_ranks", lambda *a: calls.append(1) or count(*a))
+    monkeypatch.setattr(ranking, "LEAST_EVENTS", least_events)
     beta = dense.mean_effects(fit)
     scorer = Scorer(fit._bound.networks, data, keep=True)
     assert_scores(scorer.scores(beta), *dense.scores(fit, data, beta))
-    assert bool(calls) == compares_each
 
 
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
@@ -79,9 +76,9 @@ def test_a_fit_scores_its_own_data_from_the_blocks_that_it_kept(likelihood, monk
     data, other = dense.awkward(), dense.awkward(seed=1)
     long, short = (dense.model(likelihood).fit(data, warmup=0, chains=c, draws=20) for c in (64, 1))
     built = []
-    for source in (Sweep, Choices):
-        build = source.__call__
-        monkeypatch.setattr(source, "__call__", lambda *a, b=build: built.append(1) or b(*a))
+    for source in (Sweep, Source):
+        build = source.block
+        monkeypatch.setattr(source, "block", lambda *a, b=build: built.append(1) or b(*a))
     # The short fit's draws take less memory than its blocks would.
     for fit, scored, builds in ((long, data, False), (long, other, True), (short, data, True)):
         built.clear()

@@ -86,7 +86,7 @@ def target_of(model, data):
         bound.networks, data, DesignOptions(model._specification.controls, walks=True)
     )
     predictors, cpu = bound.layout.predictors(data), torch.device("cpu")
-    scales = data_scales(design, bound.networks[0].likelihood)
+    scales = data_scales(design, bound.likelihood)
     return Target.of(design, Hierarchy(bound.layout, predictors, scales, cpu))
 
 

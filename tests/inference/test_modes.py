@@ -9,7 +9,7 @@ from torch.autograd.functional import hessian
 import torchrem
 from tests.inference.cases import FORMULA, model_named, pyro_density, simulated, small, target_of
 
-SPREADS = ("sigma", "tau")
+SD_SITES = ("sigma", "tau")
 
 
 def flat_density(target, names, fixed):
@@ -19,7 +19,7 @@ def flat_density(target, names, fixed):
 
     def values(flat):
         parts = zip(names, flat.split(sizes), strict=True)
-        return fixed | {n: (v.exp() if n in SPREADS else v).view(1, *shapes[n]) for n, v in parts}
+        return fixed | {n: (v.exp() if n in SD_SITES else v).view(1, *shapes[n]) for n, v in parts}
 
     return values, lambda flat: pyro_density(target, values(flat))[0], sum(sizes)
 
@@ -38,7 +38,7 @@ def test_map_is_the_mode_of_the_pyro_model(name):
     def cost(flat):
         flat = torch.tensor(flat, requires_grad=True)
         # The mode is that of σ², on which the paper puts its prior, and dσ/dσ² = 1 / 2σ.
-        value = sum(v.log().sum() for n, v in values(flat).items() if n in SPREADS) - density(flat)
+        value = sum(v.log().sum() for n, v in values(flat).items() if n in SD_SITES) - density(flat)
         return value.item(), torch.autograd.grad(value, flat)[0].numpy()
 
     best = values(torch.tensor(minimize(cost, np.zeros(size), jac=True, method="BFGS").x))
@@ -48,7 +48,7 @@ def test_map_is_the_mode_of_the_pyro_model(name):
         torch.testing.assert_close(ours, value, rtol=0, atol=1e-4, msg=site)
 
     # The errors of the effects are those of the inverse Hessian, with the spreads held.
-    linear = [site for site in names if site not in SPREADS]
+    linear = [site for site in names if site not in SD_SITES]
     values, density, _ = flat_density(target, linear, best)
     curvature = -hessian(density, torch.cat([best[site].flatten() for site in linear]))
     sd = values(curvature.inverse().diagonal().sqrt())

@@ -7,13 +7,8 @@ import torch
 from scipy import stats
 
 import torchrem
-from tests.simulation.test_simulator import crowd, run
-from torchrem.design.dense import DenseHazard
-from torchrem.design.design import Design
-from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError
 from torchrem.inference.moves import normal_proposals
-from torchrem.model import specification_of
 
 WIDE = {"mu_mean": 0.0, "mu_sd": 1000.0}
 
@@ -71,14 +66,3 @@ def test_a_target_that_is_missed_or_means_nothing_is_said(groups):
         model.fit(data, "map", target_ess=100)
     with pytest.raises(ModelError, match="target_ess must be a whole number"):
         model.fit(data, target_ess=0)
-
-
-@pytest.mark.parametrize("size", [0.3, 1000.0])
-def test_the_dense_hazard_is_the_sparse_one(size):
-    data = run(torchrem.Model("1"), crowd(5), [0.0], events=40)
-    model = torchrem.Model("pshifts() + recency(send) + sender(actor) + offset(any(inertia()))")
-    design = Design.build(specification_of(model).bind(data).networks, data, DesignOptions())
-    assert DenseHazard.suits(design)
-    beta = size * torch.linspace(-1, 1, design.shape[1], dtype=torch.float64)[None]
-    found, expected = DenseHazard(design).derivatives(beta), design.derivatives(beta)
-    torch.testing.assert_close(*(x if size < 1 else x[0] for x in (found, expected)))

@@ -8,9 +8,9 @@ import pytest
 import torch
 
 import torchrem
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.errors import ModelError
-from torchrem.likelihoods.ordinal import ORDINAL
+from torchrem.likelihoods import ORDINAL
 from torchrem.specification import Terms, seeded
 from torchrem.tensors import ranges
 
@@ -27,7 +27,7 @@ def network(formula, data):
 def everywhere(built, data):
     """The columns of all pairs at all steps, and how many events each row has seen."""
     history = built.history(data)
-    pairs, sequence = Candidates(history), history.steps.sequence
+    pairs, sequence = CandidateTable(history), history.steps.sequence
     step, pair = ranges(pairs.first[sequence], pairs.first[sequence + 1])
     with torch.no_grad():
         columns = built(history, step, pairs.sender[pair], pairs.receiver[pair])

@@ -10,7 +10,7 @@ import torchrem
 from torchrem.design.plan import DesignOptions
 from torchrem.design.rows import log_likelihood_of
 from torchrem.errors import ModelError
-from torchrem.likelihoods.ordinal import ORDINAL
+from torchrem.likelihoods import ORDINAL
 from torchrem.specification import Terms
 from torchrem.training.batches import minibatches, split
 from torchrem.training.guide import Guide
@@ -51,15 +51,17 @@ def test_minibatch_elbos_average_to_the_whole_elbo(groups):
     bound = torchrem.Model(FORMULA)._specification.bind(groups)
     guide = Guide(start(bound, groups, DesignOptions(), CPU), variational=True)
     trainer = Trainer(bound.networks, guide, TrainingOptions(), groups.n_events, 0, torch.float64)
-    point = trainer.init().point + 0.05
+    trainer.load({name: value + 0.05 for name, value in trainer.values().items()})
 
     def mean_objective(size):
         batches = minibatches(bound.networks, groups, DesignOptions(), size, CPU, torch.float64)
         found = []
         for batch in batches:
             with trainer.random.at(0).for_pyro():
-                value, gradient = trainer.objective(point, batch, len(batches))
-            found.append(torch.cat([value[None], gradient]))
+                value = trainer.backward(batch, len(batches))
+            found.append(
+                torch.cat([value[None], *(p.grad.flatten() for p in trainer.parameters())])
+            )
         return len(batches), torch.stack(found).mean(0)
 
     (one, whole), (five, parts) = mean_objective(1000), mean_objective(30)

@@ -28,7 +28,7 @@ def test_the_density_written_out(spread, family):
     mu, slope, group, beta = (random.normal(size=s) for s in (3, (1, 2), (2, 2), (4, 2)))
     sigma, tau, nu = random.uniform(0.3, 3, (3, 2))
 
-    def spread_density(sd):
+    def sd_density(sd):
         if spread == "half_normal":
             return stats.halfnorm.logpdf(sd, scale=[1, 0.2])
         return stats.invgamma.logpdf(sd**2, [5, 2], scale=[1, 3]) + np.log(2 * sd)
@@ -41,8 +41,8 @@ def test_the_density_written_out(spread, family):
         stats.norm.logpdf(mu, [centre, 0, 1], [2, 2, 0.5]),
         stats.norm.logpdf(slope, 0, [2 / (of_w if spread == "half_normal" else 1), 0.5]),
         stats.norm.logpdf(group, 0, tau),
-        spread_density(sigma),
-        spread_density(tau),
+        sd_density(sigma),
+        sd_density(tau),
         model.log_likelihood(data, torch.tensor(np.insert(beta, 1, mu[1], 1))).numpy(),
     ]
     if family == "student_t":

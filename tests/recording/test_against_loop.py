@@ -9,7 +9,7 @@ import torch
 from scipy.linalg import block_diag
 
 import torchrem
-from tests.design.test_against_plain import REFUSED, Case
+from tests.design.test_against_plain import REFUSED, Case, by_the_core
 from tests.plain import Term
 from tests.recording import loop
 from tests.recording.worlds import WAYS, make_world, read, some_terms
@@ -79,10 +79,11 @@ def test_the_likelihood_and_all_that_follows_from_it(setting, seed, tmp_path, mo
     case.close(design.value(beta[None])[0], case.value)
     case.close(design.information(beta), case.information)
     case.check_function(lambda b: log_likelihood_of(networks, rows, b[None])[0])
+    case.check_function(lambda b: by_the_core(networks, data, b))
     case.check_kernel(design)
 
     scorer = Scorer(networks, data)
-    scorer.plans, scorer.endings = small[: len(scorer.plans)], small[len(scorer.plans) :]
+    scorer.plans = small
     scores, each = scorer.scores(beta), np.array([*case.each, 0.0])
     case.close(torch.cat([scores.log_likelihood, beta.new_zeros(1)]), each)
     case.close((-scores.tail).index_add(0, scores.sequence, scores.log_likelihood), case.value)

@@ -145,13 +145,12 @@ def test_bad_ends(events, words):
 def test_what_cannot_combine_is_refused_at_once():
     lasting, instant = read_events(EVENTS, durations=True), read_events(EVENTS)
     for mistake, words in [
-        (lambda: Model("inertia()", "ordinal").fit(lasting), "knows nothing of durations"),
+        (lambda: Model("inertia()", "ordinal").fit(lasting), "no factor for the endings"),
         (lambda: Model("inertia()", "choice", ending="1"), "ending= belongs"),
         (lambda: Model("1", ending="1").fit(instant), "durations=True"),
         (lambda: Model("inertia(ongoing=true)").fit(instant), "durations=True"),
         (lambda: Model("inertia(ongoing=true, window=2)"), "no half_life, window or on"),
         (lambda: Model("1").fit(lasting, "mle").recall(instant), "durations=True"),
-        (lambda: Model("1").fit(lasting, "map").recall(using="online"), "cannot follow"),
         (lambda: read_events(EVENTS, durations=True, several_receivers="set"), "combined"),
     ]:
         with pytest.raises(TorchremError, match=words):

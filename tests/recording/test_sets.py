@@ -13,11 +13,11 @@ from scipy import stats
 
 from tests.design.test_against_plain import Case
 from torchrem import Model, TorchremError, read_events
+from torchrem.core.subsets import draw_subset
 from torchrem.data.packing import fingerprint
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.model import specification_of
-from torchrem.simulation.process import draw_set
 
 LISTS = pd.DataFrame({"time": [1, 2, 3], "sender": list("aba"), "receiver": ["c;b", "a", "b;c;d"]})
 
@@ -86,12 +86,16 @@ def test_more_sets_than_a_double_can_count():
     assert value.item() == pytest.approx(-math.log(math.comb(1200, 600)), abs=1e-8)
 
 
-def test_a_set_is_drawn_in_proportion_to_its_product():
-    random, eta = np.random.default_rng(0), np.array([0.5, -1.0, 0.0, 1.5, -0.3])
-    counts = Counter(tuple(draw_set(eta, random.random(3))) for _ in range(5000))
-    odds = {members: math.exp(eta[[*members]].sum()) for members in combinations(range(5), 3)}
-    expected = [5000 * x / sum(odds.values()) for x in odds.values()]
-    assert stats.chisquare([counts[members] for members in odds], expected).pvalue > 1e-3
+@pytest.mark.parametrize("kind", [None, torch.arange(8) % 2], ids=["plain", "typed"])
+def test_a_set_is_drawn_in_proportion_to_its_product(kind):
+    random, eta = torch.Generator().manual_seed(0), torch.tensor([5, -10, 0, 15, -3, 2, 8, 0]) / 10
+    counts = Counter(tuple(draw_subset(eta, kind, 3, random).tolist()) for _ in range(5000))
+    sets = [
+        [*s] for s in combinations(range(8), 3) if kind is None or len(kind[[*s]].unique()) == 1
+    ]
+    odds = np.exp([float(eta[members].sum()) for members in sets])
+    found = [counts[tuple(members)] for members in sets]
+    assert stats.chisquare(found, 5000 * odds / odds.sum()).pvalue > 1e-3
 
 
 def test_an_event_counts_once_and_its_history_for_each_receiver():
@@ -133,7 +137,6 @@ def test_what_cannot_combine_is_refused_at_once():
     data = read_events(LISTS, several_receivers="set")
     for mistake, words in [
         (lambda: Model("inertia()", "temporal").fit(data), "these events go to sets"),
-        (lambda: Model("inertia()", controls=5).fit(data), "cannot sample sets"),
         (lambda: read_events(LISTS, several_receivers="set", directed=False), "directed=False"),
     ]:
         with pytest.raises(TorchremError, match=words):

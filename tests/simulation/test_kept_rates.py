@@ -27,20 +27,20 @@ def both_ways(monkeypatch, model, data, events, size=0.3):
         weight.data.normal_(0, 0.2, generator=generator)
     shape = len(data), sum(len(network.terms) for network in networks)
     beta = size * (torch.rand(shape, generator=generator, dtype=torch.float64) - 0.7)
-    draw, found = process.Process.draw, []
+    draw, found = process.Process.advance, []
 
-    def watched(self, rates, *rest):
+    def watched(self, active, turn, rates, *rest):
         totals.append(rates.log_total)
-        draw(self, rates, *rest)
+        return draw(self, active, turn, rates, *rest)
 
     for plain in (False, True):
         with monkeypatch.context() as patch:
             totals = []
-            patch.setattr(process.Process, "draw", watched)
+            patch.setattr(process.Process, "advance", watched)
             patch.setattr(record, "MOST_EXPECTED", 0)
             patch.setattr(past, "SPARE_ROOM", 5)
             if plain:
-                patch.setattr(process, "KeptStarts", rates.Starts)
+                patch.setattr(rates, "KeptCompetition", rates.Competition)
                 patch.setattr(past, "MOST_KEYS", 0)
             try:
                 made = [one.receivers() for one in simulate(networks, data, beta, events, 1)]

@@ -45,7 +45,7 @@ def test_a_fit_of_format_1_keeps_its_prior_and_its_levels(tmp_path):
 
 
 def test_a_fit_of_format_1_keeps_every_actor_in_every_sequence(tmp_path, monkeypatch):
-    monkeypatch.setattr("torchrem.statistics.fixed.seating.FEW", 0)
+    monkeypatch.setattr("torchrem.statistics.fixed.actor_columns.FEW", 0)
     old = torchrem.load(FOLDER / "1-actors.fit")
     old.save(tmp_path / "again.fit")
     assert torchrem.load(tmp_path / "again.fit").summary().equals(old.summary())

@@ -123,7 +123,6 @@ class ReadOptions:
     def _check_sets(self) -> None:
         clashes = {
             "directed=False": not self.directed,
-            "typed=True": self.typed,
             "durations=True": self.durations,
         }
         for option, given in clashes.items():

@@ -8,10 +8,10 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
 from torchrem.design.blocks.cache import BlockCache
-from torchrem.design.derivatives import differentiable
-from torchrem.design.factoring import factor, without_offsets
+from torchrem.design.factoring import compress
 from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, plans
 from torchrem.design.rows import Rows, gather
@@ -58,18 +58,13 @@ class Design:
         walks: bool = False,
     ) -> Design:
         """From each network's rows, at the statistics' present weights."""
-        factored, counts = [], []
         with on_host():
-            for network, given in zip(networks, rows, strict=True):
-                some = without_offsets(network, given)
-                events = torch.zeros_like(some.constant).index_add(
-                    0, some.row_sequence, some.observed
-                )
-                counts.append((events, some.time_at_risk()))
-                factored.append(factor(network, some, walks))
-        kernels, summaries = zip(*factored, strict=True)
-        endings = torch.stack(counts[-1]).sum(1) if networks[-1].likelihood.endings else None
-        return cls(kernels, *counts[0], ColumnSummary.beside(summaries), endings)
+            parts = [compress(*one, walks) for one in zip(networks, rows, strict=True)]
+        kernels, summaries, events, times = zip(*parts, strict=True)
+        endings = (
+            torch.stack([events[-1], times[-1]]).sum(1) if networks[-1].factor.of_endings else None
+        )
+        return cls(kernels, events[0], times[0], ColumnSummary.beside(summaries), endings)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,17 +1,33 @@
-"""Splits distinct rows into two factors, and builds a kernel from them."""
+"""A kernel is built from distinct rows, by splitting each into the patterns of two sides."""
+
+from copy import deepcopy
+from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import distinct_tuples, require_finite
-from torchrem.design.kernels import Hazard, Kernel, Normaliser, SetNormaliser
-from torchrem.design.rows import Rows
+from torchrem.core.observations import Categorical, Subset
+from torchrem.core.patterns import distinct_tuples
+from torchrem.design.controls.sample import CaseControl
+from torchrem.design.kernels import Autograd, Hazard, Kernel, Normaliser, SetNormaliser
+from torchrem.design.rows import Rows, require_finite
 from torchrem.design.sparse import Sparse, csr, selection
 from torchrem.design.spread import ColumnSummary
+from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import offsets, ranges
 
 CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
+
+
+class Compressed(NamedTuple):
+    """Holds one factor's kernel, with its `events` and their `time_at_risk`, (sequences,) each."""
+
+    kernel: Kernel
+    summary: ColumnSummary
+    events: Tensor
+    time_at_risk: Tensor
 
 
 class _Columns:
@@ -21,18 +37,17 @@ class _Columns:
         self, network: IntensityNetwork, rows: Rows, family: int, risk: Tensor, walks: bool
     ) -> None:
         found, source = rows.patterns[family], network.families[family]
-        sequences, self.sequence = len(rows.constant), found.sequence
-        with torch.no_grad():
-            dense = torch.cat([source(part) for part in found.features.split(CHUNK)])
+        sequences, self.sequence = rows.sequences, found.sequence
+        dense = torch.cat([source(part) for part in found.features.split(CHUNK)])
         if not bool(dense.isfinite().all()):
-            require_finite(source, dense, [network.source.count(s) for s in source.statistics])
+            require_finite(source, dense, source.counts)
         for place, basis in source.walks() if walks else ():
             dense[:, place] = dense[:, place] @ basis
-        seen = torch.bincount(rows.rows[family], rows.observed, minlength=len(dense)).double()
-        at_risk = torch.bincount(rows.rows[family], risk, minlength=len(dense))
+        seen = torch.bincount(found.pattern[rows.event_row], minlength=len(dense)).double()
+        at_risk = torch.bincount(found.pattern, risk, minlength=len(dense))
         self.summary = ColumnSummary.of(dense, torch.stack([seen, at_risk]))
         blank = dense.new_zeros(sequences, dense.shape[1])
-        if not rows.clocked:
+        if not rows.observation.timed:
             # A constant cancels from a normalised rate. Taking out a large one keeps exp in range.
             count = seen.new_zeros(sequences).index_add(0, found.sequence, seen).clamp(min=1)
             mean = blank.index_add(0, found.sequence, seen[:, None] * dense) / count[:, None]
@@ -48,20 +63,64 @@ class _Columns:
         )
 
 
-def without_offsets(network: IntensityNetwork, rows: Rows) -> Rows:
-    """Rows that give the same likelihood from the columns alone."""
-    parts = []
-    for family, found, index in zip(network.families, rows.patterns, rows.rows, strict=True):
-        with torch.no_grad():
-            offset = family.offset(found.features)
-        parts += [] if offset is None else [offset[index]]
-    return rows.absorbing(torch.stack(parts).sum(0)) if parts else rows
+def _stratum_weights(rows: Rows) -> Tensor:
+    """Return how much each stratum's risk set counts: its time at risk, or its number of events."""
+    if rows.observation.timed:
+        return rows.exposure
+    return (rows.counts if rows.subsets is None else rows.counts.clamp(max=1)).double()
 
 
-def factor(network: IntensityNetwork, rows: Rows, walks: bool) -> tuple[Kernel, ColumnSummary]:
-    """The kernel of rows `without_offsets` and a summary of its columns, at present weights."""
-    sequences, terms = len(rows.constant), len(network.terms)
-    risk = rows.share_of_risk()
+def _share_of_risk(rows: Rows) -> Tensor:
+    """Return how much of the risk sets each row stands for, (rows,)."""
+    weight = _stratum_weights(rows)
+    return weight if rows.sums is None else rows.sums.to_rows(weight[:, None])[:, 0]
+
+
+def _absorbed(rows: Rows, offset: Tensor) -> tuple[Rows, Tensor]:
+    """Take each row's offset into its share of the risk, and into a constant (sequences,)."""
+    sequence = rows.row_sequence
+    owner = sequence[rows.event_row]
+
+    def of_events(values: Tensor) -> Tensor:
+        return torch.bincount(owner, values[rows.event_row], minlength=rows.sequences).double()
+
+    if not rows.observation.timed:
+        # A constant cancels from a normalised rate. Taking one out keeps exp in range.
+        offset = offset - (of_events(offset) / of_events(offset**0).clamp(min=1))[sequence]
+    weight = offset.where(_share_of_risk(rows) > 0, 0.0).exp()
+    if not bool(weight.isfinite().all()):
+        raise ModelError(
+            "An offset multiplies some rate by more than exp(700). It is on the scale of the "
+            "log rate: use log1p inside it, or a smaller effect."
+        )
+    if rows.sums is None:
+        return replace(rows, closes=rows.exposure * weight), of_events(offset)
+    subsets = rows.subsets and rows.subsets.shifted(offset)
+    return replace(rows, sums=rows.sums.weighted(weight), subsets=subsets), of_events(offset)
+
+
+def _is_written_out(rows: Rows) -> bool:
+    """Tell whether a kernel has this observation's derivatives. None has sets with types."""
+    if rows.subsets is not None and len(rows.subsets.stratum.unique()) < len(rows.subsets.stratum):
+        return False
+    return rows.sums is None or type(rows.observation) in (CaseControl, Categorical, Subset)
+
+
+@torch.no_grad()
+def compress(network: IntensityNetwork, given: Rows, walks: bool) -> Compressed:
+    """Build the kernel of these rows, at the statistics' present weights."""
+    sequences, terms = given.sequences, len(network.terms)
+    parts = [
+        offset[found.pattern]
+        for family, found in zip(network.families, given.patterns, strict=True)
+        if (offset := family.offset(found.features)) is not None
+    ]
+    offset = torch.stack(parts).sum(0) if parts else None
+    zeros = torch.zeros(sequences, dtype=torch.float64)
+    rows, constant = (given, zeros) if offset is None else _absorbed(given, offset)
+    risk, row_sequence = _share_of_risk(rows), rows.row_sequence
+    events = torch.bincount(row_sequence[rows.event_row], minlength=sequences).double()
+    totals = events, zeros.index_add(0, row_sequence, risk)
     families = [_Columns(network, rows, f, risk, walks) for f in range(len(network.families))]
     order = torch.tensor([p for family in network.families for p in family.columns]).argsort()
     summary = ColumnSummary.beside([columns.summary for columns in families])
@@ -70,7 +129,8 @@ def factor(network: IntensityNetwork, rows: Rows, walks: bool) -> tuple[Kernel, 
     for family, columns in zip(network.families, families, strict=True):
         observed[:, family.columns] = columns.observed
 
-    index = rows.rows if rows.exposure is None else rows.rows[:, rows.exposure > 0]
+    index = torch.stack([found.pattern for found in rows.patterns])
+    index = index[:, risk > 0] if rows.sums is None else index
     row_sequence = families[0].sequence[index[0]]
     sides, entries = [], []
     owners: list[Tensor] = []
@@ -88,29 +148,41 @@ def factor(network: IntensityNetwork, rows: Rows, walks: bool) -> tuple[Kernel, 
     magnitude = torch.zeros(sequences * terms, dtype=torch.float64)
     magnitude.scatter_reduce_(0, column, value.abs(), "amax")
     matrix = Sparse.of(pattern, column, value, (len(owner), sequences * terms))
-    common = (matrix, observed, magnitude.view(sequences, terms), rows.constant)
+    common = matrix, observed, magnitude.view(sequences, terms), constant
 
-    if rows.exposure is not None:
-        time = rows.exposure[rows.exposure > 0].repeat(2)
+    if rows.sums is None:
+        time = risk[risk > 0].repeat(2)
         exposure = csr(torch.cat(sides), torch.cat(sides[::-1]), time, (len(owner),) * 2)
-        # Either factor's hazards add up to the total, so take the one with fewer patterns.
-        few = torch.arange(len(owner)).split(list(map(len, owners)))[
-            len(owners[1]) < len(owners[0])
-        ]
+        # Either side's hazards add up to the total, so take the one with fewer patterns.
+        each_side = torch.arange(len(owner)).split(list(map(len, owners)))
+        few = min(each_side, key=len)
         total = Sparse.of(owner[few], few, torch.ones(len(few)), (sequences, len(owner)))
-        return Hazard(*common, total, Sparse(exposure, exposure)), summary
-    assert rows.sums is not None and rows.slot_weight is not None and rows.slot_sequence is not None
+        return Compressed(Hazard(*common, total, Sparse(exposure, exposure)), summary, *totals)
     count = index.shape[1]
     row = torch.arange(count).repeat_interleave(2)
     join = Sparse.of(
         row, torch.stack(sides, 1).flatten(), torch.ones(2 * count), (count, len(owner))
     )
-    total = selection(rows.slot_sequence, sequences, rows.slot_weight).T
-    parts = *common, total, join, rows.sums, rows.slot_weight[:, None], rows.floor
-    if rows.sets is None:
-        return Normaliser(*parts), summary
-    by_sequence = selection(rows.slot_sequence[rows.sets.slot], sequences).T
-    return SetNormaliser(*parts, rows.sets, by_sequence), summary
+    if not _is_written_out(rows):
+        with torch.inference_mode(False):  # Autograd cannot use tensors that were made in it.
+            batch = deepcopy(replace(given, patterns=[]))
+        offset = torch.zeros_like(risk) if offset is None else offset
+        plain = (
+            matrix,
+            0 * observed,
+            common[2],
+            zeros,
+            selection(torch.arange(sequences), sequences),
+        )
+        return Compressed(Autograd(*plain, join, batch, offset[:, None]), summary, *totals)
+    weight = _stratum_weights(rows)
+    weight = weight if rows.subsets is None else weight * (rows.counts == 1)
+    by_sequence = selection(rows.sequence, sequences, weight).T
+    single = *common, by_sequence, join, rows.sums, weight[:, None], rows.observation.timed
+    if rows.subsets is None:
+        return Compressed(Normaliser(*single), summary, *totals)
+    by_sequence = selection(rows.sequence[rows.subsets.stratum], sequences).T
+    return Compressed(SetNormaliser(*single, rows.subsets, by_sequence), summary, *totals)
 
 
 Side = tuple[list[int], Tensor, Tensor]  # families, each row's pattern, the patterns' tuples

@@ -14,8 +14,9 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from torchrem.design.risk_set_sums import RiskSetSums
-from torchrem.design.set_sums import SetSums
+from torchrem.core.subsets import SubsetSums
+from torchrem.design.blocks.sums import RiskSetSums
+from torchrem.design.rows import Rows
 from torchrem.design.sparse import Sparse
 from torchrem.tensors import LOG2_E
 
@@ -108,7 +109,7 @@ class Hazard(Kernel):
 
 @dataclass(frozen=True)
 class Normaliser(Kernel):
-    """cost = Σ_slots weight · log(floor + Σ_risk λ). `join` adds up each row's two patterns."""
+    """cost = Σ_strata weight · log(floor + Σ_risk λ). `join` adds up each row's two patterns."""
 
     join: Sparse
     sums: RiskSetSums
@@ -124,19 +125,19 @@ class Normaliser(Kernel):
         cost = self.by_sequence @ (total.double().log1p() if self.floor else total.double().log())
         if not gradient:
             return cost, None
-        expected = self.sums.spread(self.weight / total.add_(self.floor)).mul_(rate)
+        expected = self.sums.to_rows(self.weight / total.add_(self.floor)).mul_(rate)
         return cost, self.columns.T @ (self.join.T @ expected)
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         rate, total = self._totals(effects)
         share = self.weight / total.add_(self.floor)
-        expected = self.sums.spread(share).mul_(rate)
+        expected = self.sums.to_rows(share).mul_(rate)
 
         def times(direction: Tensor) -> Tensor:
-            # E[x x'] − E[x] E[x]' over each slot's risk set.
+            # E[x x'] − E[x] E[x]' over each stratum's risk set.
             change = self.join @ self.log_rates(direction)
             mean = self.sums.total(change * rate).div_(total)
-            centre = self.sums.spread(mean.mul_(share)).mul_(rate)
+            centre = self.sums.to_rows(mean.mul_(share)).mul_(rate)
             return self.columns.T @ (self.join.T @ change.mul_(expected).sub_(centre))
 
         return times
@@ -144,9 +145,9 @@ class Normaliser(Kernel):
 
 @dataclass(frozen=True)
 class SetNormaliser(Normaliser):
-    """A slot whose event goes to k > 1 receivers weighs nothing, and costs log e_k instead."""
+    """A stratum whose event goes to k > 1 receivers weighs nothing, and costs log e_k instead."""
 
-    sets: SetSums
+    sets: SubsetSums
     sets_by_sequence: Sparse
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
@@ -168,3 +169,32 @@ class SetNormaliser(Normaliser):
 
     def pooled(self) -> Self:
         return replace(super().pooled(), sets_by_sequence=_as_one(self.sets_by_sequence))
+
+
+@dataclass(frozen=True)
+class Autograd(Kernel):
+    """Serves any other observation: the cost is minus its `log_prob`, which autograd follows."""
+
+    join: Sparse
+    rows: Rows
+    offset: Tensor
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        log_rate = self.join @ self.log_rates(effects) + self.offset
+        cost = self.by_sequence @ -self.rows.log_likelihood(log_rate).T
+        if not gradient:
+            return cost, None
+        slope, _ = self.rows.observation.derivatives(log_rate, self.rows)
+        return cost, self.columns.T @ (self.join.T @ -slope)
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        log_rate = self.join @ self.log_rates(effects) + self.offset
+
+        def times(direction: Tensor) -> Tensor:
+            change = self.join @ self.log_rates(direction)
+            _, curved = self.rows.observation.derivatives(
+                log_rate.expand_as(change), self.rows, change
+            )
+            return self.columns.T @ (self.join.T @ -curved)
+
+        return times

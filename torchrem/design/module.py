@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
-from torchrem.design.derivatives import differentiable
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, plans
 from torchrem.design.rows import gather, log_likelihood_of
 from torchrem.errors import ModelError
-from torchrem.likelihoods.base import PREFIXES
+from torchrem.statistics.base import has_weights
 from torchrem.statistics.network import IntensityNetwork
 
 
@@ -33,13 +33,13 @@ class LogLikelihood(nn.Module):
         self, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> None:
         super().__init__()
-        by_prefix = {network.prefix: network for network in networks}
-        self.rate, self.network = by_prefix.get(PREFIXES["rate"]), by_prefix[PREFIXES["formula"]]
-        self.ending = by_prefix.get(PREFIXES["ending"])
+        by_formula = {network.factor.formula: network for network in networks}
+        self.rate, self.network = by_formula.get("rate"), by_formula["formula"]
+        self.ending = by_formula.get("ending")
         self.terms = [term for network in networks for term in network.terms]
         self._rows = self._exact_rows = [gather(plan) for plan in plans(networks, data, options)]
         # Weights can change at any time, so only a model without any has its columns worked out.
-        fixed = not any(True for _ in self.parameters())
+        fixed = not has_weights(self)
         self._design = self._exact_design = Design.of(networks, self._rows) if fixed else None
         self._like = torch.zeros(0, dtype=torch.float64, device="cpu")
 
@@ -47,7 +47,7 @@ class LogLikelihood(nn.Module):
         """Each sequence's log-likelihood: (..., sequences, terms) -> (..., sequences)."""
         if not isinstance(beta, Tensor):
             beta = torch.from_numpy(np.array(beta, dtype=np.float64))
-        shape = (len(self._rows[0].constant), len(self.terms))
+        shape = (self._rows[0].sequences, len(self.terms))
         if beta.shape[-2:] != shape:
             raise ModelError(
                 f"beta must have the shape (..., {shape[0]}, {shape[1]}), for the sequences and "

@@ -5,20 +5,21 @@ from dataclasses import dataclass
 from itertools import zip_longest
 
 from torchrem import memory
+from torchrem.core.batch import Strata
+from torchrem.core.risk_sets import Pairs, Senders
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import Block, kinds
+from torchrem.design.blocks.block import Block
 from torchrem.design.blocks.cache import BlockCache
-from torchrem.design.blocks.choices import Choices
-from torchrem.design.blocks.ongoing import Ongoing
+from torchrem.design.blocks.source import Source
 from torchrem.design.blocks.sweep import Sweep
-from torchrem.design.controls.sample import Controls
+from torchrem.design.controls.sample import Controls, takes_controls
 from torchrem.errors import ModelError
+from torchrem.history.history import History
+from torchrem.history.roster import pair_count
 from torchrem.progress import tracked
 from torchrem.statistics.base import hint_of
-from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.roster import pair_count
-from torchrem.tensors import on_host
+from torchrem.tensors import batches, offsets, on_host
 
 BLOCK_CELLS, BLOCK_FEATURES = 1 << 19, 1 << 23
 PEAK = 2.0  # building a design holds at least this multiple of its size
@@ -43,7 +44,8 @@ class Plan:
     """The blocks of one network on some data. Each is built when it is asked for.
 
     Attributes:
-        owner, owners: (steps,) whose likelihood each step counts towards, and their number.
+        parts, costs: each block's strata, and roughly how many candidates it evaluates.
+        sequences: how many log-likelihoods the blocks add up to.
     """
 
     def __init__(
@@ -57,33 +59,37 @@ class Plan:
         self.network, self.options, self.kept = network, options, kept
         self._room: float | None = None
         self.width = sum(sum(family.widths) for family in network.families)
-        cells = min(cells, BLOCK_FEATURES // self.width)
-        self.source: Sweep | Choices | Controls | Ongoing
         with on_host():
             self.history: History = network.history(data)
-            self.owner, self.owners = self.history.steps.sequence, len(data)
-            if network.likelihood.endings:
-                self.source = Ongoing(network, self.history, cells)
-                return
-            if options.controls is not None and not network.likelihood.senders_only:
-                sample = options.controls, options.seed, options.every
-                self.source = Controls(network, self.history, cells, *sample)
-                return
-            if not (network.likelihood.senders_only or network.likelihood.given_sender):
-                # The list of candidates, and a block that evaluates the largest risk set.
-                pairs = [pair_count(sequence) * kinds(self.history) for sequence in data]
-                self.require(64 * sum(pairs) + 4 * max(pairs) * (160 + 8 * self.width))
-            source = Choices if network.likelihood.given_sender else Sweep
-            self.source = source(network, self.history, cells)
+            self.sequences, self.source = len(data), self._source()
+            self._budget = max(min(cells, BLOCK_FEATURES // self.width), self.source.least_budget)
+            self.parts, self.costs = self.cut(self.source.strata)
+
+    def _source(self) -> Source:
+        network, history, options = self.network, self.history, self.options
+        if options.controls is not None and takes_controls(network.factor):
+            return Controls(network, history, options.controls, options.seed, options.every)
+        if type(network.factor.risk_set) is Pairs:
+            # There must be room for the table of candidates, and for the largest risk set's block.
+            pairs = [pair_count(sequence) * history.data.kinds for sequence in history.data]
+            self.require(64 * sum(pairs) + 4 * max(pairs) * (160 + 8 * self.width))
+        sweeps = type(network.factor.risk_set) in (Pairs, Senders)
+        return (Sweep if sweeps else Source)(network, history)
+
+    def cut(self, strata: Strata) -> tuple[list[Strata], list[int]]:
+        """Divide consecutive strata among blocks. Returns each one's strata, and its cost."""
+        costs = self.source.costs(strata)
+        bounds, spent = batches(costs, self._budget), offsets(costs)
+        return [strata[a:b] for a, b in bounds], [int(spent[b] - spent[a]) for a, b in bounds]
 
     def __len__(self) -> int:
-        return len(self.source.costs)
+        return len(self.parts)
 
     def __getitem__(self, index: int) -> Block:
         with on_host():
             block = self.kept.get(index) if self.kept else None
             if block is None:
-                block = self.source(index)
+                block = self.source.block(self.parts[index], index)
                 if self.kept:
                     self.kept.put(index, block)
             return block
@@ -99,7 +105,7 @@ class Plan:
         if size <= (limit := min(allowed, allowed if self._room is None else self._room)):
             return
         data = self.history.data
-        restless = [
+        unhinted = [
             statistic.label for statistic in self.network.statistics if hint_of(statistic) is None
         ]
         ways = [
@@ -108,8 +114,8 @@ class Plan:
             else "take fewer controls",
             "give risk_set a table of the pairs that can interact",
             *(
-                [f"drop the terms that change every pair at every step ({', '.join(restless)})"]
-                if restless
+                [f"drop the terms that change every pair at every step ({', '.join(unhinted)})"]
+                if unhinted
                 else []
             ),
             "raise max_memory_gb" if limit == allowed else "allow the process more memory",

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrem.core.patterns import Patterns, distinct_tuples
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import Block, Patterns, distinct_tuples
+from torchrem.design.blocks.block import Block
 from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.statistics.network import IntensityNetwork
@@ -31,15 +32,15 @@ class Stretches(Plan):
         passed -= offsets(events)[steps.sequence]
         stretch = passed * count // events.clamp(min=1)[steps.sequence]
         self.owner = steps.sequence * count + stretch.clamp(0, count - 1)
-        self.owners = len(data) * count
+        self.sequences = len(data) * count
 
     def __getitem__(self, index: int) -> Block:
         block = super().__getitem__(index)
-        return _divided(block, self.owner[block.slot_step])
+        return _divided(block, self.owner[block.step])
 
 
 def _divided(block: Block, owner: Tensor) -> Block:
-    """With runs cut where the slots' owner changes, and each owner's own rows and patterns."""
+    """With runs cut where the strata's owner changes, and each owner's own rows and patterns."""
     _, part, lengths = owner.unique_consecutive(return_inverse=True, return_counts=True)
     bounds = offsets(lengths)
     run, within = ranges(part[block.run_first], part[block.run_stop - 1] + 1)
@@ -47,21 +48,21 @@ def _divided(block: Block, owner: Tensor) -> Block:
     number, (old, whose) = distinct_tuples(
         [
             torch.cat([block.run_row[run], block.event_row]),
-            owner[torch.cat([first, block.event_slot])],
+            owner[torch.cat([first, block.event_stratum])],
         ]
     )
-    patterns, rows = [], []
-    for found, taken in zip(block.patterns, block.rows, strict=True):
-        index, (pattern, sequence) = distinct_tuples([taken[old].long(), whose])
-        patterns.append(Patterns(found.features[pattern], sequence))
-        rows.append(index)
+    patterns = []
+    for found in block.patterns:
+        pattern, (kept, sequence) = distinct_tuples([found.pattern[old], whose])
+        patterns.append(Patterns(found.features[kept], sequence, pattern))
     return replace(
         block,
+        sequence=owner,
         patterns=patterns,
-        rows=torch.stack(rows),
         run_row=number[: len(run)],
         run_first=first,
         run_stop=block.run_stop[run].minimum(bounds[within + 1]),
         run_weight=None if block.run_weight is None else block.run_weight[run],
+        run_kind=None if block.run_kind is None else block.run_kind[run],
         event_row=number[len(run) :],
     )

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
 from torchrem.data.events import EventData
 from torchrem.data.sequences import Floats
 from torchrem.data.silences import fill_much, improbable, silences
-from torchrem.design.blocks.block import by_kind, kinds
 from torchrem.errors import listing
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
@@ -21,7 +21,7 @@ CELLS = 1 << 20  # (time, pair) for all sequences; beyond them the pairs are sam
 
 def gap_warnings(network: IntensityNetwork, data: EventData, beta: Tensor) -> list[str]:
     """`beta` (sequences, terms) starts with the effects of this network."""
-    if not network.likelihood.timed:
+    if not network.factor.timed:
         return []
     suspects = {}
     for k, one in enumerate(data):
@@ -57,30 +57,26 @@ def _expected(
     times = stretches[:, :1] + length * (np.arange(MOMENTS) + 0.5) / MOMENTS
     step = torch.searchsorted(history.steps.finish, torch.from_numpy(times), right=True)
     step, place = step.clamp(max=len(history.steps) - 1).unique(return_inverse=True)
-    if history.senders_only:
-        listed: tuple[Tensor, ...] = (roster.senders(),) * 2
-    else:
-        listed = () if data.sequences[0].pairs is None else roster.pairs()
-    whole = (len(listed[0]) if listed else n * n) * kinds(history)
+    risk_set = network.factor.risk_set
+    of_pairs, kinds = "receiver" in risk_set.roles, risk_set.kinds(data)
+    listed = () if of_pairs and data.sequences[0].pairs is None else risk_set.everyone(roster)
+    whole = (len(listed[0]) if listed else n * n) * kinds
     count = min(whole, max(256, budget // len(step)))
     cell = (
         torch.arange(whole).repeat(len(step))
         if count == whole
         else _drawn(whole, len(step) * count)
     )
-    which, kind, pair = (
-        torch.arange(len(cell)) // count,
-        cell % kinds(history),
-        cell // kinds(history),
-    )
+    which, pair = torch.arange(len(cell)) // count, cell // kinds
     sender, receiver = (x[pair] for x in listed) if listed else (pair // n, pair % n)
-    keep = history.at_risk(step[which], sender, receiver, kind)
-    keep &= roster.possible(sender, receiver) | history.senders_only
+    candidates = Candidates(step[which], sender, receiver, cell % kinds)
+    keep = risk_set.contains(history, candidates) & (
+        roster.possible(sender, receiver) | bool(listed)
+    )
     total = torch.zeros(len(step), dtype=torch.float64)
     for some in keep.nonzero()[:, 0].split(1 + CELLS // len(beta)):
-        query = step[which[some]], sender[some], receiver[some], kind[some]
-        columns, offset = by_kind(network.columns_and_offset, history, *query)
-        total.index_add_(0, which[some], (columns @ beta + offset).exp())
+        log_rate = network.log_rates(history, candidates.at(some), beta[None, None])
+        total.index_add_(0, which[some], log_rate[:, 0].exp())
     return (total[place].mean(1) * whole / max(1, count)).numpy() * length[:, 0]
 
 

@@ -26,9 +26,10 @@ from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.prior import Prior
 from torchrem.specification import BoundModel
-from torchrem.statistics.base import is_learned
+from torchrem.statistics.base import has_weights, is_learned
 from torchrem.training.options import TrainingOptions
 from torchrem.training.train import train
+from torchrem.training.untrained import untrained_warnings
 
 DISTRIBUTED = ("mcmc", "svi")
 
@@ -96,8 +97,10 @@ def estimate(
     compared with more of them, and long silences with the fitted rates.
     """
     trained: Mapping[str, Any] = {}
+    idle: list[torch.nn.Parameter] = []
     if any(map(is_learned, bound.networks)):
-        options, trained = train(bound, data, method, run, options, device, dtype)
+        options, trained, idle = train(bound, data, method, run, options, device, dtype)
+    untrained = untrained_warnings(bound.networks, data, idle)
     # torch's small calls are quicker in inference mode, and mle has no use for autograd.
     with torch.inference_mode(method == "mle" and not run.callbacks), torch.no_grad():
         options_of_design = design_options(bound, run.seed + 7919 * shard.rank, method != "mle")
@@ -105,7 +108,7 @@ def estimate(
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
-        read = any(not list(one.parameters()) for n in bound.networks for one in n.source)
+        read = any(not has_weights(one) for n in bound.networks for one in n.source)
         if checked and bound.controls and read:
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
@@ -127,7 +130,7 @@ def estimate(
         result,
         parameters={**result.parameters, "beta": beta},
         info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
-        warnings=(*warnings, *result.warnings, *_conditional(bound)),
+        warnings=(*untrained, *warnings, *result.warnings, *_conditional(bound)),
         scales=target.hierarchy.scales,
     )
 
@@ -174,7 +177,7 @@ def _ignored_prior(bound: BoundModel) -> list[str]:
 
 def _conditional(bound: BoundModel) -> list[str]:
     statistics = [one for network in bound.networks for one in network.statistics]
-    weighted = [one.label for one in statistics if any(True for _ in one.parameters())]
+    weighted = [one.label for one in statistics if has_weights(one)]
     if not weighted:
         return []
     return [

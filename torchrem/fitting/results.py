@@ -24,7 +24,7 @@ from torchrem.evaluation.posterior.joint import Joint
 from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
 from torchrem.evaluation.posterior.matching import warn_of_namesakes
 from torchrem.evaluation.posterior.population import population_moments
-from torchrem.evaluation.posterior.summary import Rows, summarise, summary_rows
+from torchrem.evaluation.posterior.summary import SummaryRows, summarise, summary_rows
 from torchrem.evaluation.prediction.frequency import frequency_scores
 from torchrem.evaluation.prediction.log_rates import PairScorer
 from torchrem.evaluation.prediction.online import online_scores
@@ -38,6 +38,7 @@ from torchrem.inference.units import data_scales
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
+from torchrem.statistics.base import has_weights
 from torchrem.threads import side_by_side
 
 After = int | Mapping[str, int]
@@ -119,7 +120,7 @@ class Results:
         return bound, replace(self.scales, spread=tuple(spread.tolist()))
 
     @cached_property
-    def rows(self) -> list[Rows]:
+    def rows(self) -> list[SummaryRows]:
         return summary_rows(self.estimate, self.bound.layout, self.data.labels)
 
     @cached_property
@@ -141,7 +142,7 @@ class Results:
             return beta
         values = {"mu": found.parameters[MEAN].mean(2), "sigma": found.parameters[SD]}
         sd = found.sd and {"mu": found.sd[MEAN].mean(0), "sigma": found.sd[SD]}
-        rows = [Rows(n, None, n, layout.terms, [None] * len(layout.terms)) for n in values]
+        rows = [SummaryRows(n, None, n, layout.terms, [None] * len(layout.terms)) for n in values]
         table = summarise(replace(found, parameters=values, sd=sd or None), rows, self.chains)
         fitted = table.loc[(table["parameter"] == "mu") & (table["sd"] > 1e-12), "term"]
         return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
@@ -194,7 +195,7 @@ class Results:
                 f"Pareto k is above {pointwise.most_k:.2f} for {count} of {len(pointwise.loo)} "
                 "events, so LOO and WAIC may be too optimistic. Check with held-out events."
             )
-        if any(list(network.parameters()) for network in self.bound.networks):
+        if has_weights(*self.bound.networks):
             found.append(
                 "LOO and WAIC take the learned statistics' weights as known, which flatters a "
                 "model that trained them on these events. Check with held-out events."
@@ -280,8 +281,7 @@ class Results:
         if known or not (self.bound.controls or "rate" in self.bound.parts):
             return 0.0
         cells = self.scorer(_from(data, skipped)).cost()
-        learned = any(list(network.parameters()) for network in self.bound.networks)
-        return cells * (LEARNED_COST if learned else 1) / MOST_RANKED
+        return cells * (LEARNED_COST if has_weights(*self.bound.networks) else 1) / MOST_RANKED
 
     def rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
         """The scores under each `using` that tells something new, from two passes over the data."""

@@ -51,7 +51,7 @@ def _with(results: Results, add: FormulaLike) -> IntensityNetwork:
     for one in terms.statistics:
         if one.label in (own.label for own in network.statistics):
             raise ModelError(f"{one.label} is in the model already, so it cannot be missing.")
-    more = Terms(terms.statistics, intercept=False).network(network.likelihood, results.data, "all")
+    more = Terms(terms.statistics, intercept=False).network(network.factor, results.data, "all")
     for one in more.statistics:
         if one.random or is_learned(one) or is_offset(one):
             raise ModelError(

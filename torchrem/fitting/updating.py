@@ -58,7 +58,7 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
         {name: one.unflatten(0, (CHAINS, draws)) for name, one in values.items()},
         {"log_likelihood": value.clone().view(CHAINS, draws)},
         info={"log_likelihood_at_mean": at_mean, "seconds": time.perf_counter() - began},
-        warnings=(*old.estimate.warnings, *_doubts(old, layout, data)),
+        warnings=(*old.estimate.warnings, *_warnings(old, layout, data)),
         scales=scales,
         sites=old.estimate.sites,
     )
@@ -145,7 +145,7 @@ def _of_sequences(
     return kept
 
 
-def _doubts(old: Results, layout: Layout, data: EventData) -> list[str]:
+def _warnings(old: Results, layout: Layout, data: EventData) -> list[str]:
     found = []
     if old.bound.controls:
         found.append(
@@ -157,8 +157,8 @@ def _doubts(old: Results, layout: Layout, data: EventData) -> list[str]:
             "their effects now rest on these events alone. Give update each sequence whole."
         )
     for label, term in layout.statistics().items():
-        if isinstance(term, ActorTerm) and term.seating and layout.of(term)[0] in layout.common:
-            known = term.seating.everywhere
+        if isinstance(term, ActorTerm) and term.placement and layout.of(term)[0] in layout.common:
+            known = term.placement.everywhere
             if new := sorted({x for one in data for x in term.cast(data, one) if x not in known}):
                 found.append(
                     f"{listing(new)} had no effect in {label}, which update leaves as fitted, so "

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.kernels import Hazard, Kernel, Normaliser, SetNormaliser
+from torchrem.design.kernels import Autograd, Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.sparse import Sparse
 from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.geometry.warp import Warped
@@ -42,7 +42,8 @@ def fastest_density(target: Target) -> Density[Any]:
         size = int(h.take_varying(design.magnitude > 0).sum(1).max())
         if size > MOST_VARYING and h.layout.random:
             return Spectral(target)
-    if module is None or design.device != torch.device("cpu"):
+    written_out = not any(isinstance(kernel, Autograd) for kernel in design.kernels)
+    if module is None or design.device != torch.device("cpu") or not written_out:
         return Plain(target)
     matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
     entries, sequences = max(matrix._nnz() for matrix in matrices), design.shape[0]

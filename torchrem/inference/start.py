@@ -62,7 +62,7 @@ class Search:
         assert target.traced is not None
         self.target, self.size, newton = target, target.traced.size, Newton(target)
         point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
-        self.centre, self.root = target.traced.start, torch.diag(target.traced.spread / 10)
+        self.centre, self.root = target.traced.start, torch.diag(target.traced.width / 10)
         self.warp = Warp.identity(self.centre.device)
         self._expand_at(point.beta)
         self._origin = self.centre.new_zeros(1, sum(self.density.sizes))

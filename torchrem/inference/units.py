@@ -4,11 +4,11 @@ import math
 
 import torch
 
+from torchrem.core.factor import Likelihood
 from torchrem.design.design import Design
 from torchrem.design.spread import ColumnSummary
 from torchrem.errors import ModelError
 from torchrem.inference.runtime.shard import Shard
-from torchrem.likelihoods.base import Likelihood
 from torchrem.priors.scales import Scales
 
 

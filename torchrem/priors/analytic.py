@@ -10,10 +10,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrem.priors.hierarchy import NORMAL_DEGREES, SPREADS, Hierarchy
+from torchrem.priors.hierarchy import NORMAL_DEGREES, SD_SITES, Hierarchy
 from torchrem.priors.population import Population, PriorDensity
 
-POSITIVE = (*SPREADS, "nu")
+POSITIVE = (*SD_SITES, "nu")
 WRITTEN_OUT = ("normal", "student_t")  # any other family is traced
 
 
@@ -83,7 +83,7 @@ class Coordinates(PriorDensity):
             elif name == "nu":
                 own.power[:], own.rate[:], own.growth[:] = 1, 1 / h.prior.nu_mean, 1
             elif name != "group":
-                shape, own.rate[:], own.growth[:] = h.spread_prior(name)
+                shape, own.rate[:], own.growth[:] = h.sd_prior(name)
                 own.power[:] = shape * own.growth
         return _Marginal(*fields)
 
@@ -176,7 +176,7 @@ class Coordinates(PriorDensity):
             value = value - (square / 2 + count * parts["omega"]).sum(1)
         return value, slope
 
-    def spread_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def sd_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log prior of log σ, τ or ω, its derivative, and minus its second derivative."""
         power, rate, growth = (self.split(field)[name] for field in self._marginals[2:])
         wall = rate * (growth * log_sd).exp()

@@ -14,11 +14,11 @@ from torch.distributions.transforms import PowerTransform
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Hyperparameters, Scales
 
-SPREADS = ("tau", "sigma", "omega")  # the sites that are sds
+SD_SITES = ("tau", "sigma", "omega")  # the sites that are sds
 NORMAL_DEGREES = 1e7  # ν of an effect that is normal, among others that are Student-t
 
 
-class SpreadPrior(NamedTuple):
+class SdPrior(NamedTuple):
     """σ^growth ~ Gamma(shape, rate), for several σ.
 
     That is an inverse gamma for σ² if growth is −2, and a half-normal if it is 2 and shape is ½.
@@ -59,7 +59,7 @@ class Hierarchy:
         self.mu_mean = self.numbers(numbers.mu_mean)
         self.mu_sd, self.slope_sd = self.numbers(numbers.mu_sd), self.numbers(numbers.slope_sd)
         gamma = numbers.inverse_gamma
-        self._spread_prior = SpreadPrior(
+        self._sd_prior = SdPrior(
             self.numbers(np.where(gamma, numbers.sigma_shape, 0.5)),
             self.numbers(np.where(gamma, numbers.sigma_rate, numbers.sigma_scale**-2 / 2)),
             self.numbers(np.where(gamma, -2, 2)),
@@ -85,10 +85,10 @@ class Hierarchy:
         """An index tensor on the device."""
         return torch.tensor(values, dtype=torch.int64, device=self.device)
 
-    def spread_prior(self, name: str) -> SpreadPrior:
+    def sd_prior(self, name: str) -> SdPrior:
         """The prior of each "sigma", "tau" or "omega"."""
         columns = {"sigma": self.scale_column, "tau": self.regressed, "omega": self.block_column}
-        return SpreadPrior(*(field[columns[name]] for field in self._spread_prior))
+        return SdPrior(*(field[columns[name]] for field in self._sd_prior))
 
     def sd_of_mu(self, values: Mapping[str, Tensor]) -> Tensor:
         """(..., with_mu) that of μ's prior, given any omega."""
@@ -125,7 +125,7 @@ class Hierarchy:
             values[name] = pyro.sample(name, distribution.to_event())
 
         if len(self.block_column):
-            sample("omega", self.spread_prior("omega").distribution())
+            sample("omega", self.sd_prior("omega").distribution())
         if len(self.with_mu):
             mu = dist.Normal(self.mu_mean[self.with_mu], self.sd_of_mu(values))
             values["mu"] = pyro.sample("mu", mu.to_event(1))
@@ -133,12 +133,12 @@ class Hierarchy:
             sd = self.slope_sd[:, self.regressed]
             sample("slope", dist.Normal(torch.zeros_like(sd), sd))
         if self.n_groups:
-            sample("tau", self.spread_prior("tau").distribution())
+            sample("tau", self.sd_prior("tau").distribution())
             tau = values["tau"][..., None, :]
             zeros = tau.new_zeros(self.n_groups, 1)
             values["group"] = pyro.sample("group", dist.Normal(zeros, tau).to_event(2))
         if len(self.scale_column):
-            sample("sigma", self.spread_prior("sigma").distribution())
+            sample("sigma", self.sd_prior("sigma").distribution())
         predictors = self.predictors if self.layout.regressed else self.predictors[:1]
         log_sigma = values["sigma"].log() if "sigma" in values else predictors.new_zeros(0)
         return predictors @ self.coefficients(values), self.log_scale(log_sigma).exp()

@@ -51,7 +51,7 @@ class Layout:
         self._source, everything = source, range(len(terms))
         last = networks[-1]
         before = len(terms) - len(last.terms)
-        self.of_endings = [before + p for p in last.intercepts if last.likelihood.endings]
+        self.of_endings = [before + p for p in last.intercepts if last.factor.of_endings]
         self.intercepts = networks[0].intercepts + self.of_endings  # no other has a clock
         self.random = [p for p in everything if source[p].random]
         self.common = [p for p in everything if is_common(source[p])]
@@ -156,7 +156,7 @@ class Layout:
         """One of the prior's numbers for each column, or None where it was not given."""
         return [next((own[name] for own in given if name in own), None) for given in self._given]
 
-    def spread_family(self, column: int) -> str:
+    def sd_family(self, column: int) -> str:
         """The prior of a column's σ: the one named, or else the one that was given a number."""
         if column in self.steps:  # an inverse gamma would rule a flat curve out
             return "half_normal"

@@ -61,7 +61,7 @@ class Hyperparameters:
             spread[steps] = 1.0 if walk.unitless else spread[mean]
         for columns in (*layout.scales, *layout.blocks):  # effects that share an sd share a unit
             spread[columns] = spread[columns].max()
-        gamma = np.array([layout.spread_family(p) == "inverse_gamma" for p in range(len(spread))])
+        gamma = np.array([layout.sd_family(p) == "inverse_gamma" for p in range(len(spread))])
         given = {name: np.array(layout.setting(name), dtype=np.float64) for name in USUAL}
 
         def number(name: str, unit: np.ndarray | float = 1.0) -> np.ndarray:

@@ -28,7 +28,7 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
         text = f"Normal(mean {centre}, sd {sd:.4g})"
         rows.append((parameter, term, text, mean, sd, numbers.spread[p]))
 
-    def spread(parameter: str, term: str, p: int) -> None:
+    def sd_prior(parameter: str, term: str, p: int) -> None:
         location, scale = 0.0, numbers.sigma_scale[p]
         text = f"HalfNormal(scale {scale:.4g})"
         if numbers.inverse_gamma[p]:
@@ -41,14 +41,14 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
             name = "mu" if p in layout.with_mu else "beta"
             normal(name, term, numbers.mu_mean[p], numbers.mu_sd[p], p)
     for label, columns in zip(layout.scale_labels, layout.scales, strict=True):
-        spread("sigma", label, columns[0])
+        sd_prior("sigma", label, columns[0])
     for label, columns in zip(layout.block_labels, layout.blocks, strict=True):
-        spread("roughness" if columns[0] in layout.steps else "sigma", label, columns[0])
+        sd_prior("roughness" if columns[0] in layout.steps else "sigma", label, columns[0])
     for covariate, sds in zip(layout.covariates, numbers.slope_sd, strict=True):
         for p in layout.regressed:
             normal("slope", f"{layout.names[p]}|{covariate}", 0.0, sds[p], p)
     for p in layout.regressed if layout.groups else ():
-        spread("tau", layout.names[p], p)
+        sd_prior("tau", layout.names[p], p)
     if layout.prior.family == "student_t":
         mean = layout.prior.nu_mean
         text = f"Exponential(mean {mean:.4g})"

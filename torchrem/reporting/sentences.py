@@ -67,7 +67,7 @@ def multiplier(effect: float, digits: int = 3) -> str:
 
 def sentence(column: int, network: IntensityNetwork, data: EventData, effect: float) -> str:
     """What an effect of this size says."""
-    rate = network.likelihood.senders_only
+    rate = "receiver" not in network.factor.risk_set.roles
     if math.isnan(effect):
         return "These data give this effect no finite estimate."
     size, factors = multiplier(effect), _factors(network, column)
@@ -83,11 +83,11 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
         named = any(_name(one) == "type" for one in (*coded, *factors.values()))
         kind = " of each type" * (data.typed and not rate and not named)
         says = f"{'a sender' if rate else 'a pair'} has {size} events{kind} per unit of time{unit}"
-        if network.likelihood.endings:
+        if network.factor.of_endings:
             lasts = f"{multiplier(-effect)} {data.time_unit or 'units of time'}"
             says = f"an event ends at the rate {size}, and so lasts {lasts} on average"
         return f"With every other term at 0{f' and when {where}' * bool(where)}, {says}."
-    words = f"{network.likelihood.subject} multiplied by {size} {_condition(factors, data)}"
+    words = f"{network.factor.subject} multiplied by {size} {_condition(factors, data)}"
     statistic = network.source[column]
     if isinstance(statistic, Log1p):
         doubled = f"{statistic.unit:g} + {statistic.parts[0].label}"

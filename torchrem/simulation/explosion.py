@@ -5,7 +5,8 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.simulation.process import Process
-from torchrem.statistics.base import Statistic
+from torchrem.simulation.rates import Competition
+from torchrem.statistics.base import Statistic, hint_of, read_features
 from torchrem.statistics.composite import Product
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.curves import Varying
@@ -27,10 +28,26 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
     return [] if bounded else [statistic]
 
 
+def _strongest(starts: Competition, sequence: int, now: Tensor) -> Statistic | None:
+    """Return the term of the past that adds most to the highest of one sequence's rates."""
+    active, network = torch.tensor([sequence]), starts.network
+    rates = Competition.__call__(starts, active, now[active])
+    top = rates.candidates.at(rates.log_rate.argmax()[None])
+    at = starts.history.asking(0 if top.kind is None else int(top.kind)), *top[:3]
+    parts = network(*at)[0] * starts.beta[sequence]
+
+    def adds(one: Statistic) -> float:
+        if isinstance(one, Offset):
+            return float(one.log_rate(read_features(one, *at).double()))
+        return float(parts[[source is one for source in network.source]].sum())
+
+    moving = [one for one in network.statistics if hint_of(one) != frozenset() and adds(one) > 0]
+    return max(moving, key=adds, default=None)
+
+
 def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:
     """The error for a sequence at its time in `now`, with the term that is most to blame."""
-    active = torch.tensor([sequence])
-    term = process.starts[0].strongest(process.starts[0].listed(active, now[active]))
+    term = _strongest(process.starts[0], sequence, now)
     if term is None:
         advice = "No term of the past raises its rates, so they are too high from the start."
     elif counts := raw_counts(term):

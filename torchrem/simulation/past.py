@@ -5,11 +5,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from torchrem.history.history import History
+from torchrem.history.running import Running
+from torchrem.history.timeline import LAST, Events, StartsAndEnds, Steps, Timeline, expiry
 from torchrem.simulation.record import FINISH, LEADS, SENDER, TIME, WEIGHT, Record
-from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.running import Running
-from torchrem.statistics.timeline import LAST, Events, Progress, Steps, Timeline, expiry
 from torchrem.tensors import offsets, ranges, true_indices
 
 MOST_KEYS = 1 << 25  # pairs of actors, at risk or not, in a table of `Running`
@@ -25,7 +25,7 @@ class Past:
 
     def __init__(self, network: IntensityNetwork, record: Record) -> None:
         self.record, self.windows = record, network.windows
-        self.hides_ties = record.template.ties != "ordered" and not network.likelihood.timed
+        self.hides_ties = record.template.ties != "ordered" and not network.factor.timed
 
     def look(self, active: Tensor, now: Tensor, since: Tensor) -> History:
         """The history at `now`. `since` is the latest change point that no event has caused."""
@@ -41,7 +41,9 @@ class Past:
         if durations:
             going = record.in_progress(active, now)
             seen = torch.bincount(going[0], minlength=len(blank)).cumsum(0)
-            progress = Progress(self._events(*going, TIME), blank.new_ones(len(going[0])), seen)
+            progress = StartsAndEnds(
+                self._events(*going, TIME), blank.new_ones(len(going[0])), seen
+            )
             count = torch.zeros_like(count).index_copy(0, active, past.sum(1))
         sequence, position = ranges(torch.zeros_like(count), count)
         if durations:

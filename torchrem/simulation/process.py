@@ -6,15 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
+from torchrem.core.observations import Observation, Subset
+from torchrem.core.rates import Rates, Sample, Turn
+from torchrem.core.risk_sets import Pairs
 from torchrem.data.events import EventData
-from torchrem.design.blocks.candidates import Candidates
 from torchrem.errors import ModelError
-from torchrem.simulation.rates import Endings, KeptStarts, Listed, Rates, Starts
+from torchrem.history.roster import joined, pair_count
+from torchrem.simulation.rates import Endings, competition
 from torchrem.simulation.record import FINISH, Record, padded
-from torchrem.statistics.history import History
-from torchrem.statistics.network import IntensityNetwork, of_next_event
-from torchrem.statistics.roster import joined, pair_count
-from torchrem.tensors import offsets, true_indices
+from torchrem.statistics.network import IntensityNetwork, split_effects
+from torchrem.tensors import offsets
 
 MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes at the start
 
@@ -34,15 +36,10 @@ class Process:
         self.template, self.generator = template, torch.Generator().manual_seed(seed)
         _require_small(template)
         self.record = record = Record(template, events)
-        effects = beta.split([len(network.terms) for network in networks], 1)
-        parts = zip(of_next_event(networks), effects, strict=False)
-        self.starts = [
-            (Starts if network.likelihood.given_sender else KeptStarts)(network, record, own)
-            for network, own in parts
-        ]
-        self.endings = Endings(networks[-1], record, effects[-1]) if template.durations else None
-        uniform = networks[-1].likelihood.senders_only
-        self.pairs = Candidates(History.of(template.head(0))) if uniform else None
+        parts = zip(networks, split_effects(networks, beta), strict=True)
+        every = [competition(network, record, own) for network, own in parts]
+        self.starts = [one for one in every if not isinstance(one, Endings)]
+        self.endings = next((one for one in every if isinstance(one, Endings)), None)
         gaps = [np.zeros((0, 2)) if one.gaps is None else one.gaps for one in template]
         self.pauses, self.resumptions = (padded([own[:, k] for own in gaps]) for k in (0, 1))
         # The observed events lend their weights, sizes of set, and types that are not predicted.
@@ -72,83 +69,71 @@ class Process:
             (self.pauses[active] <= now[:, None]) & (now[:, None] < self.resumptions[active])
         ).any(1)
 
-    def uniform(self, count: int) -> Tensor:
-        return torch.rand(count, generator=self.generator, dtype=torch.float64)
+    def advance(
+        self, active: Tensor, turn: Turn, rates: Rates, endings: Rates | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Draw what comes first in each active sequence, a start or an ending, and record it.
 
-    def end(self, rates: Rates, happens: Tensor, time: Tensor) -> None:
-        """End one event at `time` in each active sequence where that `happens`."""
-        place = self._pick(rates, happens)
-        self.record.table[FINISH, rates.active[happens], place] = time[happens]
-
-    def draw(
-        self, rates: Rates, happens: Tensor, time: Tensor, sizes: Tensor | None = None
-    ) -> None:
-        """Add an event at `time` to each active sequence where one `happens`.
-
-        `sizes` are those of their sets of receivers, if they are given.
+        Returns the time that each has reached, and how many events have started then.
         """
-        if not bool(happens.any()):
-            return
-        active, time, candidates = rates.active[happens], time[happens], self.starts[0].candidates
-        chosen = self._pick(rates, happens)
-        if candidates.senders_only:
-            sender, happens = candidates.sender[chosen], torch.ones_like(active, dtype=torch.bool)
-            if self.pairs is None:
-                candidates = self.starts[1].candidates
-                rates = self.starts[1].listed(active, time, sender)
-            else:
-                candidates = self.pairs
-                which, candidate = candidates.expand(sender, None)
-                ends = sender[which], candidates.receiver[candidate]
-                there = self.record.roster.at_risk(*ends, time[which])
-                rates = Listed.of(active, which, candidate, there.double().log())
-            chosen = self._pick(rates, happens)
-        first, count = self.first_lender[active], self.first_lender.diff()[active]
-        lender = torch.where(count > 0, first + (self.uniform(len(active)) * count).long(), -1)
-        kind, weight, size = self.lent[lender].T
-        kind = kind if candidates.kind is None else candidates.kind[chosen]
+        ending = None
+        if self.endings is not None and endings is not None:
+            ending = self._sample(self.endings.factor.observation, active, turn, endings)
+            turn = turn._replace(until=ending.time)
+        drawn = self._sample(self.starts[0].factor.observation, active, turn, rates)
+        if self.endings is not None and ending is not None:
+            first = ending.time[ending.stratum] <= drawn.time[ending.stratum]
+            stratum, place = ending.stratum[first], self.endings.places[ending.row[first]]
+            self.record.table[FINISH, active[stratum], place] = ending.time[stratum]
+        if not len(drawn.row):
+            return drawn.time, torch.zeros_like(active)
+        # Without a clock a stratum has one event, whose receivers may be several.
+        timed = self.starts[0].factor.timed
+        event = torch.arange(len(drawn.row)) if timed else drawn.stratum
+        stratum = drawn.stratum if timed else torch.arange(len(active))
+        self._add(active[stratum], drawn.time[stratum], event, rates.candidates.at(drawn.row))
+        return drawn.time, torch.bincount(stratum, minlength=len(active))
+
+    def _sample(self, observation: Observation, active: Tensor, turn: Turn, rates: Rates) -> Sample:
+        """Draw from the observation, but let nothing happen in a gap."""
+        if not observation.timed or self.pauses.shape[1] == 1:
+            return observation.sample(rates, turn, self.generator)
+        watched = self.watched(active, turn.now)
+        drawn = observation.sample(
+            rates, Turn(turn.now, turn.until.where(watched, turn.now)), self.generator
+        )
+        return drawn._replace(time=drawn.time.where(watched, turn.until))
+
+    def _add(self, sequence: Tensor, time: Tensor, event: Tensor, drawn: Candidates) -> None:
+        """Record events, each at its time, after drawing what the first factor has left open.
+
+        `drawn` are the first factor's candidates, and `event` says to which event each belongs.
+        """
+        lent = self._borrow(sequence) if self.template.sets else None
+        if "receiver" not in self.starts[0].factor.risk_set.roles:
+            if len(self.starts) > 1:
+                rates = self.starts[1](sequence, time, drawn.sender)
+                observation = self.starts[1].factor.observation
+            else:  # No factor models the receivers, so all are equally likely.
+                which, pairs = Pairs().members(self.starts[0].history, sequence, drawn.sender)
+                rates = Rates(which, pairs, time.new_zeros(len(which)), len(sequence))
+                observation = Subset()
+            turn = Turn(time, time, None if lent is None else lent[:, 2].long())
+            _, event, row = observation.sample(rates, turn, self.generator)
+            drawn = rates.candidates.at(row)
+        kind, weight, _ = (self._borrow(sequence) if lent is None else lent)[event].T
+        kind, time = kind if drawn.kind is None else drawn.kind, time[event]
         finish = time + (torch.inf if self.template.durations else 0)
-        if not self.template.sets:
-            who = candidates.sender[chosen], candidates.receiver[chosen]
-            self.record.add(active, (time, *who, kind, weight, finish, torch.ones_like(time)))
-            return
-        assert isinstance(rates, Listed)
-        size = (size if sizes is None else sizes).long()
-        members = self._sets(chosen, size, rates, true_indices(happens))
-        for place, member in enumerate(members.T):
-            at = true_indices(member >= 0)
-            who = candidates.sender[member[at]], candidates.receiver[member[at]]
-            rest = kind[at], weight[at], finish[at], torch.full_like(at, place == 0)
-            self.record.add(active[at], (time[at], *who, *rest))
+        leads = event.diff(prepend=event[:1] - 1) != 0
+        self.record.add(
+            drawn.step, (time, drawn.sender, drawn.receiver, kind, weight, finish, leads)
+        )
 
-    def _pick(self, rates: Rates, wanted: Tensor) -> Tensor:
-        return rates.pick(wanted, self.uniform(int(wanted.sum())))
-
-    def _sets(self, single: Tensor, size: Tensor, rates: Listed, group: Tensor) -> Tensor:
-        """(events, largest size) each `group`'s candidates, padded with -1. One is the `single`."""
-        members = single.new_full((len(single), int(size.max())), -1)
-        members[:, 0] = single
-        for event in true_indices(size > 1).tolist():
-            own = true_indices((rates.which == group[event]) & (rates.share > 0))
-            uniform = self.uniform(min(int(size[event]), len(own))).numpy()
-            drawn = draw_set(rates.share[own].log().numpy(), uniform)
-            members[event, : len(drawn)] = rates.candidate[own[drawn]]
-        return members
-
-
-def draw_set(eta: np.ndarray, uniform: np.ndarray) -> list[int]:
-    """A set with a member for each uniform number, in proportion to the product of its rates.
-
-    Its last member is drawn first, by the sum over all the sets that end with each.
-    """
-    sums = [np.logaddexp.accumulate(eta)]
-    for _ in uniform[1:]:
-        sums.append(np.logaddexp.accumulate(eta + np.append(-np.inf, sums[-1][:-1])))
-    members = [len(eta)]
-    for running, share in zip(sums[::-1], uniform, strict=True):
-        before = running[: members[0]]
-        members.insert(0, int(before.searchsorted(before[-1] + np.log1p(-share))))
-    return members[:-1]
+    def _borrow(self, sequence: Tensor) -> Tensor:
+        """Return the type, weight and size of an observed event of each sequence: (events, 3)."""
+        first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
+        uniform = torch.rand(len(sequence), generator=self.generator, dtype=torch.float64)
+        return self.lent[torch.where(count > 0, first + (uniform * count).long(), -1)]
 
 
 def _require_small(template: EventData) -> None:

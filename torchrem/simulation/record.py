@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
-from torchrem.statistics.roster import Roster
+from torchrem.history.roster import Roster
 
 # An entry is one receiver of an event, and the first LEADS. One that does not last has its FINISH
 # at its TIME. TURN is the number of scored events before an entry that is replayed.
@@ -40,12 +40,14 @@ class Record:
         self._queue = torch.stack([padded([part[f] for part in later]) for f in FIELDS])
         self._next = torch.zeros_like(self.count)
 
-    def add(self, active: Tensor, columns: Sequence[Tensor]) -> None:
-        """One entry to each of these sequences, from its fields up to LEADS."""
-        if int(self.count.max()) + 2 > self.table.shape[2]:
-            self._grow(2 * self.table.shape[2])
-        self.table[:TURN, active, self.count[active]] = torch.stack([c.double() for c in columns])
-        self.count[active] += 1
+    def add(self, sequence: Tensor, columns: Sequence[Tensor]) -> None:
+        """Append entries, given in order of sequence and by their fields up to LEADS."""
+        place = self.count[sequence] + torch.arange(len(sequence))
+        place -= torch.searchsorted(sequence, sequence)
+        if (room := int(place.max()) + 2) > self.table.shape[2]:
+            self._grow(2 * room)
+        self.table[:TURN, sequence, place] = torch.stack([c.double() for c in columns])
+        self.count.index_add_(0, sequence, torch.ones_like(sequence))
 
     def _grow(self, room: int) -> None:
         """An entry's fields lie together in memory, as they are written and read together."""

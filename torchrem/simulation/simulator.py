@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.rates import Turn
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, TorchremWarning
 from torchrem.progress import counting
@@ -48,7 +49,7 @@ def simulate(
     receivers unless `choice` keeps them. Events that are history only happen again as they did.
     """
     counts = [len(template.scored(s)) for s in template] if events is None else list(events)
-    timed = networks[0].likelihood.timed
+    timed = networks[0].factor.timed
     total = None if timed and events is None else sum(counts)
     bar = nullcontext(advance) if advance else counting("simulating", total, "event")
     with on_host(), torch.inference_mode(), bar as advance:
@@ -60,7 +61,7 @@ def simulate(
             return process.record.data(_run_clock(process, events, fastest, advance))
         sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
         process = Process(networks, replace(template, sequences=sequences), beta, counts, seed)
-        keep_senders = networks[0].likelihood.given_sender
+        keep_senders = bool(networks[0].factor.risk_set.given)
         return process.record.data(_run_turns(process, counts, keep_senders, advance))
 
 
@@ -75,7 +76,7 @@ def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSe
 
 def _warn_of_next_times(network: IntensityNetwork) -> None:
     labels = [one.label for one in network.modules() if getattr(one, "reads_next_time", False)]
-    if labels and network.likelihood.timed:
+    if labels and network.factor.timed:
         warnings.warn(
             f"{', '.join(map(str, labels))}: clock=event needs the time of the next event, which a "
             "simulation has yet to draw. Ages are taken at the interval's start instead, so the "
@@ -102,27 +103,18 @@ def _run_clock(
         begin = now[active]
         process.record.replay(active, TIME, begin)
         rates = process.starts[0](active, begin)
-        endings = process.endings and process.endings(active, begin)
+        endings = process.endings(active, begin) if process.endings else None
         log_total = rates.log_total.logaddexp(endings.log_total) if endings else rates.log_total
         mean_wait = (-log_total).exp().where(process.watched(active, begin), torch.inf)
         if bool((stuck := ~(begin + mean_wait > begin) | (mean_wait < shortest[active])).any()):
             raise exploded(process, int(active[stuck][0]), now, "its rates grow without bound")
-        wait = torch.empty_like(begin).exponential_(generator=process.generator) * mean_wait
-        # Far from time 0 a short wait can round to nothing, which would make a tie.
-        time = torch.maximum(begin + wait, begin.nextafter(end[active]))
-        stop = torch.minimum(end[active], process.next_change(active, begin))
-        if bool((idle := time.isinf() & stop.isinf()).any()):
+        until = torch.minimum(end[active], process.next_change(active, begin))
+        if bool((idle := mean_wait.isinf() & until.isinf()).any()):
             label = data.labels[int(active[idle][0])]
             raise ModelError(f"Sequence {label!r} has nobody left at risk. Ask for fewer events.")
-        happens = time < stop
-        if endings:
-            ends = process.uniform(len(active)) < (endings.log_total - log_total).exp()
-            process.end(endings, happens & ends, time)
-            happens &= ~ends
-        process.draw(rates, happens, time)
-        now[active] = torch.minimum(time, stop)
-        drawn[active] += happens
-        advance(int(happens.sum()))
+        now[active], started = process.advance(active, Turn(begin, until), rates, endings)
+        drawn[active] += started
+        advance(int(started.sum()))
     if events is None and bool((full := drawn >= most).any()):
         first = int(full.nonzero()[0])
         raise exploded(process, first, now, f"{int(most[first]):,} events did not fill its window")
@@ -153,15 +145,14 @@ def _run_turns(
         record.replay(active, TURN, torch.tensor(turn))
         time, first = clock[active, turn], record.roster.first_actor[active]
         sender = who[active, turn].long() + first if keep_senders else None
-        starts = process.starts[0]
-        rates = starts.listed(active, time, sender) if keep_senders else starts(active, time)
+        rates = process.starts[0](active, time, sender)
         if bool((broken := ~rates.log_total.isfinite()).any()):
             label = data.labels[int(active[broken][0])]
             raise ModelError(
                 f"In sequence {label!r}, event {turn + 1} has no pair at risk with a finite rate."
             )
-        size = many[active, turn] if keep_senders else None
-        process.draw(rates, torch.ones_like(active, dtype=torch.bool), time, size)
+        size = many[active, turn].long() if keep_senders and data.sets else None
+        process.advance(active, Turn(time, time, size), rates)
         now[active] = time
         advance(len(active))
     everyone = torch.arange(len(data))

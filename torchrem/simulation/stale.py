@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.design.blocks.changes import causes, simplified
+from torchrem.history.history import History
 from torchrem.statistics.base import Change
-from torchrem.statistics.history import History
 from torchrem.statistics.network import Family
 from torchrem.tensors import ranges
 
@@ -20,7 +20,7 @@ class Stale:
     """Call it with each of a simulation's histories in turn."""
 
     def __init__(
-        self, families: Sequence[Family], history: History, candidates: Candidates
+        self, families: Sequence[Family], history: History, candidates: CandidateTable
     ) -> None:
         self._candidates = candidates
         self._changes = [
@@ -83,5 +83,4 @@ def _trigger(change: Change) -> Trigger:
 
 
 def _distinct(actors: list[np.ndarray]) -> Tensor:
-    ordered = np.sort(np.concatenate(actors))
-    return torch.from_numpy(ordered[np.append(True, ordered[1:] != ordered[:-1])])
+    return torch.from_numpy(np.sort(np.concatenate(actors))).unique_consecutive()

@@ -3,6 +3,7 @@
 Each class takes the arguments of its term in a formula. Importing it registers that term.
 """
 
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Product
 from torchrem.statistics.fixed.actors import Member, Mix, Receiver, Sender
@@ -25,7 +26,6 @@ from torchrem.statistics.fixed.triads import (
     OutgoingTwoPaths,
     SharedPartners,
 )
-from torchrem.statistics.history import History
 from torchrem.statistics.learned.ago import Ago
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding

@@ -12,9 +12,9 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
-from torchrem.statistics.history import History
-from torchrem.statistics.roster import Roster
-from torchrem.statistics.timeline import outset
+from torchrem.history.history import History
+from torchrem.history.roster import Roster
+from torchrem.history.timeline import outset
 
 
 class Change(NamedTuple):
@@ -132,7 +132,7 @@ class Statistic(nn.Module):
     def _cuts(self, data: EventData, sequence: EventSequence, until: float) -> np.ndarray:
         return np.zeros(0)
 
-    def _admit(self, data: EventData, seats: bool) -> None:
+    def _admit(self, data: EventData, actors: bool) -> None:
         pass
 
     def _walk(self) -> Walk | None:
@@ -159,9 +159,9 @@ def cuts_of(
     return statistic._cuts(data, sequence, until)
 
 
-def admit(statistic: Statistic, data: EventData, seats: bool) -> None:
-    """Extend one that is set up to these data's sequences and, with `seats`, to their actors."""
-    statistic._admit(data, seats)
+def admit(statistic: Statistic, data: EventData, actors: bool) -> None:
+    """Extend one that is set up to these data's sequences and, with `actors`, to their actors."""
+    statistic._admit(data, actors)
 
 
 def walk_of(statistic: Statistic) -> Walk | None:
@@ -220,6 +220,11 @@ def _matrix(value: object, rows: int, source: str) -> Tensor:
 def is_learned(statistic: nn.Module) -> bool:
     """Whether it has parameters that are still to be trained."""
     return any(parameter.requires_grad for parameter in statistic.parameters())
+
+
+def has_weights(*modules: nn.Module) -> bool:
+    """Tell whether any of these has parameters, trainable or frozen."""
+    return any(True for module in modules for _ in module.parameters())
 
 
 def probe(data: EventData) -> History:

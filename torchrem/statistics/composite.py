@@ -10,10 +10,12 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
+from torchrem.history.history import History
 from torchrem.statistics.base import (
     Change,
     Statistic,
     admit,
+    has_weights,
     hint_of,
     is_common,
     is_offset,
@@ -24,7 +26,6 @@ from torchrem.statistics.base import (
     stands_alone,
     windows_of,
 )
-from torchrem.statistics.history import History
 
 MAX_COLUMNS = 2000
 
@@ -52,9 +53,9 @@ class Composite(Statistic):
             part.to("cpu", torch.float64)
         self.take_stock(probe(data))
 
-    def _admit(self, data: EventData, seats: bool) -> None:
+    def _admit(self, data: EventData, actors: bool) -> None:
         for part in self.parts:
-            admit(part, data, seats)
+            admit(part, data, actors)
         if self.random:  # the number of seats may have changed
             self.take_stock(probe(data))
 
@@ -91,7 +92,7 @@ class Derived(Composite):
         self.random = any(part.random for part in self.parts)
         self._common = all(is_common(part) for part in self.parts if part.random)
         # Without weights the result is itself the feature, and far fewer rows are distinct.
-        self.direct = not any(True for _ in self.parameters())
+        self.direct = not has_weights(self)
 
     def combine(self, features: Tensor) -> Tensor:
         """Its values, from the parts' features."""

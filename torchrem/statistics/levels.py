@@ -12,10 +12,12 @@ from itertools import product
 import torch
 from torch import Tensor
 
+from torchrem.core.factor import Factor
 from torchrem.data.events import EventData
-from torchrem.likelihoods.base import Likelihood
+from torchrem.history.history import History
 from torchrem.statistics.base import (
     Statistic,
+    has_weights,
     is_offset,
     probe,
     read_columns,
@@ -28,7 +30,6 @@ from torchrem.statistics.fixed.covariates import level_coding
 from torchrem.statistics.fixed.curves import is_baseline
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Transform
-from torchrem.statistics.history import History
 
 STEPS, PAIRS = 400, 10  # of the sample on which a new column is compared with the others
 LEAST_SEEN = 20  # rows of that sample in which it is not 0, to tell that it is redundant
@@ -67,7 +68,7 @@ class _Term:
 
 def settle_levels(
     statistics: Sequence[Statistic],
-    likelihood: Likelihood,
+    likelihood: Factor,
     data: EventData,
     saved: Collection[str] | None = None,
 ) -> Statistic | None:
@@ -84,7 +85,7 @@ def settle_levels(
     if not opened:
         return None
     history = probe(data)
-    history.senders_only = likelihood.senders_only
+    history.risk_set = likelihood.risk_set
     for term in opened:
         term.apply(history)
     redundant = _redundant(statistics, opened, likelihood, data) if saved is None else set()
@@ -111,9 +112,7 @@ def _factors(core: Statistic) -> list[Statistic]:
     return [] if isinstance(core, Intercept) else [*core.parts] if type(core) is Product else [core]
 
 
-def _cells(
-    layers: list[Statistic], likelihood: Likelihood, spanned: set[frozenset[object]]
-) -> _Term:
+def _cells(layers: list[Statistic], likelihood: Factor, spanned: set[frozenset[object]]) -> _Term:
     """Which cells the term needs. What they span joins `spanned`."""
     core, factors = layers[-1], _factors(layers[-1])
     numeric = [one for one in factors if not level_coding(one) and not isinstance(one, Intercept)]
@@ -153,18 +152,18 @@ def _cells(
 
 
 def _redundant(
-    statistics: Sequence[Statistic], opened: list[_Term], likelihood: Likelihood, data: EventData
+    statistics: Sequence[Statistic], opened: list[_Term], likelihood: Factor, data: EventData
 ) -> set[str]:
     """The new columns that other terms stand for in their values, as `sender(is_first)` would."""
     windows = frozenset().union(*(windows_of(one) for one in statistics))
     history = History.of(data, windows)
-    history.senders_only = likelihood.senders_only
-    slot, *query = _sample(history, likelihood)
-    kinds = range(len(data.types) if data.typed and not likelihood.senders_only else 1)
-    slot = slot.repeat(len(kinds))
+    history.risk_set = likelihood.risk_set
+    stratum, *query = _sample(history, likelihood)
+    kinds = range(len(data.types) if data.typed and "receiver" in likelihood.risk_set.roles else 1)
+    stratum = stratum.repeat(len(kinds))
     columns: dict[str, Tensor] = {}
     for one in statistics:
-        if len(slot) and not one.random and not any(True for _ in one.parameters()):
+        if len(stratum) and not one.random and not has_weights(one):
             features = torch.cat([read_features(one, history.asking(k), *query) for k in kinds])
             values = read_columns(one, features.double()).double().nan_to_num(0, 0, 0)
             columns.update(zip(column_labels(one, history), values.unbind(1), strict=True))
@@ -178,8 +177,8 @@ def _redundant(
     matrix = torch.stack([columns[x] for x in [*sorted(set(columns) - set(new)), *new]], 1)
     seen = (matrix[:, -len(new) :] != 0).sum(0)
     if not likelihood.timed:
-        total = matrix.new_zeros(STEPS, matrix.shape[1]).index_add_(0, slot, matrix)
-        matrix = matrix - total[slot] / torch.bincount(slot)[slot, None]
+        total = matrix.new_zeros(STEPS, matrix.shape[1]).index_add_(0, stratum, matrix)
+        matrix = matrix - total[stratum] / torch.bincount(stratum)[stratum, None]
     matrix = matrix / matrix.norm(dim=0).clamp(min=1e-300)
     old, added = matrix.split([matrix.shape[1] - len(new), len(new)], 1)
     vectors, sizes, _ = torch.linalg.svd(old, full_matrices=False)
@@ -193,8 +192,8 @@ def _redundant(
     return redundant
 
 
-def _sample(history: History, likelihood: Likelihood) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Slots, steps, senders and receivers at risk: events' pairs, and others beside them."""
+def _sample(history: History, likelihood: Factor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Strata, steps, senders and receivers at risk: events' pairs, and others beside them."""
     roster, events, generator = history.roster, history.events, torch.Generator().manual_seed(0)
     step = torch.linspace(0, len(history.steps) - 1, STEPS).long()
     sequence = history.steps.sequence[step, None]
@@ -204,11 +203,11 @@ def _sample(history: History, likelihood: Likelihood) -> tuple[Tensor, Tensor, T
     follows = event < history.first_event[sequence[:, 0] + 1]
     sender[follows, 0] = events.sender[event[follows]]
     receiver[follows, 0] = events.receiver[event[follows]]
-    if likelihood.given_sender:
+    if "sender" in likelihood.risk_set.given:
         sender = sender[:, :1].expand_as(receiver)
-    slot = torch.arange(STEPS).repeat_interleave(PAIRS)
-    step, sender, receiver = step[slot], sender.flatten(), receiver.flatten()
+    stratum = torch.arange(STEPS).repeat_interleave(PAIRS)
+    step, sender, receiver = step[stratum], sender.flatten(), receiver.flatten()
     keep = roster.possible(sender, receiver)
     keep &= roster.at_risk(sender, receiver, history.now(step))
-    receiver = sender if likelihood.senders_only else receiver
-    return slot[keep], step[keep], sender[keep], receiver[keep]
+    receiver = receiver if "receiver" in likelihood.risk_set.roles else sender
+    return stratum[keep], step[keep], sender[keep], receiver[keep]

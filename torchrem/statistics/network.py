@@ -1,7 +1,7 @@
-"""Statistics composed into the network that gives every pair's log rate."""
+"""The intensity network composes statistics, and gives every candidate its log rate."""
 
 from collections import Counter
-from collections.abc import Collection, Sequence
+from collections.abc import Callable, Collection, Sequence
 from copy import deepcopy
 from dataclasses import dataclass
 
@@ -9,14 +9,21 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchrem.core.batch import Candidates
+from torchrem.core.factor import Factor
+from torchrem.core.intensity import Columns, log_rates
+from torchrem.core.patterns import Patterns, distinct
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
-from torchrem.likelihoods import Likelihood, as_likelihood
+from torchrem.history.history import History
+from torchrem.history.roster import change_times
+from torchrem.likelihoods import as_likelihood
 from torchrem.statistics.base import (
     Change,
     Statistic,
     admit,
     cuts_of,
+    has_weights,
     hint_of,
     probe,
     read_columns,
@@ -29,9 +36,9 @@ from torchrem.statistics.fixed.actors import MANY, ActorTerm
 from torchrem.statistics.fixed.curves import is_baseline, refuse_repeats
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Offset
-from torchrem.statistics.history import History
 from torchrem.statistics.levels import settle_levels
-from torchrem.statistics.roster import change_times
+
+MANY_ROWS, FEW_FEATURES = 1 << 12, 32
 
 
 @dataclass(frozen=True)
@@ -42,6 +49,7 @@ class Family:
         widths, counts: each statistic's number of features, and of columns.
         columns: where the family's columns stand among the network's.
         hint: all the statistics' hints together.
+        costly: whether `forward` has much to do, so that it pays to merge equal rows first.
     """
 
     statistics: tuple[Statistic, ...]
@@ -49,12 +57,26 @@ class Family:
     counts: tuple[int, ...]
     columns: list[int]
     hint: frozenset[Change] | None
+    costly: bool
 
     def features(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
     ) -> list[Tensor]:
         """Each statistic's features, (rows, its width)."""
         return [read_features(one, history, step, sender, receiver) for one in self.statistics]
+
+    def read(self, history: History, candidates: Candidates) -> list[Tensor]:
+        """Return the same for candidates of any types. No gradient passes through features."""
+        return [piece.detach() for piece in by_kind(self.features, history, candidates)]
+
+    def patterns(self, history: History, candidates: Candidates) -> Patterns:
+        """Read the candidates' features, and merge those that are equal."""
+        sequence = history.steps.sequence.index_select(0, candidates.step)
+        return distinct(sequence, self.read(history, candidates))
+
+    def evaluate(self, features: Tensor, sequence: Tensor, pattern: Tensor | None) -> Columns:
+        """Turn features into columns and an offset, at the statistics' present weights."""
+        return Columns(self.columns, self(features), self.offset(features), sequence, pattern)
 
     def __call__(self, features: Tensor) -> Tensor:
         """(rows, features) -> (rows, the family's columns)."""
@@ -106,7 +128,7 @@ class IntensityNetwork(nn.Module):
     def __init__(
         self,
         statistics: Sequence[Statistic],
-        likelihood: Likelihood | str,
+        likelihood: Factor | str,
         data: EventData,
         saved: Collection[str] | None = None,
         prefix: str = "",
@@ -114,9 +136,7 @@ class IntensityNetwork(nn.Module):
         """`saved` are the columns' labels in a saved fit, whose coding of levels then stands."""
         super().__init__()
         self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
-        self.likelihood = likelihood = as_likelihood(likelihood)
-        if len(likelihood.parts) > 1:
-            raise ModelError(f"{likelihood} has a network for each of {listing(likelihood.parts)}.")
+        self.factor = factor = _factor(likelihood, data)
         for statistic in statistics:
             statistic.setup(data)
             statistic.to("cpu", torch.float64)
@@ -125,14 +145,19 @@ class IntensityNetwork(nn.Module):
                     f"{statistic.label} tells senders from receivers, "
                     "but the events are undirected."
                 )
-            likelihood.check_term(statistic.label, statistic.roles)
+            factor.check_term(statistic.label, statistic.roles)
         refuse_repeats(statistics)
         own = saved and [term.removeprefix(prefix) for term in saved if term.startswith(prefix)]
-        baseline = settle_levels(statistics, likelihood, data, own)
+        baseline = settle_levels(statistics, factor, data, own)
         rates = [one for one in statistics if isinstance(one, Intercept) or is_baseline(one)]
         self._baselines = rates[:1] + ([] if baseline is None else [baseline])
         self.prefix = prefix
         self._arrange(data)
+
+    @property
+    def likelihood(self) -> Factor:
+        """Return the factor, under the name that it was released with."""
+        return self.factor
 
     def _arrange(self, data: EventData) -> None:
         """List the columns of statistics that are set up, and sort these into families."""
@@ -189,10 +214,43 @@ class IntensityNetwork(nn.Module):
         return self.viewing(History.of(data, self.windows, changes))
 
     def viewing(self, history: History) -> History:
-        """The history, told what this network's likelihood is of."""
-        history.senders_only = self.likelihood.senders_only
-        history.endings, history.timed = self.likelihood.endings, self.likelihood.timed
+        """Tell the history which risk set and which clock this network's factor has."""
+        history.risk_set, history.timed = self.factor.risk_set, self.factor.timed
         return history
+
+    def log_rates(
+        self,
+        history: History,
+        candidates: Candidates,
+        beta: Tensor,
+        owner: Tensor | None = None,
+        families: Sequence[Family] | None = None,
+    ) -> Tensor:
+        """Return the candidates' log rates: beta (draws, sequences, terms) -> (rows, draws).
+
+        Args:
+            history: as `history` returns it.
+            candidates: the steps, senders, receivers and types to evaluate.
+            beta: the effects.
+            owner: (rows,) which of beta's rows apply to each, if not those of its sequence.
+            families: add up only these.
+        """
+        owner = history.steps.sequence.index_select(0, candidates.step) if owner is None else owner
+        columns = []
+        for family in families or self.families:
+            pieces = family.read(history, candidates)
+            flags = len(owner) > MANY_ROWS and all(x.dtype == torch.bool for x in pieces)
+            if family.costly or flags:
+                columns.append(family.evaluate(*distinct(owner, pieces)))
+            else:
+                columns.append(
+                    family.evaluate(torch.cat([x.double() for x in pieces], 1), owner, None)
+                )
+        return log_rates(columns, beta)
+
+    def columns(self, patterns: Sequence[Patterns]) -> list[Columns]:
+        """Turn features that have been read already into columns, for `core.intensity`."""
+        return [one.evaluate(*own) for one, own in zip(self.families, patterns, strict=True)]
 
     def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         """Every column at each (step, sender, receiver), with nothing merged: (rows, terms)."""
@@ -217,9 +275,38 @@ class IntensityNetwork(nn.Module):
         return [self(history, step, sender, receiver), self.offset(history, step, sender, receiver)]
 
 
+def by_kind(
+    read: Callable[[History, Tensor, Tensor, Tensor], list[Tensor]],
+    history: History,
+    candidates: Candidates,
+) -> list[Tensor]:
+    """Call `read` once for each type of event that is asked about, and keep the rows' order."""
+    if (kind := candidates.kind) is None or not len(kind):
+        return read(history, *candidates[:3])
+    groups = [(one, (kind == one).nonzero()[:, 0]) for one in kind.unique().tolist()]
+    parts = [read(history.asking(one), *candidates.at(rows)[:3]) for one, rows in groups]
+    order = torch.cat([rows for _, rows in groups]).argsort()
+    return [torch.cat(pieces)[order] for pieces in zip(*parts, strict=True)]
+
+
 def of_next_event(networks: Sequence[IntensityNetwork]) -> list[IntensityNetwork]:
-    """A model's networks less that of the endings, which stands last."""
-    return [network for network in networks if not network.likelihood.endings]
+    """Return a model's networks without that of the endings, which stands last."""
+    return [network for network in networks if not network.factor.of_endings]
+
+
+def split_effects(networks: Sequence[IntensityNetwork], beta: Tensor) -> tuple[Tensor, ...]:
+    """Split the last axis of beta, which holds all the terms, into each network's own."""
+    return beta.split([len(network.terms) for network in networks], -1)
+
+
+def _factor(likelihood: Factor | str, data: EventData) -> Factor:
+    if isinstance(likelihood, Factor):
+        return likelihood
+    factors = [one for one in as_likelihood(likelihood).on(data).factors if not one.of_endings]
+    if len(factors) > 1:
+        formulas = listing(factor.formula for factor in factors)
+        raise ModelError(f"{likelihood} has a network for each of {formulas}.")
+    return factors[0]
 
 
 def _pace(hint: frozenset[Change] | None) -> int:
@@ -233,6 +320,6 @@ def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     statistics, widths, columns = zip(*members, strict=True)
     hints = [hint_of(statistic) for statistic in statistics]
     hint = None if hints[0] is None else frozenset().union(*filter(None, hints))
-    return Family(
-        statistics, widths, tuple(map(len, columns)), [c for some in columns for c in some], hint
-    )
+    places = [place for some in columns for place in some]
+    costly = len(places) > sum(widths) or (has_weights(*statistics) and sum(widths) <= FEW_FEATURES)
+    return Family(statistics, widths, tuple(map(len, columns)), places, hint, costly)

@@ -6,10 +6,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchrem.core.factor import PREFIXES
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, listing
 from torchrem.likelihoods import as_likelihood
-from torchrem.likelihoods.base import PREFIXES
 from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction

@@ -9,10 +9,10 @@ from dataclasses import replace
 from torch import Tensor, no_grad
 
 from torchrem.data.events import EventData
-from torchrem.design.design import Design
-from torchrem.design.plan import DesignOptions
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.network import split_effects
+from torchrem.tensors import on_host
 
 EVENTS = 50
 MOST_ACTORS = 200
@@ -41,6 +41,6 @@ def log_likelihood(
     """Of one sequence's first events, at the first draw of beta (chain, draw, sequences, terms)."""
     sequence = data.sequences[place]
     part = replace(data, sequences=(sequence.head(sequence.history + events),))
-    with no_grad():
-        design = Design.build(bound.networks, part, DesignOptions())
-        return float(design.value(beta[:1, 0, place : place + 1]))
+    effects = zip(bound.networks, split_effects(bound.networks, beta[:1, 0, [place]]), strict=True)
+    with no_grad(), on_host():
+        return sum(float(one.factor.log_likelihood(one, part, own)) for one, own in effects)

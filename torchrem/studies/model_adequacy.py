@@ -52,7 +52,7 @@ def adequacy(
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
     alternatives = (
-        _simpler(experiment, likelihood.parts["formula"].timed)
+        _simpler(experiment, likelihood.factors[-1].timed)
         if against is None
         else as_alternatives(against)
     )

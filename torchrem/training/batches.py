@@ -7,15 +7,12 @@ import numpy as np
 import torch
 
 from torchrem.data.events import EventData, EventSequence
-from torchrem.design.blocks.block import step_bounds
-from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
 from torchrem.errors import ModelError
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import on_host
 
-Batch = list[Rows]  # some stretches of the data, as each network's rows
+Minibatch = list[Rows]  # some stretches of the data, as each network's rows
 STRETCHES = 4  # a minibatch joins this many stretches from all over the data
 
 
@@ -53,12 +50,12 @@ def minibatches(
     size: int,
     device: torch.device,
     dtype: torch.dtype,
-) -> list[Batch]:
+) -> list[Minibatch]:
     """Batches of about `size` events, whose log-likelihoods add up to the data's."""
     wanted = max(1, round(data.n_scored / size))
     plans = []
     for network in networks:
-        cells = sum(Plan(network, data, options).source.costs) // (STRETCHES * wanted)
+        cells = sum(Plan(network, data, options).costs) // (STRETCHES * wanted)
         plan = Plan(network, data, options, cells=min(max(1, cells), BLOCK_CELLS))
         plans.append((plan, _inside_windows(plan)))
     count = min(wanted, max(len(blocks) for _, blocks in plans))
@@ -70,9 +67,10 @@ def minibatches(
 
 def _inside_windows(plan: Plan) -> list[int]:
     """The blocks, less those that hold nothing but history."""
-    if not isinstance(plan.source, Sweep):
-        return list(range(len(plan)))
-    with on_host():
-        opens, closes = step_bounds(plan.history)
-        counts = (closes > opens).index_fill_(0, plan.history.outcomes.step, True)
-    return [b for b, (start, stop) in enumerate(plan.source.bounds) if counts[start:stop].any()]
+    with_events = plan.history.outcomes.step
+    return [
+        number
+        for number, strata in enumerate(plan.parts)
+        if bool((strata.closes > strata.opens).any() | torch.isin(strata.step, with_events).any())
+        or plan.network.factor.of_endings
+    ]

@@ -7,7 +7,7 @@ from typing import Any
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.specification import BoundModel, Specification, Terms
-from torchrem.statistics.base import Statistic
+from torchrem.statistics.base import Statistic, has_weights
 from torchrem.statistics.composite import Derived
 from torchrem.statistics.fixed.curves import Curve
 from torchrem.statistics.network import IntensityNetwork
@@ -15,7 +15,7 @@ from torchrem.statistics.network import IntensityNetwork
 
 def frozen(bound: BoundModel) -> Specification:
     """The specification, with copies of the trained statistics in place of the untrained."""
-    if not any(True for network in bound.networks for _ in network.parameters()):
+    if not has_weights(*bound.networks):
         raise ModelError("There is nothing to freeze: the model has no learned statistic.")
     written = {name: getattr(bound.specification, name) for name in bound.parts}
     trained: dict[str, Any] = {
@@ -36,7 +36,7 @@ def _freeze(statistic: Statistic) -> None:
     if isinstance(statistic, Derived | Curve):  # its fixed factors still follow the data
         for part in statistic.parts:
             _freeze(part)
-    elif any(True for _ in statistic.parameters()):
+    elif has_weights(statistic):
         statistic.requires_grad_(False).eval()
         statistic.setup = _already_set_up  # type: ignore[method-assign]
 

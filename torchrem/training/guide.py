@@ -57,7 +57,7 @@ class Guide:
                 floors[name] = (SMALLEST_SCALE * step[columns]).log()
                 values[name] = values[name].maximum(5 * floors[name].exp())
                 if not variational:  # as a point, a half-normal's scale would fall to the floor
-                    steps[name] = steps[name] * ~h.spread_prior(name).half_normal
+                    steps[name] = steps[name] * ~h.sd_prior(name).half_normal
         if "mu" in values:
             values["mu"] = torch.where(held[h.with_mu] > 0, 1.0, values["mu"])
             steps["mu"] = steps["mu"] * (1 - held[h.with_mu])

@@ -6,7 +6,7 @@ from torchrem.data.events import EventData
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Snapshot
 from torchrem.specification import BoundModel
-from torchrem.training.schedule import Schedule, State
+from torchrem.training.schedule import Schedule
 
 
 class TrainingView:
@@ -21,17 +21,17 @@ class TrainingView:
         limit = self.bound.specification.max_memory_gb
         return Scorer(self.bound.networks, self.tail, limit, keep=True)
 
-    def look(self, state: State) -> Snapshot:
+    def look(self) -> Snapshot:
         """The deviances in `health` are an event's. Held-out figures end once the tail is used."""
-        schedule, trainer = self.schedule, self.schedule.trainer
-        population, beta = trainer.publish(state.point)
-        head = trainer.deviance(state.point, schedule.head)
-        tail = trainer.deviance(state.point, schedule.tail)
+        schedule = self.schedule
+        with schedule.at_point() as trainer:
+            population, beta = trainer.publish()
+            head, tail = trainer.deviance(schedule.head), trainer.deviance(schedule.tail)
         health = {
             "train_deviance": head / (trainer.events - schedule.heldout),
-            "elbo": float(state.objective),
+            "elbo": schedule.objective,
         }
-        if schedule.tail and not state.settled:
+        if schedule.tail and not schedule.settled:
             health["heldout_deviance"] = tail / schedule.heldout
             # Ranks need the whole risk set, which controls are there to avoid.
             if self.bound.specification.controls is None:

@@ -1,118 +1,116 @@
-"""Which epoch comes next: a search with early stopping, then a few epochs on all the events."""
-
-from __future__ import annotations
+"""Training is a search with early stopping, followed by a few epochs on all the events."""
 
 import math
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 import torch
 from torch import Tensor
 
-from torchrem.inference.moves.ascent import Adam
-from torchrem.training.batches import Batch
-from torchrem.training.options import TrainingOptions
+from torchrem.training.batches import Minibatch
 from torchrem.training.trainer import Trainer
 
 PROGRESS = 1e-4  # of the deviance of an event: any less does not put off the stop
 
 
-@dataclass(frozen=True)
-class State:
-    """Training between two epochs.
+class Schedule:
+    """Runs the epochs, on batches of the head and of the tail, which has `heldout` events.
 
     Attributes:
-        point: the weights and the guide as they now stand.
-        best: the point of the lowest held-out deviance.
+        point: the parameters that stand for the latest epoch: in the search, the mean of its steps.
+        best: those with the lowest held-out deviance.
         curve: the held-out deviance of an event, at the start and after each epoch of the search.
         settled: how many epochs on all the events are done.
     """
 
-    adam: Adam
-    point: Tensor
-    best: Tensor
-    objective: Tensor
-    curve: tuple[float, ...] = ()
-    settled: int = 0
+    def __init__(
+        self, trainer: Trainer, head: list[Minibatch], tail: list[Minibatch], heldout: int
+    ) -> None:
+        self.trainer, self.head, self.tail, self.heldout = trainer, head, tail, heldout
+        self.point = self.best = trainer.values()
+        self.options, self.settled, self.objective = trainer.options, 0, 0.0
+        self.curve = [self._heldout()] if tail else []
 
     @property
-    def searched(self) -> int:
-        """How many epochs of the search are done."""
-        return max(0, len(self.curve) - 1)
+    def done(self) -> int:
+        """Return how many epochs have run."""
+        return max(0, len(self.curve) - 1) + self.settled
 
     @property
     def best_epoch(self) -> int:
-        """The last epoch that made progress, or 0."""
+        """Return the last epoch that made progress, or 0."""
         best = 0
         for epoch, deviance in enumerate(self.curve):
             best = epoch if deviance < self.curve[best] - PROGRESS else best
         return best
 
-    def flattened(self) -> dict[str, Tensor]:
-        """For a checkpoint."""
-        return {
-            **{f"adam.{name}": value.clone() for name, value in self.adam._asdict().items()},
-            **{name: getattr(self, name).clone() for name in ("point", "best", "objective")},
-            "curve": torch.tensor(self.curve, dtype=torch.float64, device="cpu"),
-            "settled": torch.tensor(self.settled, device="cpu"),
-        }
+    @property
+    def searching(self) -> bool:
+        """Tell whether the held-out deviance may still fall."""
+        return (
+            0 < len(self.curve) <= min(self.options.epochs, self.best_epoch + self.options.patience)
+        )
 
-    @classmethod
-    def restored(cls, saved: dict[str, Tensor], device: torch.device) -> State:
-        """The inverse of `flattened`."""
-        adam = Adam(*(saved[f"adam.{name}"].to(device) for name in Adam._fields))
-        adam = adam._replace(steps=saved["adam.steps"])
-        point, best, objective = (saved[name].to(device) for name in ("point", "best", "objective"))
-        curve = tuple(saved["curve"].tolist())
-        return cls(adam, point, best, objective, curve, int(saved["settled"]))
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """The batches of the head and of the tail, which has `heldout` events."""
-
-    trainer: Trainer
-    options: TrainingOptions
-    head: list[Batch]
-    tail: list[Batch]
-    heldout: int
-
-    def init(self) -> State:
-        """Before the first epoch."""
-        adam = self.trainer.init()
-        curve = (self._heldout(adam.point),) if self.tail else ()
-        return State(adam, adam.point, adam.point, adam.point.new_zeros(()), curve)
-
-    def searching(self, state: State) -> bool:
-        """Whether the held-out deviance may still fall."""
-        limit = min(self.options.epochs, state.best_epoch + self.options.patience)
-        return bool(self.tail) and state.searched < limit
-
-    def settling(self, state: State) -> int:
-        """How many epochs run on all the events, from the best point and with a falling step."""
-        return math.ceil(state.best_epoch / 3) if self.tail else self.options.epochs
-
-    def total(self, state: State) -> int:
-        """All epochs, or the most that there can be while the search goes on."""
-        if self.searching(state):
+    @property
+    def total(self) -> int:
+        """Return the number of all epochs, or the most that there can be while searching."""
+        if self.searching:
             return self.options.epochs + math.ceil(self.options.epochs / 3)
-        return state.searched + self.settling(state)
+        settling = math.ceil(self.best_epoch / 3) if self.tail else self.options.epochs
+        return self.done - self.settled + settling
 
-    def step(self, state: State) -> State:
-        """One more epoch."""
-        number = state.searched + state.settled
-        if not self.searching(state):
-            left, count = self.settling(state) - state.settled, self.settling(state)
-            pace = (left / count, (left - 1) / count)
-            adam, _, objective = self.trainer.epoch(state.adam, self.head + self.tail, number, pace)
-            return State(adam, adam.point, state.best, objective, state.curve, state.settled + 1)
-        adam, mean, objective = self.trainer.epoch(state.adam, self.head, number, (1.0, 1.0))
-        state = State(adam, mean, state.best, objective, (*state.curve, self._heldout(mean)))
-        if state.best_epoch == state.searched:
-            state = replace(state, best=mean)
-        if not self.searching(state):
-            state = replace(state, adam=adam._replace(point=state.best), point=state.best)
-        return state
+    def step(self) -> None:
+        """Run one more epoch. Those after the search start from its best, with a falling step."""
+        trainer = self.trainer
+        if self.searching:
+            self.point, objective = trainer.epoch(self.head, self.done, (1.0, 1.0))
+            self.curve.append(self._heldout())
+            self.best = self.point if self.best_epoch == self.done else self.best
+            if not self.searching:
+                self.point = self.best
+                trainer.load(self.best)
+        else:
+            left = self.total - self.done
+            pace = left / (left + self.settled), (left - 1) / (left + self.settled)
+            _, objective = trainer.epoch(self.head + self.tail, self.done, pace)
+            self.point, self.settled = trainer.values(), self.settled + 1
+        self.objective = float(objective)
 
-    def _heldout(self, point: Tensor) -> float:
-        deviance = self.trainer.deviance(point, self.tail) / self.heldout
+    @contextmanager
+    def at_point(self) -> Iterator[Trainer]:
+        """Lend the trainer with `point` in place of the optimiser's own parameters."""
+        own = self.trainer.values()
+        self.trainer.load(self.point)
+        try:
+            yield self.trainer
+        finally:
+            self.trainer.load(own)
+
+    def _heldout(self) -> float:
+        with self.at_point() as trainer:
+            deviance = trainer.deviance(self.tail) / self.heldout
         return deviance if math.isfinite(deviance) else math.inf
+
+    def state_dict(self) -> dict[str, Tensor]:
+        """Return a copy of all that a checkpoint needs, between two epochs."""
+        trainer = self.trainer
+        groups = {"now": trainer.values(), "point": self.point, "best": self.best}
+        groups |= {
+            str(number): own for number, own in trainer.optimiser.state_dict()["state"].items()
+        }
+        state = {f"{g}.{name}": x.clone() for g, own in groups.items() for name, x in own.items()}
+        progress = torch.tensor([self.settled, *self.curve], dtype=torch.float64, device="cpu")
+        return state | {"progress": progress, "reached": trainer.reached.clone()}
+
+    def load_state_dict(self, state: dict[str, Tensor]) -> None:
+        """Go on from what `state_dict` returned."""
+        trainer, groups = self.trainer, dict[str, dict[str, Tensor]]()
+        settled, *self.curve = state.pop("progress").tolist()
+        self.settled, trainer.reached = int(settled), state.pop("reached").to(trainer.reached)
+        for key, value in state.items():
+            group, _, name = key.partition(".")
+            groups.setdefault(group, {})[name] = value
+        trainer.load(groups.pop("now"))
+        self.point, self.best = groups.pop("point"), groups.pop("best")
+        moments = {int(number): own for number, own in groups.items()}
+        trainer.optimiser.load_state_dict(trainer.optimiser.state_dict() | {"state": moments})

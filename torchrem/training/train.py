@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import nn
 
 from torchrem.data.events import EventData
 from torchrem.design.plan import DesignOptions
@@ -19,7 +20,7 @@ from torchrem.training.batches import minibatches, split
 from torchrem.training.guide import Guide
 from torchrem.training.monitor import TrainingView
 from torchrem.training.options import TrainingOptions
-from torchrem.training.schedule import Schedule, State
+from torchrem.training.schedule import Schedule
 from torchrem.training.start import draw_weights, start
 from torchrem.training.trainer import Trainer, predicts
 
@@ -34,10 +35,11 @@ def train(
     options: Mapping[str, Any],
     device: torch.device,
     dtype: torch.dtype,
-) -> tuple[dict[str, Any], dict[str, Any]]:
+) -> tuple[dict[str, Any], dict[str, Any], list[nn.Parameter]]:
     """Leaves the networks on the host, in float64 and in eval mode.
 
-    Returns the options that are the method's own, and figures about the training.
+    Returns the options that are the method's own, figures about the training, and the weights that
+    never got a gradient.
     """
     _require_optimiser(bound, method)
     if any(map(predicts, bound.networks)):  # an epoch of large data has many steps
@@ -57,19 +59,21 @@ def train(
     )
     trainer = Trainer(networks, guide, own, data.n_scored, run.seed, dtype)
     held = ([], 0) if tail is None else (cut(tail), tail.n_scored)
-    schedule = Schedule(trainer, own, cut(head), *held)
-    state = _run(schedule, TrainingView(bound, schedule, tail), run)
-    if not math.isfinite(trainer.deviance(state.point, schedule.head + schedule.tail)):
+    schedule = Schedule(trainer, cut(head), *held)
+    _run(schedule, TrainingView(bound, schedule, tail), run)
+    if not math.isfinite(trainer.deviance(schedule.head + schedule.tail)):
         raise ModelError(
             "Training ended with rates that are not finite. Lower weight_learning_rate, and try "
             "your own statistics with torchrem.testing.check_statistic."
         )
-    trainer.publish(state.point)
-    info: dict[str, Any] = {"epochs": state.searched + state.settled}
-    if state.curve:
-        best = state.best_epoch
-        info |= {"best_epoch": best, "heldout_deviance": state.curve[best]}
-    return rest, info
+    trainer.publish()
+    info: dict[str, Any] = {"epochs": schedule.done}
+    if schedule.curve:
+        best = schedule.best_epoch
+        info |= {"best_epoch": best, "heldout_deviance": schedule.curve[best]}
+    reached = dict(zip(trainer.free, trainer.reached.tolist(), strict=True))
+    weights = nn.ModuleList(networks).named_parameters("networks")
+    return rest, info, [weight for name, weight in weights if not reached.get(name, True)]
 
 
 def _require_optimiser(bound: BoundModel, method: str) -> None:
@@ -85,22 +89,21 @@ def _require_optimiser(bound: BoundModel, method: str) -> None:
     )
 
 
-def _run(schedule: Schedule, monitor: TrainingView, run: Run) -> State:
+def _run(schedule: Schedule, monitor: TrainingView, run: Run) -> None:
     checkpoint = run.checkpoint.stage("training") if run.checkpoint else None
-    saved = checkpoint.load() if checkpoint else None
-    state = schedule.init() if saved is None else State.restored(saved, schedule.trainer.device)
+    if checkpoint and (saved := checkpoint.load()):
+        schedule.load_state_dict(saved)
+    state = schedule.state_dict()  # Ctrl-C may come within an epoch, which cannot be resumed.
     try:
-        while state.searched + state.settled < schedule.total(state):
-            state = schedule.step(state)
-            done = state.searched + state.settled
-            look = partial(monitor.look, state)
-            run.report(Progress("learning", done, schedule.total(state), look))
+        while schedule.done < schedule.total:
+            schedule.step()
+            state = schedule.state_dict()
+            run.report(Progress("learning", schedule.done, schedule.total, monitor.look))
             if checkpoint and checkpoint.due():
-                checkpoint.save(state.flattened())
+                checkpoint.save(state)
     except KeyboardInterrupt:
         if checkpoint:
-            checkpoint.save(state.flattened())
+            checkpoint.save(state)
         raise
-    if checkpoint:  # a run that resumes in a later stage needs these weights
-        checkpoint.save(state.flattened())
-    return state
+    if checkpoint:  # A run that resumes in a later stage needs these weights.
+        checkpoint.save(state)

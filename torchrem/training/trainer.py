@@ -1,4 +1,4 @@
-"""Adam on the weights and the guide together, an epoch at a time."""
+"""The trainer runs `torch.optim.Adam` on the weights and the effects' guide, an epoch at a time."""
 
 import math
 from collections.abc import Sequence
@@ -8,11 +8,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.design.rows import log_likelihood_of
-from torchrem.inference.moves.ascent import Adam
 from torchrem.inference.runtime.loop import Randomness
+from torchrem.statistics.base import has_weights, is_learned
 from torchrem.statistics.learned.predictor import Network
-from torchrem.statistics.network import IntensityNetwork
-from torchrem.training.batches import Batch
+from torchrem.statistics.network import IntensityNetwork, split_effects
+from torchrem.training.batches import Minibatch
 from torchrem.training.guide import Guide
 from torchrem.training.options import TrainingOptions
 
@@ -20,22 +20,21 @@ LEAST_STEPS = 16  # small data are passed through several times in an epoch
 LONGEST_GRADIENT = 10.0  # for each event, so that one step up an exponential wall is forgotten
 LEVEL = 0.1  # the weight of an event's squared log total, against its log-likelihood
 
-
-def _trainable(networks: Sequence[IntensityNetwork]) -> list[nn.Parameter]:
-    return [weight for weight in nn.ModuleList(networks).parameters() if weight.requires_grad]
+Values = dict[str, Tensor]  # a copy of the trainable parameters, by name
 
 
 def predicts(network: IntensityNetwork) -> bool:
+    """Tell whether it has the `network` term, which is made for large data."""
     return any(isinstance(one, Network) for one in network.statistics)
 
 
-def _level(network: IntensityNetwork) -> float:
-    """`choice` leaves each sender's total rate free, and a `Network` is to hold it level."""
-    return LEVEL if predicts(network) and network.likelihood.given_sender else 0.0
+class Trainer(nn.Module):
+    """Trains its own copy of the networks, on the device. The originals stay on the host.
 
-
-class Trainer:
-    """Works on its own copy of the networks, on the device. Theirs stay on the host."""
+    Attributes:
+        effects: the parameters of the guide.
+        reached: for each trainable parameter, whether the objective has ever given it a gradient.
+    """
 
     def __init__(
         self,
@@ -46,84 +45,98 @@ class Trainer:
         seed: int,
         dtype: torch.dtype,
     ) -> None:
+        super().__init__()
         self.guide, self.options, self.events = guide, options, events
-        self.device = device = guide.hierarchy.device
-        self.random = Randomness(seed, 0, device)
-        self.originals = networks
-        self.networks = [network.to(device, dtype) for network in deepcopy(list(networks))]
-        self.weights, self.levels = _trainable(self.networks), list(map(_level, networks))
-        self.first = torch.cat([w.detach().flatten() for w in _trainable(networks)]).to(device)
+        self.random, self.originals = Randomness(seed, 0, guide.hierarchy.device), list(networks)
+        copies = nn.ModuleList(deepcopy(self.originals)).to(dtype)
+        self.networks: list[IntensityNetwork] = copies  # type: ignore[assignment]
+        self.effects = nn.Parameter(torch.zeros(2, guide.size, dtype=torch.float64, device="cpu"))
+        self.to(guide.hierarchy.device)
+        self.free = {name: one for name, one in self.named_parameters() if one.requires_grad}
+        self.first, self.reached = self.values(), guide.origin.new_zeros(len(self.free)).bool()
+        self.optimiser = torch.optim.Adam(self.free.values(), betas=(0.9, 0.99), maximize=True)
 
-    def init(self) -> Adam:
-        """Before the first step."""
-        return Adam.at(torch.cat([self.first, self.first.new_zeros(2 * self.guide.size)]))
+    def values(self) -> Values:
+        """Return a copy of the trainable parameters."""
+        return {name: one.detach().clone() for name, one in self.free.items()}
+
+    @torch.no_grad()
+    def load(self, values: Values) -> None:
+        """Put these values in place."""
+        for name, one in self.free.items():
+            one.copy_(values[name])
 
     def epoch(
-        self, adam: Adam, batches: list[Batch], number: int, pace: tuple[float, float]
-    ) -> tuple[Adam, Tensor, Tensor]:
-        """Every batch in random order, while the step falls from one share of its size to another.
+        self, batches: list[Minibatch], number: int, pace: tuple[float, float]
+    ) -> tuple[Values, Tensor]:
+        """Take every batch in random order, while the step's share of its size moves along `pace`.
 
-        Returns the new state, the mean of the points visited, and the mean objective.
+        Returns the mean of the parameters visited, and the mean objective.
         """
-        mean, objective = torch.zeros_like(adam.point), adam.point.new_zeros(())
+        self.train()
+        for module in self.modules():
+            if has_weights(module) and not is_learned(module):
+                module.eval()  # A frozen part must not drop out, or gather statistics.
+        mean, objective = (
+            {name: 0 * one for name, one in self.first.items()},
+            self.effects.new_zeros(()),
+        )
         with self.random.at(number).for_pyro():
             passes = range(math.ceil(LEAST_STEPS / len(batches)))
             order = [b for _ in passes for b in torch.randperm(len(batches), device="cpu").tolist()]
             for done, b in enumerate(order):
-                value, gradient = self.objective(adam.point, batches[b], len(batches))
                 share = pace[0] + (pace[1] - pace[0]) * done / len(order)
-                gradient /= self.events
-                excess = (gradient.norm() / LONGEST_GRADIENT).clamp(min=1)
-                gradient = (gradient / excess).where(excess.isfinite(), 0.0)
-                adam = adam.ascend(gradient, share * self.options.weight_learning_rate)
-                mean += adam.point / len(order)
-                objective += value / len(order)
-        return adam, mean, objective
+                self.optimiser.param_groups[0]["lr"] = share * self.options.weight_learning_rate
+                objective += self.backward(batches[b], len(batches)) / len(order)
+                self.optimiser.step()
+                for name, one in self.free.items():
+                    mean[name].add_(one.detach(), alpha=1 / len(order))
+        return mean, objective
 
-    def objective(self, point: Tensor, batch: Batch, batches: int) -> tuple[Tensor, Tensor]:
-        """The ELBO plus the weights' log prior, estimated from one of `batches`; its gradient."""
-        parameters = self._load(point, training=True).clone().requires_grad_()
-        with torch.enable_grad():
-            elbo = self.guide.elbo(
-                parameters,
-                lambda beta: (
-                    batches * log_likelihood_of(self.networks, batch, beta[None], self.levels)[0]
-                ),
-            )
-            slopes = torch.autograd.grad(elbo, [*self.weights, parameters], materialize_grads=True)
-        gradient = torch.cat([slope.flatten().double() for slope in slopes])
-        moved = (point[: len(self.first)] - self.first) / self.options.weight_sd
-        gradient[: len(moved)] -= moved / self.options.weight_sd
-        return elbo.detach() - moved.square().sum() / 2, gradient
+    @torch.enable_grad()
+    def backward(self, batch: Minibatch, batches: int) -> Tensor:
+        """Estimate the ELBO plus the weights' log prior from one of `batches`, with its gradients.
 
-    def deviance(self, point: Tensor, batches: list[Batch]) -> float:
-        """Of these batches together, at the guide's centre."""
-        with torch.no_grad():
-            _, beta = self.guide.mean(self._load(point, training=False))
-            return -2 * float(
-                sum(log_likelihood_of(self.networks, b, beta[None]).sum() for b in batches)
-            )
+        They are those of an average event, cut to LONGEST_GRADIENT, and 0 if they are not finite.
+        """
+        elbo = self.guide.elbo(self.effects, lambda beta: batches * self._fit(batch, beta))
+        slopes = torch.autograd.grad(
+            elbo / self.events, [*self.free.values()], materialize_grads=True
+        )
+        self.reached |= torch.stack([slope.any() for slope in slopes])
+        objective, variance = elbo.detach(), self.options.weight_sd**2
+        for (name, one), slope in zip(self.free.items(), slopes, strict=True):
+            moved = (one.detach() - self.first[name]) * (one is not self.effects)
+            objective = objective - moved.square().sum() / (2 * variance)
+            one.grad = slope - moved / (variance * self.events)
+        finite = nn.utils.clip_grad_norm_(self.free.values(), LONGEST_GRADIENT).isfinite()
+        for one in self.free.values():
+            one.grad = one.grad.where(finite, 0.0)  # type: ignore[union-attr]
+        return objective
 
-    def publish(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Write the weights into the original networks. Returns the guide's centre."""
-        _write(point[: len(self.first)].cpu(), _trainable(self.originals))
-        return self.guide.mean(point[len(self.first) :].view(2, -1))
+    def _fit(self, batch: Minibatch, beta: Tensor) -> Tensor:
+        """Return each sequence's log-likelihood, less any penalty on the level of the rates."""
+        total, effects = beta.new_zeros(len(beta)), split_effects(self.originals, beta[None])
+        for network, rows, own in zip(self.networks, batch, effects, strict=True):
+            log_rate = rows.log_rates(network, own)
+            total = total + rows.log_likelihood(log_rate)[0]
+            if predicts(network) and network.factor.risk_set.given and rows.sums:
+                # `choice` leaves each sender's total rate free, and a `Network` must hold it level.
+                level = rows.log_total(log_rate)[:, 0].double()
+                total = total.index_add(0, rows.sequence, -LEVEL * (level - level.mean()) ** 2)
+        return total
 
-    def _load(self, point: Tensor, training: bool) -> Tensor:
-        """Put a point's weights in place, and return its parameters of the guide."""
-        _write(point[: len(self.first)], self.weights)
-        for network in self.networks:
-            if network.training != training:
-                network.train(training)
-                for module in network.modules():
-                    # A frozen part must not drop out, or gather statistics.
-                    flags = [weight.requires_grad for weight in module.parameters()]
-                    if flags and not any(flags):
-                        module.eval()
-        return point[len(self.first) :].view(2, -1)
+    @torch.no_grad()
+    def deviance(self, batches: list[Minibatch]) -> float:
+        """Return the deviance of these batches together, at the guide's centre."""
+        self.eval()
+        beta = self.guide.mean(self.effects)[1][None]
+        return -2 * float(sum(log_likelihood_of(self.networks, b, beta).sum() for b in batches))
 
-
-def _write(flat: Tensor, weights: list[nn.Parameter]) -> None:
-    with torch.no_grad():
-        for weight, values in zip(weights, flat.split([w.numel() for w in weights]), strict=True):
-            weight.copy_(values.view_as(weight))
+    @torch.no_grad()
+    def publish(self) -> tuple[dict[str, Tensor], Tensor]:
+        """Write the weights into the original networks, and return the guide's centre."""
+        for name, weight in nn.ModuleList(self.originals).named_parameters("networks"):
+            if name in self.free:
+                weight.copy_(self.free[name])
+        return self.guide.mean(self.effects)

@@ -61,12 +61,13 @@ def fit_options(cfg: DictConfig) -> dict[str, Any]:
 
 def default_formula(data: EventData, truth: Scenario | None, likelihood: str | None) -> str:
     """The true formula of simulated data, or else terms of turn-taking that need no covariates."""
-    last = as_likelihood(likelihood or ("choice" if data.sets else "ordinal")).parts["formula"]
-    if last.senders_only:
+    factors = as_likelihood(likelihood or ("choice" if data.sets else "ordinal")).factors
+    risk_set = next(factor.risk_set for factor in factors if factor.formula == "formula")
+    if "receiver" not in risk_set.roles:
         return "log1p(outdegree(sender)) + log1p(indegree(sender))"
     if not data.directed:
         return "pshift(AB-AB) + log1p(inertia())"
-    chooses = last.given_sender
+    chooses = bool(risk_set.given)
     if truth is not None and not chooses:
         return truth.formula
     # Given the sender, the other shifts are constant, or add up to a constant with these.

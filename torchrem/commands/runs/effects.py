@@ -24,7 +24,7 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
         title = "Population effects" if fit.pooling == "partial" else "Effects"
         title, rows = f"{title}, with 95% intervals", _population(summary, fit.pooling)
     if truth is not None and [
-        network.likelihood.candidates for network in results_of(fit).bound.networks
+        network.factor.risk_set.noun for network in results_of(fit).bound.networks
     ] == ["pairs"]:
         true = truth.mu if len(fit.data) > 1 else truth.beta.iloc[0]
         rows.insert(1, "true", rows.term.map(true))

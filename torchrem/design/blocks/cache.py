@@ -25,7 +25,7 @@ class BlockCache:
         if self._left < 0:
             return
         block = _retyped(block, _narrow)
-        parts = (value for holder in (block, *block.patterns) for value in vars(holder).values())
+        parts = (*vars(block).values(), *(value for some in block.patterns for value in some))
         self._left -= sum(value.nbytes for value in parts if isinstance(value, Tensor))
         self._blocks[index] = block
         if self._left < 0:
@@ -34,10 +34,9 @@ class BlockCache:
 
 def _retyped(block: Block, convert: Callable[[Tensor], Tensor]) -> Block:
     """With its long index tensors converted."""
-    rows, row, first, stop = map(
-        convert, (block.rows, block.run_row, block.run_first, block.run_stop)
-    )
-    return replace(block, rows=rows, run_row=row, run_first=first, run_stop=stop)
+    row, first, stop = map(convert, (block.run_row, block.run_first, block.run_stop))
+    patterns = [some._replace(pattern=convert(some.pattern)) for some in block.patterns]
+    return replace(block, patterns=patterns, run_row=row, run_first=first, run_stop=stop)
 
 
 def _narrow(index: Tensor) -> Tensor:

@@ -5,10 +5,11 @@ from functools import lru_cache, partial
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.core.risk_sets import risk_set_of
+from torchrem.design.blocks.candidates import CandidateTable
+from torchrem.history.history import History
+from torchrem.history.timeline import window_clocks
 from torchrem.statistics.base import Change
-from torchrem.statistics.history import History
-from torchrem.statistics.timeline import window_clocks
 from torchrem.tensors import bisect, offsets, ranges
 
 
@@ -21,7 +22,7 @@ class Changes:
     """
 
     def __init__(
-        self, hint: frozenset[Change] | None, history: History, candidates: Candidates
+        self, hint: frozenset[Change] | None, history: History, candidates: CandidateTable
     ) -> None:
         self.candidates = candidates
         steps = history.steps
@@ -64,13 +65,13 @@ def _first_steps(history: History) -> Tensor:
 
 def simplified(hint: frozenset[Change], history: History) -> list[Change]:
     """The hint for this history's candidates, without the changes that others cover."""
-    return list(_simplified(hint, history.senders_only, history.data.directed))
+    return list(_simplified(hint, risk_set_of(history).roles, history.data.directed))
 
 
 @lru_cache(256)
-def _simplified(hint: frozenset[Change], senders_only: bool, directed: bool) -> list[Change]:
+def _simplified(hint: frozenset[Change], roles: tuple[str, ...], directed: bool) -> list[Change]:
     changes = set(hint)
-    if senders_only:
+    if "receiver" not in roles:
         changes = {change._replace(pairs=change.pairs[0] + "*") for change in changes}
     elif not directed:
         # Either actor may stand on either side, and may have either role in the event.

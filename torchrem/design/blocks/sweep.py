@@ -4,97 +4,94 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import Block, distinct_tuples, read_patterns, step_bounds
-from torchrem.design.blocks.candidates import Candidates
+from torchrem.core.batch import Strata
+from torchrem.core.patterns import distinct_rows
+from torchrem.design.blocks.block import Block
+from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.design.blocks.changes import Changes
+from torchrem.design.blocks.source import Source
+from torchrem.history.history import History
 from torchrem.statistics.base import Change
-from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches, offsets, ranges, true_indices
+from torchrem.tensors import offsets, ranges, true_indices
 
 
-class Sweep:
-    """The blocks of the `temporal`, `rate` and `ordinal` likelihoods: consecutive steps each.
+class Sweep(Source):
+    """Serves all pairs or all senders. A candidate keeps its row until its hints say otherwise."""
 
-    Attributes:
-        costs: for each block, roughly how many cells are evaluated.
-    """
-
-    def __init__(self, network: IntensityNetwork, history: History, budget: int) -> None:
-        self.network, self.history = network, history
-        self.candidates = Candidates(history)
+    def __init__(self, network: IntensityNetwork, history: History) -> None:
+        super().__init__(network, history)
+        self.candidates = CandidateTable(history)
         self.changes = [Changes(f.hint, history, self.candidates) for f in network.families]
         # A pair leaves the risk set when its event starts, and returns when that ends.
         hint = frozenset([Change("AB", ongoing=True)] * history.data.durations)
-        self.risk_set = None if history.steady else Changes(hint, history, self.candidates)
-        self.happened = self.candidates.happened(history.outcomes)[1]
+        self.presence = None if history.steady else Changes(hint, history, self.candidates)
         self.first_step = offsets(torch.bincount(history.steps.sequence))
         # A block starts by evaluating every candidate, which should be a small part of it.
-        budget = max(budget, 4 * int(self.candidates.first.diff().max()))
-        cost = 1 + torch.stack([changes.cost for changes in self.changes]).sum(0)
-        # Leading steps that are history only need no block.
-        opens, closes = step_bounds(history)
-        counts = (closes > opens).index_fill_(0, history.outcomes.step, True)
-        skip = int(counts.byte().argmax())
-        self.bounds = [(a + skip, b + skip) for a, b in batches(cost[skip:], budget)]
-        total = offsets(cost)
-        self.costs = [int(total[stop] - total[start]) for start, stop in self.bounds]
+        self.least_budget = 4 * int(self.candidates.first.diff().max())
+        self._spent = offsets(1 + torch.stack([changes.cost for changes in self.changes]).sum(0))
 
-    def __call__(self, index: int) -> Block:
-        history, candidates = self.history, self.candidates
-        start, stop = self.bounds[index]
+    def costs(self, strata: Strata) -> Tensor:
+        return self._spent[strata.step + 1].diff(prepend=self._spent[strata.step[:1]])
+
+    def block(self, strata: Strata, number: int) -> Block:
+        history, table = self.history, self.candidates
+        start, stop = int(strata.step[0]), int(strata.step[-1]) + 1
         numbering = _CellNumbers(self, start, stop)
-        patterns, cells, numbers = [], [], []
+        patterns, cells = [], []
         for family, changes in zip(self.network.families, self.changes, strict=True):
             cell = numbering.changed(changes)
-            step, candidate = numbering.locate(cell)
-            sender = candidates.sender.index_select(0, candidate)
-            receiver = candidates.receiver.index_select(0, candidate)
-            kind = candidates.kind_of(candidate)
-            number, found = read_patterns(family, history, step, sender, receiver, kind)
+            found = family.patterns(history, table.at(*numbering.locate(cell)))
             new = (cell & numbering.mask) == 0
-            new[1:] |= number[1:] != number[:-1]
+            new[1:] |= found.pattern[1:] != found.pattern[:-1]
             keep = true_indices(new)
-            patterns.append(found)
+            patterns.append(found._replace(pattern=found.pattern.index_select(0, keep)))
             cells.append(cell.index_select(0, keep))
-            numbers.append(number.index_select(0, keep))
 
         # A run starts wherever any family, or the risk set, takes a new value.
-        moving = [] if self.risk_set is None else [numbering.changed(self.risk_set)]
+        moving = [] if self.presence is None else [numbering.changed(self.presence)]
         run, own = numbering.merge(cells + moving)
         # A family's pattern stays in force up to the next run that starts at one of its cells.
         taken = [
-            number.index_select(0, starts.cumsum(0).sub_(1))
-            for number, starts in zip(numbers, own, strict=False)
+            found.pattern.index_select(0, starts.cumsum(0).sub_(1))
+            for found, starts in zip(patterns, own, strict=False)
         ]
         first, candidate = numbering.locate(run)
         last = numbering.stop.index_select(0, run >> numbering.bits)
         last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
+        event, event_stratum, seen = self.risk_set.happened(history, strata)
+        event_run = (
+            torch.searchsorted(run, numbering.cell(seen.step, table.find(seen)), right=True) - 1
+        )
 
-        low, high = torch.searchsorted(history.outcomes.step, torch.tensor([start, stop])).tolist()
-        event, event_step = torch.arange(low, high), history.outcomes.step[low:high]
-        happened = numbering.cell(event_step, self.happened[low:high])
-        event_run = torch.searchsorted(run, happened, right=True) - 1
-
-        keep_run = candidates.at_risk(history, first, candidate) if moving else None
-        if not self.network.likelihood.timed:
-            slot_step = event_step.unique_consecutive()
-            slot = torch.searchsorted(slot_step, torch.arange(start, stop + 1))
-            first, last = slot.index_select(0, first - start), slot.index_select(0, last - start)
-            event_slot = slot[event_step - start]
+        keep_run = self.risk_set.contains(history, table.at(first, candidate)) if moving else None
+        first, last = first - start, last - start
+        if len(strata) < stop - start:  # Some steps are no strata, so a run may lie in none.
+            stratum = torch.searchsorted(strata.step, torch.arange(start, stop + 1))
+            first, last = stratum.index_select(0, first), stratum.index_select(0, last)
             keep_run = last > first if keep_run is None else keep_run & (last > first)
-        else:
-            slot_step = torch.arange(start, stop)
-            first, last, event_slot = first - start, last - start, event_step - start
         if keep_run is not None:
             keep = true_indices(keep_run)
             first, last = first.index_select(0, keep), last.index_select(0, keep)
             # An event that starts just as its pair's last one ends has a row, and no run.
             taken = [part.index_select(0, torch.cat([keep, event_run])) for part in taken]
             event_run = len(keep) + torch.arange(len(event))
-        row, rows = distinct_tuples(taken)
-        where = event, event_slot, row[event_run]
-        return Block(patterns, rows, row[: len(first)], first, last, slot_step, *where)
+        row, patterns = distinct_rows(
+            [one._replace(pattern=x) for one, x in zip(patterns, taken, strict=True)]
+        )
+        return Block(
+            sequence=strata.sequence,
+            opens=strata.opens,
+            closes=strata.closes,
+            event=event,
+            event_stratum=event_stratum,
+            event_row=row[event_run],
+            patterns=patterns,
+            step=strata.step,
+            run_row=row[: len(first)],
+            run_first=first,
+            run_stop=last,
+        )
 
 
 class _CellNumbers:

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchrem.statistics.history import History
+from torchrem.history.history import History
 from torchrem.tensors import factorize, offsets, ranges, true_indices
 
 REVERSE = 0.5  # what an event counts for the pair that could answer it

@@ -6,8 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.statistics.history import History
-from torchrem.statistics.roster import joined
+from torchrem.history.history import History
+from torchrem.history.roster import joined
 from torchrem.tensors import bisect, offsets
 
 LAST = 0.2  # how often an actor is taken from the last event

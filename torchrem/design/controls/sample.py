@@ -8,152 +8,187 @@ each weighted by 1 / (m × its chance of being drawn). It is itself one of the m
 
 Under `temporal`, the familiar pairs have their exact time at risk. The others' controls are a
 Poisson process of known rate ρ, and each of their points is an event with probability λ / (λ + ρ).
+
+For a set of receivers the number of draws is Poisson too, and a receiver's weights add up. Given
+all the points, the chance that just these are the set is then a product, as `Subset` needs it.
 """
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Batch, Candidates, Listing, Strata
+from torchrem.core.factor import Factor
+from torchrem.core.observations import Categorical, LogProb, Observation, Poisson, Subset
+from torchrem.core.patterns import distinct_tuples
+from torchrem.core.risk_sets import Pairs, ReceiversOf, strata_of_events
 from torchrem.data.sequences import watched
-from torchrem.design.blocks.block import Block, distinct_tuples, kinds, step_bounds
-from torchrem.design.blocks.choices import enumerated_block
+from torchrem.design.blocks.block import Block
+from torchrem.design.blocks.source import Source
 from torchrem.design.controls.familiar import Familiar
 from torchrem.design.controls.proposal import Proposal
-from torchrem.statistics.history import History
+from torchrem.errors import ModelError
+from torchrem.history.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import batches, factorize, true_indices
+from torchrem.tensors import factorize
 
 # An exact hazard h takes the controls' form as DENSE × log(1 + h / DENSE), so one kernel serves.
 DENSE = 2.0**26
 
 
-class Entries(NamedTuple):
-    """Candidates. `unit` is the place among a block's steps or, without a clock, its events."""
+class CaseControl(Observation):
+    """Stands in for `Poisson`: Σ_events log λ − Σ_points log(1 + λ / ρ).
 
-    unit: Tensor
-    sender: Tensor
-    receiver: Tensor
-    kind: Tensor
+    A stratum holds equal points, and its exposure is their number.
+    """
 
-    def at(self, index: Tensor) -> "Entries":
-        return Entries(*(field[index] for field in self))
+    timed = True
 
-    def plus(self, other: "Entries") -> "Entries":
-        return Entries(*map(torch.cat, zip(self, other, strict=True)))
+    def log_prob(self, log_rate: Tensor, batch: Batch) -> LogProb:
+        odds = batch.log_total(log_rate)
+        cost = batch.exposure[:, None] * odds.logaddexp(torch.zeros_like(odds))
+        return LogProb(events=log_rate[batch.event_row], strata=-cost)
 
 
-class Controls:
-    """`controls` draws for each event. With `every`, only each so-manyth step or event counts."""
+def takes_controls(factor: Factor) -> bool:
+    """Tell whether `controls=` applies. Senders and events in progress are few, and stay whole."""
+    if not isinstance(factor.risk_set, Pairs):
+        return False
+    known = type(factor.observation) in (Poisson, Categorical, Subset)
+    if not known or type(factor.risk_set) not in (Pairs, ReceiversOf):
+        raise ModelError(f"The {factor.name} likelihood has no sampled form. Leave controls= out.")
+    return True
+
+
+class Controls(Source):
+    """Takes `controls` draws for each event. With `every`, only each so-manyth stratum counts."""
 
     def __init__(
-        self,
-        network: IntensityNetwork,
-        history: History,
-        budget: int,
-        controls: int,
-        seed: int,
-        every: int = 1,
+        self, network: IntensityNetwork, history: History, controls: int, seed: int, every: int
     ) -> None:
-        self.network, self.history, self.seed, self.kinds = network, history, seed, kinds(history)
-        self.clock, self.given = network.likelihood.timed, network.likelihood.given_sender
+        super().__init__(network, history)
+        self.controls, self.seed, self.kinds = controls, seed, history.data.kinds
+        self.timed, self.given = network.factor.timed, bool(self.risk_set.given)
         self.familiar, self.proposal = Familiar(history, self.given, controls), Proposal(history)
-        event, step = torch.arange(len(history.outcomes)), history.outcomes.step
-        # Each unit's step; each event, and its unit; and the draws, or their rate in time.
-        if self.clock:
-            opens, closes = step_bounds(history)
-            live = true_indices((closes > opens).index_fill_(0, step, True))
-            self.step = live[::every].contiguous()
-            taken = torch.isin(step, self.step)
-            self.event, self.unit = event[taken], torch.searchsorted(self.step, step[taken])
+        self._events = torch.bincount(history.outcomes.step, minlength=len(history.steps))
+        strata = self.strata
+        if self.timed:
+            self.observation = CaseControl()
+            strata = strata[(strata.closes > strata.opens) | (self._events[strata.step] > 0)]
             count = torch.bincount(history.outcomes.sequence, minlength=len(history.data))
             edges = np.stack([watched(np.array([s.start, s.end]), s.gaps) for s in history.data])
             window = torch.from_numpy(np.diff(edges)[:, 0])
-            pace = controls * count.clamp(min=1) / torch.where(window > 0, window, 1.0)
-            self.draws = pace[history.steps.sequence[self.step]] * self.proposal.boost(self.step, 2)
-            self.length = (closes - opens)[self.step]
-            cost = self.draws * self.length + torch.bincount(self.unit, minlength=len(self.step))
+            self._pace = controls * count.clamp(min=1) / torch.where(window > 0, window, 1.0)
+        elif not self.given:  # Tied events each get controls of their own.
+            strata = strata_of_events(history)
+        self.strata = strata[torch.arange(0, len(strata), every)]
+
+    def _draws(self, strata: Strata) -> Tensor:
+        """Return each stratum's number of draws or, with a clock, their rate in time."""
+        if self.timed:
+            return self._pace[strata.sequence] * self.proposal.boost(strata.step, 2)
+        return (self.controls * self.proposal.boost(strata.step, 2 - self.given)).ceil() + 1
+
+    def costs(self, strata: Strata) -> Tensor:
+        cost = self._draws(strata)
+        if self.timed:
+            cost = cost * (strata.closes - strata.opens) + self._events[strata.step]
+        return cost.ceil().long() + self.familiar.size * self.kinds
+
+    def block(self, strata: Strata, number: int) -> Block:
+        # Until the end, the candidates here have their stratum in place of their step.
+        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + number) % 2**32)
+        step, draws, length = strata.step, self._draws(strata), strata.closes - strata.opens
+        event, event_stratum, cases = self.risk_set.happened(self.history, strata)
+        cases = cases._replace(step=event_stratum)
+
+        familiar = Candidates(*self.familiar(step, strata.given))
+        known, each = self._keys(familiar), torch.arange(len(familiar.step) * self.kinds)
+        exact = familiar.at(each // self.kinds)._replace(kind=self._kind(each % self.kinds))
+        exact = exact.at(self._at_risk(step, exact).nonzero()[:, 0])
+        rare = ~torch.isin(self._keys(cases), known)
+
+        if self.timed:
+            count = torch.poisson(draws * length, generator) * ~self.proposal.is_empty(step)
         else:
-            self.step, self.event = step[::every], event[::every]
-            self.unit = torch.arange(len(self.event))
-            cost = self.draws = (
-                controls * self.proposal.boost(self.step, 2 - self.given)
-            ).ceil() + 1
-        cost = cost.ceil().long() + self.familiar.size * self.kinds
-        self.bounds = batches(cost, budget)
-        self.costs = [int(cost[start:stop].sum()) for start, stop in self.bounds]
+            size = torch.bincount(event_stratum, minlength=len(step))
+            count, draws = draws - torch.bincount(event_stratum, rare.double()), draws * size
+            count[size > 1] = torch.poisson(draws[size > 1], generator)
+        stratum = torch.repeat_interleave(count.long())
+        sender = None if strata.given is None else strata.given[stratum]
+        pairs = self.proposal.draw(step[stratum], sender, generator)
+        kind = torch.randint(self.kinds, stratum.shape, generator=generator)
+        drawn = Candidates(stratum, *pairs, self._kind(kind))
+        new = self._at_risk(step, drawn) & ~torch.isin(self._keys(drawn), known)
 
-    def __call__(self, index: int) -> Block:
-        history, events = self.history, self.history.outcomes
-        generator = torch.Generator().manual_seed((self.seed * 1_000_003 + index) % 2**32)
-        start, stop = self.bounds[index]
-        step, draws = self.step[start:stop], self.draws[start:stop]
-        own = slice(*torch.searchsorted(self.unit, torch.tensor([start, stop])).tolist())
-        event = self.event[own]
-        kind = events.type[event] * (self.kinds > 1)
-        cases = Entries(self.unit[own] - start, events.sender[event], events.receiver[event], kind)
-        given = cases.sender if self.given else None
+        # The events come first. A familiar one stands among the exact rows, and weighs nothing.
+        sampled = Candidates.joined([cases, drawn.at(new.nonzero()[:, 0])])
+        chance = self.proposal.chance(step[sampled.step], *sampled[1:3], self.given) / self.kinds
+        counted = torch.cat([rare, rare.new_ones(int(new.sum()))])
+        weight = torch.cat(
+            [counted / (draws[sampled.step] * chance), chance.new_ones(len(exact.step))]
+        )
+        rows = Candidates.joined([sampled, exact])
+        member = torch.arange(len(weight))
+        if self.history.data.sets:  # A receiver can be in a set only once.
+            same, member = factorize(
+                self._keys(rows) * self.kinds + (0 if rows.kind is None else rows.kind)
+            )
+            weight = torch.bincount(same, weight)
+        listing = Listing(
+            sequence=strata.sequence,
+            opens=strata.opens,
+            closes=strata.closes,
+            event=event,
+            event_stratum=event_stratum,
+            event_row=torch.arange(len(event)),
+            member_stratum=rows.step[member],
+            member_row=member,
+            member_weight=weight,
+            member_kind=rows.at(member).kind,
+        )
+        block = Block.of(
+            self.network, self.history, step, rows._replace(step=step[rows.step]), listing
+        )
+        return _as_points(block, weight[: len(chance)], length[exact.step]) if self.timed else block
 
-        unit, sender, receiver = self.familiar(step, given)
-        known = self._keys(unit, sender, receiver)
-        at, kind = torch.arange(len(unit) * self.kinds), torch.arange(self.kinds).repeat(len(unit))
-        at //= self.kinds
-        exact = Entries(unit[at], sender[at], receiver[at], kind)
-        exact = exact.at(self._at_risk(step, exact))
-        rare = ~torch.isin(self._keys(*cases[:3]), known)
+    def _kind(self, kind: Tensor) -> Tensor | None:
+        return kind if self.kinds > 1 else None
 
-        if self.clock:
-            count = torch.poisson(draws * self.length[start:stop], generator)
-            count *= ~self.proposal.is_empty(step)
-        else:
-            count = draws - rare.double()
-        unit = torch.repeat_interleave(count.long())
-        pairs = self.proposal.draw(step[unit], None if given is None else given[unit], generator)
-        drawn = Entries(unit, *pairs, torch.randint(self.kinds, unit.shape, generator=generator))
-        drawn = drawn.at(self._at_risk(step, drawn) & ~torch.isin(self._keys(*drawn[:3]), known))
-
-        # The events come first. A familiar one stands among the exact entries, and weighs nothing.
-        sampled = cases.plus(drawn)
-        chance = self.proposal.chance(step[sampled.unit], *sampled[1:3], self.given) / self.kinds
-        counted = torch.cat([rare, rare.new_ones(len(drawn.unit))])
-        weight = counted / (draws[sampled.unit] * chance)
-        entries = sampled.plus(exact)
-        who = entries.sender, entries.receiver, entries.kind if self.kinds > 1 else None
-        first = torch.arange(len(event))
-        block = enumerated_block(self.network, history, step, entries.unit, who, event, first)
-        if self.clock:
-            return _as_points(block, weight, self.length[start:stop][exact.unit])
-        return replace(block, run_weight=torch.cat([weight, weight.new_ones(len(exact.unit))]))
-
-    def _keys(self, unit: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+    def _keys(self, rows: Candidates) -> Tensor:
         roster = self.history.roster
-        return unit * roster.first_pair[-1] + roster.pair(sender, receiver)
+        return rows.step * roster.first_pair[-1] + roster.pair(rows.sender, rows.receiver)
 
-    def _at_risk(self, step: Tensor, entries: Entries) -> Tensor:
-        possible = self.history.roster.possible(entries.sender, entries.receiver)
-        return possible & self.history.at_risk(step[entries.unit], *entries[1:])
+    def _at_risk(self, step: Tensor, rows: Candidates) -> Tensor:
+        possible = self.history.roster.possible(rows.sender, rows.receiver)
+        return possible & self.risk_set.contains(self.history, rows._replace(step=step[rows.step]))
 
 
 def _as_points(block: Block, weight: Tensor, time: Tensor) -> Block:
-    """With a slot for each distinct row and `weight` (1 / ρ) of the points, which come first.
+    """Give the block a stratum for each distinct row and `weight` (1 / ρ) of its points.
 
-    The other runs are exact, with these times at risk, and have a slot for each distinct row.
+    The points' runs come first. The others are exact, with these times at risk, and get a stratum
+    for each distinct row.
     """
     points, exact = block.run_row.split([len(weight), len(time)])
     point, _ = distinct_tuples([points, factorize(weight.view(torch.int64))[0]])
     (point, one), (row, other) = factorize(point), factorize(exact)
     run = torch.cat([one, len(points) + other])
     hazard = torch.bincount(row, time, minlength=len(other)).double()
-    slot = torch.arange(len(run))
+    number = torch.cat([torch.bincount(point).double(), torch.full_like(hazard, DENSE)])
+    stratum = torch.arange(len(run))
     return replace(
         block,
+        sequence=block.sequence[block.run_first[run]],
+        step=block.step[block.run_first[run]],
+        opens=torch.zeros_like(number),
+        closes=number,
+        event_stratum=point[: len(block.event)],
         run_row=block.run_row[run],
-        run_first=slot,
-        run_stop=slot + 1,
-        slot_step=block.slot_step[block.run_first[run]],
-        event_slot=point[: len(block.event)],
+        run_first=stratum,
+        run_stop=stratum + 1,
         run_weight=torch.cat([weight[one], hazard / DENSE]),
-        slot_weight=torch.cat([torch.bincount(point).double(), torch.full_like(hazard, DENSE)]),
+        run_kind=None,
     )

@@ -11,7 +11,7 @@ from scipy.special import ndtr
 from torch import Tensor
 
 from torchrem.errors import ModelError, listing, suggest
-from torchrem.evaluation.posterior.summary import Rows, summarise
+from torchrem.evaluation.posterior.summary import SummaryRows, summarise
 from torchrem.inference.geometry.conditional import root_of
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
@@ -30,7 +30,7 @@ def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) ->
 
 
 @dataclass(frozen=True)
-class Effects:
+class EffectDraws:
     """Some effects of the population, or of one sequence.
 
     Attributes:
@@ -44,11 +44,11 @@ class Effects:
     draws: Tensor
     errors: Tensor | None
 
-    def take(self, columns: Sequence[int]) -> "Effects":
+    def take(self, columns: Sequence[int]) -> "EffectDraws":
         """Those in these places."""
         terms, columns = [self.terms[p] for p in columns], list(columns)
         errors = None if self.errors is None else self.errors[columns][:, columns]
-        return Effects(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
+        return EffectDraws(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
 
     def sample(self) -> Tensor:
         """(draws, terms), of a point estimate from the normal that its errors describe."""
@@ -75,7 +75,9 @@ class Effects:
             f" {'+-'[x < 0]} {f'{abs(x):g} * ' * (abs(x) != 1)}{term}"
             for term, x in weights.items()
         )
-        rows = Rows("", None, self.parameter, [label.removeprefix(" +").strip()], [self.sequence])
+        rows = SummaryRows(
+            "", None, self.parameter, [label.removeprefix(" +").strip()], [self.sequence]
+        )
         table = summarise(Estimate({"": draws}, {}, sd), [rows], chains)
         positive = (
             ndtr(table["estimate"] / table["sd"]) if sd else float((draws > 0).double().mean())
@@ -92,24 +94,24 @@ class Joint:
     sequences: Sequence[str]
     errors: Callable[[], Mapping[str, Tensor]]
 
-    def of_sequence(self, k: int) -> Effects:
+    def of_sequence(self, k: int) -> EffectDraws:
         """All terms'."""
         errors = None if self.estimate.sd is None else self.errors()["beta"]
         errors = None if errors is None else errors[min(k, len(errors) - 1)]
         beta = self.estimate.parameters["beta"][:, :, k]
-        return Effects("beta", self.sequences[k], self.layout.terms, beta, errors)
+        return EffectDraws("beta", self.sequences[k], self.layout.terms, beta, errors)
 
-    def common(self) -> Effects:
+    def common(self) -> EffectDraws:
         """μ, or the effects that the sequences share. With one sequence, all its fixed effects."""
         layout, values = self.layout, self.estimate.parameters
         if layout.pooling == "partial" and (layout.with_mu or layout.function):
             errors = None if self.estimate.sd is None else self.errors()["mu"]
             if layout.function is not None:
-                return Effects("mu", None, layout.terms, values[MEAN].mean(2), errors)
-            return Effects("mu", None, layout.labels(layout.with_mu), values["mu"], errors)
+                return EffectDraws("mu", None, layout.terms, values[MEAN].mean(2), errors)
+            return EffectDraws("mu", None, layout.labels(layout.with_mu), values["mu"], errors)
         fixed = sorted(set(range(len(layout.terms))) - set(layout.random) | set(layout.common))
         own = self.of_sequence(0).take(fixed if len(self.sequences) == 1 else layout.shared)
-        return Effects("beta", None, own.terms, own.draws, own.errors)
+        return EffectDraws("beta", None, own.terms, own.draws, own.errors)
 
     def covariance(self) -> pd.DataFrame:
         """Of the `common` effects, but for those of actors."""
@@ -145,7 +147,9 @@ class Joint:
             if found := _named(weights, labels):
                 own = self.of_sequence(k)
                 rows.append(
-                    Effects("beta", sequence, labels, own.draws, own.errors).contrast(found, chains)
+                    EffectDraws("beta", sequence, labels, own.draws, own.errors).contrast(
+                        found, chains
+                    )
                 )
         for term in () if rows else weights:
             if not _named({term: 1}, list(known)):

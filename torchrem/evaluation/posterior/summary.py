@@ -19,7 +19,7 @@ from torchrem.priors.sites import Site
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 
 
-class Rows(NamedTuple):
+class SummaryRows(NamedTuple):
     """Some of a site's flattened entries (`pick`; None for all), and their labels."""
 
     site: str
@@ -31,7 +31,7 @@ class Rows(NamedTuple):
     upper: float | None = None
 
 
-def summarise(estimate: Estimate, groups: Iterable[Rows], chains: bool) -> pd.DataFrame:
+def summarise(estimate: Estimate, groups: Iterable[SummaryRows], chains: bool) -> pd.DataFrame:
     """Posterior means with 95% intervals, or point estimates with Wald intervals.
 
     `chains` says that the draws are Markov chains, and so have an ESS and an R-hat.
@@ -57,7 +57,7 @@ def summarise(estimate: Estimate, groups: Iterable[Rows], chains: bool) -> pd.Da
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
 
 
-def draws_of(estimate: Estimate, groups: Iterable[Rows], row: int) -> Tensor:
+def draws_of(estimate: Estimate, groups: Iterable[SummaryRows], row: int) -> Tensor:
     """(chain, draw) the draws behind a row of the summary."""
     for site, pick, _, terms, *_ in groups:
         if row < len(terms):
@@ -70,7 +70,7 @@ def _flat(draws: Tensor) -> Tensor:
     return draws.reshape(*draws.shape[:2], -1)
 
 
-def _wald(value: Tensor, sd: Tensor, rows: Rows) -> Tensor:
+def _wald(value: Tensor, sd: Tensor, rows: SummaryRows) -> Tensor:
     value, reach = value.where(~sd.isnan(), torch.nan), NormalDist().inv_cdf(0.975) * sd
     bounds = torch.stack([value - reach, value + reach], 1)
     if (rows.lower, rows.upper) == (0, None):
@@ -80,15 +80,17 @@ def _wald(value: Tensor, sd: Tensor, rows: Rows) -> Tensor:
     return torch.cat([torch.stack([value, sd], 1), bounds, torch.full_like(bounds, torch.nan)], 1)
 
 
-def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> list[Rows]:
+def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> list[SummaryRows]:
     """The built-in prior's parameters, those that a prior function has named, and the effects."""
 
-    def once(site: str, terms: list[str], pick: list[int] | None = None) -> Rows:
+    def once(site: str, terms: list[str], pick: list[int] | None = None) -> SummaryRows:
         positive = site in POSITIVE
-        return Rows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
+        return SummaryRows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
 
-    def each(site: str, terms: list[str], owners: Sequence[str]) -> Rows:
-        return Rows(site, None, site, terms * len(owners), [x for x in owners for _ in terms])
+    def each(site: str, terms: list[str], owners: Sequence[str]) -> SummaryRows:
+        return SummaryRows(
+            site, None, site, terms * len(owners), [x for x in owners for _ in terms]
+        )
 
     regressed, width, groups = [layout.names[p] for p in layout.regressed], len(layout.terms), []
     if layout.function is None:
@@ -116,12 +118,16 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
         terms += [str(labels[p]) for p in present]
         owners += [sequence] * len(present)
     groups.append(
-        Rows("beta", pick if len(pick) < width * len(sequences) else None, "beta", terms, owners)
+        SummaryRows(
+            "beta", pick if len(pick) < width * len(sequences) else None, "beta", terms, owners
+        )
     )
     return [rows for rows in groups if rows.site in estimate.parameters and rows.terms]
 
 
-def _of_site(site: Site, shape: torch.Size, terms: list[str], sequences: Sequence[str]) -> Rows:
+def _of_site(
+    site: Site, shape: torch.Size, terms: list[str], sequences: Sequence[str]
+) -> SummaryRows:
     """An entry's `term` has its terms, joined by " ~ ", and then its other indices in brackets."""
     owner = site.axes.index("sequence") if "sequence" in site.axes else None
     pick, labels, owners = [], [], []
@@ -138,4 +144,4 @@ def _of_site(site: Site, shape: torch.Size, terms: list[str], sequences: Sequenc
             + f"[{others}]" * bool(others)
         )
         owners.append(None if owner is None else sequences[index[owner]])
-    return Rows(site.name, pick, site.name, labels, owners, site.lower, site.upper)
+    return SummaryRows(site.name, pick, site.name, labels, owners, site.lower, site.upper)

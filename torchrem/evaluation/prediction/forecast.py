@@ -8,10 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
 from torchrem.data.events import EventData
-from torchrem.evaluation.prediction.log_rates import log_rates, log_totals, of_receivers
-from torchrem.statistics.network import IntensityNetwork, of_next_event
-from torchrem.tensors import on_host
+from torchrem.evaluation.prediction.log_rates import NextEvent
+from torchrem.statistics.network import IntensityNetwork, of_next_event, split_effects
+from torchrem.tensors import log_sum_by, on_host
 
 MOST_KEPT = 1 << 24  # log rates that wait for their total, so that they need not be taken twice
 
@@ -40,11 +41,17 @@ def next_events(
     Under `rate` the chance is the sender's. Under `choice` it is the receiver's, given the sender,
     so `top` and the ranks are within each sender. Of events that last it is the next to start.
     """
-    tables, given = [], networks[0].likelihood.given_sender
+    tables, own = [], of_next_event(networks)
+    given, roles = bool(own[0].factor.risk_set.given), own[-1].factor.risk_set.roles
     with on_host(), torch.no_grad():
         for k, sequence in enumerate(data):
-            effects = draws[:, k : k + 1].split([len(network.terms) for network in networks], 2)
-            parts = _chances(of_next_event(networks), replace(data, sequences=(sequence,)), effects)
+            alone, effects = (
+                replace(data, sequences=(sequence,)),
+                split_effects(networks, draws[:, [k]]),
+            )
+            parts = _chances(
+                NextEvent(own, [one.history(alone) for one in own]), effects[: len(own)]
+            )
             best = [part.ranked(top, given)[0] for part in parts] or [Chances(*torch.zeros(4, 0))]
             found, rank = Chances(*map(torch.cat, zip(*best, strict=True))).ranked(top, given)
             table = {
@@ -52,7 +59,7 @@ def next_events(
                 "rank": rank.numpy(),
                 "sender": [sequence.actors[i] for i in found.sender.tolist()],
             }
-            if not networks[-1].likelihood.senders_only:
+            if "receiver" in roles:
                 table["receiver"] = [sequence.actors[j] for j in found.receiver.tolist()]
                 if data.kinds > 1:
                     table["type"] = [data.types[c] for c in found.kind.tolist()]
@@ -61,33 +68,25 @@ def next_events(
     return pd.concat(tables, ignore_index=True)
 
 
-def _chances(
-    networks: Sequence[IntensityNetwork], data: EventData, effects: Sequence[Tensor]
-) -> Iterator[Chances]:
-    """Of the candidates at risk in one sequence's last step, some senders at a time."""
-    history = networks[0].history(data)
-    sender = history.roster.senders() if data.directed else torch.arange(history.roster.n_actors)
-    step, acts = torch.full_like(sender, len(history.steps) - 1), None
-    if history.senders_only:
-        there = history.at_risk(step, sender, sender)
-        step, sender = step[there], sender[there]
-        acts = log_rates(networks[0], history, effects[0], step, sender, sender, None).softmax(0)
-        if len(networks) == 1:
-            yield Chances(sender, sender, sender, acts.mean(1))
-            return
-        history = networks[1].history(data)
-        step = torch.full_like(sender, len(history.steps) - 1)
-    query = networks[-1], history, effects[len(networks) - 1], step, sender
-    parts, total = of_receivers(*query), None
-    if not networks[-1].likelihood.given_sender:
-        kept, size, total = [], 0, torch.full((len(effects[0]),), -torch.inf, dtype=torch.float64)
+def _chances(rates: NextEvent, effects: Sequence[Tensor]) -> Iterator[Chances]:
+    """Yield the candidates at risk in one sequence's last step, some senders at a time."""
+    roster, draws = rates.histories[0].roster, len(effects[0])
+    senders = roster.senders() if roster.data.directed else torch.arange(roster.n_actors)
+
+    def listed() -> Iterator[tuple[Tensor, Candidates, Tensor]]:
+        for sender in (senders[part] for part in rates.parts(senders, draws)):
+            steps = [torch.full_like(sender, len(one.steps) - 1) for one in rates.histories]
+            yield rates.of_senders(effects, steps, sender, torch.zeros_like(sender))[:3]
+
+    parts, total = listed(), None
+    if not rates.networks[0].factor.risk_set.given:
+        kept, size, total = [], 0, effects[0].new_full((draws,), -torch.inf)
         for part in parts:
-            total, size = total.logaddexp(part[-1].logsumexp(0)), size + part[-1].numel()
+            total, size = total.logaddexp(part[2].logsumexp(0)), size + part[2].numel()
             kept += [part] * (size <= MOST_KEPT)
-        parts = iter(kept) if size <= MOST_KEPT else of_receivers(*query)
-    for own, which, receiver, kind, eta in parts:
-        whole = log_totals(eta, which, own.stop - own.start)[which] if total is None else total
-        chance = (eta - whole).exp() * (1.0 if acts is None else acts[own][which])
+        parts = iter(kept) if size <= MOST_KEPT else listed()
+    for which, (_, sender, receiver, kind), log_rate in parts:
+        whole = log_sum_by(log_rate, which, len(senders))[which] if total is None else total
         yield Chances(
-            sender[own][which], receiver, receiver if kind is None else kind, chance.mean(1)
+            sender, receiver, receiver if kind is None else kind, (log_rate - whole).exp().mean(1)
         )

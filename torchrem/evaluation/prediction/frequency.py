@@ -3,11 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchrem.core.factor import Factor, Likelihood
+from torchrem.core.observations import Categorical
 from torchrem.data.events import EventData
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
-from torchrem.likelihoods.base import Likelihood
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.history import History
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
@@ -16,7 +17,7 @@ class _Count(Statistic):
     changes = "AB"
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        if history.senders_only:
+        if "receiver" not in self.roles:
             return history.count(step, sender)
         kind = history.data.types[history.kind] if history.data.typed else None
         return history.count(step, sender, receiver, kind)
@@ -30,10 +31,8 @@ def frequency_scores(
 ) -> EventScores:
     """Scores among the candidates that `likelihood` ranks. Only their ranks mean anything."""
     count = _Count()
-    count.roles = ("sender",) if likelihood.senders_only else count.roles
-    ranking = Likelihood(
-        likelihood.name, "", False, likelihood.senders_only, likelihood.given_sender
-    )
+    count.roles = likelihood.risk_set.roles
+    ranking = Factor(likelihood.name, likelihood.risk_set, Categorical())
     with on_host():
         network = IntensityNetwork([count], ranking, data)
         return Scorer([network], data, max_memory_gb).scores(

@@ -1,74 +1,70 @@
-"""Log rates of any pairs at any times, and of all a sender's receivers, a part at a time."""
+"""These are the log rates of the next event, for any pairs at any times."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
 from torchrem.data.events import EventData
 from torchrem.data.queries import Queries
-from torchrem.design.blocks.block import by_kind
-from torchrem.design.blocks.choices import choice_counts, choices_of
 from torchrem.errors import ModelError
-from torchrem.statistics.history import History
-from torchrem.statistics.network import IntensityNetwork, of_next_event
-from torchrem.tensors import batches, factorize, on_host
+from torchrem.history.history import History
+from torchrem.statistics.network import IntensityNetwork, of_next_event, split_effects
+from torchrem.tensors import batches, factorize, log_sum_by, on_host
 
 NUMBERS_AT_ONCE = 1 << 21  # features and draws, times rows
 
 
-def rows_at_once(network: IntensityNetwork, draws: int = 1) -> int:
-    width = sum(sum(family.widths) for family in network.families)
-    return max(1, NUMBERS_AT_ONCE // (width + len(network.terms) + draws))
+@dataclass(frozen=True)
+class NextEvent:
+    """Joins the factors of the next event: one, or one for the sender and one for the receiver.
 
+    With two, a pair's rate is the sender's rate times the receiver's probability. Each network has
+    its own history, and so its own steps.
+    """
 
-def log_rates(
-    network: IntensityNetwork,
-    history: History,
-    beta: Tensor,
-    step: Tensor,
-    sender: Tensor,
-    receiver: Tensor,
-    kind: Tensor | None,
-) -> Tensor:
-    """Under beta (draws, sequences, terms) -> (rows, draws)."""
-    eta = beta.new_empty(len(step), len(beta))
-    for start in range(0, len(step), size := rows_at_once(network, len(beta))):
-        at = slice(start, start + size)
-        query = step[at], sender[at], receiver[at], None if kind is None else kind[at]
-        columns, offset = by_kind(network.columns_and_offset, history, *query)
-        if beta.shape[1] == 1:
-            eta[at] = columns @ beta[:, 0].T + offset[:, None]
-        else:
-            own = beta[:, history.steps.sequence[step[at]]]
-            eta[at] = torch.einsum("rp,drp->rd", columns, own) + offset[:, None]
-    return eta
+    networks: Sequence[IntensityNetwork]
+    histories: Sequence[History]
 
+    def rows_at_once(self, draws: int = 1) -> int:
+        """Return how many candidates can be evaluated together in little memory."""
+        families = [family for network in self.networks for family in network.families]
+        width = sum(sum(family.widths) + len(family.columns) for family in families)
+        return max(1, NUMBERS_AT_ONCE // (width + draws))
 
-def of_receivers(
-    network: IntensityNetwork, history: History, beta: Tensor, step: Tensor, sender: Tensor
-) -> Iterator[tuple[slice, Tensor, Tensor, Tensor | None, Tensor]]:
-    """For some of the senders at a time: their places; (which, receiver, kind); the log rates."""
-    for start, stop in batches(choice_counts(history)[sender], rows_at_once(network, len(beta))):
-        own = slice(start, stop)
-        which, receiver, kind = choices_of(history, step[own], sender[own])
-        query = step[own][which], sender[own][which], receiver, kind
-        yield own, which, receiver, kind, log_rates(network, history, beta, *query)
+    def parts(self, sender: Tensor, draws: int = 1) -> list[slice]:
+        """Cut a list of senders into parts that are small enough for `of_senders`."""
+        history = self.histories[-1]
+        sizes = history.roster.receiver_counts()[sender] * history.data.kinds
+        return [slice(*bounds) for bounds in batches(sizes, self.rows_at_once(draws))]
 
+    def of_senders(
+        self, beta: Sequence[Tensor], steps: Sequence[Tensor], sender: Tensor, owner: Tensor
+    ) -> tuple[Tensor, Candidates, Tensor, Tensor]:
+        """List each sender's candidates at risk, with their log rates under `owner`'s effects.
 
-def log_totals(eta: Tensor, which: Tensor, groups: int) -> Tensor:
-    """log Σ exp within each group: (rows, draws) -> (groups, draws)."""
-    top = eta.new_full((groups, eta.shape[1]), -1e300)
-    top.scatter_reduce_(0, which[:, None].expand_as(eta), eta, "amax")
-    return top + torch.zeros_like(top).index_add_(0, which, (eta - top[which]).exp()).log()
+        Returns each candidate's place among the senders, the candidates, their log rates (rows,
+        draws), and how much the first factor has added to the last one's, (senders, draws).
+        """
+        network, history = self.networks[-1], self.histories[-1]
+        which, candidates = network.factor.risk_set.members(history, steps[-1], sender)
+        log_rate = network.log_rates(history, candidates, beta[-1], owner[which])
+        shift = log_rate.new_zeros(len(sender), len(beta[0]))
+        if len(self.networks) > 1:
+            senders = Candidates(steps[0], sender, sender)
+            shift = self.networks[0].log_rates(self.histories[0], senders, beta[0], owner)
+            shift = shift - log_sum_by(log_rate, which, len(sender))
+        return which, candidates, log_rate + shift[which], shift
 
 
 class PairScorer:
     """Keeps the histories of one data set, with their indices, from one query to the next."""
 
     def __init__(self, networks: Sequence[IntensityNetwork], data: EventData) -> None:
-        self.networks, self.data = of_next_event(networks), data
+        self._every, self.networks, self.data = networks, of_next_event(networks), data
         self.until = np.full(len(data), -np.inf)
         self.histories: list[History] = []
 
@@ -102,19 +98,24 @@ class PairScorer:
             step, first = torch.from_numpy(inverse), self.histories[0].roster.first_actor
             sender, receiver = (first[when[0][step]] + torch.from_numpy(x) for x in queries[3:5])
             kind = torch.from_numpy(queries.kind) if self.data.kinds > 1 else None
-            total, start = beta.new_zeros(len(step)), 0
-            for network, whole in zip(self.networks, self.histories, strict=True):
-                own = beta[None, :, start : (start := start + len(network.terms))]
-                history = whole.at(*when)
-                ends = (sender, sender, None) if history.senders_only else (sender, receiver, kind)
-                total += log_rates(network, history, own, step, *ends)[:, 0]
-            if len(self.networks) > 1:  # the sender's rate is shared out among their receivers
-                number, example = factorize(step * history.roster.n_actors + sender)
-                parts = of_receivers(network, history, own, step[example], sender[example])
-                sums = [
-                    log_totals(eta, which, at.stop - at.start) for at, which, _, _, eta in parts
+            rates = NextEvent(self.networks, [whole.at(*when) for whole in self.histories])
+            network, effects = self.networks[-1], split_effects(self._every, beta[None])
+            effects = effects[: len(self.networks)]
+            asked = Candidates(step, sender, receiver, kind)
+            if "receiver" not in network.factor.risk_set.roles:
+                asked = Candidates(step, sender, sender)
+            parts = torch.arange(len(step)).split(rates.rows_at_once())
+            total = torch.cat(
+                [network.log_rates(rates.histories[-1], asked.at(x), effects[-1]) for x in parts]
+            )[:, 0]
+            if len(self.networks) > 1:  # The sender's rate is shared out among their receivers.
+                number, example = factorize(step * first[-1] + sender)
+                step, sender = step[example], sender[example]
+                shifts = [
+                    rates.of_senders(effects, [step[x]] * 2, sender[x], when[0][step[x]])[3]
+                    for x in rates.parts(sender)
                 ]
-                total -= torch.cat([beta.new_zeros(0, 1), *sums])[number, 0]
+                total += torch.cat([beta.new_zeros(0, 1), *shifts])[number, 0]
             if bool(total.isnan().any()):
                 raise ModelError(
                     f"A term has no value for row {int(total.isnan().nonzero()[0]) + 1}."

@@ -12,15 +12,15 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
+from torchrem.core.factor import Likelihood
 from torchrem.data.events import EventData, EventSequence
 from torchrem.data.sequences import watched
 from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
-from torchrem.likelihoods.base import Likelihood
+from torchrem.history.roster import pair_count
 from torchrem.progress import counting
 from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.statistics.roster import pair_count
 from torchrem.threads import side_by_side
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE, PILOT_PAIRS = 1 << 20, 1 << 21, 1 << 14
@@ -42,7 +42,7 @@ def predictive_checks(
     chosen = np.resize(random.permutation(len(draws)), replicates)
     effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
     # Where the actors all leave, a fixed number of events might never come: fill the window.
-    fill = networks[0].likelihood.timed and any(map(_empties, data))
+    fill = likelihood.timed and any(map(_empties, data))
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
     scored, stopped = [len(data.scored(sequence)) for sequence in data], Event()
     pilot = _likeliest_to_explode(networks[0], data, effects)
@@ -100,7 +100,7 @@ def _batches(data: EventData, replicates: int) -> list[range]:
 def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
     """A few rows of `effects` to simulate first, so that an explosion is found at little cost."""
     counts = [p for p, statistic in enumerate(network.source) if raw_counts(statistic)]
-    if not counts or not network.likelihood.timed:
+    if not counts or not network.factor.timed:
         return []
     events = np.resize([len(sequence) for sequence in data], len(effects))
     order = np.argsort(-events * effects[:, counts].clamp(min=0).sum(1).numpy(), kind="stable")
@@ -112,7 +112,7 @@ def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: T
 def summaries(data: EventData, likelihood: Likelihood) -> dict[tuple[str, str], float]:
     """By check and statistic, the summaries of what this likelihood models."""
     found: dict[tuple[str, str], float] = {}
-    if not likelihood.senders_only:
+    if "receiver" in likelihood.risk_set.roles:
         names = shift_names(data)
         counts = np.bincount(event_shifts(data), minlength=len(names))
         found |= {("shift", x): float(n) for x, n in zip(names, counts, strict=True)}
@@ -145,16 +145,16 @@ def _degrees(data: EventData, sequence: EventSequence, likelihood: Likelihood) -
     kept = np.bincount(scored, minlength=len(sequence))[event] > 0
     sender, receiver = sequence.sender[event[kept]], receiver[kept]
     size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
-    roles = {"outdegree": sequence.sender[scored], "indegree": receiver}
+    drawn = [role for role in likelihood.risk_set.roles if role not in likelihood.risk_set.given]
+    ends = {"sender": ("outdegree", sequence.sender[scored]), "receiver": ("indegree", receiver)}
+    roles = dict(ends[role] for role in drawn)
     if not data.directed:
         roles = {"degree": np.concatenate([sender, receiver])}
-    elif likelihood.senders_only or likelihood.given_sender:
-        del roles["indegree" if likelihood.senders_only else "outdegree"]
     found: dict[str, float] = {}
     for name, actors in roles.items():
         degree = np.bincount(actors, minlength=size)[:people]
         found |= {f"largest {name}": float(degree.max()), f"sd of {name}": float(degree.std())}
-    if not likelihood.senders_only:
+    if "receiver" in drawn:
         found["pairs with events"] = len(np.unique(sender * size + receiver))
     return found
 

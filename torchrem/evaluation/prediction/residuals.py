@@ -8,8 +8,8 @@ import torch
 
 from torchrem.data.events import EventData
 from torchrem.evaluation.prediction.scores import EventScores
+from torchrem.history.history import History
 from torchrem.statistics.fixed.shifts import SHIFTS, UNDIRECTED, shift_bits
-from torchrem.statistics.history import History
 from torchrem.tensors import on_host
 
 # After tied events, or for a set of receivers, several shifts can hold. The first counts.

@@ -1,35 +1,33 @@
-"""Each event's rate, rank and log-likelihood under given effects."""
+"""Each event gets a log-likelihood, a probability and a rank under given effects."""
 
 from __future__ import annotations
 
-from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from itertools import groupby
+from operator import itemgetter
 
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Batch, Strata
+from torchrem.core.factor import Factor
+from torchrem.core.intensity import Columns, log_rates
 from torchrem.data.events import EventData
-from torchrem.design.blocks.block import Block, step_bounds
+from torchrem.design.blocks.block import Block
 from torchrem.design.blocks.cache import BlockCache
-from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan, plans
-from torchrem.design.risk_set_sums import Cover, RiskSetSums, within_exp
-from torchrem.design.rows import log_rates
-from torchrem.design.set_sums import SetSums
-from torchrem.evaluation.prediction.cells import Cells
-from torchrem.evaluation.prediction.endings import ending_scores, has_strays
-from torchrem.evaluation.prediction.ranks import by_table_suits, joint_ranks, ranks, ranks_by_table
-from torchrem.evaluation.prediction.sparse_rates import SparseRates
+from torchrem.design.plan import DesignOptions, Plan, plans
+from torchrem.evaluation.prediction.log_rates import NextEvent
+from torchrem.evaluation.prediction.ranks import count_rivals, rivals_among_pairs
+from torchrem.history.roster import pair_count
 from torchrem.progress import tracked
-from torchrem.statistics.network import IntensityNetwork, of_next_event
-from torchrem.statistics.roster import pair_count
-from torchrem.tensors import LOG2_E, on_host, true_indices
+from torchrem.statistics.network import IntensityNetwork, split_effects
+from torchrem.tensors import on_host, ranges, sum_by
 from torchrem.threads import Map
 
-FEW_DRAWS, DRAWS_AT_ONCE = 4, 128
-NUMBERS_AT_ONCE = 1 << 22
-LEAST_CELLS = 1 << 10
+NUMBERS_AT_ONCE = 1 << 22  # events × draws in a piece of `pointwise`
+RATES_AT_ONCE = 1 << 19  # rows × draws
+SHORT_RUN = 12  # strata; runs that are shorter on average are quicker to write out than to cover
 
 
 @dataclass(frozen=True)
@@ -90,103 +88,71 @@ class EventScores:
         )
 
 
-class _Part:
-    """One block, ready to be scored under any effects: just a few of them, if `briefly`."""
+def shared_out(
+    factor: Factor, strata: Strata, batch: Batch, log_rate: Tensor, events: int
+) -> tuple[Tensor, Tensor]:
+    """Share a batch's log probability out among the scored events: owners, and (owners, draws).
 
-    def __init__(self, plan: Plan, index: int, briefly: bool = False) -> None:
-        self.network, history = plan.network, plan.history
-        self.block: Block = plan[index]
-        block = self.block
-        self.cells = Cells(block) if briefly and Cells.suit(block) else None
-        self.clock = self.network.likelihood.timed
-        self.in_sets = history.data.sets and self.network.likelihood.given_sender
-        self.events = len(block.slot_step if self.in_sets else block.event)
-        self.sets = None
-        if self.in_sets:
-            self.sets = SetSums.of(block.run_first, block.run_row, block.events_in_slots())
-        if self.clock:
-            opens, closes = step_bounds(history)
-            self.length = (closes - opens)[block.slot_step, None]
-            # A wait is a sequence's steps up to its next scored event, or up to the block's end.
-            sequence, count = history.steps.sequence[block.slot_step], block.events_in_slots()
-            opening = sequence.diff(prepend=sequence.new_full((1,), -1)) != 0
-            closing = opening.roll(-1)
-            self.wait = (opening | (count > 0).roll(1)).cumsum(0) - 1
-            self.sequences, self.first_wait = sequence[opening], self.wait[opening]
-            self.last_wait, self.unfinished = self.wait[closing], (count[closing] == 0)[:, None]
-            self.event_wait, self.sharing = (
-                self.wait[block.event_slot],
-                count[block.event_slot, None],
+    What belongs to none of the `events` goes to its sequence's tail, numbered `events` + sequence.
+    """
+    of_events, of_strata = factor.observation.log_prob(log_rate, batch)
+    sharing = strata.count.clamp(min=1)
+    stratum, event = ranges(strata.first, strata.first + sharing)
+    event = torch.cat([batch.event, event.where(strata.count[stratum] > 0, -1)])
+    tail = events + batch.sequence[torch.cat([batch.event_stratum, stratum])]
+    owners, place = event.where(event >= 0, tail).unique(return_inverse=True)
+    if len(stratum) > len(strata):
+        of_strata = (of_strata / sharing[:, None])[stratum]
+    values = sum_by(of_events, place[: len(of_events)], len(owners))
+    return owners, values.index_add_(0, place[len(of_events) :], of_strata)
+
+
+class ScoreSheet:
+    """Adds up the events' scores under a few sets of effects, batch by batch and factor by factor.
+
+    Attributes:
+        rivals: for each set of effects, the pieces that `count_rivals` has returned, in order.
+        joint: the next event's factors, if it has two and so is ranked by neither alone.
+    """
+
+    def __init__(self, plans: Sequence[Plan], draws: int) -> None:
+        self._history, outcomes = plans[0].history, plans[0].history.outcomes
+        own = [plan for plan in plans if not plan.network.factor.of_endings]
+        rates = NextEvent([plan.network for plan in own], [plan.history for plan in own])
+        self.joint = rates if len(own) > 1 else None
+        self._by_receiver = "receiver" in own[-1].network.factor.risk_set.roles
+        self._value = torch.zeros(len(outcomes) + plans[0].sequences, draws, dtype=torch.float64)
+        self._probability = torch.zeros_like(self._value)
+        self.rivals = [[self._value.new_zeros(0, 2)] for _ in range(draws)]
+
+    def ranks_by(self, factor: Factor) -> bool:
+        """Tell whether this factor's rates are those by which the events are ranked."""
+        return self.joint is None and not factor.of_endings
+
+    def add(self, factor: Factor, strata: Strata, batch: Batch, log_rate: Tensor) -> None:
+        """Add a batch's log probabilities to its events' scores."""
+        share = shared_out(factor, strata, batch, log_rate, len(self._history.outcomes))
+        self._value.index_add_(0, *share)
+        if not factor.timed:
+            self._probability.index_add_(0, *share)
+        elif not factor.of_endings:
+            # An event that starts as its pair's last one ends is not at risk, and can exceed 1.
+            own = log_rate[batch.event_row] - batch.log_total(log_rate)[batch.event_stratum]
+            self._probability.index_add_(0, batch.event, own.clamp(max=0))
+
+    def results(self, ranks_only: bool = False) -> list[EventScores]:
+        """Return the scores under each set of effects. All but the ranks may be left as NaN."""
+        outcomes, found = self._history.outcomes, []
+        in_sets, events = self._history.data.sets and self._by_receiver, len(outcomes)
+        sizes = torch.bincount(outcomes.owner) if in_sets else None
+        totals = torch.stack([self._value, self._probability]) * (torch.nan if ranks_only else 1)
+        for (value, probability), rivals in zip(totals.unbind(2), self.rivals, strict=True):
+            higher, tied = torch.cat(rivals).T
+            own = value[:events], probability[:events], higher, tied.clamp(min=1)
+            found.append(
+                EventScores(outcomes.sequence, outcomes.position, *own, 0 - value[events:], sizes)
             )
-            self.continuing = true_indices(torch.isin(self.event_wait, self.first_wait))
-            self.continued = sequence[block.event_slot[self.continuing]]
-
-    @cached_property
-    def cover(self) -> Cover:
-        return Cover.of(self.block)
-
-    @cached_property
-    def sums(self) -> RiskSetSums:
-        rows = self.block.rows.shape[1]
-        return RiskSetSums.of([self.cover], [torch.arange(rows)], rows, transpose=False)
-
-    @cached_property
-    def sparse_rates(self) -> SparseRates:
-        return SparseRates(self.network, self.block)
-
-    def log_total(self, eta: Tensor) -> Tensor:
-        """(slots, c) log Σ_risk λ. It is taken in logs only if a sum leaves exp's range."""
-        total = (self.cells or self.sums).total((eta * LOG2_E).exp2_()).log_()
-        return total if within_exp(total) or within_exp(eta) else self.sums.log_total(eta)
-
-    def ranks(self, eta: Tensor) -> Tensor:
-        """(events, 2) higher and tied, from the rows' log rates."""
-        if self.cells:
-            return self.cells.ranks(eta)
-        if "cover" not in vars(self) and by_table_suits(self.block):
-            return ranks_by_table(self.block, eta)
-        return ranks(self.block, self.cover, eta)
-
-    def log_rates(self, beta: Tensor) -> Tensor:
-        """(rows, c)."""
-        if len(beta) > FEW_DRAWS:
-            return self.sparse_rates(beta)
-        return log_rates(self.network, self.block.patterns, self.block.rows, beta)
-
-    def __call__(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Rows' log rates, events' log-likelihood and log probability, and what `carry` takes.
-
-        The hazard is that within this block.
-        """
-        block, eta = self.block, self.log_rates(beta)
-        log_total, own = self.log_total(eta), eta.index_select(0, block.event_row)
-        if self.in_sets:
-            if self.sets is not None:
-                log_total[self.sets.slot] = self.sets.value_and_gradient(eta, False)[0]
-            log_probability = (-log_total).index_add_(0, block.event_slot, own)
-            return eta, log_probability, log_probability, eta[:0]
-        log_probability = own - log_total[block.event_slot]
-        if not self.clock:
-            return eta, log_probability, log_probability, eta[:0]
-        hazard = torch.where(self.length > 0, self.length * log_total.exp(), 0.0)
-        waits = torch.zeros_like(hazard).index_add_(0, self.wait, hazard)
-        left = waits[self.last_wait].where(self.unfinished, 0.0)
-        # An event that starts as its pair's last one ends is not in the total, and can exceed it.
-        return eta, own - waits[self.event_wait] / self.sharing, log_probability.clamp(max=0), left
-
-    def carry(self, value: Tensor, left: Tensor, tail: Tensor, first: int = 0) -> None:
-        """Charge the log-likelihoods of the events from `first` on for earlier blocks' hazard.
-
-        `tail` is each sequence's since its last event. The block's last events bring it up to date.
-        """
-        if not self.clock:
-            return
-        own = (self.continuing >= first) & (self.continuing < first + len(value))
-        event = self.continuing[own]
-        value[event - first] -= tail[self.continued[own]] / self.sharing[event]
-        if first + len(value) == self.events:
-            through = self.unfinished & (self.first_wait == self.last_wait)[:, None]
-            tail[self.sequences] = left + tail[self.sequences].where(through, 0.0)
+        return found
 
 
 class Scorer:
@@ -204,128 +170,110 @@ class Scorer:
         keep: bool = False,
         built: Sequence[BlockCache] = (),
     ) -> None:
-        options = DesignOptions(max_memory_gb=max_memory_gb)
-        every, count = plans(networks, data, options, built), len(of_next_event(networks))
-        self.plans, self.endings = every[:count], every[count:]
-        self.widths = [len(network.terms) for network in networks]
-        self._kept: dict[tuple[int, int], _Part] | None = {} if keep else None
-
-    def _parts(self, network: int) -> Iterator[_Part]:
-        blocks = len(self.plans[network])
-        for index in tracked(range(blocks), "scoring", blocks):
-            part = None if self._kept is None else self._kept.get((network, index))
-            with on_host(), torch.no_grad():
-                part = part or _Part(self.plans[network], index, self._kept is None)
-            if self._kept is not None:
-                self._kept[network, index] = part
-            yield part
+        self.networks, self.data = networks, data
+        self.plans = plans(networks, data, DesignOptions(max_memory_gb=max_memory_gb), built)
+        self._kept: dict[Plan, list[Block]] | None = {} if keep else None
 
     def scores(self, beta: Tensor, ranks_only: bool = False) -> EventScores:
-        """Under one set of effects, (sequences, terms). All else is NaN if `ranks_only`."""
+        """Score under one set of effects, (sequences, terms). With `ranks_only` the rest is NaN."""
         return self.scores_of_each(beta[None], ranks_only)[0]
 
+    @torch.no_grad()
     def scores_of_each(self, betas: Tensor, ranks_only: bool = False) -> list[EventScores]:
-        """Under a few sets of effects, (sets, sequences, terms), in one pass over the data."""
-        with on_host(), torch.no_grad():
-            history, effects = self.plans[0].history, betas.cpu().split(self.widths, 2)
-            tail = torch.zeros(betas.shape[1], len(betas), dtype=torch.float64)
-            outcomes, joint = history.outcomes, len(self.plans) > 1
-            totals = tail.new_zeros(len(betas), 2, len(outcomes))
-            ranked = [[tail.new_zeros(0, 2)] for _ in betas]
-            for network, own in enumerate(effects[: len(self.plans)]):
-                done = 0
-                for part in () if ranks_only and joint else self._parts(network):
-                    if ranks_only:
-                        eta = part.log_rates(own)
-                    else:
-                        eta, *values, left = part(own)
-                        part.carry(values[0], left, tail)
-                        totals[..., done : done + part.events] += torch.stack(values).permute(
-                            2, 0, 1
-                        )
-                    for c in () if joint else range(len(betas)):
-                        ranked[c].append(part.ranks(eta[:, c].contiguous()))
-                    done += part.events
-            for c in range(len(betas)) if joint else ():
-                rate, choice = self.plans
-                ranked[c].append(joint_ranks(rate, choice, effects[0][c], effects[1][c]))
-            if ranks_only:
-                totals, tail = totals * torch.nan, tail * torch.nan
-            for plan in () if ranks_only else self.endings:
-                totals[:, 0] += torch.cat([tail[:0], *ending_scores(plan, effects[-1], tail)]).T
-            in_sets = history.data.sets and self.plans[-1].network.likelihood.given_sender
-            sizes = torch.bincount(outcomes.owner) if in_sets else None
-            where, found = (outcomes.sequence, outcomes.position), []
-            for (value, probability), parts, rest in zip(totals, ranked, tail.T, strict=True):
-                higher, tied = torch.cat(parts).T
-                found.append(
-                    EventScores(*where, value, probability, higher, tied.clamp(min=1), rest, sizes)
-                )
-            return found
+        """Score under a few sets of effects, (sets, sequences, terms), in one pass."""
+        with on_host():
+            sheet, effects = (
+                ScoreSheet(self.plans, len(betas)),
+                split_effects(self.networks, betas.cpu()),
+            )
+            for plan, beta in zip(self.plans, effects, strict=True):
+                factor = plan.network.factor
+                if ranks_only and not sheet.ranks_by(factor):
+                    continue
+                for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
+                    log_rate = log_rates(plan.network.columns(block.patterns), beta)
+                    if not ranks_only:
+                        sheet.add(factor, strata, self._quickest(block), log_rate)
+                    for rivals, rate in zip(sheet.rivals, log_rate.T, strict=True):
+                        if sheet.ranks_by(factor):
+                            runs = rate[block.run_row], block.run_first, block.run_stop, None
+                            rivals.append(
+                                count_rivals(rate[block.event_row], block.event_stratum, *runs)
+                            )
+            if sheet.joint:
+                sequence = self.plans[0].history.outcomes.sequence
+                for draw, rivals in enumerate(sheet.rivals):
+                    rivals.append(
+                        rivals_among_pairs(sheet.joint, [b[draw, sequence] for b in effects[:2]])
+                    )
+            return sheet.results(ranks_only)
+
+    def _blocks(self, plan: Plan) -> Plan | list[Block]:
+        if self._kept is not None and plan not in self._kept:
+            self._kept[plan] = list(plan)
+        return plan if self._kept is None else self._kept[plan]
+
+    def _quickest(self, block: Block) -> Batch:
+        short = int((block.run_stop - block.run_first).sum()) <= SHORT_RUN * len(block.run_row)
+        return block.listing() if short and self._kept is None else block
 
     def cost(self) -> int:
-        """Roughly how many (event, pair) cells a pass evaluates."""
-        cells = sum(sum(plan.source.costs) for plan in self.plans)
-        joint = len(self.plans) > 1
-        return cells + joint * sum(len(s) * pair_count(s) for s in self.plans[0].history.data)
+        """Return roughly how many (event, pair) cells a pass evaluates."""
+        own = [plan for plan in self.plans if not plan.network.factor.of_endings]
+        joint = sum(len(one) * pair_count(one) for one in self.data) if len(own) > 1 else 0
+        return joint + sum(sum(plan.costs) for plan in own)
 
     def pointwise(self, draws: Tensor, each: Map = map) -> Iterator[Tensor]:
-        """Each observation's log-likelihood under (draws, sequences, terms), in pieces.
+        """Yield each observation's log-likelihood under (draws, sequences, terms), in pieces.
 
         A piece is (observations, draws), and holds about NUMBERS_AT_ONCE at most. The events come
         first, in order. Under a clock, each window that goes on after its last event is one more
         observation, a censored wait, so that all of them sum to the log-likelihood.
         """
-        effects = draws.cpu().split(self.widths, 2)
-        tail = draws.new_zeros(draws.shape[1], len(draws), device="cpu")
-        strays = torch.zeros_like(tail)
-        streams = [
-            _pointwise(p, own, tail, each) for p, own in zip(self.plans, effects, strict=False)
-        ]
-        most = max(1, NUMBERS_AT_ONCE // len(draws))
-        streams += [ending_scores(plan, effects[-1], strays, most) for plan in self.endings]
-        pending = tail[:0]
-        for piece in streams[0]:
-            for stream in streams[1:]:  # at most one, whose blocks end elsewhere
-                while len(pending) < len(piece):
-                    pending = torch.cat([pending, next(stream)])
-                piece, pending = piece + pending[: len(piece)], pending[len(piece) :]
-            yield piece
-        for stream in streams[1:]:
-            deque(stream, 0)  # its last blocks may hold events that are history only
-        data = self.plans[0].history.data
-        waiting = torch.tensor(
-            [bool(s.end > s.time[data.scored(s)].max(initial=s.start)) for s in data], device="cpu"
-        )
-        for plan in self.endings:
-            waiting |= has_strays(plan)
-        if bool(waiting.any()) and self.plans[0].network.likelihood.timed:
-            yield from (-(tail + strays)[waiting]).split(most)
+        effects, events = split_effects(self.networks, draws.cpu()), self.data.n_scored
+        size, tail = max(1, NUMBERS_AT_ONCE // len(draws)), effects[0].new_zeros(draws.shape[1::-1])
 
+        @torch.no_grad()
+        def score(job: tuple[int, int, Strata, Block, list[Columns]]) -> tuple[int, Tensor, Tensor]:
+            start, place, strata, block, columns = job
+            factor, parts = self.networks[place].factor, effects[place]
+            with on_host():
+                found = [
+                    shared_out(factor, strata, block, log_rates(columns, beta), events)
+                    for beta in parts.split(max(16, RATES_AT_ONCE // max(1, block.rows)))
+                ]
+            return start, found[0][0], torch.cat([values for _, values in found], 1)
 
-def _pointwise(plan: Plan, draws: Tensor, tail: Tensor, each: Map) -> Iterator[Tensor]:
-    """One network's pieces. Adds the hazards after the last events to `tail`."""
-    most, data = max(1, NUMBERS_AT_ONCE // len(draws)), plan.history.data
-    # Blocks of about half a piece. One that turns out larger is scored once for each piece.
-    cells = sum(plan.source.costs) * most // (2 * max(1, data.n_events))
-    if cells < BLOCK_CELLS:
-        plan = Plan(plan.network, data, plan.options, max(cells, LEAST_CELLS))
+        for start, found in groupby(each(score, self._jobs(size)), itemgetter(0)):
+            piece = tail.new_zeros(min(size, events - start), len(draws))
+            for _, owner, values in found:
+                low, high, late = owner.numpy().searchsorted([start, start + len(piece), events])
+                piece.index_add_(0, owner[low:high] - start, values[low:high])
+                tail.index_add_(0, owner[late:] - events, values[late:])
+            yield from [piece] * bool(len(piece))
+        if self.networks[0].factor.timed and (waiting := self._waiting()):
+            yield from tail[waiting].split(size)
 
-    def jobs() -> Iterator[tuple[_Part, int]]:
-        for index in tracked(range(len(plan)), "log-likelihoods", len(plan)):
-            with on_host(), torch.no_grad():
-                part = _Part(plan, index)
-            yield from ((part, first) for first in range(0, max(1, part.events), most))
+    def _jobs(self, size: int) -> Iterator[tuple[int, int, Strata, Block, list[Columns]]]:
+        """Yield the blocks that bear on each `size` events, with the first of those events."""
+        starts = range(0, self.data.n_scored + 1, size)
+        for start in tracked(starts, "log-likelihoods", len(starts)):
+            for place, plan in enumerate(self.plans):
+                every = plan.source.strata
+                own = (every.first < start + size) & (
+                    every.first + every.count.clamp(min=1) > start
+                )
+                with on_host():
+                    parts = plan.cut(every[own])[0]
+                for strata in parts:
+                    with on_host(), torch.no_grad():
+                        block = plan.source.block(strata, 0)
+                        columns = plan.network.columns(block.patterns)
+                    yield start, place, strata, block, columns
 
-    def score(job: tuple[_Part, int]) -> tuple[_Part, int, Tensor, Tensor]:
-        part, first = job
-        with on_host(), torch.no_grad():
-            found = (part(some) for some in draws.split(DRAWS_AT_ONCE))
-            kept = [(value[first : first + most].clone(), left) for _, value, _, left in found]
-            values, left = (torch.cat(parts, 1) for parts in zip(*kept, strict=True))
-            return part, first, values, left
-
-    for part, first, piece, left in each(score, jobs()):
-        part.carry(piece, left, tail, first)
-        if part.events:
-            yield piece
+    def _waiting(self) -> list[int]:
+        """Return the sequences with a wait after their last event, or unscored events' ends."""
+        data, spans = self.data, self.plans[0].history.timeline.spans
+        last = [one.time[data.scored(one)].max(initial=one.start) for one in data]
+        unscored = set() if spans is None else set(spans.sequence[spans.outcome < 0].tolist())
+        return [k for k, one in enumerate(data) if one.end > last[k] or k in unscored]

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrem.inference.geometry.newton import Newton, Quadratic
 
 
-class Block(NamedTuple):
+class EffectBlock(NamedTuple):
     """The data's Gaussian, exp(natural · v − information · v² / 2), of the `entries` of θ."""
 
     entries: np.ndarray
@@ -33,7 +33,7 @@ class Block(NamedTuple):
 
 def rotate_blocks(
     newton: Newton, point: Quadratic, covariance: Tensor
-) -> tuple[Tensor, list[Block]]:
+) -> tuple[Tensor, list[EffectBlock]]:
     """The map from those coordinates to θ, whose `covariance` at the mode is given.
 
     The other means and slopes are taken less their regression on the blocks, so they follow too.
@@ -54,5 +54,7 @@ def rotate_blocks(
         information = (1 / variance - omega**-2).clamp(min=0)
         natural = point.values["mu"][entries] @ axes / variance  # μ leads θ
         natural = natural * (information > 1e-6 / variance)
-        blocks.append(Block(*(part.cpu().numpy() for part in (entries, information, natural))))
+        blocks.append(
+            EffectBlock(*(part.cpu().numpy() for part in (entries, information, natural)))
+        )
     return basis, blocks

@@ -10,7 +10,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.special import ndtri
 from torch import Tensor
 
-from torchrem.inference.geometry.blocks import Block, rotate_blocks
+from torchrem.inference.geometry.blocks import EffectBlock, rotate_blocks
 from torchrem.inference.geometry.newton import Newton, Quadratic
 from torchrem.inference.geometry.warp import SCORES, Warp
 
@@ -24,14 +24,14 @@ def fit_warp(
     """From θ's mode and its information there, the warp, and u ≈ centre + root · x."""
     h, coordinates = newton.h, newton.target.coordinates
     names = [name for name in ("sigma", "tau") if name in point.values]
-    root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[Block]()
+    root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[EffectBlock]()
     if "omega" in point.values:
         basis, blocks = rotate_blocks(newton, point, root @ root.T)
         centre, root = (
             torch.linalg.solve(basis, centre),
             inverse_root(basis.T @ information @ basis),
         )
-    elif not any(bool(h.spread_prior(name).half_normal.any()) for name in names):
+    elif not any(bool(h.sd_prior(name).half_normal.any()) for name in names):
         return Warp.identity(h.device), centre, root
     index = coordinates.split(torch.arange(coordinates.size, device="cpu"))
     sd, driver = root.norm(dim=1).cpu().numpy(), np.arange(coordinates.size)
@@ -44,7 +44,7 @@ def fit_warp(
         density, precision, force = (
             part.cpu().numpy() for part in _profile(newton, point, name, at)
         )
-        for j in np.flatnonzero(h.spread_prior(name).half_normal.cpu().numpy()):
+        for j in np.flatnonzero(h.sd_prior(name).half_normal.cpu().numpy()):
             shift[own[j]], scale[own[j]] = normal_score_quantiles(grid[:, j], density[:-1, j]), 0.0
             column = -1 if name == "tau" else h.layout.scales[j][0]
             if column not in h.layout.with_mu or column in h.layout.steps:
@@ -63,7 +63,7 @@ def fit_warp(
     if blocks:
         own = index["omega"].numpy()
         grid = log_scale_grid(shift[own, 0], sd[own])
-        density = coordinates.spread_density("omega", h.numbers(grid))[0].cpu().numpy()
+        density = coordinates.sd_density("omega", h.numbers(grid))[0].cpu().numpy()
     for j, block in enumerate(blocks):
         log_sd = normal_score_quantiles(grid[:, j], density[:, j] + block.evidence(grid[:, j]))
         shift[own[j]], scale[own[j]], driver[block.entries] = log_sd, 0.0, own[j]
@@ -115,7 +115,7 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
         sums.append(torch.stack(parts).sum(1) @ members.T)
     total = torch.stack(sums, 1)
     density, precision, force = target.shard.sum(total) if name == "sigma" else total
-    density = density + target.coordinates.spread_density(name, log_sd)[0]
+    density = density + target.coordinates.sd_density(name, log_sd)[0]
     if name == "tau" or "mu" not in point.values:
         return density, precision, force
     columns = h.scale_column

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
-from torchrem.priors.hierarchy import SPREADS
+from torchrem.priors.hierarchy import SD_SITES
 
 
 def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tensor]:
@@ -24,7 +24,7 @@ def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tenso
 def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
     """The score and information of log σ, log τ and log ω."""
     h, target, parts = newton.h, newton.target, {}
-    if not point.values.keys() & SPREADS:
+    if not point.values.keys() & SD_SITES:
         return {}
     covariance, of_mean = covariance_of_means(newton, point)
     if "sigma" in point.values:
@@ -45,7 +45,7 @@ def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tenso
         parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
     out = {}
     for name, sums in parts.items():
-        _, slope, curvature = target.coordinates.spread_density(name, point.values[name].log())
+        _, slope, curvature = target.coordinates.sd_density(name, point.values[name].log())
         out[name] = sums[0] + slope, sums[1:].amax(0) + curvature
     return out
 

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 from torchrem.inference.run import Progress, Run, Snapshot, Target
-from torchrem.priors.hierarchy import SPREADS
+from torchrem.priors.hierarchy import SD_SITES
 from torchrem.priors.population import student_weight
 
 Values = dict[str, Tensor]
@@ -121,8 +121,8 @@ class Newton:
         values = {
             name: h.mu_mean.new_zeros(shape) for name, shape in target.coordinates.shapes.items()
         }
-        for name in values.keys() & SPREADS:
-            shape, rate, growth = h.spread_prior(name)
+        for name in values.keys() & SD_SITES:
+            shape, rate, growth = h.sd_prior(name)
             values[name] = (shape / rate) ** (1 / growth) / torch.where(growth > 0, 2, 1)
         if "nu" in values:
             values["nu"] += min(10.0, h.prior.nu_mean)

@@ -89,7 +89,7 @@ class Collapsed:
         theta, varying = state.theta, state.varying
         if h.layout.scales:
             values, cold = self.coordinates.values(theta), theta.new_ones(len(theta))
-            values = self.conjugate.draw_spreads(values, varying, cold, random)
+            values = self.conjugate.draw_sds(values, varying, cold, random)
             values = self.conjugate.draw_coefficients(values, varying, cold, random)
             theta = self.coordinates.theta(values, (len(theta),))
         beta = h.effects(varying, self.coordinates.population(theta).location)

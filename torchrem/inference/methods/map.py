@@ -28,14 +28,14 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
     marginal = scale_derivatives(newton, point)
     information = {name: curvature for name, (_, curvature) in marginal.items()}
     for name, (count, _) in _squares(target, point).items():
-        joint = 2 * count + target.coordinates.spread_density(name, point.values[name].log())[2]
-        information[name] = information[name].where(h.spread_prior(name).half_normal, joint)
+        joint = 2 * count + target.coordinates.sd_density(name, point.values[name].log())[2]
+        information[name] = information[name].where(h.sd_prior(name).half_normal, joint)
     sd |= {name: point.values[name] / one.sqrt() for name, one in information.items()}
     if h.student:
         sd["nu"] = torch.full_like(point.values["nu"], torch.inf)
 
     warnings = [] if point.converged else ["Newton's method did not converge."]
-    if "sigma" in point.values and bool(h.spread_prior("sigma").half_normal.all()):
+    if "sigma" in point.values and bool(h.sd_prior("sigma").half_normal.all()):
         warnings.append(
             "The errors of map take sigma as known, which can make them too small. Use mcmc for "
             "sigma and for intervals."
@@ -90,7 +90,7 @@ def _best_scales(newton: Newton, point: Quadratic) -> Values:
     """The next σ, τ and ν. An inverse gamma's variance and ν take their modes given the effects."""
     h, out = newton.h, marginal_scales(newton, point)
     for name, (count, squares) in _squares(newton.target, point).items():
-        prior = h.spread_prior(name)
+        prior = h.sd_prior(name)
         variance = (2 * prior.rate + squares) / (2 * prior.shape + count + 2)
         out[name] = out[name].where(prior.half_normal, variance.sqrt())
     if h.student:

@@ -5,7 +5,6 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchrem.design.dense import DenseHazard
 from torchrem.errors import ModelError
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import line_search, report, starting_point
@@ -17,19 +16,16 @@ ITERATIONS = 200
 def mle(target: Target, run: Run) -> Estimate:
     """An effect with no finite estimate gets NaN for its standard error, and a warning."""
     design, layout = target.design, target.hierarchy.layout
-    together, source = (
-        not layout.varying,
-        DenseHazard(design) if DenseHazard.suits(design) else design,
-    )
+    together = not layout.varying
 
     def pool(value: Tensor) -> Tensor:
         return value.sum(0, keepdim=True) if together and len(value) > 1 else value
 
     def objective(beta: Tensor, step: Tensor, share: Tensor) -> Tensor:
-        return pool(source.value((beta + share[:, None] * step).expand(design.shape)[None])[0])
+        return pool(design.value((beta + share[:, None] * step).expand(design.shape)[None])[0])
 
     def derivatives(beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        value, gradient, information = source.derivatives(beta.expand(design.shape))
+        value, gradient, information = design.derivatives(beta.expand(design.shape))
         return pool(value), pool(gradient), pool(information)
 
     start = target.hierarchy.to_terms({"beta": starting_point(target)})["beta"]

@@ -71,6 +71,6 @@ def slice_sampler(target: Target, run: Run) -> Estimate:
         raise ModelError(
             "method=slice needs family='normal' in the prior. Use mcmc for this prior."
         )
-    conjugate = not bool(h.spread_prior("sigma").half_normal.any())
+    conjugate = not bool(h.sd_prior("sigma").half_normal.any())
     sampler: Sampler[Any] = Collapsed(target, run) if conjugate else Whitened(target, run)
     return sample(sampler, target, run)

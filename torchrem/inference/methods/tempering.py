@@ -180,7 +180,7 @@ class Tempering:
         conjugate, t = self.conjugate, self.temperature
         values = self.coordinates.values(replicas.theta)
         if not bool(conjugate.priors["sigma"].half_normal.all()):
-            values = conjugate.draw_spreads(values, replicas.varying, t, random)
+            values = conjugate.draw_sds(values, replicas.varying, t, random)
         if bool(conjugate.priors["sigma"].half_normal.any()):
             values = values | self._walk_spreads(values, replicas.varying, random)
         values = conjugate.draw_coefficients(values, replicas.varying, t, random)
@@ -193,7 +193,7 @@ class Tempering:
             count, old = self.conjugate.counts[name], values[name].log()
             new = old + random.normal(old.shape, shared=True) * 2.4 / (2 * count).sqrt()
             both = torch.stack([old, new])
-            prior = self.coordinates.spread_density(name, both)[0]
+            prior = self.coordinates.sd_density(name, both)[0]
             before, after = (prior - squares * (-2 * both).exp() / 2) / t - count * both
             keep = random.uniform(old.shape, shared=True).log() < after - before
             out[name] = new.where(keep, old).exp()

@@ -27,7 +27,7 @@ class Conjugate:
         # How many effects each σ and τ governs.
         self.counts = {"sigma": h.membership.sum(1) * len(h.predictors)}
         self.counts["tau"] = h.numbers([h.n_groups] * len(h.regressed))
-        self.priors = {name: h.spread_prior(name) for name in self.counts}
+        self.priors = {name: h.sd_prior(name) for name in self.counts}
 
     def squares(self, values: Values, varying: Tensor) -> Values:
         """For σ and τ, the sum of squares of the effects that each governs: (c, scales)."""
@@ -61,7 +61,7 @@ class Conjugate:
         factor = torch.linalg.cholesky_ex(precision)[0]
         return torch.cholesky_solve(natural[..., None], factor), factor
 
-    def draw_spreads(
+    def draw_sds(
         self, values: Values, varying: Tensor, temperature: Tensor, random: Randomness
     ) -> Values:
         """New σ and τ, but for those with a half-normal prior, which is not conjugate."""

@@ -33,7 +33,7 @@ def inspect_function(
     function, as_one = layout.function.given(layout.terms, table), layout.pooling == "complete"
     with defaults(dtype, device, checked=True):
         try:
-            first, medians, spreads = survey(function)
+            first, medians, widths = survey(function)
         except Exception as error:  # perhaps it has asked for a column that was left out
             for name in [c.removeprefix("sequences.") for c in data.incomplete]:
                 if repr(name) in str(error):
@@ -50,7 +50,7 @@ def inspect_function(
         raise ModelError("Random effects under a prior function need pooling='partial'.")
 
     def odd(name: str, distribution: Distribution, transform: Transform) -> Tensor:
-        return medians[name] + spreads[name] * _uneven(medians[name].shape)
+        return medians[name] + widths[name] * _uneven(medians[name].shape)
 
     with defaults(dtype, device):
         found = trace(function, odd)

@@ -29,7 +29,7 @@ class TracedPrior(PriorDensity):
     and a gradient back: the sequences' moves never call it, and the kernel does their work.
 
     Attributes:
-        start, spread: (size,) θ's medians and spreads under the prior.
+        start, width: (size,) θ's medians and widths under the prior.
         bounded: for each entry of θ, whether it is the log or the logit of a bounded number.
         sites: those that the function has labelled itself, as a built-in one does.
     """
@@ -50,12 +50,12 @@ class TracedPrior(PriorDensity):
         self.function, self.hierarchy, self.dtype = function, hierarchy, dtype
         self._own = None if own is None else hierarchy.indices(list(own))
         with self._defaults():
-            first, medians, spreads = survey(function)
+            first, medians, widths = survey(function)
             flat = flat_population(first.returned, hierarchy.mu_sd)[0]
         self.shapes = {name: value.shape for name, value in medians.items()}
-        self.start, self.spread = (
+        self.start, self.width = (
             torch.cat([hierarchy.mu_sd[:0], *(value.flatten() for value in values.values())])
-            for values in (medians, spreads)
+            for values in (medians, widths)
         )
         supports = [support_of(first.sites[name]["fn"]) for name in self.shapes]
         self.bounded = [
@@ -88,7 +88,7 @@ class TracedPrior(PriorDensity):
     def funnelled(self) -> Tensor:
         """(size,) the entries of normal sites whose scale depends on others, until whitened."""
         with self._defaults():
-            shift = self.spread * (1.0 + torch.arange(self.size)).sin() / 3
+            shift = self.width * (1.0 + torch.arange(self.size)).sin() / 3
             runs = [self._run(theta).sites for theta in (self.start, self.start + shift)]
         found = torch.zeros_like(self.start, dtype=torch.bool)
         for name, part in self.split(found).items():
@@ -108,9 +108,9 @@ class TracedPrior(PriorDensity):
                 information = (total - normal.scale**-2).clamp(min=0)
                 natural = force + (value - normal.loc) / normal.scale**2 + information * value
                 self._stand_ins[name] = information.to(self.dtype), natural.to(self.dtype)
-        self.start, self.spread = (
+        self.start, self.width = (
             self.start.masked_fill(entries, 0),
-            self.spread.masked_fill(entries, 1),
+            self.width.masked_fill(entries, 1),
         )
         self._forget_recordings()
 

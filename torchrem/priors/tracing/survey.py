@@ -18,16 +18,16 @@ DRAWS = 201  # of each site, for its median
 
 
 class Survey(NamedTuple):
-    """Each sampled site's unconstrained median and spread, given the sites before at theirs."""
+    """Each sampled site's unconstrained median and half-width, given the sites before at theirs."""
 
     trace: Trace
     medians: dict[str, Tensor]
-    spreads: dict[str, Tensor]
+    widths: dict[str, Tensor]
 
 
 def survey(function: Callable[[], Any]) -> Survey:
     """It leaves torch's random numbers as they were, and refuses a function that uses them."""
-    medians, spreads = {}, {}
+    medians, widths = {}, {}
 
     def median(name: str, distribution: Distribution, transform: Transform) -> Tensor:
         shape = transform.inverse_shape(distribution.batch_shape + distribution.event_shape)
@@ -36,7 +36,7 @@ def survey(function: Callable[[], Any]) -> Survey:
             draws = transform.inv(distribution.sample((DRAWS,))).sort(0).values
             low, middle, high = (draws[round(share * DRAWS)] for share in (0.16, 0.5, 0.84))
         medians[name] = middle.nan_to_num(0.0, 0.0, 0.0)
-        spreads[name] = ((high - low) / 2).nan_to_num(1.0, 1.0).clamp(min=1e-12)
+        widths[name] = ((high - low) / 2).nan_to_num(1.0, 1.0).clamp(min=1e-12)
         return medians[name]
 
     device = torch.empty(0).device
@@ -54,7 +54,7 @@ def survey(function: Callable[[], Any]) -> Survey:
             "The prior function gives another density each time. Take random numbers only from "
             "pyro.sample."
         )
-    return Survey(first, medians, spreads)
+    return Survey(first, medians, widths)
 
 
 def _density(found: Trace) -> Tensor:

@@ -69,7 +69,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
     axes.set_xlabel(
-        f"number of {results_of(fit).bound.likelihood.candidates} with the highest rates"
+        f"number of {results_of(fit).bound.likelihood.risk_set.noun} with the highest rates"
     )
     axes.grid(lw=0.6)
     axes.legend(title="ranked by", loc="lower right", alignment="left")

@@ -12,7 +12,7 @@ from torch import Tensor
 from torchrem.data.cells.durations import MICROSECONDS, duration
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
-from torchrem.evaluation.posterior.joint import Effects
+from torchrem.evaluation.posterior.joint import EffectDraws
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY
@@ -99,7 +99,7 @@ def _grid(axes: Axes, term: Curve, data: EventData) -> tuple[np.ndarray, Tensor]
     return np.linspace(0, length, term.count + 1).repeat(2)[1:-1], pieces
 
 
-def _band(effects: Effects, weights: Tensor) -> list[np.ndarray]:
+def _band(effects: EffectDraws, weights: Tensor) -> list[np.ndarray]:
     """The estimate and its bounds at each point; NaN where an effect has no finite estimate."""
     values = (effects.draws.flatten(0, 1) @ weights.T).numpy()
     if effects.errors is None:

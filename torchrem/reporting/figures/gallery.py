@@ -16,6 +16,7 @@ from torchrem.reporting.figures.learned import learned_figures
 from torchrem.reporting.figures.ranking import ranking
 from torchrem.reporting.figures.score_paths import score_paths
 from torchrem.reporting.population import curve_terms
+from torchrem.statistics.base import has_weights
 
 NAMES = (
     "effects",
@@ -81,7 +82,7 @@ def figures_or_reasons(
 
 
 def _learned(fit: Fit) -> dict[str, Figure | str]:
-    if not any(list(one.parameters()) for one in results_of(fit).bound.networks):
+    if not has_weights(*results_of(fit).bound.networks):
         return {}
     try:
         found = learned_figures(fit)

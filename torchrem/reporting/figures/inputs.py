@@ -68,7 +68,7 @@ def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
     if statistic in source:
         effect = float(results_of(fit).effects(fit.data)[:, source.index(statistic)].mean())
         quantity = "the log rate"
-    rows, data = _sample(statistic, fit, within.likelihood.timed), fit.data
+    rows, data = _sample(statistic, fit, within.factor.timed), fit.data
     unit = (data.time_unit or "units of time") if data.timed else "events"
     note = f"How {quantity} moves with each input, the others as they are. Half-lives in {unit}."
     figure, panels, room = canvas.panels(title, note, len(statistic.parts), 1.2, 3, below=0.5)

@@ -14,9 +14,9 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing, suggest
 from torchrem.fit import Fit, results_of
+from torchrem.history.history import History
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.inputs import inputs
-from torchrem.statistics.history import History
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.latent import Latent

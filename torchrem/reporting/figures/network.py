@@ -10,10 +10,10 @@ from matplotlib.colors import ListedColormap, Normalize
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from torchrem.core.factor import Likelihood
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
 from torchrem.fit import Fit, results_of
-from torchrem.likelihoods.base import Likelihood
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import INK, TOP
 
@@ -87,7 +87,7 @@ def surprise(
         format=PercentFormatter(1),
     )
     bar.set_label(
-        f"events outside the top {threshold} {results_of(fit).bound.likelihood.candidates}"
+        f"events outside the top {threshold} {results_of(fit).bound.likelihood.risk_set.noun}"
     )
     return canvas.plain(figure)
 
@@ -118,9 +118,9 @@ def _xy(points: np.ndarray) -> np.ndarray:
 def count_candidates(one: EventSequence, data: EventData, likelihood: Likelihood) -> float:
     """About how many candidates each event is ranked among."""
     senders = max(1, int(one.sends.sum()))
-    if likelihood.senders_only:
+    if "receiver" not in likelihood.risk_set.roles:
         return senders
     pairs: float = senders * int(one.receives.sum())
     pairs -= (one.sends & one.receives).sum() * (not data.self_events)
     pairs = pairs / (1 if data.directed else 2) if one.pairs is None else len(one.pairs)
-    return data.kinds * pairs / (senders if likelihood.given_sender else 1)
+    return data.kinds * pairs / (senders if likelihood.risk_set.given else 1)

@@ -9,11 +9,11 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import MAX_COLUMNS, Derived, Product
+from torchrem.statistics.fixed.actor_columns import ActorColumns
 from torchrem.statistics.fixed.covariates import CodedCovariate, Coding, PairCovariate
-from torchrem.statistics.fixed.seating import Seating
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 MANY = 64  # beyond this many levels, a feature is a column's number and not a row of indicators
@@ -24,7 +24,7 @@ class ActorTerm(CodedCovariate):
     """An attribute of the actors in `roles`, added up. The column `actor` is their own label.
 
     Attributes:
-        seating: of random effects.
+        placement: which column holds each random effect.
         everyone: whether each sequence has every label's random effect, as in fits of format 1.
     """
 
@@ -44,7 +44,7 @@ class ActorTerm(CodedCovariate):
         if not isinstance(shared, bool) or (shared and not random):
             raise ModelError("shared= is true or false, and goes with random=true.")
         self.random, self._common = random, shared
-        self.seating: Seating | None = None
+        self.placement: ActorColumns | None = None
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
@@ -52,19 +52,21 @@ class ActorTerm(CodedCovariate):
             if self.coding is None:
                 raise ModelError(f"{self.label}: random effects need `actor` or a text column.")
             self.coding.single = True
-            self._seat(data)
+            self._place(data)
         self._choose_features(data)
 
-    def _admit(self, data: EventData, seats: bool) -> None:
-        if self.random and seats and not self._common:
-            self._seat(data)
+    def _admit(self, data: EventData, actors: bool) -> None:
+        if self.random and actors and not self._common:
+            self._place(data)
             self._choose_features(data)
 
-    def _seat(self, data: EventData) -> None:
+    def _place(self, data: EventData) -> None:
         assert self.coding is not None
         casts = {sequence.label: self.cast(data, sequence) for sequence in data}
-        self.seating = Seating(self._levels(data) or (), casts, self._common or self.everyone)
-        self.levels = self.coding.columns = self.seating.names
+        self.placement = ActorColumns(
+            self._levels(data) or (), casts, self._common or self.everyone
+        )
+        self.levels = self.coding.columns = self.placement.names
 
     def _choose_features(self, data: EventData) -> None:
         averaged = "receiver" in self.roles and any(sequence.broadcast for sequence in data)
@@ -84,10 +86,10 @@ class ActorTerm(CodedCovariate):
     def owners(self, data: EventData, sequence: EventSequence) -> Mapping[str, int]:
         """The column of each label that the sequence has, or -1 for the reference."""
         assert self.coding is not None
-        if self.seating is None:
+        if self.placement is None:
             position = {label: p for p, label in enumerate(self.coding.columns)}
             return {label: position.get(label, -1) for label in self.cast(data, sequence)}
-        columns = self.seating.columns(sequence.label)
+        columns = self.placement.columns(sequence.label)
         return {label: columns[label] for label in self.cast(data, sequence) if label in columns}
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -127,11 +129,11 @@ class ActorTerm(CodedCovariate):
         levels = self._levels(data) or ()
         usual = (
             {}
-            if self.seating
+            if self.placement
             else dict(zip(levels, self.coding.places(levels).tolist(), strict=True))
         )
         for sequence in data:
-            columns = self.seating.columns(sequence.label) if self.seating else usual
+            columns = self.placement.columns(sequence.label) if self.placement else usual
             if self.column == "actor":
                 cast = set(self.cast(data, sequence))
                 rows += [columns.get(x, -1) if x in cast else -1 for x in sequence.actors]
@@ -251,8 +253,8 @@ class Mix(PairCovariate):
 
 def labels_in(statistic: Statistic, labels: Sequence[str], sequence: str) -> Sequence[str | None]:
     """A term's columns as one sequence has them: named for its actors, and None for the absent."""
-    if isinstance(statistic, ActorTerm) and statistic.seating and not statistic.everyone:
-        names = {p: x for x, p in statistic.seating.casts.get(sequence, {}).items()}
+    if isinstance(statistic, ActorTerm) and statistic.placement and not statistic.everyone:
+        names = {p: x for x, p in statistic.placement.casts.get(sequence, {}).items()}
         return [
             f"{statistic.label}[{names[p]}]" if p in names else None for p in range(len(labels))
         ]

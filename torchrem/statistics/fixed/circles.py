@@ -5,11 +5,11 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import ModelError, whole_number
+from torchrem.history.history import History
+from torchrem.history.roster import DENSE_UNITS
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.ties import ties_of
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
-from torchrem.statistics.roster import DENSE_UNITS
 from torchrem.tensors import true_indices
 
 LARGEST, BATCH = 64, 1 << 19

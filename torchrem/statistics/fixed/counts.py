@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import choose
+from torchrem.history.history import History
 from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 

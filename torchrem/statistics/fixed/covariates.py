@@ -10,8 +10,8 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, listing, suggest
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrem.data.cells.durations import MICROSECONDS, unit_length
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, whole_number
+from torchrem.history.history import History
 from torchrem.statistics.base import (
     Statistic,
     Walk,
@@ -23,7 +24,6 @@ from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.lengths import checked_length, in_units
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Term, one_term
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 MOST_PIECES = 500
@@ -169,7 +169,7 @@ class Varying(Curve):
         self.dated = data.time_zero is not None
         self.width = in_units(self.period or math.nan, data, self.label) / self.count
 
-    def _admit(self, data: EventData, seats: bool) -> None:
+    def _admit(self, data: EventData, actors: bool) -> None:
         for one in data:
             self._fitted[one.label] = frozenset(one.people), self._edges(data, one), data.time_zero
 

@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
+from torchrem.history.history import History
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches, factorize, offsets, ranges, true_indices
 

@@ -3,9 +3,9 @@
 from torch import Tensor
 
 from torchrem.errors import choose
+from torchrem.history.history import History
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 SINCE = ("sender_sent", "sender_received", "receiver_sent", "receiver_received", "dyad")

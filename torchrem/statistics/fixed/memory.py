@@ -9,10 +9,10 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose, whole_number
+from torchrem.history.history import EventIndex, History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.sums import DecayedSums
 from torchrem.statistics.fixed.counting.ties import shared_partners, ties_of
-from torchrem.statistics.history import EventIndex, History
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import batches, factorize, true_indices
 
@@ -68,7 +68,7 @@ class Memory(Statistic):
         return (age[:, None] * pace).clamp_(min=-200).exp2_()
 
 
-class Past(NamedTuple):
+class LatestEvents(NamedTuple):
     """The `rows` that have such an event, and each one's `case`: the latest `entry`, its age."""
 
     events: EventIndex
@@ -78,8 +78,10 @@ class Past(NamedTuple):
     age: Tensor
 
 
-def _past(history: History, event: str, step: Tensor, sender: Tensor, receiver: Tensor) -> Past:
-    def find() -> Past:
+def _past(
+    history: History, event: str, step: Tensor, sender: Tensor, receiver: Tensor
+) -> LatestEvents:
+    def find() -> LatestEvents:
         actors = {"sender": sender, "receiver": receiver}
         ends = [actors[role] if role else None for role in EVENTS[event]]
         case = example = torch.arange(len(step))
@@ -90,7 +92,7 @@ def _past(history: History, event: str, step: Tensor, sender: Tensor, receiver: 
         some = high > low
         rows, entry = true_indices(some[case]), high[some] - 1
         age = _now(history, step[example[some]]) - history.events.time[index.event[entry]]
-        return Past(index, rows, (some.cumsum(0) - 1)[case[rows]], entry, age)
+        return LatestEvents(index, rows, (some.cumsum(0) - 1)[case[rows]], entry, age)
 
     return history.shared(("past", event), (step, sender, receiver), find)
 

@@ -5,9 +5,9 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import choose
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.ties import ties_of
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches, factorize, ranges, true_indices
 

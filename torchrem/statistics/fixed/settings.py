@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.covariates import Coding
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 

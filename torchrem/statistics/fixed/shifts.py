@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose, whole_number
+from torchrem.history.history import History
 from torchrem.statistics.base import Change, Statistic
 from torchrem.statistics.fixed.settings import require_broadcast
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import true_indices
 

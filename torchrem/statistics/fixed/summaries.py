@@ -5,9 +5,9 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose
+from torchrem.history.history import History
 from torchrem.statistics.fixed.counting.standard import standardised
 from torchrem.statistics.fixed.covariates import PairCovariate
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 

@@ -7,9 +7,9 @@ from numbers import Real
 from torch import Tensor
 
 from torchrem.errors import ModelError, positive_number
+from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Derived, Product
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 
 ROUNDING = 1e-12  # how far below 0 a sum of positive numbers is let off

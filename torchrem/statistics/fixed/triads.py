@@ -7,11 +7,11 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
+from torchrem.history.history import History
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.paths import running_paths
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.fixed.counting.ties import shared_partners
-from torchrem.statistics.history import History
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches
 

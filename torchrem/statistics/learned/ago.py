@@ -4,9 +4,9 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import choose, whole_number
+from torchrem.history.history import EventIndex, History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.memory import EVENTS
-from torchrem.statistics.history import EventIndex, History
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import factorize
 

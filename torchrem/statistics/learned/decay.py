@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, positive_number
+from torchrem.history.history import History
 from torchrem.statistics.base import Change, Statistic, hint_of, read_features, windows_of
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.memory import time_scales
-from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import Learned, Vocabulary, Weights
 from torchrem.statistics.registry import register
 

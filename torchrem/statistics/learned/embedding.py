@@ -7,7 +7,7 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.data.sequences import refuse_incomplete
 from torchrem.errors import ModelError, suggest
-from torchrem.statistics.history import History
+from torchrem.history.history import History
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,

@@ -5,7 +5,7 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
-from torchrem.statistics.history import History
+from torchrem.history.history import History
 from torchrem.statistics.learned.base import Learned, Vocabulary, size_within
 from torchrem.statistics.registry import register
 

@@ -9,11 +9,11 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
-from torchrem.statistics.base import Statistic, read_columns, read_features
+from torchrem.history.history import History
+from torchrem.statistics.base import Statistic, has_weights, read_columns, read_features
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.covariates import Coding
 from torchrem.statistics.formula import parse
-from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,
@@ -59,7 +59,7 @@ class Mlp(Learned, Composite):
         query, units = self.some_events(data), []
         for part, names in zip(self.parts, self.names, strict=True):
             columns = torch.zeros(0, len(names))
-            if len(query[1]) and not any(True for _ in part.parameters()):
+            if len(query[1]) and not has_weights(part):
                 columns = read_columns(part, read_features(part, *query).double())
             units += [centre_and_spread(x[x.isfinite()]) for x in columns.unbind(1)]
         return {"levels": [_settled(module) for module in self._fixed()], "units": units}

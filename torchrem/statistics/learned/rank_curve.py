@@ -4,8 +4,8 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.errors import choose
+from torchrem.history.history import History
 from torchrem.statistics.fixed.recency import partner_rank
-from torchrem.statistics.history import History
 from torchrem.statistics.learned.base import Learned, Weights, size_within
 from torchrem.statistics.registry import register
 

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.errors import choose
-from torchrem.statistics.history import History
+from torchrem.history.history import History
 from torchrem.statistics.learned.ago import BINS, actor_steps, age_bin
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent, size_within
 from torchrem.statistics.registry import register

@@ -6,11 +6,11 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose, flag, suggest
+from torchrem.history.history import History
 from torchrem.statistics.base import Change, Statistic
 from torchrem.statistics.fixed.counting.standard import standardised
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.fixed.covariates import Dyad
-from torchrem.statistics.history import History
 
 
 class CountingTerm(Statistic):

@@ -11,9 +11,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.history.history import History
 from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.fixed.counting.ties import Ties, ties_of
-from torchrem.statistics.history import History
 from torchrem.tensors import batches, offsets, ranges, true_indices
 
 BATCH = 1 << 20

@@ -5,11 +5,13 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
+from torchrem.core.batch import Candidates
+from torchrem.core.risk_sets import risk_set_of
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
+from torchrem.history.history import History
+from torchrem.history.roster import pair_count
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.history import History
-from torchrem.statistics.roster import pair_count
 from torchrem.tensors import batches, offsets, ranges
 
 MAX_PAIRS = 4_000_000
@@ -29,12 +31,11 @@ def standardised(
     receiver: Tensor,
 ) -> Tensor:
     """The z-score of `read` among everything at risk at each step; 0 where nothing varies."""
-    name = ("moments", statistic, history.senders_only)
-    known, moments = history.memo(name, lambda: _blank(len(history.steps)))
+    known, moments = history.memo(("moments", statistic), lambda: _blank(len(history.steps)))
     at = history.epoch(step) if statistic.changes == "" else step
     new = at[~known[at]].unique()
     if len(new):
-        members = history.memo(("risk set", history.senders_only), lambda: _members(history))
+        members = history.memo("risk set", lambda: _members(history))
         for start, stop in batches(members[0].diff()[history.steps.sequence[new]], BATCH):
             moments[:, new[start:stop]] = _moments(read, history, new[start:stop], *members)
         known[new] = True
@@ -49,12 +50,10 @@ def _blank(steps: int) -> tuple[Tensor, Tensor]:
 
 def _members(history: History) -> tuple[Tensor, Tensor, Tensor]:
     """Where each sequence's risk set starts, and the sender and receiver of its members."""
-    roster = history.roster
-    if history.senders_only:
-        sender = receiver = roster.senders()
-    else:
+    roster, risk_set = history.roster, risk_set_of(history)
+    if "receiver" in risk_set.roles:
         _require_small(history.data)
-        sender, receiver = roster.pairs()
+    sender, receiver = risk_set.everyone(roster)
     first = offsets(torch.bincount(roster.sequence[sender], minlength=len(history.data)))
     return first, sender, receiver
 
@@ -74,10 +73,10 @@ def _moments(
     sequence = history.steps.sequence[steps]
     which, member = ranges(first[sequence], first[sequence + 1])
     query = steps[which], sender[member], receiver[member]
-    values, places = [], []
-    for kind in range(1 if history.senders_only else history.data.kinds):
+    values, places, risk_set = [], [], risk_set_of(history)
+    for kind in range(risk_set.kinds(history.data)):
         asked = history.asking(kind)
-        there = slice(None) if history.steady else asked.at_risk(*query)
+        there = slice(None) if history.steady else risk_set.contains(asked, Candidates(*query))
         places.append(which[there])
         values.append(read(asked, *(part[there] for part in query)).reshape(len(places[-1])))
     value, which = torch.cat(values).double(), torch.cat(places)

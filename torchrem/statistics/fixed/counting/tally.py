@@ -7,12 +7,12 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, choose, flag
+from torchrem.history.history import EventIndex, History
+from torchrem.history.running import DecayedTotals
 from torchrem.statistics.base import Change
 from torchrem.statistics.fixed.counting.sums import DecayedSums, ExactSums
 from torchrem.statistics.fixed.counting.ties import Ties, ties_of
 from torchrem.statistics.fixed.lengths import checked_length, in_units
-from torchrem.statistics.history import EventIndex, History
-from torchrem.statistics.running import DecayedTotals
 from torchrem.tensors import batches, factorize, ranges
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.statistics.history import History
+from torchrem.history.history import History
 from torchrem.tensors import factorize, offsets, ranges, true_indices
 
 

@@ -10,19 +10,19 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchrem.statistics.timeline import Events
+from torchrem.history.timeline import Events
 from torchrem.tensors import ranges, true_indices
 
 # Some events, as the key and the event of each entry that they make in a table.
 Entries = Callable[[Tensor], tuple[Tensor, Tensor]]
 
 
-class Table(Protocol):
+class RunningTable(Protocol):
     def add(self, event: Tensor) -> None:
         """Take in these events, which come after all that it has of their sequences."""
 
 
-Kept = TypeVar("Kept", bound=Table)
+Kept = TypeVar("Kept", bound=RunningTable)
 
 
 class Running:

@@ -1,4 +1,4 @@
-"""Sums of rates over each slot's risk set, for the likelihoods that normalise them."""
+"""Sums of rates over each stratum's risk set, for the likelihoods that normalise them."""
 
 from __future__ import annotations
 
@@ -7,22 +7,21 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchrem.design.blocks.block import Block
-from torchrem.design.derivatives import constant
+from torchrem.core.derivatives import constant
 from torchrem.design.sparse import Sparse
-from torchrem.tensors import factorize, ranges
+from torchrem.tensors import factorize, log_sum_by, ranges, safe_log
 
 
 @dataclass(frozen=True)
 class Cover:
-    """A block's runs, laid on the nodes of a binary tree over its slots.
+    """A block's runs, laid on the nodes of a binary tree over its strata.
 
-    A run takes the few nodes that tile it, and a slot's total is the sum over the nodes above it.
+    A run takes the few nodes that tile it, and a stratum's total is the sum of the nodes above it.
     Unlike a running sum of changes, this only ever adds positive numbers, so it cannot cancel.
 
     Attributes:
         node, row, count: (entries,) how often each row stands at each node, or its weight there.
-        above: (slots, levels) the nodes above each slot.
+        above: (strata, levels) the nodes above each stratum.
     """
 
     node: Tensor
@@ -32,36 +31,38 @@ class Cover:
     nodes: int
 
     @classmethod
-    def of(cls, block: Block) -> Cover:
-        slots, rows = len(block.slot_step), max(1, block.rows.shape[1])
-        low, high, row = block.run_first, block.run_stop, block.run_row
+    def of(
+        cls, row: Tensor, low: Tensor, high: Tensor, weight: Tensor | None, strata: int, rows: int
+    ) -> Cover:
+        """Lay out the runs that put each `row` into the strata [low, high)."""
+        rows = max(1, rows)
         short = int((high - low).sum()) <= 2 * len(row)
         keys, above, nodes = [], [], 0
-        for level in range(0 if short else slots.bit_length()):
+        for level in range(0 if short else strata.bit_length()):
             for odd, position in ((low & 1, low), (high & 1, high - 1)):
                 at = odd.nonzero()[:, 0]
                 keys.append((nodes + position[at]) * rows + row[at])
-            above.append(nodes + (torch.arange(slots) >> level))
-            nodes += (slots >> level) + 1
+            above.append(nodes + (torch.arange(strata) >> level))
+            nodes += (strata >> level) + 1
             low, high = (low + 1) >> 1, high >> 1
             left = (low < high).nonzero()[:, 0]
             low, high, row = low[left], high[left], row[left]
         which, position = ranges(low, high)
         key = torch.cat([*keys, (nodes + position) * rows + row[which]])
         level = len(above)
-        above.append(nodes + (torch.arange(slots) >> level))
+        above.append(nodes + (torch.arange(strata) >> level))
         number, example = factorize(key)
         key, order = key[example].sort()
-        assert short or block.run_weight is None  # weighted runs have one slot each
-        count = torch.bincount(number, block.run_weight, minlength=len(key))[order]
-        count = count.int() if block.run_weight is None else count
+        assert short or weight is None  # weighted runs have one stratum each
+        count = torch.bincount(number, weight, minlength=len(key))[order]
+        count = count.int() if weight is None else count
         entries = (key // rows).int(), (key % rows).int(), count
-        return cls(*entries, torch.stack(above, 1), nodes + (slots >> level) + 1)
+        return cls(*entries, torch.stack(above, 1), nodes + (strata >> level) + 1)
 
 
 @dataclass(frozen=True)
 class RiskSetSums:
-    """total = tree @ (counts @ rates), from (rows, c) to (slots, c)."""
+    """total = tree @ (counts @ rates), from (rows, c) to (strata, c)."""
 
     counts: Sparse
     tree: Sparse | None
@@ -72,23 +73,24 @@ class RiskSetSums:
     ) -> RiskSetSums:
         """Join blocks' covers; `renumber` gives each block's rows their place among all `rows`."""
         flat = all(cover.above.shape[1] == 1 for cover in covers)
-        node, row, slot, above, nodes, slots = [], [], [], [], 0, 0
+        node, row, stratum, above, nodes, strata = [], [], [], [], 0, 0
         for cover, number in zip(covers, renumber, strict=True):
             node.append(cover.node + nodes)
             row.append(number[cover.row].int())
-            slot.append(
-                slots + torch.arange(len(cover.above)).repeat_interleave(cover.above.shape[1])
+            stratum.append(
+                strata + torch.arange(len(cover.above)).repeat_interleave(cover.above.shape[1])
             )
             above.append(cover.above.flatten() + nodes)
             nodes += len(cover.above) if flat else cover.nodes
-            slots += len(cover.above)
+            strata += len(cover.above)
         count = torch.cat([cover.count for cover in covers])
         counts = Sparse.of(torch.cat(node), torch.cat(row), count, (nodes, rows), transpose)
         if flat:
             return cls(counts, None)
-        ones = torch.ones(sum(map(len, slot)))
+        ones = torch.ones(sum(map(len, stratum)))
         return cls(
-            counts, Sparse.of(torch.cat(slot), torch.cat(above), ones, (slots, nodes), transpose)
+            counts,
+            Sparse.of(torch.cat(stratum), torch.cat(above), ones, (strata, nodes), transpose),
         )
 
     def weighted(self, weight: Tensor) -> RiskSetSums:
@@ -98,23 +100,25 @@ class RiskSetSums:
         return RiskSetSums(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
 
     def total(self, rate: Tensor) -> Tensor:
-        """(rows, c) -> (slots, c)."""
+        """(rows, c) -> (strata, c)."""
         partial = self.counts @ rate
         return partial if self.tree is None else self.tree @ partial
 
-    def spread(self, weight: Tensor) -> Tensor:
-        """The transpose of `total`: (slots, c) -> (rows, c)."""
+    def to_rows(self, weight: Tensor) -> Tensor:
+        """The transpose of `total`: (strata, c) -> (rows, c)."""
         return self.counts.T @ (weight if self.tree is None else self.tree.T @ weight)
 
-    def log_total(self, log_rate: Tensor, floor: bool = False) -> Tensor:
-        """log (`total`(exp(log_rate)) + floor), all in logs if the rates leave exp's range."""
+    def differentiable_total(self, rate: Tensor) -> Tensor:
+        """Return `total` in a form that autograd and `torch.func` can follow."""
+        partial = self.counts.times(rate)
+        return partial if self.tree is None else self.tree.times(partial)
+
+    def log_total(self, log_rate: Tensor) -> Tensor:
+        """Return log `total`(exp(log_rate)), taken in logs if the rates leave exp's range."""
         if within_exp(log_rate):
-            total = self.counts.times(log_rate.exp())
-            total = total if self.tree is None else self.tree.times(total)
-            return total.log1p() if floor else total.log()
+            return safe_log(self.differentiable_total(log_rate.exp()))
         total = _log_product(self.counts, log_rate)
-        total = total if self.tree is None else _log_product(self.tree, total)
-        return torch.logaddexp(total, torch.zeros_like(total)) if floor else total
+        return total if self.tree is None else _log_product(self.tree, total)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> RiskSetSums:
         tree = None if self.tree is None else self.tree.to(device, dtype)
@@ -124,17 +128,17 @@ class RiskSetSums:
 def within_exp(log_rate: Tensor) -> bool:
     """Whether sums of these rates can neither overflow nor underflow."""
     reach = 600 if log_rate.dtype == torch.float64 else 60
-    return not log_rate.numel() or float(constant(torch.max, log_rate.abs())) < reach
+    return not log_rate.numel() or float(constant(_largest_size, log_rate)) < reach
 
 
 def _log_product(sparse: Sparse, log_value: Tensor) -> Tensor:
     row, column, weight = constant(sparse.entries)
-    lowest = torch.finfo(log_value.dtype).min / 4  # stands for an empty sum, with a gradient of 0
-    out = []
-    for values in log_value.unbind(1):
-        term = values[column] + weight.log()
-        top = term.new_full((sparse.matrix.shape[0],), lowest)
-        top = top.scatter_reduce(0, row, term.detach(), "amax")
-        total = torch.zeros_like(top).index_add(0, row, (term - top[row]).exp())
-        out.append(top + torch.where(total > 0, total, 1.0).log())
-    return torch.stack(out, 1)
+    size, weight = sparse.matrix.shape[0], weight.log()[:, None]
+    return torch.cat(
+        [log_sum_by(one[column] + weight, row, size) for one in log_value.split(1, 1)], 1
+    )
+
+
+def _largest_size(values: Tensor) -> Tensor:
+    low, high = values.aminmax()
+    return high.maximum(-low)

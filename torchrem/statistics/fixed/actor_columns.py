@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 FEW = 500  # labels × sequences; up to this many, seats would save nothing worth having
 
 
-class Seating:
+class ActorColumns:
     """A column for each label, or else for each seat: the nth label of every sequence's own.
 
     With seats a sequence's work depends on its own cast, and not on everyone else's.

@@ -1,4 +1,4 @@
-"""The sum of Π λ over all sets of k receivers: an elementary symmetric polynomial, e_k.
+"""The sum of Π λ over all sets of k receivers is an elementary symmetric polynomial, e_k.
 
 With e_r(m) over the first m receivers, e_r(m) = Σ_{j ≤ m} λ_j e_{r−1}(j − 1). So e_k takes k
 running sums of positive numbers. Where they could leave a double's range they are taken in logs.
@@ -10,10 +10,11 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.design.derivatives import differentiable
+from torchrem.core.derivatives import differentiable
 from torchrem.tensors import batches, offsets, true_indices
 
 NOBODY = -1e30  # the log rate that pads a short list of receivers
@@ -38,23 +39,23 @@ class Group:
     """Events with like numbers of possible receivers, the largest sets first.
 
     Attributes:
-        slot, size: (events,).
+        stratum, size: (events,).
         row, offset: (events, receivers) each receiver's row, and what is added to its log rate.
         reaching: how many of the events have at least 1, 2, ... receivers.
     """
 
-    slot: Tensor
+    stratum: Tensor
     size: Tensor
     row: Tensor
     offset: Tensor
     reaching: tuple[int, ...]
 
-    def spread(self, values: Tensor) -> Tensor:
+    def by_receiver(self, values: Tensor) -> Tensor:
         """(rows, c) -> (c, events, receivers), in float64."""
         return values.T.double().index_select(1, self.row.flatten()).unflatten(1, self.row.shape)
 
     def log_rates(self, eta: Tensor) -> Tensor:
-        return self.spread(eta) + self.offset
+        return self.by_receiver(eta) + self.offset
 
     def evaluate(self, eta: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
         """log e_k (c, events) and, on request, each receiver's chance of being in the set."""
@@ -99,17 +100,28 @@ class Group:
 
 
 @dataclass(frozen=True)
-class SetSums:
-    """log e_k for the slots whose event goes to k > 1 receivers. Log rates come as (rows, c)."""
+class SubsetSums:
+    """log e_k for the strata whose event goes to k > 1 receivers. Log rates come as (rows, c)."""
 
     groups: tuple[Group, ...]
 
     @classmethod
-    def of(cls, slot: Tensor, row: Tensor, size: Tensor) -> SetSums | None:
-        """From each receiver's `slot`, in order, and `row`, and each slot's `size` of set."""
-        first = offsets(torch.bincount(slot, minlength=len(size)))
+    def of(
+        cls, size: Tensor, stratum: Tensor, row: Tensor, weight: Tensor | None, kind: Tensor | None
+    ) -> SubsetSums | None:
+        """Arrange a `Listing`'s members, given each stratum's `size` of set.
+
+        Where types compete, a stratum has a sum for each type that has enough receivers.
+        """
+        if not bool((size > 1).any()):
+            return None
+        kinds = 1 if kind is None else int(kind.max()) + 1
+        key, order = (stratum if kind is None else stratum * kinds + kind).sort(stable=True)
+        log_weight = torch.zeros(len(row)) if weight is None else weight.log()
+        size = size.repeat_interleave(kinds)
+        first = offsets(torch.bincount(key, minlength=len(size)))
         length, groups = first.diff(), []
-        band = torch.where(size > 1, (length.double().log() / math.log(3)).long(), -1)
+        band = (length.double().log() / math.log(3)).long().where((size > 1) & (length >= size), -1)
         for width in band[band >= 0].unique().tolist():
             alike = true_indices(band == width)
             alike = alike[size[alike].argsort(descending=True, stable=True)]
@@ -117,16 +129,16 @@ class SetSums:
                 own = alike[start:stop]
                 place = torch.arange(int(length[own].max()))
                 real = place < length[own, None]
-                counts = len(own) - torch.bincount(size[own]).cumsum(0)
-                offset = torch.zeros(real.shape, dtype=torch.float64).masked_fill_(~real, NOBODY)
-                rows = row[first[own, None] + place * real].long()
-                groups.append(Group(own, size[own], rows, offset, tuple(counts[:-1].tolist())))
+                member = order[first[own, None] + place * real]
+                offset = log_weight[member].double().masked_fill_(~real, NOBODY)
+                reaching = tuple((len(own) - torch.bincount(size[own]).cumsum(0))[:-1].tolist())
+                groups.append(Group(own // kinds, size[own], row[member], offset, reaching))
         return cls(tuple(groups)) if groups else None
 
     @property
-    def slot(self) -> Tensor:
+    def stratum(self) -> Tensor:
         """(events,) in the order of the sums."""
-        return torch.cat([group.slot for group in self.groups])
+        return torch.cat([group.stratum for group in self.groups])
 
     @property
     def size(self) -> Tensor:
@@ -159,21 +171,46 @@ class SetSums:
         """The Hessian of the sums' total, times directions (rows, c)."""
         product = direction.new_zeros(direction.shape[::-1], dtype=torch.float64)
         for group in self.groups:
-            own = group.curved(group.log_rates(eta), group.spread(direction))
+            own = group.curved(group.log_rates(eta), group.by_receiver(direction))
             product.index_add_(1, group.row.flatten(), own.flatten(1))
         return product.T.to(direction.dtype)
 
-    def counts(self, rows: int) -> Tensor:
-        """(rows,) how often each stands among the possible receivers."""
-        return torch.bincount(self.listed()[1], minlength=rows).double()
+    def renumbered(self, before: int, row: Tensor) -> tuple[Group, ...]:
+        """Return the groups as part of a batch that has `before` other strata and these rows."""
+        return tuple(replace(g, stratum=g.stratum + before, row=row[g.row]) for g in self.groups)
 
-    def shifted(self, offset: Tensor) -> SetSums:
+    def shifted(self, offset: Tensor) -> SubsetSums:
         """With `offset` (rows,) added to the log rates."""
-        return SetSums(tuple(replace(g, offset=g.offset + offset[g.row]) for g in self.groups))
+        return SubsetSums(tuple(replace(g, offset=g.offset + offset[g.row]) for g in self.groups))
 
-    def to(self, device: torch.device, dtype: torch.dtype) -> SetSums:
+    def to(self, device: torch.device, dtype: torch.dtype) -> SubsetSums:
         """On a device. It works in float64 whatever the `dtype` of the rates."""
-        names = ("slot", "size", "row", "offset")
-        return SetSums(
+        names = ("stratum", "size", "row", "offset")
+        return SubsetSums(
             tuple(replace(g, **{n: getattr(g, n).to(device) for n in names}) for g in self.groups)
         )
+
+
+def draw_subset(
+    log_rate: Tensor, kind: Tensor | None, size: int, generator: torch.Generator
+) -> Tensor:
+    """Draw `size` candidates of one kind, in proportion to the product of their rates.
+
+    The set's last member is drawn first, by the sum over all the sets that end with each.
+    """
+    rows = torch.arange(len(log_rate))
+    rows = rows[None] if kind is None else torch.stack([rows[kind == one] for one in kind.unique()])
+    eta = log_rate[rows].numpy()  # (kinds, receivers)
+    sums = [np.logaddexp.accumulate(eta, 1)]
+    for _ in range(min(size, eta.shape[1]) - 1):
+        before = np.pad(sums[-1][:, :-1], ((0, 0), (1, 0)), constant_values=-np.inf)
+        sums.append(np.logaddexp.accumulate(eta + before, 1))
+
+    def pick(running: np.ndarray) -> int:
+        uniform = float(torch.rand((), generator=generator, dtype=torch.float64))
+        return int(running.searchsorted(running[-1] + math.log1p(-uniform)))
+
+    chosen, members = pick(np.logaddexp.accumulate(sums[-1][:, -1])), [eta.shape[1]]
+    for running in sums[::-1]:
+        members.insert(0, pick(running[chosen, : members[0]]))
+    return rows[chosen, members[:-1]]

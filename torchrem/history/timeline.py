@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.data.sequences import Floats, Ints, in_gaps
-from torchrem.statistics.roster import Roster, change_times, joined
+from torchrem.history.roster import Roster, change_times, joined
 from torchrem.tensors import offsets
 
 Times = TypeVar("Times", np.ndarray, Tensor)
@@ -111,7 +111,7 @@ class Spans:
     outcome: Tensor
 
 
-class Progress(NamedTuple):
+class StartsAndEnds(NamedTuple):
     """Starts, with a `sign` of 1, and endings, with -1. Each step has `seen` so many of them."""
 
     events: Events
@@ -124,7 +124,7 @@ class Timeline(NamedTuple):
 
     events: Events
     steps: Steps
-    progress: Progress | None = None
+    progress: StartsAndEnds | None = None
     outcomes: Outcomes | None = None
     spans: Spans | None = None
 
@@ -204,7 +204,7 @@ def timeline(
     step, order = torch.cat([starts, ends[over]]).sort(stable=True)
     event, when = torch.cat([owner, over])[order], torch.cat([time, finish[over]])[order]
     both, passed = stream(event, receiver[event], step, when)
-    progress = Progress(both, torch.where(order < len(time), 1.0, -1.0).double(), passed)
+    progress = StartsAndEnds(both, torch.where(order < len(time), 1.0, -1.0).double(), passed)
     stop = torch.where(ended, ends + 1, first_step[sequence + 1])
     watched = joined([_ends_are_seen(one) for one in data])
     columns = (sequence, position, sender, receiver, kind, starts + 1, stop, watched, number)
@@ -219,7 +219,7 @@ def outset(roster: Roster) -> Timeline:
     start = torch.tensor([roster.data.sequences[0].start], dtype=torch.float64)
     none, never = zero[:0], start[:0]
     events = Events(none, never, none, none, none, never, none)
-    progress = Progress(events, never, zero) if roster.data.durations else None
+    progress = StartsAndEnds(events, never, zero) if roster.data.durations else None
     return Timeline(events, Steps(zero, zero, start, start, start, no, no), progress)
 
 

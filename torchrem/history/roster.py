@@ -119,7 +119,10 @@ class Roster:
 
     def peers(self, actor: Tensor) -> tuple[Tensor, Tensor]:
         """All actors of each given actor's sequence, as (which given actor, the peer)."""
-        sequence = self.sequence[actor]
+        return self.actors_of(self.sequence[actor])
+
+    def actors_of(self, sequence: Tensor) -> tuple[Tensor, Tensor]:
+        """List all actors of these sequences, as (which sequence, the actor)."""
         return ranges(self.first_actor[sequence], self.first_actor[sequence + 1])
 
     def present(self, actor: Tensor, time: Tensor) -> Tensor:
@@ -198,6 +201,12 @@ class Roster:
             which, receiver = self.peers(sender)
         keep = true_indices(self.possible(sender[which], receiver))
         return which[keep], receiver[keep]
+
+    def receiver_counts(self) -> Tensor:
+        """Return an upper bound on each actor's number of receivers, (actors,)."""
+        if bool(self._limited.all()):
+            return self.memo("counts", lambda: self.pairs()[0].bincount(minlength=self.n_actors))
+        return self.size[self.sequence]
 
     def senders(self) -> Tensor:
         """Every actor who may ever send, in order."""

@@ -1,0 +1,408 @@
+"""What a statistic may look at: the past events and the covariates at any step."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from copy import copy
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchrem.data.events import EventData
+from torchrem.data.sequences import watched
+from torchrem.errors import ModelError, suggest
+from torchrem.history.roster import DENSE_UNITS, Roster
+from torchrem.history.running import Entries, Latest, Running, Totals
+from torchrem.history.timeline import (
+    Events,
+    Outcomes,
+    StartsAndEnds,
+    Steps,
+    Timeline,
+    timeline,
+    window_clocks,
+)
+from torchrem.tensors import bisect, offsets, true_indices
+
+T = TypeVar("T")
+
+
+class EventIndex:
+    """Events grouped by a key, and in order of time within a key.
+
+    Attributes:
+        key, event: (entries,) each entry's key and its index among the history's events.
+    """
+
+    def __init__(self, key: Tensor, event: Tensor, keys: int, events: int) -> None:
+        self._stride = events + 1
+        self._code = (key * self._stride + event).sort().values
+        self.key, self.event = self._code // self._stride, self._code % self._stride
+        self._first = None
+        if keys <= DENSE_UNITS:
+            self._first = offsets(torch.bincount(self.key, minlength=keys))
+
+    def span(self, key: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+        """The entries [low, high) of each key whose event has an index below `seen`."""
+        if self._first is None:
+            code = key * self._stride
+            return torch.searchsorted(self._code, code), torch.searchsorted(self._code, code + seen)
+        low = self._first.index_select(0, key)
+        # Most pairs never have an event, and need no search.
+        some = true_indices(self._first[1:].index_select(0, key) > low)
+        code = torch.add(seen, key, alpha=self._stride).index_select(0, some)
+        return low, low.scatter(0, some, torch.searchsorted(self._code, code))
+
+    def last(self, low: Tensor, high: Tensor) -> Tensor:
+        """The latest event of each span, or -1."""
+        return torch.where(high > low, self._before.index_select(0, high), -1)
+
+    @cached_property
+    def _before(self) -> Tensor:
+        return torch.cat([self.event.new_full((1,), -1), self.event])
+
+
+class History:
+    """The events and covariates of one or more sequences, cut into steps.
+
+    Every method takes index tensors of one length and answers for each entry. A `step` is an
+    interval between change points, and sees only the events before it. Actors, steps and events
+    are numbered through all the sequences.
+
+    Attributes:
+        events: tensors `time`, `sender`, `receiver`, `type` and `weight`, later events included.
+
+    Examples:
+        >>> history = IntensityNetwork([Inertia()], "temporal", three).history(three)
+        >>> step, a = torch.arange(4), torch.zeros(4, dtype=torch.long)
+        >>> history.count(step, sender=a).tolist()
+        [0, 1, 1, 2]
+    """
+
+    def __init__(self, roster: Roster, timeline: Timeline, running: Running | None = None) -> None:
+        self.roster, self.timeline, self.running = roster, timeline, running
+        self.events, self.steps = timeline.events, timeline.steps
+        self.data = roster.data
+        self.kind = 0
+        self.risk_set: Any = None  # that of the factor which is reading this history, if any is
+        self.timed = True  # the likelihood models the wait, so no rate may know when it ends
+        self.first_event = offsets(self.events.sequence.bincount(minlength=len(self.data)))
+        self._memo: dict[Hashable, Any] = {}
+        self._of_events: dict[Hashable, Any] = {}
+        self._latest: dict[Hashable, tuple[tuple[Tensor, ...], Any]] = {}
+
+    @classmethod
+    def of(
+        cls,
+        data: EventData,
+        windows: Iterable[float] = (),
+        changes: Sequence[np.ndarray] = (),
+        beyond: bool = False,
+    ) -> History:
+        """The history of observed data, in the steps of `timeline`."""
+        roster = Roster(data)
+        return cls(roster, timeline(roster, windows, changes, beyond))
+
+    @property
+    def outcomes(self) -> Outcomes:
+        """The events that are scored. A simulation's history has none."""
+        assert self.timeline.outcomes is not None
+        return self.timeline.outcomes
+
+    def now(self, step: Tensor) -> Tensor:
+        """The time at which each step begins."""
+        return self.steps.begin.index_select(0, step)
+
+    def watched_bounds(self) -> tuple[Tensor, Tensor]:
+        """Return when each step opens and closes, on a clock that stands still in gaps."""
+
+        def find() -> tuple[Tensor, Tensor]:
+            steps = self.steps
+            start = torch.tensor([s.start for s in self.data], dtype=torch.float64)
+            bounds = torch.stack([steps.begin, steps.finish]).maximum(start[steps.sequence])
+            first = offsets(torch.bincount(steps.sequence)).tolist()
+            for one, low, high in zip(self.data, first, first[1:], strict=False):
+                if one.gaps is not None:
+                    bounds.numpy()[:, low:high] = watched(bounds.numpy()[:, low:high], one.gaps)
+            return bounds[0], bounds[1]
+
+        return self.memo("bounds", find)
+
+    def count(
+        self,
+        step: Tensor,
+        sender: Tensor | None = None,
+        receiver: Tensor | None = None,
+        type: str | None = None,
+    ) -> Tensor:
+        """The number of past events from `sender` to `receiver`. None stands for anyone."""
+        if self.running is not None:
+            by, key = self._key(step, sender, receiver)
+            return self.totals(by, type, False, self.steps.seen).index_select(0, key).long()
+        _, low, high = self.span(step, sender, receiver, type)
+        return high - low
+
+    def last(
+        self,
+        step: Tensor,
+        sender: Tensor | None = None,
+        receiver: Tensor | None = None,
+        type: str | None = None,
+    ) -> Tensor:
+        """The index in `events` of the latest such event, or -1 if there is none."""
+        return self.latest(step, *self._key(step, sender, receiver), type)
+
+    def latest(self, step: Tensor, by: str, key: Tensor, type: str | None = None) -> Tensor:
+        """The same for each key. `by` is as in `index`."""
+        if self.running is None:
+            index = self.index(by, type)
+            return index.last(*index.span(key, self.steps.seen.index_select(0, step)))
+        name = "latest", by, self.type_code(type)
+        table = self.running.table(name, self.steps.seen, lambda: Latest(*self.keyed(by, type)))
+        return table.event.index_select(0, key)
+
+    def totals(
+        self, by: str, type: str | None, weighted: bool, until: Tensor, *name: Any
+    ) -> Tensor:
+        """In a simulation, what each key's events below `until` add up to."""
+        assert self.running is not None
+        return self.running.table(
+            ("totals", by, self.type_code(type), weighted, *name),
+            until,
+            lambda: Totals(*self.keyed(by, type), self.events.weight if weighted else None),
+        ).total
+
+    def time_of(self, event: Tensor) -> Tensor:
+        """Each event's time; -inf for the event -1."""
+        if not len(self.events):
+            return torch.full(event.shape, -torch.inf, dtype=torch.float64)
+        return self.events.time[event].masked_fill_(event < 0, -torch.inf)
+
+    def age(self, step: Tensor, event: Tensor) -> Tensor:
+        """The time from each event to the step's beginning; infinite for the event -1."""
+        return self.now(step) - self.time_of(event)
+
+    def attribute(self, name: str, step: Tensor, actor: Tensor) -> Tensor:
+        """An actor's attribute: a number, or the index of a text's level. 0 for the broadcast."""
+        return self.roster.covariate("actors", name)(actor, lambda: self.now(step))
+
+    def dyad(self, name: str, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
+        """A pair's covariate."""
+        pair = self.roster.pair(sender, receiver)
+        return self.roster.covariate("dyads", name)(pair, lambda: self.now(step))
+
+    def context(self, step: Tensor) -> Tensor:
+        """The index of the context in force."""
+        return self.roster.covariate("contexts")(self.steps.sequence[step], lambda: self.now(step))
+
+    def is_broadcast(self, actor: Tensor) -> Tensor:
+        """Whether each actor is the broadcast actor."""
+        return self.roster.is_broadcast.index_select(0, actor)
+
+    def present(self, step: Tensor, actor: Tensor) -> Tensor:
+        """Whether each actor is there."""
+        return self.roster.present(actor, self.now(step))
+
+    @property
+    def steady(self) -> bool:
+        """Whether every possible pair is at risk at every step."""
+        return self.roster.steady and self.timeline.progress is None
+
+    def at_risk(
+        self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None = None
+    ) -> Tensor:
+        """Tell whether each possible pair can start an event of its `kind`."""
+        there = self.roster.at_risk(sender, receiver, self.now(step))
+        if self.timeline.progress is None:
+            return there
+        return there & ~self.busy(step, sender, receiver, kind)
+
+    def busy(self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None) -> Tensor:
+        """Whether each pair has an event of a scored type in progress: of its own, if typed."""
+        assert self.timeline.progress is not None
+        (events, sign, seen), roster, kinds = self.timeline.progress, self.roster, self.data.kinds
+
+        def make() -> tuple[EventIndex, Tensor]:
+            event = true_indices(events.type < max(1, len(self.data.scored_types)))
+            key = roster.pair(events.sender, events.receiver) * kinds + events.type * (kinds > 1)
+            index = EventIndex(key[event], event, int(roster.first_pair[-1]) * kinds, len(events))
+            return index, offsets(sign[index.event])
+
+        index, total = self.memo("busy", make)
+        key = roster.pair(sender, receiver) * kinds + (self.kind if kind is None else kind)
+        low, high = index.span(key, seen.index_select(0, step))
+        return total.index_select(0, high) > total.index_select(0, low)
+
+    def ongoing(self, weighted: bool = True) -> History:
+        """A history whose weights add up to the events in progress: an ending undoes a start."""
+
+        def make() -> History:
+            assert self.timeline.progress is not None
+            events, sign, seen = self.timeline.progress
+            signed = replace(events, weight=sign * events.weight if weighted else sign)
+            return History(self.roster, Timeline(signed, replace(self.steps, seen=seen)))
+
+        return self.memo(("ongoing", weighted), make).asking(self.kind)
+
+    def span(
+        self, step: Tensor, sender: Tensor | None, receiver: Tensor | None, type: str | None = None
+    ) -> tuple[EventIndex, Tensor, Tensor]:
+        """The past events from `sender` to `receiver`, as `index.event[low:high]`."""
+        by, key = self._key(step, sender, receiver)
+        index = self.index(by, type)
+        return index, *index.span(key, self.steps.seen.index_select(0, step))
+
+    def _key(
+        self, step: Tensor, sender: Tensor | None, receiver: Tensor | None
+    ) -> tuple[str, Tensor]:
+        if sender is not None and receiver is not None:
+            return "pair", self.roster.pair(sender, receiver)
+        if sender is not None:
+            return "sender", sender
+        if receiver is not None:
+            return "receiver", receiver
+        return "sequence", self.steps.sequence[step]
+
+    def index(self, by: str, type: str | None = None) -> EventIndex:
+        """The events of a type, grouped by "pair", "sender", "receiver", "actor" or "sequence".
+
+        An undirected event counts in both directions.
+        """
+
+        def make() -> EventIndex:
+            (keys, entries), events = self.keyed(by, type), len(self.events)
+            return EventIndex(*entries(torch.arange(events)), keys, events)
+
+        return self.of_events(("index", by, self.type_code(type)), make)
+
+    def keyed(self, by: str, type: str | None) -> tuple[int, Entries]:
+        """How many keys that grouping has, and the function that gives events theirs."""
+        keys = {"sequence": len(self.data), "pair": int(self.roster.first_pair[-1])}
+        entries = partial(_entries, self.roster, self.events, by, self.type_code(type))
+        return keys.get(by, self.roster.n_actors), entries
+
+    def type_code(self, type: str | None) -> int | None:
+        """The index of a type. "same" is the type being asked for, and None is any."""
+        if type is None:
+            return None
+        if type in self.data.types:
+            return self.data.types.index(type)
+        if type == "same" and self.data.typed:
+            return self.kind
+        raise ModelError(f"The events have no type {type!r}. {suggest(type, self.data.types)}")
+
+    def recent(self, lag: int) -> tuple[Tensor, Tensor]:
+        """For every step, the events [low, high) of the time stamp `lag` back from it."""
+
+        def find() -> tuple[Tensor, Tensor]:
+            high = self.steps.seen if lag == 1 else self.recent(lag - 1)[0]
+            if not len(stamp := self.events.stamp):
+                return high, high
+            opens = (high - 1).clamp_(min=0)
+            last = stamp.index_select(0, opens)
+            tied = true_indices(stamp.index_select(0, (opens - 1).clamp_(min=0)) == last)
+            opens[tied] = torch.searchsorted(stamp, last[tied])
+            return opens.maximum(self.first_event[self.steps.sequence]), high
+
+        return self.memo(("recent", lag), find)
+
+    def oldest(self, window: float, clock: str) -> Tensor:
+        """(steps,) the first event that is still in the window."""
+        steps, time = self.steps, self.events.time
+
+        def left(step: Tensor, event: Tensor) -> Tensor:
+            leaves, now = window_clocks(time[event], steps, window, clock)
+            return leaves <= now[step]
+
+        def find() -> Tensor:
+            if self.running is not None:
+                return self.running.front((window, clock), steps.seen, left)
+            leaves, now = window_clocks(time, steps, window, clock)
+            return bisect(leaves, self.first_event[steps.sequence], steps.seen, now, right=True)
+
+        return self.memo(("oldest", window, clock), find)
+
+    def epoch(self, step: Tensor) -> Tensor:
+        """The step since which the covariates and the risk set have stood."""
+        steps = self.steps
+
+        def find() -> Tensor:
+            new = steps.changed | (steps.sequence != steps.sequence.roll(1))
+            return (torch.arange(len(steps)) * new).cummax(0).values
+
+        return self.memo("epoch", find)[step]
+
+    def asking(self, kind: int) -> History:
+        """This history, asked about events of another type."""
+        other = copy(self)
+        other.kind = kind
+        return other
+
+    def memo(self, key: Hashable, make: Callable[[], T]) -> T:
+        """`make()`, computed once for this history."""
+        if key not in self._memo:
+            self._memo[key] = make()
+        return self._memo[key]
+
+    def of_events(self, key: Hashable, make: Callable[[], T]) -> T:
+        """As `memo`, for what depends on the events and not on the steps."""
+        if key not in self._of_events:
+            self._of_events[key] = make()
+        return self._of_events[key]
+
+    def at(self, sequence: Tensor, time: Tensor) -> History:
+        """With a step that ends at each of these times, which are in order within a sequence.
+
+        It sees the events strictly before its time, and the covariates that hold from then on.
+        """
+        steps = self.steps
+        first = offsets(torch.bincount(steps.sequence))
+        low, last = first[sequence], first[sequence + 1] - 1
+        step = bisect(steps.finish, low, last, time)
+        at_cut = (steps.finish[step] == time) & (step < last)
+        step += at_cut & ~steps.follows_event[(step + 1).minimum(last)]
+        every = torch.ones_like(at_cut)
+        begin = steps.begin[step].minimum(time)
+        own = Steps(sequence, steps.seen[step], begin, time, time, every, ~every)
+        progress = self.timeline.progress
+        return self._with(own, progress and progress._replace(seen=progress.seen[step]))
+
+    def advanced(self, steps: Steps) -> History:
+        """A simulation's next history, once more of its events have been filled in."""
+        other = self._with(steps, None)
+        other._of_events = {}
+        return other
+
+    def _with(self, steps: Steps, progress: StartsAndEnds | None) -> History:
+        other = copy(self)
+        other.steps, other._memo, other._latest = steps, {}, {}
+        other.timeline = Timeline(self.events, steps, progress)
+        return other
+
+    def shared(self, key: Hashable, query: tuple[Tensor, ...], make: Callable[[], T]) -> T:
+        """`make()`, computed once for all the statistics that are given these very tensors."""
+        held = self._latest.get(key)
+        if held is None or any(a is not b for a, b in zip(held[0], query, strict=True)):
+            held = self._latest[key] = (query, make())
+        return held[1]
+
+
+def _entries(
+    roster: Roster, events: Events, by: str, code: int | None, event: Tensor
+) -> tuple[Tensor, Tensor]:
+    if code is not None:
+        event = event[events.type[event] == code]
+    if by == "sequence":
+        return events.sequence[event], event
+    sender, receiver = events.sender[event], events.receiver[event]
+    if by == "actor" or not roster.data.directed:
+        two = sender != receiver
+        event = torch.cat([event, event[two]])
+        sender, receiver = torch.cat([sender, receiver[two]]), torch.cat([receiver, sender[two]])
+    if by == "pair":
+        return roster.pair(sender, receiver), event
+    return receiver if by == "receiver" else sender, event
