@@ -39,6 +39,7 @@ from torchrem.priors.tracing.checks import inspect_function
 from torchrem.progress import PATIENCE, is_shown, showing
 from torchrem.signals import checkpointing_on_sigterm
 from torchrem.specification import (
+    ACTOR_COLUMNS,
     POOLINGS,
     FormulaLike,
     Specification,
@@ -68,6 +69,8 @@ class Model:
             then that of their starts. By default it is "1", a constant rate.
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.
+        actor_columns: "labels" gives every actor with a random effect a column of β. By default,
+            many different actors share columns; see docs/actors.md.
 
     Examples:
         >>> Model("log1p(inertia()) + pshifts()", likelihood="ordinal").fit(data, "map").pooling
@@ -90,6 +93,7 @@ class Model:
         ending: FormulaLike | None = None,
         controls: int | None = None,
         max_memory_gb: float = 8.0,
+        actor_columns: str = "auto",
     ) -> None:
         if rate is not None and likelihood and "rate" not in as_likelihood(likelihood).formulas:
             raise ModelError("rate= belongs to the actor-oriented model, likelihood='actor'.")
@@ -105,6 +109,7 @@ class Model:
             function=PriorFunction.of(prior) if callable(prior) else None,
             controls=None if controls is None else whole_number("controls", controls),
             max_memory_gb=positive_number("max_memory_gb", max_memory_gb),
+            actor_columns=choose("actor_columns", actor_columns, ACTOR_COLUMNS),
         )
         self._latest: tuple[EventData, LogLikelihood] | None = None
 
@@ -141,10 +146,13 @@ class Model:
         """
         s = self._specification
         with seeded(0):
-            networks = s.bind(data, "but own").networks
-        for message in untrained_warnings(networks, data):
+            bound = s.bind(data, "but own")
+            other_form = bound.other_form(data)
+        for message in untrained_warnings(bound.networks, data):
             warnings.warn(message, TorchremWarning, stacklevel=2)
-        return LogLikelihood(networks, data, DesignOptions(s.controls, 0, s.max_memory_gb))
+        return LogLikelihood(
+            bound.networks, data, DesignOptions(s.controls, 0, s.max_memory_gb), other_form
+        )
 
     def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:
         """A row for each pair at risk before each event, with a column for each term.

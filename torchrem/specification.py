@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import torch
+from torch import Tensor
 
 from torchrem.core.factor import PREFIXES, Factor, Likelihood
 from torchrem.data.events import EventData
@@ -20,6 +21,7 @@ from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_learned, is_offset
+from torchrem.statistics.fixed.actors import actor_terms
 from torchrem.statistics.fixed.curves import is_baseline
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
@@ -27,6 +29,7 @@ from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
 POOLINGS = ("partial", "none", "complete")
+ACTOR_COLUMNS = ("auto", "labels")
 
 FormulaLike = str | Statistic | IntensityNetwork | Sequence[str | Statistic]
 Copying = Literal["all", "but own", "none"]  # "own" are the learned modules that the user gave
@@ -73,12 +76,19 @@ class Terms:
         return " + ".join(labels) or "1"
 
     def network(
-        self, factor: Factor, data: EventData, copy: Copying, saved: Collection[str] | None = None
+        self,
+        factor: Factor,
+        data: EventData,
+        copy: Copying,
+        saved: Collection[str] | None = None,
+        labelled: bool = False,
     ) -> IntensityNetwork:
         """The intensity network, on copies of all the statistics, of some, or of none."""
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
         shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
         statistics = list(deepcopy(self.statistics, _blanks(self.statistics) | shared))
+        for term in actor_terms(statistics):
+            term.labelled = labelled
         written = any(isinstance(one, Intercept) or is_baseline(one) for one in statistics)
         if factor.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
@@ -101,6 +111,7 @@ class Specification:
     max_memory_gb: float
     function: PriorFunction | None = None
     ending: Terms | None = None
+    actor_columns: str = "auto"
 
     def likelihood_for(self, data: EventData) -> Likelihood:
         """The one that was named or else the usual one, if these data and the options suit it."""
@@ -120,9 +131,13 @@ class Specification:
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         with on_host():
             networks = [
-                (getattr(self, factor.formula) or Terms(())).network(factor, data, copy, saved)
+                (getattr(self, factor.formula) or Terms(())).network(
+                    factor, data, copy, saved, self.actor_columns == "labels"
+                )
                 for factor in likelihood.factors
             ]
+        for term in actor_terms(networks):
+            term.keeps_columns = self.function is not None
         settled = replace(self, likelihood=likelihood, pooling=pooling)
         layout = Layout(self.prior, pooling, networks, data, self.function)
         return BoundModel(settled, tuple(networks), layout)
@@ -145,13 +160,36 @@ class BoundModel:
     layout: Layout
     origin: EventData | None = None
 
-    def extended(self, fitted: EventData, data: EventData) -> BoundModel:
-        """For other sequences: with the same levels, knots and population, and their own actors."""
+    def extended(self, fitted: EventData, data: EventData, actors: bool = True) -> BoundModel:
+        """Return the model for other sequences, with the same levels, knots and population.
+
+        With `actors`, their actors get random effects of their own.
+        """
         origin, old = self.origin or fitted, self.layout
         with on_host():
-            networks = tuple(one.admitting(data, old.function is None) for one in self.networks)
-        layout = Layout(old.prior, old.pooling, networks, origin, old.function)
+            networks = tuple(one.admitting(data, actors) for one in self.networks)
+        layout = Layout(old.prior, old.pooling, networks, origin, old.function, old.function_terms)
         return BoundModel(self.specification, networks, layout, origin)
+
+    def other_form(self, data: EventData) -> tuple[int, Tensor] | None:
+        """Describe β with labels in place of this model's seats, or with seats for its labels.
+
+        Returns that form's width, and its column for each of ours, (sequences, terms). The result
+        is None if there is no such form.
+        """
+        if not any(one.placement and one.placement.seats_pay for one in actor_terms(self.networks)):
+            return None
+        (form,) = set(ACTOR_COLUMNS) - {self.specification.actor_columns}
+        try:
+            other = replace(self.specification, actor_columns=form).bind(data).layout
+        except ModelError:  # The labels are more than a model can have.
+            return None
+        places = []
+        for sequence in data.labels:
+            column = {label: p for p, label in enumerate(other.labels_in(sequence)) if label}
+            # A column that the sequence does not use is all zeros, so any effect serves there.
+            places.append([column.get(x or "", 0) for x in self.layout.labels_in(sequence)])
+        return len(other.terms), torch.tensor(places, device="cpu")
 
     @property
     def likelihood(self) -> Likelihood:

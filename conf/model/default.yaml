@@ -5,4 +5,5 @@ rate: null        # the formula of the senders' rates, under likelihood=actor
 ending: null      # the formula of the rate at which events end, if they have durations
 controls: null    # sample this many non-events for each event
 max_memory_gb: 8.0
+actor_columns: auto  # labels gives every actor with a random effect a column of its own
 statistics: []    # modules that follow the formula's terms: [{_target_: my_terms.Streak, depth: 3}]

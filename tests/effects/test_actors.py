@@ -159,7 +159,6 @@ def test_mix_of_two_values_is_the_product_of_sender_and_receiver():
         ("sender(actor,shared=true)", {}, "goes with random=true"),
         ("member(x,random=true)", {}, "need `actor` or a text column"),
         (SHARED, {"method": "slice"}, "no step for the sd"),
-        (SHARED, {"prior": lambda terms, sequences: None}, "leave shared= out"),
         ("sender(x)", {}, "no effects of actors"),
         (f"{SENDER} + receiver(actor)", {}, "Name the term"),
     ],

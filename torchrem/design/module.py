@@ -30,9 +30,15 @@ class LogLikelihood(nn.Module):
     """
 
     def __init__(
-        self, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
+        self,
+        networks: Sequence[IntensityNetwork],
+        data: EventData,
+        options: DesignOptions,
+        other_form: tuple[int, Tensor] | None = None,
     ) -> None:
+        """Compress the data. `other_form` is another width of β, and our columns' places in it."""
         super().__init__()
+        self._other_form = other_form
         by_formula = {network.factor.formula: network for network in networks}
         self.rate, self.network = by_formula.get("rate"), by_formula["formula"]
         self.ending = by_formula.get("ending")
@@ -48,6 +54,8 @@ class LogLikelihood(nn.Module):
         if not isinstance(beta, Tensor):
             beta = torch.from_numpy(np.array(beta, dtype=np.float64))
         shape = (self._rows[0].sequences, len(self.terms))
+        if self._other_form and beta.shape[-2:] == (shape[0], self._other_form[0]) != shape:
+            beta = beta.gather(-1, self._other_form[1].to(beta.device).expand(*beta.shape[:-1], -1))
         if beta.shape[-2:] != shape:
             raise ModelError(
                 f"beta must have the shape (..., {shape[0]}, {shape[1]}), for the sequences and "

@@ -109,9 +109,9 @@ class Results:
         design = Design.build(self.bound.networks, self.data, design_options(self.bound, 0))
         return replace(scales, log_rate=data_scales(design, self.bound.likelihood).log_rate)
 
-    def extended(self, data: EventData) -> tuple[BoundModel, Scales]:
+    def extended(self, data: EventData, actors: bool = True) -> tuple[BoundModel, Scales]:
         """The model for other sequences, and the prior's units for its columns."""
-        bound, old = self.bound.extended(self.data, data), self.bound.layout
+        bound, old = self.bound.extended(self.data, data, actors), self.bound.layout
         before = np.broadcast_to(self.scales.spread, len(old.terms))
         spread = np.ones(len(bound.layout.terms))
         for label, one in bound.layout.statistics().items():
@@ -137,7 +137,8 @@ class Results:
         layout, found = self.bound.layout, self.estimate
         if layout.function is None:
             return self.summary
-        beta = self.summary[self.summary["parameter"] == "beta"]
+        kind, shared = self.summary["parameter"], self.summary["term"].isin(layout.block_labels)
+        beta = self.summary[(kind == "beta") | ((kind == "sigma") & shared)]
         if layout.pooling != "partial" or len(self.data) == 1:
             return beta
         values = {"mu": found.parameters[MEAN].mean(2), "sigma": found.parameters[SD]}
@@ -145,6 +146,7 @@ class Results:
         rows = [SummaryRows(n, None, n, layout.terms, [None] * len(layout.terms)) for n in values]
         table = summarise(replace(found, parameters=values, sd=sd or None), rows, self.chains)
         fitted = table.loc[(table["parameter"] == "mu") & (table["sd"] > 1e-12), "term"]
+        fitted = fitted[~fitted.isin(layout.labels(layout.common))]
         return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
 
     def without_loo(self) -> str | None:
@@ -240,7 +242,7 @@ class Results:
                 "All sequences share this fit's effects, so using='online' has none of a "
                 "sequence's own to update. Fit with pooling='partial'."
             )
-        bound, scales = self.extended(data)
+        bound, scales = self.extended(data, actors=layout.function is None)
         prior = population_moments(self.estimate, bound.layout, scales, self.data, data, alone)
         return online_scores(bound.networks, data, *prior, bound.specification.max_memory_gb)
 

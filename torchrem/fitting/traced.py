@@ -12,6 +12,7 @@ from torchrem.priors.families import built_in
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import sequence_table
+from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.specification import BoundModel
 
@@ -34,7 +35,7 @@ def under_traced_prior(
     if layout.function is None:
         prior = TracedPrior(built_in(h), h)
         return replace(solve(replace(target, traced=prior), run), sites=tuple(prior.sites))
-    if layout.shared:
+    if as_one := layout.pooling == "complete":
         alone = Layout(layout.prior, "none", bound.networks, data, layout.function)
         h = Hierarchy(alone, alone.predictors(data)[:1], h.scales, h.device)
         target = Target.of(target.design.to(torch.device("cpu")).pooled(), h, dtype)
@@ -46,9 +47,9 @@ def under_traced_prior(
         run.report(replace(progress, look=look))
 
     own = target.shard.divide(data) if target.shard.size > 1 else None
-    prior = TracedPrior(layout.function.given(layout.terms, sequence_table(data)), h, dtype, own)
+    prior = TracedPrior(whole_prior(h, sequence_table(data)), h, dtype, own)
     found = solve(
-        replace(target, traced=prior), replace(run, callbacks=[of_all]) if layout.shared else run
+        replace(target, traced=prior), replace(run, callbacks=[of_all]) if as_one else run
     )
     for values in (found.parameters, found.sd or {}):
         if "beta" in values:

@@ -10,7 +10,6 @@ from torch import Tensor
 from torchrem.data.events import EventData, EventSequence
 from torchrem.design.design import Design
 from torchrem.errors import ModelError, listing
-from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.joint import normal_draws
 from torchrem.evaluation.posterior.matching import fitted_positions, not_continued
 from torchrem.fitting.estimation import design_options
@@ -23,7 +22,8 @@ from torchrem.priors.families import built_in
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.population import Population
-from torchrem.priors.sites import MEAN
+from torchrem.priors.sites import MEAN, SD, Site
+from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.priors.tracing.new_sequences import table_with
 from torchrem.statistics.fixed.actors import ActorTerm
@@ -60,10 +60,17 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
         info={"log_likelihood_at_mean": at_mean, "seconds": time.perf_counter() - began},
         warnings=(*old.estimate.warnings, *_warnings(old, layout, data)),
         scales=scales,
-        sites=old.estimate.sites,
+        sites=_labelled(old, layout),
     )
     settings = {"method": UPDATE, "chains": CHAINS, "draws": draws, "seed": seed}
     return Results(bound, data, estimate, settings)
+
+
+def _labelled(old: Results, layout: Layout) -> tuple[Site, ...]:
+    """Return the fit's sites. A function's keep the fitted terms, if new actors have added some."""
+    if layout.function is None or layout.function_terms == layout.terms:
+        return old.estimate.sites
+    return tuple(replace(site, terms=layout.function_terms) for site in old.estimate.sites)
 
 
 def _check(old: Results) -> None:
@@ -74,11 +81,6 @@ def _check(old: Results) -> None:
         raise ModelError(
             "All sequences share this fit's effects, so more events change the population itself. "
             "Fit all the data again, or use pooling='partial'."
-        )
-    if layout.function and layout.random:
-        raise ModelError(
-            "A prior function was written for the fitted actors' columns, so it cannot serve "
-            "other actors' random effects. Fit all the data again, or use a built-in prior."
         )
 
 
@@ -122,13 +124,19 @@ def _traced(old: Results, data: EventData, h: Hierarchy) -> tuple[TracedPrior, l
     if layout.function is None:
         return TracedPrior(built_in(h), h, brief=True), []
     if layout.pooling == "partial":
-        effects_for(old.estimate, layout, old.data, data)  # refuses a function that has changed
+        old.effects(data)  # This refuses a function that has changed.
+    new_actors = len(layout.terms) > len(layout.function_terms) + len(layout.common)
+    if new_actors and bool(old.estimate.parameters[SD].isnan().any()):
+        raise ModelError(
+            "New actors take the mean and the variance of the fitted ones' prior, and the function "
+            "returns a distribution that has neither. Fit all the data again."
+        )
     places, new = fitted_positions(old.data, data), list[EventSequence]()
     for k, sequence in enumerate(data):
         if places[k] < 0:
             places[k] = len(old.data) + len(new)
             new.append(sequence)
-    function = layout.function.given(layout.terms, table_with(old.data, new))
+    function = whole_prior(h, table_with(old.data, new))
     return TracedPrior(function, h, own=places, brief=True), places
 
 

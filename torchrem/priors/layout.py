@@ -30,6 +30,7 @@ class Layout:
         covariates, groups: the labels of the sequences' predictors.
         covariate_spreads: each covariate's spread over the sequences.
         function: the user's prior, if there is one. `prior` then only serves to find a start.
+        function_terms: the terms that it is given: those that were fitted, but for the `common`.
     """
 
     def __init__(
@@ -39,6 +40,7 @@ class Layout:
         networks: Sequence[IntensityNetwork],
         data: EventData,
         function: PriorFunction | None = None,
+        function_terms: list[str] | None = None,
     ) -> None:
         terms = [term for network in networks for term in network.terms]
         source = [statistic for network in networks for statistic in network.source]
@@ -55,10 +57,12 @@ class Layout:
         self.intercepts = networks[0].intercepts + self.of_endings  # no other has a clock
         self.random = [p for p in everything if source[p].random]
         self.common = [p for p in everything if is_common(source[p])]
-        if function and self.common:
+        unshared = [terms[p] for p in everything if not is_common(source[p])]
+        self.function_terms = unshared if function_terms is None else function_terms
+        if function and not unshared:
             raise ModelError(
-                "A prior function gives each sequence its own effects, so it cannot serve "
-                f"{self._whole[self.common[0]]}. Use a built-in prior, or leave shared= out."
+                "A prior function is for the terms without shared=true, and this model has none. "
+                "Leave the function out."
             )
         walks = [(self.of(one), walk_of(one)) for one in self._statistics.values()]
         self.walks = [(columns, walk) for columns, walk in walks if walk and not function]

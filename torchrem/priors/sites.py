@@ -12,6 +12,8 @@ from torchrem.errors import ModelError
 # Beside a function's sites, a fit holds these of the distribution that it returned: the mean,
 # (1 or sequences, terms), and the sd, (terms,). They are NaN where it has none.
 MEAN, SD = "population.mean", "population.sd"
+# These sites are sampled beside a function's own, for the effects with shared=true and their sds.
+SHARED, SHARED_SD = "shared.effects", "shared.sigma"
 
 
 @dataclass(frozen=True)

@@ -16,9 +16,6 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
     """A row for each prior. `location` and `scale` are NaN where its family has no such number."""
     numbers, nan = Hyperparameters.of(layout, scales), math.nan
     named = [(site.name, "", site.prior, nan, nan, nan) for site in sites if site.prior]
-    if layout.function is not None:
-        returned = ("beta", "", f"What the function {layout.function.name} returns", nan, nan, nan)
-        return pd.DataFrame([*named, returned], columns=COLUMNS)
     given = layout.setting("mu_mean")
     rows: list[tuple[str, str, str, float, float, float]] = []
 
@@ -36,6 +33,11 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
             text = f"InverseGamma(shape {shape:.4g}, rate {rate:.4g}) on {parameter}²"
         rows.append((parameter, term, text, location, scale, numbers.spread[p]))
 
+    if layout.function is not None:
+        for label, columns in zip(layout.block_labels, layout.blocks, strict=True):
+            sd_prior("sigma", label, columns[0])
+        returned = ("beta", "", f"What the function {layout.function.name} returns", nan, nan, nan)
+        return pd.DataFrame([*named, *rows, returned], columns=COLUMNS)
     for p, term in enumerate(layout.names):
         if p not in layout.random and p not in layout.steps:
             name = "mu" if p in layout.with_mu else "beta"

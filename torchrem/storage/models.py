@@ -15,7 +15,7 @@ from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.specification import BoundModel, Specification, Terms, seeded
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.fixed.actors import ActorTerm
+from torchrem.statistics.fixed.actors import actor_terms
 from torchrem.storage import terms
 from torchrem.storage.terms import Record
 
@@ -56,12 +56,8 @@ def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
         "prior_function": s.function and s.function.name,
         "controls": s.controls,
         "max_memory_gb": s.max_memory_gb,
-        "everyone": any(
-            part.everyone
-            for one in bound.networks
-            for part in one.modules()
-            if isinstance(part, ActorTerm)
-        ),
+        "everyone": any(term.everyone for term in actor_terms(bound.networks)),
+        "actor_columns": s.actor_columns,
         "layout": _axes(bound.layout),
     }
 
@@ -101,14 +97,15 @@ def rebuild(
             prior=Prior(**record["prior"]),
             controls=record["controls"],
             max_memory_gb=record["max_memory_gb"],
+            actor_columns=record.get("actor_columns", "auto"),
             function=None if named is None else PriorFunction(named, prior),
         )
         # The state comes both before binding, as the columns can depend on it, and after, as
         # binding sets every statistic up again.
         for statistic, saved in pairs():
-            for part in statistic.modules():
-                if isinstance(part, ActorTerm):
-                    part.everyone = record.get("everyone", True)
+            for term in actor_terms([statistic]):
+                term.everyone = record.get("everyone", True)
+                term.labelled = specification.actor_columns == "labels"
             if saved["state"]:
                 statistic.setup(origin or data)
                 terms.restore(statistic.to("cpu", torch.float64), saved, tensors)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import MEAN, SD
+from torchrem.priors.sites import MEAN, SD, SHARED, SHARED_SD
 
 
 def arviz() -> ModuleType:
@@ -44,7 +44,9 @@ def to_inference_data(
         "slope": {"covariate": layout.covariates, "term": regressed},
         "group": {"group_label": layout.groups, "term": regressed},
     }
-    for site in estimate.parameters.keys() & axes.keys() if layout.function is None else ():
+    if layout.function is not None:
+        axes = {SHARED_SD: axes["omega"], SHARED: {"term": layout.labels(layout.common)}}
+    for site in estimate.parameters.keys() & axes.keys():
         named = {
             f"{site}_term" if axis == "term" and labels != layout.terms else axis: labels
             for axis, labels in axes[site].items()

@@ -14,7 +14,7 @@ from torchrem.inference.run import Estimate
 from torchrem.inference.runtime.convergence import describe
 from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import Site
+from torchrem.priors.sites import SHARED_SD, Site
 
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -106,6 +106,8 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
             groups.append(once("omega", [label], [at])._replace(parameter=name))
         groups.append(once("nu", layout.scale_labels))
         groups += [once("tau", regressed), each("group", regressed, layout.groups)]
+    else:
+        groups.append(once(SHARED_SD, layout.block_labels)._replace(parameter="sigma", lower=0))
     for site in estimate.sites:
         shape = estimate.parameters[site.name].shape[2:]
         groups.append(_of_site(site, shape, site.terms or layout.terms, sequences))

@@ -110,7 +110,8 @@ def gather_evidence(plan: Plan, mean: Tensor, root: Tensor) -> Iterator[tuple[St
             key, row = key.unique(return_inverse=True)
             member, event = row.split([len(batch.member_row), len(batch.event_row)])
             batch, stratum = replace(batch, member_row=member, event_row=event), key // block.rows
-            if not history.data.sets:  # Equal members are merged, unless sets are made of them.
+            # Equal members are merged, unless sets are made of them.
+            if not (history.data.sets and isinstance(source.observation, Subset)):
                 count = torch.bincount(member)
                 member = true_indices(count)
                 batch = replace(

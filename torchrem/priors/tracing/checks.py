@@ -1,5 +1,6 @@
 """Tries a user's prior function out before any slow work, and says what it has."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import torch
@@ -29,8 +30,8 @@ def inspect_function(
     """Refuse a function that cannot serve. It runs with torch's and Pyro's own checks on."""
     if layout.function is None:
         return Inspected()
-    table, several = sequence_table(data), len(data) > 1
-    function, as_one = layout.function.given(layout.terms, table), layout.pooling == "complete"
+    table, several, terms = sequence_table(data), len(data) > 1, layout.function_terms
+    function, as_one = layout.function.given(terms, table), layout.pooling == "complete"
     with defaults(dtype, device, checked=True):
         try:
             first, medians, widths = survey(function)
@@ -39,22 +40,26 @@ def inspect_function(
                 if repr(name) in str(error):
                     refuse_incomplete(data, "sequences", name, "The prior function")
             raise
-        check_returned(first, len(layout.terms), None if as_one and several else len(data))
-        sites = describe_sites(first, layout.function, layout.terms, table)
+        check_returned(first, len(terms), None if as_one and several else len(data))
+        sites = describe_sites(first, layout.function, terms, table)
+    sites = sites if terms == layout.terms else [replace(site, terms=terms) for site in sites]
     if several and layout.pooling == "none" and medians:
         raise ModelError(
             f"The prior function ties the sequences together through {listing(medians)}, which "
             "pooling='none' rules out. Leave pooling out, or sample no site."
         )
-    if several and as_one and layout.random:
-        raise ModelError("Random effects under a prior function need pooling='partial'.")
+    if several and as_one and layout.random != layout.common:
+        raise ModelError(
+            "Under pooling='complete' a prior function draws one set of effects for all sequences, "
+            "so none can have random effects of its own. Use pooling='partial', or shared=true."
+        )
 
     def odd(name: str, distribution: Distribution, transform: Transform) -> Tensor:
         return medians[name] + widths[name] * _uneven(medians[name].shape)
 
     with defaults(dtype, device):
         found = trace(function, odd)
-        beta = _uneven(torch.Size([len(data), len(layout.terms)]))
+        beta = _uneven(torch.Size([len(data), len(terms)]))
         density = float(found.log_prior + found.returned.log_prob(beta).sum())
     return Inspected(tuple(sites), f"{list(medians)} {density:.{torch.finfo(dtype).bits // 6}g}")
 

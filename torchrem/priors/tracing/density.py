@@ -11,12 +11,11 @@ from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal, StudentT, Transform
 
 from torchrem.errors import ModelError, listing
-from torchrem.priors.families.base import PartlyPooled
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.population import Population, PriorDensity
 from torchrem.priors.sites import MEAN, SD, Site
 from torchrem.priors.tracing.batching import Batched
-from torchrem.priors.tracing.effects import flat_population, form_of, moments
+from torchrem.priors.tracing.effects import flat_population, form_of, moments, varying_part
 from torchrem.priors.tracing.survey import survey
 from torchrem.priors.tracing.trace import Trace, defaults, known_value, trace
 from torchrem.priors.tracing.transforms import bijection, inner, support_of, whitening_of
@@ -51,7 +50,7 @@ class TracedPrior(PriorDensity):
         self._own = None if own is None else hierarchy.indices(list(own))
         with self._defaults():
             first, medians, widths = survey(function)
-            flat = flat_population(first.returned, hierarchy.mu_sd)[0]
+            flat = flat_population(first.returned, hierarchy.take_varying(hierarchy.mu_sd))[0]
         self.shapes = {name: value.shape for name, value in medians.items()}
         self.start, self.width = (
             torch.cat([hierarchy.mu_sd[:0], *(value.flatten() for value in values.values())])
@@ -66,7 +65,7 @@ class TracedPrior(PriorDensity):
         notes = {name: site["infer"].get("site", name) for name, site in first.sites.items()}
         self._names = [name for name, note in notes.items() if note is not None]
         self.sites = [note for note in notes.values() if isinstance(note, Site)]
-        self._users = not isinstance(first.returned, PartlyPooled)
+        self._users = hierarchy.layout.function is not None
 
         form, varying = form_of(first.returned), len(hierarchy.varying)
         self.size, self._rows = len(self.start), len(flat)
@@ -205,17 +204,18 @@ class TracedPrior(PriorDensity):
         return found
 
     def _flat(self, effects: Distribution) -> tuple[Tensor, Tensor]:
-        flat, lacking = flat_population(effects, self.hierarchy.mu_sd)
+        flat, lacking = flat_population(effects, self.hierarchy.take_varying(self.hierarchy.mu_sd))
         if self._own is not None and self._rows > 1:
             flat, lacking = flat[self._own], lacking[self._own]
         return flat.double(), lacking.double()
 
     def _log_prob(self, found: Trace, beta: Tensor) -> Tensor:
         """(sequences,) from the function's own distribution."""
+        effects = varying_part(found.returned)
         if self._own is None or self._rows == 1:
-            return found.returned.log_prob(beta.to(self.dtype)).double()
+            return effects.log_prob(beta.to(self.dtype)).double()
         every = beta.new_zeros(self._rows, beta.shape[1]).index_add(0, self._own, beta)
-        return found.returned.log_prob(every.to(self.dtype))[self._own].double()
+        return effects.log_prob(every.to(self.dtype))[self._own].double()
 
     def _joint_of_one(
         self, theta: Tensor, by_population: Tensor, beta: Tensor, share: Tensor
@@ -226,7 +226,7 @@ class TracedPrior(PriorDensity):
         value = share * found.log_prior + lacking.mean() * len(beta)
         total = value + (flat * by_population).sum()
         if not self.by_population_alone:
-            total = total + self._log_prob(found, beta).sum()
+            total = total + self._log_prob(found, self.hierarchy.take_varying(beta)).sum()
         return total, value
 
     def _values_of_one(self, theta: Tensor) -> tuple[Tensor, ...]:

@@ -53,7 +53,7 @@ def check_returned(found: Trace, terms: int, sequences: int | None) -> None:
 
 def form_of(effects: Distribution) -> type[Distribution] | None:
     """Normal, StudentT or MultivariateNormal, if it is a case of one."""
-    base = inner(_varying(effects))
+    base = inner(varying_part(effects))
     return next((form for cls, form in FORMS.items() if type(base).log_prob is cls.log_prob), None)
 
 
@@ -63,7 +63,7 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
     They are (1 or sequences, fields) and (1 or sequences,). A distribution of any other form has
     a normal of its own moments to stand in, or else one of this `width` around 0.
     """
-    varying, form = _varying(effects), form_of(effects)
+    varying, form = varying_part(effects), form_of(effects)
     base: Any = inner(varying)
     rows, lacking = max((1, *effects.batch_shape)), torch.zeros(())
     if form is MultivariateNormal:
@@ -77,7 +77,7 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
         log_nu = getattr(base, "df", torch.ones_like(base.loc)).log()
         parts = [base.loc, base.scale.log(), *[log_nu] * (form is StudentT)]
     else:
-        mean, sd = moments(effects)
+        mean, sd = moments(varying)
         parts = [mean.nan_to_num(0.0), sd.where(sd.isfinite(), width).log()]
     if isinstance(effects, PartlyPooled):
         parts[0] = effects.location
@@ -86,6 +86,9 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
 
 def moments(effects: Distribution) -> tuple[Tensor, Tensor]:
     """The mean and the sd, (1 or sequences, terms): a heavy tail's location and scale; or NaN."""
+    if isinstance(effects, PartlyPooled):
+        (mean, sd), join = moments(effects.varying), effects.hierarchy.effects
+        return join(mean, effects.location), join(sd, torch.zeros_like(effects.location))
     base, shape = inner(effects), (max((1, *effects.batch_shape)), *effects.event_shape)
     if isinstance(base, StudentT | Cauchy):
         return base.loc.expand(shape), base.scale.expand(shape)
@@ -95,5 +98,6 @@ def moments(effects: Distribution) -> tuple[Tensor, Tensor]:
         return torch.full(shape, torch.nan), torch.full(shape, torch.nan)
 
 
-def _varying(effects: Distribution) -> Distribution:
+def varying_part(effects: Distribution) -> Distribution:
+    """Return the distribution of just those effects that vary between the sequences."""
     return effects.varying if isinstance(effects, PartlyPooled) else effects

@@ -10,9 +10,12 @@ from torch.distributions import Distribution, Transform
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
+from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
+from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, sequence_table
 from torchrem.priors.tracing.batching import Batched
+from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.effects import moments
 from torchrem.priors.tracing.trace import defaults, known_value, trace
 
@@ -32,9 +35,8 @@ def means_of_new(
 
     The fitted ones must keep their means, or the draws would no longer mean what they did.
     """
-    assert layout.function is not None
-    table = table_with(fitted, new)
-    function = layout.function.given(layout.terms, table)
+    table, host = table_with(fitted, new), torch.device("cpu")
+    function = whole_prior(Hierarchy(layout, layout.predictors(fitted), Scales(), host), table)
     names, known = [name for name in draws if name != "beta"], draws[MEAN].flatten(0, 1)
 
     def mean(*values: Tensor) -> tuple[Tensor]:
@@ -43,7 +45,7 @@ def means_of_new(
 
         return (moments(trace(function, take).returned)[0],)
 
-    with defaults(torch.float64, torch.device("cpu")):
+    with defaults(torch.float64, host):
         (found,) = Batched(mean).in_pieces(*(draws[name].flatten(0, 1) for name in names))
     found = found.expand(-1, len(table), -1)
     if not torch.allclose(found[:, : len(fitted)], known, 1e-4, 1e-5, equal_nan=True):

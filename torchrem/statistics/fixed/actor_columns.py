@@ -1,4 +1,6 @@
-"""Which column holds the random effect of each actor, or level, in each sequence."""
+"""Decide which column holds the random effect of each actor, or level, in each sequence."""
+
+from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 
@@ -6,21 +8,33 @@ FEW = 500  # labels × sequences; up to this many, seats would save nothing wort
 
 
 class ActorColumns:
-    """A column for each label, or else for each seat: the nth label of every sequence's own.
+    """Give a column to each label, or else to each *seat*: the nth actor of every sequence.
 
-    With seats a sequence's work depends on its own cast, and not on everyone else's.
+    With seats a sequence's work depends on its own actors, and not on everyone else's.
 
     Attributes:
-        names: the columns'.
+        names: the columns' names.
         everywhere: each label's column, unless there are seats.
+        seats_pay: whether the labels are so many that seats are the default.
     """
 
+    names: list[str]
+    everywhere: dict[str, int]
+
     def __init__(
-        self, labels: Sequence[str], casts: Mapping[str, Sequence[str]], by_label: bool
+        self,
+        labels: Sequence[str],
+        casts: Mapping[str, Sequence[str]],
+        by_label: bool,
+        earlier: ActorColumns | None = None,
     ) -> None:
-        """`casts` are the labels that each sequence has."""
+        """Place each sequence's labels, its cast. The columns of an `earlier` placement stay."""
         largest = max(map(len, casts.values()))
-        by_label |= len(labels) <= max(2 * largest, FEW / len(casts))
+        self.seats_pay = len(labels) > max(2 * largest, FEW / len(casts))
+        by_label = by_label or not self.seats_pay
+        if earlier is not None:
+            by_label, largest = bool(earlier.everywhere), max(largest, len(earlier.names))
+            labels = list(dict.fromkeys([*earlier.everywhere, *labels]))
         self.names = list(labels) if by_label else [f"#{seat + 1}" for seat in range(largest)]
         self.everywhere = {label: p for p, label in enumerate(labels)} if by_label else {}
         self.casts = {

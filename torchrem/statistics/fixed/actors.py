@@ -1,11 +1,11 @@
 """Terms about who takes part: an attribute of the actors, or the actors themselves."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError
@@ -26,9 +26,11 @@ class ActorTerm(CodedCovariate):
     Attributes:
         placement: which column holds each random effect.
         everyone: whether each sequence has every label's random effect, as in fits of format 1.
+        labelled: whether every label gets a column, however many there are.
+        keeps_columns: whether other sequences only add columns, since a prior function names them.
     """
 
-    everyone = False
+    everyone = labelled = keeps_columns = False
 
     def __init__(
         self,
@@ -53,19 +55,19 @@ class ActorTerm(CodedCovariate):
                 raise ModelError(f"{self.label}: random effects need `actor` or a text column.")
             self.coding.single = True
             self._place(data)
+            self._fitted = self.placement
         self._choose_features(data)
 
     def _admit(self, data: EventData, actors: bool) -> None:
         if self.random and actors and not self._common:
-            self._place(data)
+            self._place(data, self._fitted if self.keeps_columns else None)
             self._choose_features(data)
 
-    def _place(self, data: EventData) -> None:
+    def _place(self, data: EventData, earlier: ActorColumns | None = None) -> None:
         assert self.coding is not None
         casts = {sequence.label: self.cast(data, sequence) for sequence in data}
-        self.placement = ActorColumns(
-            self._levels(data) or (), casts, self._common or self.everyone
-        )
+        by_label = self._common or self.everyone or self.labelled
+        self.placement = ActorColumns(self._levels(data) or (), casts, by_label, earlier)
         self.levels = self.coding.columns = self.placement.names
 
     def _choose_features(self, data: EventData) -> None:
@@ -249,6 +251,11 @@ class Mix(PairCovariate):
         own = (history.attribute(self.column, step, actor) for actor in (sender, receiver))
         a, b = (torch.searchsorted(values, x).clamp(max=len(values) - 1) for x in own)
         return table[a, b, None] == torch.arange(len(self.coding.columns))
+
+
+def actor_terms(modules: Iterable[nn.Module]) -> list[ActorTerm]:
+    """Return the terms about actors that these modules hold, at any depth."""
+    return [part for one in modules for part in one.modules() if isinstance(part, ActorTerm)]
 
 
 def labels_in(statistic: Statistic, labels: Sequence[str], sequence: str) -> Sequence[str | None]:
