@@ -1,4 +1,4 @@
-"""Hierarchical relational event models in PyTorch and Pyro.
+"""Fit hierarchical relational event models in PyTorch and Pyro.
 
 Names load on first use, so that the command line starts without torch.
 """

@@ -1,4 +1,4 @@
-"""A fitted model: its estimates, and what can be done with them."""
+"""Define the fitted model, with its estimates and all that can be done with them."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ from torchrem.training.freeze import frozen
 
 
 class Fit:
-    """What `Model.fit` and `torchrem.load` return. It lives on the host, whatever it was fitted on.
+    """Hold the result of `Model.fit` or `torchrem.load`, on the host wherever it was fitted.
 
     Methods that take data match sequences by label. A sequence whose label was not fitted, or that
     shares no actor with its namesake, is new and gets the population's effects.
@@ -75,27 +75,27 @@ class Fit:
 
     @property
     def formula(self) -> str:
-        """The terms' labels, with shorthands written out."""
+        """Return the terms' labels, with shorthands written out."""
         return str(self._bound.specification.formula)
 
     @property
     def likelihood(self) -> str:
-        """The likelihood that was used."""
+        """Return the likelihood that was used."""
         return self._bound.likelihood.name
 
     @property
     def pooling(self) -> str:
-        """The pooling that was used."""
+        """Return the pooling that was used."""
         return self._bound.layout.pooling
 
     @property
     def terms(self) -> list[str]:
-        """The labels of β's columns."""
+        """Return the labels of β's columns."""
         return list(self._bound.layout.terms)
 
     @property
     def statistics(self) -> dict[str, Statistic]:
-        """The fitted statistics by label, with any trained weights.
+        """Return the fitted statistics by label, with any trained weights.
 
         The labels of the senders' rate start with "rate.", and those of the endings with "end.".
         """
@@ -107,7 +107,7 @@ class Fit:
 
     @property
     def draws(self) -> dict[str, Tensor]:
-        """A copy of each parameter's draws, (chain, draw, ...). A point estimate is one draw.
+        """Return a copy of each parameter's draws, (chain, draw, ...). A point estimate is one.
 
         "beta" is (chain, draw, sequence, term), and the others are the prior's sites.
         """
@@ -116,12 +116,12 @@ class Fit:
 
     @property
     def diagnostics(self) -> dict[str, Any]:
-        """Figures about the run: seconds, and the method's own, such as divergences."""
+        """Return figures about the run: seconds, and the method's own, such as divergences."""
         return {k: v for k, v in self._estimate.info.items() if k != "log_likelihood_at_mean"}
 
     @property
     def warnings(self) -> list[str]:
-        """Reasons to doubt the estimates."""
+        """List the reasons not to trust the estimates."""
         found = list(self._estimate.warnings)
         if self._results.chains:
             rows = self._results.summary
@@ -133,7 +133,7 @@ class Fit:
         return found
 
     def summary(self) -> pd.DataFrame:
-        """A row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat.
+        """Return a row for each parameter, with its estimate, sd, 95% interval, bulk ESS and R-hat.
 
         Examples:
             >>> fit.summary().columns[:7].tolist()
@@ -146,7 +146,7 @@ class Fit:
         return self._results.summary.copy()
 
     def priors(self) -> pd.DataFrame:
-        """The priors that were used, in each column's own unit. No rows for `mle`.
+        """Return the priors that were used, in each column's own unit. `mle` has no rows.
 
         The columns are `parameter`, `term`, `prior` (in words), its `location` and `scale`, and the
         `spread` of the term's column, by which the default prior is scaled.
@@ -159,7 +159,7 @@ class Fit:
         return table[:0] if self.settings["method"] == "mle" else table
 
     def covariance(self) -> pd.DataFrame:
-        """Term by term, the covariance of μ, or of β under complete pooling.
+        """Return the covariance of μ, or of β under complete pooling, term by term.
 
         Examples:
             >>> fit.covariance().shape
@@ -168,7 +168,7 @@ class Fit:
         return self._results.joint.covariance()
 
     def contrast(self, weights: Mapping[str, float]) -> pd.DataFrame:
-        """A weighted sum of effects: the summary's columns, and `p_positive`, its chance above 0.
+        """Summarise a weighted sum of effects, with `p_positive`, its chance of being above 0.
 
         It has one row, for μ or for the shared β. For terms that have no such effect, as under
         pooling="none" or among random effects, it has a row for each sequence.
@@ -183,7 +183,7 @@ class Fit:
         return self._results.joint.contrast(weights, self._results.chains)
 
     def ranking(self, term: str | None = None) -> pd.DataFrame:
-        """Each sequence's actors from the highest effect down, with the ranks' 95% intervals.
+        """Rank each sequence's actors from the highest effect down, with the ranks' 95% intervals.
 
         The columns are `sequence` (None for shared effects), `actor`, `estimate`, `rank`,
         `rank_lower` and `rank_upper`.
@@ -199,7 +199,7 @@ class Fit:
         return ranking(self._results.joint, self.data, term)
 
     def score_tests(self, add: FormulaLike | None = None) -> pd.DataFrame:
-        """Whether each effect is constant along the sequences, and whether terms are missing.
+        """Test whether each effect is constant along the sequences, and whether terms are missing.
 
         The columns are `term`, `test` ("constant" or "missing"), `statistic` and `p_value`. A small
         p-value speaks against the model. It is NaN where the data cannot tell.
@@ -217,7 +217,7 @@ class Fit:
         return score_table(*score_tests(self._results, add))
 
     def update(self, data: EventData, *, draws: int = 250, seed: int = 0) -> Fit:
-        """A fit of just these new or longer sequences, at this fit's draws of the population.
+        """Fit just these new or longer sequences, at this fit's draws of the population.
 
         The population does not learn from them, so fit afresh once they are many.
 
@@ -241,7 +241,7 @@ class Fit:
         return fit
 
     def criteria(self) -> dict[str, float]:
-        """`log_likelihood` at the estimate; `dic`, `p_d` from draws; `aic`, `bic` from mle.
+        """Return `log_likelihood`, with `dic` and `p_d` from draws or `aic` and `bic` from mle.
 
         Examples:
             >>> sorted(fit.criteria())
@@ -265,7 +265,7 @@ class Fit:
         return criteria
 
     def loo(self, draws: int | None = None) -> dict[str, float]:
-        """PSIS-LOO and WAIC, leaving out one event at a time. A higher elpd is better.
+        """Compute PSIS-LOO and WAIC, leaving out one event at a time. A higher elpd is better.
 
         The keys are `elpd_loo`, `se_loo`, `p_loo`, the same for `waic`, and `high_pareto_k`, the
         number of events whose estimate is unreliable. Under a likelihood with a clock, the wait
@@ -287,7 +287,7 @@ class Fit:
         return pointwise.totals()
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
-        """The draws as `InferenceData`, or for ArviZ 1 a `DataTree`. A point estimate is one draw.
+        """Return the draws as `InferenceData` (a `DataTree` in ArviZ 1). A point estimate is one.
 
         Args:
             log_likelihood: whether it has each event's, for `arviz.loo` and `arviz.compare`. By
@@ -313,7 +313,7 @@ class Fit:
         write_fit(path, self._bound, self.data, self._estimate, self.settings)
 
     def freeze(self) -> torchrem.Model:
-        """The same model with its learned statistics fixed at their trained weights.
+        """Return the same model with its learned statistics fixed at their trained weights.
 
         Examples:
             >>> trained = Model("rank_curve(send)").fit(data, "map", epochs=2)
@@ -329,7 +329,7 @@ class Fit:
         after: After = 0,
         using: str = "partial",
     ) -> dict[int, float]:
-        """The share of events whose pair was among the `at` highest rates, over all sequences.
+        """Return the share of all events whose pair was among the `at` highest rates.
 
         Args:
             data: whole sequences, so that each event has its true history. By default those fitted.
@@ -350,7 +350,7 @@ class Fit:
     def reciprocal_rank(
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
     ) -> float:
-        """The mean of 1 / each event's rank in its whole risk set. Arguments as in `recall`.
+        """Return the mean of 1 / each event's rank in its risk set. Arguments are as in `recall`.
 
         Equal rates count by expectation, as if their order were random.
 
@@ -369,7 +369,7 @@ class Fit:
     def log_score(
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
     ) -> float:
-        """The mean log-likelihood of an event, at the posterior mean. Arguments as in `recall`.
+        """Return an event's mean log-likelihood at the posterior mean, as `recall` selects them.
 
         Examples:
             >>> fit.log_score(using="partial") > fit.log_score(using="population")
@@ -379,7 +379,7 @@ class Fit:
         return float(self._results.scores(data, after, using).log_likelihood.mean())
 
     def residuals(self, data: EventData | None = None, *, tails: bool = False) -> pd.DataFrame:
-        """A row for each event that is not history only, at the posterior mean.
+        """Return a row for each event that is not history only, at the posterior mean.
 
         The columns are `sequence`, `event` (counted from 1), `time`, `sender`, `receiver`, `shift`
         (the participation shift, or "none"), `deviance` (−2 × the log-likelihood), `probability`
@@ -400,7 +400,7 @@ class Fit:
         return residual_table(data, self._results.all_scores(data), tails)
 
     def surprise(self, threshold: int, data: EventData | None = None) -> pd.DataFrame:
-        """For each pair with events, the share of them that ranked worse than `threshold`.
+        """Return, for each pair with events, the share of them that ranked worse than `threshold`.
 
         The columns are `sequence`, `sender`, `receiver`, `events` and `surprise`.
 
@@ -416,7 +416,7 @@ class Fit:
         return surprise_table(data, self._results.all_scores(data), threshold)
 
     def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
-        """Each sequence's `top` likeliest next events, with probabilities averaged over draws.
+        """List each sequence's `top` likeliest next events, with probabilities averaged over draws.
 
         `choice` does not model who sends. It gives each sender's `top` likeliest receivers, whose
         probabilities are given that sender, as a column `given` says.
@@ -434,7 +434,7 @@ class Fit:
         return next_events(self._bound.networks, data, draws, whole_number("top", top))
 
     def log_rate(self, pairs: Any, data: EventData | None = None) -> np.ndarray:
-        """The log rate of each row's pair at its time, from the events strictly before that time.
+        """Return the log rate of each row's pair at its time, from the events strictly before.
 
         It is at the posterior mean, whether or not the pair is at risk. Under a likelihood without
         times only differences within one risk set mean anything; see docs/prediction.md.
@@ -454,7 +454,7 @@ class Fit:
     def simulate(
         self, events: int | None = None, seed: int = 0, data: EventData | None = None
     ) -> EventData:
-        """New events among the same actors, from the posterior mean of each sequence's effects.
+        """Draw new events among the same actors, from each sequence's posterior mean effects.
 
         Args:
             events: how many for each sequence. By default as many as fill its window, or as many
@@ -476,7 +476,7 @@ class Fit:
         return replace(simulated, notes=())
 
     def predictive_checks(self, replicates: int = 100, seed: int = 0) -> pd.DataFrame:
-        """Shift counts, degrees and waiting times of the fitted data, against simulated ones.
+        """Compare the fitted data's shift counts, degrees and waiting times with simulated ones.
 
         Each replicate simulates every sequence from a posterior draw of its own. The columns are
         `check` ("shift", "degree", "wait" or "duration"), `statistic`, `observed`, the replicates'
@@ -508,7 +508,7 @@ class Fit:
 
 
 def results_of(fit: object) -> Results:
-    """What stands behind a fit, for the rest of torchrem. Anything but a fit is refused."""
+    """Return what stands behind a fit, for the rest of torchrem. Anything else is refused."""
     if not isinstance(fit, Fit):
         raise ModelError(f"Expected a fit from Model.fit, not {type(fit).__name__}.")
     return fit._results

@@ -1,4 +1,4 @@
-"""This module lists the built-in likelihoods. examples/daily.py adds one from outside."""
+"""List the built-in likelihoods. examples/daily.py adds one from outside."""
 
 from dataclasses import replace
 

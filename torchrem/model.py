@@ -1,4 +1,4 @@
-"""The model that users write down."""
+"""Define the model that users write down."""
 
 from __future__ import annotations
 
@@ -53,7 +53,7 @@ from torchrem.training.untrained import untrained_warnings
 
 
 class Model:
-    """A relational event model.
+    """Describe a relational event model, to be fitted to data.
 
     Args:
         formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s,
@@ -119,7 +119,7 @@ class Model:
         return f"Model({str(s.formula)!r}, likelihood={likelihood!r}, pooling={s.pooling!r})"
 
     def terms(self, data: EventData) -> list[str]:
-        """The labels of β's columns for these data, the intercept first.
+        """Return the labels of β's columns for these data, the intercept first.
 
         Args:
             data: as `read_events` returns them.
@@ -132,7 +132,7 @@ class Model:
             return self._specification.bind(data).layout.terms
 
     def bind(self, data: EventData) -> LogLikelihood:
-        """The log-likelihood of these data as a `torch.nn.Module`, for your own prior or loop.
+        """Return the log-likelihood of these data as a `torch.nn.Module`, for your own loop.
 
         It takes β (..., sequences, terms) to (..., sequences). A learned statistic that you made
         yourself is in it as it is, and trains with it. Those that a formula names are copies.
@@ -155,7 +155,7 @@ class Model:
         )
 
     def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:
-        """A row for each pair at risk before each event, with a column for each term.
+        """Return a row for each pair at risk before each event, with a column for each term.
 
         The other columns are `sequence`, `event` (counted from 1), `sender`, `receiver`, `observed`
         (1 or 0) and `exposure`, the time at risk or else 1. See docs/publishing.md.
@@ -174,7 +174,7 @@ class Model:
             return long_table(networks, data, min(limit, s.max_memory_gb))
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
-        """`bind(data)(beta)`, on beta's device. The latest data stay bound for the next call.
+        """Return `bind(data)(beta)` on beta's device. The data stay bound for the next call.
 
         Args:
             data: the sequences whose events are scored.
@@ -311,7 +311,7 @@ class Model:
 
 
 def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) -> Fit:
-    """The fit that `Fit.save` wrote. No code in the file is run.
+    """Load the fit that `Fit.save` wrote. No code in the file is run.
 
     Args:
         path: the file.
@@ -327,14 +327,14 @@ def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) 
 
 
 def model_of(specification: Specification) -> Model:
-    """The model that says just this."""
+    """Return the model that says just this."""
     model = Model.__new__(Model)
     model._specification, model._latest = specification, None
     return model
 
 
 def specification_of(model: Model) -> Specification:
-    """What a model says, for the rest of torchrem."""
+    """Return what a model says, for the rest of torchrem."""
     return model._specification
 
 
@@ -354,7 +354,7 @@ def _callables(callbacks: Any) -> list[Callable[[Progress], object]]:
 
 
 def _plain(value: Any) -> Any:
-    """An option with Python's own numbers and containers in place of numpy's or a config's."""
+    """Return an option with Python's numbers and containers in place of numpy's or a config's."""
     if isinstance(value, np.generic | np.ndarray):
         return value.tolist()
     if isinstance(value, Mapping):

@@ -1,4 +1,4 @@
-"""What a model says, and how that is settled for particular data."""
+"""Record what a model says, and settle that for particular data."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ Copying = Literal["all", "but own", "none"]  # "own" are the learned modules tha
 
 @dataclass(frozen=True)
 class Terms:
-    """A formula's statistics, and whether a likelihood with a clock adds the intercept."""
+    """Hold a formula's statistics, and whether a likelihood with a clock adds the intercept."""
 
     statistics: tuple[Statistic, ...]
     intercept: bool = True
@@ -45,7 +45,7 @@ class Terms:
 
     @classmethod
     def of(cls, formula: FormulaLike) -> Terms:
-        """From formula text, statistics, or a list of both."""
+        """Collect the terms from formula text, statistics, or a list of both."""
         if isinstance(formula, IntensityNetwork):
             return cls.of(["0", *formula.statistics])  # it has its own intercept, if any
         items = [formula] if isinstance(formula, str | Statistic) else formula
@@ -83,7 +83,7 @@ class Terms:
         saved: Collection[str] | None = None,
         labelled: bool = False,
     ) -> IntensityNetwork:
-        """The intensity network, on copies of all the statistics, of some, or of none."""
+        """Build the intensity network, on copies of all the statistics, of some, or of none."""
         own = [one for one in self.given if is_learned(one) and copy == "but own"]
         shared = {id(one): one for one in (self.statistics if copy == "none" else own)}
         statistics = list(deepcopy(self.statistics, _blanks(self.statistics) | shared))
@@ -100,7 +100,7 @@ class Terms:
 
 @dataclass(frozen=True)
 class Specification:
-    """A model's arguments, checked. `likelihood` and `pooling` may wait for the data."""
+    """Hold a model's arguments, checked. `likelihood` and `pooling` may wait for the data."""
 
     formula: Terms
     rate: Terms | None
@@ -114,7 +114,7 @@ class Specification:
     actor_columns: str = "auto"
 
     def likelihood_for(self, data: EventData) -> Likelihood:
-        """The one that was named or else the usual one, if these data and the options suit it."""
+        """Return the likelihood that was named, or else the usual one, if these data suit it."""
         usual = "choice" if data.sets else "temporal" if data.timed else "ordinal"
         likelihood = as_likelihood(self.likelihood or ("actor" if self.rate else usual)).on(data)
         likelihood.check(data)
@@ -143,13 +143,13 @@ class Specification:
         return BoundModel(settled, tuple(networks), layout)
 
     def separately(self) -> Specification:
-        """With each sequence fitted alone, under the default in place of a prior function."""
+        """Return the model with each sequence fitted alone, and without any prior function."""
         return replace(self, pooling="none", prior=self.prior.separately(), function=None)
 
 
 @dataclass(frozen=True)
 class BoundModel:
-    """A specification on its data: a network for each part of its likelihood.
+    """Hold a specification on its data, with a network for each factor of its likelihood.
 
     Attributes:
         origin: the data that it was set up on, if it has been extended to others.
@@ -198,25 +198,25 @@ class BoundModel:
 
     @property
     def parts(self) -> dict[str, IntensityNetwork]:
-        """The networks, by the argument that gives each its terms."""
+        """Return the networks, by the argument that gives each its terms."""
         return {network.factor.formula: network for network in self.networks}
 
     @property
     def controls(self) -> int | None:
-        """The number of controls for each event, if the risk set is sampled. Senders never are."""
+        """Return the number of controls for each event, if any risk set is sampled."""
         controls = self.specification.controls
         return controls if controls and any(map(takes_controls, self.likelihood.factors)) else None
 
 
 def _blanks(statistics: Sequence[Statistic]) -> dict[int, Any]:
-    """Copies of a module's many empty tables of hooks, on which `deepcopy` spends its time."""
+    """Copy a module's many empty tables of hooks, on which `deepcopy` would spend its time."""
     values = (value for one in statistics for value in vars(one).values())
     return {id(x): type(x)() for x in values if type(x) in (dict, OrderedDict, set) and not x}
 
 
 @contextmanager
 def seeded(seed: int) -> Iterator[None]:
-    """New weights come from this seed, on the host, and the user's stream is left as it was."""
+    """Draw new weights from this seed, on the host, and leave the user's stream as it was."""
     with on_host(), torch.random.fork_rng([]):
         torch.default_generator.manual_seed(seed % 2**63)
         yield

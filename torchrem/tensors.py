@@ -29,7 +29,7 @@ def on_host() -> AbstractContextManager[object]:
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
-    """The device that a name stands for. "auto" takes CUDA where there is any."""
+    """Return the device that a name stands for. "auto" takes CUDA where there is any."""
     if device == "auto":
         device = "cuda" if torch.cuda.is_available() else "cpu"
     try:
@@ -46,17 +46,17 @@ def resolve_device(device: str | torch.device) -> torch.device:
 
 
 def exp_(value: Tensor) -> Tensor:
-    """exp in place, by the quicker exp2."""
+    """Take exp in place, by the quicker exp2."""
     return value.mul_(LOG2_E).exp2_()
 
 
 def offsets(sizes: Tensor) -> Tensor:
-    """Where consecutive pieces of these sizes start, and the last one ends: (n,) -> (n + 1,)."""
+    """Return where consecutive pieces of these sizes start, and the last ends: (n + 1,)."""
     return torch.cat([sizes.new_zeros(1), sizes.cumsum(0)])
 
 
 def ranges(low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-    """All integers of each range [low, high), as (which range, the integer)."""
+    """List all integers of each range [low, high), as (which range, the integer)."""
     # On the host. numpy is twice as fast here, and does not wake torch's threads.
     stop = high.numpy()
     sizes = stop - low.numpy()
@@ -89,12 +89,12 @@ def safe_log(values: Tensor) -> Tensor:
 
 
 def true_indices(mask: Tensor) -> Tensor:
-    """Where a one-dimensional mask on the host holds. numpy finds that three times as fast."""
+    """Find where a one-dimensional mask on the host holds. numpy does that three times as fast."""
     return torch.from_numpy(mask.numpy().nonzero()[0])
 
 
 def bisect(values: Tensor, low: Tensor, high: Tensor, query: Tensor, right: bool = False) -> Tensor:
-    """`searchsorted` of each query within its own sorted slice `values[low:high]`."""
+    """Search for each query within its own sorted slice `values[low:high]`, as `searchsorted`."""
     if not len(values) or not len(low):
         return low
     for _ in range(int((high - low).max()).bit_length()):
@@ -106,7 +106,7 @@ def bisect(values: Tensor, low: Tensor, high: Tensor, query: Tensor, right: bool
 
 
 def batches(costs: Tensor, budget: int) -> list[tuple[int, int]]:
-    """Consecutive ranges of items that each cost about `budget`, or hold a single item."""
+    """Cut the items into consecutive ranges that each cost about `budget`, or hold just one."""
     total, bounds = offsets(costs), [0]
     while bounds[-1] < len(costs):
         stop = int(torch.searchsorted(total, total[bounds[-1]] + budget, right=True)) - 1

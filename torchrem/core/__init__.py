@@ -1,1 +1,1 @@
-"""This package is the model in plain torch. Start with `factor.py` and `observations.py`."""
+"""Define the model in plain torch. Start with `factor.py` and `observations.py`."""

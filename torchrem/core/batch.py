@@ -1,4 +1,4 @@
-"""A batch holds some risk sets, and the events that were seen in them.
+"""Define the batch, which holds some risk sets and the events that were seen in them.
 
 A *stratum* is one risk set over one step of the history, as in a stratified regression. A *row* is
 a candidate event with a log rate. Log rates always come as (rows, draws).
@@ -19,7 +19,7 @@ from torchrem.tensors import log_sum_by, sum_by
 
 
 class Candidates(NamedTuple):
-    """Lists possible events, each at a step of the history. Every field is (rows,).
+    """List possible events, each at a step of the history. Every field is (rows,).
 
     `kind` is the event's type, or None where types do not compete. A candidate that is only a
     sender has that sender as its receiver too.
@@ -43,7 +43,7 @@ class Candidates(NamedTuple):
 
 @dataclass(frozen=True)
 class Strata:
-    """Lists the strata that a factor scores. Every field is (strata,).
+    """List the strata that a factor scores. Every field is (strata,).
 
     Attributes:
         opens, closes: the step's bounds, on a clock that stands still in gaps.
@@ -69,7 +69,7 @@ class Strata:
 
 @dataclass(frozen=True, kw_only=True)
 class Batch:
-    """Offers all that an observation may ask. A subclass decides how the risk sets are stored.
+    """Offer all that an observation may ask. A subclass decides how the risk sets are stored.
 
     Attributes:
         sequence, opens, closes: (strata,) as in `Strata`.
@@ -112,7 +112,7 @@ class Batch:
 
 @dataclass(frozen=True, kw_only=True)
 class Listing(Batch):
-    """Stores risk sets in the plain way, as a list of their members in order of stratum.
+    """Store risk sets in the plain way, as a list of their members in order of stratum.
 
     Attributes:
         member_stratum, member_row: (members,).

@@ -1,4 +1,4 @@
-"""Gives autograd and `torch.func` the derivatives that the design has written out."""
+"""Give autograd and `torch.func` the derivatives that the design has written out."""
 
 from collections.abc import Callable
 from typing import Any
@@ -12,13 +12,13 @@ def differentiable(
     curved: Callable[[Tensor, Tensor], Tensor],
     beta: Tensor,
 ) -> Tensor:
-    """The value at beta (..., sequences, terms). The two functions take one batch axis."""
+    """Return the value at beta (..., sequences, terms). The two functions take one batch axis."""
     flat = beta.reshape(-1, *beta.shape[-2:])
     return _Value.apply(value_and_gradient, curved, flat)[0].reshape(beta.shape[:-1])
 
 
 def constant(function: Callable[..., Any], *tensors: Tensor) -> Any:
-    """`function` of the tensors, unseen by `torch.func`. Under `vmap` it gets whole batches."""
+    """Call `function` unseen by `torch.func`. Under `vmap` it gets whole batches."""
     return _Constant.apply(function, *(tensor.detach() for tensor in tensors))
 
 
@@ -37,14 +37,14 @@ class _Constant(torch.autograd.Function):
 
 
 def _folded(size: int, dim: int | None, batch: Tensor) -> Tensor:
-    """With `vmap`'s axis merged into the first."""
+    """Merge `vmap`'s axis into the first."""
     return (batch.expand(size, *batch.shape) if dim is None else batch.movedim(dim, 0)).flatten(
         0, 1
     )
 
 
 class _Value(torch.autograd.Function):
-    """The gradient is an output too, so that its own derivative is the curvature."""
+    """Return the gradient as an output too, so that its own derivative is the curvature."""
 
     @staticmethod
     def forward(value_and_gradient: Any, curved: Any, beta: Tensor) -> tuple[Tensor, Tensor]:
@@ -76,7 +76,7 @@ class _Value(torch.autograd.Function):
 
 
 class _Curved(torch.autograd.Function):
-    """It has no derivative, so asking for a third one is an error."""
+    """Multiply by the Hessian. This has no derivative, so asking for a third one is an error."""
 
     @staticmethod
     def forward(curved: Any, beta: Tensor, direction: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""A likelihood is a product of factors. A factor is a risk set and an observation.
+"""Define a likelihood as a product of factors, each of them a risk set and an observation.
 
 Each factor gets an intensity network from one of the model's formulas.
 """
@@ -25,7 +25,7 @@ ROWS_AT_ONCE = 1 << 16
 
 
 class Intensity(Protocol):
-    """Names what a factor asks of its `IntensityNetwork`."""
+    """Name what a factor asks of its `IntensityNetwork`."""
 
     def history(self, data: EventData) -> History: ...
 
@@ -34,7 +34,7 @@ class Intensity(Protocol):
 
 @dataclass(frozen=True)
 class Factor:
-    """Says who competes, and what is seen of them.
+    """Join a risk set, which says who competes, to an observation, which says what is seen.
 
     Attributes:
         name: what messages call it.
@@ -101,7 +101,7 @@ class Factor:
 
 @dataclass(frozen=True)
 class Likelihood:
-    """Names a list of factors. A later factor of the next event is given the earlier one's sender.
+    """Name a list of factors. A later factor of the next event is given the earlier's sender.
 
     Attributes:
         variant: gives the factors for particular data, if they depend on those.

@@ -1,4 +1,4 @@
-"""The log rate of a candidate is β · columns + offset, with the β of its sequence."""
+"""Compute a candidate's log rate as β · columns + offset, with the β of its sequence."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,7 +10,7 @@ FEW_DRAWS = 4
 
 
 class Columns(NamedTuple):
-    """Holds some of a network's columns, once for each pattern that the rows have.
+    """Hold some of a network's columns, once for each pattern that the rows have.
 
     Attributes:
         terms: the columns' places in β.

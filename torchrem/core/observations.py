@@ -1,4 +1,4 @@
-"""An observation says what is seen, given the log rates: how probable it is, and how to draw it."""
+"""Define what is seen, given the log rates: how probable it is, and how to draw it."""
 
 from typing import ClassVar, NamedTuple
 
@@ -13,14 +13,14 @@ from torchrem.tensors import log_sum_by, sum_by, true_indices
 
 
 class LogProb(NamedTuple):
-    """Splits a log probability into (events, draws) and (strata, draws), which add up to it."""
+    """Split a log probability into (events, draws) and (strata, draws), which add up to it."""
 
     events: Tensor
     strata: Tensor
 
 
 class Observation:
-    """Defines `log_prob` and `sample`. Fitting, scoring and simulation follow from these two.
+    """Define `log_prob` and `sample`. Fitting, scoring and simulation follow from these two.
 
     Attributes:
         timed: whether the rates count as they are, and not just against one another.
@@ -63,7 +63,7 @@ class Observation:
 
 
 class Poisson(Observation):
-    """Events come at their rates in continuous time: Σ_events log λ − length × Σ_risk λ."""
+    """Model events in continuous time: Σ_events log λ − length × Σ_risk λ."""
 
     timed = True
 
@@ -82,7 +82,7 @@ class Poisson(Observation):
 
 
 class Categorical(Observation):
-    """Only the order is seen: Σ_events (log λ − log Σ_risk λ). Tied events share one risk set."""
+    """Model the order alone: Σ_events (log λ − log Σ_risk λ). Tied events share one risk set."""
 
     timed = False
 
@@ -96,7 +96,7 @@ class Categorical(Observation):
 
 
 class Subset(Categorical):
-    """A stratum's one event goes to a set S: Π_S λ over the sum of that product for sets its size.
+    """Model one event to a set S: Π_S λ over the sum of that product for all sets of its size.
 
     Where types compete, the sum runs over the sets of each type. For one receiver this is
     `Categorical`. The model is that of Perry and Wolfe (2013).

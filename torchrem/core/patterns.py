@@ -1,4 +1,4 @@
-"""Rows with equal features are merged into one pattern, so that `forward` sees each only once."""
+"""Merge rows with equal features into one pattern, so that `forward` sees each only once."""
 
 from functools import cache
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from torchrem.tensors import factorize, true_indices
 
 
 class Patterns(NamedTuple):
-    """Holds the features that some statistics have read for a list of rows.
+    """Hold the features that some statistics have read for a list of rows.
 
     Attributes:
         features, sequence: (patterns, width) and (patterns,).

@@ -1,4 +1,4 @@
-"""These are what `Observation.sample` is given in a simulation, and what it returns."""
+"""Define what `Observation.sample` is given in a simulation, and what it returns."""
 
 from typing import NamedTuple
 
@@ -11,7 +11,7 @@ from torchrem.tensors import log_sum_by, offsets
 
 
 class Turn(NamedTuple):
-    """Says where each stratum stands. Every field is (strata,).
+    """Say where each stratum stands. Every field is (strata,).
 
     Attributes:
         now: the present time. Without a clock, it is the time of the event to be drawn.
@@ -25,7 +25,7 @@ class Turn(NamedTuple):
 
 
 class Sample(NamedTuple):
-    """Says what has been drawn.
+    """Say what has been drawn.
 
     Attributes:
         time: (strata,) how far the simulation has come. Any events happen at this time.
@@ -38,7 +38,7 @@ class Sample(NamedTuple):
 
 
 class Rates:
-    """Holds the candidates at risk in some strata, in order of stratum, with their log rates.
+    """Hold the candidates at risk in some strata, in order of stratum, with their log rates.
 
     Attributes:
         stratum, log_rate: (rows,).

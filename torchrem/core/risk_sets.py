@@ -1,4 +1,4 @@
-"""A risk set says who competes: pairs, senders, one sender's receivers, or events in progress."""
+"""Define who competes: pairs, senders, one sender's receivers, or the events in progress."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from torchrem.tensors import offsets, ranges, true_indices
 
 
 class RiskSet:
-    """Lists the strata of a history, the members of each, and the events that were seen there.
+    """List the strata of a history, the members of each, and the events that were seen there.
 
     Attributes:
         noun: what the report calls the candidates.
@@ -110,7 +110,7 @@ class RiskSet:
 
 
 class Pairs(RiskSet):
-    """Every pair that is present and allowed competes, with each type of event if those do."""
+    """Let every pair compete that is present and allowed, once for each type if types compete."""
 
     noun = "pairs"
 
@@ -135,7 +135,7 @@ class Pairs(RiskSet):
 
 
 class ReceiversOf(Pairs):
-    """Only the pairs of the event's own sender compete, so each event has a stratum to itself."""
+    """Let only the pairs of the event's own sender compete. Each event has a stratum to itself."""
 
     noun, given = "receivers", ("sender",)
 
@@ -144,7 +144,7 @@ class ReceiversOf(Pairs):
 
 
 class Senders(RiskSet):
-    """Every actor who is present and may send competes."""
+    """Let every actor compete who is present and may send."""
 
     noun, roles = "senders", ("sender",)
 
@@ -170,7 +170,7 @@ class Senders(RiskSet):
 
 
 class InProgress(RiskSet):
-    """An event that has started is at risk of ending. It has a stratum for each of its steps.
+    """Put each event that has started at risk of ending, in a stratum for each of its steps.
 
     A stratum is `given` its event, as a place among the timeline's spans.
     """

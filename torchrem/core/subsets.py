@@ -1,4 +1,4 @@
-"""The sum of Π λ over all sets of k receivers is an elementary symmetric polynomial, e_k.
+"""Sum Π λ over all sets of k receivers, which gives an elementary symmetric polynomial, e_k.
 
 With e_r(m) over the first m receivers, e_r(m) = Σ_{j ≤ m} λ_j e_{r−1}(j − 1). So e_k takes k
 running sums of positive numbers. Where they could leave a double's range they are taken in logs.
@@ -24,7 +24,7 @@ CELLS = 1 << 18  # receivers × size, of the events that are taken together
 
 
 def _log_running_sum(value: Tensor, dim: int) -> Tensor:
-    """`logcumsumexp`. torch's own gives NaN for a complex step, so that is carried beside it."""
+    """Return `logcumsumexp`. torch's own gives NaN for a complex step, so that is done apart."""
     total = value.real.logcumsumexp(dim)
     if not value.is_complex() or not value.numel():
         return total.to(value.dtype)
@@ -36,7 +36,7 @@ def _log_running_sum(value: Tensor, dim: int) -> Tensor:
 
 @dataclass(frozen=True)
 class Group:
-    """Events with like numbers of possible receivers, the largest sets first.
+    """Hold events with like numbers of possible receivers, the largest sets first.
 
     Attributes:
         stratum, size: (events,).
@@ -51,14 +51,14 @@ class Group:
     reaching: tuple[int, ...]
 
     def by_receiver(self, values: Tensor) -> Tensor:
-        """(rows, c) -> (c, events, receivers), in float64."""
+        """Arrange the rows' values by event: (rows, c) -> (c, events, receivers), in float64."""
         return values.T.double().index_select(1, self.row.flatten()).unflatten(1, self.row.shape)
 
     def log_rates(self, eta: Tensor) -> Tensor:
         return self.by_receiver(eta) + self.offset
 
     def evaluate(self, eta: Tensor, gradient: bool = True) -> tuple[Tensor, Tensor]:
-        """log e_k (c, events) and, on request, each receiver's chance of being in the set."""
+        """Return log e_k (c, events) and, on request, each receiver's chance to be in the set."""
         top = eta.real.amax(-1, keepdim=True)
         eta, largest = eta - top, len(self.reaching)
         running: Callable[[Tensor, int], Tensor]
@@ -85,7 +85,7 @@ class Group:
         return value, chance / total[..., None] if plain else chance
 
     def _within_range(self, eta: Tensor) -> bool:
-        """Of log rates that are at most 0. On a GPU the logs cost less than the wait to ask."""
+        """Tell whether plain sums of these rates are safe. On a GPU, logs cost less than asking."""
         if eta.device.type != "cpu":
             return False
         n, largest = eta.shape[-1], len(self.reaching)
@@ -93,7 +93,7 @@ class Group:
         return max(-lowest * largest, math.log(math.comb(n, min(largest, n // 2)))) < REACH
 
     def curved(self, eta: Tensor, direction: Tensor) -> Tensor:
-        """The Hessian of log e_k times a direction, by a complex step (Squire and Trapp 1998)."""
+        """Multiply the Hessian by a direction, by a complex step (Squire and Trapp 1998)."""
         unit = direction.abs().amax(-1, keepdim=True).clamp(min=1e-200)
         point = torch.complex(eta.expand_as(direction), direction / unit * STEP)
         return self.evaluate(point)[1].imag / STEP * unit
@@ -101,7 +101,7 @@ class Group:
 
 @dataclass(frozen=True)
 class SubsetSums:
-    """log e_k for the strata whose event goes to k > 1 receivers. Log rates come as (rows, c)."""
+    """Compute log e_k for the strata whose event has k > 1 receivers, from log rates (rows, c)."""
 
     groups: tuple[Group, ...]
 
@@ -137,28 +137,28 @@ class SubsetSums:
 
     @property
     def stratum(self) -> Tensor:
-        """(events,) in the order of the sums."""
+        """Return the stratum of each sum, (events,)."""
         return torch.cat([group.stratum for group in self.groups])
 
     @property
     def size(self) -> Tensor:
-        """(events,) how many receivers each has."""
+        """Return each event's number of receivers, (events,)."""
         return torch.cat([group.size for group in self.groups])
 
     def listed(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Without padding: where each event's possible receivers start, their rows and offsets."""
+        """Return where each event's possible receivers start, and their rows and offsets."""
         real = [(group, group.offset > NOBODY / 2) for group in self.groups]
         parts = ((own.sum(1), group.row[own], group.offset[own]) for group, own in real)
         counts, row, offset = map(torch.cat, zip(*parts, strict=True))
         return offsets(counts).int(), row.int(), offset
 
     def log_total(self, eta: Tensor) -> Tensor:
-        """(events, c), twice differentiable."""
+        """Return log e_k as (events, c), twice differentiable."""
         parts = [differentiable(g.evaluate, g.curved, g.log_rates(eta)) for g in self.groups]
         return torch.cat(parts, 1).T
 
     def value_and_gradient(self, eta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        """(events, c) and, on request, how often each row is expected in a set: (rows, c)."""
+        """Return log e_k (events, c) and, on request, how often each row is expected in a set."""
         values, expected = [], eta.new_zeros(eta.shape[::-1], dtype=torch.float64)
         for group in self.groups:
             value, chance = group.evaluate(group.log_rates(eta), gradient)
@@ -168,7 +168,7 @@ class SubsetSums:
         return torch.cat(values, 1).T, expected.T.to(eta.dtype)
 
     def curved(self, eta: Tensor, direction: Tensor) -> Tensor:
-        """The Hessian of the sums' total, times directions (rows, c)."""
+        """Multiply the Hessian of the sums' total by directions (rows, c)."""
         product = direction.new_zeros(direction.shape[::-1], dtype=torch.float64)
         for group in self.groups:
             own = group.curved(group.log_rates(eta), group.by_receiver(direction))
@@ -180,11 +180,11 @@ class SubsetSums:
         return tuple(replace(g, stratum=g.stratum + before, row=row[g.row]) for g in self.groups)
 
     def shifted(self, offset: Tensor) -> SubsetSums:
-        """With `offset` (rows,) added to the log rates."""
+        """Return the sums with `offset` (rows,) added to the log rates."""
         return SubsetSums(tuple(replace(g, offset=g.offset + offset[g.row]) for g in self.groups))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> SubsetSums:
-        """On a device. It works in float64 whatever the `dtype` of the rates."""
+        """Move to a device. The sums stay in float64 whatever the `dtype` of the rates."""
         names = ("stratum", "size", "row", "offset")
         return SubsetSums(
             tuple(replace(g, **{n: getattr(g, n).to(device) for n in names}) for g in self.groups)

@@ -1,1 +1,1 @@
-"""Sequences and statistics, compressed into a design with a value, gradient and Hessian."""
+"""Compress the core's likelihood into a design that has a quick value, gradient and Hessian."""

@@ -1,4 +1,4 @@
-"""The compressed design: a log-likelihood for all sequences and chains at once."""
+"""Compute the log-likelihood of all sequences and chains at once, on compressed data."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ WORKSPACE = 1 << 23  # numbers in one intermediate array
 
 @dataclass(frozen=True)
 class Design:
-    """One kernel for each of the model's networks, whose terms stand side by side.
+    """Hold one kernel for each of the model's networks, whose terms stand side by side.
 
     Attributes:
         events, time_at_risk: (sequences,) on the host; the time is summed over pairs, each
@@ -57,7 +57,7 @@ class Design:
         rows: Iterator[Rows] | Sequence[Rows],
         walks: bool = False,
     ) -> Design:
-        """From each network's rows, at the statistics' present weights."""
+        """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():
             parts = [compress(*one, walks) for one in zip(networks, rows, strict=True)]
         kernels, summaries, events, times = zip(*parts, strict=True)
@@ -68,7 +68,7 @@ class Design:
 
     @property
     def shape(self) -> tuple[int, int]:
-        """(sequences, terms)."""
+        """Return the numbers of sequences and of terms."""
         return len(self.events), sum(kernel.observed.shape[1] for kernel in self.kernels)
 
     @property
@@ -77,33 +77,33 @@ class Design:
 
     @property
     def magnitude(self) -> Tensor:
-        """(sequences, terms) each column's largest absolute value."""
+        """Return each column's largest absolute value, (sequences, terms)."""
         return torch.cat([kernel.magnitude for kernel in self.kernels], 1)
 
     def to(self, device: torch.device, dtype: torch.dtype = torch.float64) -> Design:
-        """On a device. `dtype` is that of the rates; effects and sums stay in float64."""
+        """Move to a device. `dtype` is that of the rates; effects and sums stay in float64."""
         return replace(self, kernels=tuple(kernel.to(device, dtype) for kernel in self.kernels))
 
     def pooled(self) -> Design:
-        """As one sequence, whose effects are those of all. It must be on the host, in float64."""
+        """Join all sequences into one. The design must be on the host, in float64."""
         totals = {
             name: getattr(self, name).sum(0, keepdim=True) for name in ("events", "time_at_risk")
         }
         return replace(self, kernels=tuple(kernel.pooled() for kernel in self.kernels), **totals)
 
     def value(self, beta: Tensor) -> Tensor:
-        """(c, sequences, terms) -> (c, sequences); -inf where the rates overflow."""
+        """Return the log-likelihood: (c, sequences, terms) -> (c, sequences), -inf on overflow."""
         return torch.cat([self._evaluate(some, False)[0] for some in beta.split(self._width())])
 
     def value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
-        """(c, sequences, terms) -> (c, sequences) and (c, sequences, terms)."""
+        """Return the log-likelihood (c, sequences) and its gradient (c, sequences, terms)."""
         if len(beta) <= 4 or len(beta) <= self._width():
             return self._evaluate(beta, True)
         parts = [self._evaluate(some, True) for some in beta.split(self._width())]
         return torch.cat([part[0] for part in parts]), torch.cat([part[1] for part in parts])
 
     def information(self, beta: Tensor) -> Tensor:
-        """Minus the Hessian: (sequences, terms) -> (sequences, terms, terms)."""
+        """Return minus the Hessian: (sequences, terms) -> (sequences, terms, terms)."""
         sequences, terms = self.shape
         out, start = beta.new_zeros(sequences, terms, terms), 0
         for kernel, effects in self._split(beta[None]):
@@ -117,12 +117,12 @@ class Design:
         return (out + out.mT) / 2
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each sequence's value, gradient and information at one beta (sequences, terms)."""
+        """Return each sequence's value, gradient and information at one beta (sequences, terms)."""
         (value,), (gradient,) = self.value_and_gradient(beta[None])
         return value, gradient, self.information(beta)
 
     def curved(self, beta: Tensor, direction: Tensor) -> Tensor:
-        """The Hessian at beta (c, sequences, terms), times a direction of that shape."""
+        """Multiply the Hessian at beta (c, sequences, terms) by a direction of that shape."""
         products = [
             kernel.curvature(_stacked(effects))(_stacked(along)).T.reshape(effects.shape)
             for (kernel, effects), (_, along) in zip(
@@ -132,7 +132,7 @@ class Design:
         return -torch.cat(products, -1).to(beta.dtype)
 
     def __call__(self, beta: Tensor) -> Tensor:
-        """(..., sequences, terms) -> (..., sequences), twice differentiable."""
+        """Return the log-likelihood of (..., sequences, terms), twice differentiable."""
         return differentiable(self.value_and_gradient, self.curved, beta)
 
     def _evaluate(self, beta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
@@ -150,7 +150,7 @@ class Design:
         return zip(self.kernels, beta.split(sizes, -1), strict=True)
 
     def _width(self) -> int:
-        """How many columns of effects fit the workspace."""
+        """Return how many columns of effects fit the workspace."""
         tallest = max(getattr(k, "join", k.columns).matrix.shape[0] for k in self.kernels)
         return max(4, min(32, WORKSPACE // max(1, tallest)))
 

@@ -1,4 +1,4 @@
-"""A kernel is built from distinct rows, by splitting each into the patterns of two sides."""
+"""Build a kernel from distinct rows, by splitting each row into the patterns of two sides."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -22,7 +22,7 @@ CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
 
 
 class Compressed(NamedTuple):
-    """Holds one factor's kernel, with its `events` and their `time_at_risk`, (sequences,) each."""
+    """Hold one factor's kernel, with its `events` and their `time_at_risk`, (sequences,) each."""
 
     kernel: Kernel
     summary: ColumnSummary
@@ -31,7 +31,7 @@ class Compressed(NamedTuple):
 
 
 class _Columns:
-    """A family's columns at each of its patterns, as the entries that are not zero."""
+    """Hold a family's columns at each of its patterns, as the entries that are not zero."""
 
     def __init__(
         self, network: IntensityNetwork, rows: Rows, family: int, risk: Tensor, walks: bool

@@ -1,4 +1,4 @@
-"""The fast likelihoods: sparse products on factored rows, with the derivatives written out.
+"""Compute the built-in observations by sparse products, with their derivatives written out.
 
 Effects come as (sequences × terms, c), a column for each chain. All sequences form one
 block-diagonal system. A row's log rate is the sum of two factors' patterns, so the columns are
@@ -23,7 +23,7 @@ from torchrem.tensors import LOG2_E
 
 @dataclass(frozen=True)
 class Kernel:
-    """log-likelihood = constant + observed · β − cost(β).
+    """Compute the log-likelihood as constant + observed · β − cost(β).
 
     Attributes:
         columns: (patterns, sequences × terms), both factors' patterns.
@@ -39,18 +39,18 @@ class Kernel:
     by_sequence: Sparse
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
-        """The cost (sequences, c) and, on request, its gradient."""
+        """Return the cost (sequences, c) and, on request, its gradient."""
         raise NotImplementedError
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
-        """The function that multiplies directions with the cost's Hessian at `effects`."""
+        """Return the function that multiplies directions with the cost's Hessian at `effects`."""
         raise NotImplementedError
 
     def log_rates(self, effects: Tensor) -> Tensor:
         return self.columns @ effects.to(self.columns.matrix.dtype)
 
     def pooled(self) -> Self:
-        """With all sequences as one."""
+        """Return the kernel with all sequences as one."""
         (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
         return replace(
             self,
@@ -83,7 +83,7 @@ def _as_one(by_sequence: Sparse) -> Sparse:
 
 @dataclass(frozen=True)
 class Hazard(Kernel):
-    """cost = aᵀMb, for the factors' rates a and b and the time at risk M of each (a, b).
+    """Compute `Poisson`'s cost aᵀMb, for the two sides' rates a and b and their time at risk M.
 
     `exposure` is [[0, M], [Mᵀ, 0]], so one product gives both Mb and Mᵀa.
     """
@@ -109,7 +109,7 @@ class Hazard(Kernel):
 
 @dataclass(frozen=True)
 class Normaliser(Kernel):
-    """cost = Σ_strata weight · log(floor + Σ_risk λ). `join` adds up each row's two patterns."""
+    """Compute the cost Σ_strata weight · log(floor + Σ_risk λ). `join` adds up a row's sides."""
 
     join: Sparse
     sums: RiskSetSums
@@ -145,7 +145,7 @@ class Normaliser(Kernel):
 
 @dataclass(frozen=True)
 class SetNormaliser(Normaliser):
-    """A stratum whose event goes to k > 1 receivers weighs nothing, and costs log e_k instead."""
+    """Compute `Subset`'s cost: a stratum with k > 1 receivers weighs nothing, and costs log e_k."""
 
     sets: SubsetSums
     sets_by_sequence: Sparse
@@ -173,7 +173,7 @@ class SetNormaliser(Normaliser):
 
 @dataclass(frozen=True)
 class Autograd(Kernel):
-    """Serves any other observation: the cost is minus its `log_prob`, which autograd follows."""
+    """Serve any other observation: the cost is minus its `log_prob`, which autograd follows."""
 
     join: Sparse
     rows: Rows

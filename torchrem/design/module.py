@@ -1,4 +1,4 @@
-"""The log-likelihood as a module, for users' own models and loops."""
+"""Offer the log-likelihood as a module, for users' own models and loops."""
 
 from collections.abc import Callable, Sequence
 from typing import Self
@@ -18,7 +18,7 @@ from torchrem.statistics.network import IntensityNetwork
 
 
 class LogLikelihood(nn.Module):
-    """What `Model.bind` returns. Its parameters are the weights of the learned statistics.
+    """Compute the log-likelihood of bound data. The parameters are the learned terms' weights.
 
     It starts on the CPU, in float64, and moves as any module does.
 
@@ -50,7 +50,7 @@ class LogLikelihood(nn.Module):
         self._like = torch.zeros(0, dtype=torch.float64, device="cpu")
 
     def forward(self, beta: Tensor) -> Tensor:
-        """Each sequence's log-likelihood: (..., sequences, terms) -> (..., sequences)."""
+        """Return each sequence's log-likelihood: (..., sequences, terms) -> (..., sequences)."""
         if not isinstance(beta, Tensor):
             beta = torch.from_numpy(np.array(beta, dtype=np.float64))
         shape = (self._rows[0].sequences, len(self.terms))
@@ -69,7 +69,7 @@ class LogLikelihood(nn.Module):
         return value.to(self._like.dtype)
 
     def _on_rows(self, beta: Tensor) -> Tensor:
-        """By plain autograd, which also serves for rates beyond the range of `exp`."""
+        """Use plain autograd, which also serves for rates beyond the range of `exp`."""
         networks = [one for one in (self.rate, self.network, self.ending) if one is not None]
         return log_likelihood_of(networks, self._rows, beta)
 
@@ -93,7 +93,7 @@ class LogLikelihood(nn.Module):
         return value.sum(), value
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
-        """`to` and its kin end here. Moves start from float64, so that none loses digits."""
+        """Move the data along with `to`. Moves start from float64, so none loses digits."""
         like = fn(self._like)
         if (like.device, like.dtype) != (self._like.device, self._like.dtype):
             self._rows = [rows.to(like.device, like.dtype) for rows in self._exact_rows]

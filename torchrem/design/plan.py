@@ -1,4 +1,4 @@
-"""Chooses how the data are cut into blocks, and refuses a design that would not fit in memory."""
+"""Choose how the data are cut into blocks, and refuses a design that would not fit in memory."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -27,7 +27,7 @@ PEAK = 2.0  # building a design holds at least this multiple of its size
 
 @dataclass(frozen=True)
 class DesignOptions:
-    """`controls` for each event (None for the whole risk set), their seed, and the memory limit.
+    """Hold the `controls` for each event (None for the whole risk set), their seed and a limit.
 
     With controls, only each `every`th step or event is taken. With `walks`, a curve's columns are
     those of its mean and its steps.
@@ -41,7 +41,7 @@ class DesignOptions:
 
 
 class Plan:
-    """The blocks of one network on some data. Each is built when it is asked for.
+    """Provide the blocks of one network on some data. Each is built when it is asked for.
 
     Attributes:
         parts, costs: each block's strata, and roughly how many candidates it evaluates.
@@ -136,6 +136,6 @@ def plans(
     options: DesignOptions,
     kept: Sequence[BlockCache] = (),
 ) -> list[Plan]:
-    """Each network's plan. Blocks of sampled controls are neither kept nor taken from `kept`."""
+    """Make each network's plan. Blocks of sampled controls are never kept or taken from `kept`."""
     pairs = zip_longest(networks, kept if options.controls is None else ())
     return [Plan(network, data, options, kept=own) for network, own in pairs]

@@ -1,4 +1,4 @@
-"""Merging blocks gives one batch of distinct rows, in which the weights are still free."""
+"""Merge blocks into one batch of distinct rows, in which the weights are still free."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ from torchrem.tensors import on_host
 
 @dataclass(frozen=True, kw_only=True)
 class Rows(Batch):
-    """Holds one factor's distinct rows in some blocks.
+    """Hold one factor's distinct rows in some blocks.
 
     Attributes:
         patterns: the rows' features, for each of the network's families.
@@ -88,7 +88,7 @@ def require_finite(family: Family, values: Tensor, widths: Sequence[int]) -> Non
 
 
 class _Reduced(NamedTuple):
-    """Holds what is kept of a block once its runs have been summed, into times or a `cover`."""
+    """Hold what is kept of a block once its runs have been summed, into times or a `cover`."""
 
     rows: Rows
     cover: Cover | None

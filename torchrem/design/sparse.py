@@ -1,4 +1,4 @@
-"""A constant sparse matrix that multiplies dense columns, from either side."""
+"""Multiply dense columns by a constant sparse matrix, from either side."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _SKIPS_OUT = torch.backends.mkl.is_available() and sys.platform == "linux"
 
 
 def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
-    """A CSR matrix from distinct entries, with 32-bit indices where they fit."""
+    """Make a CSR matrix from distinct entries, with 32-bit indices where they fit."""
     key = row.long() * shape[1] + column
     if len(key) > 1 and not bool((key[1:] > key[:-1]).all()):
         order = key.argsort()
@@ -36,7 +36,7 @@ def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> T
 
 
 def multiply(matrix: Tensor, dense: Tensor) -> Tensor:
-    """CSR (m, n) @ dense (n, c)."""
+    """Multiply a CSR matrix (m, n) by dense columns (n, c)."""
     if not matrix._nnz():
         return dense.new_zeros(matrix.shape[0], dense.shape[1])
     # Some builds of torch multiply what `out` held by 0, and 0 × NaN is NaN. MKL does not read it.
@@ -50,7 +50,7 @@ def multiply(matrix: Tensor, dense: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class Sparse:
-    """A matrix and its transpose, both CSR, so that neither product has to scatter."""
+    """Hold a matrix and its transpose, both CSR, so that neither product has to scatter."""
 
     matrix: Tensor
     transposed: Tensor | None
@@ -64,7 +64,7 @@ class Sparse:
         shape: tuple[int, int],
         transpose: bool = True,
     ) -> Sparse:
-        """From distinct entries, in any order. Only gradients need the transpose."""
+        """Build it from distinct entries, in any order. Only gradients need the transpose."""
         transposed = csr(column, row, value, shape[::-1]) if transpose else None
         return cls(csr(row, column, value, shape), transposed)
 
@@ -77,7 +77,7 @@ class Sparse:
         return multiply(self.matrix, dense)
 
     def times(self, dense: Tensor) -> Tensor:
-        """The same product, for autograd and `torch.func`."""
+        """Multiply in a form that autograd and `torch.func` can follow."""
         return _Product.apply(self, dense)
 
     def __deepcopy__(self, memo: object) -> Sparse:
@@ -89,7 +89,7 @@ class Sparse:
         return Sparse(matrix, matrix if symmetric else self.T.matrix.to(device, dtype))
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
-        """Row, column and value of each entry."""
+        """Return the row, the column and the value of each entry."""
         row = torch.repeat_interleave(self.matrix.crow_indices().diff().long())
         return row, self.matrix.col_indices().long(), self.matrix.values()
 
@@ -118,6 +118,6 @@ class _Product(torch.autograd.Function):
 
 
 def selection(index: Tensor, size: int, value: Tensor | None = None) -> Sparse:
-    """The matrix that picks `index` out of `size` rows. Its transpose sums by `index`."""
+    """Return the matrix that picks `index` out of `size` rows. Its transpose sums by `index`."""
     value = torch.ones(len(index), dtype=torch.float64) if value is None else value
     return Sparse.of(torch.arange(len(index)), index, value, (len(index), size))

@@ -1,4 +1,4 @@
-"""Each column's spread: the unit in which the default prior takes its effect."""
+"""Measure each column's spread, the unit in which the default prior takes its effect."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ NEGLIGIBLE = 0.1
 
 
 class ColumnSummary(NamedTuple):
-    """All that the spreads depend on, in a form that several processes can merge.
+    """Hold all that the spreads depend on, in a form that several processes can merge.
 
     Attributes:
         low, high: (columns,) the least and the greatest value.
@@ -32,7 +32,7 @@ class ColumnSummary(NamedTuple):
 
     @classmethod
     def of(cls, values: Tensor, weights: Tensor) -> ColumnSummary:
-        """From values (rows, columns), and each row's events and share of the risk (2, rows)."""
+        """Summarise values (rows, columns), given the rows' events and time at risk (2, rows)."""
         edge = values.new_full(values.shape[1:], torch.inf)
         low, high = values.aminmax(dim=0) if len(values) else (edge, -edge)
         above = values - low
@@ -44,12 +44,12 @@ class ColumnSummary(NamedTuple):
 
     @classmethod
     def beside(cls, parts: Sequence[ColumnSummary]) -> ColumnSummary:
-        """The columns of several summaries, one after another."""
+        """Put the columns of several summaries one after another."""
         return cls(*(torch.cat(field, -1) for field in zip(*parts, strict=True)))
 
     @classmethod
     def merged(cls, parts: Sequence[ColumnSummary]) -> ColumnSummary:
-        """The same columns, over the rows of all the parts."""
+        """Summarise the same columns over the rows of all the parts."""
         lows, highs, between, weights, means, squares = map(torch.stack, zip(*parts, strict=True))
         low, high, ends = lows.amin(0), highs.amax(0), torch.cat([lows, highs])
         inside = torch.minimum(ends - low, high - ends) > ROUNDING * (high - low)
@@ -59,7 +59,7 @@ class ColumnSummary(NamedTuple):
         return cls(low, high, between.amax(0).maximum(inside.any(0)), weight, mean, squares)
 
     def spread(self) -> Tensor:
-        """(columns,) the distance of two values, and the sd over the events of any more.
+        """Return each column's spread: the distance of two values, or the events' sd of any more.
 
         The sd over the risk set stands in where that of the events is all but 0. A constant has
         its size, and a column of zeros has 1.

@@ -1,4 +1,4 @@
-"""A design whose "sequences" are consecutive stretches of the data's, to follow scores in time."""
+"""Treat consecutive stretches of each sequence as sequences, to follow the scores in time."""
 
 from dataclasses import replace
 
@@ -15,7 +15,7 @@ from torchrem.tensors import offsets, ranges
 
 
 class Stretches(Plan):
-    """Each sequence in `count` stretches, with as nearly equal numbers of events as ties allow."""
+    """Cut each sequence into `count` stretches, with as nearly equal events as ties allow."""
 
     def __init__(
         self,
@@ -40,7 +40,7 @@ class Stretches(Plan):
 
 
 def _divided(block: Block, owner: Tensor) -> Block:
-    """With runs cut where the strata's owner changes, and each owner's own rows and patterns."""
+    """Cut the runs where the strata's owner changes, and give each owner its own rows."""
     _, part, lengths = owner.unique_consecutive(return_inverse=True, return_counts=True)
     bounds = offsets(lengths)
     run, within = ranges(part[block.run_first], part[block.run_stop - 1] + 1)

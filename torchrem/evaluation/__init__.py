@@ -1,1 +1,1 @@
-"""Recall, criteria, residuals, surprise and convergence."""
+"""Evaluate a fit by recall, criteria, residuals, surprise and convergence."""

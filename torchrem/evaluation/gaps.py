@@ -1,4 +1,4 @@
-"""Whether the window holds silences that the fitted rates cannot account for."""
+"""Check whether the window holds silences that the fitted rates cannot account for."""
 
 from dataclasses import replace
 
@@ -20,7 +20,7 @@ CELLS = 1 << 20  # (time, pair) for all sequences; beyond them the pairs are sam
 
 
 def gap_warnings(network: IntensityNetwork, data: EventData, beta: Tensor) -> list[str]:
-    """`beta` (sequences, terms) starts with the effects of this network."""
+    """Warn about such silences. `beta` (sequences, terms) starts with this network's effects."""
     if not network.factor.timed:
         return []
     suspects = {}
@@ -50,7 +50,7 @@ def gap_warnings(network: IntensityNetwork, data: EventData, beta: Tensor) -> li
 def _expected(
     network: IntensityNetwork, data: EventData, stretches: Floats, beta: Tensor, budget: int
 ) -> Floats:
-    """(stretches,) how many events the rates expect in each, of the data's one sequence."""
+    """Return how many events the rates expect in each stretch of the data's one sequence."""
     history = network.history(data)
     roster, n = history.roster, history.roster.n_actors
     length = np.diff(stretches)

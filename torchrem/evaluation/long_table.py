@@ -1,4 +1,4 @@
-"""Every risk set written out, with nothing merged, for other software."""
+"""Write every risk set out, with nothing merged, for other software."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -24,7 +24,7 @@ CELLS = 1 << 22  # that are evaluated at once
 def long_table(
     networks: Sequence[IntensityNetwork], data: EventData, limit_gb: float
 ) -> pd.DataFrame:
-    """The actor-oriented model's rows for the senders come first, and have no receiver.
+    """Return a row for each candidate. Those of a factor of senders come first, with no receiver.
 
     Those of the endings come last, each with the number of the event in progress.
     """

@@ -1,4 +1,4 @@
-"""Whether the risk set was chosen by the very events whose history the model reads."""
+"""Check whether the risk set was chosen by the very events whose history the model reads."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a c
 
 
 def risk_set_warnings(networks: Sequence[IntensityNetwork], data: EventData) -> list[str]:
-    """Among pairs that are known to have an event, one that has had none yet is overdue."""
+    """Warn if it was: a pair that is known to have an event, and has had none, is overdue."""
     labels = [
         statistic.label
         for network in of_next_event(networks)
@@ -51,7 +51,7 @@ def _reads_the_pairs_past(module: object) -> bool:
 
 
 def _looks_observed(data: EventData) -> bool:
-    """No listed pair is idle, though so many have one event that some should have none (Chao)."""
+    """Tell whether no listed pair is idle, though so many have one event that some should be."""
     once = twice = 0
     for sequence in data:
         if sequence.pairs is not None:

@@ -1,4 +1,4 @@
-"""Is each effect constant, and is a term missing? Both from the fitted model alone.
+"""Test whether each effect is constant and whether a term is missing, from the fit alone.
 
 A term's score over a stretch of events is its observed less its expected value. The scores of all
 stretches are nearly normal, with the covariance that is left once the fitted effects have taken
@@ -30,7 +30,7 @@ COLUMNS = ["term", "test", "statistic", "p_value"]
 
 @dataclass(frozen=True)
 class Path:
-    """A term's running score, and its sd if the effect is constant: (stretches + 1,) each.
+    """Hold a term's running score, and its sd if the effect is constant: (stretches + 1,) each.
 
     `change` is a first estimate of the effect in the second half of the events, less the first's.
     """
@@ -43,7 +43,7 @@ class Path:
 
 
 class Scores:
-    """Each stretch's score (sequences, stretches, terms), and its information.
+    """Hold each stretch's score (sequences, stretches, terms), and its information.
 
     Args:
         order: the networks' columns, the fitted ones first.
@@ -108,7 +108,7 @@ class Scores:
         self.pull = (predictors.T @ self.score.sum(1)[:, :fitted]).flatten()[self.common]
 
     def _left(self, score: Tensor, variance: Tensor, crossed: Tensor) -> tuple[Tensor, Tensor]:
-        """Of m scores with the fitted effects' information (sequences, m, fitted) about them."""
+        """Take the fitted effects' share out of m scores. `crossed` is (sequences, m, fitted)."""
         variance = variance - torch.einsum("kip,kjp->ij", crossed @ self.own, crossed)
         through = torch.einsum("kr,kip->irp", self.predictors, crossed @ self.passed)
         through = through.flatten(1)[:, self.common]
@@ -118,7 +118,7 @@ class Scores:
         )
 
     def path(self, column: int) -> Path:
-        """The test of a constant effect: the path's sum of squares, over what chance would give."""
+        """Test for a constant effect, by the path's sum of squares over what chance would give."""
         own = self.information[:, :, column, column].sum(0)
         crossed = self.information[:, :, column, : self.fitted]
         score, variance = self._left(self.score[..., column].sum(0), torch.diag(own), crossed)
@@ -139,7 +139,7 @@ class Scores:
         return Path(scaled, sd, statistic, p_value, change)
 
     def missing(self, columns: list[int]) -> tuple[float, float]:
-        """χ² and its p-value, for columns whose effects are the same in all sequences."""
+        """Return χ² and its p-value, for columns whose effects are the same in all sequences."""
         total = self.information.sum(1)[:, columns]
         own = total[..., columns].sum(0)
         score, variance = self._left(
@@ -154,7 +154,7 @@ class Scores:
 
 
 def _inverse(information: Tensor) -> Tensor:
-    """In the directions that the data speak of, whatever the columns' units."""
+    """Take the inverse in the directions that the data speak of, whatever the columns' units."""
     diagonal = information.diagonal(dim1=-2, dim2=-1)
     unit = diagonal.where(diagonal > 0, 1.0).sqrt()
     units = unit[..., None] * unit[..., None, :]
@@ -162,7 +162,7 @@ def _inverse(information: Tensor) -> Tensor:
 
 
 def weighted_chi_square(value: float, weights: np.ndarray) -> float:
-    """P(Σ weight × χ²₁ > value) for weights that sum to 1, by a saddlepoint (Kuonen 1999)."""
+    """Return P(Σ weight × χ²₁ > value), for weights that sum to 1, as in Kuonen (1999)."""
     if value < 1e-9:
         return 1.0
     value = value + 1e-3 * (abs(value - 1) < 5e-4)  # at the mean the formula is 0 / 0
@@ -176,7 +176,7 @@ def weighted_chi_square(value: float, weights: np.ndarray) -> float:
 
 
 def score_table(paths: dict[str, Path], missing: dict[str, tuple[float, float]]) -> pd.DataFrame:
-    """A row for each test."""
+    """Return a row for each test."""
     rows = [(term, "constant", one.statistic, one.p_value) for term, one in paths.items()]
     return pd.DataFrame(
         rows + [(x, "missing", *test) for x, test in missing.items()], columns=COLUMNS

@@ -1,1 +1,1 @@
-"""From a bound model and its data to an estimate, and what is kept with that."""
+"""Take a bound model and its data to an estimate, and keep what goes with that."""

@@ -1,4 +1,4 @@
-"""From a bound model and its data to an estimate."""
+"""Take a bound model and its data to an estimate."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -72,7 +72,7 @@ def check(
 def room_for_blocks(
     bound: BoundModel, data: EventData, method: str, run: Run, shard: Shard
 ) -> list[BlockCache]:
-    """A fit keeps its blocks for later scoring, if they take less memory than its draws."""
+    """Make caches for a fit's blocks, which are kept for scoring if smaller than its draws."""
     if shard.size > 1 or method in ("map", "mle"):
         return []
     each = 8 * run.chains * run.draws * len(data)
@@ -136,7 +136,7 @@ def estimate(
 
 
 def design_options(bound: BoundModel, seed: int, prior: bool = True) -> DesignOptions:
-    """A fit's own. Under a `prior` of ours, a curve's columns are its mean and its steps."""
+    """Return a fit's options. Under a `prior` of ours, a curve's columns are its mean and steps."""
     s = bound.specification
     return DesignOptions(
         s.controls, seed, s.max_memory_gb, walks=prior and bool(bound.layout.walks)
@@ -152,7 +152,7 @@ def _target(
     shard: Shard,
     caches: Sequence[BlockCache],
 ) -> tuple[Target, Callable[[DesignOptions], Design]]:
-    """The posterior, and how to build this process's design with other options."""
+    """Return the posterior, and how to build this process's design with other options."""
     layout = bound.layout
     with shard.together():
         places = shard.divide(data)
@@ -166,7 +166,7 @@ def _target(
 
 
 def _ignored_prior(bound: BoundModel) -> list[str]:
-    """`pooled` says what is estimated, and so is all of a prior that mle reads."""
+    """Warn that mle ignores the prior, apart from `pooled`, which says what is estimated."""
     if replace(bound.specification.prior, pooled=()) == Prior() and not bound.layout.function:
         return []
     return [
@@ -200,7 +200,7 @@ def _check_mle(bound: BoundModel) -> None:
 
 
 def _unidentified(target: Target) -> list[str]:
-    """Of fixed effects that only the prior tells apart."""
+    """Warn about fixed effects that are collinear, so that only the prior tells them apart."""
     design, layout = target.design, target.hierarchy.layout
     fixed = sorted(set(range(len(layout.terms))) - {*layout.random, *layout.steps})
     if not fixed:

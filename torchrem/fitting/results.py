@@ -1,4 +1,4 @@
-"""A fit's parts, and the scores that several of its methods and figures share."""
+"""Hold a fit's parts, and the scores that several of its methods and figures share."""
 
 from __future__ import annotations
 
@@ -49,7 +49,7 @@ UPDATE = "update"  # the method of a fit that `Fit.update` made
 
 
 def _from(data: EventData, skipped: Mapping[str, int]) -> EventData:
-    """With the skipped events as history only, but for the last scored one and its time stamp.
+    """Make the skipped events history only, but for the last scored one and its time stamp.
 
     Those stay, so that the next event has its whole wait, and the ages that it would have had.
     """
@@ -67,7 +67,7 @@ def _from(data: EventData, skipped: Mapping[str, int]) -> EventData:
 
 @dataclass(eq=False)
 class Results:
-    """`caches` are what is kept of the design's blocks, for scoring the fitted data."""
+    """Hold what stands behind a `Fit`. `caches` keep the design's blocks, for scoring its data."""
 
     bound: BoundModel
     data: EventData
@@ -80,18 +80,18 @@ class Results:
 
     @property
     def chains(self) -> bool:
-        """Whether the draws are Markov chains."""
+        """Tell whether the draws are Markov chains."""
         return self.settings["method"] in (*MARKOV_CHAINS, UPDATE)
 
     @cached_property
     def covariance(self) -> dict[str, Tensor]:
-        """A point estimate's. A fit of format 1 did not keep it, and is made again."""
+        """Return a point estimate's covariance. Format 1 did not keep it, so that is refitted."""
         if self.estimate.covariance is not None:
             return self.estimate.covariance
         return self.refitted(self.bound, self.settings["method"]).covariance or {}
 
     def refitted(self, bound: BoundModel, method: str) -> Estimate:
-        """A point estimate of these data on the host, with any learned weights held fixed."""
+        """Make a point estimate of these data on the host, with any learned weights held fixed."""
         networks = tuple(network.requires_grad_(False) for network in deepcopy(bound.networks))
         bound, run = replace(bound, networks=networks), Run(seed=self.settings["seed"])
         where = torch.device("cpu"), torch.float64, Shard(), self.caches
@@ -103,14 +103,14 @@ class Results:
 
     @cached_property
     def scales(self) -> Scales:
-        """What the prior took from the data, with the mean rate that format 1 did not keep."""
+        """Return what the prior took from the data, adding the mean rate that format 1 lacks."""
         if not math.isnan((scales := self.estimate.scales).log_rate):
             return scales
         design = Design.build(self.bound.networks, self.data, design_options(self.bound, 0))
         return replace(scales, log_rate=data_scales(design, self.bound.likelihood).log_rate)
 
     def extended(self, data: EventData, actors: bool = True) -> tuple[BoundModel, Scales]:
-        """The model for other sequences, and the prior's units for its columns."""
+        """Return the model for other sequences, and the prior's units for its columns."""
         bound, old = self.bound.extended(self.data, data, actors), self.bound.layout
         before = np.broadcast_to(self.scales.spread, len(old.terms))
         spread = np.ones(len(bound.layout.terms))
@@ -129,7 +129,7 @@ class Results:
 
     @cached_property
     def effects_summary(self) -> pd.DataFrame:
-        """The summary, in which `mu` and `sigma` are the effects' mean and sd whatever the prior.
+        """Return the summary with the effects' mean and sd as `mu` and `sigma`, whatever the prior.
 
         A function's own sites of those names may be anything, so these are of what it returned,
         averaged over the sequences. A term whose mean it fixes has no such rows.
@@ -150,7 +150,7 @@ class Results:
         return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
 
     def without_loo(self) -> str | None:
-        """Why WAIC and LOO cannot be had, if they cannot."""
+        """Say why WAIC and LOO cannot be had, if they cannot."""
         if self.bound.controls:
             return (
                 "WAIC and LOO need a fit on the whole risk set, and this one sampled controls. "
@@ -176,7 +176,7 @@ class Results:
             return Pointwise.of(self.scorer(self.data).pointwise(beta, each), efficiency, each)
 
     def log_likelihoods(self, wanted: bool | None) -> Tensor | None:
-        """(chain, draw, observations), if they are `wanted` or, by default, if they are few."""
+        """Return log-likelihoods (chain, draw, observations) if `wanted` or, by default, few."""
         beta = self.estimate.parameters["beta"]
         if wanted is None:
             draws = beta.shape[:2].numel()
@@ -205,7 +205,7 @@ class Results:
         return found
 
     def effects(self, data: EventData, population: bool = False) -> Tensor:
-        """(sequences, terms) the posterior mean of the effects of these data's sequences."""
+        """Return the posterior mean effects of these data's sequences, (sequences, terms)."""
         return effects_for(self.estimate, self.bound.layout, self.data, data, population)[0]
 
     def scorer(self, data: EventData) -> Scorer:
@@ -230,7 +230,7 @@ class Results:
         return self.scorer(data).scores(self.effects(data, using == "population"))
 
     def _online_scores(self, data: EventData) -> EventScores:
-        """A fit to one sequence has no population, so its effects start from their prior."""
+        """Score online. A fit to one sequence has no population, so it starts from the prior."""
         layout, origin = self.bound.layout, self.bound.origin or self.data
         alone = len(origin) == 1 and layout.pooling == "complete"
         if self.settings["method"] == "mle":
@@ -253,7 +253,7 @@ class Results:
         using: str = "partial",
         ranks_only: bool = False,
     ) -> EventScores:
-        """Of the events `after` those skipped. The latest are kept, as ranking can take long."""
+        """Score the events `after` those skipped. The latest are kept, as ranking can take long."""
         data = self.accept(data)
         skipped = data.per_sequence(after, "after")
         whole = data is self.data and (self.caches or "_own_scores" in vars(self))
@@ -277,7 +277,7 @@ class Results:
         return self._pairs(queries, self.effects(data))
 
     def ranking_cost(self, data: EventData, after: After = 0) -> float:
-        """Over what a report may spend. 0 if it is done, or if fitting took whole risk sets too."""
+        """Return the cost of ranking as a share of a report's budget, or 0 if it is cheap."""
         skipped = data.per_sequence(after, "after")
         known = len(self.data) == 1 and self._latest[0] == (data, skipped, "partial")
         if known or not (self.bound.controls or "rate" in self.bound.parts):
@@ -286,7 +286,7 @@ class Results:
         return cells * (LEARNED_COST if has_weights(*self.bound.networks) else 1) / MOST_RANKED
 
     def rankings(self, data: EventData, after: After) -> dict[str, EventScores]:
-        """The scores under each `using` that tells something new, from two passes over the data."""
+        """Score under each `using` that tells something new, in two passes over the data."""
         skipped = data.per_sequence(after, "after")
         if len(self.data) == 1 or self.bound.layout.pooling == "complete":
             found = {"partial": self.scores(data, after)}
@@ -315,7 +315,7 @@ class Results:
         return set(data.scored_types) == ours & set(data.types)
 
     def accept(self, data: EventData | None) -> EventData:
-        """The data, if the fitted effects mean the same for them."""
+        """Return the data if the fitted effects mean the same for them, and refuse them if not."""
         if data is None:
             return self.data
         require_data(data)

@@ -1,4 +1,4 @@
-"""Whether a fit's draws and curvatures will fit in memory, before anything is built."""
+"""Check that a fit's draws and curvatures will fit in memory, before anything is built."""
 
 from torchrem import memory
 from torchrem.inference.run import Run
@@ -12,7 +12,7 @@ STATE = 20  # what a chain holds while it moves, counted in draws
 
 
 def require_room(layout: Layout, sequences: int, method: str, run: Run, shard: Shard) -> None:
-    """The estimates are low ones, so that no fit is refused that could have run."""
+    """Refuse a fit that is too large. The estimates are low, so none is refused that could run."""
     terms = len(layout.terms)
     groups = 1 if layout.pooling == "complete" else -(-sequences // shard.size)
     memory.require(

@@ -1,4 +1,4 @@
-"""Sets up a fit's score tests."""
+"""Set up a fit's score tests."""
 
 from collections.abc import Sequence
 
@@ -20,7 +20,7 @@ DRAWS = 32
 def score_tests(
     results: Results, add: FormulaLike | None = None
 ) -> tuple[dict[str, Path], dict[str, tuple[float, float]]]:
-    """The path of each fixed effect that is no curve, and the test of each term to `add`."""
+    """Return the path of each fixed effect that is no curve, and the test of each term to `add`."""
     if add is None and results.paths is not None:
         return results.paths, {}
     parts, layout = results.bound.parts, results.bound.layout

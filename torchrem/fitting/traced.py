@@ -1,4 +1,4 @@
-"""Runs a method under a prior that has no shortcut."""
+"""Run a method under a prior that has no shortcut."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -18,7 +18,7 @@ from torchrem.specification import BoundModel
 
 
 def is_traced(layout: Layout) -> bool:
-    """Whether the prior is a user's function, or a family that is not written out."""
+    """Tell whether the prior is a user's function, or a family that is not written out."""
     return layout.function is not None or layout.prior.family not in WRITTEN_OUT
 
 
@@ -30,7 +30,7 @@ def under_traced_prior(
     data: EventData,
     dtype: torch.dtype,
 ) -> Estimate:
-    """Under a user's function, completely pooled sequences are fitted as one that has effects."""
+    """Run `solve`. A user's function gets completely pooled sequences as a single one."""
     layout, h, shape = bound.layout, target.hierarchy, target.design.shape
     if layout.function is None:
         prior = TracedPrior(built_in(h), h)

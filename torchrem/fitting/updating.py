@@ -1,4 +1,4 @@
-"""The posterior of new or longer sequences, at a fit's draws of the population."""
+"""Sample the posterior of new or longer sequences, at a fit's draws of the population."""
 
 import time
 from collections.abc import Mapping
@@ -33,7 +33,7 @@ CHAINS = 4
 
 @torch.no_grad()
 def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
-    """The results for just these data, in CHAINS chains of `draws`."""
+    """Return the results for just these data, in CHAINS chains of `draws`."""
     began = time.perf_counter()
     _check(old)
     bound, scales = old.extended(data)
@@ -85,7 +85,7 @@ def _check(old: Results) -> None:
 
 
 def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
-    """So many draws of each site, in the chains' order. Of a point estimate only μ is uncertain."""
+    """Return `count` draws of each site, in order. Of a point estimate only μ is uncertain."""
     found = old.estimate
     chains, length = found.stats["log_likelihood"].shape
     index = torch.arange(count) * (chains * length) // count
@@ -99,7 +99,7 @@ def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
 
 
 class _WithNewGroups(Coordinates):
-    """The effect of a group that was not fitted is unknown, and so adds τ² to σ²."""
+    """Add τ² to σ² for a group that was not fitted, since its effect is unknown."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         super().__init__(hierarchy)
@@ -119,7 +119,7 @@ class _WithNewGroups(Coordinates):
 
 
 def _traced(old: Results, data: EventData, h: Hierarchy) -> tuple[TracedPrior, list[int]]:
-    """The prior, and the sequences' places among the rows that a user's function gets."""
+    """Return the prior, and the sequences' places among the rows that a user's function gets."""
     layout = h.layout
     if layout.function is None:
         return TracedPrior(built_in(h), h, brief=True), []
@@ -143,7 +143,7 @@ def _traced(old: Results, data: EventData, h: Hierarchy) -> tuple[TracedPrior, l
 def _of_sequences(
     old: Results, values: Mapping[str, Tensor], places: list[int]
 ) -> dict[str, Tensor]:
-    """A function's sites, with just these sequences along each axis of sequences."""
+    """Return a function's sites, with just these sequences along each axis of sequences."""
     axes = {site.name: site.axes for site in old.estimate.sites}
     axes[MEAN] = ["sequence"] * (values[MEAN].shape[1] > 1)
     kept = dict(values)

@@ -1,1 +1,1 @@
-"""This package cuts the data into steps, and answers what came before each of them."""
+"""Cut the data into steps, and say what came before each of them."""

@@ -1,4 +1,4 @@
-"""What a statistic may look at: the past events and the covariates at any step."""
+"""Offer what a statistic may look at: the past events and the covariates at any step."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ T = TypeVar("T")
 
 
 class EventIndex:
-    """Events grouped by a key, and in order of time within a key.
+    """Group events by a key, and in order of time within a key.
 
     Attributes:
         key, event: (entries,) each entry's key and its index among the history's events.
@@ -47,7 +47,7 @@ class EventIndex:
             self._first = offsets(torch.bincount(self.key, minlength=keys))
 
     def span(self, key: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
-        """The entries [low, high) of each key whose event has an index below `seen`."""
+        """Return the entries [low, high) of each key whose event has an index below `seen`."""
         if self._first is None:
             code = key * self._stride
             return torch.searchsorted(self._code, code), torch.searchsorted(self._code, code + seen)
@@ -58,7 +58,7 @@ class EventIndex:
         return low, low.scatter(0, some, torch.searchsorted(self._code, code))
 
     def last(self, low: Tensor, high: Tensor) -> Tensor:
-        """The latest event of each span, or -1."""
+        """Return the latest event of each span, or -1."""
         return torch.where(high > low, self._before.index_select(0, high), -1)
 
     @cached_property
@@ -67,7 +67,7 @@ class EventIndex:
 
 
 class History:
-    """The events and covariates of one or more sequences, cut into steps.
+    """Hold the events and covariates of one or more sequences, cut into steps.
 
     Every method takes index tensors of one length and answers for each entry. A `step` is an
     interval between change points, and sees only the events before it. Actors, steps and events
@@ -103,18 +103,18 @@ class History:
         changes: Sequence[np.ndarray] = (),
         beyond: bool = False,
     ) -> History:
-        """The history of observed data, in the steps of `timeline`."""
+        """Return the history of observed data, in the steps of `timeline`."""
         roster = Roster(data)
         return cls(roster, timeline(roster, windows, changes, beyond))
 
     @property
     def outcomes(self) -> Outcomes:
-        """The events that are scored. A simulation's history has none."""
+        """Return the events that are scored. A simulation's history has none."""
         assert self.timeline.outcomes is not None
         return self.timeline.outcomes
 
     def now(self, step: Tensor) -> Tensor:
-        """The time at which each step begins."""
+        """Return the time at which each step begins."""
         return self.steps.begin.index_select(0, step)
 
     def watched_bounds(self) -> tuple[Tensor, Tensor]:
@@ -139,7 +139,7 @@ class History:
         receiver: Tensor | None = None,
         type: str | None = None,
     ) -> Tensor:
-        """The number of past events from `sender` to `receiver`. None stands for anyone."""
+        """Return the number of past events from `sender` to `receiver`. None stands for anyone."""
         if self.running is not None:
             by, key = self._key(step, sender, receiver)
             return self.totals(by, type, False, self.steps.seen).index_select(0, key).long()
@@ -153,11 +153,11 @@ class History:
         receiver: Tensor | None = None,
         type: str | None = None,
     ) -> Tensor:
-        """The index in `events` of the latest such event, or -1 if there is none."""
+        """Return the index in `events` of the latest such event, or -1 if there is none."""
         return self.latest(step, *self._key(step, sender, receiver), type)
 
     def latest(self, step: Tensor, by: str, key: Tensor, type: str | None = None) -> Tensor:
-        """The same for each key. `by` is as in `index`."""
+        """Return each key's latest event, or -1. `by` is as in `index`."""
         if self.running is None:
             index = self.index(by, type)
             return index.last(*index.span(key, self.steps.seen.index_select(0, step)))
@@ -168,7 +168,7 @@ class History:
     def totals(
         self, by: str, type: str | None, weighted: bool, until: Tensor, *name: Any
     ) -> Tensor:
-        """In a simulation, what each key's events below `until` add up to."""
+        """Return what each key's events below `until` add up to, in a simulation."""
         assert self.running is not None
         return self.running.table(
             ("totals", by, self.type_code(type), weighted, *name),
@@ -177,39 +177,39 @@ class History:
         ).total
 
     def time_of(self, event: Tensor) -> Tensor:
-        """Each event's time; -inf for the event -1."""
+        """Return each event's time; -inf for the event -1."""
         if not len(self.events):
             return torch.full(event.shape, -torch.inf, dtype=torch.float64)
         return self.events.time[event].masked_fill_(event < 0, -torch.inf)
 
     def age(self, step: Tensor, event: Tensor) -> Tensor:
-        """The time from each event to the step's beginning; infinite for the event -1."""
+        """Return the time from each event to the step's beginning; infinite for the event -1."""
         return self.now(step) - self.time_of(event)
 
     def attribute(self, name: str, step: Tensor, actor: Tensor) -> Tensor:
-        """An actor's attribute: a number, or the index of a text's level. 0 for the broadcast."""
+        """Return an actor's attribute, or the index of its level. The broadcast actor has 0."""
         return self.roster.covariate("actors", name)(actor, lambda: self.now(step))
 
     def dyad(self, name: str, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        """A pair's covariate."""
+        """Return a pair's covariate."""
         pair = self.roster.pair(sender, receiver)
         return self.roster.covariate("dyads", name)(pair, lambda: self.now(step))
 
     def context(self, step: Tensor) -> Tensor:
-        """The index of the context in force."""
+        """Return the index of the context in force."""
         return self.roster.covariate("contexts")(self.steps.sequence[step], lambda: self.now(step))
 
     def is_broadcast(self, actor: Tensor) -> Tensor:
-        """Whether each actor is the broadcast actor."""
+        """Tell whether each actor is the broadcast actor."""
         return self.roster.is_broadcast.index_select(0, actor)
 
     def present(self, step: Tensor, actor: Tensor) -> Tensor:
-        """Whether each actor is there."""
+        """Tell whether each actor is there."""
         return self.roster.present(actor, self.now(step))
 
     @property
     def steady(self) -> bool:
-        """Whether every possible pair is at risk at every step."""
+        """Tell whether every possible pair is at risk at every step."""
         return self.roster.steady and self.timeline.progress is None
 
     def at_risk(
@@ -222,7 +222,7 @@ class History:
         return there & ~self.busy(step, sender, receiver, kind)
 
     def busy(self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None) -> Tensor:
-        """Whether each pair has an event of a scored type in progress: of its own, if typed."""
+        """Tell whether each pair has a scored event in progress, of its own type if typed."""
         assert self.timeline.progress is not None
         (events, sign, seen), roster, kinds = self.timeline.progress, self.roster, self.data.kinds
 
@@ -238,7 +238,7 @@ class History:
         return total.index_select(0, high) > total.index_select(0, low)
 
     def ongoing(self, weighted: bool = True) -> History:
-        """A history whose weights add up to the events in progress: an ending undoes a start."""
+        """Return a history whose weights add up to the events in progress."""
 
         def make() -> History:
             assert self.timeline.progress is not None
@@ -251,7 +251,7 @@ class History:
     def span(
         self, step: Tensor, sender: Tensor | None, receiver: Tensor | None, type: str | None = None
     ) -> tuple[EventIndex, Tensor, Tensor]:
-        """The past events from `sender` to `receiver`, as `index.event[low:high]`."""
+        """Return the past events from `sender` to `receiver`, as `index.event[low:high]`."""
         by, key = self._key(step, sender, receiver)
         index = self.index(by, type)
         return index, *index.span(key, self.steps.seen.index_select(0, step))
@@ -268,7 +268,7 @@ class History:
         return "sequence", self.steps.sequence[step]
 
     def index(self, by: str, type: str | None = None) -> EventIndex:
-        """The events of a type, grouped by "pair", "sender", "receiver", "actor" or "sequence".
+        """Group the events of a type by "pair", "sender", "receiver", "actor" or "sequence".
 
         An undirected event counts in both directions.
         """
@@ -280,13 +280,13 @@ class History:
         return self.of_events(("index", by, self.type_code(type)), make)
 
     def keyed(self, by: str, type: str | None) -> tuple[int, Entries]:
-        """How many keys that grouping has, and the function that gives events theirs."""
+        """Return how many keys that grouping has, and the function that gives events theirs."""
         keys = {"sequence": len(self.data), "pair": int(self.roster.first_pair[-1])}
         entries = partial(_entries, self.roster, self.events, by, self.type_code(type))
         return keys.get(by, self.roster.n_actors), entries
 
     def type_code(self, type: str | None) -> int | None:
-        """The index of a type. "same" is the type being asked for, and None is any."""
+        """Return the index of a type. "same" is the type being asked for, and None is any."""
         if type is None:
             return None
         if type in self.data.types:
@@ -296,7 +296,7 @@ class History:
         raise ModelError(f"The events have no type {type!r}. {suggest(type, self.data.types)}")
 
     def recent(self, lag: int) -> tuple[Tensor, Tensor]:
-        """For every step, the events [low, high) of the time stamp `lag` back from it."""
+        """Return, for every step, the events [low, high) of the time stamp `lag` back from it."""
 
         def find() -> tuple[Tensor, Tensor]:
             high = self.steps.seen if lag == 1 else self.recent(lag - 1)[0]
@@ -311,7 +311,7 @@ class History:
         return self.memo(("recent", lag), find)
 
     def oldest(self, window: float, clock: str) -> Tensor:
-        """(steps,) the first event that is still in the window."""
+        """Return the first event that is still in the window, (steps,)."""
         steps, time = self.steps, self.events.time
 
         def left(step: Tensor, event: Tensor) -> Tensor:
@@ -327,7 +327,7 @@ class History:
         return self.memo(("oldest", window, clock), find)
 
     def epoch(self, step: Tensor) -> Tensor:
-        """The step since which the covariates and the risk set have stood."""
+        """Return the step since which the covariates and the risk set have stood."""
         steps = self.steps
 
         def find() -> Tensor:
@@ -337,25 +337,25 @@ class History:
         return self.memo("epoch", find)[step]
 
     def asking(self, kind: int) -> History:
-        """This history, asked about events of another type."""
+        """Return this history, asked about events of another type."""
         other = copy(self)
         other.kind = kind
         return other
 
     def memo(self, key: Hashable, make: Callable[[], T]) -> T:
-        """`make()`, computed once for this history."""
+        """Return `make()`, which is computed once for this history."""
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
 
     def of_events(self, key: Hashable, make: Callable[[], T]) -> T:
-        """As `memo`, for what depends on the events and not on the steps."""
+        """Do as `memo` does, for what depends on the events and not on the steps."""
         if key not in self._of_events:
             self._of_events[key] = make()
         return self._of_events[key]
 
     def at(self, sequence: Tensor, time: Tensor) -> History:
-        """With a step that ends at each of these times, which are in order within a sequence.
+        """Return a history whose steps end at these times, which are in order within a sequence.
 
         It sees the events strictly before its time, and the covariates that hold from then on.
         """
@@ -372,7 +372,7 @@ class History:
         return self._with(own, progress and progress._replace(seen=progress.seen[step]))
 
     def advanced(self, steps: Steps) -> History:
-        """A simulation's next history, once more of its events have been filled in."""
+        """Return a simulation's next history, once more of its events have been filled in."""
         other = self._with(steps, None)
         other._of_events = {}
         return other
@@ -384,7 +384,7 @@ class History:
         return other
 
     def shared(self, key: Hashable, query: tuple[Tensor, ...], make: Callable[[], T]) -> T:
-        """`make()`, computed once for all the statistics that are given these very tensors."""
+        """Return `make()`, computed once for all the statistics that get these very tensors."""
         held = self._latest.get(key)
         if held is None or any(a is not b for a, b in zip(held[0], query, strict=True)):
             held = self._latest[key] = (query, make())

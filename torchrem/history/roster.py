@@ -1,4 +1,4 @@
-"""What does not depend on the events: actors, covariates and the risk set."""
+"""Hold what does not depend on the events: actors, covariates and the risk set."""
 
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar
@@ -17,12 +17,12 @@ DENSE_UNITS = 1 << 22  # up to this many units are looked up in a table, more by
 
 
 def joined(arrays: Sequence[np.ndarray]) -> Tensor:
-    """The sequences' arrays, end to end."""
+    """Join the sequences' arrays end to end."""
     return torch.from_numpy(np.concatenate(arrays))
 
 
 class StepFunctions:
-    """One covariate of all sequences, to be read at any unit and time."""
+    """Hold one covariate of all sequences, to be read at any unit and time."""
 
     def __init__(self, parts: Sequence[Covariate], first_unit: Tensor) -> None:
         starts = first_unit.tolist()
@@ -39,7 +39,7 @@ class StepFunctions:
         self.value = torch.from_numpy(np.append(0.0, value[order]))
 
     def used(self) -> Tensor:
-        """The units whose value is ever other than 0."""
+        """Return the units whose value is ever other than 0."""
         return self.unit[self.value[1:] != 0] if self.table is None else self.table.nonzero()[:, 0]
 
     def __call__(self, unit: Tensor, time: Callable[[], Tensor]) -> Tensor:
@@ -58,7 +58,7 @@ def _step_functions(parts: Sequence[Covariate | None], first: Tensor) -> StepFun
 
 
 class Roster:
-    """The actors of several sequences, numbered through from the first sequence to the last.
+    """Number the actors of several sequences through, from the first sequence to the last.
 
     Attributes:
         first_actor: (sequences + 1,) where each sequence's actors start.
@@ -97,28 +97,28 @@ class Roster:
         self._memo: dict[Hashable, Any] = {}
 
     def memo(self, key: Hashable, make: Callable[[], T]) -> T:
-        """`make()`, computed once for this roster, which outlasts a simulation's histories."""
+        """Return `make()`, computed once. A roster outlasts a simulation's histories."""
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
 
     @property
     def labels(self) -> list[str]:
-        """Every actor's label."""
+        """Return every actor's label."""
         return [label for sequence in self.data for label in sequence.actors]
 
     def pair(self, sender: Tensor, receiver: Tensor) -> Tensor:
-        """A number for each ordered pair of one sequence's actors, rising with the sender."""
+        """Number each ordered pair of one sequence's actors, rising with the sender."""
         return self._row.index_select(0, sender) + receiver
 
     def ends(self, pair: Tensor) -> tuple[Tensor, Tensor]:
-        """The inverse of `pair`."""
+        """Return the sender and the receiver of each numbered pair."""
         sequence = torch.searchsorted(self.first_pair, pair, right=True) - 1
         unit, size = pair - self.first_pair[sequence], self.size[sequence]
         return self.first_actor[sequence] + unit // size, self.first_actor[sequence] + unit % size
 
     def peers(self, actor: Tensor) -> tuple[Tensor, Tensor]:
-        """All actors of each given actor's sequence, as (which given actor, the peer)."""
+        """List all actors of each given actor's sequence, as (which given actor, the peer)."""
         return self.actors_of(self.sequence[actor])
 
     def actors_of(self, sequence: Tensor) -> tuple[Tensor, Tensor]:
@@ -126,12 +126,12 @@ class Roster:
         return ranges(self.first_actor[sequence], self.first_actor[sequence + 1])
 
     def present(self, actor: Tensor, time: Tensor) -> Tensor:
-        """Whether each actor is there at that time."""
+        """Tell whether each actor is there at that time."""
         present = (self.enter[actor] <= time) & (time <= self.exit[actor])
         return present if self._away is None else present & (self._away(actor, lambda: time) == 0)
 
     def at_risk(self, sender: Tensor, receiver: Tensor | None, time: Tensor) -> Tensor:
-        """Whether each `possible` pair is present and allowed, or each sender has such a pair."""
+        """Tell whether each `possible` pair is present and allowed, or each sender has one."""
         if self.steady:
             return torch.ones(len(sender), dtype=torch.bool)
         there = self.present(sender, time)
@@ -145,7 +145,7 @@ class Roster:
         return there & (barred(sender, lambda: time) < pairs[sender])
 
     def _barred_by_sender(self) -> tuple[Tensor, StepFunctions]:
-        """How many pairs each sender has, and how many of them are barred."""
+        """Count how many pairs each sender has, and how many of them are barred."""
         parts = []
         for sequence in self.data:
             own = changes(sequence.barred or Covariate.constant([]))
@@ -158,7 +158,7 @@ class Roster:
         return pairs, StepFunctions(parts, self.first_actor)
 
     def possible(self, sender: Tensor, receiver: Tensor) -> Tensor:
-        """Whether each pair can ever be at risk."""
+        """Tell whether each pair can ever be at risk."""
         possible = self.sends[sender] & self.receives[receiver]
         if not self.data.directed:
             possible |= self.sends[receiver] & self.receives[sender]
@@ -174,7 +174,7 @@ class Roster:
         return possible
 
     def pairs(self) -> tuple[Tensor, Tensor]:
-        """The sender and receiver of every pair that is ever at risk, in order."""
+        """Return the sender and receiver of every pair that is ever at risk, in order."""
         senders = (~self._limited[self.sequence]).nonzero()[:, 0]
         which, receiver = self.peers(senders)
         sender = senders[which]
@@ -188,7 +188,7 @@ class Roster:
         return sender[keep], receiver[keep]
 
     def receivers(self, sender: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sender's `possible` receivers in order, as (which sender, the receiver)."""
+        """List each sender's `possible` receivers in order, as (which sender, the receiver)."""
         if self._allowed is not None and bool(self._limited.all()):
             first = self.pair(sender, self.first_actor[self.sequence[sender]])
             bounds = (
@@ -209,7 +209,7 @@ class Roster:
         return self.size[self.sequence]
 
     def senders(self) -> Tensor:
-        """Every actor who may ever send, in order."""
+        """Return every actor who may ever send, in order."""
         if self._allowed is not None:
             return self.pairs()[0].unique()
         receivers = torch.zeros_like(self.size).index_add_(0, self.sequence, self.receives.long())
@@ -217,7 +217,7 @@ class Roster:
         return (self.sends & (receivers[self.sequence] > own)).nonzero()[:, 0]
 
     def covariate(self, table: str, name: str = "") -> StepFunctions:
-        """A column of the "actors", "dyads" or "contexts" table."""
+        """Return a column of the "actors", "dyads" or "contexts" table."""
         if (table, name) not in self._covariates:
             if f"{table}.{name}" in self.data.incomplete:
                 refuse_incomplete(self.data, table, name, "A statistic")
@@ -233,14 +233,14 @@ class Roster:
 
 
 def pair_count(sequence: EventSequence) -> int:
-    """An upper bound on a sequence's risk set, found without listing it."""
+    """Return an upper bound on a sequence's risk set, found without listing it."""
     if sequence.pairs is not None:
         return len(sequence.pairs)
     return int(sequence.sends.sum()) * int(sequence.receives.sum())
 
 
 def change_times(sequence: EventSequence) -> np.ndarray:
-    """The times, sorted, from which a covariate, the context or the risk set is new."""
+    """Return the times, sorted, from which a covariate, the context or the risk set is new."""
     covariates = [*sequence.attributes.values(), *sequence.dyads.values()]
     covariates += filter(None, (sequence.context, sequence.away, sequence.barred))
     gone = np.nextafter(sequence.exit, np.inf)

@@ -1,4 +1,4 @@
-"""Tables of a past that only grows, as a simulation's does. Each event enters each table once.
+"""Keep tables of a past that only grows, as a simulation's does. Each event enters once.
 
 They answer for one step of each sequence, its latest, at the cost of a look-up. `EventIndex`
 answers for any step, but would have to be sorted anew after every event.
@@ -26,7 +26,7 @@ Kept = TypeVar("Kept", bound=RunningTable)
 
 
 class Running:
-    """Keeps the tables from one step to the next. `first` is each sequence's first event.
+    """Keep the tables from one step to the next. `first` is each sequence's first event.
 
     Attributes:
         weighted: whether any event can have a weight other than 1.
@@ -38,7 +38,7 @@ class Running:
         self._fronts: dict[Hashable, Tensor] = {}
 
     def table(self, name: Hashable, until: Tensor, make: Callable[[], Kept]) -> Kept:
-        """The table of each sequence's events below `until`, which never falls."""
+        """Return the table of each sequence's events below `until`, which never falls."""
         table, done = self._tables.get(name) or (make(), self.first)
         if done is not until and len(event := ranges(done, until)[1]):
             table.add(event)
@@ -48,7 +48,7 @@ class Running:
     def front(
         self, name: Hashable, until: Tensor, passed: Callable[[Tensor, Tensor], Tensor]
     ) -> Tensor:
-        """The first event below `until` that has not `passed(sequence, event)`. They go in turn."""
+        """Find the first event below `until` that has not `passed(sequence, event)`, in turn."""
         front = self._fronts.get(name, self.first)
         sequence, event = ranges(front, until)
         front = self._fronts[name] = front.index_add(0, sequence, passed(sequence, event).long())
@@ -56,7 +56,7 @@ class Running:
 
 
 class Latest:
-    """Each key's latest `event`, or -1."""
+    """Keep each key's latest `event`, or -1."""
 
     def __init__(self, keys: int, entries: Entries) -> None:
         self.event, self._entries = torch.full((keys,), -1), entries
@@ -66,7 +66,7 @@ class Latest:
 
 
 class Totals:
-    """Each key's sum of `weight`, or its number of events if there is none."""
+    """Keep each key's sum of `weight`, or its number of events if there is none."""
 
     def __init__(self, keys: int, entries: Entries, weight: Tensor | None) -> None:
         self.total = torch.zeros(keys, dtype=torch.float64)
@@ -79,7 +79,7 @@ class Totals:
 
 
 class DecayedTotals:
-    """Each key's sum of weight · 0.5^(age / half_life), kept as at its latest event."""
+    """Keep each key's sum of weight · 0.5^(age / half_life), kept as at its latest event."""
 
     def __init__(
         self, keys: int, entries: Entries, events: Events, weighted: bool, half_life: float
@@ -98,7 +98,7 @@ class DecayedTotals:
         self._total.index_add_(0, key, weight * self._decay(latest - time))
 
     def __call__(self, key: Tensor, now: Tensor) -> Tensor:
-        """The keys' sums, aged to `now`."""
+        """Return the keys' sums, aged to `now`."""
         total = self._total.index_select(0, key)
         rows = true_indices(total != 0)
         total[rows] *= self._decay(now[rows] - self._time[key[rows]])

@@ -1,4 +1,4 @@
-"""Cuts each sequence's window into steps, within which every statistic is constant."""
+"""Cut each sequence's window into steps, within which every statistic is constant."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -20,7 +20,7 @@ LAST = 1e300  # a time that is later than any other
 
 @dataclass(frozen=True)
 class Events:
-    """Events, ordered by sequence and then by time. Every field is (events,).
+    """List events, ordered by sequence and then by time. Every field is (events,).
 
     An event to a set is one to each receiver. One with a duration stands at the time of its end.
 
@@ -43,7 +43,7 @@ class Events:
 
 @dataclass(frozen=True)
 class Steps:
-    """Intervals that end at a time stamp, a change point or the window's end. All are (steps,).
+    """List intervals that end at a time stamp, a change point or the window's end, (steps,).
 
     Attributes:
         seen: the step may look at its sequence's events with an index below this.
@@ -67,7 +67,7 @@ class Steps:
 
 @dataclass(frozen=True)
 class Outcomes:
-    """The events that a likelihood scores, in order. The first six fields are (outcomes,).
+    """List the events that a likelihood scores, in order. The first six fields are (outcomes,).
 
     Attributes:
         position: its place among its sequence's events.
@@ -92,7 +92,7 @@ class Outcomes:
 
 @dataclass(frozen=True)
 class Spans:
-    """The events whose endings are modelled, in the order of their starts. All are (spans,).
+    """List the events whose endings are modelled, in order of their starts. All are (spans,).
 
     Attributes:
         first, stop: it is in progress in the steps [first, stop).
@@ -112,7 +112,7 @@ class Spans:
 
 
 class StartsAndEnds(NamedTuple):
-    """Starts, with a `sign` of 1, and endings, with -1. Each step has `seen` so many of them."""
+    """List starts, with a `sign` of 1, and endings, with -1. Each step has `seen` so many."""
 
     events: Events
     sign: Tensor
@@ -120,7 +120,7 @@ class StartsAndEnds(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """What a `History` is made of. Only events with durations have `progress` and `spans`."""
+    """Hold the parts of a `History`. Only events with durations have `progress` and `spans`."""
 
     events: Events
     steps: Steps
@@ -130,7 +130,7 @@ class Timeline(NamedTuple):
 
 
 def expiry(time: Times, window: float) -> Times:
-    """The first time at which an event is outside a window.
+    """Return the first time at which an event is outside a window.
 
     An event exactly `window` old is still inside, however the sum was rounded.
     """
@@ -138,7 +138,7 @@ def expiry(time: Times, window: float) -> Times:
 
 
 def window_clocks(time: Tensor, steps: Steps, window: float, clock: str) -> tuple[Tensor, Tensor]:
-    """(events,) and (steps,): an event at `time` is in the window while its number is the larger.
+    """Return (events,) and (steps,): an event is in the window while its number is the larger.
 
     `clock=event` is there to reproduce remstats, so it takes `time >= now - window` as rounded.
     """
@@ -153,7 +153,7 @@ def timeline(
     changes: Sequence[np.ndarray] = (),
     beyond: bool = False,
 ) -> Timeline:
-    """The roster's events, and steps that also end wherever an event leaves one of `windows`.
+    """Return the roster's events, and steps that also end where an event leaves one of `windows`.
 
     `changes` are each sequence's other change points, if they are not just its `change_times`.
     With `beyond` the steps go on after the window's end.
@@ -181,7 +181,7 @@ def timeline(
         owner, addressee = _addressees(data, first_event, first_actor)
 
     def stream(event: Tensor, to: Tensor, step: Tensor, when: Tensor) -> tuple[Events, Tensor]:
-        """Entries in order of the step at whose end they come, and how many each step has seen."""
+        """Order entries by the step at whose end they come, and count what each step has seen."""
         stamp = step.unique_consecutive(return_inverse=True)[1]
         found = Events(sequence[event], when, sender[event], to, kind[event], weight[event], stamp)
         return found, torch.searchsorted(step, every_step)
@@ -214,7 +214,7 @@ def timeline(
 
 
 def outset(roster: Roster) -> Timeline:
-    """That of one sequence before any event: a single step."""
+    """Return the timeline of one sequence before any event, which is a single step."""
     zero, no = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool)
     start = torch.tensor([roster.data.sequences[0].start], dtype=torch.float64)
     none, never = zero[:0], start[:0]
@@ -230,14 +230,14 @@ def _addressees(data: EventData, first_event: Tensor, first_actor: Tensor) -> tu
 
 
 def _ends_are_seen(one: EventSequence) -> np.ndarray:
-    """(events,) whether each ends in the window, while someone watches."""
+    """Tell whether each event ends in the window, while someone watches."""
     assert one.finish is not None
     inside = (one.finish > one.start) | (np.arange(len(one)) >= one.history)
     return inside & (one.finish <= one.end) & ~in_gaps(one.finish, one.gaps)
 
 
 class _Cut(NamedTuple):
-    """The step at whose end each event `starts` and `ends` (-1 for never), and the steps."""
+    """Hold the steps, and the one at whose end each event `starts` and `ends` (-1 for never)."""
 
     starts: Ints
     ends: Ints
@@ -249,7 +249,7 @@ class _Cut(NamedTuple):
 
 
 def _stamps(one: EventSequence, ties: str) -> tuple[Floats, Ints, Ints]:
-    """The times at which events start or end, and the place of each event's two among them.
+    """Return the times at which events start or end, and the place of each event's two.
 
     If ties are ordered, the endings of one time come before its starts.
     """

@@ -1,4 +1,4 @@
-"""The shortcut for the normal and Student-t families: their density and gradient, written out.
+"""Write out the density and gradient of the normal and Student-t families, as a shortcut.
 
 Tests hold it to the Pyro functions in families/.
 """
@@ -18,7 +18,7 @@ WRITTEN_OUT = ("normal", "student_t")  # any other family is traced
 
 
 class _Marginal(NamedTuple):
-    """log p(θ_i) = −precision (θ_i − mean)² / 2 + power θ_i − rate exp(growth θ_i)."""
+    """Hold log p(θ_i) = −precision (θ_i − mean)² / 2 + power θ_i − rate exp(growth θ_i)."""
 
     mean: Tensor
     precision: Tensor
@@ -28,7 +28,7 @@ class _Marginal(NamedTuple):
 
 
 class Coordinates(PriorDensity):
-    """θ = (μ, B, γ / √τ, log τ, log σ, log ω, log ν).
+    """Compute the prior in the coordinates θ = (μ, B, γ / √τ, log τ, log σ, log ω, log ν).
 
     γ / √τ lies between the centred and the non-centred form, so groups of any size mix.
     """
@@ -53,7 +53,7 @@ class Coordinates(PriorDensity):
         self._marginals = self._marginal_priors()
 
     def _sources(self) -> tuple[Tensor, Tensor]:
-        """The coefficients, log scales and log ν are each a constant plus one entry of (θ, 0)."""
+        """Express each coefficient, log scale and log ν as a constant plus one entry of (θ, 0)."""
         h, index = self.hierarchy, self.split(torch.arange(self.size, device=self.hierarchy.device))
         source = h.varying.new_full((h.predictors.shape[1], len(h.mu_mean)), self.size)
         constant = torch.zeros_like(source, dtype=torch.float64)
@@ -88,14 +88,14 @@ class Coordinates(PriorDensity):
         return _Marginal(*fields)
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
-        """θ's parts, by the name of the site that each stands for."""
+        """Return θ's parts, by the name of the site that each stands for."""
         parts = zip(
             self.shapes.items(), theta.split(self.sizes, -1) if self.size else (), strict=True
         )
         return {name: part.unflatten(-1, shape) for (name, shape), part in parts}
 
     def join(self, parts: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
-        """The inverse of `split`."""
+        """Join the sites' parts into θ, which undoes `split`."""
         flat = [parts[name].reshape(*batch, -1) for name in self.shapes]
         return torch.cat(flat, -1) if flat else self.hierarchy.mu_mean.new_zeros(*batch, 0)
 
@@ -106,14 +106,14 @@ class Coordinates(PriorDensity):
         return {n: v.exp() if n in POSITIVE else v for n, v in values.items()}
 
     def theta(self, values: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
-        """The inverse of `values`."""
+        """Return the θ at which the sites have these values, which undoes `values`."""
         parts = {n: v.log() if n in POSITIVE else v for n, v in values.items()}
         if "group" in parts:
             parts["group"] = parts["group"] / values["tau"][..., None, :].sqrt()
         return self.join(parts, batch)
 
     def log_jacobian(self, theta: Tensor) -> Tensor:
-        """log |d values / dθ|: (..., size) -> (...,)."""
+        """Return log |d values / dθ|: (..., size) -> (...,)."""
         parts, total = self.split(theta), theta.new_zeros(theta.shape[:-1])
         for name, power in (
             dict.fromkeys(POSITIVE, 1) | {"tau": 1 + self.hierarchy.n_groups / 2}
@@ -154,7 +154,7 @@ class Coordinates(PriorDensity):
         return value.mul_(share), slope.add(by_prior, alpha=share)
 
     def density(self, theta: Tensor) -> tuple[Tensor, Tensor]:
-        """log p(θ) up to a constant, (c,), and its gradient."""
+        """Return log p(θ) up to a constant, (c,), and its gradient."""
         mean, precision, power, rate, growth = self._marginals
         deviation, wall = theta - mean, (growth * theta).exp() * rate
         force = deviation * precision
@@ -177,7 +177,7 @@ class Coordinates(PriorDensity):
         return value, slope
 
     def sd_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The log prior of log σ, τ or ω, its derivative, and minus its second derivative."""
+        """Return the log prior of log σ, τ or ω, its derivative, and minus its second one."""
         power, rate, growth = (self.split(field)[name] for field in self._marginals[2:])
         wall = rate * (growth * log_sd).exp()
         return power * log_sd - wall, power - growth * wall, growth**2 * wall

@@ -1,4 +1,4 @@
-"""What the built-in priors have in common: means, scales, slopes and groups."""
+"""Define what the built-in priors have in common: means, scales, slopes and groups."""
 
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -19,7 +19,7 @@ NORMAL_DEGREES = 1e7  # ν of an effect that is normal, among others that are St
 
 
 class SdPrior(NamedTuple):
-    """σ^growth ~ Gamma(shape, rate), for several σ.
+    """Give several σ the prior σ^growth ~ Gamma(shape, rate).
 
     That is an inverse gamma for σ² if growth is −2, and a half-normal if it is 2 and shape is ½.
     """
@@ -38,7 +38,7 @@ class SdPrior(NamedTuple):
 
 
 class Hierarchy:
-    """A layout's constants on a device.
+    """Hold a layout's constants on a device.
 
     Each sequence's mean effects are `predictors @ coefficients`, whose rows are μ, the slopes B and
     the groups' effects γ. Values have any batch shape on the left, and these shapes on the right:
@@ -78,27 +78,27 @@ class Hierarchy:
         self.n_covariates, self.n_groups = len(layout.covariates), len(layout.groups)
 
     def numbers(self, values: object) -> Tensor:
-        """A float64 tensor on the device."""
+        """Make a float64 tensor on the device."""
         return torch.tensor(np.asarray(values, dtype=np.float64), device=self.device)
 
     def indices(self, values: list[int]) -> Tensor:
-        """An index tensor on the device."""
+        """Make an index tensor on the device."""
         return torch.tensor(values, dtype=torch.int64, device=self.device)
 
     def sd_prior(self, name: str) -> SdPrior:
-        """The prior of each "sigma", "tau" or "omega"."""
+        """Return the prior of each "sigma", "tau" or "omega"."""
         columns = {"sigma": self.scale_column, "tau": self.regressed, "omega": self.block_column}
         return SdPrior(*(field[columns[name]] for field in self._sd_prior))
 
     def sd_of_mu(self, values: Mapping[str, Tensor]) -> Tensor:
-        """(..., with_mu) that of μ's prior, given any omega."""
+        """Return the sd of μ's prior, given any omega: (..., with_mu)."""
         fixed = self.mu_sd[self.with_mu]
         if "omega" not in values:
             return fixed
         return values["omega"] @ self.in_block + fixed * (1 - self.in_block.sum(0))
 
     def to_terms(self, values: Mapping[str, Tensor], inverse: bool = False) -> dict[str, Tensor]:
-        """With each curve's mean and steps in "mu" and "beta" turned into effects, or back."""
+        """Turn each curve's mean and steps in "mu" and "beta" into effects, or back."""
         values = dict(values)
         for name in values.keys() & {"mu", "beta"} if self.layout.walks else ():
             have = self.layout.with_mu if name == "mu" else range(len(self.mu_mean))
@@ -111,11 +111,11 @@ class Hierarchy:
         return values
 
     def covariance_of_terms(self, name: str, covariance: Tensor) -> Tensor:
-        """`to_terms` for the covariance of "mu" or "beta"."""
+        """Apply `to_terms` to the covariance of "mu" or "beta"."""
         return self.to_terms({name: self.to_terms({name: covariance})[name].mT})[name]
 
     def sample_population(self) -> tuple[Tensor, Tensor]:
-        """In Pyro, the sites that all families have.
+        """Sample the sites that all families have, in Pyro.
 
         Returns the effects' means (..., 1 or sequences, terms) and scales (..., 1, varying).
         """
@@ -144,7 +144,7 @@ class Hierarchy:
         return predictors @ self.coefficients(values), self.log_scale(log_sigma).exp()
 
     def coefficients(self, values: Mapping[str, Tensor]) -> Tensor:
-        """(..., 1 + covariates + groups, terms) from mu, slope and group."""
+        """Stack mu, slope and group into (..., 1 + covariates + groups, terms)."""
         rows = [self.mu_mean[None]]
         if "mu" in values:
             mu = values["mu"][..., None, :]
@@ -156,20 +156,20 @@ class Hierarchy:
         return torch.cat(rows, -2)
 
     def log_scale(self, log_sigma: Tensor) -> Tensor:
-        """Each varying column's log scale: (..., scales) -> (..., 1, varying)."""
+        """Return each varying column's log scale: (..., scales) -> (..., 1, varying)."""
         return (log_sigma @ self.membership + self.fixed_log_scale)[..., None, :]
 
     def degrees(self, nu: Tensor) -> Tensor:
-        """Each varying column's ν, all but infinite if it has no σ: -> (..., 1, varying)."""
+        """Return each varying column's ν, all but infinite if it has no σ: -> (..., 1, varying)."""
         return (nu @ self.membership + NORMAL_DEGREES * ~self.scaled)[..., None, :]
 
     def effects(self, varying: Tensor, location: Tensor) -> Tensor:
-        """All columns' effects: the varying ones, and the location of the shared."""
+        """Return all columns' effects: the varying ones, and the location of the shared."""
         if not self.layout.shared:
             return varying
         shared = location[..., self.shared].expand(*varying.shape[:-1], -1)
         return torch.cat([varying, shared], -1)[..., self._order]
 
     def take_varying(self, values: Tensor) -> Tensor:
-        """(..., terms) -> (..., varying)."""
+        """Select the columns that vary: (..., terms) -> (..., varying)."""
         return values[..., self.varying] if self.layout.shared else values

@@ -1,4 +1,4 @@
-"""Which population parameters a prior has, for given terms and sequences, and their labels."""
+"""Work out which population parameters a prior has for given terms and sequences."""
 
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
@@ -16,7 +16,7 @@ from torchrem.statistics.network import IntensityNetwork
 
 
 class Layout:
-    """Lists of columns, by their place among `terms`.
+    """Sort the columns into lists by their role in the prior, each by its place among `terms`.
 
     Attributes:
         shared, varying: the columns with one effect for all sequences, and with one for each.
@@ -115,7 +115,7 @@ class Layout:
                     raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
 
     def columns(self, label: str) -> list[int]:
-        """The columns that a label names."""
+        """Return the columns that a label names."""
         label = "".join(label.split())
         names = enumerate(zip(self.terms, self._whole, strict=True))
         found = [p for p, both in names if label in ("".join(name.split()) for name in both)]
@@ -129,15 +129,15 @@ class Layout:
         return found
 
     def of(self, statistic: Statistic) -> list[int]:
-        """A statistic's columns."""
+        """Return a statistic's columns."""
         return [p for p, one in enumerate(self._source) if one is statistic]
 
     def statistics(self) -> dict[str, Statistic]:
-        """Those that have columns, by label."""
+        """Return the statistics that have columns, by label."""
         return dict(zip(self._whole, self._source, strict=True))
 
     def labels_in(self, sequence: str) -> list[str | None]:
-        """The terms as one sequence has them: a seat under its actor's name, or None if empty."""
+        """Return the terms as one sequence has them: a seat under its actor's name, or None."""
         labels: list[str | None] = []
         for statistic in self._statistics.values():
             start = len(labels)
@@ -148,7 +148,7 @@ class Layout:
         return labels
 
     def _families(self, columns: Iterable[int]) -> dict[str, list[int]]:
-        """By label, the columns that have one sd between them."""
+        """Group the columns that have one sd between them, by label."""
         families: dict[str, list[int]] = {}
         for p in columns:
             families.setdefault(
@@ -157,11 +157,11 @@ class Layout:
         return families
 
     def setting(self, name: str) -> list[float | None]:
-        """One of the prior's numbers for each column, or None where it was not given."""
+        """Return one of the prior's numbers for each column, or None where it was not given."""
         return [next((own[name] for own in given if name in own), None) for given in self._given]
 
     def sd_family(self, column: int) -> str:
-        """The prior of a column's σ: the one named, or else the one that was given a number."""
+        """Name the prior of a column's σ: the one chosen, or the one that was given a number."""
         if column in self.steps:  # an inverse gamma would rule a flat curve out
             return "half_normal"
         if self.prior.sigma is not None:
@@ -174,11 +174,11 @@ class Layout:
         return "half_normal"
 
     def labels(self, columns: Iterable[int]) -> list[str]:
-        """The columns' terms."""
+        """Return the columns' terms."""
         return [self.terms[p] for p in columns]
 
     def predictors(self, data: EventData) -> np.ndarray:
-        """(sequences, 1 + covariates + groups): a one, w_k, and an indicator of the group.
+        """Return (sequences, 1 + covariates + groups): a one, w_k, and an indicator of the group.
 
         A sequence from a new group has no indicator, and so the mean of all groups.
         """
@@ -213,7 +213,7 @@ def _levels(data: EventData, name: str) -> list[str] | None:
 
 
 def _spread(values: np.ndarray) -> float:
-    """As a column's: the distance of two values, the sd of more, or the size of a constant."""
+    """Return the distance of two values, the sd of more, or the size of a constant."""
     spread = np.ptp(values) if len(np.unique(values)) <= 2 else values.std()
     return float(spread or abs(values[0]) or 1.0)
 

@@ -1,4 +1,4 @@
-"""What the samplers ask of any prior, whose parameters are one unconstrained vector θ."""
+"""Define what the samplers ask of any prior, whose parameters are one unconstrained vector θ."""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from torchrem.priors.hierarchy import Hierarchy
 
 
 class Population(NamedTuple):
-    """What θ says of the effects. Each tensor starts with the axes (c, 1 or sequences).
+    """Hold what θ says of the effects. Each tensor starts with the axes (c, 1 or sequences).
 
     Attributes:
         location: of all terms. The others are of those that vary.
@@ -25,7 +25,7 @@ class Population(NamedTuple):
     coupling: Tensor
 
     def coupling_matrix(self) -> Tensor:
-        """The precision with zeros on its diagonal, (c, 1 or sequences, varying, varying)."""
+        """Return the precision with a zero diagonal, (c, 1 or sequences, varying, varying)."""
         size = self.log_scale.shape[-1]
         matrix = self.coupling.new_zeros(*self.coupling.shape[:2], size, size)
         row, column = torch.tril_indices(size, size, -1, device=matrix.device)
@@ -33,30 +33,30 @@ class Population(NamedTuple):
         return matrix + matrix.mT
 
     def coupled(self, values: Tensor) -> Tensor:
-        """That matrix times values (c, 1 or sequences, varying)."""
+        """Multiply `coupling_matrix` by values (c, 1 or sequences, varying)."""
         return (values[..., None, :] @ self.coupling_matrix())[..., 0, :]
 
 
 def below_diagonal(matrix: Tensor) -> Tensor:
-    """(..., n, n) -> (..., n (n − 1) / 2), in the order of `coupling`."""
+    """List a matrix's entries below the diagonal, (..., n (n − 1) / 2), as `coupling` has them."""
     size = matrix.shape[-1]
     row, column = torch.tril_indices(size, size, -1, device=matrix.device)
     return matrix.flatten(-2).index_select(-1, row * size + column)
 
 
 def student_weight(nu: Tensor, square: Tensor) -> Tensor:
-    """How much a Student-t discounts the precision of an effect with this squared score."""
+    """Return how much a Student-t discounts the precision of an effect with this squared score."""
     return (nu + 1) / (nu + square)
 
 
 def student_constant(nu: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of a Student-t's normalising factor, and its derivative in log ν."""
+    """Return the log of a Student-t's normalising factor, and its derivative in log ν."""
     value = torch.lgamma((nu + 1) / 2) - torch.lgamma(nu / 2) - nu.log() / 2
     return value, (nu * (torch.digamma((nu + 1) / 2) - torch.digamma(nu / 2)) - 1) / 2
 
 
 class PriorDensity(ABC):
-    """A prior's log density, up to a constant, with its gradients.
+    """Compute a prior's log density, up to a constant, with its gradients.
 
     Attributes:
         size: of θ.
@@ -72,17 +72,17 @@ class PriorDensity(ABC):
 
     @abstractmethod
     def values(self, theta: Tensor) -> dict[str, Tensor]:
-        """The Pyro function's sites at θ (..., size)."""
+        """Return the Pyro function's sites at θ (..., size)."""
 
     @abstractmethod
     def population(self, theta: Tensor) -> Population:
-        """θ (c, size) as each effect's prior."""
+        """Turn θ (c, size) into each effect's prior."""
 
     @abstractmethod
     def joint(
         self, theta: Tensor, by_population: Tensor, beta: Tensor, share: float
     ) -> tuple[Tensor, Tensor]:
-        """What the sequences' densities lack of the joint one, (c,), and the whole gradient in θ.
+        """Return what the sequences' densities lack of the joint one, (c,), and the gradient in θ.
 
         Args:
             by_population: each sequence's gradient in location, log scale, log ν and coupling,
@@ -93,7 +93,7 @@ class PriorDensity(ABC):
     def effects_density(
         self, population: Population, varying: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """log p(β_k | θ) up to a constant, (c, sequences), and its gradient in β."""
+        """Return log p(β_k | θ) up to a constant, (c, sequences), and its gradient in β."""
         deviation = varying - self.hierarchy.take_varying(population.location)
         slope = deviation * (-2 * population.log_scale).exp().neg()
         if population.coupling.numel():
@@ -106,7 +106,7 @@ class PriorDensity(ABC):
         return value, slope * student_weight(nu, square)
 
     def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:
-        """The gradient of `effects_density` for `joint`, given the `slope` that it returned."""
+        """Return the gradient of `effects_density` for `joint`, given its `slope`."""
         h = self.hierarchy
         deviation = varying - h.take_varying(population.location)
         weighted = -deviation * slope

@@ -1,4 +1,4 @@
-"""The prior's options."""
+"""Define the prior's options."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ FAMILIES = ("normal", "student_t", "correlated")  # each has its function in fam
 
 @dataclass(frozen=True, kw_only=True)
 class Prior:
-    """β_kp ~ Normal(μ_p, σ_p²), with μ_p ~ Normal(0, sd 2 / s_p) and σ_p ~ HalfNormal(1 / s_p).
+    """Set the prior: β_kp ~ Normal(μ_p, σ_p²), μ_p ~ Normal(0, sd 2/s_p), σ_p ~ HalfNormal(1/s_p).
 
     s_p is the column's spread, which is 1 for an indicator. A number that you give is taken as it
     is, in the column's own unit. `Fit.priors` lists the priors that a fit used.
@@ -102,7 +102,7 @@ class Prior:
         )
 
     def separately(self) -> Prior:
-        """What is left of it where each sequence is fitted alone."""
+        """Return what is left of the prior where each sequence is fitted alone."""
         return replace(self, family="normal", pooled=(), covariates=(), groups=None)
 
 
@@ -129,7 +129,7 @@ NAMED = {
 
 
 def as_prior(prior: Prior | str | Mapping[str, Any] | None) -> Prior:
-    """A prior from its name or its options."""
+    """Make a prior from its name or its options."""
     if isinstance(prior, Prior):
         return prior
     if not isinstance(prior, Mapping):

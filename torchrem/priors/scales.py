@@ -1,4 +1,4 @@
-"""What the prior takes from the data, and the numbers that it then has for each column."""
+"""Work out what the prior takes from the data, and the numbers that each column then has."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from torchrem.priors.prior import USUAL
 
 @dataclass(frozen=True)
 class Scales:
-    """The data's own units.
+    """Hold the data's own units.
 
     Attributes:
         log_rate: log(events / time at risk), on which an intercept's prior may centre.
@@ -25,7 +25,7 @@ class Scales:
     ending_log_rate: float = 0.0
 
     def log_rates(self, layout: Layout) -> np.ndarray:
-        """(terms,) the data's mean log rate for each intercept, and 0 for the other terms."""
+        """Return the data's mean log rate for each intercept, and 0 for the other terms."""
         rates = np.zeros(len(layout.terms))
         rates[layout.intercepts], rates[layout.of_endings] = self.log_rate, self.ending_log_rate
         rates[layout.steps] = 0.0
@@ -34,7 +34,7 @@ class Scales:
 
 @dataclass(frozen=True)
 class Hyperparameters:
-    """The prior's numbers in each column's own unit. All but `slope_sd` are (terms,).
+    """Hold the prior's numbers in each column's own unit. All but `slope_sd` are (terms,).
 
     Attributes:
         inverse_gamma: whether σ² has an inverse gamma prior, and not σ a half-normal.
@@ -52,7 +52,7 @@ class Hyperparameters:
 
     @classmethod
     def of(cls, layout: Layout, scales: Scales) -> Hyperparameters:
-        """A number that was given stands. The others are the usual ones, over the spread.
+        """Keep the numbers that were given, and divide the usual ones by the spread for the rest.
 
         A column with an inverse gamma has the paper's prior, which knows nothing of units.
         """

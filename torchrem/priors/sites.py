@@ -1,4 +1,4 @@
-"""A prior function, and what a fit keeps of it."""
+"""Define a prior function, and what a fit keeps of it."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,7 +18,7 @@ SHARED, SHARED_SD = "shared.effects", "shared.sigma"
 
 @dataclass(frozen=True)
 class PriorFunction:
-    """A user's `function(terms, sequences)`. A saved fit holds its name alone."""
+    """Hold a user's `function(terms, sequences)`. A saved fit holds its name alone."""
 
     name: str
     function: Callable[..., Any] | None = None
@@ -29,7 +29,7 @@ class PriorFunction:
         return cls(getattr(named, "__name__", type(named).__name__), function)
 
     def given(self, terms: list[str], sequences: pd.DataFrame) -> Callable[[], Any]:
-        """With its arguments, which each call gets afresh."""
+        """Return the function with its arguments, which each call gets afresh."""
         if (function := self.function) is None:
             raise ModelError(
                 f"This needs the prior function {self.name}, and a saved fit holds no code. Load "
@@ -40,7 +40,7 @@ class PriorFunction:
 
 @dataclass(frozen=True)
 class Site:
-    """A sampled or deterministic site, with what its summary needs.
+    """Describe a sampled or deterministic site, with what its summary needs.
 
     Attributes:
         axes: for each, "term", "sequence" or "index".
@@ -60,6 +60,6 @@ class Site:
 
 
 def sequence_table(data: EventData) -> pd.DataFrame:
-    """The sequences' covariates, a row for each, under its label."""
+    """Return the sequences' covariates, a row for each, under its label."""
     rows = [dict(sequence.covariates) for sequence in data]
     return pd.DataFrame(rows, index=pd.Index(data.labels, name="sequence"))

@@ -1,4 +1,4 @@
-"""The priors that a fit used, in each column's own unit."""
+"""Tabulate the priors that a fit used, in each column's own unit."""
 
 import math
 from collections.abc import Iterable
@@ -13,7 +13,7 @@ COLUMNS = ["parameter", "term", "prior", "location", "scale", "spread"]
 
 
 def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> pd.DataFrame:
-    """A row for each prior. `location` and `scale` are NaN where its family has no such number."""
+    """Return a row for each prior. `location` and `scale` are NaN where its family has none."""
     numbers, nan = Hyperparameters.of(layout, scales), math.nan
     named = [(site.name, "", site.prior, nan, nan, nan) for site in sites if site.prior]
     given = layout.setting("mu_mean")

@@ -1,1 +1,1 @@
-"""New sequences from an intensity network, and the synthetic scenarios."""
+"""Simulate new sequences from an intensity network, and the synthetic scenarios."""

@@ -1,4 +1,4 @@
-"""A process whose events raise its rates without bound: which terms can do that, and which did."""
+"""Explain a process whose events raise its rates without bound, by the terms that do that."""
 
 import torch
 from torch import Tensor
@@ -16,7 +16,7 @@ from torchrem.statistics.learned.decay import Decay
 
 
 def raw_counts(statistic: Statistic) -> list[Statistic]:
-    """The counts in a term that enter the log rate as they are."""
+    """Return the counts in a term that enter the log rate as they are."""
     if isinstance(statistic, Product | Offset | Varying):
         return [count for part in statistic.parts for count in raw_counts(part)]
     inner = statistic.term if isinstance(statistic, Decay) else statistic
@@ -46,7 +46,7 @@ def _strongest(starts: Competition, sequence: int, now: Tensor) -> Statistic | N
 
 
 def exploded(process: Process, sequence: int, now: Tensor, sign: str) -> ModelError:
-    """The error for a sequence at its time in `now`, with the term that is most to blame."""
+    """Make the error for a sequence at its time in `now`, with the term that is most to blame."""
     term = _strongest(process.starts[0], sequence, now)
     if term is None:
         advice = "No term of the past raises its rates, so they are too high from the start."

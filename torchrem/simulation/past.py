@@ -1,4 +1,4 @@
-"""What one network sees of a running simulation: a history with one step for each sequence."""
+"""Show one network a running simulation, as a history with one step for each sequence."""
 
 from dataclasses import replace
 
@@ -17,7 +17,7 @@ SPARE_ROOM = 32
 
 
 class Past:
-    """Builds each history from the whole record. `Growing` is the fast way to the same.
+    """Build each history from the whole record. `Growing` is the fast way to the same.
 
     A step begins at its sequence's latest event or change point. Without a clock `now` is the next
     event's time, and that event may have simultaneous ones, which it does not see.
@@ -28,7 +28,7 @@ class Past:
         self.hides_ties = record.template.ties != "ordered" and not network.factor.timed
 
     def look(self, active: Tensor, now: Tensor, since: Tensor) -> History:
-        """The history at `now`. `since` is the latest change point that no event has caused."""
+        """Return the history at `now`. `since` is the latest change that no event has caused."""
         record, durations = self.record, self.record.template.durations
         blank, times = torch.zeros_like(record.start), record.times(active)
         past = times < now[:, None] if self.hides_ties else times <= now[:, None]
@@ -56,7 +56,7 @@ class Past:
         return History(record.roster, timeline)
 
     def next_expiry(self, active: Tensor, now: Tensor) -> Tensor:
-        """When the next event leaves a window, after the latest `look`. It may be infinite."""
+        """Return when the next event leaves a window, after the latest `look`, or infinity."""
         marks = self._marks(active)
         return marks.where(marks > now[:, None], torch.inf).amin(1)
 
@@ -74,7 +74,7 @@ class Past:
 
 
 class Growing(Past):
-    """Copies only what is new, and keeps the statistics' `Running` tables.
+    """Copy only what is new, and keep the statistics' `Running` tables.
 
     Each sequence's events are followed by room for more. That holds stand-ins at the end of time,
     which are later events like any other, so no statistic sees them.
@@ -88,7 +88,7 @@ class Growing(Past):
 
     @staticmethod
     def suits(record: Record) -> bool:
-        """Events that last join the history at their ends, and so not in the record's order."""
+        """Tell whether it serves. Events that last join the history out of the record's order."""
         return not record.template.durations and int(record.roster.first_pair[-1]) <= MOST_KEYS
 
     def look(self, active: Tensor, now: Tensor, since: Tensor) -> History:
@@ -149,7 +149,7 @@ class Growing(Past):
 
 
 def past_of(network: IntensityNetwork, record: Record) -> Past:
-    """The fastest that suits the data."""
+    """Return the fastest `Past` that suits the data."""
     return (Growing if Growing.suits(record) else Past)(network, record)
 
 

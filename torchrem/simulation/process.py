@@ -1,4 +1,4 @@
-"""A running simulation: it takes the rates, and draws one more event or ending from them."""
+"""Advance a running simulation, by drawing one more event or ending from its rates."""
 
 from collections.abc import Sequence
 
@@ -22,7 +22,7 @@ MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes at t
 
 
 class Process:
-    """`starts` has a competition for each network of the next event, and `endings` the other."""
+    """Hold a competition for each factor of the next event, `starts`, and any for the `endings`."""
 
     def __init__(
         self,
@@ -32,7 +32,7 @@ class Process:
         events: Sequence[int],
         seed: int,
     ) -> None:
-        """`events` is about how many are to be drawn in each sequence."""
+        """Set the simulation up for about so many `events` in each sequence."""
         self.template, self.generator = template, torch.Generator().manual_seed(seed)
         _require_small(template)
         self.record = record = Record(template, events)
@@ -53,7 +53,7 @@ class Process:
         self.lent = joined([*lent, np.array([[0.0, 1.0, 1.0]])])
 
     def next_change(self, active: Tensor, now: Tensor) -> Tensor:
-        """When a rate with a clock changes next, if nothing is drawn first."""
+        """Return when a rate with a clock changes next, if nothing is drawn first."""
         following = self.starts[0].next_change(active, now).minimum(self.record.upcoming(active))
         marks = [self.pauses[active]] if self.pauses.shape[1] > 1 else []
         if self.endings is not None:
@@ -64,7 +64,7 @@ class Process:
         return following
 
     def watched(self, active: Tensor, now: Tensor) -> Tensor:
-        """Whether the time just after `now` is in no gap."""
+        """Tell whether the time just after `now` is in no gap."""
         return ~(
             (self.pauses[active] <= now[:, None]) & (now[:, None] < self.resumptions[active])
         ).any(1)

@@ -1,4 +1,4 @@
-"""Each factor of a running simulation has a competition, which gives its present rates."""
+"""Give each factor of a running simulation a competition, which has its present rates."""
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ REACH = 300  # of a sequence's log total rate from its scale, so that exp stays 
 
 
 class Competition:
-    """Lists the risk set anew at every step, for a network with its effects (sequences, terms).
+    """List the risk set anew at every step, for a network with its effects (sequences, terms).
 
     Its history has one step for each sequence, so a candidate's step is its sequence.
     """
@@ -45,7 +45,7 @@ class Competition:
         self._cuts = padded(self.network.change_times(self.data, horizon.tolist()))
 
     def look(self, active: Tensor, now: Tensor) -> History:
-        """The history at `now`, with the change points up to the next, as a period's never end."""
+        """Return the history at `now`, and list the change points as far as the next one."""
         start = self.record.start[active]
         if bool((now > self._horizon[active]).any()):
             further = self._horizon[active].maximum(2 * now - start)
@@ -59,12 +59,12 @@ class Competition:
         return self.history
 
     def next_change(self, active: Tensor, now: Tensor) -> Tensor:
-        """Its first change point after the latest `look`, other than an event."""
+        """Return the first change point after the latest `look`, other than an event."""
         return self._cuts[active, self.epoch].minimum(self._past.next_expiry(active, now))
 
 
 class Endings(Competition):
-    """Lists the events in progress, whose `places` in the record it keeps until the next call."""
+    """List the events in progress, whose `places` in the record it keeps until the next call."""
 
     def __call__(self, active: Tensor, now: Tensor, sender: Tensor | None = None) -> Rates:
         self.look(active, now)
@@ -79,7 +79,7 @@ class Endings(Competition):
 
 
 class RatesInTree(Rates):
-    """Picks from a tree of sums, without a pass over the rows. It stands until the next step."""
+    """Pick from a tree of sums, without a pass over the rows. It stands until the next step."""
 
     def __init__(
         self, tree: SumTree, candidates: Candidates, active: Tensor, log_total: Tensor
@@ -93,7 +93,7 @@ class RatesInTree(Rates):
 
 
 class KeptCompetition(Competition):
-    """Keeps every rate, and evaluates a family only where the latest events have changed it."""
+    """Keep every rate, and evaluates a family only where the latest events have changed it."""
 
     def __init__(self, network: IntensityNetwork, record: Record, beta: Tensor) -> None:
         super().__init__(network, record, beta)

@@ -1,4 +1,4 @@
-"""The events of a running simulation."""
+"""Hold the events of a running simulation."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ MOST_EXPECTED = 1 << 14  # entries of a sequence that get their room ahead
 
 
 class Record:
-    """Starts from the template's leading history. Its other unscored events are replayed.
+    """Record events after the template's leading history. Its other unscored ones are replayed.
 
     Attributes:
         table: (fields, sequences, room) the entries so far, `count` (sequences,) of them.
@@ -50,13 +50,13 @@ class Record:
         self.count.index_add_(0, sequence, torch.ones_like(sequence))
 
     def _grow(self, room: int) -> None:
-        """An entry's fields lie together in memory, as they are written and read together."""
+        """Make room. An entry's fields lie together in memory, as they are used together."""
         old = self.table
         self.table = old.new_full((old.shape[1], room, len(old)), torch.inf).permute(2, 0, 1)
         self.table[..., : old.shape[2]] = old
 
     def upcoming(self, active: Tensor, field: int = TIME) -> Tensor:
-        """A field of the next entry to replay; infinite if there is none."""
+        """Return a field of the next entry to replay, or infinity if there is none."""
         return self._queue[field, active, self._next[active]]
 
     def replay(self, active: Tensor, field: int, until: Tensor) -> None:
@@ -68,17 +68,17 @@ class Record:
             self._next[due] += 1
 
     def times(self, active: Tensor, field: int = FINISH) -> Tensor:
-        """When the entries join the history, or start; padded with infinity: (active, any)."""
+        """Return when the entries join the history, or start, padded with infinity."""
         return self.table[field, active, : int(self.count.max()) + 1]
 
     def in_progress(self, active: Tensor, now: Tensor) -> tuple[Tensor, Tensor]:
-        """The sequence and the place of each entry that has yet to end."""
+        """Return the sequence and the place of each entry that has yet to end."""
         going = (self.times(active) > now[:, None]) & self.times(active, TIME).isfinite()
         which, position = going.nonzero().unbind(1)
         return active[which], position
 
     def data(self, ends: list[float]) -> EventData:
-        """The events so far, in windows that close at `ends`."""
+        """Return the events so far, in windows that close at `ends`."""
         sequences, template = [], self.template
         for k, sequence in enumerate(template):
             entries = self.table[:, k, : self.count[k]].numpy()
@@ -102,7 +102,7 @@ class Record:
 
 
 def _given(data: EventData, one: EventSequence, first: int) -> tuple[np.ndarray, np.ndarray]:
-    """(fields, entries) the leading history, and what is to be replayed."""
+    """Return the leading history and what is to be replayed, (fields, entries) each."""
     scored, modelled = data.scored(one), data.of_scored_type(one)
     replayed, finish = np.arange(len(one)) >= one.history, one.time
     replayed[scored] = False
@@ -118,7 +118,7 @@ def _given(data: EventData, one: EventSequence, first: int) -> tuple[np.ndarray,
 
 
 def padded(rows: Sequence[np.ndarray]) -> Tensor:
-    """Rows of unequal length, each followed by at least one infinity."""
+    """Stack rows of unequal length, each followed by at least one infinity."""
     table = np.full((len(rows), 1 + max(map(len, rows))), np.inf)
     for out, row in zip(table, rows, strict=True):
         out[: len(row)] = row

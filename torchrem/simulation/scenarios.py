@@ -1,4 +1,4 @@
-"""Synthetic data with known effects: the paper's core and periphery, and classrooms."""
+"""Make synthetic data with known effects: the paper's core and periphery, and classrooms."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -55,7 +55,7 @@ CLASSROOM = {
 
 @dataclass(frozen=True)
 class Scenario:
-    """Simulated data and the truth behind them.
+    """Hold simulated data and the truth behind them.
 
     Attributes:
         formula: the `temporal` model that made the data.
@@ -78,7 +78,7 @@ class Scenario:
 def core_periphery(
     sequences: int = 20, events: int = 1000, sigma: float = 1.0, seed: int = 0
 ) -> Scenario:
-    """The paper's synthetic design: five core actors and five on the periphery.
+    """Simulate the paper's synthetic design: five core actors and five on the periphery.
 
     Args:
         sequences: how many.
@@ -108,7 +108,7 @@ def classrooms(
     sigma: float | Sequence[float] = 0.4,
     seed: int = 0,
 ) -> Scenario:
-    """Rooms of 15 to 30 people, one a teacher, under the 23 terms of the paper's model A1.
+    """Simulate rooms of 15 to 30 people, one a teacher, under the 23 terms of the paper's model A1.
 
     `events` is each room's number of events, or the least and the most. Time is in minutes.
     `sigma` is the effects' sd between rooms, or a list of sds that the terms take in turn.

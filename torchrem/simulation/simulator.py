@@ -1,4 +1,4 @@
-"""Draws events from a model, all sequences in step with one another."""
+"""Draw events from a model, all sequences in step with one another."""
 
 import math
 import warnings
@@ -34,7 +34,7 @@ def simulate(
     fastest: float = math.inf,
     advance: Callable[[int], object] | None = None,
 ) -> EventData:
-    """New events among the template's actors, after those that serve as its history.
+    """Draw new events among the template's actors, after those that serve as its history.
 
     Args:
         beta: (sequences, terms).
@@ -66,7 +66,7 @@ def simulate(
 
 
 def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSequence:
-    """Without its gaps after the last event, if turns are to be taken there."""
+    """Drop the sequence's gaps after its last event, if turns are to be taken there."""
     if sequence.gaps is None or count <= len(data.scored(sequence)):
         return sequence
     last = sequence.time.max(initial=sequence.start)

@@ -1,4 +1,4 @@
-"""The candidates whose rates the latest events have changed, by the statistics' hints."""
+"""Find the candidates whose rates the latest events have changed, by the statistics' hints."""
 
 from collections.abc import Sequence
 
@@ -32,7 +32,7 @@ class Stale:
         self._done = {_trigger(one): none for some in self._changes for one in some or ()}
 
     def __call__(self, history: History, active: Tensor, anew: Tensor) -> list[Tensor]:
-        """Each family's candidates, perhaps with repeats. All are stale in the sequences `anew`."""
+        """List each family's stale candidates, with repeats. All are stale in those `anew`."""
         events = {trigger: self._due(history, trigger) for trigger in self._done}
         return [
             self._candidates.of(active) if some is None else self._of(history, some, events, anew)

@@ -1,4 +1,4 @@
-"""Each sequence's rates under a tree of partial sums, to draw from and to change a few at a time.
+"""Keep each sequence's rates under a tree of partial sums, to draw from and to change singly.
 
 A sum is always taken anew from its parts, so no error builds up as rates rise and fall.
 """
@@ -11,7 +11,7 @@ WIDEST = 48
 
 
 class SumTree:
-    """Level 0 holds the rates. Each level is (blocks, width), and a block has one sequence's.
+    """Hold the rates in level 0. Each level is (blocks, width), and a block has one sequence's.
 
     Attributes:
         totals: (sequences,).
@@ -46,7 +46,7 @@ class SumTree:
         self.totals[item] = value
 
     def draw(self, sequence: np.ndarray, uniform: np.ndarray) -> np.ndarray:
-        """For each sequence, the item at which its running sum passes that share of its total."""
+        """Find the item at which each sequence's running sum passes that share of its total."""
         item, rest, rows = sequence, uniform * self.totals[sequence], np.arange(len(sequence))
         for level, shift in zip(self._levels[::-1], self._shifts[::-1], strict=True):
             sums = np.zeros((len(item), self._width + 1))

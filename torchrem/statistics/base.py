@@ -1,4 +1,4 @@
-"""The class that every statistic derives from."""
+"""Define the class that every statistic derives from."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from torchrem.history.timeline import outset
 
 
 class Change(NamedTuple):
-    """Which pairs can take a new value because of an event A→B, and when.
+    """Say which pairs can take a new value because of an event A→B, and when.
 
     Attributes:
         pairs: a sender and a receiver, each "A", "B" or "*" for anyone.
@@ -37,7 +37,7 @@ class Change(NamedTuple):
 
 
 class Walk(NamedTuple):
-    """A term's effects as `basis` @ (their mean, and steps that are independent with one sd).
+    """Express a term's effects as `basis` @ (their mean, and independent steps with one sd).
 
     Attributes:
         basis: (columns, columns).
@@ -49,7 +49,7 @@ class Walk(NamedTuple):
 
 
 class Statistic(nn.Module):
-    """One term of a model: `features` reads the history, and `forward` turns them into columns.
+    """Define a term of a model: `features` reads the history, and `forward` makes the columns.
 
     A fixed statistic defines `features` alone. A learned one also has parameters, which only
     `forward` may use.
@@ -93,16 +93,16 @@ class Statistic(nn.Module):
         """Look at the data to be fitted, once: check its columns, fix levels, size the layers."""
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        """What each (step, sender, receiver) sees: three (rows,) -> (rows,) or (rows, features)."""
+        """Read what each (step, sender, receiver) sees: three (rows,) -> (rows,) or (rows, n)."""
         raise NotImplementedError(f"{type(self).__name__} must define features().")
 
     def forward(self, features: Tensor) -> Tensor:
-        """The term's columns, row by row: (rows, features) -> (rows,) or (rows, columns)."""
+        """Turn features into columns, row by row: (rows, n) -> (rows,) or (rows, columns)."""
         return features
 
     @property
     def label(self) -> str:
-        """The term's name in every output. Assign to it to choose another."""
+        """Return the term's name in every output. Assign to it to choose another."""
         if self._label is not None:
             return self._label
         args, kwargs = self._arguments
@@ -115,7 +115,7 @@ class Statistic(nn.Module):
         self._label = label
 
     def _hint(self) -> frozenset[Change] | None:
-        """`changes` in full. A change of covariates, context or risk set can change any pair."""
+        """Return `changes` in full. New covariates, contexts or risk sets can change any pair."""
         if self.changes is None:
             return None
         patterns = self.changes.split() if isinstance(self.changes, str) else ["?"]
@@ -143,19 +143,19 @@ class Statistic(nn.Module):
 
 
 def hint_of(statistic: Statistic) -> frozenset[Change] | None:
-    """Where it can change: None for anywhere, and empty if no event changes it."""
+    """Return where a statistic can change: None for anywhere, and empty if no event changes it."""
     return statistic._hint()
 
 
 def windows_of(statistic: Statistic) -> frozenset[float]:
-    """The windows whose ends are change points."""
+    """Return the windows whose ends are change points."""
     return statistic._windows()
 
 
 def cuts_of(
     statistic: Statistic, data: EventData, sequence: EventSequence, until: float
 ) -> np.ndarray:
-    """The times at which it changes by the clock alone: all up to `until`, and the next."""
+    """Return the times at which it changes by the clock alone: all up to `until`, and the next."""
     return statistic._cuts(data, sequence, until)
 
 
@@ -165,27 +165,27 @@ def admit(statistic: Statistic, data: EventData, actors: bool) -> None:
 
 
 def walk_of(statistic: Statistic) -> Walk | None:
-    """The random walk that its effects follow, if they do."""
+    """Return the random walk that its effects follow, if they do."""
     return statistic._walk()
 
 
 def is_common(statistic: Statistic) -> bool:
-    """Whether its effects are random, and the same in all sequences."""
+    """Tell whether its effects are random, and the same in all sequences."""
     return statistic.random and statistic._common
 
 
 def stands_alone(statistic: Statistic) -> bool:
-    """Whether it has a prior of its own, and so cannot be part of another term."""
+    """Tell whether it has a prior of its own, and so cannot be part of another term."""
     return statistic._alone
 
 
 def is_offset(statistic: Statistic) -> bool:
-    """Whether it adds to the log rate with no effect to estimate."""
+    """Tell whether it adds to the log rate with no effect to estimate."""
     return statistic._offset
 
 
 def arguments_of(statistic: Statistic) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """What its constructor was given."""
+    """Return what its constructor was given."""
     return statistic._arguments
 
 
@@ -200,13 +200,13 @@ def _word(value: object) -> str:
 def read_features(
     statistic: Statistic, history: History, step: Tensor, sender: Tensor, receiver: Tensor
 ) -> Tensor:
-    """A statistic's features as (rows, features), in their own dtype."""
+    """Return a statistic's features as (rows, features), in their own dtype."""
     features = statistic.features(history, step, sender, receiver)
     return _matrix(features, len(step), f"{statistic.label}: features()")
 
 
 def read_columns(statistic: Statistic, features: Tensor) -> Tensor:
-    """A statistic's columns as (rows, columns)."""
+    """Return a statistic's columns as (rows, columns)."""
     return _matrix(statistic(features), len(features), f"{statistic.label}: forward()")
 
 
@@ -218,7 +218,7 @@ def _matrix(value: object, rows: int, source: str) -> Tensor:
 
 
 def is_learned(statistic: nn.Module) -> bool:
-    """Whether it has parameters that are still to be trained."""
+    """Tell whether it has parameters that are still to be trained."""
     return any(parameter.requires_grad for parameter in statistic.parameters())
 
 
@@ -228,13 +228,13 @@ def has_weights(*modules: nn.Module) -> bool:
 
 
 def probe(data: EventData) -> History:
-    """A history that is just large enough for `measure`."""
+    """Return a history that is just large enough for `measure`."""
     roster = Roster(replace(data, sequences=(data.sequences[0].head(0),)))
     return History(roster, outset(roster))
 
 
 def measure(statistic: Statistic, history: History) -> tuple[int, list[str]]:
-    """The number of features and the columns' labels, from one row."""
+    """Return the number of features and the columns' labels, from one row."""
     zero = torch.zeros(1, dtype=torch.int64)
     other = zero + min(1, history.roster.n_actors - 1)
     features = read_features(statistic, history, zero, zero, other).double()

@@ -1,4 +1,4 @@
-"""Statistics made of other statistics."""
+"""Define statistics made of other statistics."""
 
 from collections.abc import Iterable
 from functools import reduce
@@ -31,7 +31,7 @@ MAX_COLUMNS = 2000
 
 
 class Composite(Statistic):
-    """Sees its parts' features side by side. A subclass combines their columns in `forward`."""
+    """See its parts' features side by side. A subclass combines their columns in `forward`."""
 
     def __init__(self, parts: Iterable[Statistic]) -> None:
         super().__init__()
@@ -72,7 +72,7 @@ class Composite(Statistic):
         return torch.cat([part.double() for part in parts], 1)
 
     def columns(self, features: Tensor) -> list[Tensor]:
-        """Each part's columns, (rows, its columns)."""
+        """Return each part's columns, (rows, its columns)."""
         pieces = features.split(self.widths, 1)
         return [read_columns(part, piece) for part, piece in zip(self.parts, pieces, strict=True)]
 
@@ -85,7 +85,7 @@ class Composite(Statistic):
 
 
 class Derived(Composite):
-    """A fixed function of its parts' columns, with no weights of its own."""
+    """Apply a fixed function of its parts' columns, with no weights of its own."""
 
     def take_stock(self, history: History) -> None:
         super().take_stock(history)
@@ -95,7 +95,7 @@ class Derived(Composite):
         self.direct = not has_weights(self)
 
     def combine(self, features: Tensor) -> Tensor:
-        """Its values, from the parts' features."""
+        """Return the term's values, from the parts' features."""
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -107,7 +107,7 @@ class Derived(Composite):
 
 
 class Product(Derived):
-    """`a:b`, a column for each combination of the parts' columns.
+    """Multiply terms, as `a:b` does, with a column for each combination of the parts' columns.
 
     Examples:
         >>> values(Product([Inertia(), Sender("age")]))
@@ -125,12 +125,12 @@ class Product(Derived):
         self.keep(None)
 
     def keep(self, kept: list[int] | None) -> None:
-        """Have only these of the combinations, or all."""
+        """Keep only these of the combinations, or all."""
         self.kept = kept
         self.column_labels = [":".join(names) for names in self.cells()]
 
     def cells(self) -> list[tuple[str, ...]]:
-        """For each column, its parts' columns."""
+        """Return the labels of each column's parts."""
         cells = list(product(*self.names))
         return cells if self.kept is None else [cells[index] for index in self.kept]
 
@@ -140,11 +140,11 @@ class Product(Derived):
 
 
 def shape_of(statistic: Statistic, history: History) -> tuple[int, list[str]]:
-    """The number of a statistic's features and the labels of its columns, once it is set up."""
+    """Return a statistic's number of features and its columns' labels, once it is set up."""
     width, labels = measure(statistic, history)
     return width, statistic.column_labels if isinstance(statistic, Product) else labels
 
 
 def column_labels(statistic: Statistic, history: History) -> list[str]:
-    """Those labels alone."""
+    """Return the labels of a statistic's columns, once it is set up."""
     return shape_of(statistic, history)[1]

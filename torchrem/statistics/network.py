@@ -1,4 +1,4 @@
-"""The intensity network composes statistics, and gives every candidate its log rate."""
+"""Compose statistics into the intensity network, which gives every candidate its log rate."""
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
@@ -43,7 +43,7 @@ MANY_ROWS, FEW_FEATURES = 1 << 12, 32
 
 @dataclass(frozen=True)
 class Family:
-    """Statistics that change at like moments, and so share their distinct rows of features.
+    """Group statistics that change at like moments, and so share their distinct rows of features.
 
     Attributes:
         widths, counts: each statistic's number of features, and of columns.
@@ -62,7 +62,7 @@ class Family:
     def features(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
     ) -> list[Tensor]:
-        """Each statistic's features, (rows, its width)."""
+        """Return each statistic's features, (rows, its width)."""
         return [read_features(one, history, step, sender, receiver) for one in self.statistics]
 
     def read(self, history: History, candidates: Candidates) -> list[Tensor]:
@@ -79,12 +79,12 @@ class Family:
         return Columns(self.columns, self(features), self.offset(features), sequence, pattern)
 
     def __call__(self, features: Tensor) -> Tensor:
-        """(rows, features) -> (rows, the family's columns)."""
+        """Turn (rows, features) into (rows, the family's columns)."""
         pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
         return torch.cat([read_columns(one, piece).to(features) for one, piece in pieces], 1)
 
     def walks(self) -> list[tuple[slice, Tensor]]:
-        """For each term that follows a random walk: its place in the family, and its basis."""
+        """Return the place in the family, and the basis, of each term that is a random walk."""
         found, start = [], 0
         for one, count in zip(self.statistics, self.counts, strict=True):
             if walk := walk_of(one):
@@ -93,14 +93,14 @@ class Family:
         return found
 
     def offset(self, features: Tensor) -> Tensor | None:
-        """(rows, features) -> (rows,) what the offsets add to the log rate, if there are any."""
+        """Return what the offsets add to each row's log rate, if there are any."""
         pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
         parts = [one.log_rate(piece) for one, piece in pieces if isinstance(one, Offset)]
         return torch.stack(parts).sum(0) if parts else None
 
 
 class IntensityNetwork(nn.Module):
-    """log λ = β · columns, for one likelihood, with its statistics set up on the fitted data.
+    """Give log λ = β · columns for one likelihood, with statistics set up on the fitted data.
 
     It has just the statistics that it is given, so add an `Intercept` where you want one. `Model`
     takes it in place of a formula.
@@ -133,7 +133,7 @@ class IntensityNetwork(nn.Module):
         saved: Collection[str] | None = None,
         prefix: str = "",
     ) -> None:
-        """`saved` are the columns' labels in a saved fit, whose coding of levels then stands."""
+        """Set the statistics up. `saved` are a saved fit's labels, which decide the levels."""
         super().__init__()
         self.statistics: list[Statistic] = nn.ModuleList(statistics)  # type: ignore[assignment]
         self.factor = factor = _factor(likelihood, data)
@@ -183,7 +183,7 @@ class IntensityNetwork(nn.Module):
         self.windows = frozenset().union(*(windows_of(one) for one in self.statistics))
 
     def admitting(self, data: EventData, seats: bool) -> "IntensityNetwork":
-        """A copy for other sequences. With `seats`, their actors have the random effects."""
+        """Return a copy for other sequences. With `seats`, their actors get random effects."""
         other = deepcopy(self)
         for statistic in other.statistics:
             admit(statistic, data, seats)
@@ -191,14 +191,14 @@ class IntensityNetwork(nn.Module):
         return other
 
     def joined(self, more: "IntensityNetwork", data: EventData) -> "IntensityNetwork":
-        """A copy that has another's statistics after its own."""
+        """Return a copy that has another's statistics after its own."""
         other = deepcopy(self)
         other.statistics += more.statistics
         other._arrange(data)
         return other
 
     def change_times(self, data: EventData, until: Sequence[float]) -> list[np.ndarray]:
-        """Each sequence's change points that no event causes, up to the first after `until`."""
+        """Return each sequence's change points by the clock, up to the first after `until`."""
         return [
             np.unique(
                 np.concatenate(
@@ -209,7 +209,7 @@ class IntensityNetwork(nn.Module):
         ]
 
     def history(self, data: EventData) -> History:
-        """The data's history, cut at this network's change points."""
+        """Return the data's history, cut at this network's change points."""
         changes = self.change_times(data, [sequence.end for sequence in data])
         return self.viewing(History.of(data, self.windows, changes))
 
@@ -253,7 +253,7 @@ class IntensityNetwork(nn.Module):
         return [one.evaluate(*own) for one, own in zip(self.families, patterns, strict=True)]
 
     def forward(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        """Every column at each (step, sender, receiver), with nothing merged: (rows, terms)."""
+        """Return every column at each (step, sender, receiver): (rows, terms)."""
         columns = torch.zeros(len(step), len(self.terms), dtype=torch.float64)
         for family in self.families:
             features = family.features(history, step, sender, receiver)
@@ -261,7 +261,7 @@ class IntensityNetwork(nn.Module):
         return columns
 
     def offset(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        """What the offsets add to the log rate at each (step, sender, receiver): (rows,)."""
+        """Return what the offsets add to the log rate at each (step, sender, receiver): (rows,)."""
         total = torch.zeros(len(step), dtype=torch.float64)
         for one in self.statistics:
             if isinstance(one, Offset):
@@ -271,7 +271,7 @@ class IntensityNetwork(nn.Module):
     def columns_and_offset(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
     ) -> list[Tensor]:
-        """Both at once, as `by_kind` takes them."""
+        """Return the columns and the offset at once, as `by_kind` takes them."""
         return [self(history, step, sender, receiver), self.offset(history, step, sender, receiver)]
 
 
@@ -310,7 +310,7 @@ def _factor(likelihood: Factor | str, data: EventData) -> Factor:
 
 
 def _pace(hint: frozenset[Change] | None) -> int:
-    """0 never changes, 1 changes for good, 2 changes and changes back, 3 changes all the time."""
+    """Return 0 for no change, 1 for lasting ones, 2 for ones that revert, 3 for any at any time."""
     if hint is None:
         return 3
     return 0 if not hint else 1 + any(change.lag > 1 for change in hint)

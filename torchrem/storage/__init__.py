@@ -1,1 +1,1 @@
-"""Saved fits and checkpoints."""
+"""Save and load fits and checkpoints."""

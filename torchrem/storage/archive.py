@@ -1,4 +1,4 @@
-"""A fit in one file. Every format that was ever written stays readable; see docs/saving.md."""
+"""Keep a fit in one file. Every format that was ever written stays readable (docs/saving.md)."""
 
 import math
 import os
@@ -77,7 +77,7 @@ def write_fit(
 def read_fit(
     path: PathLike, prior: Callable[..., Any] | None = None
 ) -> tuple[BoundModel, EventData, Estimate, dict[str, Any]]:
-    """What `write_fit` was given, on the host. Raises FitFileError if the file cannot be used."""
+    """Read what `write_fit` was given, on the host, or raise FitFileError."""
     document, tensors = container.read(path, "fit", FORMAT)
     try:
         data = _data("data", document, tensors)

@@ -1,4 +1,4 @@
-"""A running fit's state, in a folder: a file for each stage and process.
+"""Keep a running fit's state, in a folder: a file for each stage and process.
 
 A save writes a new generation, and the one before goes only when every process has the new one. So
 whenever the job is killed, there is a generation that all have.
@@ -45,7 +45,7 @@ def identify(
     processes: int,
     prior: Inspected,
 ) -> dict[str, Any]:
-    """All that a run's course depends on, as JSON values under the names that messages use."""
+    """Return all that a run's course depends on, as JSON values under the names in messages."""
     tensors: dict[str, Tensor] = {}
     model = models.describe(bound, tensors)
     del model["max_memory_gb"]
@@ -73,7 +73,7 @@ def discard(folder: PathLike) -> None:
 
 
 class CheckpointFolder:
-    """One stage's state, for one process. It follows `torchrem.inference.run.Checkpoint`."""
+    """Keep one stage's state, for one process. It follows `torchrem.inference.run.Checkpoint`."""
 
     def __init__(
         self, folder: Path, identity: dict[str, Any], seconds: float, shard: Shard, name: str
@@ -110,13 +110,13 @@ class CheckpointFolder:
         return checkpoint
 
     def stage(self, name: str) -> CheckpointFolder:
-        """An independent state in the same folder. `name` is a word."""
+        """Return an independent state in the same folder. `name` is a word."""
         if not re.fullmatch(r"\w{1,20}", name) or name == self.name:
             raise FitFileError(f"{name!r} cannot name a new stage of a checkpoint.")
         return CheckpointFolder(self.folder, self.identity, self.seconds, self.shard, name)
 
     def load(self) -> dict[str, Tensor] | None:
-        """The newest state that every process has, on the host."""
+        """Return the newest state that every process has, on the host."""
         files = self._files()
         # No process is more than one save ahead, so the least of their newest is common to all.
         newest, least = self.shard.largest(max(files, default=0), -max(files, default=0))
@@ -133,11 +133,11 @@ class CheckpointFolder:
         return state
 
     def due(self) -> bool:
-        """Whether `seconds` have passed on this process since the last save."""
+        """Tell whether `seconds` have passed on this process since the last save."""
         return time.monotonic() - self._saved_at >= self.seconds
 
     def save(self, state: dict[str, Tensor]) -> None:
-        """If any process cannot write, all keep their earlier file, and the fit goes on."""
+        """Write the state. If any process cannot, all keep their last file, and carry on."""
         generation, failure = self._generation + 1, None
         file = self.folder / f"{self.name}-{generation}-rank{self.shard.rank}.checkpoint"
         tensors = {f"state.{name}": value for name, value in state.items()}

@@ -1,4 +1,4 @@
-"""The file that fits and checkpoints share: safetensors, with a JSON document and a checksum.
+"""Read and write the file of fits and checkpoints: safetensors, with JSON and a checksum.
 
 The header's metadata has one entry, "torchrem": "<kind> <version> <SHA-256>". The checksum is that
 of the whole file with its own 64 digits written as zeros. The tensor "document" holds UTF-8 JSON.
@@ -53,7 +53,7 @@ def write(
 
 
 def read(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]]:
-    """The document and the tensors, on the host, of a file that is whole and not too new."""
+    """Read the document and the tensors, on the host, of a file that is whole and not too new."""
     name = os.fspath(path)
     try:
         with open(path, "rb") as file:
@@ -85,7 +85,7 @@ def read(path: PathLike, kind: str, newest: int) -> tuple[Any, dict[str, Tensor]
 
 
 def _separate(tensors: Mapping[str, Tensor]) -> Iterator[tuple[str, Tensor]]:
-    """Contiguous tensors on the host, no two of which share memory."""
+    """Return contiguous tensors on the host, no two of which share memory."""
     seen = set()
     for name, tensor in tensors.items():
         tensor = tensor.detach().cpu().contiguous()

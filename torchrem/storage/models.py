@@ -1,4 +1,4 @@
-"""A bound model as explicit fields, which do not follow the shapes of our classes."""
+"""Describe a bound model as explicit fields, which do not follow the shapes of our classes."""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -37,7 +37,7 @@ PRIOR_OPTIONS = (
 
 
 def describe(bound: BoundModel, tensors: dict[str, Tensor]) -> Record:
-    """The model, with its statistics as they stand in the networks, trained or not."""
+    """Describe the model, with its statistics as they stand in the networks, trained or not."""
     s = bound.specification
 
     def formula(name: str) -> Record | None:
@@ -69,7 +69,7 @@ def rebuild(
     origin: EventData | None,
     prior: Callable[..., Any] | None = None,
 ) -> BoundModel:
-    """The model on its saved data, if its parameters still mean what they did.
+    """Rebuild the model on its saved data, if its parameters still mean what they did.
 
     That of an updated fit is set up on its `origin`, and then extended.
     """
@@ -123,7 +123,7 @@ def rebuild(
 
 
 def _axes(layout: Layout) -> dict[str, list[str]]:
-    """The labels along each axis of the parameters."""
+    """Return the labels along each axis of the parameters."""
     return {
         "terms": list(layout.terms),
         "means": layout.labels(layout.with_mu),

@@ -1,4 +1,4 @@
-"""A number that shows whether rebuilt statistics still compute what the saved ones did.
+"""Compute a number that shows whether rebuilt statistics still compute what the saved ones did.
 
 Labels and weights can all match while a user's class has changed, or while it depends on something
 that its state leaves out.
@@ -19,7 +19,7 @@ MOST_ACTORS = 200
 
 
 def choose_sequence(bound: BoundModel, data: EventData) -> int | None:
-    """A small sequence with events to score, if the model has weights or a user's statistic."""
+    """Choose a small sequence with events to score, if the model has weights or a user's term."""
     modules = (module for network in bound.networks for module in network.modules())
     if not any(
         not type(one).__module__.startswith("torchrem.") or one.state_dict()
@@ -38,7 +38,7 @@ def choose_sequence(bound: BoundModel, data: EventData) -> int | None:
 def log_likelihood(
     bound: BoundModel, data: EventData, beta: Tensor, place: int, events: int
 ) -> float:
-    """Of one sequence's first events, at the first draw of beta (chain, draw, sequences, terms)."""
+    """Return the log-likelihood of one sequence's first events, at the first draw of beta."""
     sequence = data.sequences[place]
     part = replace(data, sequences=(sequence.head(sequence.history + events),))
     effects = zip(bound.networks, split_effects(bound.networks, beta[:1, 0, [place]]), strict=True)

@@ -1,4 +1,4 @@
-"""Statistics as a recipe and a state. Only the registry turns a name into a class."""
+"""Describe statistics as a recipe and a state. Only the registry turns a name into a class."""
 
 import inspect
 from collections.abc import Iterator, Mapping
@@ -18,7 +18,7 @@ Record = dict[str, Any]
 
 
 def describe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
-    """How to make the statistic again, its state, and which parts are frozen or in eval mode."""
+    """Describe how to make the statistic again, its state, and what is frozen or in eval mode."""
     record = _recipe(statistic, tensors)
     record["state"], record["lost"] = {}, []
     for name, value in statistic.state_dict().items():
@@ -32,7 +32,7 @@ def describe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
 
 
 def obstacles(record: Any) -> Iterator[str]:
-    """What will stand in the way of loading these records."""
+    """Yield what will stand in the way of loading these records."""
     if isinstance(record, dict):
         if "unstorable" in record:
             yield _needs_plain_class(record)
@@ -44,7 +44,7 @@ def obstacles(record: Any) -> Iterator[str]:
 
 
 def rebuild(record: Record, tensors: Mapping[str, Tensor]) -> Statistic:
-    """A new statistic from its recipe, not yet set up."""
+    """Make a new statistic from its recipe, not yet set up."""
 
     def nested(value: Record) -> Statistic:
         return rebuild(value["statistic"], tensors)

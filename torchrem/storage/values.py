@@ -1,4 +1,4 @@
-"""Python values as JSON, with their tensors set aside by name.
+"""Encode python values as JSON, with their tensors set aside by name.
 
 None, truth values, integers, finite floats, text and lists stand for themselves. Anything else is
 an object whose one key says what it is.
@@ -15,7 +15,7 @@ from torch import Tensor
 
 
 class Unstorable(TypeError):
-    """A value that only pickle could keep. The message is its type's name."""
+    """Report a value that only pickle could keep. The message is its type's name."""
 
 
 def _refuse(value: Any) -> Any:
@@ -23,7 +23,7 @@ def _refuse(value: Any) -> Any:
 
 
 def encode(value: Any, tensors: dict[str, Tensor], other: Callable[[Any], Any] = _refuse) -> Any:
-    """JSON for `value`. Its tensors join `tensors`, and `other` encodes what is not known here."""
+    """Encode `value` as JSON. Its tensors join `tensors`, and `other` encodes unknown types."""
 
     def inner(item: Any) -> Any:
         return encode(item, tensors, other)
@@ -58,7 +58,7 @@ def encode(value: Any, tensors: dict[str, Tensor], other: Callable[[Any], Any] =
 
 
 def decode(value: Any, tensors: Mapping[str, Tensor], other: Callable[[Any], Any] = _refuse) -> Any:
-    """The value that `encode` was given."""
+    """Return the value that `encode` was given."""
 
     def inner(item: Any) -> Any:
         return decode(item, tensors, other)

@@ -1,4 +1,4 @@
-"""Cuts the data into a head and a validation tail, and those into minibatches."""
+"""Cut the data into a head and a validation tail, and those into minibatches."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -17,7 +17,7 @@ STRETCHES = 4  # a minibatch joins this many stretches from all over the data
 
 
 def split(data: EventData, share: float) -> tuple[EventData, EventData | None]:
-    """Each sequence's head, and its tail with the head as history.
+    """Return each sequence's head, and its tail with the head as history.
 
     Their log-likelihoods add up to the whole's.
     """
@@ -51,7 +51,7 @@ def minibatches(
     device: torch.device,
     dtype: torch.dtype,
 ) -> list[Minibatch]:
-    """Batches of about `size` events, whose log-likelihoods add up to the data's."""
+    """Make batches of about `size` events, whose log-likelihoods add up to the data's."""
     wanted = max(1, round(data.n_scored / size))
     plans = []
     for network in networks:
@@ -66,7 +66,7 @@ def minibatches(
 
 
 def _inside_windows(plan: Plan) -> list[int]:
-    """The blocks, less those that hold nothing but history."""
+    """Return the numbers of the blocks that hold more than history."""
     with_events = plan.history.outcomes.step
     return [
         number

@@ -1,4 +1,4 @@
-"""A trained model whose statistics stay as they are, so that any method can fit the effects."""
+"""Freeze a trained model's statistics, so that any method can fit the effects."""
 
 from copy import deepcopy
 from dataclasses import replace
@@ -14,7 +14,7 @@ from torchrem.statistics.network import IntensityNetwork
 
 
 def frozen(bound: BoundModel) -> Specification:
-    """The specification, with copies of the trained statistics in place of the untrained."""
+    """Return the specification, with copies of the trained statistics in place of the untrained."""
     if not has_weights(*bound.networks):
         raise ModelError("There is nothing to freeze: the model has no learned statistic.")
     written = {name: getattr(bound.specification, name) for name in bound.parts}
@@ -42,4 +42,4 @@ def _freeze(statistic: Statistic) -> None:
 
 
 def _already_set_up(data: EventData) -> None:
-    """A frozen statistic keeps the levels and the sizes of the data that it was trained on."""
+    """Do nothing: a frozen statistic keeps the levels and sizes of the data that it trained on."""

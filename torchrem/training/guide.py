@@ -1,4 +1,4 @@
-"""The effects while the weights train: a normal guide under `svi`, a point under `map`."""
+"""Fit the effects while the weights train: by a normal guide under `svi`, a point under `map`."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,7 @@ SMALLEST_SCALE = 0.02  # of σ and τ, in units of a step. A half-normal's joint
 
 
 class Guide:
-    """Its parameters are (2, size): moves from the start, then changes of the log sds.
+    """Describe the effects by parameters (2, size): moves from the start, and of the log sds.
 
     A move of 1 changes the log rates by about 1, whatever a column's unit. Each sequence's
     effects are placed relative to their prior mean, so that one step can shift them all.
@@ -80,7 +80,7 @@ class Guide:
         return h.predictors @ h.coefficients(self.coordinates.values(theta))
 
     def _centre(self, parameters: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """θ, each sequence's prior mean, and its varying effects."""
+        """Return θ, each sequence's prior mean, and its varying effects."""
         point, size = self.origin + self.step * parameters[0], self.coordinates.size
         theta = point[:size].maximum(self.floor)
         location = self._location(theta)
@@ -88,14 +88,14 @@ class Guide:
         return theta, location, varying + self.averaged * (1 - varying.mean(0))
 
     def mean(self, parameters: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """The population's sites and all effects, (sequences, terms), at the guide's centre."""
+        """Return the population's sites and the effects (sequences, terms) at the centre."""
         theta, location, varying = self._centre(parameters)
         h = self.hierarchy
         values = h.to_terms(self.coordinates.values(theta) | {"beta": h.effects(varying, location)})
         return values, values.pop("beta")
 
     def elbo(self, parameters: Tensor, log_likelihood: Callable[[Tensor], Tensor]) -> Tensor:
-        """One draw's estimate of the ELBO, up to a constant; for a point, the log joint density."""
+        """Estimate the ELBO from one draw, up to a constant, or a point's log joint density."""
         h = self.hierarchy
         model = partial(pyro_model, h, lambda b: log_likelihood(h.to_terms({"beta": b})["beta"]))
         loss = Trace_ELBO(max_plate_nesting=0).differentiable_loss

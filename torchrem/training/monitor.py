@@ -1,4 +1,4 @@
-"""What callbacks are shown of a run of training."""
+"""Show callbacks how a run of training stands."""
 
 from functools import cached_property
 
@@ -10,7 +10,7 @@ from torchrem.training.schedule import Schedule
 
 
 class TrainingView:
-    """Costs nothing until it is looked at."""
+    """Evaluate the training so far, but only when a callback looks."""
 
     def __init__(self, bound: BoundModel, schedule: Schedule, tail: EventData | None) -> None:
         self.bound, self.schedule, self.tail = bound, schedule, tail
@@ -22,7 +22,7 @@ class TrainingView:
         return Scorer(self.bound.networks, self.tail, limit, keep=True)
 
     def look(self) -> Snapshot:
-        """The deviances in `health` are an event's. Held-out figures end once the tail is used."""
+        """Return a snapshot. Its deviances are per event; held-out ones end with the search."""
         schedule = self.schedule
         with schedule.at_point() as trainer:
             population, beta = trainer.publish()

@@ -1,4 +1,4 @@
-"""The options of training, among those that `Model.fit` was given."""
+"""Find the options of training among those that `Model.fit` was given."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchrem.inference.methods.registry import find_method
 
 @dataclass(frozen=True)
 class TrainingOptions:
-    """How the weights are trained.
+    """Say how the weights are trained.
 
     Attributes:
         epochs, patience: the most epochs, and how many may pass without a better held-out deviance.
@@ -44,7 +44,7 @@ class TrainingOptions:
     def split(
         cls, method: str, options: Mapping[str, Any]
     ) -> tuple[TrainingOptions, dict[str, Any]]:
-        """Training's options and the method's, all checked before any time is spent."""
+        """Separate training's options from the method's, and check all before any time is spent."""
         names = [item.name for item in fields(cls)]
         rest = {name: value for name, value in options.items() if name not in names}
         for name in rest:

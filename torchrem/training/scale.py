@@ -1,4 +1,4 @@
-"""Finds the weights that do nothing but scale a statistic's columns.
+"""Find the weights that do nothing but scale a statistic's columns.
 
 Such weights and the columns' effects could trade size freely. Training therefore holds the
 effects' mean at 1, which puts the columns themselves on the scale of the log rate.
@@ -15,7 +15,7 @@ from torchrem.statistics.base import Statistic, read_columns
 
 @dataclass(frozen=True)
 class Gain:
-    """Weights that the columns are proportional to.
+    """Name weights that the columns are proportional to.
 
     Attributes:
         axis: along it the weights belong to one column each. With None they scale all together.

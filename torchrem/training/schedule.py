@@ -1,4 +1,4 @@
-"""Training is a search with early stopping, followed by a few epochs on all the events."""
+"""Schedule a search with early stopping, and then a few epochs on all the events."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ PROGRESS = 1e-4  # of the deviance of an event: any less does not put off the st
 
 
 class Schedule:
-    """Runs the epochs, on batches of the head and of the tail, which has `heldout` events.
+    """Run the epochs, on batches of the head and of the tail, which has `heldout` events.
 
     Attributes:
         point: the parameters that stand for the latest epoch: in the search, the mean of its steps.

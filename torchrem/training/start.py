@@ -1,4 +1,4 @@
-"""Where training starts: seeded weights, and the effects that suit them best."""
+"""Find where training starts: seeded weights, and the effects that suit them best."""
 
 from dataclasses import dataclass, replace
 
@@ -26,7 +26,7 @@ TRIAL_ROWS = 512
 
 @dataclass(frozen=True)
 class Start:
-    """The posterior mode at the first weights. Tensors are on the hierarchy's device.
+    """Hold the posterior mode at the first weights. Tensors are on the hierarchy's device.
 
     Attributes:
         values: the Pyro model's population sites, and "beta" (sequences, terms).
@@ -109,7 +109,7 @@ def start(
 
 
 def _sample_features(bound: BoundModel, rows: list[Rows]) -> list[tuple[Statistic, Tensor]]:
-    """Each learned statistic, with some of the features that it will see."""
+    """Return each learned statistic, with some of the features that it will see."""
     samples = []
     for network, own in zip(bound.networks, rows, strict=True):
         for family, found in zip(network.families, own.patterns, strict=True):

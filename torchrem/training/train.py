@@ -1,4 +1,4 @@
-"""Trains the weights of a bound model's learned statistics, in place."""
+"""Train the weights of a bound model's learned statistics, in place."""
 
 import math
 from collections.abc import Mapping
@@ -36,7 +36,7 @@ def train(
     device: torch.device,
     dtype: torch.dtype,
 ) -> tuple[dict[str, Any], dict[str, Any], list[nn.Parameter]]:
-    """Leaves the networks on the host, in float64 and in eval mode.
+    """Train the weights, and leave the networks on the host, in float64 and in eval mode.
 
     Returns the options that are the method's own, figures about the training, and the weights that
     never got a gradient.

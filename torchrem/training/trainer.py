@@ -1,4 +1,4 @@
-"""The trainer runs `torch.optim.Adam` on the weights and the effects' guide, an epoch at a time."""
+"""Run `torch.optim.Adam` on the weights and the effects' guide, an epoch at a time."""
 
 import math
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def predicts(network: IntensityNetwork) -> bool:
 
 
 class Trainer(nn.Module):
-    """Trains its own copy of the networks, on the device. The originals stay on the host.
+    """Train its own copy of the networks, on the device. The originals stay on the host.
 
     Attributes:
         effects: the parameters of the guide.

@@ -1,4 +1,4 @@
-"""A weight that gets no gradient stays as it was drawn. These warnings name each such weight."""
+"""Warn about each weight that gets no gradient, and so stays as it was drawn."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace

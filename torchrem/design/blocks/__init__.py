@@ -1,1 +1,1 @@
-"""Stretches of the data, with their risk sets reduced to distinct rows."""
+"""Reduce the risk sets of a stretch of the data to distinct rows."""

@@ -1,4 +1,4 @@
-"""A block is a batch whose risk sets have been reduced to distinct rows and runs of strata."""
+"""Define the block, a batch whose risk sets are reduced to distinct rows and runs of strata."""
 
 from dataclasses import dataclass, fields
 from functools import cached_property
@@ -18,7 +18,7 @@ from torchrem.tensors import LOG2_E, ranges, true_indices
 
 @dataclass(frozen=True, kw_only=True)
 class Block(Batch):
-    """A *run* puts one row into the risk sets of consecutive strata.
+    """Store risk sets as *runs*, each of which puts one row into some consecutive strata.
 
     Attributes:
         patterns: the rows' features, for each of the network's families.

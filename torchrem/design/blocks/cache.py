@@ -1,4 +1,4 @@
-"""Blocks kept from a design, so that scoring the same data need not build them again."""
+"""Keep a design's blocks, so that scoring the same data need not build them again."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -11,10 +11,10 @@ MOST_BYTES = 1 << 28
 
 
 class BlockCache:
-    """One network's blocks on one data set, over the whole risk set: all of them, or none."""
+    """Keep all of one network's blocks on one data set, over the whole risk set, or keep none."""
 
     def __init__(self, budget: int) -> None:
-        """`budget` is in bytes. Once the blocks outgrow it, they are let go."""
+        """Allow the blocks `budget` bytes. Once they outgrow it, they are let go."""
         self._left = min(budget, MOST_BYTES)
         self._blocks: dict[int, Block] = {}
 
@@ -33,7 +33,7 @@ class BlockCache:
 
 
 def _retyped(block: Block, convert: Callable[[Tensor], Tensor]) -> Block:
-    """With its long index tensors converted."""
+    """Return the block with its long index tensors converted."""
     row, first, stop = map(convert, (block.run_row, block.run_first, block.run_stop))
     patterns = [some._replace(pattern=convert(some.pattern)) for some in block.patterns]
     return replace(block, patterns=patterns, run_row=row, run_first=first, run_stop=stop)

@@ -1,4 +1,4 @@
-"""The fast paths number all the events that can ever happen, to keep something for each."""
+"""Number all the events that can ever happen, so that a fast path can keep something for each."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ from torchrem.tensors import offsets, ranges
 
 
 class CandidateTable:
-    """Lists every candidate of a history's risk set, ordered by sender, receiver and type.
+    """List every candidate of a history's risk set, ordered by sender, receiver and type.
 
     Attributes:
         sender, receiver, sequence, kind: (candidates,). `kind` is None for a single type.

@@ -1,4 +1,4 @@
-"""Turns a family's hint into the (step, candidate) cells where it has to be evaluated."""
+"""Turn a family's hint into the (step, candidate) cells where it has to be evaluated."""
 
 from functools import lru_cache, partial
 
@@ -14,7 +14,7 @@ from torchrem.tensors import bisect, offsets, ranges
 
 
 class Changes:
-    """Where a family can differ from the step before.
+    """Find where a family of statistics can differ from the step before.
 
     Attributes:
         everywhere: (steps,) whether any candidate can.
@@ -49,7 +49,7 @@ class Changes:
         self.cost = torch.where(self.everywhere, size, self.cost.minimum(2 * size))
 
     def local(self, start: int, stop: int) -> list[tuple[Tensor, Tensor]]:
-        """(step, candidate) for the hinted pairs in the steps [start, stop), with repeats."""
+        """List the hinted (step, candidate) in the steps [start, stop), with repeats."""
         cells = []
         for step, sender, receiver in self._local:
             low, high = step.numpy().searchsorted([start, stop])
@@ -64,7 +64,7 @@ def _first_steps(history: History) -> Tensor:
 
 
 def simplified(hint: frozenset[Change], history: History) -> list[Change]:
-    """The hint for this history's candidates, without the changes that others cover."""
+    """Return the hint for this history's candidates, without the changes that others cover."""
     return list(_simplified(hint, risk_set_of(history).roles, history.data.directed))
 
 
@@ -90,7 +90,7 @@ def _simplified(hint: frozenset[Change], roles: tuple[str, ...], directed: bool)
 
 
 def _triggers(change: Change, history: History) -> tuple[Tensor, Tensor]:
-    """The (step, event) at which each event has this effect, in order of step."""
+    """Return the (step, event) at which each event has this effect, in order of step."""
     steps, events = history.steps, history.events
     if change.window is None:
         low, high = history.recent(change.lag)
@@ -109,7 +109,7 @@ def _triggers(change: Change, history: History) -> tuple[Tensor, Tensor]:
 
 
 def causes(change: Change, history: History, event: Tensor) -> Tensor | slice:
-    """Which of these events are of the kind that has this effect."""
+    """Select those of the events that are of the kind that has this effect."""
     if change.only == "first":
         return event == history.first_event[history.events.sequence[event]]
     if change.only == "broadcast":

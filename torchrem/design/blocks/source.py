@@ -1,4 +1,4 @@
-"""A source builds blocks. The plain one lists every risk set, and so serves any factor."""
+"""Build blocks in the plain way, which lists every risk set and so serves any factor."""
 
 from torch import Tensor
 
@@ -9,7 +9,7 @@ from torchrem.statistics.network import IntensityNetwork
 
 
 class Source:
-    """`Sweep` and `Controls` override it where they can evaluate fewer candidates.
+    """Build blocks by listing. `Sweep` and `Controls` do it with fewer candidates, where they can.
 
     Attributes:
         least_budget: blocks with fewer candidates than this would be wasteful.

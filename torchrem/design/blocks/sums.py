@@ -1,4 +1,4 @@
-"""Sums of rates over each stratum's risk set, for the likelihoods that normalise them."""
+"""Sum the rates over each stratum's risk set, without writing the runs out."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchrem.tensors import factorize, log_sum_by, ranges, safe_log
 
 @dataclass(frozen=True)
 class Cover:
-    """A block's runs, laid on the nodes of a binary tree over its strata.
+    """Lay a block's runs on the nodes of a binary tree over its strata.
 
     A run takes the few nodes that tile it, and a stratum's total is the sum of the nodes above it.
     Unlike a running sum of changes, this only ever adds positive numbers, so it cannot cancel.
@@ -62,7 +62,7 @@ class Cover:
 
 @dataclass(frozen=True)
 class RiskSetSums:
-    """total = tree @ (counts @ rates), from (rows, c) to (strata, c)."""
+    """Compute the strata's totals as tree @ (counts @ rates), from (rows, c) to (strata, c)."""
 
     counts: Sparse
     tree: Sparse | None
@@ -94,18 +94,18 @@ class RiskSetSums:
         )
 
     def weighted(self, weight: Tensor) -> RiskSetSums:
-        """With each row's rate multiplied by its `weight`."""
+        """Return the sums with each row's rate multiplied by its `weight`."""
         node, row, count = self.counts.entries()
         nodes, rows = self.counts.matrix.shape
         return RiskSetSums(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
 
     def total(self, rate: Tensor) -> Tensor:
-        """(rows, c) -> (strata, c)."""
+        """Sum each stratum's rates: (rows, c) -> (strata, c)."""
         partial = self.counts @ rate
         return partial if self.tree is None else self.tree @ partial
 
     def to_rows(self, weight: Tensor) -> Tensor:
-        """The transpose of `total`: (strata, c) -> (rows, c)."""
+        """Apply the transpose of `total`: (strata, c) -> (rows, c)."""
         return self.counts.T @ (weight if self.tree is None else self.tree.T @ weight)
 
     def differentiable_total(self, rate: Tensor) -> Tensor:
@@ -126,7 +126,7 @@ class RiskSetSums:
 
 
 def within_exp(log_rate: Tensor) -> bool:
-    """Whether sums of these rates can neither overflow nor underflow."""
+    """Tell whether sums of these rates can neither overflow nor underflow."""
     reach = 600 if log_rate.dtype == torch.float64 else 60
     return not log_rate.numel() or float(constant(_largest_size, log_rate)) < reach
 

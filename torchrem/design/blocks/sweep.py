@@ -1,4 +1,4 @@
-"""Blocks over the whole risk set, evaluating each statistic only where it can change."""
+"""Build blocks over the whole risk set, evaluating each statistic only where it can change."""
 
 import numpy as np
 import torch
@@ -17,7 +17,7 @@ from torchrem.tensors import offsets, ranges, true_indices
 
 
 class Sweep(Source):
-    """Serves all pairs or all senders. A candidate keeps its row until its hints say otherwise."""
+    """Serve all pairs or all senders. A candidate keeps its row until its hints say otherwise."""
 
     def __init__(self, network: IntensityNetwork, history: History) -> None:
         super().__init__(network, history)
@@ -95,7 +95,7 @@ class Sweep(Source):
 
 
 class _CellNumbers:
-    """Numbers a block's (step, candidate) cells so that a candidate's steps are consecutive."""
+    """Number a block's (step, candidate) cells so that a candidate's steps are consecutive."""
 
     def __init__(self, sweep: Sweep, start: int, stop: int) -> None:
         self.candidates, self.sequence = sweep.candidates, sweep.history.steps.sequence
@@ -126,7 +126,7 @@ class _CellNumbers:
         return cell - self._origin.index_select(0, local), local.add_(self.base)
 
     def all_at(self, flagged: Tensor) -> Tensor:
-        """Every candidate's cell at the flagged steps, and at its first step in the block."""
+        """Return every candidate's cell at the flagged steps, and at its first in the block."""
         step = self.steps[flagged[self.steps] | self.opening]
         sequence = self.sequence[step]
         which, candidate = ranges(
@@ -135,12 +135,12 @@ class _CellNumbers:
         return self.cell(step.index_select(0, which), candidate)
 
     def changed(self, changes: Changes) -> Tensor:
-        """The cells at which something may be new, in order."""
+        """Return the cells at which something may be new, in order."""
         local = changes.local(int(self.steps[0]), int(self.steps[-1]) + 1)
         return self.union([self.all_at(changes.everywhere), *(self.cell(*at) for at in local)])
 
     def union(self, cells: list[Tensor]) -> Tensor:
-        """The distinct cells, in order."""
+        """Return the distinct cells, in order."""
         if self.size > 32 * sum(map(len, cells)):
             return torch.from_numpy(np.sort(torch.cat(cells).numpy())).unique_consecutive()
         marked = torch.zeros(self.size, dtype=torch.bool)
@@ -149,7 +149,7 @@ class _CellNumbers:
         return true_indices(marked)
 
     def merge(self, cells: list[Tensor]) -> tuple[Tensor, list[Tensor]]:
-        """The union of at most 8 lists of cells and, for each list, 1 for those that it has."""
+        """Return the union of up to 8 lists of cells, and for each list which of them it has."""
         if self.size > 32 * sum(map(len, cells)):
             union = self.union(cells)
             # numpy's search takes advantage of sorted queries.
@@ -163,7 +163,7 @@ class _CellNumbers:
 
 
 def _marked(size: int, spots: list[np.ndarray]) -> Tensor:
-    """A byte for each place, with a bit for each list that holds it."""
+    """Return a byte for each place, with a bit for each list that holds it."""
     marks = np.zeros(size, dtype=np.uint8)
     for bit, some in enumerate(spots):
         marks[some] |= 1 << bit

@@ -1,1 +1,1 @@
-"""Blocks that sample the risk set."""
+"""Build blocks that sample the risk set."""

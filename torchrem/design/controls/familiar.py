@@ -1,4 +1,4 @@
-"""The pairs that a sample of the risk set must not miss: the busiest so far, and the latest."""
+"""Find the pairs that a sample of the risk set must not miss: the busiest and the latest."""
 
 import torch
 from torch import Tensor
@@ -10,7 +10,7 @@ REVERSE = 0.5  # what an event counts for the pair that could answer it
 
 
 class Familiar:
-    """For each sequence, or for each sender, such pairs at any step. Only the past chooses them.
+    """Choose such pairs for each sequence, or for each sender, from the past of any step.
 
     Each event enters its own pair, and the reverse, in its owner's list. The busiest are chosen
     anew whenever that list has grown by about a tenth.
@@ -42,7 +42,7 @@ class Familiar:
         self._rank(owner, owner[example], weight, busiest)
 
     def _rank(self, owner: Tensor, pair_owner: Tensor, weight: Tensor, busiest: int) -> None:
-        """Each owner's busiest pairs after each length of its list in `grid`."""
+        """Find each owner's busiest pairs after each length of its list in `grid`."""
         length, grid = self.first.diff(), [0]
         position, order = (torch.arange(len(owner)) - self.first[owner]).sort(stable=True)
         while (following := grid[-1] + 1 + grid[-1] // 10) <= length.max():
@@ -63,7 +63,7 @@ class Familiar:
         self.cell, self.busy = torch.cat(cells), torch.cat(pairs)
 
     def __call__(self, step: Tensor, sender: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
-        """(which step, sender, receiver) without repeats, whether or not they are present."""
+        """List (which step, sender, receiver) without repeats, whether or not they are present."""
         steps = self.history.steps
         owner = steps.sequence[step] if sender is None else sender
         first = self.first[owner]

@@ -1,4 +1,4 @@
-"""Draws pairs with known probabilities, without listing the risk set."""
+"""Draw pairs with known probabilities, without listing the risk set."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ MOST_BOOST = 64.0
 
 
 class Proposal:
-    """Over a superset of each sequence's risk set.
+    """Draw pairs from a superset of each sequence's risk set.
 
     Each actor of a pair is mostly anyone, and sometimes an end of the last event, so that the
     participation shifts are met in a large network. Listed pairs are drawn uniformly. Favouring
@@ -39,7 +39,7 @@ class Proposal:
         self.ends = torch.cat([ends.new_zeros(1, 2), ends])  # by the number of events seen
 
     def boost(self, step: Tensor, actors: int) -> Tensor:
-        """About how many draws it takes for one whose so many `actors` are all present."""
+        """Estimate how many draws it takes to get one whose so many `actors` are all present."""
         roster, sequence = self.history.roster, self.history.steps.sequence[step]
         if roster.always_present:
             return torch.ones(len(step), dtype=torch.float64)
@@ -55,14 +55,14 @@ class Proposal:
         return ((roster.size[sequence] / present.double()) ** actors).clamp(max=MOST_BOOST)
 
     def is_empty(self, step: Tensor) -> Tensor:
-        """Whether there is nothing to draw."""
+        """Tell whether there is nothing to draw."""
         sequence = self.history.steps.sequence[step]
         return (self.first_sender.diff() * self.first_receiver.diff() == 0)[sequence]
 
     def draw(
         self, step: Tensor, sender: Tensor | None, generator: torch.Generator
     ) -> tuple[Tensor, Tensor]:
-        """A pair for each step, of the given sender if there is one. It may not be at risk."""
+        """Draw a pair for each step, of the given sender if there is one. It may not be at risk."""
         if self.listed:
             at = _uniform(*self._listed(step, sender), generator)
             return self.senders[at], self.receivers[at]
@@ -74,7 +74,7 @@ class Proposal:
         return sender.minimum(receiver), sender.maximum(receiver)
 
     def chance(self, step: Tensor, sender: Tensor, receiver: Tensor, given: bool) -> Tensor:
-        """With which `draw` gives each of these pairs at risk, the sender being `given` or not."""
+        """Return the probability that `draw` picks each pair, the sender being `given` or not."""
         if self.listed:
             low, high = self._listed(step, sender if given else None)
             return 1 / (high - low).double()
@@ -91,7 +91,7 @@ class Proposal:
         return low, high
 
     def _last(self, step: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Each step's sequence, its last event's two ends, and how often to take one of them."""
+        """Return each step's sequence, its last event's actors, and how often to take one."""
         sequence, seen = self.history.steps.sequence[step], self.history.steps.seen[step]
         begun = seen > self.history.first_event[sequence]
         return sequence, self.ends[seen], LAST * begun.double()

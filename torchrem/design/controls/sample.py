@@ -1,4 +1,4 @@
-"""Blocks that keep the familiar pairs of each risk set, and sample the rest with weights.
+"""Build blocks that keep the familiar pairs of each risk set, and sample the rest with weights.
 
 Each form is a true conditional likelihood, so its errors are honest, and it tends to the exact
 log-likelihood as the controls grow in number.
@@ -39,7 +39,7 @@ DENSE = 2.0**26
 
 
 class CaseControl(Observation):
-    """Stands in for `Poisson`: Σ_events log λ − Σ_points log(1 + λ / ρ).
+    """Stand in for `Poisson`: Σ_events log λ − Σ_points log(1 + λ / ρ).
 
     A stratum holds equal points, and its exposure is their number.
     """
@@ -63,7 +63,7 @@ def takes_controls(factor: Factor) -> bool:
 
 
 class Controls(Source):
-    """Takes `controls` draws for each event. With `every`, only each so-manyth stratum counts."""
+    """Take `controls` draws for each event. With `every`, only each so-manyth stratum counts."""
 
     def __init__(
         self, network: IntensityNetwork, history: History, controls: int, seed: int, every: int

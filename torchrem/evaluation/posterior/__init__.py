@@ -1,1 +1,1 @@
-"""Summaries, convergence and criteria of the draws."""
+"""Summarise the draws, and judge their convergence and their fit."""

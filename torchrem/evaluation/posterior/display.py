@@ -1,4 +1,4 @@
-"""A fit as a notebook shows it."""
+"""Show a fit in a notebook."""
 
 from html import escape
 
@@ -8,7 +8,7 @@ MOST_ROWS = 40
 
 
 def fit_html(heading: str, summary: pd.DataFrame, warnings: list[str]) -> str:
-    """The warnings, and the summary's rows that are of no single sequence, if there are any."""
+    """Render the warnings, and the summary's rows that are of no single sequence, if it has any."""
     common = summary[summary["sequence"].isna()]
     rows = (common if len(common) else summary).head(MOST_ROWS).dropna(axis=1, how="all")
     table = rows.to_html(

@@ -1,4 +1,4 @@
-"""A fit's effects for any sequences, fitted or new."""
+"""Find a fit's effects for any sequences, fitted or new."""
 
 import torch
 from torch import Tensor
@@ -22,7 +22,7 @@ def effects_for(
     population: bool = False,
     draws: int | None = None,
 ) -> Tensor:
-    """(draws, sequences, terms): the posterior mean as one draw, or at most `draws` draws.
+    """Return (draws, sequences, terms): the posterior mean as one draw, or at most `draws` draws.
 
     A sequence that was not fitted, or any with `population`, gets its prior mean: μ, plus what its
     covariates and group add. Without a population, `population` takes the mean of separate fits.
@@ -71,7 +71,7 @@ def effects_for(
 
 
 def _may_differ(means: Tensor, fitted: EventData, unseen: list[EventSequence]) -> bool:
-    """Whether new sequences need a prior function's mean worked out, or have the fitted ones'."""
+    """Tell whether new sequences need a prior function's mean worked out for them."""
     if bool((means.diff(dim=2).abs() > 0).any()):
         return True
     # Equal means say nothing of a covariate that is the same in all the fitted sequences.

@@ -1,4 +1,4 @@
-"""Reasons to doubt a sampler's draws, as sentences."""
+"""Warn about a sampler's draws that should not be trusted."""
 
 import pandas as pd
 
@@ -9,18 +9,18 @@ LEAST_ESS = 400
 
 
 def row_name(row: pd.Series) -> str:
-    """A row of the summary, in words."""
+    """Name a row of the summary in words."""
     where = "" if pd.isna(row["sequence"]) else f" in {row['sequence']}"
     return row["parameter"] + f" of {row['term']}" * bool(row["term"]) + where
 
 
 def moving_rows(summary: pd.DataFrame) -> pd.DataFrame:
-    """Without a site's fixed entries, such as zeros. Stuck chains still show in β."""
+    """Leave out a site's fixed entries, such as zeros. Stuck chains still show in β."""
     return summary[(summary["parameter"] == "beta") | summary["r_hat"].notna()]
 
 
 def chain_warnings(summary: pd.DataFrame, estimate: Estimate) -> list[str]:
-    """Of a poor R-hat or ESS, and of divergences."""
+    """Warn about a poor R-hat or ESS, and about divergences."""
     summary = moving_rows(summary)
     warnings = []
     if summary["r_hat"].isna().any() or summary["ess_bulk"].isna().any():

@@ -1,4 +1,4 @@
-"""The one module that knows ArviZ, in its 0.x and its 1.x line."""
+"""Convert a fit for ArviZ, in its 0.x and its 1.x line. No other module knows ArviZ."""
 
 import os
 import warnings
@@ -18,7 +18,7 @@ from torchrem.priors.sites import MEAN, SD, SHARED, SHARED_SD
 
 
 def arviz() -> ModuleType:
-    """ArviZ, imported late because that is slow."""
+    """Import ArviZ, which is done late because it is slow."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", FutureWarning)  # it announces its next version
         try:
@@ -31,7 +31,7 @@ def arviz() -> ModuleType:
 def to_inference_data(
     estimate: Estimate, layout: Layout, sequences: Sequence[str], log_likelihood: Tensor | None
 ) -> Any:
-    """The draws with their labels. A parameter that only some terms have gets its own dimension."""
+    """Label the draws. A parameter that only some terms have gets a dimension of its own."""
     coords = {"sequence": list(sequences), "term": layout.terms}
     dims = {"beta": ["sequence", "term"]}
     regressed = [layout.names[p] for p in layout.regressed]

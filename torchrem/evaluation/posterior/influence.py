@@ -1,4 +1,4 @@
-"""Where the prior, and not the data, has set an estimate."""
+"""Warn where the prior, and not the data, has set an estimate."""
 
 import math
 
@@ -19,7 +19,7 @@ FAR_TAIL = 2.5  # in scales; a half-normal has about 1% of its mass beyond
 
 
 def prior_warnings(estimate: Estimate, layout: Layout) -> list[str]:
-    """Of effects and of σ."""
+    """Warn about effects and σ that the prior has set."""
     prior = Hyperparameters.of(layout, estimate.scales)
     return [
         *_of_effects(estimate, layout, prior),
@@ -29,7 +29,7 @@ def prior_warnings(estimate: Estimate, layout: Layout) -> list[str]:
 
 
 def _of_idle_numbers(layout: Layout) -> list[str]:
-    """Of numbers that were given for one prior of σ, while `sigma` names the other."""
+    """Warn about numbers that were given for one prior of σ, while `sigma` names the other."""
     family = layout.prior.sigma
     if family is None or not layout.scales:
         return []
@@ -42,7 +42,7 @@ def _of_idle_numbers(layout: Layout) -> list[str]:
 
 
 def _of_effects(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> list[str]:
-    """Of each μ that its default prior pulls by over an sd, or whose sd is nearly the prior's.
+    """Warn about each μ that its default prior pulls by over an sd, or leaves nearly as wide.
 
     The pull is the prior's force times the posterior's variance. Separate fits count by the median.
     """
@@ -111,7 +111,7 @@ def _of_sigma(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> lis
 
 
 def _verdict(draws: Tensor, prior: Hyperparameters, p: int) -> str | None:
-    """Whether σ is nearly as uncertain as in its prior, or lies in the tail that bounds it.
+    """Tell whether σ is nearly as uncertain as in its prior, or lies in the tail that bounds it.
 
     A half-normal is judged on σ's own scale: log σ stays wide when the data show σ to be small.
     """

@@ -1,4 +1,4 @@
-"""Several effects at once: their covariance, and weighted sums of them."""
+"""Describe several effects at once, by their covariance and by weighted sums of them."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -21,7 +21,7 @@ DRAWS = 4000  # from the normal around a point estimate
 
 
 def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) -> Tensor:
-    """(count, terms), in pairs that mirror one another."""
+    """Draw (count, terms) from a normal, in pairs that mirror one another."""
     root, generator = root_of(covariance), torch.Generator().manual_seed(seed % 2**63)
     noise = torch.randn(
         (count + 1) // 2, root.shape[1], generator=generator, dtype=root.dtype, device="cpu"
@@ -31,7 +31,7 @@ def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) ->
 
 @dataclass(frozen=True)
 class EffectDraws:
-    """Some effects of the population, or of one sequence.
+    """Hold some effects of the population, or of one sequence.
 
     Attributes:
         draws: (chain, draw, terms).
@@ -45,13 +45,13 @@ class EffectDraws:
     errors: Tensor | None
 
     def take(self, columns: Sequence[int]) -> "EffectDraws":
-        """Those in these places."""
+        """Return the effects in these places."""
         terms, columns = [self.terms[p] for p in columns], list(columns)
         errors = None if self.errors is None else self.errors[columns][:, columns]
         return EffectDraws(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
 
     def sample(self) -> Tensor:
-        """(draws, terms), of a point estimate from the normal that its errors describe."""
+        """Return (draws, terms). A point estimate's are drawn from the normal of its errors."""
         if self.errors is None:
             return self.draws.flatten(0, 1)
         if bool((lost := self.errors.diagonal().isnan()).any()):
@@ -60,13 +60,13 @@ class EffectDraws:
         return normal_draws(self.draws[0, 0], self.errors, DRAWS)
 
     def covariance(self) -> pd.DataFrame:
-        """Term by term."""
+        """Return the covariance, term by term."""
         matrix = self.draws.flatten(0, 1).T.cov() if self.errors is None else self.errors
         terms = pd.Index(self.terms, name="term")
         return pd.DataFrame(matrix.reshape(len(terms), -1).numpy().copy(), terms, terms)
 
     def contrast(self, weights: Mapping[str, float], chains: bool) -> pd.DataFrame:
-        """A row of the summary for a weighted sum, with the chance that it is above 0."""
+        """Return a row of the summary for a weighted sum, with the chance that it is above 0."""
         own = self.take([self.terms.index(term) for term in weights])
         weight = self.draws.new_tensor(list(weights.values()))
         draws = (own.draws @ weight)[..., None]
@@ -87,7 +87,7 @@ class EffectDraws:
 
 @dataclass(frozen=True)
 class Joint:
-    """A fit's effects. `errors` gives a point estimate's covariances, which can take a while."""
+    """Hold a fit's effects. `errors` gives a point estimate's covariances, which can be slow."""
 
     estimate: Estimate
     layout: Layout
@@ -95,14 +95,14 @@ class Joint:
     errors: Callable[[], Mapping[str, Tensor]]
 
     def of_sequence(self, k: int) -> EffectDraws:
-        """All terms'."""
+        """Return the effects of all terms in one sequence."""
         errors = None if self.estimate.sd is None else self.errors()["beta"]
         errors = None if errors is None else errors[min(k, len(errors) - 1)]
         beta = self.estimate.parameters["beta"][:, :, k]
         return EffectDraws("beta", self.sequences[k], self.layout.terms, beta, errors)
 
     def common(self) -> EffectDraws:
-        """μ, or the effects that the sequences share. With one sequence, all its fixed effects."""
+        """Return μ, or else the shared effects. A lone sequence shares all its fixed ones."""
         layout, values = self.layout, self.estimate.parameters
         if layout.pooling == "partial" and (layout.with_mu or layout.function):
             errors = None if self.estimate.sd is None else self.errors()["mu"]
@@ -114,7 +114,7 @@ class Joint:
         return EffectDraws("beta", None, own.terms, own.draws, own.errors)
 
     def covariance(self) -> pd.DataFrame:
-        """Of the `common` effects, but for those of actors."""
+        """Return the covariance of the `common` effects, but for those of actors."""
         common, actors = self.common(), set(self.layout.labels(self.layout.common))
         if not (kept := [p for p, term in enumerate(common.terms) if term not in actors]):
             raise ModelError(
@@ -124,7 +124,7 @@ class Joint:
         return common.take(kept).covariance()
 
     def contrast(self, weights: Mapping[str, float], chains: bool) -> pd.DataFrame:
-        """One row if all the terms are common, and else one for each sequence that has them."""
+        """Return one row if all terms are common, and else one for each sequence that has them."""
         if (
             not isinstance(weights, Mapping)
             or not all(
@@ -160,7 +160,7 @@ class Joint:
 
 
 def match_label(name: object, labels: Sequence[str]) -> str | None:
-    """The label as written, or else the one that differs just in spaces."""
+    """Return the label as written, or else the one that differs just in spaces."""
     if name and name in labels:
         return str(name)
     plain = "".join(str(name).split())
@@ -168,7 +168,7 @@ def match_label(name: object, labels: Sequence[str]) -> str | None:
 
 
 def _named(weights: Mapping[str, float], labels: Sequence[str]) -> dict[str, float]:
-    """The weights under these labels, or none unless all are among them."""
+    """Return the weights under these labels, or none unless all are among them."""
     found: dict[str, float] = {}
     for name, weight in weights.items():
         if (label := match_label(name, labels)) is None:

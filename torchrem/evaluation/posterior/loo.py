@@ -1,4 +1,4 @@
-"""WAIC and PSIS-LOO (Vehtari, Gelman and Gabry 2017), a few events at a time."""
+"""Compute WAIC and PSIS-LOO (Vehtari, Gelman and Gabry 2017), a few events at a time."""
 
 import math
 from collections.abc import Iterable
@@ -19,7 +19,7 @@ CACHED = 1 << 18  # draws × observations at once
 
 @dataclass(frozen=True)
 class Pointwise:
-    """Each observation's share of the criteria. The arrays are (observations,).
+    """Hold each observation's share of the criteria. The arrays are (observations,).
 
     Attributes:
         fitted: the log of the posterior mean of its likelihood.
@@ -35,18 +35,18 @@ class Pointwise:
 
     @classmethod
     def of(cls, pieces: Iterable[Tensor], efficiency: float, each: Map = map) -> "Pointwise":
-        """From log-likelihoods (observations, draws). `efficiency` is the ESS of one draw."""
+        """Score log-likelihoods (observations, draws). `efficiency` is the ESS of one draw."""
         found = list(each(partial(_criteria, efficiency=efficiency), pieces))
         fitted, waic, loo, pareto_k = torch.cat([figures for figures, _ in found], 1).numpy()
         return cls(fitted, waic, loo, pareto_k, found[0][1])
 
     @property
     def most_k(self) -> float:
-        """The Pareto k above which this many draws give an unreliable estimate."""
+        """Return the Pareto k above which this many draws give an unreliable estimate."""
         return min(1 - 1 / math.log10(self.draws), 0.7)
 
     def totals(self) -> dict[str, float]:
-        """Each criterion's elpd, standard error and effective number of parameters."""
+        """Return each criterion's elpd, standard error and effective number of parameters."""
         totals: dict[str, float] = {}
         for name, values in (("loo", self.loo), ("waic", self.waic)):
             totals[f"elpd_{name}"] = float(values.sum())
@@ -56,7 +56,7 @@ class Pointwise:
 
 
 def _criteria(piece: Tensor, efficiency: float) -> tuple[Tensor, int]:
-    """The four arrays of `Pointwise`, and the number of draws."""
+    """Return the four arrays of `Pointwise`, and the number of draws."""
     found, draws = [], piece.shape[1]
     for some in piece.split(max(1, CACHED // draws)):
         highest, mean = some.amax(1), some.mean(1, keepdim=True)
@@ -70,5 +70,5 @@ def _criteria(piece: Tensor, efficiency: float) -> tuple[Tensor, int]:
 
 
 def standard_error(values: np.ndarray) -> float:
-    """Of the sum of these values."""
+    """Return the standard error of the sum of these values."""
     return math.sqrt(len(values) * values.var())

@@ -1,4 +1,4 @@
-"""Which of some data's sequences and events a fit has seen."""
+"""Find which of some data's sequences and events a fit has seen."""
 
 import warnings
 
@@ -11,7 +11,7 @@ UNNAMED = "1"  # the label of events that have no sequence column
 
 
 def fitted_positions(fitted: EventData, data: EventData) -> list[int]:
-    """Each sequence's place among the fitted ones, or -1 for a new one.
+    """Return each sequence's place among the fitted ones, or -1 for a new one.
 
     A fitted sequence has the same label and at least one of the same actors.
     """
@@ -46,7 +46,7 @@ def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
 
 
 def not_continued(fitted: EventData, data: EventData) -> list[str]:
-    """The labels of fitted sequences that in `data` do not begin with their fitted events."""
+    """Name the fitted sequences that in `data` do not begin with their fitted events."""
     return [
         one.label
         for k, one in zip(fitted_positions(fitted, data), data, strict=True)
@@ -55,7 +55,7 @@ def not_continued(fitted: EventData, data: EventData) -> list[str]:
 
 
 def fitted_events(fitted: EventData, data: EventData) -> np.ndarray:
-    """Whether each event of `data` that is not history only was among the fitted ones."""
+    """Tell whether each event of `data` that is not history only was among the fitted ones."""
     flags = []
     for k, one in zip(fitted_positions(fitted, data), data, strict=True):
         seen = np.zeros(len(one), dtype=bool)

@@ -1,4 +1,4 @@
-"""Pareto-smoothed importance sampling (Vehtari et al. 2024), for many observations at once.
+"""Smooth importance weights by Pareto tails (Vehtari et al. 2024), for many observations.
 
 ArviZ gives the same numbers, and the tests compare them. It sorts every observation's draws in a
 Python loop, where only the largest weights need an order.
@@ -18,7 +18,7 @@ TINY = math.log(np.finfo(float).tiny)
 
 
 def leave_one_out(log_likelihood: Tensor, efficiency: float) -> tuple[Tensor, Tensor]:
-    """(observations, draws) -> each one's log predictive density, and its Pareto k.
+    """Return each observation's log predictive density and Pareto k, from (observations, draws).
 
     `efficiency` is the ESS of one draw. k is infinite where too few weights stand out for a fit.
     """
@@ -44,7 +44,7 @@ def leave_one_out(log_likelihood: Tensor, efficiency: float) -> tuple[Tensor, Te
 
 
 def _fitted_tail(excess: Tensor) -> tuple[Tensor, Tensor]:
-    """A generalised Pareto's shape, and its quantiles in place of the rising (rows, n) `excess`.
+    """Fit a generalised Pareto to the rising (rows, n) `excess`. Returns its shape and quantiles.
 
     The estimate is Zhang and Stephens's (2009): a posterior mean over a grid of b = −shape / scale.
     """
@@ -63,7 +63,7 @@ def _fitted_tail(excess: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _mean_log1p(factor: Tensor, values: Tensor) -> Tensor:
-    """(rows, m) the mean of log(1 + factor × value) over a row's values.
+    """Return the mean of log(1 + factor × value) over each row's values, (rows, m).
 
     Four of them share a logarithm, as log(1 + a) + log(1 + b) = log(1 + a + b + ab).
     """

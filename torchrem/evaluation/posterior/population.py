@@ -1,4 +1,4 @@
-"""What a fit knows of a sequence's effects before its events: their mean and covariance."""
+"""Give the mean and the covariance of a sequence's effects, before any of its events."""
 
 import torch
 from torch import Tensor
@@ -20,7 +20,7 @@ def population_moments(
     data: EventData,
     alone: bool = False,
 ) -> tuple[Tensor, Tensor]:
-    """(sequences, terms) and (terms, terms). Effects that are shared have no variance.
+    """Return the mean (sequences, terms) and the covariance, in which shared effects have 0.
 
     `alone` takes them for a sequence's own, with μ's prior. A Student-t counts as the normal of its
     scale, and the effects of a prior function as independent.

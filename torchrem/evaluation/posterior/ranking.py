@@ -1,4 +1,4 @@
-"""Actors in the order of their effects, and how sure that order is."""
+"""Rank actors by their effects, and say how sure that order is."""
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from torchrem.statistics.fixed.actors import ActorTerm
 
 
 def ranked_terms(layout: Layout) -> dict[str, ActorTerm]:
-    """By label, the terms that have an effect for each actor, or a random one for each level."""
+    """Return, by label, the terms with an effect for each actor, or a random one for each level."""
     return {
         label: one
         for label, one in layout.statistics().items()
@@ -22,7 +22,7 @@ def ranked_terms(layout: Layout) -> dict[str, ActorTerm]:
 
 
 def ranking(joint: Joint, data: EventData, term: str | None) -> pd.DataFrame:
-    """Within each sequence, or among all actors if the sequences share the effects."""
+    """Rank within each sequence, or among all actors if the sequences share the effects."""
     layout, known = joint.layout, ranked_terms(joint.layout)
     if not known:
         raise ModelError("The model has no effects of actors. Add sender(actor, random=true).")

@@ -1,4 +1,4 @@
-"""An estimate as a table, with labels."""
+"""Turn an estimate into a table with labels."""
 
 from collections.abc import Iterable, Sequence
 from itertools import repeat
@@ -20,7 +20,7 @@ COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", 
 
 
 class SummaryRows(NamedTuple):
-    """Some of a site's flattened entries (`pick`; None for all), and their labels."""
+    """Label some of a site's flattened entries: those to `pick`, or all if that is None."""
 
     site: str
     pick: list[int] | None
@@ -32,7 +32,7 @@ class SummaryRows(NamedTuple):
 
 
 def summarise(estimate: Estimate, groups: Iterable[SummaryRows], chains: bool) -> pd.DataFrame:
-    """Posterior means with 95% intervals, or point estimates with Wald intervals.
+    """Tabulate posterior means with 95% intervals, or point estimates with Wald intervals.
 
     `chains` says that the draws are Markov chains, and so have an ESS and an R-hat.
     """
@@ -58,7 +58,7 @@ def summarise(estimate: Estimate, groups: Iterable[SummaryRows], chains: bool) -
 
 
 def draws_of(estimate: Estimate, groups: Iterable[SummaryRows], row: int) -> Tensor:
-    """(chain, draw) the draws behind a row of the summary."""
+    """Return the draws behind a row of the summary, (chain, draw)."""
     for site, pick, _, terms, *_ in groups:
         if row < len(terms):
             return _flat(estimate.parameters[site])[:, :, row if pick is None else pick[row]]
@@ -81,7 +81,7 @@ def _wald(value: Tensor, sd: Tensor, rows: SummaryRows) -> Tensor:
 
 
 def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -> list[SummaryRows]:
-    """The built-in prior's parameters, those that a prior function has named, and the effects."""
+    """List the rows of the built-in prior's parameters, a function's sites and the effects."""
 
     def once(site: str, terms: list[str], pick: list[int] | None = None) -> SummaryRows:
         positive = site in POSITIVE
@@ -130,7 +130,7 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
 def _of_site(
     site: Site, shape: torch.Size, terms: list[str], sequences: Sequence[str]
 ) -> SummaryRows:
-    """An entry's `term` has its terms, joined by " ~ ", and then its other indices in brackets."""
+    """Label each entry by its terms, joined by " ~ ", and then its other indices in brackets."""
     owner = site.axes.index("sequence") if "sequence" in site.axes else None
     pick, labels, owners = [], [], []
     for place, index in enumerate(np.ndindex(*shape)):

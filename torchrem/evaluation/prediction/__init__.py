@@ -1,1 +1,1 @@
-"""Scores, ranks, forecasts and checks of events."""
+"""Score, rank, forecast and check events."""

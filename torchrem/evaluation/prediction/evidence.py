@@ -1,4 +1,4 @@
-"""The online filter learns from a few strata at a time, whose log rates are linear in its u."""
+"""Give the online filter a few strata at a time, whose log rates are linear in its u."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -20,7 +20,7 @@ NUMBERS_AT_ONCE = 1 << 23
 
 
 class Part(NamedTuple):
-    """Says where some consecutive strata, and what belongs to them, stand in a listing."""
+    """Say where some consecutive strata, and what belongs to them, stand in a listing."""
 
     strata: slice
     rows: slice
@@ -29,7 +29,7 @@ class Part(NamedTuple):
 
 
 class Evidence:
-    """Holds strata that each have rows of their own, with the log rates base + slope @ u."""
+    """Hold strata that each have rows of their own, with the log rates base + slope @ u."""
 
     def __init__(
         self, observation: Observation, batch: Listing, stratum: Tensor, base: Tensor, slope: Tensor

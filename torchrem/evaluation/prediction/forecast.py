@@ -1,4 +1,4 @@
-"""The likeliest next events of each sequence."""
+"""List the likeliest next events of each sequence."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -18,7 +18,7 @@ MOST_KEPT = 1 << 24  # log rates that wait for their total, so that they need no
 
 
 class Chances(NamedTuple):
-    """Candidates with their probabilities. All are (candidates,)."""
+    """Hold candidates with their probabilities. All are (candidates,)."""
 
     sender: Tensor
     receiver: Tensor
@@ -26,7 +26,7 @@ class Chances(NamedTuple):
     probability: Tensor
 
     def ranked(self, top: int, by_sender: bool) -> tuple["Chances", Tensor]:
-        """The `top` likeliest, of all or of each sender, and their ranks."""
+        """Return the `top` likeliest, of all or of each sender, and their ranks."""
         order = self.probability.argsort(descending=True, stable=True)
         group, within = (self.sender[order] * by_sender).sort(stable=True)
         rank = 1 + torch.arange(len(group)) - torch.searchsorted(group, group)
@@ -36,7 +36,7 @@ class Chances(NamedTuple):
 def next_events(
     networks: Sequence[IntensityNetwork], data: EventData, draws: Tensor, top: int
 ) -> pd.DataFrame:
-    """Each candidate's chance of being next at the window's end, averaged over `draws` of β.
+    """Tabulate each candidate's chance of being next at the window's end, averaged over `draws`.
 
     Under `rate` the chance is the sender's. Under `choice` it is the receiver's, given the sender,
     so `top` and the ranks are within each sender. Of events that last it is the next to start.

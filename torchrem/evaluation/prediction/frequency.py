@@ -1,4 +1,4 @@
-"""The baseline that ranks each pair by its number of events so far."""
+"""Provide the baseline that ranks each pair by its number of events so far."""
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ class _Count(Statistic):
 def frequency_scores(
     data: EventData, likelihood: Likelihood, max_memory_gb: float = 8.0
 ) -> EventScores:
-    """Scores among the candidates that `likelihood` ranks. Only their ranks mean anything."""
+    """Score among the candidates that `likelihood` ranks. Only the ranks mean anything."""
     count = _Count()
     count.roles = likelihood.risk_set.roles
     ranking = Factor(likelihood.name, likelihood.risk_set, Categorical())

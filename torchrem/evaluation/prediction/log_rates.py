@@ -1,4 +1,4 @@
-"""These are the log rates of the next event, for any pairs at any times."""
+"""Compute the log rates of the next event, for any pairs at any times."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,7 +20,7 @@ NUMBERS_AT_ONCE = 1 << 21  # features and draws, times rows
 
 @dataclass(frozen=True)
 class NextEvent:
-    """Joins the factors of the next event: one, or one for the sender and one for the receiver.
+    """Join the factors of the next event: one, or one for the sender and one for the receiver.
 
     With two, a pair's rate is the sender's rate times the receiver's probability. Each network has
     its own history, and so its own steps.
@@ -61,7 +61,7 @@ class NextEvent:
 
 
 class PairScorer:
-    """Keeps the histories of one data set, with their indices, from one query to the next."""
+    """Keep the histories of one data set, with their indices, from one query to the next."""
 
     def __init__(self, networks: Sequence[IntensityNetwork], data: EventData) -> None:
         self._every, self.networks, self.data = networks, of_next_event(networks), data
@@ -69,7 +69,7 @@ class PairScorer:
         self.histories: list[History] = []
 
     def _reach(self, queries: Queries) -> None:
-        """Have the change points up to the latest time asked about, as a period's never end."""
+        """Extend the change points to the latest time asked about, since a period's never end."""
         latest = np.array([one.end for one in self.data], dtype=np.float64)
         np.maximum.at(latest, queries.sequence, queries.time)
         if (latest > self.until).any():
@@ -87,7 +87,7 @@ class PairScorer:
             ]
 
     def __call__(self, queries: Queries, beta: Tensor) -> np.ndarray:
-        """(rows,) under beta (sequences, terms). The actor-oriented model's has both its parts."""
+        """Return each query's log rate under beta (sequences, terms), from all the factors."""
         with on_host(), torch.no_grad():
             self._reach(queries)
             moments, inverse = np.unique(queries.sequence + 1j * queries.time, return_inverse=True)

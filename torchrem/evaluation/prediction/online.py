@@ -1,4 +1,4 @@
-"""Scores each event with its sequence's effects updated on all the events before it.
+"""Score each event with its sequence's effects updated on all the events before it.
 
 The effects are β = mean + R u, with u standard normal before any event. After each time stamp u
 moves to its mode, with a normal standing in for all that came before. That drifts, so whenever the
@@ -30,7 +30,7 @@ MOST_STEPS, SETTLED = 100, 0.3  # Newton's steps for a time stamp, and the last 
 
 
 class Filter:
-    """Follows one factor's u through the strata, which it must be given in order of step."""
+    """Follow one factor's u through the strata, which it must be given in order of step."""
 
     def __init__(self, plan: Plan, mean: Tensor, root: Tensor) -> None:
         history, self.free = plan.history, root.shape[1]
@@ -81,7 +81,7 @@ def online_scores(
     covariance: Tensor,
     max_memory_gb: float,
 ) -> EventScores:
-    """From the effects' prior `mean` (sequences, terms) and `covariance`."""
+    """Score online, starting from the effects' prior `mean` (sequences, terms) and `covariance`."""
     if (free := int((covariance.diagonal() > 0).sum())) > MOST_FREE:
         raise ModelError(
             f"using='online' would update {free:,} effects after every event, over its limit of "

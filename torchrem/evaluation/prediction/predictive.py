@@ -1,4 +1,4 @@
-"""Posterior predictive checks: the same summaries of observed and of simulated events."""
+"""Check a model by comparing summaries of the observed events and of simulated ones."""
 
 import math
 from collections.abc import Sequence
@@ -88,7 +88,7 @@ def predictive_checks(
 
 
 def _batches(data: EventData, replicates: int) -> list[range]:
-    """Whole replicates' sequences, in an even number of batches so that two threads end alike."""
+    """Group whole replicates into an even number of batches, so that two threads end alike."""
     pairs = sum(map(pair_count, data)) * data.kinds * replicates
     room = len(data) * max(map(len, data)) * replicates
     count = max(1, math.ceil(max(pairs / PAIRS_AT_ONCE, room / EVENTS_AT_ONCE)))
@@ -98,7 +98,7 @@ def _batches(data: EventData, replicates: int) -> list[range]:
 
 
 def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: Tensor) -> list[int]:
-    """A few rows of `effects` to simulate first, so that an explosion is found at little cost."""
+    """Choose a few rows of `effects` to simulate first, so that an explosion is found cheaply."""
     counts = [p for p, statistic in enumerate(network.source) if raw_counts(statistic)]
     if not counts or not network.factor.timed:
         return []
@@ -110,7 +110,7 @@ def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: T
 
 
 def summaries(data: EventData, likelihood: Likelihood) -> dict[tuple[str, str], float]:
-    """By check and statistic, the summaries of what this likelihood models."""
+    """Summarise what this likelihood models, by check and statistic."""
     found: dict[tuple[str, str], float] = {}
     if "receiver" in likelihood.risk_set.roles:
         names = shift_names(data)
@@ -133,7 +133,7 @@ def _quantiles(check: str, values: np.ndarray) -> dict[tuple[str, str], float]:
 
 
 def _lengths(data: EventData, sequence: EventSequence) -> np.ndarray:
-    """For how long each scored event that ended was watched."""
+    """Return for how long each scored event that ended was watched."""
     assert sequence.finish is not None
     at = data.scored(sequence)
     at = at[sequence.finish[at] <= sequence.end]

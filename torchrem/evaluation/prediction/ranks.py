@@ -1,4 +1,4 @@
-"""An event's rank follows from how many candidates have a higher rate, and how many the same."""
+"""Rank each event by how many candidates have a higher rate, and how many the same."""
 
 import math
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Events' scores as tables: deviance residuals by event, and surprise by pair."""
+"""Tabulate the events' scores: deviance residuals by event, and surprise by pair."""
 
 from dataclasses import replace
 
@@ -18,12 +18,12 @@ NO_SHIFT = "none"
 
 
 def shift_names(data: EventData) -> tuple[str, ...]:
-    """The kinds into which `event_shifts` sorts these data's events."""
+    """Return the kinds into which `event_shifts` sorts these data's events."""
     return (*(DIRECTED if data.directed else UNDIRECTED), NO_SHIFT)
 
 
 def event_shifts(data: EventData) -> np.ndarray:
-    """The participation shift that each scored event makes, as an index into `shift_names`."""
+    """Return each scored event's participation shift, as an index into `shift_names`."""
     with on_host():
         history = History.of(data)
         found = history.outcomes
@@ -37,7 +37,7 @@ def event_shifts(data: EventData) -> np.ndarray:
 
 
 def residual_table(data: EventData, scores: EventScores, tails: bool = False) -> pd.DataFrame:
-    """A row for each scored event, and with `tails` one for the end of each window."""
+    """Return a row for each scored event, and with `tails` one for the end of each window."""
     table = _events(data).assign(
         shift=np.array(shift_names(data))[event_shifts(data)],
         deviance=-2 * scores.log_likelihood.numpy(),
@@ -58,7 +58,7 @@ def residual_table(data: EventData, scores: EventScores, tails: bool = False) ->
 
 
 def surprise_table(data: EventData, scores: EventScores, threshold: int) -> pd.DataFrame:
-    """For each pair with events, the share of them that ranked worse than `threshold`."""
+    """Tabulate, for each pair with events, the share of them that ranked worse than `threshold`."""
     table = _events(data, scores.receivers is not None)
     table["missed"] = 1 - replace(scores, receivers=None).hits(threshold).numpy()
     pairs = table.groupby(["sequence", "sender", "receiver"], sort=False)["missed"]

@@ -1,4 +1,4 @@
-"""Each event gets a log-likelihood, a probability and a rank under given effects."""
+"""Give each event a log-likelihood, a probability and a rank under given effects."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ SHORT_RUN = 12  # strata; runs that are shorter on average are quicker to write 
 
 @dataclass(frozen=True)
 class EventScores:
-    """Every event that is not history only, in order. All fields but `tail` are (events,).
+    """Hold the scores of the scored events, in order. All fields but `tail` are (events,).
 
     Attributes:
         sequence, position: where the event stands in the data.
@@ -56,21 +56,21 @@ class EventScores:
     receivers: Tensor | None = None
 
     def hits(self, at: int) -> Tensor:
-        """The chance that each event is among the `at` highest rates, ties broken at random."""
+        """Return each event's chance of being in the top `at`, with ties broken at random."""
         return self._by_event(((at - self.higher) / self.tied).clamp(0, 1))
 
     def ranks(self) -> Tensor:
-        """1 for the highest rate. Equal rates share their mean rank."""
+        """Return each event's rank, 1 for the highest rate. Equal rates share their mean rank."""
         return self._by_event(self.higher + (self.tied + 1) / 2)
 
     def reciprocal_ranks(self) -> Tensor:
-        """The mean of 1 / rank over the ranks that equal rates share."""
+        """Return the mean of 1 / rank over the ranks that equal rates share."""
         harmonic = (self.higher + self.tied + 1).digamma() - (self.higher + 1).digamma()
         return self._by_event(harmonic / self.tied)
 
     @property
     def complete(self) -> bool:
-        """Whether it has more than the ranks."""
+        """Tell whether it has more than the ranks."""
         return not bool(self.tail.isnan().all())
 
     def _by_event(self, values: Tensor) -> Tensor:
@@ -80,7 +80,7 @@ class EventScores:
         return torch.bincount(owner, values, len(self.receivers)) / self.receivers
 
     def where(self, keep: Tensor) -> EventScores:
-        """The events for which `keep` holds."""
+        """Return the events for which `keep` holds."""
         each = keep if self.receivers is None else keep.repeat_interleave(self.receivers)
         values = {name: x for name, x in vars(self).items() if name != "tail" and x is not None}
         return replace(
@@ -108,7 +108,7 @@ def shared_out(
 
 
 class ScoreSheet:
-    """Adds up the events' scores under a few sets of effects, batch by batch and factor by factor.
+    """Add up the events' scores under a few sets of effects, batch by batch and factor by factor.
 
     Attributes:
         rivals: for each set of effects, the pieces that `count_rivals` has returned, in order.
@@ -156,7 +156,7 @@ class ScoreSheet:
 
 
 class Scorer:
-    """Scores data on the whole risk set, a block at a time, on the host.
+    """Score data on the whole risk set, a block at a time, on the host.
 
     With `keep` the blocks stay in memory, for data that are scored again and again. `built`
     is what a fit to these very data has kept of each network's blocks.

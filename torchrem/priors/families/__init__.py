@@ -1,4 +1,4 @@
-"""The built-in priors, one to a file. Given its `Hierarchy`, each is a function like a user's."""
+"""Define the built-in priors, one to a file. Each is a function like a user's."""
 
 from collections.abc import Callable
 from functools import partial
@@ -17,14 +17,14 @@ FAMILIES = {family.__name__: family for family in (normal, student_t, correlated
 
 
 def built_in(hierarchy: Hierarchy) -> Callable[[], PartlyPooled]:
-    """The prior function, with its arguments. The hierarchy has read the sequences' covariates."""
+    """Return the prior function with its arguments. The hierarchy has read the covariates."""
     return partial(FAMILIES[hierarchy.prior.family], hierarchy, hierarchy.layout.terms, DataFrame())
 
 
 def pyro_model(
     hierarchy: Hierarchy, log_likelihood: Callable[[Tensor], Tensor] | None = None
 ) -> Tensor:
-    """The whole model, or without a likelihood its prior. Returns (..., sequences, terms)."""
+    """Sample the whole model, or without a likelihood its prior: (..., sequences, terms)."""
     effects, sequences = built_in(hierarchy)(), len(hierarchy.predictors)
     varying = effects.location.new_zeros(*effects.batch_shape[:-1], sequences, 0)
     if len(hierarchy.varying):

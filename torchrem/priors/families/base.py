@@ -1,4 +1,4 @@
-"""What a built-in prior can do that a user's cannot: pool some terms, and label its own sites."""
+"""Let a built-in prior do what a user's cannot: pool some terms, and label its own sites."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,13 +15,13 @@ UNREPORTED: Any = {"site": None}  # as a site's `infer`, leaves it out of the dr
 
 
 def report(site: Site, value: Tensor) -> None:
-    """`pyro.deterministic`, with the labels for its summary."""
+    """Record a deterministic site, with the labels for its summary."""
     fn, note = Delta(value, event_dim=len(site.axes)).mask(False), UNREPORTED | {"site": site}
     pyro.sample(site.name, fn, obs=value, infer=note)
 
 
 class PartlyPooled(TorchDistribution):
-    """A sequence's effects: the varying ones are drawn, and the shared are at their `location`."""
+    """Describe a sequence's effects: the varying are drawn, and the shared are at `location`."""
 
     arg_constraints: dict[str, constraints.Constraint] = {}  # noqa: RUF012
     support = constraints.real_vector

@@ -1,4 +1,4 @@
-"""Effects that go together: a sequence that is high in one tends to be high, or low, in another."""
+"""Model effects that go together: a sequence high in one tends to be high, or low, in another."""
 
 from collections.abc import Sequence
 
@@ -17,10 +17,10 @@ CONCENTRATION = 2.0
 
 
 class Lkj(dist.LKJCholesky):
-    """torch 2.13's density, with draws that follow it. Its own are too wide beyond two terms."""
+    """Use torch 2.13's density with draws that follow it. Its own are too wide beyond two terms."""
 
     def sample(self, sample_shape: Sequence[int] = ()) -> Tensor:
-        """The correlations of a Wishart with dim − 1 + 2η degrees of freedom, by Bartlett."""
+        """Draw the correlations of a Wishart with dim − 1 + 2η degrees of freedom, by Bartlett."""
         row = torch.arange(self.dim, device=self.concentration.device)
         degrees = self.dim - 1 + 2 * self.concentration[..., None] - row
         root = torch.diag_embed(dist.Chi2(degrees).sample(torch.Size(sample_shape)).sqrt())
@@ -29,7 +29,7 @@ class Lkj(dist.LKJCholesky):
 
 
 def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
-    """β_k ~ Normal(μ, diag(σ) R diag(σ)), with R ~ LKJ(2). Random effects stay independent."""
+    """Draw β_k ~ Normal(μ, diag(σ) R diag(σ)), with R ~ LKJ(2). Random effects stay independent."""
     layout = hierarchy.layout
     columns = [p for p in layout.varying if p in layout.with_mu and p not in layout.steps]
     if len(columns) < 2:

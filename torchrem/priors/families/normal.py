@@ -1,4 +1,4 @@
-"""The paper's family."""
+"""Define the paper's family, in which the effects are normal."""
 
 import pyro.distributions as dist
 from pandas import DataFrame
@@ -8,7 +8,7 @@ from torchrem.priors.hierarchy import Hierarchy
 
 
 def normal(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
-    """β_kp ~ Normal(μ_p, σ_p²)."""
+    """Draw β_kp ~ Normal(μ_p, σ_p²)."""
     location, scale = hierarchy.sample_population()
     effects = dist.Normal(hierarchy.take_varying(location), scale)
     return PartlyPooled(hierarchy, location, effects.to_event(1))

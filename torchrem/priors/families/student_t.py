@@ -1,4 +1,4 @@
-"""Heavy tails, so that an unusual sequence is shrunk less."""
+"""Give the effects heavy tails, so that an unusual sequence is shrunk less."""
 
 import pyro
 import pyro.distributions as dist
@@ -9,7 +9,7 @@ from torchrem.priors.hierarchy import Hierarchy
 
 
 def student_t(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
-    """β_kp ~ StudentT(ν_p, μ_p, σ_p), with ν_p exponential."""
+    """Draw β_kp ~ StudentT(ν_p, μ_p, σ_p), with ν_p exponential."""
     location, scale = hierarchy.sample_population()
     rate = location.new_full(hierarchy.scale_column.shape, 1 / hierarchy.prior.nu_mean)
     nu = pyro.sample("nu", dist.Exponential(rate).to_event(1)) if len(rate) else rate

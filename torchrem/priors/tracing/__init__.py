@@ -1,1 +1,1 @@
-"""From a prior written in Pyro to the density that the samplers take."""
+"""Take a prior written in Pyro to the density that the samplers need."""

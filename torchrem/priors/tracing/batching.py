@@ -1,4 +1,4 @@
-"""Runs a function that was written for one chain on all of them, as fast as it allows."""
+"""Run a function that was written for one chain on all of them, as fast as it allows."""
 
 import warnings
 from collections.abc import Callable
@@ -15,12 +15,12 @@ FEW, PIECE = 64, 100  # rows that are not worth a recording, and those of one
 
 
 def padded(rows: Tensor, multiple: int) -> Tensor:
-    """With its last row repeated, up to a multiple of so many."""
+    """Repeat the last row until their number is a multiple of `multiple`."""
     return torch.cat([rows, rows[-1:].expand(-len(rows) % multiple, *rows.shape[1:])])
 
 
 class Batched:
-    """`one` over its arguments' first axis, then its first result's gradient in argument `wrt`.
+    """Map `one` over its arguments' first axis, and add its first result's gradient in `wrt`.
 
     For each size of batch, `vmap` and autograd are recorded once as a list of torch's operations,
     which spares Pyro and the user's Python. Where that fails or disagrees with a plain loop, as
@@ -43,7 +43,7 @@ class Batched:
         return self.looped(*batches)
 
     def in_pieces(self, *batches: Tensor) -> Tensors:
-        """For any number of rows, with one recording at most."""
+        """Run on any number of rows, with one recording at most."""
         if (size := len(batches[0])) <= FEW:
             return self.looped(*batches)
         pieces = zip(*(padded(batch, PIECE).split(PIECE) for batch in batches), strict=True)
@@ -51,7 +51,7 @@ class Batched:
         return tuple(torch.cat(parts)[:size] for parts in found)
 
     def looped(self, *batches: Tensor) -> Tensors:
-        """A chain whose matrix cannot be factorised gets NaN, and so rejects its move."""
+        """Run chain by chain. A failed factorisation gives NaN, which rejects the move."""
         rows = []
         for row in zip(*batches, strict=True):
             try:

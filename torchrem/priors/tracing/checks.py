@@ -1,4 +1,4 @@
-"""Tries a user's prior function out before any slow work, and says what it has."""
+"""Trie a user's prior function out before any slow work, and says what it has."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from torchrem.priors.tracing.trace import defaults, trace
 
 
 class Inspected(NamedTuple):
-    """`fingerprint` is the density at one odd point, by which a checkpoint knows the function."""
+    """Hold the sites, and a `fingerprint`: the density at one odd point, for checkpoints."""
 
     sites: tuple[Site, ...] = ()
     fingerprint: str | None = None

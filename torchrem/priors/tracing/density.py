@@ -1,4 +1,4 @@
-"""The density of any prior function, by autograd."""
+"""Compute the density of any prior function, by autograd."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -22,7 +22,7 @@ from torchrem.priors.tracing.transforms import bijection, inner, support_of, whi
 
 
 class TracedPrior(PriorDensity):
-    """θ holds each sampled site's unconstrained values in turn.
+    """Compute a function's density at θ, which has each sampled site's unconstrained values.
 
     If the function returns a normal or a Student-t, it is needed only to take θ to a `Population`
     and a gradient back: the sequences' moves never call it, and the kernel does their work.
@@ -41,7 +41,7 @@ class TracedPrior(PriorDensity):
         own: Sequence[int] | None = None,
         brief: bool = False,
     ) -> None:
-        """`own` are this process's sequences, if the function speaks of others too.
+        """Trace the function. `own` are this process's sequences, if it speaks of others too.
 
         A `brief` use would not repay recording the function.
         """
@@ -85,7 +85,7 @@ class TracedPrior(PriorDensity):
         self._values = self._batched(self._values_of_one)
 
     def funnelled(self) -> Tensor:
-        """(size,) the entries of normal sites whose scale depends on others, until whitened."""
+        """Mark the entries of normal sites whose scale depends on others, until whitened."""
         with self._defaults():
             shift = self.width * (1.0 + torch.arange(self.size)).sin() / 3
             runs = [self._run(theta).sites for theta in (self.start, self.start + shift)]
@@ -114,7 +114,7 @@ class TracedPrior(PriorDensity):
         self._forget_recordings()
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
-        """(size,) by site, in each one's unconstrained shape."""
+        """Split θ (size,) by site, in each one's unconstrained shape."""
         pieces = theta.split([shape.numel() for shape in self.shapes.values()]) if self.size else ()
         return {
             n: one.view(shape) for (n, shape), one in zip(self.shapes.items(), pieces, strict=True)
@@ -122,11 +122,11 @@ class TracedPrior(PriorDensity):
 
     @property
     def recorded(self) -> bool:
-        """Whether it has run on all chains at once, with no need of the plain loop."""
+        """Tell whether it has run on all chains at once, with no need of the plain loop."""
         return None not in self._joint.recorded.values()
 
     def theta(self, values: Mapping[str, Tensor]) -> Tensor:
-        """(draws, size) from the sampled sites' values (draws, ...). No site may be whitened."""
+        """Return θ (draws, size) from the sites' values (draws, ...). No site may be whitened."""
         if differing := set(self.shapes) - set(values):
             raise ModelError(f"The fit has no site {listing(differing)}: is this its function?")
 
@@ -210,7 +210,7 @@ class TracedPrior(PriorDensity):
         return flat.double(), lacking.double()
 
     def _log_prob(self, found: Trace, beta: Tensor) -> Tensor:
-        """(sequences,) from the function's own distribution."""
+        """Return each sequence's log density under the function's own distribution."""
         effects = varying_part(found.returned)
         if self._own is None or self._rows == 1:
             return effects.log_prob(beta.to(self.dtype)).double()
@@ -220,7 +220,7 @@ class TracedPrior(PriorDensity):
     def _joint_of_one(
         self, theta: Tensor, by_population: Tensor, beta: Tensor, share: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """A function that has the whole gradient in θ, and the value that `joint` returns."""
+        """Return a number that has the whole gradient in θ, and the value that `joint` gives."""
         found = self._run(theta)
         flat, lacking = self._flat(found.returned)
         value = share * found.log_prior + lacking.mean() * len(beta)

@@ -1,4 +1,4 @@
-"""The distribution that a prior function returns, in the form of a `Population`."""
+"""Express the distribution that a prior function returns as a `Population`."""
 
 from typing import Any
 
@@ -52,13 +52,13 @@ def check_returned(found: Trace, terms: int, sequences: int | None) -> None:
 
 
 def form_of(effects: Distribution) -> type[Distribution] | None:
-    """Normal, StudentT or MultivariateNormal, if it is a case of one."""
+    """Return Normal, StudentT or MultivariateNormal, if the distribution is a case of one."""
     base = inner(varying_part(effects))
     return next((form for cls, form in FORMS.items() if type(base).log_prob is cls.log_prob), None)
 
 
 def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tensor]:
-    """A `Population`'s fields end to end with log ν for ν, and what its log density lacks.
+    """Return a `Population`'s fields end to end, with log ν, and what its log density lacks.
 
     They are (1 or sequences, fields) and (1 or sequences,). A distribution of any other form has
     a normal of its own moments to stand in, or else one of this `width` around 0.
@@ -85,7 +85,7 @@ def flat_population(effects: Distribution, width: Tensor) -> tuple[Tensor, Tenso
 
 
 def moments(effects: Distribution) -> tuple[Tensor, Tensor]:
-    """The mean and the sd, (1 or sequences, terms): a heavy tail's location and scale; or NaN."""
+    """Return the mean and sd, (1 or sequences, terms), or else a location and scale, or NaN."""
     if isinstance(effects, PartlyPooled):
         (mean, sd), join = moments(effects.varying), effects.hierarchy.effects
         return join(mean, effects.location), join(sd, torch.zeros_like(effects.location))

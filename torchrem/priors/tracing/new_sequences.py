@@ -1,4 +1,4 @@
-"""The prior mean of sequences that were not fitted, where it depends on their covariates."""
+"""Find the prior mean of sequences that were not fitted, where it depends on their covariates."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -21,7 +21,7 @@ from torchrem.priors.tracing.trace import defaults, known_value, trace
 
 
 def table_with(fitted: EventData, new: Sequence[EventSequence]) -> DataFrame:
-    """What a prior function gets as `sequences`: the fitted rows, and then the new."""
+    """Return what a prior function gets as `sequences`: the fitted rows, and then the new."""
     columns = list(fitted.sequences[0].covariates)
     if new and (missing := set(columns) - set(new[0].covariates)):
         raise ModelError(f"The new sequences lack the fitted ones' covariates {sorted(missing)}.")
@@ -31,7 +31,7 @@ def table_with(fitted: EventData, new: Sequence[EventSequence]) -> DataFrame:
 def means_of_new(
     layout: Layout, draws: Mapping[str, Tensor], fitted: EventData, new: Sequence[EventSequence]
 ) -> Tensor:
-    """(chain, draw, new sequences, terms), by running the function on the fitted and the new.
+    """Return (chain, draw, new sequences, terms), by running the function on all sequences.
 
     The fitted ones must keep their means, or the draws would no longer mean what they did.
     """

@@ -1,4 +1,4 @@
-"""A function of tensors as a bare list of torch's operations.
+"""Record a function of tensors as a bare list of torch's operations.
 
 A prior's tensors are small, so its time is that of calling the operations. Dropping the idle ones
 and looping over the rest in C++ makes it several times as fast.
@@ -17,7 +17,7 @@ VIEWS = {"view", "_unsafe_view", "expand", "detach", "alias", "clone", "slice"}
 
 
 def record(function: Function, inputs: list[Tensor]) -> Function:
-    """For inputs of these shapes and strides. The function must not branch on their values."""
+    """Record it for inputs of these shapes and strides. It must not branch on their values."""
     graph = make_fx(lambda given: function(*given))(inputs)
     graph.graph.eliminate_dead_code()
     if not any(_name(node).endswith("_") for node in graph.graph.nodes):  # nothing works in place

@@ -1,4 +1,4 @@
-"""A first look at a prior function: its sites, their labels, and where to start."""
+"""Take a first look at a prior function: its sites, their labels, and where to start."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +18,7 @@ DRAWS = 201  # of each site, for its median
 
 
 class Survey(NamedTuple):
-    """Each sampled site's unconstrained median and half-width, given the sites before at theirs."""
+    """Hold each site's unconstrained median and half-width, given the sites before at theirs."""
 
     trace: Trace
     medians: dict[str, Tensor]
@@ -26,7 +26,7 @@ class Survey(NamedTuple):
 
 
 def survey(function: Callable[[], Any]) -> Survey:
-    """It leaves torch's random numbers as they were, and refuses a function that uses them."""
+    """Survey the sites. A function that draws random numbers of its own is refused."""
     medians, widths = {}, {}
 
     def median(name: str, distribution: Distribution, transform: Transform) -> Tensor:
@@ -67,7 +67,7 @@ def _density(found: Trace) -> Tensor:
 def describe_sites(
     found: Trace, function: PriorFunction, terms: list[str], sequences: pd.DataFrame
 ) -> list[Site]:
-    """An axis is one of terms, or of sequences, if it grows when the function is given one more.
+    """Label each axis as of terms, or of sequences, if it grows when the function gets one more.
 
     Where the function cannot take one more, it is enough that the length fits.
     """

@@ -1,4 +1,4 @@
-"""One run of a prior function, at given values of its sites."""
+"""Run a prior function once, at given values of its sites."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -24,21 +24,21 @@ Onto = Callable[[str, Distribution], Transform]  # that map
 
 
 class Trace(NamedTuple):
-    """`log_prior` is that of the unconstrained values. `sites` are Pyro's messages, by name."""
+    """Hold a run's result, its unconstrained values' `log_prior`, and Pyro's messages by site."""
 
     returned: Any
     log_prior: Tensor
     sites: dict[str, Any]
 
     def shapes(self) -> str:
-        """A sentence that lists the sites, for an error."""
+        """Return a sentence that lists the sites, for an error."""
         shapes = [f"{name!r} {tuple(site['value'].shape)}" for name, site in self.sites.items()]
         return f"Its sites' shapes: {', '.join(shapes)}." if shapes else "It had sampled no site."
 
 
 @contextmanager
 def defaults(dtype: torch.dtype, device: torch.device, checked: bool = False) -> Iterator[None]:
-    """What a prior function runs under: the fit's dtype and device as torch's defaults."""
+    """Make the fit's dtype and device torch's defaults, while a prior function runs."""
     before = torch.get_default_dtype()
     torch.set_default_dtype(dtype)
     try:
@@ -65,7 +65,7 @@ def trace(function: Callable[[], Any], choose: Choose, onto: Onto = bijection) -
 
 
 def known_value(name: str, distribution: Distribution, value: Tensor) -> Tensor:
-    """A fitted value of a site, for a run of the function on more sequences."""
+    """Return a fitted value of a site, for a run of the function on more sequences."""
     if value.shape != distribution.batch_shape + distribution.event_shape:
         raise ModelError(
             f"The prior's site {name!r} grows with the sequences, so the fit has no value "
@@ -75,7 +75,7 @@ def known_value(name: str, distribution: Distribution, value: Tensor) -> Tensor:
 
 
 class _Handler(Messenger):
-    """Supplies the values, adds up the density, and hides the sites from any handler outside."""
+    """Supply the values, add up the density, and hide the sites from any handler outside."""
 
     def __init__(self, choose: Choose, onto: Onto) -> None:
         super().__init__()

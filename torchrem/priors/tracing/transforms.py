@@ -1,4 +1,4 @@
-"""Maps from unconstrained numbers onto a site's support."""
+"""Map unconstrained numbers onto a site's support."""
 
 import math
 from typing import Any
@@ -12,7 +12,7 @@ from torchrem.errors import ModelError
 
 
 class _CorrCholesky(transforms.CorrCholeskyTransform):
-    """torch's map, by sums of logs: its running product's gradient traces to n times the work."""
+    """Compute torch's map by sums of logs, as its running product traces to n times the work."""
 
     def _call(self, x: Tensor) -> Tensor:
         partial, left = self._parts(x)
@@ -25,7 +25,7 @@ class _CorrCholesky(transforms.CorrCholeskyTransform):
         return (_log_sech(x) * (row - column + 1)).sum(-1)
 
     def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """x below the diagonal of a matrix, and the log of the share of a row that each leaves."""
+        """Put x below a matrix's diagonal, with the log of the share of a row that each leaves."""
         size = self.forward_shape(x.shape)[-1]
         row, column = torch.tril_indices(size, size, -1, device=x.device)
         flat = x.new_zeros(*x.shape[:-1], size * size).index_add(-1, row * size + column, x)
@@ -38,7 +38,7 @@ def _log_sech(x: Tensor) -> Tensor:
 
 
 def support_of(distribution: Distribution) -> constraints.Constraint | None:
-    """That of one entry, vector or matrix, or None if it has declared none."""
+    """Return the support of one entry, vector or matrix, or None if it has declared none."""
     try:
         support = distribution.support
     except (AttributeError, NotImplementedError):
@@ -49,7 +49,7 @@ def support_of(distribution: Distribution) -> constraints.Constraint | None:
 
 
 def bijection(name: str, distribution: Distribution) -> transforms.Transform:
-    """Onto the support of the site `name`."""
+    """Return the map onto the support of the site `name`."""
     support, kind = support_of(distribution), name_of(distribution)
     if support is not None and support.is_discrete:
         raise ModelError(
@@ -73,7 +73,7 @@ def bijection(name: str, distribution: Distribution) -> transforms.Transform:
 def whitening_of(
     distribution: Distribution, information: Tensor, natural: Tensor
 ) -> transforms.Transform:
-    """From standard normals to a normal site's posterior, were the rest exp(n x − h x² / 2).
+    """Map standard normals to a normal site's posterior, were the rest exp(n x − h x² / 2).
 
     This is what the samplers do for β. It centres an entry of which the data say much and leaves
     the others non-centred, so a scale that may be near 0 makes no funnel.
@@ -85,12 +85,12 @@ def whitening_of(
 
 
 def inner(distribution: Distribution) -> Distribution:
-    """Without the wrappers of `to_event`."""
+    """Return the distribution without the wrappers of `to_event`."""
     while isinstance(distribution, torch.distributions.Independent):
         distribution = distribution.base_dist
     return distribution
 
 
 def name_of(distribution: Distribution) -> str:
-    """Its kind, such as HalfNormal."""
+    """Return the distribution's kind, such as HalfNormal."""
     return type(inner(distribution)).__name__

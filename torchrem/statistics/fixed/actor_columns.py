@@ -43,5 +43,5 @@ class ActorColumns:
         }
 
     def columns(self, sequence: str) -> Mapping[str, int]:
-        """Each label's column in a sequence. One that has none gets the effects' mean, zero."""
+        """Return each label's column in a sequence. One that has none gets the effects' mean, 0."""
         return self.everywhere or self.casts.get(sequence, {})

@@ -1,4 +1,4 @@
-"""Terms about who takes part: an attribute of the actors, or the actors themselves."""
+"""Define terms about who takes part: an attribute of the actors, or the actors themselves."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import product
@@ -21,7 +21,7 @@ MOST_NUMBERS = 10  # distinct values of a numeric column that `mix` takes as lev
 
 
 class ActorTerm(CodedCovariate):
-    """An attribute of the actors in `roles`, added up. The column `actor` is their own label.
+    """Add up an attribute of the actors in `roles`. The column `actor` is their own label.
 
     Attributes:
         placement: which column holds each random effect.
@@ -75,7 +75,7 @@ class ActorTerm(CodedCovariate):
         self.numbered = len(self.levels or ()) > MANY and not averaged
 
     def cast(self, data: EventData, sequence: EventSequence) -> list[str]:
-        """The labels, or the levels, of a sequence's actors who can take the term's roles."""
+        """Return the labels, or levels, of a sequence's actors who can take the term's roles."""
         acts = np.zeros(len(sequence.actors), dtype=bool)
         for role in self.roles:
             acts |= sequence.sends if role == "sender" else sequence.receives
@@ -86,7 +86,7 @@ class ActorTerm(CodedCovariate):
         return [levels[int(code)] for code in np.unique(values.value[acts[values.unit]])]
 
     def owners(self, data: EventData, sequence: EventSequence) -> Mapping[str, int]:
-        """The column of each label that the sequence has, or -1 for the reference."""
+        """Return the column of each label that the sequence has, or -1 for the reference."""
         assert self.coding is not None
         if self.placement is None:
             position = {label: p for p, label in enumerate(self.coding.columns)}
@@ -117,7 +117,7 @@ class ActorTerm(CodedCovariate):
         return values[0] if len(values) == 1 else values[0].double() + values[1]
 
     def _column(self, history: History, step: Tensor, actor: Tensor) -> Tensor:
-        """Each actor's column, or -1."""
+        """Return each actor's column, or -1."""
         table = history.roster.memo((self, *(self.levels or ())), lambda: self._table(history))
         if self.column == "actor":
             return table[actor]
@@ -125,7 +125,7 @@ class ActorTerm(CodedCovariate):
         return table[history.roster.sequence[actor], code]
 
     def _table(self, history: History) -> Tensor:
-        """The columns of (actors,), or of (sequences, levels)."""
+        """Tabulate the column of each actor, or of each sequence's levels."""
         assert self.coding is not None
         data, rows = history.data, []
         levels = self._levels(data) or ()
@@ -156,7 +156,7 @@ class ActorTerm(CodedCovariate):
 
 @register("sender")
 class Sender(ActorTerm):
-    """x_i.
+    """Give the sender's attribute, x_i.
 
     Examples:
         >>> values(Sender("team"))
@@ -169,7 +169,7 @@ class Sender(ActorTerm):
 
 @register("receiver")
 class Receiver(ActorTerm):
-    """x_j.
+    """Give the receiver's attribute, x_j.
 
     Examples:
         >>> values(Receiver("team"))
@@ -182,7 +182,7 @@ class Receiver(ActorTerm):
 
 @register("member")
 class Member(ActorTerm):
-    """x_i + x_j. For text, how many of the two have each level.
+    """Add the two actors' attributes, x_i + x_j. For text, count how many of them have each level.
 
     Examples:
         >>> values(Member("team"))
@@ -192,7 +192,7 @@ class Member(ActorTerm):
 
 @register("mix")
 class Mix(PairCovariate):
-    """An indicator for each pair of levels, in order if the events are directed.
+    """Give an indicator for each pair of levels, in order if the events are directed.
 
     Examples:
         >>> values(Mix("team", level="x->y"))
@@ -210,7 +210,7 @@ class Mix(PairCovariate):
         self.levels = self.coding.levels
 
     def _pairs(self, data: EventData) -> tuple[Tensor, list[str], list[int]]:
-        """The column's values, the name of each pair of them, and the pairs that can occur."""
+        """Return the column's values, the names of their pairs, and the pairs that can occur."""
         attributes = [sequence.attributes[self.column] for sequence in data]
         real = [x.unit < len(s.people) for s, x in zip(data, attributes, strict=True)]
         values = np.unique(
@@ -238,7 +238,7 @@ class Mix(PairCovariate):
         return torch.from_numpy(values), names, np.flatnonzero(possible).tolist()
 
     def _table(self, data: EventData) -> tuple[Tensor, Tensor]:
-        """The column's values, and the column of each pair of them."""
+        """Return the column's values, and the column of each pair of them."""
         values, names, possible = self._pairs(data)
         occur = [names[p] for p in possible]
         place = dict(zip(occur, self.coding.places(occur).tolist(), strict=True))
@@ -259,7 +259,7 @@ def actor_terms(modules: Iterable[nn.Module]) -> list[ActorTerm]:
 
 
 def labels_in(statistic: Statistic, labels: Sequence[str], sequence: str) -> Sequence[str | None]:
-    """A term's columns as one sequence has them: named for its actors, and None for the absent."""
+    """Label a term's columns as one sequence has them: by its actors, and None for the absent."""
     if isinstance(statistic, ActorTerm) and statistic.placement and not statistic.everyone:
         names = {p: x for x, p in statistic.placement.casts.get(sequence, {}).items()}
         return [
