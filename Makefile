@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check $(PIP_FLAGS) -c constraints.txt
 
-.PHONY: demo test test-all test-lowest test-newest references lint docs notebooks setup bench
+.PHONY: demo test test-slow test-all test-lowest test-newest references lint docs notebooks setup bench
 
 # Fit simulated classrooms, and print the estimated beside the true effects.
 demo: .venv/.dev
@@ -13,6 +13,9 @@ PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n 2 --dist worksteal
 
 test: .venv/.dev
 	$(PYTEST) -m "not slow"
+
+test-slow: .venv/.dev
+	$(PYTEST) -m slow
 
 test-all: .venv/.dev
 	$(PYTEST)

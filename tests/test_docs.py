@@ -77,6 +77,13 @@ def test_the_school_example_reads_its_results_rightly(upstream, tmp_path, monkey
         assert found.tolist() == pytest.approx([*map(float, printed)], rel=0.02)
 
 
+def test_the_architecture_page_computes_the_likelihood(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = run_examples(ROOT / "docs" / "architecture.md")
+    expected = torchrem.Model("pshift(AB-BA)").log_likelihood(names["data"], names["beta"])
+    assert float(names["log_likelihood"]) == pytest.approx(float(expected))
+
+
 def test_the_prediction_example_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples(ROOT / "docs" / "prediction.md", commands=False)

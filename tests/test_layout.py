@@ -1,6 +1,8 @@
-"""No circle of imports, and no module reaches for another's private names."""
+"""No circle of imports, no private name outside its module, and docstrings that are sentences."""
 
 import ast
+import re
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -51,3 +53,23 @@ def test_private_names_stay_in_their_module():
                 inherited = ast.unparse(node.value) in ("self", "cls", "super()")
                 found += [(name, node.attr)] * (not inherited)
     assert found == []
+
+
+def test_no_two_classes_have_one_name():
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert names["Factor"] == 1
+    assert [name for name, count in names.items() if count > 1] == []
+
+
+def test_no_docstring_opens_as_a_fragment_does():
+    """A docstring opens with a verb, and so with no article, preposition, question word or code."""
+    fragment = re.compile(
+        r"[^A-Z]|(An?|The|Of|With|Without|As|In|On|For|From|By|Whether|What|Which|Where|When|How"
+        r"|Each|Every|One|All|Its?|Th(is|at|ese|ose))\b"
+    )
+    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
+    nodes = (node for tree in TREES.values() for node in ast.walk(tree) if isinstance(node, kinds))
+    texts = list(filter(None, map(ast.get_docstring, nodes)))
+    assert len(texts) > 1000 and fragment.match("Of fixed effects.")
+    assert [text.splitlines()[0] for text in texts if fragment.match(text)] == []

@@ -1,4 +1,4 @@
-"""This module keeps the path under which `History` was released."""
+"""Keep the path under which `History` was released."""
 
 from torchrem.history.history import History
 
