@@ -77,9 +77,10 @@ def place(figure: Figure, left: float, right: float, top: float, bottom: float) 
 
 
 def panels(
-    title: str, note: str, count: int, height: float, most: int = 4, below: float = 0.15
-) -> tuple[Figure, list[Axes], float]:
-    """`count` panels in rows of at most `most`. Also returns the width open to each one's title."""
+    title: str, note: str, labels: list[str], height: float, most: int = 4, below: float = 0.15
+) -> tuple[Figure, list[Axes]]:
+    """Return a figure with a titled panel for each label, in rows of at most `most`."""
+    count = len(labels)
     rows = math.ceil(count / most)
     columns = math.ceil(count / rows)
     cell, pitch = WIDTH / columns, height + 0.3 + below
@@ -94,10 +95,12 @@ def panels(
         )
         for row, column in (divmod(index, columns) for index in range(count))
     ]
-    return figure, axes, cell - 0.2
+    for panel, label in zip(axes, labels, strict=True):
+        _heading(panel, label, cell - 0.2)
+    return figure, axes
 
 
-def heading(axes: Axes, label: str, inches: float) -> None:
+def _heading(axes: Axes, label: str, inches: float) -> None:
     """A panel's title, which starts above its tick labels."""
     size = FONT if text_width([label]) <= inches else FONT - 1.5
     axes.set_title(short(label, inches * FONT / size), x=-0.42 / (inches - 0.47), size=size)

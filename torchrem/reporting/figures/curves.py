@@ -41,7 +41,7 @@ def curves(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
     if len(fit.data) > 1 and any(layout.of(known[label])[0] in layout.varying for label in shown):
         count = min(len(fit.data), MOST_LINES)
         note += f" Thin lines: {count} of the {len(fit.data)} sequences' own."
-    figure, panels, room = canvas.panels("Curves", note, len(shown), 2.4, 2, 0.5)
+    figure, panels = canvas.panels("Curves", note, shown, 2.4, 2, 0.5)
     for label, axes in zip(shown, panels, strict=True):
         term = known[label]
         columns, (x, weights) = layout.of(term), _grid(axes, term, fit.data)
@@ -65,7 +65,6 @@ def curves(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
             axes.axhline(0, color=GREY, lw=0.8)
             drawn.append(np.zeros(1))
         axes.set(xlim=(x[0], x[-1]), ylim=canvas.limits(*drawn))
-        canvas.heading(axes, label, room)
     return canvas.plain(figure)
 
 

@@ -94,7 +94,8 @@ def sequences(fit: Fit, terms: Terms = None) -> Figure:
     title = f"The {len(fit.data)} sequences" + _counted(len(shown), known, terms, "most varied")
     named = len(shown) == 1 and len(fit.data) <= MOST_NAMED
     height = 3.0 if len(shown) < 3 else 1.25
-    figure, panels, room = canvas.panels(title, note, len(shown), height, 4, 1.5 if named else 0.1)
+    figure, panels = canvas.panels(title, note, shown, height, 4, 1.5 if named else 0.1)
+    room = panels[0].get_position().width * canvas.WIDTH - 0.13  # inches for a label in a corner
     size = float(np.clip(40 / len(fit.data), 0.5, 1.6))
     for term, axes in zip(shown, panels, strict=True):
         own = rows[rows["term"] == term].dropna(subset="estimate").sort_values("estimate")
@@ -104,15 +105,14 @@ def sequences(fit: Fit, terms: Terms = None) -> Figure:
         axes.plot(x, estimate, "o", color=BLUE, ms=2.2 * size, mew=0)
         if np.isfinite(common[term]):
             axes.axhline(common[term], color=ORANGE, lw=1.2)
-        canvas.heading(axes, term, room)
         axes.yaxis.set_major_locator(MaxNLocator(3))
         axes.set(xlim=(-0.7, len(x) - 0.3 + (not len(x))), xticks=[])
         axes.set_ylim(canvas.limits(lower, upper, estimate, pad=0.06 if named else 0.2))
         if named:
             axes.set_xticks(x, [canvas.short(name, 1.35) for name in names], rotation=90)
         elif names:
-            _corner(axes, canvas.short(names[0], room - 0.6), 0.02, 0.01)
-            _corner(axes, canvas.short(names[-1], room - 0.6), 1, 1)
+            _corner(axes, canvas.short(names[0], room), 0.02, 0.01)
+            _corner(axes, canvas.short(names[-1], room), 1, 1)
         if missing := len(fit.data) - len(own):
             _corner(axes, f"{missing} with no estimate", 0.02, 0.88, ORANGE)
     return canvas.plain(figure)
@@ -140,14 +140,13 @@ def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
         "pooled one (right). Orange: the population's mean."
     )
     title = "Shrinkage" + _counted(len(shown), known, terms, "most varied")
-    figure, panels, room = canvas.panels(title, note, len(shown), 3.0 if len(shown) < 3 else 1.15)
+    figure, panels = canvas.panels(title, note, shown, 3.0 if len(shown) < 3 else 1.15)
     alpha = float(np.clip(3 / math.sqrt(len(fit.data)), 0.12, 0.9))
     for term, axes in zip(shown, panels, strict=True):
         ends = np.stack([alone[term], together.loc[alone.index, term]], 1)
         lines = [[(0, before), (1, after)] for before, after in ends]
         axes.add_collection(LineCollection(lines, color=BLUE, alpha=alpha, lw=0.9))
         axes.plot(1.04, common[term], "<", color=ORANGE, ms=6)
-        canvas.heading(axes, term, room)
         axes.yaxis.set_major_locator(MaxNLocator(3))
         axes.spines["bottom"].set_visible(False)
         axes.set(xlim=(0, 1.08), ylim=canvas.limits(ends, np.array(common[term])), xticks=[])

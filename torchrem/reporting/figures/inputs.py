@@ -71,7 +71,8 @@ def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
     rows, data = _sample(statistic, fit, within.factor.timed), fit.data
     unit = (data.time_unit or "units of time") if data.timed else "events"
     note = f"How {quantity} moves with each input, the others as they are. Half-lives in {unit}."
-    figure, panels, room = canvas.panels(title, note, len(statistic.parts), 1.2, 3, below=0.5)
+    labels = [part.label for part in statistic.parts]
+    figure, panels = canvas.panels(title, note, labels, 1.2, 3, below=0.5)
     first = 0
     for axes, part, names in zip(panels, statistic.parts, statistic.names, strict=True):
         for k, name in enumerate(names):
@@ -88,7 +89,6 @@ def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
         if 1 < len(names) <= 8 and (part is statistic.parts[0] or not isinstance(part, Fading)):
             axes.legend(fontsize=6, ncols=2, handlelength=1, columnspacing=0.6)
         axes.axhline(0, color=canvas.PALE, zorder=0)
-        canvas.heading(axes, part.label, room)
     limits = [axes.get_ylim() for axes in panels]
     for axes in panels:
         axes.set_ylim(min(low for low, _ in limits), max(high for _, high in limits))

@@ -137,9 +137,8 @@ def _vectors(title: str, names: list[str], senders: Tensor, receivers: Tensor) -
     left, right = torch.linalg.qr(senders), torch.linalg.qr(receivers)
     u, size, vh = torch.linalg.svd(left.R @ right.R.T)
     note = "A pair's term is about the product of the sender's point with the receiver's."
-    figure, panels, room = canvas.panels(title, note, 2, 3.8, below=0.3)
-    sides = zip(panels, ("As senders", "As receivers"), (left.Q @ u, right.Q @ vh.T), strict=True)
-    for axes, role, basis in sides:
+    figure, panels = canvas.panels(title, note, ["As senders", "As receivers"], 3.8, below=0.3)
+    for axes, basis in zip(panels, (left.Q @ u, right.Q @ vh.T), strict=True):
         points = torch.nn.functional.pad(basis * size.sqrt(), (0, 1))[:, :2].numpy()
         axes.axhline(0, color=canvas.PALE, zorder=0)
         axes.axvline(0, color=canvas.PALE, zorder=0)
@@ -149,5 +148,4 @@ def _vectors(title: str, names: list[str], senders: Tensor, receivers: Tensor) -
             name = canvas.short(names[index], 1.5)
             place = {"xytext": (0, 4), "textcoords": "offset points", "ha": "center", "size": 7}
             axes.annotate(name, points[index], **place)  # type: ignore[arg-type]
-        canvas.heading(axes, role, room)
     return figure

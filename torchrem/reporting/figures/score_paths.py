@@ -51,9 +51,8 @@ def score_paths(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
         "Observed less expected, summed along the events. Grey: 95% of paths at each point if the "
         "effect is constant. Orange: it changes."
     )
-    figure, panels, room = canvas.panels(
-        "Score paths", note, len(shown), 2.2 if len(shown) < 3 else 1.1, 4, 0.25
-    )
+    height = 2.2 if len(shown) < 3 else 1.1
+    figure, panels = canvas.panels("Score paths", note, shown, height, 4, 0.25)
     for term, axes in zip(shown, panels, strict=True):
         path = paths[term]
         x = np.linspace(0, 1, len(path.score))
@@ -61,5 +60,4 @@ def score_paths(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
         axes.plot(x, path.score, color=ORANGE if term in flagged else BLUE, lw=1.5)
         axes.set_xticks([0, 0.5, 1], ["first", "middle", "last"])
         axes.yaxis.set_major_locator(MaxNLocator(3))
-        canvas.heading(axes, term, room)
     return canvas.plain(figure)

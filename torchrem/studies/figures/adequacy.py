@@ -50,9 +50,8 @@ def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) ->
     shown = random.permutation(len(own))[:MOST_POINTS]
     note = "Above the line, the full model gave the event more probability. Points are jittered."
     note += f" {len(shown):,} of {len(own):,} events, at random." * (len(shown) < len(own))
-    figure, panels, width = canvas.panels(
-        "Event probabilities", note, len(alternatives), 3.2, 2, 0.55
-    )
+    labels = [f"Up: {main}. Across: {name}" for name in alternatives]
+    figure, panels = canvas.panels("Event probabilities", note, labels, 3.2, 2, 0.55)
     palette = {name: colormaps["tab10"](index) for index, name in enumerate(shifts)}
     colours = [palette[name] for name in own["shift"].iloc[shown]]
 
@@ -62,13 +61,12 @@ def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) ->
     bounds = canvas.limits(*map(logarithm, [own, *alternatives.values()]))
     # Indicators give few distinct probabilities. Along the diagonal, no point changes sides.
     jitter = 0.02 * (bounds[1] - bounds[0]) * random.uniform(-1, 1, len(shown))
-    for axes, (name, table) in zip(panels, alternatives.items(), strict=True):
+    for axes, table in zip(panels, alternatives.values(), strict=True):
         axes.scatter(
             logarithm(table) + jitter, logarithm(own) + jitter, 7, colours, alpha=0.6, lw=0
         )
         axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
         axes.set(xlim=bounds, ylim=bounds, xlabel="log₁₀ probability under the rival")
-        canvas.heading(axes, f"Up: {main}. Across: {name}", width)
     keys = [panels[0].plot([], [], "o", color=palette[name], label=name)[0] for name in shifts]
     corner = (0, 1 - 0.48 / figure.get_figheight())
     figure.legend(handles=keys, ncols=8, loc="upper left", bbox_to_anchor=corner, borderpad=0)

@@ -33,10 +33,10 @@ def recall_figure(table: pd.DataFrame, column: str) -> Figure:
         note += " With 0 events, the sequence was never seen."
     shown = table.dropna(subset=column).replace({"design": {"unseen": "one"}})
     cells, cutoffs = list(shown.groupby(["design", "cutoff"])), shown["cutoff"].nunique()
-    figure, panels, width = canvas.panels(title, note, len(cells), 2.3, min(cutoffs, 3), 0.55)
-    for axes, ((design, cutoff), cell) in zip(panels, cells, strict=True):
+    labels = [f"Top {cutoff}, {_DESIGNS[design]}" for (design, cutoff), _ in cells]
+    figure, panels = canvas.panels(title, note, labels, 2.3, min(cutoffs, 3), 0.55)
+    for axes, (_, cell) in zip(panels, cells, strict=True):
         _lines(axes, cell, 100 * cell[[column, *bounds]], "training events")
-        canvas.heading(axes, f"Top {cutoff}, {_DESIGNS[design]}", width)
         if column == "gain":
             axes.axhline(0, color=GREY, lw=0.8, zorder=1)
     return _with_legend(figure, panels)
@@ -46,9 +46,10 @@ def recall_figure(table: pd.DataFrame, column: str) -> Figure:
 def error_figure(table: pd.DataFrame) -> Figure:
     """Mean squared errors, and their differences."""
     note = "Bars are 95% intervals over replicates."
-    figure, panels, width = canvas.panels("Errors of the estimates", note, 4, 2.3, 2, 0.55)
-    for index, (parameter, symbol) in enumerate(_SYMBOLS.items()):
-        above, below = panels[index], panels[index + 2]
+    labels = [f"Mean squared error of {symbol}" for symbol in _SYMBOLS.values()]
+    labels += [f"Error of {symbol}: separate minus hierarchical" for symbol in _SYMBOLS.values()]
+    figure, panels = canvas.panels("Errors of the estimates", note, labels, 2.3, 2, 0.55)
+    for parameter, above, below in zip(_SYMBOLS, panels[:2], panels[2:], strict=True):
         cell = table[table["parameter"] == parameter]
         _lines(above, cell, cell[["mse", "lower", "upper"]], "events in each sequence")
         above.set_yscale("log")
@@ -57,11 +58,9 @@ def error_figure(table: pd.DataFrame) -> Figure:
         above.yaxis.set_major_locator(LogLocator(subs=[1, 2, 5] if high < 1e3 * low else [1]))
         above.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
         above.yaxis.set_minor_formatter(NullFormatter())
-        canvas.heading(above, f"Mean squared error of {symbol}", width)
         cell = cell[cell["method"] == "separate"]
         _lines(below, cell, cell[["gain", "gain_lower", "gain_upper"]], "events in each sequence")
         below.axhline(0, color=GREY, lw=0.8, zorder=1)
-        canvas.heading(below, f"Error of {symbol}: separate minus hierarchical", width)
     return _with_legend(figure, panels)
 
 
@@ -70,18 +69,17 @@ def estimate_figure(estimates: pd.DataFrame) -> Figure:
     """Estimates against the truth, a panel for each number of events."""
     cells = list(estimates.groupby("events"))
     note = "The first replicate, less each term's true mean."
-    title = "Estimated against true β"
-    figure, panels, width = canvas.panels(title, note, len(cells), 2.3, 3, 0.55)
+    labels = [f"{events} events" for events, _ in cells]
+    figure, panels = canvas.panels("Estimated against true β", note, labels, 2.3, 3, 0.55)
     centre = estimates.groupby("term")["truth"].transform("mean")
     values = estimates[["truth", "estimate"]].sub(centre, axis=0)
-    for axes, (events, cell) in zip(panels, cells, strict=True):
+    for axes, (_, cell) in zip(panels, cells, strict=True):
         for method, mark in (("separate", "x"), ("hierarchical", ".")):
             x, y = values.loc[cell.index[cell["method"] == method]].to_numpy().T
             axes.plot(x, y, mark, color=LOOKS[method][0], ms=4.5, mew=0.7, label=method)
         axes.axline((0, 0), slope=1, color=GREY, lw=0.8)
         axes.set(xlim=canvas.limits(values["truth"]), ylim=canvas.limits(values["estimate"]))
         axes.set(xlabel="truth", ylabel="estimate")
-        canvas.heading(axes, f"{events} events", width)
     return _with_legend(figure, panels)
 
 
