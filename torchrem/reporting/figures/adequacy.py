@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from torchrem.data.events import EventData
@@ -29,6 +30,7 @@ CHECKS = {
     "duration": "Durations of events",
 }
 QUANTILES = [0.05, 0.25, 0.5, 0.75, 0.95]
+QUANTILES_NOTE = "Lower is better. Medians, with the middle 50% and 90% of the events."
 
 
 @canvas.drawing()
@@ -51,8 +53,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
         kind, note = "partly in sample", f"{seen.sum():,} of them were fitted."
     else:
         kind, note = "held out", "None of them was fitted."
-    figure = canvas.sheet(f"Recall, {kind}", f"{len(seen):,} events. {note}", 4.0)
-    axes = canvas.place(figure, 0.8, 0.3, TOP, 0.55)
+    figure, axes = canvas.single(f"Recall, {kind}", f"{len(seen):,} events. {note}", 4.0, 0.8, 0.3)
     worst = max(2, *(int((s.higher + s.tied).max()) for s in rankings.values()))
     steps = [1, 2, 5] if worst < 10**4 else [1]
     ticks = [s * 10**p for p in range(len(str(worst))) for s in steps if s * 10**p <= worst]
@@ -87,33 +88,42 @@ def residuals(fit: Fit, data: EventData | None = None) -> Figure:
     table = fit.residuals(data)
     if not len(table):
         raise ModelError("There are no events to score.")
-    note = "Lower is better. Medians, with the middle 50% and 90% of the events."
-    figure = canvas.sheet("Deviance residuals", note, 4.0)
-    left = canvas.place(figure, 1.35, WIDTH / 2 + 0.15, TOP, 0.55)
+    figure, left = canvas.single("Deviance residuals", QUANTILES_NOTE, 4.0, 1.35, WIDTH / 2 + 0.15)
     right = canvas.place(figure, WIDTH / 2 + 0.6, 0.2, TOP, 0.55)
 
-    counts = table["shift"].value_counts()
-    shifts = [name for name in shift_names(fit.data) if name in counts]
-    spread, row = _quantiles(table, table["shift"]).loc[shifts].to_numpy().T, range(len(shifts))
-    left.hlines(row, spread[0], spread[4], color=BLUE, lw=1)
-    left.hlines(row, spread[1], spread[3], color=BLUE, lw=9, alpha=0.35)
-    left.plot(spread[2], row, "o", color=BLUE, ms=5)
-    left.set_yticks(row, [f"{name} ({counts[name]:,})" for name in shifts])
-    left.set(ylim=(len(shifts) - 0.4, -0.6), xlabel="deviance, by shift (number of events)")
-    left.grid(axis="x", lw=0.6)
+    shifts = [name for name in shift_names(fit.data) if (table["shift"] == name).any()]
+    draw_shifts(left, table, shifts, np.arange(len(shifts)), BLUE, thick=True)
+    label_shifts(left, table, shifts, 0.6)
 
     order = table["event"].rank(method="min") - 1
     bins = order * int(np.clip(len(table) // 20, 1, 25)) // len(table)
-    spread, x = _quantiles(table, bins).to_numpy().T, table["event"].groupby(bins).median()
+    quantiles, x = _quantiles(table, bins).to_numpy().T, table["event"].groupby(bins).median()
     if len(x) == 1:
-        spread, x = spread.repeat(2, 1), table["event"].agg(["min", "max"])
-    right.fill_between(x, spread[0], spread[4], color=BLUE, alpha=0.12, lw=0)
-    right.fill_between(x, spread[1], spread[3], color=BLUE, alpha=0.25, lw=0)
-    right.plot(x, spread[2], ".-", color=BLUE)
+        quantiles, x = quantiles.repeat(2, 1), table["event"].agg(["min", "max"])
+    right.fill_between(x, quantiles[0], quantiles[4], color=BLUE, alpha=0.12, lw=0)
+    right.fill_between(x, quantiles[1], quantiles[3], color=BLUE, alpha=0.25, lw=0)
+    right.plot(x, quantiles[2], ".-", color=BLUE)
     right.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     right.set(xlabel="the event's number in its sequence", ylabel="deviance")
     right.grid(axis="y", lw=0.6)
     return canvas.plain(figure)
+
+
+def draw_shifts(
+    axes: Axes, table: pd.DataFrame, shifts: list[str], row: np.ndarray, colour: str, thick: bool
+) -> Line2D:
+    """Draw the quantiles of each shift's deviance at its height in `row`, and return the dots."""
+    quantiles = _quantiles(table, table["shift"]).loc[shifts].to_numpy().T
+    axes.hlines(row, quantiles[0], quantiles[4], color=colour, lw=1)
+    axes.hlines(row, quantiles[1], quantiles[3], color=colour, lw=9 if thick else 6, alpha=0.35)
+    return axes.plot(quantiles[2], row, "o", color=colour, ms=5 if thick else 4)[0]
+
+
+def label_shifts(axes: Axes, table: pd.DataFrame, shifts: list[str], room: float) -> None:
+    """Label each row with its shift and the number of such events."""
+    counts = table["shift"].value_counts()
+    canvas.label_rows(axes, [f"{name} ({counts[name]:,})" for name in shifts], room)
+    axes.set_xlabel("deviance, by shift (number of events)")
 
 
 def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
@@ -161,6 +171,4 @@ def _check(axes: Axes, rows: pd.DataFrame, logarithmic: bool) -> None:
     axes.hlines(row, values[:, 2], values[:, 3], color=BLUE, lw=7, alpha=0.3)
     axes.plot(values[:, 1], row, "|", color=BLUE, ms=9, mew=1.8)
     axes.plot(values[:, 0], row, "o", color=ORANGE, ms=4.5)
-    axes.set_yticks(row, rows["statistic"])
-    axes.set_ylim(len(rows) - 0.4, -0.6)
-    axes.grid(axis="x", lw=0.6)
+    canvas.label_rows(axes, list(rows["statistic"]), 0.6)

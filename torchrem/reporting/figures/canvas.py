@@ -76,6 +76,12 @@ def place(figure: Figure, left: float, right: float, top: float, bottom: float) 
     return figure.add_axes((left / width, bottom / height, *size))
 
 
+def single(title: str, note: str, height: float, left: float, right: float) -> tuple[Figure, Axes]:
+    """Return a figure with one pair of axes, between these side margins in inches."""
+    figure = sheet(title, note, height)
+    return figure, place(figure, left, right, TOP, 0.55)
+
+
 def panels(
     title: str, note: str, labels: list[str], height: float, most: int = 4, below: float = 0.15
 ) -> tuple[Figure, list[Axes]]:
@@ -104,6 +110,13 @@ def _heading(axes: Axes, label: str, inches: float) -> None:
     """A panel's title, which starts above its tick labels."""
     size = FONT if text_width([label]) <= inches else FONT - 1.5
     axes.set_title(short(label, inches * FONT / size), x=-0.42 / (inches - 0.47), size=size)
+
+
+def label_rows(axes: Axes, labels: list[str], room: float) -> None:
+    """Label rows 0, 1, ... from the top down, leave `room` beyond the ends, and add a grid."""
+    axes.set_yticks(range(len(labels)), labels)
+    axes.set_ylim(max(1, len(labels)) - 1 + room, -room)
+    axes.grid(axis="x", lw=0.6)
 
 
 def text_width(labels: Iterable[str]) -> float:

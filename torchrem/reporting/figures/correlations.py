@@ -1,7 +1,5 @@
 """The figure of how a sequence's effects go together."""
 
-from typing import Any
-
 import numpy as np
 from matplotlib.figure import Figure
 
@@ -50,21 +48,11 @@ def correlations(fit: Fit) -> Figure:
     cells = np.ix_(shown[1:], shown[:-1])
     values = np.where(np.tri(size, dtype=bool), estimate[cells], np.nan)
     axes.pcolormesh(values, cmap="RdBu_r", vmin=-1, vmax=1, edgecolors="white", lw=0.5)
+    font = {"size": min(9, 24 * side / size), "ha": "center", "va": "center"}
     for i, j in zip(*np.tril_indices(size), strict=True):
-        style: Any = {
-            "weight": "bold" if clear[cells][i, j] else "normal",
-            "size": min(9, 24 * side / size),
-        }
+        weight = "bold" if clear[cells][i, j] else "normal"
         colour, text = "white" if abs(values[i, j]) > 0.6 else INK, f"{values[i, j]:.2f}"
-        axes.text(
-            j + 0.5,
-            i + 0.5,
-            text.replace("0.", "."),
-            ha="center",
-            va="center",
-            color=colour,
-            **style,
-        )
+        axes.text(j + 0.5, i + 0.5, text.replace("0.", "."), font, color=colour, weight=weight)
     axes.set_yticks(np.arange(size) + 0.5, labels[1:])
     axes.set_xticks(np.arange(size) + 0.5, labels[:-1], rotation=90)
     axes.invert_yaxis()

@@ -69,10 +69,9 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
         axes.text(0, missing, " no estimate", va="center", color=ORANGE)
     low, high = canvas.limits(lower, upper, estimate - 2 * sigma, estimate + 2 * sigma, np.zeros(1))
     _multiplier_ticks(axes, low, high)
-    axes.set_yticks(row, labels)
-    axes.set(xlim=(low, high), ylim=(len(row) - 0.3, -0.7))
+    canvas.label_rows(axes, labels, 0.7)
+    axes.set_xlim(low, high)
     axes.set_xlabel("multiplier of the rate, for each unit of the term (log scale)")
-    axes.grid(axis="x", lw=0.6)
     return canvas.plain(figure)
 
 

@@ -6,7 +6,6 @@ from collections.abc import Iterator
 
 import numpy as np
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
@@ -80,13 +79,9 @@ def _draw(label: str, statistic: Drawable, fit: Fit) -> Figure:
         return canvas.plain(figure)
 
 
-def _single(title: str, note: str) -> tuple[Figure, Axes]:
-    figure = canvas.sheet(title, note, 3.6)
-    return figure, canvas.place(figure, 0.75, 0.2, canvas.TOP, 0.55)
-
-
 def _rank_curve(title: str, statistic: RankCurve) -> Figure:
-    figure, axes = _single(title, "The weight of each rank, against 0 for a partner never met.")
+    note = "The weight of each rank, against 0 for a partner never met."
+    figure, axes = canvas.single(title, note, 3.6, 0.75, 0.2)
     ranks, curve = np.arange(1, statistic.ranks + 1), statistic.layers["curve"]().detach().numpy()
     axes.plot(ranks, curve, "o-", color=canvas.BLUE, label="learned")
     axes.plot(ranks, curve[0] / ranks, "--", color=canvas.GREY, label="1 / rank, as in recency")
@@ -101,7 +96,7 @@ def _decay(title: str, statistic: Decay, data: EventData) -> Figure:
     half_life, (low, high) = statistic.half_life, statistic.vocabulary["units"]
     unit = (data.time_unit or "units of time") if data.timed else "events"
     note = f"The half-life is {half_life:.3g} {unit}. It was sought from {low:.3g} to {high:.3g}."
-    figure, axes = _single(title, note)
+    figure, axes = canvas.single(title, note, 3.6, 0.75, 0.2)
     age = np.linspace(0, 6 * half_life, 121)
     axes.plot(age, 0.5 ** (age / half_life), color=canvas.BLUE)
     axes.plot([0, half_life, half_life], [0.5, 0.5, 0], "--", color=canvas.GREY)

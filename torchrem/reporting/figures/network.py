@@ -40,13 +40,13 @@ def surprise(
     Examples:
         >>> figure = plots.surprise(fit, threshold=20)
     """
-    data = results_of(fit).accept(data)
+    data, likelihood = results_of(fit).accept(data), results_of(fit).bound.likelihood
     if sequence is None:
         one = max(data, key=lambda s: len(data.scored(s)))
     else:
         one = data.select(str(sequence)).sequences[0]
     if threshold is None:
-        threshold = max(1, round(count_candidates(one, data, results_of(fit).bound.likelihood) / 5))
+        threshold = max(1, round(count_candidates(one, data, likelihood) / 5))
     table = fit.surprise(threshold, data if data is fit.data else data.select(one.label))
     table = table[table["sequence"] == one.label]
     if not len(table):
@@ -86,9 +86,7 @@ def surprise(
         canvas.place(figure, 7.9, 0.95, 2.2, 1.8),
         format=PercentFormatter(1),
     )
-    bar.set_label(
-        f"events outside the top {threshold} {results_of(fit).bound.likelihood.risk_set.noun}"
-    )
+    bar.set_label(f"events outside the top {threshold} {likelihood.risk_set.noun}")
     return canvas.plain(figure)
 
 

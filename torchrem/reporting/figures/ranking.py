@@ -54,14 +54,9 @@ def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> F
         axes.plot(table["rank"], row, "o", color=BLUE, ms=4)
         if count > MOST_ROWS:
             axes.axhline(MOST_ROWS / 2 - 0.5, color=GREY, lw=0.8, ls=":")
-        axes.set_yticks(row, names)
+        canvas.label_rows(axes, names, 0.7)
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
         room = 0.5 + 0.02 * count
-        axes.set(
-            xlim=(1 - room, max(1, count) + room),
-            ylim=(max(1, len(row)) - 0.3, -0.7),
-            xlabel=f"rank of {count:,}",
-        )
-        axes.grid(axis="x", lw=0.6)
+        axes.set(xlim=(1 - room, max(1, count) + room), xlabel=f"rank of {count:,}")
         axes.set_title(canvas.short(label, (place + 1) * cell - left - 0.1))
     return canvas.plain(figure)

@@ -6,6 +6,7 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from torchrem.reporting.figures import canvas
+from torchrem.reporting.figures.adequacy import QUANTILES_NOTE, draw_shifts, label_shifts
 from torchrem.reporting.figures.canvas import BLUE, GREY, ORANGE, TOP
 
 MOST_POINTS = 4000
@@ -16,24 +17,16 @@ _RIVALS = (GREY, ORANGE, "#2a9d78", "#8e5aa8", "#b3a01e", "#b0354b")
 def residual_figure(residuals: pd.DataFrame, shifts: list[str]) -> Figure:
     """Deviance residuals by shift. The last model is the one under study."""
     models = list(residuals.groupby("model", sort=False))
-    note = "Lower is better. Medians, with the middle 50% and 90% of the events."
     height = max(2.0, 0.13 * (len(models) + 1) * len(shifts))
-    figure = canvas.sheet("Deviance residuals by shift", note, TOP + height + 0.55)
+    figure = canvas.sheet("Deviance residuals by shift", QUANTILES_NOTE, TOP + height + 0.55)
     labels = [canvas.short(name, 2.6) for name, _ in models]
     axes = canvas.place(figure, 1.35, canvas.text_width(labels) + 0.7, TOP, 0.55)
     dots = []
     for index, (_, table) in enumerate(models):
         colour = BLUE if index == len(models) - 1 else _RIVALS[index % len(_RIVALS)]
-        levels = np.array([0.05, 0.25, 0.5, 0.75, 0.95])
-        spread = table.groupby("shift")["deviance"].quantile(levels).unstack().loc[shifts].T.values
         row = np.arange(len(shifts)) + (index - (len(models) - 1) / 2) / (len(models) + 1)
-        axes.hlines(row, spread[0], spread[4], color=colour, lw=1)
-        axes.hlines(row, spread[1], spread[3], color=colour, lw=6, alpha=0.35)
-        dots += axes.plot(spread[2], row, "o", color=colour, ms=4)
-    counts = models[0][1]["shift"].value_counts()
-    axes.set_yticks(range(len(shifts)), [f"{name} ({counts[name]:,})" for name in shifts])
-    axes.set(ylim=(len(shifts) - 0.5, -0.5), xlabel="deviance, by shift (number of events)")
-    axes.grid(axis="x", lw=0.6)
+        dots.append(draw_shifts(axes, table, shifts, row, colour, thick=False))
+    label_shifts(axes, models[0][1], shifts, 0.5)
     legend = axes.legend(dots, ["-"] * len(dots), loc="upper left", bbox_to_anchor=(1, 1))
     for text, label in zip(legend.get_texts(), labels, strict=True):
         text.set_text(label)  # a legend drops labels that start with an underscore
