@@ -18,19 +18,21 @@ from torchrem.reporting.figures.score_paths import score_paths
 from torchrem.reporting.population import curve_terms
 from torchrem.statistics.base import has_weights
 
-NAMES = (
-    "effects",
-    "curves",
-    "ranking",
-    "sequences",
-    "correlations",
-    "shrinkage",
-    "recall",
-    "residuals",
-    "changes",
-    "surprise",
-    "traces",
-)
+# In the order in which they are drawn.
+_MAKERS: dict[str, Callable[[Fit], Figure]] = {
+    "effects": estimates.effects,
+    "curves": curves,
+    "ranking": ranking,
+    "sequences": estimates.sequences,
+    "correlations": correlations,
+    "shrinkage": estimates.shrinkage,
+    "recall": adequacy.recall,
+    "residuals": lambda fit: adequacy.residuals(_affordable(fit, fit.data)),
+    "changes": lambda fit: score_paths(_narrow(fit)),
+    "surprise": lambda fit: network.surprise(_affordable(fit, fit.data)),
+    "traces": traces.traces,
+}
+NAMES = tuple(_MAKERS)
 MOST_TESTED = 200  # columns
 
 
@@ -51,19 +53,8 @@ def figures_or_reasons(
     """Each of NAMES, then any learned statistics' figures. Those in `made` are not drawn again."""
     whole = results_of(fit).accept(data)
     whole.per_sequence(after, "after")  # the caller's mistake, not a reason to leave recall out
-    makers: dict[str, Callable[[], Figure]] = {
-        "effects": lambda: estimates.effects(fit),
-        "curves": lambda: curves(fit),
-        "ranking": lambda: ranking(fit),
-        "changes": lambda: score_paths(_narrow(fit)),
-        "sequences": lambda: estimates.sequences(fit),
-        "correlations": lambda: correlations(fit),
-        "shrinkage": lambda: estimates.shrinkage(fit),
-        "recall": lambda: adequacy.recall(_affordable(fit, whole, after), data, after),
-        "residuals": lambda: adequacy.residuals(_affordable(fit, fit.data)),
-        "surprise": lambda: network.surprise(_affordable(fit, fit.data)),
-        "traces": lambda: traces.traces(fit),
-    }
+    makers = dict(_MAKERS)  # recall alone is of the whole data
+    makers["recall"] = lambda fit: adequacy.recall(_affordable(fit, whole, after), data, after)
     made, drawn = made or {}, dict[str, Figure | str]()
     applies = {
         "correlations": correlation_site(fit),
@@ -74,7 +65,7 @@ def figures_or_reasons(
         if not applies.get(name, True):
             continue  # no reason is owed for it
         try:
-            drawn[name] = made[name] if name in made else makers[name]()
+            drawn[name] = made[name] if name in made else makers[name](fit)
         except TorchremError as error:
             drawn[name] = str(error)
     others = {name: figure for name, figure in made.items() if name not in NAMES}
