@@ -52,18 +52,15 @@ def compare(
         recall = fit.recall(data, cutoffs, after)
         rows[name] = {"method": fit.settings["method"], "terms": len(fit.terms), **fit.criteria()}
         rows[name] |= {f"recall_at_{z}": share for z, share in recall.items()}
-        if reason := results_of(fit).without_loo():
-            doubts = (
-                [reason]
-                if results_of(fit).estimate.sd is None or results_of(fit).bound.controls
-                else []
-            )
+        results = results_of(fit)
+        if reason := results.without_loo():
+            cautions = [reason] if results.estimate.sd is None or results.bound.controls else []
         else:
-            pointwise[name] = results_of(fit).pointwise()
+            pointwise[name] = results.pointwise()
             rows[name] |= pointwise[name].totals()
-            doubts = results_of(fit).loo_warnings(pointwise[name])
-        for doubt in doubts:
-            warnings.warn(f"{name}: {doubt}", TorchremWarning, stacklevel=2)
+            cautions = results.loo_warnings(pointwise[name])
+        for caution in cautions:
+            warnings.warn(f"{name}: {caution}", TorchremWarning, stacklevel=2)
     for criterion in ("waic", "loo") if pointwise else ():
         values = {name: getattr(own, criterion) for name, own in pointwise.items()}
         best = max(values.values(), key=lambda own: np.nan_to_num(own.sum(), nan=-np.inf))

@@ -115,15 +115,12 @@ class _Cells:
     def check_rows(self) -> None:
         """Rows are asked for in any order and any company, and equal ones are merged."""
         busiest = self.features.abs().sum(1).argmax()[None]
+        stages = (
+            ("features", self.features, lambda at: self.read(self.history, at)),
+            ("forward", self.columns, lambda at: read_columns(self.statistic, self.features[at])),
+        )
         for rows in (torch.randperm(len(self.step))[:1000], busiest, busiest[:0]):
-            for name, whole, part in (
-                ("features", self.features, lambda at: self.read(self.history, at)),
-                (
-                    "forward",
-                    self.columns,
-                    lambda at: read_columns(self.statistic, self.features[at]),
-                ),
-            ):
+            for name, whole, part in stages:
                 try:
                     some = part(rows)
                 except (RuntimeError, IndexError) as error:

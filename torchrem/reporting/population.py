@@ -50,11 +50,8 @@ def by_sequence(fit: Fit) -> pd.DataFrame:
 def varying_terms(fit: Fit) -> list[str]:
     """The terms whose effects differ between sequences, apart from random effects and curves."""
     layout, curves = results_of(fit).bound.layout, curve_columns(fit)
-    return [
-        x
-        for x in layout.labels(sorted(set(layout.varying) - set(layout.random)))
-        if x not in curves
-    ]
+    labels = layout.labels(sorted(set(layout.varying) - set(layout.random)))
+    return [label for label in labels if label not in curves]
 
 
 def curve_terms(fit: Fit) -> dict[str, Curve]:

@@ -58,9 +58,9 @@ def _sections(fit: Fit) -> list[dict[str, str]]:
         f"{row.parameter}: {row.term}": _cell(row.estimate, row.lower, row.upper)
         for row in rest.itertuples()
     }
-    events = fit.data.n_scored
-    facts = {"Sequences": f"{len(fit.data):,}", "Events": f"{events:,}"}
-    facts |= {
+    facts = {
+        "Sequences": f"{len(fit.data):,}",
+        "Events": f"{fit.data.n_scored:,}",
         "Likelihood": fit.likelihood,
         "Pooling": fit.pooling,
         "Method": fit.settings["method"],

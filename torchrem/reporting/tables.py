@@ -139,22 +139,21 @@ def shifts(fit: Fit) -> str | None:
 
 def facts(fit: Fit) -> dict[str, str]:
     """What was fitted, how, and with what criteria."""
-    data, settings = fit.data, fit.settings
+    data, settings, results = fit.data, fit.settings, results_of(fit)
     sizes = [len(one.actors) - one.broadcast for one in data]
     actors = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
     history = data.n_events - data.n_scored
     method = str(settings["method"])
-    if results_of(fit).estimate.sd is None:
-        chains, draws = results_of(fit).estimate.stats["log_likelihood"].shape
+    if results.estimate.sd is None:
+        chains, draws = results.estimate.stats["log_likelihood"].shape
         method += f", {chains} × {draws:,} draws, seed {settings['seed']}"
-    sample = " (on the sampled controls)" * bool(results_of(fit).bound.controls)
+    controls = results.bound.controls
+    sample = " (on the sampled controls)" if controls else ""
     return {
         "Formula": " + ".join(fit.statistics),
         "Events": f"{data.n_events - history:,}" + f", and {history:,} as history" * bool(history),
         "Sequences": f"{len(data):,}, of {actors} actors",
-        "Likelihood": fit.likelihood
-        + f", {results_of(fit).bound.controls} sampled controls"
-        * bool(results_of(fit).bound.controls),
+        "Likelihood": fit.likelihood + (f", {controls} sampled controls" if controls else ""),
         "Pooling": fit.pooling,
         "Method": method,
         **{CRITERIA.get(name, name) + sample: f"{x:,.1f}" for name, x in fit.criteria().items()},

@@ -134,12 +134,10 @@ def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> It
     experiment.expect(len(lengths) * (1 + several) + sum(map(len, turns.values())))
 
     def hierarchical(name: str, early: EventData, label: str | None) -> dict[str, EventScores]:
-        fit = experiment.fit(name, pooled, early)
+        results = results_of(experiment.fit(name, pooled, early))
         scored = data if label is None else data.select(label)
-        betas = torch.stack(
-            [results_of(fit).effects(scored), results_of(fit).effects(scored, population=True)]
-        )
-        own, population = results_of(fit).scorer(scored).scores_of_each(betas)
+        betas = torch.stack([results.effects(scored), results.effects(scored, population=True)])
+        own, population = results.scorer(scored).scores_of_each(betas)
         if label is not None:
             place = torch.full_like(own.sequence, data.labels.index(label))
             own, population = replace(own, sequence=place), replace(population, sequence=place)
@@ -148,9 +146,8 @@ def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> It
     apart = {}
     for length in lengths:
         early = data.head(length)
-        apart[length] = results_of(
-            experiment.fit(f"separate, {length} events", separate, early)
-        ).scores(data)
+        fit = experiment.fit(f"separate, {length} events", separate, early)
+        apart[length] = results_of(fit).scores(data)
         found = hierarchical(f"hierarchical, {length} events", early, None) if several else {}
         yield "all", length, None, found | {"separate": apart[length]}
     for length, labels in turns.items():

@@ -77,13 +77,10 @@ def shrinkage(
         for length in lengths:
             early = data.head({sequence.label: sequence.history + length for sequence in data})
             for method, variant in (("hierarchical", pooled), ("separate", separate)):
-                fit = experiment.fit(
-                    f"{method}, {length} events, replicate {replicate}", variant, early
-                )
-                own, centre = (
-                    results_of(fit).effects(early),
-                    results_of(fit).effects(early, population=True).mean(0),
-                )
+                title = f"{method}, {length} events, replicate {replicate}"
+                results = results_of(experiment.fit(title, variant, early))
+                own = results.effects(early)
+                centre = results.effects(early, population=True).mean(0)
                 key = {"replicate": replicate, "events": length, "method": method}
                 squares = {"beta": (own - beta).square().mean(0), "mu": (centre - mu).square()}
                 errors += [
@@ -127,27 +124,22 @@ def _fitted_population(experiment: Experiment, pooled: Model, separate: Model) -
     data = experiment.data
     origin = "These data have no known effects for this model, so the replicates are simulated"
     if len(data) == 1:
-        fit = experiment.fit("the data", separate, data)
-        mean = results_of(fit).effects(data).expand(SEQUENCES, -1)
+        results = results_of(experiment.fit("the data", separate, data))
+        mean = results.effects(data).expand(SEQUENCES, -1)
         origin += f": {SEQUENCES} copies of the one sequence, whose effects vary around its fitted"
         origin += f" ones with sigma = {SIGMA:g}."
-        return TrueEffects(
-            results_of(fit).bound,
-            _copies(data, SEQUENCES),
-            mean,
-            torch.full_like(mean[0], SIGMA),
-            origin,
-        )
-    fit = experiment.fit("the data", pooled, data)
-    mean = results_of(fit).effects(data, population=True)
+        sd = torch.full_like(mean[0], SIGMA)
+        return TrueEffects(results.bound, _copies(data, SEQUENCES), mean, sd, origin)
+    results = results_of(experiment.fit("the data", pooled, data))
+    mean = results.effects(data, population=True)
     sd = torch.zeros_like(mean[0])
-    layout, draws = results_of(fit).bound.layout, results_of(fit).estimate.parameters
+    layout, draws = results.bound.layout, results.estimate.parameters
     if layout.function is not None:
         sd = draws[SD].mean((0, 1)).where(draws[SD].isfinite().all(), draws["beta"].std((0, 1, 2)))
     for index, columns in enumerate(() if layout.function else layout.scales):
         sd[columns] = draws["sigma"][..., index].mean()
     origin += " among the same actors, with normal effects whose mu and sigma are a fit's to them."
-    return TrueEffects(results_of(fit).bound, data, mean, sd, origin)
+    return TrueEffects(results.bound, data, mean, sd, origin)
 
 
 def _copies(data: EventData, times: int) -> EventData:

@@ -15,10 +15,7 @@ from torchrem.reporting.text import table as as_text
 from torchrem.simulation.scenarios import Scenario
 from torchrem.statistics.base import hint_of
 from torchrem.studies.experiment import Alternative, Experiment, Findings, Formulas, as_alternatives
-from torchrem.studies.figures.adequacy import (
-    probability_figure,
-    residual_figure,
-)
+from torchrem.studies.figures.adequacy import probability_figure, residual_figure
 
 FULL = "full model"
 
@@ -51,15 +48,11 @@ def adequacy(
     if threshold is None:
         threshold = max(1, round(network.count_candidates(drawn, data, likelihood) / 5))
     threshold = whole_number("study.threshold", threshold)
-    alternatives = (
-        _simpler(experiment, likelihood.factors[-1].timed)
-        if against is None
-        else as_alternatives(against)
-    )
-    models = {
-        alternative.name: experiment.with_formula(alternative.formula)
-        for alternative in alternatives
-    }
+    if against is None:
+        alternatives = _simpler(experiment, likelihood.factors[-1].timed)
+    else:
+        alternatives = as_alternatives(against)
+    models = {one.name: experiment.with_formula(one.formula) for one in alternatives}
     models[FULL] = experiment.model
 
     experiment.expect(len(models))

@@ -15,17 +15,15 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
     """A row for each term, with the true effects beside the estimates if they are known."""
     summary = results_of(fit).effects_summary
     if (overall(fit)["source"] == "median").any() or (fit.pooling == "none" and len(fit.data) > 1):
-        title = f"Effects in {len(fit.data)} " + (
-            "separate fits" if fit.pooling == "none" else "sequences"
-        )
+        units = "separate fits" if fit.pooling == "none" else "sequences"
+        title = f"Effects in {len(fit.data)} {units}"
         estimates = summary[summary.parameter == "beta"].groupby("term", sort=False).estimate
         rows = estimates.agg(median="median", least="min", most="max").reset_index()
     else:
         title = "Population effects" if fit.pooling == "partial" else "Effects"
         title, rows = f"{title}, with 95% intervals", _population(summary, fit.pooling)
-    if truth is not None and [
-        network.factor.risk_set.noun for network in results_of(fit).bound.networks
-    ] == ["pairs"]:
+    nouns = [network.factor.risk_set.noun for network in results_of(fit).bound.networks]
+    if truth is not None and nouns == ["pairs"]:
         true = truth.mu if len(fit.data) > 1 else truth.beta.iloc[0]
         rows.insert(1, "true", rows.term.map(true))
         if "sigma" in rows:

@@ -42,8 +42,9 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     Examples:
         >>> figure = plots.recall(model.fit(data.head(50), "map"), data, after=50)
     """
-    data = results_of(fit).accept(data)
-    rankings = results_of(fit).rankings(data, after)
+    results = results_of(fit)
+    data = results.accept(data)
+    rankings = results.rankings(data, after)
     skipped = data.per_sequence(after, "after")
     scored = [data.scored(s) >= skipped.get(s.label, 0) for s in data]
     seen = fitted_events(fit.data, data)[np.concatenate(scored)]
@@ -69,9 +70,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
-    axes.set_xlabel(
-        f"number of {results_of(fit).bound.likelihood.risk_set.noun} with the highest rates"
-    )
+    axes.set_xlabel(f"number of {results.bound.likelihood.risk_set.noun} with the highest rates")
     axes.grid(lw=0.6)
     axes.legend(title="ranked by", loc="lower right", alignment="left")
     return canvas.plain(figure)

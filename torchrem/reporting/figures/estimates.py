@@ -41,7 +41,6 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
     Examples:
         >>> plots.effects(fit).savefig("effects.pdf")
     """
-    results_of(fit)
     table = overall(fit).drop(curve_columns(fit) if terms is None else [])
     if terms is None and not table.index.isin(intercepts(fit)).all():
         table = table[~table.index.isin(intercepts(fit))]
@@ -154,14 +153,12 @@ def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
 
 def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
     """The varying terms to show, and how many there are."""
-    results_of(fit)
+    layout = results_of(fit).bound.layout
     if len(fit.data) == 1:
         raise ModelError("There is one sequence, and so no others to set it against.")
     if not (known := varying_terms(fit)):
-        but = ", apart from the random effects in the summary" * bool(
-            results_of(fit).bound.layout.random
-        )
-        but += ", apart from any curves" * bool(curve_columns(fit))
+        but = ", apart from the random effects in the summary" if layout.random else ""
+        but += ", apart from any curves" if curve_columns(fit) else ""
         raise ModelError(f"The terms are pooled completely{but}, so the sequences share them.")
     grouped = by_sequence(fit).groupby("term")
     spread = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()

@@ -29,19 +29,17 @@ def traces(fit: Fit) -> Figure:
     Examples:
         >>> figure = plots.traces(fit)
     """
-    results_of(fit)
+    results = results_of(fit)
     method = fit.settings["method"]
-    if not results_of(fit).chains:
-        gives = "independent draws" if results_of(fit).estimate.sd is None else "a point estimate"
+    if not results.chains:
+        gives = "independent draws" if results.estimate.sd is None else "a point estimate"
         raise ModelError(f"{method} gives {gives}, so there are no chains to trace.")
-    summary = results_of(fit).summary
-    strips = [
-        ("log-likelihood", "", False, results_of(fit).estimate.stats["log_likelihood"].numpy())
-    ]
+    summary = results.summary
+    strips = [("log-likelihood", "", False, results.estimate.stats["log_likelihood"].numpy())]
     for index, row in summary.loc[_worst(moving_rows(summary))].iterrows():
         health = f"R-hat {row['r_hat']:.3f}, ESS {row['ess_bulk']:,.0f}; ".replace("nan", "–")
         poor = not (row["r_hat"] <= MOST_R_HAT and row["ess_bulk"] >= LEAST_ESS)
-        draws = draws_of(results_of(fit).estimate, results_of(fit).rows, int(index)).numpy()
+        draws = draws_of(results.estimate, results.rows, int(index)).numpy()
         strips.append((row_name(row), health, poor, draws))
 
     chains, length = strips[0][3].shape
