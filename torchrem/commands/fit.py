@@ -3,8 +3,8 @@
 import re
 import sys
 import warnings
-from collections.abc import Iterator
 from contextlib import ExitStack, suppress
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,6 @@ from torchrem.commands.runs.holdout import fitted_counts
 from torchrem.commands.runs.locations import FIT, fit_file, saved_settings
 from torchrem.commands.runs.results import PRODUCTS, Results, Stopwatch
 from torchrem.commands.terminal import INTERRUPTED, processes, rank, reason, say, warn
-from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
 from torchrem.data.problems import count
 from torchrem.errors import TorchremError, TorchremWarning, listing, positive_number, whole_number
@@ -167,10 +166,13 @@ class _Job:
         return None if fit.diagnostics.get("interrupted") else fit
 
     def _introduce(self, folder: RunFolder) -> None:
-        held = self.data.n_events - self.fitted.n_events
+        data = self.data
+        held = data.n_events - self.fitted.n_events
         kind = "Simulated data" if self.truth else "Data"
-        say(f"{kind}: {_size(self.data)}" + f", of which {held:,} are held out" * bool(held))
-        for note in self.data.notes:
+        unit = f", time in {data.time_unit}" if data.time_unit else ""
+        tail = f", of which {held:,} are held out" if held else ""
+        say(f"{kind}: {count(len(data), 'sequence')}{unit}, {data.n_events:,} events{tail}")
+        for note in data.notes:
             say(f"  {note}")
         settled, terms = self.bound.specification, len(self.bound.layout.terms)
         say(
@@ -180,11 +182,6 @@ class _Job:
         if folder.resume:
             found = folder.has_checkpoint()
             say("Resuming from the checkpoint." if found else "There is no checkpoint: starting.")
-
-
-def _size(data: EventData) -> str:
-    unit = f", time in {data.time_unit}" if data.time_unit else ""
-    return f"{count(len(data), 'sequence')}{unit}, {data.n_events:,} events"
 
 
 def _from_first(shard: Shard, text: str) -> str:
@@ -199,7 +196,7 @@ def _save(fit: Fit, folder: RunFolder) -> bool:
     """In the run's folder, or else the run moves to the first other place that takes it."""
     asked, first = folder.path, None
     with postponing(lambda: None):  # a second Ctrl-C must not cost what the first one kept
-        for place in _places(folder):
+        for place in chain([folder.path], folder.elsewhere()):
             try:
                 fit.save(place / FIT)
             except OSError as error:
@@ -212,11 +209,6 @@ def _save(fit: Fit, folder: RunFolder) -> bool:
     assert first is not None
     warn(f"{FIT} cannot be written in {asked}, nor anywhere else. {reason(first)}")
     return False
-
-
-def _places(folder: RunFolder) -> Iterator[Path]:
-    yield folder.path
-    yield from folder.elsewhere()
 
 
 def _how_to_resume(path: Path) -> None:

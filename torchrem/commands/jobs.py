@@ -10,7 +10,7 @@ from omegaconf import DictConfig
 from torchrem.commands.config.composing import Composer
 from torchrem.commands.config.imports import import_all
 from torchrem.commands.config.settings import escaped, settle, typed_overrides
-from torchrem.commands.terminal import exit_status, plain_warnings, rank, say
+from torchrem.commands.terminal import INTERRUPTED, exit_status, plain_warnings, rank, say
 from torchrem.progress import chosen_by_variable, showing
 from torchrem.signals import in_submitit_job
 
@@ -46,6 +46,8 @@ def run_job(command: str, cfg: DictConfig) -> int:
         raise
     with suppress(OSError):
         folder.rmdir()  # Hydra made it, and it is empty after a mistake
+    if status == INTERRUPTED:
+        raise KeyboardInterrupt  # Ctrl-C is meant for the sweep, not for one job
     return status
 
 

@@ -23,7 +23,7 @@ from torchrem.commands.runs.locations import (
     remove_files,
     unused,
 )
-from torchrem.commands.terminal import INTERRUPTED, MISTAKE, processes, say
+from torchrem.commands.terminal import MISTAKE, processes, say
 from torchrem.data.files.atomic import atomic_write
 from torchrem.errors import TorchremError
 from torchrem.signals import TERMINATED
@@ -50,7 +50,7 @@ def run_sweep(configs: Composer, overrides: list[str]) -> int:
     with make_folder(folder):
         try:
             with configs.explaining(overrides):
-                task = partial(_job, configs.command)
+                task = partial(run_job, configs.command)
                 batches = configs.hydra.multirun(configs.name, task, overrides)
             jobs = [job for batch in batches for job in batch]
         except TorchremError:
@@ -78,17 +78,11 @@ def run_sweep(configs: Composer, overrides: list[str]) -> int:
     return max((job.return_value for job in jobs), default=0)
 
 
-def _job(command: str, cfg: DictConfig) -> int:
-    status = run_job(command, cfg)
-    if status == INTERRUPTED:
-        raise KeyboardInterrupt  # Ctrl-C is meant for the sweep, not for one job
-    return status
-
-
 def _folder(cfg: DictConfig, overrides: list[str]) -> Path:
     parsed = OverridesParser.create().parse_overrides(overrides)
     swept = {override.key_or_group for override in parsed if override.is_sweep_override()}
-    if "out" in swept or (OmegaConf.is_interpolation(cfg, "out") and "${now:" not in _raw_out(cfg)):
+    raw: Any = OmegaConf.to_container(cfg)
+    if "out" in swept or (OmegaConf.is_interpolation(cfg, "out") and "${now:" not in raw["out"]):
         raise TorchremError(
             "With -m, out is one folder that holds the jobs' folders. To name those, add "
             "'hydra.sweep.subdir=seed${seed}' or the like."
@@ -101,11 +95,6 @@ def _folder(cfg: DictConfig, overrides: list[str]) -> Path:
     if flag(cfg, "resume"):
         raise TorchremError("To resume a sweep, name its folder with out=.")
     return unused(folder)
-
-
-def _raw_out(cfg: DictConfig) -> str:
-    raw: Any = OmegaConf.to_container(cfg)
-    return str(raw["out"])
 
 
 def _put_back(path: Path, content: bytes | None) -> None:
