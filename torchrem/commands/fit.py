@@ -18,7 +18,7 @@ from torchrem.commands.runs.effects import effects_text
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.holdout import fitted_counts
 from torchrem.commands.runs.locations import FIT, fit_file, saved_settings
-from torchrem.commands.runs.results import PRODUCTS, Results, Stopwatch
+from torchrem.commands.runs.results import PRODUCTS, RunOutputs, Stopwatch
 from torchrem.commands.terminal import INTERRUPTED, processes, rank, reason, say, warn
 from torchrem.data.packing import fingerprint
 from torchrem.data.problems import count
@@ -66,7 +66,7 @@ def run(cfg: DictConfig) -> int:
             with suppress(OSError):
                 discard(checkpoint or folder.checkpoint)
         if saved or not (folder.path / FIT).exists():
-            Results(fit, job.data, job.after, job.at, job.truth, job.clock).write(folder, board)
+            RunOutputs(fit, job.data, job.after, job.at, job.truth, job.clock).write(folder, board)
         else:  # the earlier fit keeps the files that describe it
             say(effects_text(fit, job.truth))
         if not saved:

@@ -31,7 +31,7 @@ EXAMPLES = """examples:
 `torchrem <command> --help` lists a command's config groups and keys."""
 
 
-class _Parser(argparse.ArgumentParser):
+class _CommandParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise TorchremError(f"{message}. Settings are written key=value; see `{self.prog} --help`.")
 
@@ -76,8 +76,8 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _parser(command: str) -> argparse.ArgumentParser:
-    purpose = COMMANDS[command]
-    parser = _Parser(f"torchrem {command}", description=f"{purpose.capitalize()}.", add_help=False)
+    purpose = f"{COMMANDS[command].capitalize()}."
+    parser = _CommandParser(f"torchrem {command}", description=purpose, add_help=False)
     add = parser.add_argument
     what = "folders of runs or sweeps, and " * (command == "compare")
     add("overrides", nargs="*", metavar="key=value", help=f"{what}changes to the config below")

@@ -34,8 +34,8 @@ def overall(fit: Fit) -> pd.DataFrame:
         if len(fit.data) == 1:
             own = rows.set_index("term")[FIGURES].assign(source="beta")
         else:
-            spread = rows.groupby("term")["estimate"].agg(["median", "min", "max"])
-            own = spread.set_axis(FIGURES, axis=1).assign(source="median")
+            across = rows.groupby("term")["estimate"].agg(["median", "min", "max"])
+            own = across.set_axis(FIGURES, axis=1).assign(source="median")
         table = pd.concat([table, own]) if len(table) else own
     sigma = summary[summary["parameter"] == "sigma"].set_index("term")["estimate"]
     return table.loc[fixed].assign(sigma=sigma.reindex(fixed))

@@ -22,7 +22,7 @@ from torchrem.studies.experiment import Experiment, Findings, counts
 from torchrem.studies.figures.curves import error_figure, estimate_figure
 from torchrem.studies.intervals import mean_interval
 
-# The paper's design, for a single sequence, which shows no spread of its own.
+# The paper's design, for a single sequence, from which no sd can be estimated.
 SEQUENCES, SIGMA = 20, 1.0
 # Sequences are simulated in step, so several replicates take little longer than one.
 SEQUENCES_AT_ONCE, PAIRS_AT_ONCE = 200, 500_000

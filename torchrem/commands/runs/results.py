@@ -44,7 +44,7 @@ class Stopwatch:
 
 
 @dataclass(frozen=True)
-class Results:
+class RunOutputs:
     """A fit, the whole data, and how many events of each sequence were fitted if not all."""
 
     fit: Fit
@@ -100,11 +100,11 @@ class Results:
         }
 
     def _convergence(self) -> dict[str, Any]:
-        summary, doubts = self.fit.summary(), self.fit.warnings
-        for doubt in doubts:
-            warnings.warn(doubt, TorchremWarning, stacklevel=2)
+        summary, cautions = self.fit.summary(), self.fit.warnings
+        for caution in cautions:
+            warnings.warn(caution, TorchremWarning, stacklevel=2)
         extremes = {"min_ess_bulk": summary.ess_bulk.min(), "max_r_hat": summary.r_hat.max()}
-        return {**extremes, "warnings": doubts}
+        return {**extremes, "warnings": cautions}
 
     def _scores(self) -> dict[str, Any]:
         results, after = results_of(self.fit), self.after

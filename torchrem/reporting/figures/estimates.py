@@ -161,8 +161,8 @@ def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
         but += ", apart from any curves" if curve_columns(fit) else ""
         raise ModelError(f"The terms are pooled completely{but}, so the sequences share them.")
     grouped = by_sequence(fit).groupby("term")
-    spread = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()
-    return pick_terms(terms, known, MOST_PANELS, spread), len(known)
+    variation = (grouped["estimate"].std() / grouped["sd"].median())[known].to_numpy()
+    return pick_terms(terms, known, MOST_PANELS, variation), len(known)
 
 
 def _counted(shown: int, known: int, asked: Terms, which: str) -> str:
