@@ -1,4 +1,4 @@
-"""`python -m torchrem`."""
+"""Run the command line as `python -m torchrem`."""
 
 import sys
 

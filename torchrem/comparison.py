@@ -1,4 +1,4 @@
-"""Fits of one data set, side by side."""
+"""Compare fits of one data set."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -27,7 +27,7 @@ def compare(
     at: int | Iterable[int] = (5, 10),
     after: After = 0,
 ) -> pd.DataFrame:
-    """A row for each fit with its DIC, WAIC, LOO and recall, the best by LOO first.
+    """Return a row for each fit with its DIC, WAIC, LOO and recall, the best by LOO first.
 
     A `_diff` column is the fit's elpd less the best one's, or that difference's standard error.
     A criterion that a fit does not have is NaN, and one that no fit has is left out.
@@ -115,7 +115,7 @@ def _check_comparable(fits: dict[str, Fit]) -> None:
 
 
 def _sample(fit: Fit) -> object:
-    """All that decides which controls were drawn."""
+    """Return all that decides which controls were drawn, or None for a fit without controls."""
     bound = results_of(fit).bound
     if not bound.controls:
         return None

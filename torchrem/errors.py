@@ -1,4 +1,4 @@
-"""The errors and the warning that users meet."""
+"""Define the errors and the warning that users meet, and the checks that raise them."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -7,7 +7,7 @@ from numbers import Real
 
 
 class TorchremError(ValueError):
-    """A mistake in the input or the settings. The message says what to do about it.
+    """Report a mistake in the input or the settings. The message says what to do about it.
 
     Examples:
         >>> isinstance(TorchremError(), ValueError)
@@ -16,19 +16,19 @@ class TorchremError(ValueError):
 
 
 class DataError(TorchremError):
-    """A table cannot be read as it is."""
+    """Report that a table cannot be read as it is."""
 
 
 class ModelError(TorchremError):
-    """A formula, prior or method does not suit the data, or is misspelt."""
+    """Report that a formula, prior or method does not suit the data, or is misspelt."""
 
 
 class FitFileError(TorchremError):
-    """A saved fit or a checkpoint cannot be used."""
+    """Report that a saved fit or a checkpoint cannot be used."""
 
 
 class TorchremWarning(UserWarning):
-    """A result that should not be trusted without a second look.
+    """Warn about a result that should not be trusted without a second look.
 
     Examples:
         >>> import warnings
@@ -38,7 +38,7 @@ class TorchremWarning(UserWarning):
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the choice nearest to `word`, or else lists the choices."""
+    """Return a sentence that offers the choice nearest to `word`, or else lists the choices."""
     names = [str(choice) for choice in choices]
     folded = {name.casefold(): name for name in names}
     nearest = get_close_matches(str(word).casefold()[:200], folded, n=1)
@@ -50,14 +50,14 @@ def suggest(word: object, choices: Iterable[object]) -> str:
 
 
 def listing(names: Iterable[object], most: int = 6) -> str:
-    """The first few names, quoted, and a count of the rest."""
+    """Return the first `most` names, quoted, and a count of the rest."""
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 
 
 def choose(what: str, value: object, choices: Iterable[str]) -> str:
-    """`value`, if it is one of `choices`."""
+    """Return `value` if it is one of `choices`, and otherwise raise an error with a suggestion."""
     names = list(choices)
     if not isinstance(value, str) or value not in names:
         raise ModelError(f"Unknown {what} {value!r}. {suggest(value, names)}")
@@ -65,21 +65,21 @@ def choose(what: str, value: object, choices: Iterable[str]) -> str:
 
 
 def flag(name: str, value: object) -> bool:
-    """`value`, if it is true or false, in Python's type or numpy's."""
+    """Check that `value` is true or false, in Python's type or numpy's, and return a bool."""
     if not isinstance(value, bool) and getattr(value, "dtype", None) != "bool":
         raise ModelError(f"{name} must be true or false, not {value!r}.")
     return bool(value)
 
 
 def whole_number(name: str, value: object, least: int = 1) -> int:
-    """`value`, if it is an integer of at least `least`."""
+    """Check that `value` is an integer of at least `least`, and return it as an int."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value.__index__() < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, not {value!r}.")
     return int(value.__index__())
 
 
 def positive_number(name: str, value: object) -> float:
-    """`value`, if it is a finite number above zero."""
+    """Check that `value` is a finite number above zero, and return it as a float."""
     if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

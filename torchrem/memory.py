@@ -1,4 +1,4 @@
-"""How much memory this process may still take, and a plain error when it runs out."""
+"""Find how much memory this process may still take, and raise a plain error when it runs out."""
 
 import sys
 from collections.abc import Iterator
@@ -15,7 +15,7 @@ _OUT = ("can't allocate memory", "not enough memory", "out of memory", "bad_allo
 
 
 def available() -> float:
-    """In bytes: the least that the machine, a container or a job's limit, and `ulimit` leave."""
+    """Return the bytes left: the least that the machine, a container, a job or `ulimit` allows."""
     machine = psutil.virtual_memory()
     if sys.platform != "linux":  # whose swap grows on demand
         return float(machine.total)
@@ -39,7 +39,10 @@ def require(size: float, what: str, advice: str) -> None:
 
 @contextmanager
 def explaining_exhaustion(advice: str) -> Iterator[None]:
-    """For what no estimate foresaw. torch reports a failed allocation as a RuntimeError."""
+    """Turn a failed allocation that no estimate foresaw into an error that gives `advice`.
+
+    torch reports a failed allocation as a RuntimeError.
+    """
     try:
         yield
     except (MemoryError, RuntimeError) as error:
@@ -53,7 +56,10 @@ def _gigabytes(size: float) -> str:
 
 
 def _left_in_cgroups() -> Iterator[int]:
-    """In this process's groups and in those above, of either version. Cached files give way."""
+    """Yield the bytes left in this process's cgroups and in those above, of either version.
+
+    Cached files count as free, since they give way.
+    """
     with suppress(OSError):
         for line in OWN_CGROUPS.read_text().splitlines():
             _, controllers, path = line.split(":", 2)

@@ -1,4 +1,4 @@
-"""Figures of a fit. Each function returns a matplotlib `Figure` that pyplot does not manage.
+"""Draw a fit. Each function returns a matplotlib `Figure` that pyplot does not manage.
 
 A figure that makes no sense for a fit, such as the traces of `mle`, raises an error that says why.
 """

@@ -1,4 +1,4 @@
-"""Progress bars on standard error, for whatever takes more than a few seconds.
+"""Show progress bars on standard error, for whatever takes more than a few seconds.
 
 By default they show in a terminal or a notebook, and stay out of logs. The variable
 TORCHREM_PROGRESS, as 1 or 0, says otherwise.
@@ -30,14 +30,14 @@ def showing(wanted: bool | None) -> Iterator[None]:
 
 
 def is_shown() -> bool:
-    """Whether a bar that starts now may appear."""
+    """Tell whether a bar that starts now may appear."""
     if (wanted := _wanted.get()) is not None:
         return wanted
     return chosen_by_variable(_on_terminal() or "ipykernel" in sys.modules)
 
 
 def chosen_by_variable(otherwise: bool) -> bool:
-    """What TORCHREM_PROGRESS says, if it is set."""
+    """Return what TORCHREM_PROGRESS says, or `otherwise` if it is not set."""
     setting = os.environ.get("TORCHREM_PROGRESS", "").lower()
     return setting not in ("0", "false", "no") if setting else otherwise
 
@@ -49,7 +49,7 @@ def _on_terminal() -> bool:
 
 
 class _Stream:
-    """Standard error. A closed terminal or a full disk must not cost anyone a fit."""
+    """Write to standard error, ignoring failures: a closed terminal or a full disk stops no fit."""
 
     def __getattr__(self, name: str) -> Any:
         return getattr(sys.stderr, name)
@@ -67,7 +67,7 @@ class _Stream:
 
 
 def new_bar(label: str, total: int | None, **options: Any) -> tqdm:
-    """tqdm's, which writes a line to a log only now and then."""
+    """Return a tqdm bar. If standard error is a log, it writes a line only now and then."""
     stream: Any = _Stream()
     pause = 0.1 if _on_terminal() else 10
     return tqdm(
@@ -77,7 +77,7 @@ def new_bar(label: str, total: int | None, **options: Any) -> tqdm:
 
 @contextmanager
 def counting(label: str, total: int | None, unit: str) -> Iterator[Callable[[int], object]]:
-    """Gives the function that adds to a bar, which is gone again at the end."""
+    """Yield a function that adds to a bar, which is gone again at the end of the block."""
     if not is_shown():
         yield lambda _: None
         return
@@ -86,7 +86,7 @@ def counting(label: str, total: int | None, unit: str) -> Iterator[Callable[[int
 
 
 def tracked(items: Iterable[T], label: str, total: int, unit: str = "block") -> Iterator[T]:
-    """The items, with a bar."""
+    """Yield the items, while a bar counts them."""
     with counting(label, total, unit) as advance:
         for item in items:
             yield item

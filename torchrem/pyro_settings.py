@@ -1,4 +1,4 @@
-"""Using Pyro leaves its settings, and torch's, as the user had them.
+"""Import and use Pyro so that its settings, and torch's, stay as the user had them.
 
 Importing Pyro switches on torch's validation of distributions, and so does the end of
 `pyro.validation_enabled`. The packages that use Pyro therefore import this module first.
@@ -27,6 +27,6 @@ with _keeping_torchs(), warnings.catch_warnings():
 
 @contextmanager
 def validation(enabled: bool) -> Iterator[None]:
-    """Pyro's and torch's checks are on, or off, within this block alone."""
+    """Switch Pyro's and torch's checks on, or off, within this block alone."""
     with _keeping_torchs(), pyro.validation_enabled(enabled):
         yield

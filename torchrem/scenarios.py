@@ -1,4 +1,4 @@
-"""Simulated data with known effects."""
+"""Simulate data with known effects."""
 
 from torchrem.simulation.scenarios import Scenario, classrooms, core_periphery
 

@@ -1,4 +1,4 @@
-"""Ctrl-C, and the signals by which a cluster announces that it will kill a job."""
+"""Handle Ctrl-C, and the signals by which a cluster announces that it will kill a job."""
 
 import os
 import signal
@@ -13,15 +13,16 @@ _postponed: list[Callable[[], None]] = []
 
 
 def in_submitit_job() -> bool:
-    """Whether submitit started this process."""
+    """Tell whether submitit started this process."""
     return "SUBMITIT_EXECUTOR" in os.environ
 
 
 @contextmanager
 def terminating_like_ctrl_c(wanted: bool = True) -> Iterator[list[int]]:
-    """The first SIGTERM, or submitit's warning, raises KeyboardInterrupt. Lists those that came.
+    """Raise KeyboardInterrupt at the first SIGTERM, or at submitit's warning signal.
 
-    A handler of the user's own stays. submitit's is called afterwards, since it may requeue.
+    Yield a list, which collects the signals that come. A handler of the user's own stays.
+    submitit's is called afterwards, since it may requeue.
     """
     received: list[int] = []
     usual: dict[int, Any] = {}
@@ -51,7 +52,7 @@ def terminating_like_ctrl_c(wanted: bool = True) -> Iterator[list[int]]:
 
 @contextmanager
 def checkpointing_on_sigterm(wanted: bool) -> Iterator[None]:
-    """The block ends as on Ctrl-C, and then the program does, as the signal asked."""
+    """Make SIGTERM end the block as Ctrl-C would, and then end the program as the signal asked."""
     received: list[int] = []
     try:
         with terminating_like_ctrl_c(wanted) as received:

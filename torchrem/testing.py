@@ -1,4 +1,4 @@
-"""Checks for the authors of statistics."""
+"""Help the authors of statistics to check them."""
 
 from collections.abc import Iterator
 from copy import deepcopy
@@ -62,7 +62,7 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
 
 
 class _Cells:
-    """A statistic at every step, for every pair, or for an even sample of the pairs."""
+    """Check a statistic at every step, for every pair or for an even sample of the pairs."""
 
     def __init__(self, statistic: Statistic, history: History) -> None:
         self.statistic, self.history = statistic, history
@@ -100,7 +100,7 @@ class _Cells:
     def refuse(
         self, wrong: Tensor, problem: str, advice: str = "", rows: Tensor | None = None
     ) -> None:
-        """Name the first of the rows that is wrong."""
+        """Raise an error that names the first wrong row, if there is one."""
         if not bool(wrong.any()):
             return
         row = wrong.nonzero()[0, 0] if rows is None else rows[wrong][0]
@@ -113,7 +113,10 @@ class _Cells:
         )
 
     def check_rows(self) -> None:
-        """Rows are asked for in any order and any company, and equal ones are merged."""
+        """Check that no row depends on the others.
+
+        Rows are asked for in any order and in any batch, and equal ones are merged.
+        """
         busiest = self.features.abs().sum(1).argmax()[None]
         stages = (
             ("features", self.features, lambda at: self.read(self.history, at)),
@@ -210,7 +213,7 @@ def _differ(a: Tensor, b: Tensor) -> Tensor:
 
 
 def _other_future(one: EventSequence, kept: int, data: EventData) -> Iterator[EventSequence]:
-    """The sequence with other events after the first `kept`, and then with none."""
+    """Yield the sequence with other events after the first `kept`, and then with none."""
     if 0 < kept < len(one) and data.ties != "ordered":
         kept = int(np.searchsorted(one.time, one.time[kept - 1], "right"))
     if kept >= len(one):

@@ -1,4 +1,4 @@
-"""Independent jobs side by side, where each is made of calls too small for torch to share out."""
+"""Run independent jobs side by side, where each is made of calls too small for torch to split."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -15,7 +15,7 @@ MOST_THREADS = 4  # beyond a few, they only wait for Python's lock
 
 @contextmanager
 def side_by_side() -> Iterator[Map]:
-    """Gives a `map` on torch's number of threads, which takes its jobs only as it needs them."""
+    """Yield a `map` that shares out torch's threads, and takes jobs only as it needs them."""
     threads = torch.get_num_threads()
     if (workers := min(threads, MOST_THREADS)) == 1:
         yield map

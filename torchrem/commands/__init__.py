@@ -1,1 +1,1 @@
-"""The command line: the only package that knows Hydra."""
+"""Provide the command line. This is the only package that knows Hydra."""

@@ -1,4 +1,4 @@
-"""`torchrem check`: what was understood of the tables, or all that is wrong with them."""
+"""Run `torchrem check`, which says how the tables were understood or all that is wrong."""
 
 from omegaconf import DictConfig
 
@@ -12,7 +12,7 @@ from torchrem.errors import DataError
 
 
 def run(cfg: DictConfig) -> None:
-    """Print, and write nothing."""
+    """Describe the data, or raise an error that lists their problems. Write no file."""
     source, options = data_source(cfg)
     if source is not read_events:
         data, gaps = build_data(cfg)[0], ""

@@ -1,4 +1,4 @@
-"""`torchrem compare`: the criteria of several runs, side by side."""
+"""Run `torchrem compare`, which puts the criteria of several runs side by side."""
 
 import json
 from contextlib import nullcontext
@@ -48,7 +48,10 @@ def run(cfg: DictConfig) -> None:
 
 
 def _fits_in(path: Path) -> dict[str, Path]:
-    """A run's fit, or those of the runs in a folder. A sweep's go by the settings it varied."""
+    """Find the saved fit of a run, or those of all the runs in a folder, by their labels.
+
+    The label of a sweep's run includes the settings that the sweep varied.
+    """
     runs = [p for p in path.iterdir() if p.is_dir()] if path.is_dir() else []
     runs = [p for p in runs if (p / FIT).is_file() or (p / CONFIG).is_file()]
     if (path / FIT).is_file() or not runs:
@@ -66,7 +69,7 @@ def _fits_in(path: Path) -> dict[str, Path]:
 
 
 def _held_out(files: dict[str, Path]) -> pd.DataFrame:
-    """The scores that the runs recorded, if they all kept back the same number of events."""
+    """Return the runs' recorded scores, or an empty table unless all held out as many events."""
     rows: dict[str, dict[str, Any]] = {}
     sizes = set()
     for name, file in files.items():

@@ -1,4 +1,4 @@
-"""`torchrem fit`: from a config to a saved fit."""
+"""Run `torchrem fit`, which goes from a config to a saved fit."""
 
 import re
 import sys
@@ -79,7 +79,7 @@ def run(cfg: DictConfig) -> int:
 
 
 class _Job:
-    """The data and the model of a config, checked as far as can be before the long work."""
+    """Hold a config's data and model, checked as far as possible before the long work."""
 
     def __init__(self, cfg: DictConfig) -> None:
         self.cfg, self.clock = cfg, Stopwatch()
@@ -124,7 +124,7 @@ class _Job:
         )
 
     def watched_fit(self, folder: RunFolder, board: Board) -> Fit:
-        """With a progress bar and TensorBoard."""
+        """Fit the model with a progress bar, and log its course to TensorBoard."""
         self._introduce(folder)
         recall = RunningRecall(self.bound, self.data, self.at, self.after)
         # These networks are not the ones being trained. Training reports its own held-out recall.
@@ -151,7 +151,7 @@ class _Job:
         return fit
 
     def finished_fit(self, folder: RunFolder) -> Fit | None:
-        """The fit of a run that is asked to resume, if nothing of it is left to do."""
+        """Return the saved fit of a run that is asked to resume, if it has finished."""
         if not folder.resume or folder.has_checkpoint() or not (folder.path / FIT).is_file():
             return None
         then, now = saved_settings(folder.path) or {}, flattened(self.cfg)
@@ -185,7 +185,7 @@ class _Job:
 
 
 def _from_first(shard: Shard, text: str) -> str:
-    """The first process's text, in every process. The others must pass none."""
+    """Send the first process's text to every process. The others must pass an empty string."""
     if shard.size == 1:
         return text
     codes = [ord(character) for character in text.ljust(_LONGEST_PATH, "\0")]
@@ -193,7 +193,10 @@ def _from_first(shard: Shard, text: str) -> str:
 
 
 def _save(fit: Fit, folder: RunFolder) -> bool:
-    """In the run's folder, or else the run moves to the first other place that takes it."""
+    """Save the fit, and tell whether that succeeded.
+
+    If the run's folder cannot take it, the run moves to the first other place that can.
+    """
     asked, first = folder.path, None
     with postponing(lambda: None):  # a second Ctrl-C must not cost what the first one kept
         for place in chain([folder.path], folder.elsewhere()):

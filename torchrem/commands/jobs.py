@@ -1,4 +1,4 @@
-"""Carrying out one command, alone or as a job of a sweep."""
+"""Carry out one command, alone or as a job of a sweep."""
 
 from contextlib import suppress
 from importlib import import_module
@@ -16,14 +16,17 @@ from torchrem.signals import in_submitit_job
 
 
 def run_once(configs: Composer, overrides: list[str]) -> int:
-    """Compose and run."""
+    """Compose the config, run the command, and return its exit status."""
     cfg = configs.compose(overrides)
     HydraConfig.instance().set_config(cfg)
     return _run(configs.command, settle(cfg))
 
 
 def run_job(command: str, cfg: DictConfig) -> int:
-    """A sweep's job, perhaps in another process. Its mistake does not stop the others."""
+    """Run one job of a sweep, perhaps in another process, and return its exit status.
+
+    A mistake in this job does not stop the others, but Ctrl-C does.
+    """
     hydra = HydraConfig.get()
     folder = Path(hydra.sweep.dir) / str(hydra.sweep.subdir)
     say(f"\nJob {hydra.job.num}: {' '.join(typed_overrides())}")

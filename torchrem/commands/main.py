@@ -1,4 +1,4 @@
-"""`torchrem <command> [overrides]`. Nothing here loads torch, so that help is quick."""
+"""Run `torchrem <command> [overrides]`. Nothing here loads torch, so that help is quick."""
 
 import argparse
 import sys

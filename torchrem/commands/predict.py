@@ -1,4 +1,4 @@
-"""`torchrem predict`: the likeliest next events, for fitted or new sequences."""
+"""Run `torchrem predict`, which lists the likeliest next events of fitted or new sequences."""
 
 from contextlib import nullcontext
 from typing import Any
@@ -55,7 +55,7 @@ def _whose_effects(fit: Fit, label: str) -> str:
 
 
 def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
-    """Options of the reader that were left alone, as the fitted data had them."""
+    """Return the fitted data's value for each reader option that the user left at its default."""
     source, options = data_source(cfg)
     if source is not read_events:
         return {}

@@ -1,4 +1,4 @@
-"""`torchrem simulate`: tables from a scenario or from a fit."""
+"""Run `torchrem simulate`, which writes tables simulated from a scenario or from a fit."""
 
 import pandas as pd
 from omegaconf import DictConfig
@@ -51,7 +51,7 @@ def run(cfg: DictConfig) -> None:
 
 
 def _true_effects(truth: Scenario) -> pd.DataFrame:
-    """With the keys of a fit's summary."""
+    """Return the true effects as a table with the same key columns as a fit's summary."""
     rows = [("mu", term, None, value) for term, value in truth.mu.items()]
     rows += [("sigma", term, None, value) for term, value in truth.sigma.items()]
     rows += [("beta", term, label, value) for (label, term), value in truth.beta.stack().items()]

@@ -1,4 +1,4 @@
-"""`torchrem study`: one of the paper's analyses, on any data."""
+"""Run `torchrem study`, which repeats one of the paper's analyses on any data."""
 
 import inspect
 from collections.abc import Callable
@@ -47,7 +47,7 @@ def run(cfg: DictConfig) -> None:
 
 
 def _study(cfg: DictConfig) -> tuple[str, dict[str, Any]]:
-    """The study's name, and its function's keywords."""
+    """Return the chosen study's name, and the checked keyword arguments of its function."""
     options = plain(cfg.get("study"))
     if not isinstance(options, dict):
         raise TorchremError(f"Choose a study, as in study=recall. There are {', '.join(STUDIES)}.")
@@ -60,7 +60,7 @@ def _study(cfg: DictConfig) -> tuple[str, dict[str, Any]]:
 
 
 def _report(findings: Findings, folder: RunFolder) -> None:
-    """Tell the result first, so that a full disk cannot take it away."""
+    """Print the findings and then write them, so that a full disk cannot lose the result."""
     text = "\n".join([findings.headline, "", *findings.notes]).rstrip()
     say(text)
     for warning in findings.warnings:

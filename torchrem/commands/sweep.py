@@ -1,4 +1,4 @@
-"""`-m`: Hydra's sweeper and launchers, with a folder for each job."""
+"""Run a sweep (`-m`) through Hydra's sweeper and launchers, with a folder for each job."""
 
 import os
 import sys
@@ -98,7 +98,10 @@ def _folder(cfg: DictConfig, overrides: list[str]) -> Path:
 
 
 def _put_back(path: Path, content: bytes | None) -> None:
-    """Hydra describes a sweep before any job has run. One that came to nothing leaves no trace."""
+    """Restore a file's earlier content, or delete the file if it had none.
+
+    Hydra describes a sweep before any job has run. One that came to nothing must leave no trace.
+    """
     with suppress(OSError):
         if content is None:
             path.unlink()
@@ -108,7 +111,10 @@ def _put_back(path: Path, content: bytes | None) -> None:
 
 
 def _remove_other_jobs(earlier: set[Path], current: list[Path], sweep: Path) -> None:
-    """A longer sweep's last jobs would otherwise be compared as if they were this one's."""
+    """Delete the numbered jobs of an earlier sweep that this one did not replace.
+
+    A longer sweep's last jobs would otherwise be compared as if they were this one's.
+    """
     for folder in earlier:
         if folder.resolve() not in current and folder.parent == sweep and folder.name.isdigit():
             remove_files(folder, {*listed_files(folder), MANIFEST})

@@ -1,4 +1,4 @@
-"""What the commands print, and how they end."""
+"""Print the commands' messages, and turn their errors into exit statuses."""
 
 from __future__ import annotations
 
@@ -20,12 +20,12 @@ _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 
 
 def rank() -> int:
-    """This process's number under torchrun, and otherwise 0."""
+    """Return this process's number under torchrun, and otherwise 0."""
     return int(os.environ.get("RANK") or 0) if processes() > 1 else 0
 
 
 def processes() -> int:
-    """How many processes torchrun started, and otherwise 1."""
+    """Return the number of processes that torchrun started, and otherwise 1."""
     return int(size) if (size := os.environ.get("WORLD_SIZE", "")).isdecimal() else 1
 
 
@@ -69,7 +69,10 @@ def plain_warnings() -> Iterator[None]:
 
 
 def exit_status(action: Callable[[], int | None]) -> int:
-    """Do it. A user's mistake becomes a message; an error of ours keeps its traceback."""
+    """Run `action`, and return the status that the process should end with.
+
+    A user's mistake becomes a message, while an error of ours keeps its traceback.
+    """
     with terminating_like_ctrl_c() as received:
         status = _status(action)
     return TERMINATED if received and status == INTERRUPTED else status
@@ -94,7 +97,7 @@ def _status(action: Callable[[], int | None]) -> int:
 
 
 def reason(error: BaseException) -> str:
-    """An error as a sentence."""
+    """Describe an error in one sentence for the user."""
     if isinstance(error, OSError) and error.strerror:
         return error.strerror + (f": {error.filename}." if error.filename else ".")
     return str(error) if isinstance(error, TorchremError) else f"{type(error).__name__}: {error}"

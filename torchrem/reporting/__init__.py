@@ -1,1 +1,1 @@
-"""Figures, TensorBoard and the HTML report."""
+"""Present a fit as figures, tables, TensorBoard logs and an HTML report."""

@@ -1,4 +1,4 @@
-"""A fit's estimates, arranged for figures and tables."""
+"""Arrange a fit's estimates for figures and tables."""
 
 from collections.abc import Iterable
 
@@ -13,12 +13,12 @@ FIGURES = ["estimate", "lower", "upper"]
 
 
 def intercepts(fit: Fit) -> list[str]:
-    """The terms whose effects are log rates, and not log multipliers."""
+    """Return the terms whose effects are log rates, and not log multipliers."""
     return results_of(fit).bound.layout.labels(results_of(fit).bound.layout.intercepts)
 
 
 def overall(fit: Fit) -> pd.DataFrame:
-    """By term, the effect common to the sequences: estimate, lower, upper, sigma and source.
+    """Return each term's effect common to all sequences: estimate, lower, upper, sigma, source.
 
     The source is "mu", "beta", or "median" for separate fits, whose bounds are then the least and
     the greatest estimate. Random effects have no such row.
@@ -42,26 +42,26 @@ def overall(fit: Fit) -> pd.DataFrame:
 
 
 def by_sequence(fit: Fit) -> pd.DataFrame:
-    """The summary's rows for the effects that each sequence has of its own."""
+    """Return the summary's rows for the effects that each sequence has of its own."""
     summary = results_of(fit).summary
     return summary[(summary["parameter"] == "beta") & summary["sequence"].notna()]
 
 
 def varying_terms(fit: Fit) -> list[str]:
-    """The terms whose effects differ between sequences, apart from random effects and curves."""
+    """Return the terms whose effects differ by sequence, apart from random effects and curves."""
     layout, curves = results_of(fit).bound.layout, curve_columns(fit)
     labels = layout.labels(sorted(set(layout.varying) - set(layout.random)))
     return [label for label in labels if label not in curves]
 
 
 def curve_terms(fit: Fit) -> dict[str, Curve]:
-    """The `smooth` and `varying` terms, by label."""
+    """Return the `smooth` and `varying` terms, by label."""
     statistics = results_of(fit).bound.layout.statistics()
     return {label: one for label, one in statistics.items() if isinstance(one, Curve)}
 
 
 def curve_columns(fit: Fit) -> list[str]:
-    """Their columns' labels."""
+    """Return the labels of all the columns of the `smooth` and `varying` terms."""
     layout = results_of(fit).bound.layout
     return [x for one in curve_terms(fit).values() for x in layout.labels(layout.of(one))]
 
@@ -69,7 +69,7 @@ def curve_columns(fit: Fit) -> list[str]:
 def pick_terms(
     terms: str | Iterable[str] | None, known: list[str], most: int, weight: np.ndarray
 ) -> list[str]:
-    """The terms asked for; or else all, in order, down to the `most` of greatest weight."""
+    """Return the terms asked for, or by default the `most` of greatest weight, in their order."""
     if terms is None:
         heaviest = np.argsort(-np.nan_to_num(weight, nan=-np.inf), kind="stable")[:most]
         return [known[index] for index in sorted(heaviest)]
@@ -84,5 +84,5 @@ def pick_terms(
 
 
 def strength(table: pd.DataFrame) -> np.ndarray:
-    """Each estimate's distance from 0, in widths of its interval."""
+    """Return each estimate's distance from 0, in widths of its interval."""
     return (table["estimate"].abs() / (table["upper"] - table["lower"])).to_numpy()

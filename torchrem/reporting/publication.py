@@ -1,4 +1,4 @@
-"""Several fits side by side, as a table for a paper."""
+"""Put several fits side by side, in a table for a paper."""
 
 import html
 import math
@@ -22,7 +22,9 @@ _LATEX |= {
 
 
 def table(fits: Fit | Mapping[str, Fit], format: str = "markdown") -> str:
-    """Effects with 95% intervals, their sds, and each fit's size and criteria, a column for a fit.
+    """Return a table for a paper, with a column for each fit.
+
+    It has the effects with 95% intervals, their sds, and each fit's size and criteria.
 
     Args:
         fits: by the name that heads each one's column.
@@ -47,7 +49,7 @@ def table(fits: Fit | Mapping[str, Fit], format: str = "markdown") -> str:
 
 
 def _sections(fit: Fit) -> list[dict[str, str]]:
-    """Cells by their rows' labels: the effects, the population's other parameters, and facts."""
+    """Return a fit's cells by row label, in three parts: effects, other parameters, and facts."""
     summary = results_of(fit).effects_summary
     effects = {
         str(row.Index): _cell(row.estimate, row.lower, row.upper, row.source == "median")
@@ -72,7 +74,7 @@ def _sections(fit: Fit) -> list[dict[str, str]]:
 
 
 def _cell(estimate: float, lower: float, upper: float, of_range: bool = False) -> str:
-    """With two decimals, or as many as show two digits of the interval's width."""
+    """Format an estimate and its interval, with two decimals or enough for two digits of width."""
     if math.isnan(estimate):
         return "no estimate"
     width = upper - lower

@@ -1,4 +1,4 @@
-"""A fit as one HTML page that needs no network."""
+"""Write a fit as one HTML page that needs no network."""
 
 import base64
 import io
@@ -45,7 +45,7 @@ def write_report(
     after: After = 0,
     figures: dict[str, Figure] | None = None,
 ) -> Path:
-    """`report`, with the `figures` that `all_figures` has already drawn."""
+    """Write the same page as `report`, reusing any `figures` that `all_figures` has drawn."""
     if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
         raise ModelError(f"The report needs a file's path, such as 'report.html', not {path!r}.")
     drawn = figures_or_reasons(fit, data, after, figures)
@@ -86,7 +86,10 @@ def write_report(
 
 
 def _image(figure: Figure) -> dict[str, str]:
-    """As an image of its own, an SVG can run no script and its ids cannot clash with another's."""
+    """Encode a figure as an SVG data URL, and return it with the figure's title.
+
+    As an image of its own, an SVG can run no script and its ids cannot clash with another's.
+    """
     buffer = io.BytesIO()
     # Text stays text, so that the browser's fonts supply the scripts that matplotlib's lack.
     with canvas.drawing(), rc_context({"svg.fonttype": "none", "svg.hashsalt": "torchrem"}):

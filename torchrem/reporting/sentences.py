@@ -1,4 +1,4 @@
-"""Each effect in plain words."""
+"""Put each effect into plain words."""
 
 import math
 import re
@@ -54,7 +54,7 @@ COUNTS = {
 
 
 def multiplier(effect: float, digits: int = 3) -> str:
-    """exp(effect), with enough digits to show how far it is from 1. A dash for NaN."""
+    """Format exp(effect) with enough digits to show how far it is from 1, or NaN as a dash."""
     if math.isnan(effect):
         return "–"
     if abs(effect) > 700:
@@ -66,7 +66,7 @@ def multiplier(effect: float, digits: int = 3) -> str:
 
 
 def sentence(column: int, network: IntensityNetwork, data: EventData, effect: float) -> str:
-    """What an effect of this size says."""
+    """Say in a sentence what an effect of this size means, for one column of the network."""
     rate = "receiver" not in network.factor.risk_set.roles
     if math.isnan(effect):
         return "These data give this effect no finite estimate."
@@ -106,7 +106,7 @@ def _factors(network: IntensityNetwork, column: int) -> Factors:
 def qualification(
     column: int, network: IntensityNetwork, data: EventData, effects: Mapping[str, float]
 ) -> str:
-    """Where an effect holds, if it is part of larger products, and what it is elsewhere.
+    """Say where an effect holds if its term is part of a product, and what it is elsewhere.
 
     `effects` are by label: the column's own, and any that can be added to it.
     """
@@ -137,7 +137,7 @@ def qualification(
 
 
 def _fails(statistic: Statistic, names: set[str], data: EventData) -> str:
-    """What is so where these columns of a statistic are all 0."""
+    """Return a clause for the case in which the columns `names` of a statistic are all 0."""
     coding, holds = getattr(statistic, "coding", None), _holds(min(names), statistic, data)
     if isinstance(coding, Coding) and holds:
         used = [x for x in coding.columns if coding.single or f"{statistic.label}[{x}]" in names]
@@ -185,7 +185,7 @@ def _condition(factors: Factors, data: EventData) -> str:
 
 
 def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
-    """What is so where this column is 1, if it is an indicator that we know."""
+    """Return a clause for the case in which this column is 1, if it is a known indicator."""
     name, coding = _name(statistic), getattr(statistic, "coding", None)
     if isinstance(statistic, Shift) and name == "pshift":
         clause = (SHIFTS if data.directed else UNDIRECTED_SHIFTS)[statistic.shift]
@@ -215,7 +215,7 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
 
 
 def _subject(statistic: Statistic) -> str:
-    """Whose level a text column gives."""
+    """Name what a text column gives the level of, such as "the sender's role"."""
     name, column = _name(statistic), getattr(statistic, "column", "actor")
     return f"the {name}" if column == "actor" else f"the {OWNERS[name]}'s {column}"
 

@@ -1,4 +1,4 @@
-"""What each sequence's effects would be if it were fitted alone."""
+"""Estimate what each sequence's effects would be if it were fitted alone."""
 
 import pandas as pd
 
@@ -8,7 +8,7 @@ from torchrem.specification import BoundModel
 
 
 def separate_effects(fit: Fit) -> pd.DataFrame:
-    """(sequences, terms) posterior modes under pooling="none", with learned weights held fixed."""
+    """Return (sequences, terms) posterior modes under pooling="none", learned weights fixed."""
     results = results_of(fit)
     alone, networks = results.bound.specification.separately(), results.bound.networks
     bound = BoundModel(alone, networks, Layout(alone.prior, "none", networks, fit.data))

@@ -1,4 +1,4 @@
-"""The report's tables, as rows of text."""
+"""Build the report's tables, as rows of text."""
 
 import math
 from typing import Any
@@ -29,7 +29,7 @@ CRITERIA = {
 
 
 def effect_rows(fit: Fit) -> list[dict[str, Any]]:
-    """For each fixed effect but the curves': its multiplier, interval, σ and words."""
+    """Describe each fixed effect, curves apart, by its multiplier, interval, σ and a sentence."""
     owners = {
         term: (column, network)
         for network in results_of(fit).bound.networks
@@ -67,7 +67,7 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
 
 
 def change_rows(fit: Fit) -> list[dict[str, str]]:
-    """The effects that change along the sequences, each with the term to write in its place."""
+    """List the effects that change along the sequences, each with the term to use instead."""
     paths, layout, rows = tested(fit), results_of(fit).bound.layout, []
     whole, parts = layout.statistics(), results_of(fit).bound.parts
     for term in changing(paths):
@@ -88,7 +88,7 @@ def change_rows(fit: Fit) -> list[dict[str, str]]:
 
 
 def other_rows(fit: Fit) -> list[list[str]]:
-    """The population's parameters but for μ and the shared effects: σ, ν, τ, slopes and groups."""
+    """List the parameters other than μ and the effects: σ, ν, τ, slopes and groups."""
     summary = results_of(fit).summary
     shown = ["beta"] if results_of(fit).bound.layout.function else ["mu", "beta"]
     rows = summary[~summary["parameter"].isin(shown)].head(MOST_CELLS // 5)
@@ -104,13 +104,13 @@ def other_rows(fit: Fit) -> list[list[str]]:
 
 
 def prior_rows(fit: Fit) -> list[list[str]]:
-    """Each prior's parameter, term and words, and the spread of the term's column."""
+    """List each prior's parameter, term and description, and the `spread` of the term's column."""
     rows = fit.priors().head(MOST_CELLS // 4).itertuples()
     return [[row.parameter, row.term, row.prior, number(row.spread)] for row in rows]
 
 
 def sequence_table(fit: Fit) -> dict[str, Any] | None:
-    """Each sequence's multipliers, for as many varying terms as stay within MOST_CELLS."""
+    """Return each sequence's multipliers, for as many varying terms as fit in MOST_CELLS."""
     varying = varying_terms(fit)
     if len(fit.data) == 1 or not varying:
         return None
@@ -126,19 +126,19 @@ def sequence_table(fit: Fit) -> dict[str, Any] | None:
 
 
 def counts(fit: Fit) -> list[str]:
-    """The counts that enter the log rate as they are."""
+    """Return the labels of the counts that enter the log rate untransformed."""
     found = (count.label for one in fit.statistics.values() for count in raw_counts(one))
     return list(dict.fromkeys(found))
 
 
 def shifts(fit: Fit) -> str | None:
-    """Whether the model has "some" participation shifts, or "all" of `pshifts()` and no AB-AB."""
+    """Say whether the model has "some" shifts, "all" of `pshifts()` and no AB-AB, or None."""
     found = {name for name in DYADIC if f"pshift({name})" in fit.terms}
     return "all" if found == set(DYADIC) - {"AB-AB"} else "some" if found else None
 
 
 def facts(fit: Fit) -> dict[str, str]:
-    """What was fitted, how, and with what criteria."""
+    """Return what was fitted, by which method, and the fit's criteria, under their headings."""
     data, settings, results = fit.data, fit.settings, results_of(fit)
     sizes = [len(one.actors) - one.broadcast for one in data]
     actors = f"{min(sizes):,}" + f" to {max(sizes):,}" * (min(sizes) < max(sizes))
@@ -161,5 +161,5 @@ def facts(fit: Fit) -> dict[str, str]:
 
 
 def number(value: float) -> str:
-    """Three significant digits, or a dash for NaN."""
+    """Format a number with three significant digits, or NaN as a dash."""
     return "–" if math.isnan(value) else f"{value:.3g}".replace("inf", "∞")

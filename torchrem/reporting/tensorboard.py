@@ -1,4 +1,4 @@
-"""TensorBoard logs of a fit, as it goes on and when it is done."""
+"""Log a fit to TensorBoard, while it runs and when it is done."""
 
 from __future__ import annotations
 
@@ -38,7 +38,7 @@ WATCHED_ROWS, MOST_ROWS = 40_000, 1_000_000
 
 
 class Board:
-    """An event file in `folder`, made at the first entry. A failure warns, and never raises.
+    """Write an event file in `folder`, made at the first entry. A failure warns and never raises.
 
     Torch's SummaryWriter writes from a thread, whose failure on a full disk cannot be caught.
     """
@@ -57,13 +57,13 @@ class Board:
                 self._file.close()
 
     def scalars(self, values: Mapping[str, float], step: int = 0) -> None:
-        """A point on each of these curves."""
+        """Add a point to each of these curves."""
         with self._guarded():
             entries = [Summary.Value(tag=tag, simple_value=v) for tag, v in values.items()]
             self._write(step, summary=Summary(value=entries))
 
     def histograms(self, values: Mapping[str, Tensor], step: int = 0) -> None:
-        """The distribution of each tensor's finite values."""
+        """Log the distribution of each tensor's finite values."""
         with self._guarded():
             finite = {tag: value[value.isfinite()].numpy() for tag, value in values.items()}
             made = [summary.histogram(tag, v, 20) for tag, v in finite.items() if len(v)]
@@ -71,7 +71,7 @@ class Board:
                 self._write(step, summary=Summary(value=[one.value[0] for one in made]))
 
     def figures(self, figures: Mapping[str, Figure], step: int = 0) -> None:
-        """Each figure as an image, under `figures/`."""
+        """Log each figure as an image, under `figures/`."""
         for name, figure in figures.items():
             with self._guarded():
                 png = io.BytesIO()
@@ -84,7 +84,7 @@ class Board:
                 self._write(step, summary=Summary(value=[entry]))
 
     def hyperparameters(self, settings: Mapping[str, Any], metrics: Mapping[str, float]) -> None:
-        """The run's row in the HParams table. Its metrics are scalars under `final/`."""
+        """Write the run's row in the HParams table, and its metrics as scalars under `final/`."""
         final = {f"final/{name}": value for name, value in metrics.items()}
         with self._guarded():
             simple = {
@@ -99,7 +99,7 @@ class Board:
         self.scalars(final)
 
     def restart(self, step: int) -> None:
-        """Have TensorBoard drop what a killed run logged from this step on."""
+        """Make TensorBoard drop what a killed run logged from this step on."""
         with self._guarded():
             self._write(step, session_log=SessionLog(status=SessionLog.START))
 
@@ -126,7 +126,7 @@ class Board:
 
 
 class RunningRecall:
-    """Recall under a running fit's effects, on a few sequences spread over the data.
+    """Compute recall under a running fit's effects, on a few sequences from across the data.
 
     `data` are the whole sequences, and `after` says how many events of each were fitted.
     """
@@ -139,7 +139,7 @@ class RunningRecall:
         self._watched: list[int] = []
 
     def __call__(self, snapshot: Snapshot) -> dict[str, float]:
-        """By TensorBoard's tags. It is empty if no sequence is small enough to watch."""
+        """Return recall by TensorBoard's tags, or {} if no sequence is small enough to watch."""
         self._scorer = self._scorer or self._prepare()
         if self._scorer is None:
             return {}
@@ -167,7 +167,7 @@ class RunningRecall:
 
 
 class Monitor:
-    """A fit's callback: deviance, the method's health, recall, and histograms of μ and σ.
+    """Log deviance, the method's health, recall, and histograms of μ and σ, as a fit's callback.
 
     Attributes:
         seconds: the time that it has taken.
@@ -232,7 +232,7 @@ class Monitor:
 
 
 def _tag(name: str) -> str:
-    """Of one of a method's own figures."""
+    """Return the TensorBoard tag for one of the diagnostics that a method reports."""
     cutoff = name.removeprefix("heldout_recall_")
     return f"health/{name}" if cutoff == name else f"recall/{cutoff}"
 

@@ -1,10 +1,10 @@
-"""A table as plain text."""
+"""Format a table as plain text."""
 
 from pandas import DataFrame
 
 
 def table(frame: DataFrame, digits: int = 2) -> str:
-    """The columns as text: words to the left, numbers to the right, missing values blank."""
+    """Align the columns as text: words to the left, numbers to the right, missing values blank."""
     columns = []
     for name, values in frame.items():
         form = f"{{:.{digits}f}}" if values.dtype.kind == "f" else "{}"

@@ -1,4 +1,4 @@
-"""The paper's analyses, on any data. `torchrem study` calls these.
+"""Repeat the paper's analyses on any data. `torchrem study` calls these functions.
 
 Each takes event data, or a scenario whose truth it then uses, and a model. Its further keywords are
 those of `Model.fit`, for all its fits.

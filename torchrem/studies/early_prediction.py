@@ -1,4 +1,4 @@
-"""Prediction after few events: hierarchical fits against their rivals."""
+"""Compare hierarchical fits with their rivals at predicting after few events."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
@@ -92,7 +92,7 @@ def recall(
 
 
 def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
-    """The training lengths that leave something to predict."""
+    """Return the training lengths that leave something to predict, and warnings about them."""
     longest = max(map(len, data))
     lengths = [length for length in asked if length < longest]
     if not lengths:
@@ -114,7 +114,7 @@ def _lengths(data: EventData, asked: list[int]) -> tuple[list[int], list[str]]:
 
 
 def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
-    """The rankings that need no fit."""
+    """Score the events by the methods that need no fit: frequency and, if known, the truth."""
     data, truth = experiment.data, experiment.truth
     bound = experiment.specification.bind(data)
     likelihood, limit = bound.likelihood, bound.specification.max_memory_gb
@@ -162,7 +162,7 @@ def _trials(experiment: Experiment, lengths: list[int], chosen: list[str]) -> It
 
 
 def _hits(data: EventData, trial: Trial, cutoffs: Sequence[int]) -> pd.DataFrame:
-    """The events scored and their hits, by method, cutoff, sequence and stretch of it."""
+    """Count the events scored and their hits, by method, cutoff, sequence and stretch of it."""
     design, length, label, rankings = trial
     labels, sizes = np.array(data.labels, dtype=object), torch.tensor(list(map(len, data)))
     tables = []
@@ -182,7 +182,7 @@ def _hits(data: EventData, trial: Trial, cutoffs: Sequence[int]) -> pd.DataFrame
 
 
 def _summarise(hits: pd.DataFrame) -> pd.DataFrame:
-    """Recall over all events scored, and the hierarchical fit's gain on the same events."""
+    """Return recall over all events scored, and the hierarchical fit's gain on the same events."""
     rows = []
     for key, cell in hits.groupby(["design", "events", "cutoff"]):
         sequences = cell["sequence"].nunique()

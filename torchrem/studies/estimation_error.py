@@ -1,4 +1,4 @@
-"""How far hierarchical and separate estimates fall from known effects."""
+"""Measure how far hierarchical and separate estimates fall from known effects."""
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -30,7 +30,7 @@ SEQUENCES_AT_ONCE, PAIRS_AT_ONCE = 200, 500_000
 
 @dataclass(frozen=True)
 class TrueEffects:
-    """Where replicates come from: β_k ~ Normal(mean_k, sd²), among the template's actors.
+    """Describe the source of replicates: β_k ~ Normal(mean_k, sd²), among the template's actors.
 
     Attributes:
         mean: (sequences, terms), which is μ in every row unless the prior has covariates or groups.
@@ -110,7 +110,7 @@ def shrinkage(
 
 
 def _known_population(experiment: Experiment, pooled: Model) -> TrueEffects | None:
-    """The simulation's own μ and σ, if it has them for all the model's terms."""
+    """Return the simulation's own μ and σ, if it has them for all the model's terms."""
     bound, truth = specification_of(pooled).bind(experiment.data), experiment.truth
     terms = bound.layout.terms
     if truth is None or not set(terms) <= set(truth.mu.index):
@@ -150,7 +150,7 @@ def _copies(data: EventData, times: int) -> EventData:
 def _replicates(
     population: TrueEffects, replicates: int, events: int, seed: int
 ) -> Iterator[tuple[EventData, Tensor]]:
-    """New data, and the effects (sequences, terms) that made them."""
+    """Yield new data sets, each with the (sequences, terms) effects that made it."""
     template, random = population.template, np.random.default_rng([seed, 1])
     size = len(template)
     pairs = sum(len(sequence.actors) ** 2 for sequence in template)
@@ -172,7 +172,7 @@ def _replicates(
 
 
 def _summarise(errors: pd.DataFrame) -> pd.DataFrame:
-    """Errors over all terms, and the hierarchical fit's gain on the same replicates."""
+    """Average the errors over terms, and add the hierarchical fit's gain on the same replicates."""
     rows = []
     for key, cell in errors.groupby(["parameter", "events"]):
         mse = cell.groupby(["replicate", "method"])["mse"].mean().unstack()

@@ -1,4 +1,4 @@
-"""What every study works with: the data, the model, and a way to make many fits."""
+"""Provide what every study works with: the data, the model, and a way to make many fits."""
 
 import re
 import warnings
@@ -21,7 +21,7 @@ from torchrem.specification import FormulaLike, Terms, require_data
 
 @dataclass(frozen=True)
 class Alternative:
-    """A model's terms. If `adaptable`, a grid may leave out those that the data cannot supply."""
+    """Hold a model's terms. If `adaptable`, a grid may drop those that the data cannot supply."""
 
     name: str
     formula: Terms
@@ -32,7 +32,7 @@ Formulas = Iterable[str | Alternative] | Mapping[str, FormulaLike]
 
 
 def as_alternatives(formulas: Formulas) -> list[Alternative]:
-    """From formulas by name, or from a list of them."""
+    """Convert formulas, given by name or in a list, to alternatives."""
     if isinstance(formulas, Mapping):
         return [Alternative(str(name), Terms.of(own)) for name, own in formulas.items()]
     given = [formulas] if isinstance(formulas, str) else formulas
@@ -41,7 +41,7 @@ def as_alternatives(formulas: Formulas) -> list[Alternative]:
 
 @dataclass
 class Findings:
-    """What a study found. The keys of `tables` and `figures` can serve as file names.
+    """Hold what a study found. The keys of `tables` and `figures` can serve as file names.
 
     Attributes:
         headline: the main table, as text for the terminal.
@@ -64,7 +64,7 @@ class Findings:
 
 
 class Experiment:
-    """Fits variants of one model, and keeps their warnings to be told once.
+    """Fit variants of one model, and keep their warnings so that each is told once.
 
     Attributes:
         truth: what made the data, if they are simulated.
@@ -87,7 +87,7 @@ class Experiment:
         self._bar = tqdm(total=fits, unit="fit", leave=False, disable=not self._progress or None)
 
     def fit(self, name: str, model: Model, data: EventData) -> Fit:
-        """One fit. `name` tells it from the study's others."""
+        """Make one fit and record its warnings. `name` tells it from the study's others."""
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", TorchremWarning)
             try:
@@ -104,7 +104,7 @@ class Experiment:
         return fit
 
     def pooled_and_separate(self) -> tuple[Model, Model]:
-        """The model under partial pooling, and with each sequence on its own."""
+        """Return the model under partial pooling, and with each sequence on its own."""
         specification = self.specification
         if self.settings.get("method") == "mle":
             raise ModelError(
@@ -119,7 +119,7 @@ class Experiment:
         return variant(self.model, pooling="partial"), model_of(specification.separately())
 
     def with_formula(self, formula: Terms) -> Model:
-        """The model with other terms, under as much of its prior as concerns them."""
+        """Return the model with other terms, under as much of its prior as concerns them."""
         prior = self.specification.prior
         model = variant(self.model, formula=formula, prior=Prior())
         layout = specification_of(model).bind(self.data).layout
@@ -135,7 +135,7 @@ class Experiment:
         return variant(model, prior=replace(prior, terms=terms, pooled=pooled))
 
     def conclude(self, findings: Findings) -> Findings:
-        """With a table of the fits' warnings, and a line for each kind of them."""
+        """Add a table of the fits' warnings to the findings, and a line for each kind."""
         self._bar.close()
         rows = [(name, text) for name, texts in self._warned.items() for text in texts]
         findings.tables["warnings"] = pd.DataFrame(rows, columns=["fit", "warning"])
@@ -151,18 +151,18 @@ class Experiment:
 
 
 def _kind(warning: str) -> str:
-    """The first and last words, which the counts and the names between them leave alone."""
+    """Identify a warning by its first and last words, which hold no names, with numbers masked."""
     words = re.sub(r"[\d.]*\d", "#", warning).split()
     return " ".join(words[:3] + words[-2:])
 
 
 def variant(model: Model, **changes: Any) -> Model:
-    """The model with some fields of its specification replaced."""
+    """Return the model with some fields of its specification replaced."""
     return model_of(replace(specification_of(model), **changes))
 
 
 def counts(name: str, values: int | Iterable[int]) -> list[int]:
-    """One positive whole number or several, as a sorted list."""
+    """Check one positive whole number or several, and return them as a sorted list."""
     several = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
     listed = list(values) if several else [values]  # type: ignore[arg-type]
     if not listed:

@@ -1,4 +1,4 @@
-"""Means with 95% intervals, from independent units such as sequences or replicates."""
+"""Compute means with 95% intervals, from independent units such as sequences or replicates."""
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -6,7 +6,7 @@ from scipy.stats import t
 
 
 def mean_interval(values: ArrayLike, weights: ArrayLike | None = None) -> tuple[float, ...]:
-    """The weighted mean and Student's interval for it, which is NaN for a single unit.
+    """Return the weighted mean and the bounds of Student's interval, NaN for a single unit.
 
     The variance is that of a ratio of two sums, so a unit's events may depend on one another.
     """

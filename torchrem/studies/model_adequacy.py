@@ -1,4 +1,4 @@
-"""Which events and pairs a model explains, beside simpler or other models."""
+"""Find which events and pairs a model explains, beside simpler or other models."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -93,7 +93,7 @@ def adequacy(
 
 
 def _simpler(experiment: Experiment, clock: bool) -> list[Alternative]:
-    """The model's own terms in smaller and distinct sets."""
+    """Return simpler models, made of smaller and distinct sets of the model's own terms."""
     formula = experiment.specification.formula
     statistics = formula.statistics
     sets = {
@@ -123,7 +123,7 @@ def _by_shift(residuals: pd.DataFrame, shifts: list[str]) -> pd.DataFrame:
 
 
 def _overall(residuals: pd.DataFrame, surprise: pd.DataFrame) -> pd.DataFrame:
-    """Means over all events."""
+    """Return each model's mean deviance, probability and surprise over all events."""
     table = residuals.groupby("model", sort=False)[["deviance", "probability"]].mean()
     missed = (surprise["surprise"] * surprise["events"]).groupby(surprise["model"]).sum()
     return table.assign(surprise=missed / surprise.groupby("model")["events"].sum()).reset_index()

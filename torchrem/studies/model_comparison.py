@@ -1,4 +1,4 @@
-"""Many models of the same data, side by side."""
+"""Compare many models of the same data."""
 
 import re
 from dataclasses import replace
@@ -90,7 +90,7 @@ def grid(data: EventData | Scenario, model: Model, models: Formulas, **settings:
 def _adapt(
     experiment: Experiment, alternatives: list[Alternative]
 ) -> tuple[dict[str, Model], pd.DataFrame]:
-    """The models that these data can bear, and each term that had to go, with the reason."""
+    """Return the models cut down to what the data supply, and each dropped term with its reason."""
     models, rows = {}, []
     for alternative in alternatives:
         kept = []
@@ -118,7 +118,7 @@ def _adapt(
 
 
 def _objection(experiment: Experiment, statistic: Statistic) -> str | None:
-    """Why the data or the likelihood cannot take a term, if they cannot."""
+    """Return the reason why the data or the likelihood cannot take a term, or None if they can."""
     try:
         variant(experiment.model, formula=Terms((statistic,)), prior=Prior()).terms(experiment.data)
     except ModelError as error:

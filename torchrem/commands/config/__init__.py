@@ -1,1 +1,1 @@
-"""From the command line to a config, and from that to data and a model."""
+"""Turn the command line into a config, and the config into data and a model."""

@@ -1,4 +1,4 @@
-"""A config's section as the arguments of a function."""
+"""Read a section of a config as the arguments of a function."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -11,7 +11,7 @@ from torchrem.errors import TorchremError, suggest
 
 
 def section(cfg: DictConfig, name: str) -> dict[str, Any]:
-    """The keys of a config group."""
+    """Return the settings of the config group `name` as a dict."""
     found = plain(cfg.get(name))
     if not isinstance(found, dict):
         raise TorchremError(f"Choose a config for {name}, as in {name}=...; --help lists them.")

@@ -1,4 +1,4 @@
-"""From a config to a model, and the arguments of its fit."""
+"""Build the model of a config, and the arguments of its fit."""
 
 import inspect
 import json
@@ -35,7 +35,7 @@ _NOT_THE_METHODS = {
 def build_model(
     cfg: DictConfig, data: EventData, truth: Scenario | None = None, **changes: Any
 ) -> Model:
-    """The model of `cfg.model` and `cfg.prior`. `changes` replace keys of `cfg.model`."""
+    """Build the model of `cfg.model` and `cfg.prior`. `changes` replace keys of `cfg.model`."""
     options = section(cfg, "model") | changes
     statistics = [_statistic(item) for item in as_list(options.pop("statistics", None))]
     formula = [_statistic(item) for item in as_list(options.pop("formula", None))]
@@ -52,7 +52,7 @@ def build_model(
 
 
 def fit_options(cfg: DictConfig) -> dict[str, Any]:
-    """The keywords of `Model.fit`: `cfg.inference`, and the seed, device and dtype."""
+    """Return the keywords of `Model.fit`: `cfg.inference`, and the seed, device and dtype."""
     options = {key: value for key, value in section(cfg, "inference").items() if value is not None}
     for key in options.keys() & _NOT_THE_METHODS:
         raise TorchremError(f"There is no setting inference.{key}. See `torchrem fit --help`.")
@@ -60,7 +60,7 @@ def fit_options(cfg: DictConfig) -> dict[str, Any]:
 
 
 def default_formula(data: EventData, truth: Scenario | None, likelihood: str | None) -> str:
-    """The true formula of simulated data, or else terms of turn-taking that need no covariates."""
+    """Return simulated data's true formula, or else turn-taking terms that need no covariates."""
     factors = as_likelihood(likelihood or ("choice" if data.sets else "ordinal")).factors
     risk_set = next(factor.risk_set for factor in factors if factor.formula == "formula")
     if "receiver" not in risk_set.roles:
@@ -77,7 +77,7 @@ def default_formula(data: EventData, truth: Scenario | None, likelihood: str | N
 
 
 def _statistic(item: Any) -> Any:
-    """Formula text as it is, or the module that a `_target_` describes."""
+    """Return formula text as it is, or build the statistic that a `_target_` describes."""
     if isinstance(item, int) and not isinstance(item, bool):
         return str(item)  # YAML's reading of the formulas 0 and 1
     made = _instantiated(item)
@@ -89,9 +89,9 @@ def _statistic(item: Any) -> Any:
 
 
 def build_prior(config: Any) -> Any:
-    """A prior's options as they are, or what a `_target_` names.
+    """Return a prior's options as they are, or build what their `_target_` names.
 
-    That is a prior function, whose further arguments are the other keys, or else makes a prior.
+    The target is a prior function, whose further arguments are the other keys, or makes a prior.
     """
     if not isinstance(config, Mapping) or "_target_" not in config:
         return config

@@ -1,4 +1,4 @@
-"""Composing a command's config with Hydra, and saying plainly why that failed."""
+"""Compose a command's config with Hydra, and say plainly why if that fails."""
 
 import os
 import re
@@ -29,21 +29,21 @@ _EXTRAS = {"joblib": "joblib", "submitit_local": "slurm", "submitit_slurm": "slu
 
 
 def shipped_configs() -> Path:
-    """conf/, which is inside the package in a wheel and beside it in a checkout."""
+    """Return the folder conf/, which is inside the package in a wheel, and else beside it."""
     package = Path(__file__).resolve().parents[2]
     return package / "conf" if (package / "conf").is_dir() else package.parent / "conf"
 
 
 @dataclass(frozen=True)
 class Composer:
-    """The configs of one command. `name` is its primary config."""
+    """Compose and show the configs of one command. `name` is its primary config."""
 
     hydra: Hydra
     command: str
     name: str
 
     def compose(self, overrides: list[str], sweep: bool = False) -> DictConfig:
-        """The config with its `hydra` node. A sweep's leaves the swept keys as they were."""
+        """Return the config with its `hydra` node. A sweep leaves its swept keys as they were."""
         mode = RunMode.MULTIRUN if sweep else RunMode.RUN
         with self.explaining(overrides):
             cfg = self.hydra.compose_config(self.name, overrides, mode)
@@ -55,20 +55,20 @@ class Composer:
         return cfg
 
     def asks_for_sweep(self, overrides: list[str], folder: str | None) -> bool:
-        """Whether `hydra.mode=MULTIRUN` stands in for -m, here or in the user's `folder`."""
+        """Tell whether `hydra.mode=MULTIRUN`, in the overrides or `folder`, stands in for -m."""
         if folder is None and not any("hydra.mode=" in override for override in overrides):
             return False
         return bool(self.hydra.get_mode(self.name, overrides) == RunMode.MULTIRUN)
 
     def show(self, overrides: list[str], part: str = "job", resolve: bool = False) -> str:
-        """The config as YAML."""
+        """Return the config as YAML. `part` is "job", "hydra" or "all"."""
         cfg = self.compose(overrides)
         HydraConfig.instance().set_config(cfg)
         with self.explaining(overrides):
             return OmegaConf.to_yaml(self.hydra.get_sanitized_cfg(cfg, part), resolve=resolve)
 
     def manual(self, overrides: list[str]) -> str:
-        """The config groups with their choices, and the config."""
+        """Return the help text that lists the config groups, their choices, and the config."""
         used = self.compose(overrides).hydra.runtime.choices
         options = self.hydra.config_loader.get_group_options
         groups = [f"  {group}: {', '.join(options(group))}" for group in GROUPS if group in used]
@@ -113,7 +113,7 @@ class Composer:
 
 @contextmanager
 def composer(command: str, folder: str | None, name: str | None) -> Iterator[Composer]:
-    """Hydra, set up on our configs and on the user's `folder`."""
+    """Set up Hydra on our configs and on the user's `folder`, for the length of the block."""
     if folder is not None and not os.path.isdir(os.path.expanduser(folder)):
         raise TorchremError(f"--config-dir: there is no folder {folder}.")
     version.setbase("1.3")
@@ -147,7 +147,7 @@ def _missing(error: MissingConfigException) -> str:
 
 
 def _first_lines(error: BaseException) -> str:
-    """The message and its cause's, without the lines about Hydra's insides."""
+    """Return the start of an error's message and its cause's, without Hydra's internals."""
     text = "\n".join(str(part) for part in (error, error.__cause__) if part)
     noise = ("object_type", "reference_type", "See https", "full_key")
     lines = [line.strip() for line in text.splitlines()]

@@ -1,4 +1,4 @@
-"""From a config to data. Reading tables loads no torch, so that `torchrem check` is quick."""
+"""Build the data of a config. Reading tables loads no torch, so `torchrem check` is quick."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 
 def data_source(cfg: DictConfig) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """The function that `cfg.data` names, and its arguments. By default it is `read_events`."""
+    """Return the function that `cfg.data` names, by default `read_events`, and its arguments."""
     options = section(cfg, "data")
     source = locate(options.pop("_target_", "torchrem.read_events"))
     if source is read_events and options.get("events") in (None, ""):
@@ -31,7 +31,7 @@ def data_source(cfg: DictConfig) -> tuple[Callable[..., Any], dict[str, Any]]:
 
 
 def build_data(cfg: DictConfig, **changes: Any) -> tuple[EventData, Scenario | None]:
-    """The data and, if they are simulated, the truth. `changes` replace keys of `cfg.data`."""
+    """Return the data, and the truth if simulated. `changes` replace keys of `cfg.data`."""
     source, options = data_source(cfg)
     made = source(**options | changes)
     if isinstance(made, EventData):

@@ -1,4 +1,4 @@
-"""The user's own code, which only the command line or a config can name."""
+"""Import the user's own code, which only the command line or a config can name."""
 
 import importlib.util
 import logging
@@ -28,7 +28,7 @@ def import_all(names: Any) -> None:
 
 
 def locate(target: object) -> Callable[..., Any]:
-    """The function or class that a `_target_` names."""
+    """Import and return the function or class that a `_target_` names."""
     log = logging.getLogger("hydra.utils")  # it would print the error before raising it
     disabled, log.disabled = log.disabled, True
     try:
@@ -42,7 +42,7 @@ def locate(target: object) -> Callable[..., Any]:
 
 
 def _import_file(path: Path) -> None:
-    """As the module of its stem, so that a `_target_` can name its classes."""
+    """Import a file as the module named by its stem, so that a `_target_` can name its classes."""
     if not path.is_file():
         raise TorchremError("There is no such file.")
     if path.stem in sys.modules:

@@ -1,4 +1,4 @@
-"""The models that a study is asked to compare: configs by name, or formulas."""
+"""Read the models that a study is asked to compare, given as names of configs or as formulas."""
 
 import re
 from collections.abc import Mapping
@@ -26,7 +26,7 @@ _SHARED = ("likelihood", "rate", "ending", "controls", "pooling")
 def named_models(
     cfg: DictConfig, key: str, names: object, columns: object, data: EventData
 ) -> list[Alternative]:
-    """The models that `study.<key>` lists, with `columns` renamed in their formulas."""
+    """Return the models that `study.<key>` lists, with `columns` renamed in their formulas."""
     listed = [str(name) if name == 1 else name for name in as_list(names)]
     if not listed or not all(isinstance(name, str) for name in listed):
         raise ModelError(f"study.{key} must list model configs or formulas, not {names!r}.")
@@ -48,7 +48,7 @@ def named_models(
 
 
 def _config(cfg: DictConfig, name: str) -> list[object]:
-    """The terms of a config of the group `model`, ours or the user's."""
+    """Return the terms of the config `model/<name>`, which may be ours or the user's."""
     known = GlobalHydra.instance().config_loader().get_group_options("model")
     if name not in known:
         raise ModelError(f"There is no config model={name}. {suggest(name, known)}")
@@ -69,9 +69,10 @@ def _config(cfg: DictConfig, name: str) -> list[object]:
 
 
 def with_columns(formulas: list[str], columns: object, data: EventData) -> list[str]:
-    """The formulas in the user's names. `{white: "race.white"}` takes one level of a text column.
+    """Rewrite the formulas with the user's column names.
 
-    The context that serves as the reference is renamed in the same way.
+    `{white: "race.white"}` takes one level of a text column. The context that serves as the
+    reference is renamed in the same way.
     """
     if not isinstance(columns, Mapping):
         raise ModelError(f"study.columns must look like {{teacher: staff}}, not {columns!r}.")
@@ -98,7 +99,7 @@ def with_columns(formulas: list[str], columns: object, data: EventData) -> list[
 
 
 def _choices(term: str, data: EventData) -> dict[str, list[str]]:
-    """What a name in this term can stand for: a column and perhaps a level, as formula text."""
+    """Map each name that this term can take to its column, and any level, as formula text."""
     if term == "context":
         return {name: [_quoted(name)] for name in data.contexts}
     first = data.sequences[0]

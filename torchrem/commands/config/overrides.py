@@ -1,4 +1,4 @@
-"""Command-line arguments into Hydra's overrides, adding the quotes and plus signs that it needs."""
+"""Turn command-line arguments into Hydra's overrides, adding the quotes and plus signs needed."""
 
 import re
 from collections.abc import Sequence
@@ -24,7 +24,7 @@ _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")
 
 
 def prepare(command: str, arguments: Sequence[str]) -> list[str]:
-    """Overrides that Hydra can parse. Those that it could parse already keep their meaning."""
+    """Return overrides that Hydra can parse. Those that it could already keep their meaning."""
     overrides, runs = [], []
     function = any(re.match(r"\+*prior\._target_=", argument) for argument in arguments)
     for argument in arguments:
@@ -45,7 +45,7 @@ def prepare(command: str, arguments: Sequence[str]) -> list[str]:
 
 
 def quoted(text: str) -> str:
-    """Text as one value of an override."""
+    """Quote text so that Hydra reads it as a single value."""
     return QuotedString(text, Quote.single).with_quotes()
 
 
@@ -71,7 +71,7 @@ def _override(argument: str) -> str:
 
 
 def _as_text(value: str) -> str:
-    """Quotes each choice of a sweep, and each item of a list."""
+    """Quote each choice of a sweep, and each item of a list, so that they stay text."""
     parts = []
     for part in _split(value):
         if part.startswith("[") and part.endswith("]"):
@@ -84,7 +84,7 @@ def _as_text(value: str) -> str:
 
 
 def _split(value: str) -> list[str]:
-    """At the commas outside brackets and quotes."""
+    """Split a value at the commas that are outside brackets and quotes."""
     parts, depth = [""], 0
     for token in re.findall(r"""'[^']*'|"[^"]*"|\\,|.""", value, re.DOTALL):
         depth += (token in ("(", "[", "{")) - (token in (")", "]", "}"))

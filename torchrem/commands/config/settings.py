@@ -1,4 +1,4 @@
-"""A composed config with its interpolations filled in, and its values as plain Python."""
+"""Fill in a composed config's interpolations, and read its values as plain Python."""
 
 import os
 import re
@@ -19,7 +19,7 @@ _INCIDENTAL = ("out", "overwrite", "resume", "checkpoint_seconds")
 
 
 def settle(cfg: DictConfig) -> DictConfig:
-    """A copy without the `hydra` node, in which nothing is left to interpolate."""
+    """Return a copy without the `hydra` node, in which nothing is left to interpolate."""
 
     def settled(node: Any, key: Any, raw: Any, path: str) -> Any:
         if isinstance(raw, dict):
@@ -47,12 +47,12 @@ def settle(cfg: DictConfig) -> DictConfig:
 
 
 def plain(value: Any) -> Any:
-    """Dicts and lists in place of OmegaConf's containers."""
+    """Convert OmegaConf's containers to dicts and lists, and leave other values as they are."""
     return OmegaConf.to_container(value, resolve=True) if OmegaConf.is_config(value) else value
 
 
 def escaped(value: Any) -> Any:
-    """The value that OmegaConf reads back as this one."""
+    """Escape each `${` in a value, so that OmegaConf reads it back unchanged."""
     if isinstance(value, dict):
         return {key: escaped(item) for key, item in value.items()}
     if isinstance(value, list):
@@ -61,7 +61,7 @@ def escaped(value: Any) -> Any:
 
 
 def flattened(cfg: Any, prefix: str = "") -> dict[str, Any]:
-    """The settings that decide a run's result, by their dotted keys."""
+    """Return the settings that decide a run's result, by their dotted keys."""
     flat: dict[str, Any] = {}
     for key, value in plain(cfg).items():
         if isinstance(value, dict):
@@ -72,7 +72,7 @@ def flattened(cfg: Any, prefix: str = "") -> dict[str, Any]:
 
 
 def flag(cfg: DictConfig, key: str) -> bool:
-    """A setting that is true or false. `overwrite=no` is text, and must not count as true."""
+    """Read a true-or-false setting. `overwrite=no` is text, and must not count as true."""
     value = cfg.get(key, False)
     if not isinstance(value, bool):
         raise TorchremError(f"{key} is true or false, not {value!r}.")
@@ -80,13 +80,13 @@ def flag(cfg: DictConfig, key: str) -> bool:
 
 
 def as_list(value: Any) -> list[Any]:
-    """A setting that may be absent, one item, or a list."""
+    """Return a list from a setting that may be absent, one item, or a list."""
     value = plain(value)
     return [] if value is None else value if isinstance(value, list) else [value]
 
 
 def typed_overrides() -> list[str]:
-    """The running job's overrides, as they stood on the command line."""
+    """Return the running job's overrides, as they stood on the command line."""
     if not HydraConfig.initialized():
         return []
     overrides: Any = OmegaConf.to_container(HydraConfig.get().overrides)

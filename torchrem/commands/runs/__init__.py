@@ -1,1 +1,1 @@
-"""A run's folder, and what goes into it."""
+"""Manage a run's folder, and write what goes into it."""

@@ -1,4 +1,4 @@
-"""The population's effects, as the terminal shows them."""
+"""Format a fit's effects as a table for the terminal."""
 
 import pandas as pd
 
@@ -12,7 +12,7 @@ WIDEST_TERM = 60  # a network's label lists all its inputs; summary.csv has it w
 
 
 def effects_text(fit: Fit, truth: Scenario | None) -> str:
-    """A row for each term, with the true effects beside the estimates if they are known."""
+    """Return a table with a row for each term, showing the true effects too if they are known."""
     summary = results_of(fit).effects_summary
     if (overall(fit)["source"] == "median").any() or (fit.pooling == "none" and len(fit.data) > 1):
         units = "separate fits" if fit.pooling == "none" else "sequences"

@@ -1,4 +1,4 @@
-"""A run's folder: claimed before the work, written atomically, and never overwritten unasked."""
+"""Claim a run's folder before the work, write to it atomically, and never overwrite unasked."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _LOGS = "tensorboard/**/events.out.tfevents.*"
 
 
 class RunFolder:
-    """`with RunFolder(cfg, products) as folder:` claims `cfg.out`, or a new folder under outputs/.
+    """Claim `cfg.out`, or a new folder under outputs/, for the length of a `with` block.
 
     `products` are the names, or glob patterns, of what the command writes. A folder that has any
     of them, or another run, needs `overwrite` or `resume`. An earlier run's files stay until new
@@ -87,21 +87,21 @@ class RunFolder:
 
     @property
     def tensorboard(self) -> Path:
-        """Where TensorBoard's logs go, directly or in subfolders."""
+        """Return the folder that holds TensorBoard's logs, directly or in subfolders."""
         return self.path / "tensorboard"
 
     @property
     def checkpoint(self) -> Path:
-        """Where a running fit keeps its state."""
+        """Return the folder in which a running fit keeps its state."""
         return self.path / CHECKPOINT
 
     def has_checkpoint(self) -> bool:
-        """Whether there is a state to resume from."""
+        """Tell whether there is a saved state to resume from."""
         return bool(self._matching(f"{CHECKPOINT}/**/[!.]*"))
 
     @contextmanager
     def file(self, name: str) -> Iterator[Path]:
-        """A temporary path, which becomes the run's file `name` if the block succeeds."""
+        """Yield a temporary path, which becomes the run's file `name` if the block succeeds."""
         self._attempted.add(name)
         with atomic_write(self.path / name) as temporary:
             yield temporary
@@ -116,7 +116,7 @@ class RunFolder:
             self._describe() if first else self._list_files()
 
     def write_csv(self, name: str, frame: DataFrame) -> None:
-        """A table, without its index."""
+        """Write a table, without its index, as the run's file `name`."""
         from torchrem.data.write import write_csv
 
         self._attempted.add(name)
@@ -124,7 +124,7 @@ class RunFolder:
         self.adopt(name)
 
     def write_json(self, name: str, content: Mapping[str, Any]) -> None:
-        """Strict JSON: NaN and infinity become null."""
+        """Write the run's file `name` as strict JSON, in which NaN and infinity become null."""
         text = json.dumps(_jsonable(content), indent=2, ensure_ascii=False, allow_nan=False)
         with self.file(name) as path:
             path.write_text(text + "\n", "utf-8", "backslashreplace")
@@ -162,7 +162,10 @@ class RunFolder:
         return {path.relative_to(self.path).as_posix() for path in paths if path.is_file()}
 
     def _results(self) -> set[str]:
-        """What would be lost. The config and logs of a run that got no further do not count."""
+        """List the files that a new run would replace.
+
+        The config and logs of a run that got no further do not count.
+        """
         listed = self._earlier - self._logs - {CONFIG, OVERRIDES}
         foreign = self._matching(CONFIG, OVERRIDES) - self._earlier
         return listed | foreign | self._matching(*self._products, f"{CHECKPOINT}/**/[!.]*")

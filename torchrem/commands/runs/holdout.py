@@ -1,4 +1,4 @@
-"""Keeping back the tail of each sequence."""
+"""Hold out the last events of each sequence, for scoring the fit."""
 
 import warnings
 from typing import Any
@@ -10,7 +10,7 @@ from torchrem.errors import TorchremError, TorchremWarning, listing
 
 
 def fitted_counts(data: EventData, holdout: Any) -> dict[str, int]:
-    """How many events of each sequence to fit, by label. It is empty if nothing is kept back.
+    """Return how many events of each sequence to fit, by label, or {} if none is held out.
 
     `holdout` is a share of the events that are not history only, or a count of them. Simultaneous
     events stay together, on the fitted side.

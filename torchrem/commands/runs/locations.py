@@ -1,4 +1,4 @@
-"""Where runs are on disk, and what an earlier one has left there."""
+"""Find runs on disk, and read what an earlier run has left there."""
 
 import json
 import os
@@ -22,7 +22,7 @@ CONFIG, OVERRIDES, MANIFEST = ".hydra/config.yaml", ".hydra/overrides.yaml", ".h
 
 
 def choose_folder(cfg: DictConfig) -> Path:
-    """`cfg.out`; else the latest run with these settings, to resume it; else a new name."""
+    """Return `cfg.out`, or else the latest run with these settings to resume, or a new name."""
     if cfg.get("out") is not None:
         return as_path("out", cfg.out)
     if flag(cfg, "resume"):
@@ -37,21 +37,21 @@ def choose_folder(cfg: DictConfig) -> Path:
 
 
 def as_path(key: str, value: object) -> Path:
-    """A setting that names one file or folder."""
+    """Convert the value of the setting `key` to a path, and refuse one that is no path."""
     if isinstance(value, bool) or not isinstance(value, str | int) or value == "":
         raise TorchremError(f"{key} must be a path, not {value!r}.")
     return Path(os.path.expanduser(str(value)))
 
 
 def unused(path: Path) -> Path:
-    """`path`, numbered if another run started in the same second."""
+    """Return `path`, with a number added if another run started in the same second."""
     names = (path.with_name(f"{path.name}-{n}") if n > 1 else path for n in count(1))
     return next(name for name in names if not os.path.exists(name))
 
 
 @contextmanager
 def make_folder(path: Path) -> Iterator[None]:
-    """A folder that can be written to. What had to be made goes again if it stays empty."""
+    """Create a folder and check that it is writable. Remove it afterwards if new and empty."""
     missing = [folder for folder in (path, *path.parents) if not os.path.exists(folder)]
     try:
         try:
@@ -68,7 +68,7 @@ def make_folder(path: Path) -> Iterator[None]:
 
 
 def listed_files(folder: Path) -> set[str]:
-    """The files that the run in this folder has listed as its own, and that are inside it."""
+    """Return the files that the run in this folder lists as its own, and that are inside it."""
     try:
         names = json.loads((folder / MANIFEST).read_text("utf-8"))
         inside = (n for n in names if (folder / n).resolve().is_relative_to(folder.resolve()))
@@ -87,7 +87,7 @@ def remove_files(folder: Path, names: Iterable[str]) -> None:
 
 
 def saved_settings(folder: Path) -> dict[str, Any] | None:
-    """The settings of the run in this folder, by their dotted keys."""
+    """Return the settings of the run in this folder by dotted key, or None if unreadable."""
     try:
         return flattened(OmegaConf.load(folder / CONFIG))
     except (OSError, ValueError, AttributeError, yaml.YAMLError, OmegaConfBaseException):
@@ -95,7 +95,7 @@ def saved_settings(folder: Path) -> dict[str, Any] | None:
 
 
 def saved_overrides(folder: Path) -> list[str]:
-    """The overrides of the run in this folder."""
+    """Return the command-line overrides of the run in this folder, or [] if unreadable."""
     try:
         return [str(item) for item in yaml.safe_load((folder / OVERRIDES).read_text("utf-8"))]
     except (OSError, ValueError, TypeError, yaml.YAMLError):
@@ -103,7 +103,7 @@ def saved_overrides(folder: Path) -> list[str]:
 
 
 def fit_file(key: str, value: object) -> Path:
-    """The saved fit that a setting names, directly or by its run's folder."""
+    """Return the path of the saved fit that a setting names, directly or by its run's folder."""
     path = as_path(key, value)
     if not path.exists():
         raise TorchremError(f"There is no run or saved fit at {path}.")

@@ -1,4 +1,4 @@
-"""What follows a saved fit: its tables, scores, report and last logs. None of it may be fatal."""
+"""Write a saved fit's tables, scores, report and last logs. No failure here may be fatal."""
 
 import time
 import warnings
@@ -23,7 +23,7 @@ SUMMARY, METRICS, REPORT = PRODUCTS = ("summary.csv", "metrics.json", "report.ht
 
 
 class Stopwatch:
-    """The seconds spent in each stage of a run."""
+    """Record the seconds spent in each stage of a run."""
 
     def __init__(self) -> None:
         self.seconds = dict.fromkeys(("data", "fit", "logging", "evaluation", "report"), 0.0)
@@ -45,7 +45,11 @@ class Stopwatch:
 
 @dataclass(frozen=True)
 class RunOutputs:
-    """A fit, the whole data, and how many events of each sequence were fitted if not all."""
+    """Write and print the outputs that describe a fit.
+
+    `data` are the whole data. If events were held out, `after` says how many of each sequence were
+    fitted. `at` lists the cutoffs of the recall.
+    """
 
     fit: Fit
     data: EventData
@@ -120,7 +124,7 @@ class RunOutputs:
         return {"recall": recall, "log_score": log_score, "scored_events": events}
 
     def _report(self, folder: RunFolder, figures: dict[str, Figure]) -> None:
-        """Adds to `figures`, which TensorBoard gets even if the page cannot be written."""
+        """Draw into `figures` and write the report. TensorBoard gets them even if that fails."""
         from torchrem.reporting.figures.gallery import all_figures
         from torchrem.reporting.report import write_report
 

@@ -1,1 +1,1 @@
-"""A fit's figures."""
+"""Draw the figures of a fit."""

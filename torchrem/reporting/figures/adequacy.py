@@ -1,4 +1,4 @@
-"""Figures of how well a model accounts for the events: recall, residuals and simulated checks."""
+"""Draw how well a model accounts for the events: recall, residuals and simulated checks."""
 
 import math
 
@@ -35,7 +35,7 @@ QUANTILES_NOTE = "Lower is better. Medians, with the middle 50% and 90% of the e
 
 @canvas.drawing()
 def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
-    """Recall at every cutoff, beside the population's effects and the frequency baseline.
+    """Draw recall at every cutoff, beside the population's effects and the frequency baseline.
 
     The title says whether the events were held out. Arguments as in `Fit.recall`.
 
@@ -78,7 +78,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
 
 @canvas.drawing()
 def residuals(fit: Fit, data: EventData | None = None) -> Figure:
-    """Deviance residuals by participation shift, and along the sequences.
+    """Draw the deviance residuals by participation shift, and along the sequences.
 
     Examples:
         >>> figure = plots.residuals(fit)
@@ -131,7 +131,7 @@ def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 
 @canvas.drawing()
 def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
-    """Observed shift counts, degrees and waits against those of `Fit.predictive_checks`.
+    """Draw observed shift counts, degrees and waits against those of `Fit.predictive_checks`.
 
     Args:
         replicates: how many data sets to simulate.

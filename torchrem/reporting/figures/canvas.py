@@ -1,4 +1,4 @@
-"""What the figures share: colours, a grid measured in inches, and labels that stay text.
+"""Provide what figures share: colours, a grid measured in inches, and labels that stay text.
 
 Margins are set from the labels' widths, because matplotlib's layout engines draw a figure twice.
 """
@@ -46,14 +46,14 @@ _STYLE = {
 
 @contextmanager
 def drawing() -> Iterator[None]:
-    """Our style in place of the user's, whose sizes the margins know nothing of."""
+    """Use our style in place of the user's, whose font sizes would not fit our margins."""
     with style.context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         yield
 
 
 class _Sheet(Figure):
-    """Shows itself in a notebook, which a plain `Figure` does only once pyplot has been used."""
+    """Show the figure in a notebook, which a plain `Figure` does only once pyplot has been used."""
 
     def _repr_png_(self) -> bytes:
         buffer = io.BytesIO()
@@ -62,7 +62,7 @@ class _Sheet(Figure):
 
 
 def sheet(title: str, note: str, height: float) -> Figure:
-    """A figure that pyplot does not know, with a title and a line of explanation."""
+    """Return a figure that pyplot does not manage, with a title and a line of explanation."""
     figure = _Sheet(figsize=(WIDTH, height))
     figure.suptitle(title, x=0.01, y=1 - 0.08 / height, ha="left", size=11, weight="bold")
     figure.text(0.01, 1 - 0.33 / height, note, va="top", color=GREY)
@@ -70,7 +70,7 @@ def sheet(title: str, note: str, height: float) -> Figure:
 
 
 def place(figure: Figure, left: float, right: float, top: float, bottom: float) -> Axes:
-    """Axes with these margins, in inches."""
+    """Add axes to the figure with these margins, in inches."""
     width, height = figure.get_size_inches()
     size = (width - left - right) / width, (height - top - bottom) / height
     return figure.add_axes((left / width, bottom / height, *size))
@@ -107,7 +107,7 @@ def panels(
 
 
 def _heading(axes: Axes, label: str, inches: float) -> None:
-    """A panel's title, which starts above its tick labels."""
+    """Set a panel's title, which starts above its tick labels and is cut to `inches`."""
     size = FONT if text_width([label]) <= inches else FONT - 1.5
     axes.set_title(short(label, inches * FONT / size), x=-0.42 / (inches - 0.47), size=size)
 
@@ -120,14 +120,14 @@ def label_rows(axes: Axes, labels: list[str], room: float) -> None:
 
 
 def text_width(labels: Iterable[str]) -> float:
-    """The widest label's width in inches."""
+    """Return the widest label's width in inches."""
     font = FontProperties(size=FONT)
     measure = text_to_path.get_text_width_height_descent
     return max((measure(label, font, False)[0] / 72 for label in labels), default=0.0)
 
 
 def short(label: str, inches: float) -> str:
-    """The label on one line, with its middle cut out if it is wider than `inches`."""
+    """Return the label on one line, with its middle cut out if it is wider than `inches`."""
     label = "".join(" " if unicodedata.category(c) in ("Cc", "Cs", "Cn") else c for c in label)
     shown, keep = label, len(label)
     while keep > 3 and (width := text_width([shown[:300]])) > inches:
@@ -137,7 +137,7 @@ def short(label: str, inches: float) -> str:
 
 
 def limits(*values: np.ndarray, pad: float = 0.06) -> tuple[float, float]:
-    """Bounds that hold the finite values with some room."""
+    """Return axis limits that hold all the finite values, with some room."""
     flat = np.concatenate([np.ravel(part) for part in values]).astype(float)
     finite = flat[np.isfinite(flat)]
     low, high = (float(finite.min()), float(finite.max())) if len(finite) else (0.0, 0.0)
@@ -146,7 +146,7 @@ def limits(*values: np.ndarray, pad: float = 0.06) -> tuple[float, float]:
 
 
 def plain(figure: Figure) -> Figure:
-    """The figure with all its text taken literally, so that `$x^$` is no formula."""
+    """Make the figure take all its text literally, so that `$x^$` is no formula, and return it."""
     for text in figure.findobj(Text):
         text.set_parse_math(False)
         text.set_usetex(False)

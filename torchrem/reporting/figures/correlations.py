@@ -1,4 +1,4 @@
-"""The figure of how a sequence's effects go together."""
+"""Draw how the effects of a sequence go together."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -13,14 +13,14 @@ MOST_TERMS = 24
 
 
 def correlation_site(fit: Fit) -> Site | None:
-    """The prior's site "correlation", if it is a matrix of terms."""
+    """Return the prior's site "correlation" if it is a matrix of terms, and otherwise None."""
     sites = results_of(fit).estimate.sites
     return next((s for s in sites if (s.name, s.axes) == ("correlation", ["term"] * 2)), None)
 
 
 @canvas.drawing()
 def correlations(fit: Fit) -> Figure:
-    """The correlations of the effects across sequences, under prior="correlated".
+    """Draw the correlations of the effects across sequences, under prior="correlated".
 
     Of more than 24 terms, those with the strongest correlations are shown.
 

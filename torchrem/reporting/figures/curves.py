@@ -1,4 +1,4 @@
-"""The figure of `smooth` and `varying` terms."""
+"""Draw the curves of `smooth` and `varying` terms."""
 
 from collections.abc import Iterable
 
@@ -24,7 +24,7 @@ MOST_PANELS, MOST_LINES = 12, 60
 
 @canvas.drawing()
 def curves(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
-    """Each `smooth` or `varying` term's curve with its 95% band, over the sequences' own.
+    """Draw each `smooth` or `varying` term's curve with its 95% band, over the sequences' own.
 
     Args:
         terms: by default the first 12.
@@ -69,7 +69,7 @@ def curves(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
 
 
 def _grid(axes: Axes, term: Curve, data: EventData) -> tuple[np.ndarray, Tensor]:
-    """Points along the axis, which gets its labels, and each one's weights on the columns."""
+    """Label the x axis, and return points along it with their (points, columns) weights."""
     if isinstance(term, Smooth):
         knots = np.array(term.knots)
         x = np.interp(np.arange(8 * len(knots) - 7) / 8, np.arange(len(knots)), knots)
@@ -99,7 +99,7 @@ def _grid(axes: Axes, term: Curve, data: EventData) -> tuple[np.ndarray, Tensor]
 
 
 def _band(effects: EffectDraws, weights: Tensor) -> list[np.ndarray]:
-    """The estimate and its bounds at each point; NaN where an effect has no finite estimate."""
+    """Return the estimate and its bounds at each point, NaN where an effect is not finite."""
     values = (effects.draws.flatten(0, 1) @ weights.T).numpy()
     if effects.errors is None:
         return [values.mean(0), *np.quantile(values, [0.025, 0.975], 0)]

@@ -1,4 +1,4 @@
-"""Figures of the estimates: the population's, each sequence's, and what pooling did to them."""
+"""Draw the estimates: the population's, each sequence's, and what pooling did to them."""
 
 import math
 from collections.abc import Iterable
@@ -33,7 +33,7 @@ MOST_NAMED = 60
 
 @canvas.drawing()
 def effects(fit: Fit, terms: Terms = None) -> Figure:
-    """The population's effects as rate multipliers, with 95% intervals.
+    """Draw the population's effects as rate multipliers, with 95% intervals.
 
     Args:
         terms: by default all but the intercept and curves, down to the 40 clearest.
@@ -76,7 +76,7 @@ def effects(fit: Fit, terms: Terms = None) -> Figure:
 
 @canvas.drawing()
 def sequences(fit: Fit, terms: Terms = None) -> Figure:
-    """Each sequence's effects with 95% intervals, in rising order, around the population's mean.
+    """Draw each sequence's effects and 95% intervals in rising order, with the population's mean.
 
     Args:
         terms: by default all that vary, down to the 24 that vary most. With one term and up to
@@ -118,7 +118,7 @@ def sequences(fit: Fit, terms: Terms = None) -> Figure:
 
 @canvas.drawing()
 def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
-    """How partial pooling moves each sequence's effects from those of a separate fit.
+    """Draw how partial pooling moves each sequence's effects from those of a separate fit.
 
     The separate fits are posterior modes under pooling="none", and are made here.
 
@@ -152,7 +152,7 @@ def shrinkage(fit: Fit, terms: Terms = None) -> Figure:
 
 
 def _varying(fit: Fit, terms: Terms) -> tuple[list[str], int]:
-    """The varying terms to show, and how many there are."""
+    """Return the varying terms to show, and the number of all varying terms."""
     layout = results_of(fit).bound.layout
     if len(fit.data) == 1:
         raise ModelError("There is one sequence, and so no others to set it against.")
@@ -175,7 +175,7 @@ def _corner(axes: Axes, text: str, x: float, y: float, colour: str = GREY) -> No
 
 
 def _multiplier_ticks(axes: Axes, low: float, high: float) -> None:
-    """Round multipliers along an axis of log rates."""
+    """Put ticks at round multipliers along an x axis of log rates."""
     decades = np.array([low, high]) / math.log(10)
     if high - low < 2.0:
         values = np.asarray(MaxNLocator(6).tick_values(*np.exp(np.clip([low, high], -3, 3))))

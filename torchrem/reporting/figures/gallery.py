@@ -1,4 +1,4 @@
-"""The figures that every run keeps, and the reason for each that it cannot."""
+"""Draw the figures that every run keeps, and give the reason for each that cannot be drawn."""
 
 from collections.abc import Callable
 
@@ -37,7 +37,7 @@ MOST_TESTED = 200  # columns
 
 
 def all_figures(fit: Fit, data: EventData | None = None, after: After = 0) -> dict[str, Figure]:
-    """By name, the figures that can be made of this fit.
+    """Return the figures that can be made of this fit, by name.
 
     Args:
         data, after: the whole sequences and how many events of each were fitted, for the recall
@@ -50,7 +50,10 @@ def all_figures(fit: Fit, data: EventData | None = None, after: After = 0) -> di
 def figures_or_reasons(
     fit: Fit, data: EventData | None, after: After, made: dict[str, Figure] | None = None
 ) -> dict[str, Figure | str]:
-    """Each of NAMES, then any learned statistics' figures. Those in `made` are not drawn again."""
+    """Return each figure of NAMES or the reason why it is missing, then the learned figures.
+
+    Those in `made` are not drawn again.
+    """
     whole = results_of(fit).accept(data)
     whole.per_sequence(after, "after")  # the caller's mistake, not a reason to leave recall out
     makers = dict(_MAKERS)  # recall alone is of the whole data
@@ -95,7 +98,7 @@ def _narrow(fit: Fit) -> Fit:
 
 
 def _affordable(fit: Fit, data: EventData, after: After = 0) -> Fit:
-    """The fit, unless ranking whole risk sets would take far longer than fitting did."""
+    """Return the fit, but raise if ranking whole risk sets would take far longer than fitting."""
     if results_of(fit).ranking_cost(data, after) > 1:
         raise ModelError(
             "Ranking every event in its whole risk set takes too many evaluations for a report. "

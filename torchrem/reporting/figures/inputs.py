@@ -1,4 +1,4 @@
-"""The log rate that a `network` learned, against each of its inputs."""
+"""Draw the log rate that a `network` learned, against each of its inputs."""
 
 import math
 from collections.abc import Callable
@@ -22,7 +22,7 @@ BINS = 12
 def local_effects(
     function: Callable[[Tensor], Tensor], inputs: Tensor, column: int
 ) -> tuple[Tensor, Tensor]:
-    """Values of one input, and the function's rise up to each (Apley and Zhu 2020).
+    """Return values of one input, and the function's rise up to each (Apley and Zhu 2020).
 
     Each row moves only across its own bin, so inputs that go together are not pulled apart.
     """
@@ -39,7 +39,7 @@ def local_effects(
 
 
 def _sample(statistic: Network, fit: Fit, timed: bool) -> Tensor:
-    """The inputs of some events, and of their senders with the receiver of an earlier event."""
+    """Return the inputs of some events, and of their senders with an earlier event's receiver."""
     history, step, sender, receiver = statistic.some_events(fit.data)
     history.timed, sequence = timed, history.steps.sequence[step]
     earlier = receiver[(torch.searchsorted(sequence, sequence) + torch.arange(len(step))) // 2]
@@ -50,7 +50,7 @@ def _sample(statistic: Network, fit: Fit, timed: bool) -> Tensor:
 
 
 def _logarithmic(axes: Axes, least: float, label: str) -> None:
-    """Linear from 0 to about `least`."""
+    """Make the x axis logarithmic, apart from a linear stretch from 0 to about `least`."""
     first, last = math.ceil(math.log10(least)), math.log10(max(least, axes.get_xlim()[1]))
     axes.set_xscale("symlog", linthresh=10.0**first)
     ticks = [0, *(10.0**k for k in range(first, int(last) + 1, 1 + int(last - first) // 4))]
@@ -60,7 +60,7 @@ def _logarithmic(axes: Axes, least: float, label: str) -> None:
 
 
 def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
-    """A panel for each term that goes in, with a line for each of its columns."""
+    """Draw a panel for each term that enters the network, with a line for each of its columns."""
     networks = results_of(fit).bound.networks
     source = [one for network in networks for one in network.source]
     within = next(n for n in networks if any(one is statistic for one in n.modules()))

@@ -1,4 +1,4 @@
-"""Figures of what the learned statistics learned: rank curves, decays, embeddings and more."""
+"""Draw what the learned statistics learned: rank curves, decays, embeddings and more."""
 
 from __future__ import annotations
 
@@ -28,10 +28,10 @@ MOST_LABELS = 40
 
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
-    """What one `rank_curve`, `decay`, `embedding`, `latent` or `network` learned, or the first.
+    """Draw what a `rank_curve`, `decay`, `embedding`, `latent` or `network` term learned.
 
     Args:
-        term: its label.
+        term: its label. By default the first such term.
 
     Examples:
         >>> figure = plots.learned(Model("rank_curve(send)").fit(data, "map", epochs=2))
@@ -48,12 +48,15 @@ def learned(fit: Fit, term: str | None = None) -> Figure:
 
 
 def learned_figures(fit: Fit) -> dict[str, Figure]:
-    """A figure for each learned statistic that has one, by its label."""
+    """Return a figure for each learned statistic that has one, by its label."""
     return {label: _draw(label, statistic, fit) for label, statistic in _drawable(fit)}
 
 
 def _drawable(fit: Fit) -> Iterator[tuple[str, Drawable]]:
-    """Terms within other terms too. Each has weights of its own, so equal labels get a number."""
+    """Yield each statistic that has a figure, with its label, even from within other terms.
+
+    Each has weights of its own, so equal labels get a number.
+    """
     labels: list[str] = []
     for network in results_of(fit).bound.networks:
         for module in network.modules():
@@ -111,7 +114,10 @@ def _latent(statistic: Latent) -> tuple[list[str], Tensor, Tensor]:
 
 
 def _embedded(statistic: Embedding, data: EventData) -> tuple[list[str], Tensor, Tensor]:
-    """Each distinct set of attributes that an actor has at the end of a sequence."""
+    """Return names, and sender and receiver vectors, for the actors' sets of attributes.
+
+    There is a row for each distinct set that an actor has at the end of a sequence.
+    """
     history = History.of(data)
     last = torch.searchsorted(history.steps.sequence, history.roster.sequence, right=True) - 1
     described = statistic.describe(history, last, torch.arange(len(last))).unique(dim=0)
@@ -128,7 +134,7 @@ def _embedded(statistic: Embedding, data: EventData) -> tuple[list[str], Tensor,
 
 
 def _vectors(title: str, names: list[str], senders: Tensor, receivers: Tensor) -> Figure:
-    """Any rotation gives the same products, so draw the two leading axes of their matrix."""
+    """Draw the vectors on the two leading axes of their products, which no rotation changes."""
     left, right = torch.linalg.qr(senders), torch.linalg.qr(receivers)
     u, size, vh = torch.linalg.svd(left.R @ right.R.T)
     note = "A pair's term is about the product of the sender's point with the receiver's."

@@ -1,4 +1,4 @@
-"""Dyadic surprise, drawn as a network."""
+"""Draw each pair's surprise, as a network."""
 
 import numpy as np
 import pandas as pd
@@ -29,7 +29,7 @@ def surprise(
     sequence: str | None = None,
     data: EventData | None = None,
 ) -> Figure:
-    """One sequence's pairs, wider for more events and darker for more surprise (`Fit.surprise`).
+    """Draw a sequence's pairs, wider for more events and darker for more `Fit.surprise`.
 
     It shows at most the 40 busiest actors, and the 150 busiest pairs among them.
 
@@ -91,7 +91,7 @@ def surprise(
 
 
 def _edges(axes: Axes, pairs: pd.DataFrame, spot: pd.Series, directed: bool) -> None:
-    """Arcs that bend to one side, so that i→j and j→i stay apart. Points are complex numbers."""
+    """Draw arcs that bend to one side, so that i→j and j→i stay apart. `spot` is complex."""
     if not len(pairs):
         return
     start, end = (spot[pairs[role]].to_numpy()[:, None] for role in ("sender", "receiver"))
@@ -114,7 +114,7 @@ def _xy(points: np.ndarray) -> np.ndarray:
 
 
 def count_candidates(one: EventSequence, data: EventData, likelihood: Likelihood) -> float:
-    """About how many candidates each event is ranked among."""
+    """Return about how many candidates each event of the sequence is ranked among."""
     senders = max(1, int(one.sends.sum()))
     if "receiver" not in likelihood.risk_set.roles:
         return senders

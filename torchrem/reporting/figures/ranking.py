@@ -1,4 +1,4 @@
-"""The figure of actors' ranks."""
+"""Draw the actors' ranks."""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -16,7 +16,7 @@ MOST_ROWS, MOST_PANELS = 40, 4
 
 @canvas.drawing()
 def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> Figure:
-    """Actors from the highest effect to the lowest, with their ranks' 95% intervals.
+    """Draw the actors from the highest effect to the lowest, with their ranks' 95% intervals.
 
     Args:
         term: as in `Fit.ranking`. By default each such term has a panel.

@@ -1,4 +1,4 @@
-"""The figure of the score tests, and which effects they find to change."""
+"""Draw the score tests, and find the effects that they show to change."""
 
 from collections.abc import Iterable
 
@@ -19,12 +19,12 @@ LEVEL = 0.05
 
 
 def tested(fit: Fit) -> dict[str, Path]:
-    """The paths that have a test."""
+    """Return the score paths of the terms that could be tested, by term."""
     return {x: one for x, one in score_tests(results_of(fit))[0].items() if one.p_value >= 0}
 
 
 def changing(paths: dict[str, Path]) -> list[str]:
-    """The terms that Holm's rule rejects, the clearest first."""
+    """Return the terms for which Holm's rule rejects a constant effect, the clearest first."""
     order, found = sorted(paths, key=lambda x: (paths[x].p_value, -paths[x].statistic)), list[str]()
     for term in order:
         if paths[term].p_value * (len(order) - len(found)) > LEVEL:
@@ -35,7 +35,7 @@ def changing(paths: dict[str, Path]) -> list[str]:
 
 @canvas.drawing()
 def score_paths(fit: Fit, terms: str | Iterable[str] | None = None) -> Figure:
-    """Each term's running sum of its observed less its expected value, over all sequences.
+    """Draw each term's running sum of its observed less its expected value, over all sequences.
 
     Args:
         terms: by default all that have a test, down to the 24 that change most clearly.

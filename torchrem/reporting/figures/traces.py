@@ -1,4 +1,4 @@
-"""The chains' paths, for judging whether they mix."""
+"""Draw the chains' paths, for judging whether they mix."""
 
 import math
 
@@ -22,7 +22,7 @@ COLOURS = (BLUE, ORANGE, "#2a9d6f", "#8e5bb5", "#b59a00", GREY)
 
 @canvas.drawing()
 def traces(fit: Fit) -> Figure:
-    """The chains after warm-up, for the log-likelihood and the parameters that mix worst.
+    """Draw the chains after warm-up, for the log-likelihood and the parameters that mix worst.
 
     The population's parameters come first, and the worst of the sequences' own is always shown.
 
@@ -73,7 +73,7 @@ def traces(fit: Fit) -> Figure:
 
 
 def _worst(summary: pd.DataFrame) -> list[int]:
-    """The rows to trace: the highest R-hat, the lowest ESS, then the population's by ESS."""
+    """Pick the rows to trace: the highest R-hat, the lowest ESS, then the population's by ESS."""
     ess, r_hat = summary["ess_bulk"].fillna(0), summary["r_hat"].fillna(np.inf)
     own = summary["sequence"].notna()
     first = [r_hat.idxmax(), ess.idxmin(), *ess[own].nsmallest(1).index]

@@ -1,1 +1,1 @@
-"""The studies' figures."""
+"""Draw the studies' figures."""

@@ -1,4 +1,4 @@
-"""Figures that set several models' residuals and probabilities side by side."""
+"""Draw several models' residuals and probabilities side by side."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ _RIVALS = (GREY, ORANGE, "#2a9d78", "#8e5aa8", "#b3a01e", "#b0354b")
 
 @canvas.drawing()
 def residual_figure(residuals: pd.DataFrame, shifts: list[str]) -> Figure:
-    """Deviance residuals by shift. The last model is the one under study."""
+    """Draw each model's deviance residuals by shift. The last model is the one under study."""
     models = list(residuals.groupby("model", sort=False))
     height = max(2.0, 0.13 * (len(models) + 1) * len(shifts))
     figure = canvas.sheet("Deviance residuals by shift", QUANTILES_NOTE, TOP + height + 0.55)
@@ -35,7 +35,7 @@ def residual_figure(residuals: pd.DataFrame, shifts: list[str]) -> Figure:
 
 @canvas.drawing()
 def probability_figure(residuals: pd.DataFrame, shifts: list[str], main: str) -> Figure:
-    """Each event's probability under the model `main` against that under each of the others."""
+    """Draw each event's probability under the model `main` against that under each other."""
     alternatives = dict(list(residuals.groupby("model", sort=False)))
     own = alternatives.pop(main)
     # The same events for every model, in an order that puts no shift on top of the others.

@@ -1,4 +1,4 @@
-"""The grid's models, ranked."""
+"""Draw the ranking of a grid's models."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,7 @@ from torchrem.reporting.figures.canvas import BLUE, TOP
 
 @canvas.drawing()
 def criteria_figure(table: pd.DataFrame, criterion: str) -> Figure:
-    """Each distinct model's distance from the best."""
+    """Draw how far each distinct model's criterion is above the lowest."""
     groups = list(table.groupby(table["same_as"].fillna(table["model"]), sort=False))
     labels = [canvas.short(" = ".join(group["model"]), 4) for _, group in groups]
     gaps = np.array([group["difference"].iloc[0] for _, group in groups])

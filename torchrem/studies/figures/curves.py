@@ -1,4 +1,4 @@
-"""Figures of recall and of errors, against the number of events."""
+"""Draw recall and estimation errors against the number of events."""
 
 import math
 
@@ -24,7 +24,7 @@ _SYMBOLS = {"beta": "β", "mu": "μ"}
 
 @canvas.drawing()
 def recall_figure(table: pd.DataFrame, column: str) -> Figure:
-    """`recall` or `gain`, a panel for each design and cutoff."""
+    """Draw the column `recall` or `gain`, with a panel for each design and cutoff."""
     title, note, bounds = "Recall, in percent", "Bars are 95% intervals.", ["lower", "upper"]
     if column == "gain":
         title = "The hierarchical fit's gain in recall over each rival, in points"
@@ -44,7 +44,7 @@ def recall_figure(table: pd.DataFrame, column: str) -> Figure:
 
 @canvas.drawing()
 def error_figure(table: pd.DataFrame) -> Figure:
-    """Mean squared errors, and their differences."""
+    """Draw both methods' mean squared errors of β and μ, and their differences."""
     note = "Bars are 95% intervals over replicates."
     labels = [f"Mean squared error of {symbol}" for symbol in _SYMBOLS.values()]
     labels += [f"Error of {symbol}: separate minus hierarchical" for symbol in _SYMBOLS.values()]
@@ -66,7 +66,7 @@ def error_figure(table: pd.DataFrame) -> Figure:
 
 @canvas.drawing()
 def estimate_figure(estimates: pd.DataFrame) -> Figure:
-    """Estimates against the truth, a panel for each number of events."""
+    """Draw the estimates against the truth, with a panel for each number of events."""
     cells = list(estimates.groupby("events"))
     note = "The first replicate, less each term's true mean."
     labels = [f"{events} events" for events, _ in cells]
@@ -84,7 +84,7 @@ def estimate_figure(estimates: pd.DataFrame) -> Figure:
 
 
 def _lines(axes: Axes, cell: pd.DataFrame, values: pd.DataFrame, label: str) -> None:
-    """A line for each method through `values`: the estimate, lower and upper."""
+    """Draw a line for each method. The columns of `values` are the estimate, lower and upper."""
     events = np.unique(cell["events"])
     methods = [method for method in LOOKS if (cell["method"] == method).any()]
     for index, method in enumerate(methods):
