@@ -21,7 +21,7 @@ def poisson(events):
 
 def test_normal_proposals_are_exact_where_the_posterior_is_not_normal(monkeypatch):
     monkeypatch.setattr(normal_proposals, "LEAST_EVENTS", 0)
-    monkeypatch.setattr(normal_proposals, "MOST_SPREAD", 99)
+    monkeypatch.setattr(normal_proposals, "MOST_RATIO_SD", 99)
     fit = torchrem.Model("1", prior=WIDE).fit(poisson(12), warmup=20, draws=3000)
     assert fit.diagnostics["normal_proposals"]
     draws, truth = fit.draws["beta"].flatten().numpy(), stats.loggamma(12, loc=-np.log(2))

@@ -185,13 +185,13 @@ class Search:
         values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
         sd, top = values.abs().clamp(min=1e-8).rsqrt(), self._at_modes(axes[:1] * 0)[0]
         # A direction that looks flat may be a curved ridge: shorten it until it stays on that.
-        doubtful = (sd > 1.5).nonzero()[:, 0]
-        while len(doubtful):
-            step = (vectors[:, doubtful] * sd[doubtful]).T
+        wide = (sd > 1.5).nonzero()[:, 0]
+        while len(wide):
+            step = (vectors[:, wide] * sd[wide]).T
             drop = top - self._at_modes(torch.cat([step, -step]))[0].view(2, -1).mean(0)
-            doubtful = doubtful[~(drop < 1.0)]
-            sd[doubtful] /= 1.5
-            doubtful = doubtful[sd[doubtful] > 1]
+            wide = wide[~(drop < 1.0)]
+            sd[wide] /= 1.5
+            wide = wide[sd[wide] > 1]
         return (vectors * sd) @ vectors.T
 
 

@@ -63,7 +63,7 @@ def parse(text: str) -> Formula:
     """Raises ModelError for anything that is not a formula."""
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
-    parser = _Parser(text)
+    parser = _FormulaParser(text)
     lead = parser.take() if parser.peek() in ("0", "1") else None
     if lead == "1" and not parser.peek():
         return Formula([], True)
@@ -75,7 +75,7 @@ def parse(text: str) -> Formula:
     return Formula([_build(term) for term in terms], lead != "0")
 
 
-class _Parser:
+class _FormulaParser:
     def __init__(self, text: str) -> None:
         self.tokens: list[str] = []
         self.position = self.depth = 0
@@ -169,7 +169,7 @@ class _Parser:
             return [(call,)]
         if inner:
             raise ModelError(f"{name}() takes no terms as arguments.")
-        return _Parser("+".join(_call(SHORTHANDS[name], call, args, kwargs))).sum()
+        return _FormulaParser("+".join(_call(SHORTHANDS[name], call, args, kwargs))).sum()
 
     def argument(self, args: list[Any], kwargs: dict[str, Any]) -> None:
         if self.peek(1) != "=":

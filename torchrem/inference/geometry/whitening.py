@@ -142,15 +142,15 @@ def transport_gradient(
     """
     dense = bool(at.population.coupling.numel())
     work = partial(_factor_gradient, dense=dense)
-    spread, through, *crossed = _in_pieces(work, z, h.take_varying(gradient), at.inverse)
+    solved, through, *crossed = _in_pieces(work, z, h.take_varying(gradient), at.inverse)
     gap = h.take_varying(at.population.location) - at.mean
-    by_location, by_others = at.precision * spread, [-2 * at.precision * (spread * gap - through)]
+    by_location, by_others = at.precision * solved, [-2 * at.precision * (solved * gap - through)]
     if dense:
-        by_precision = spread[..., None] * gap[..., None, :] - crossed[0]
+        by_precision = solved[..., None] * gap[..., None, :] - crossed[0]
         by_others.append(below_diagonal(by_precision + by_precision.mT))
-        by_location = by_location + at.population.coupled(spread)
+        by_location = by_location + at.population.coupled(solved)
     if h.layout.shared:
-        by_shared = gradient - (spread[..., None] * whitening.information).sum(-2)
+        by_shared = gradient - (solved[..., None] * whitening.information).sum(-2)
         by_location = h.effects(by_location, by_shared)
     return [by_location, *by_others]
 
@@ -161,10 +161,10 @@ def _factor_gradient(
     """W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ."""
     white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
     running = (inverse * white[..., None]).cumsum_(-2)
-    spread = running[..., -1:, :].sum(-2)
+    solved = running[..., -1:, :].sum(-2)
     running.mul_(z[..., None]).addcmul_(inverse, ((1 - z * white) / 2)[..., None])
     crossed = [inverse.mT @ running] if dense else []
-    return spread, running.mul_(inverse).sum(-2), *crossed
+    return solved, running.mul_(inverse).sum(-2), *crossed
 
 
 def gaussians(

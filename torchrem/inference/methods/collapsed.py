@@ -21,7 +21,7 @@ from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness
 
 
-class State(NamedTuple):
+class CollapsedState(NamedTuple):
     """All chains.
 
     Attributes:
@@ -51,7 +51,7 @@ class Collapsed:
         self.power = shape + self.conjugate.counts["sigma"] / 2
         self.fixed_precision = ~self.h.scaled / self.h.mu_sd[self.h.varying] ** 2
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> CollapsedState:
         h, whitening, size = self.h, laplace(self.target), self.coordinates.size
         x, at, effects = Plain(self.target).start(whitening, self.run.chains, random)
         mode = frame(whitening, self.coordinates, x.new_zeros(1, size))
@@ -60,7 +60,7 @@ class Collapsed:
         root = torch.linalg.cholesky(whitening.root[shared] @ whitening.root[shared].T)
         following = -axes.mT @ axes @ whitening.information[..., h.shared] @ root
         variance = (2 * mode.population.log_scale[0]).exp()
-        return State(
+        return CollapsedState(
             at.theta,
             h.take_varying(effects.beta),
             axes,
@@ -79,7 +79,9 @@ class Collapsed:
         value = self.target.fast.value(self.h.effects(varying, location))
         return value - squares @ self.fixed_precision / 2, squares @ self.h.membership.T
 
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(
+        self, state: CollapsedState, iteration: int, random: Randomness
+    ) -> tuple[CollapsedState, Draw]:
         h = self.h
         health: dict[str, Tensor] = {}
         if len(h.varying):
@@ -98,8 +100,8 @@ class Collapsed:
         return state._replace(theta=theta), draw
 
     def _move_sequences(
-        self, state: State, iteration: int, random: Randomness
-    ) -> tuple[State, dict[str, Tensor]]:
+        self, state: CollapsedState, iteration: int, random: Randomness
+    ) -> tuple[CollapsedState, dict[str, Tensor]]:
         h, location = self.h, self.coordinates.population(state.theta).location
 
         def moved(position: Tensor) -> Tensor:
@@ -132,7 +134,7 @@ class Collapsed:
             total = torch.where(accepted[-1][:, None], total + change, total)
         return torch.stack(accepted, 1)
 
-    def _move_shared(self, state: State, random: Randomness) -> State:
+    def _move_shared(self, state: CollapsedState, random: Randomness) -> CollapsedState:
         def moved(position: Tensor) -> tuple[Tensor, Tensor]:
             along = torch.tensordot(position, state.following, 1)
             return state.theta + position @ state.shared_axes, state.varying + along

@@ -18,7 +18,7 @@ from torchrem.inference.start import find_whitening
 from torchrem.tensors import on_device
 
 
-class State(NamedTuple):
+class HamiltonianState(NamedTuple):
     """`position` (chains, size + sequences × varying) holds x and then z."""
 
     position: Tensor
@@ -37,10 +37,10 @@ class Hamiltonian:
     def estimate(self) -> Estimate:
         return sample(self, self.target, self.run).noting(compiled=self.density.compiled)
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> HamiltonianState:
         size = sum(self.density.sizes)
         position = random.uniform((self.run.chains, size)) - 0.5
-        return State(
+        return HamiltonianState(
             position,
             find_whitening(self.target),
             position.new_full((), min(0.7, 1.6 * size**-0.25)),
@@ -50,7 +50,9 @@ class Hamiltonian:
         """Minus the log density of one chain's position, as Pyro's kernels take it."""
         return -self.density.log_prob(whitening, parameters["xz"][None])[0]
 
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(
+        self, state: HamiltonianState, iteration: int, random: Randomness
+    ) -> tuple[HamiltonianState, Draw]:
         positions, accepted, diverged = [], [], []
         scatter = random.uniform((self.run.chains,)).tolist()
         # Pyro's kernels make some tensors without naming a device.
@@ -80,7 +82,7 @@ class Hamiltonian:
         found = at.theta, effects.beta, effects.log_likelihood.sum(-1)
         health = {"acceptance": acceptance, "step_size": step}
         draw = Draw(*found, torch.tensor(diverged, device=random.device), health)
-        return State(position, state.whitening, step), draw
+        return HamiltonianState(position, state.whitening, step), draw
 
 
 def nuts(

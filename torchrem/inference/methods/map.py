@@ -76,7 +76,7 @@ def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor
     """For σ and τ: how many effects each governs, and their sum of squares."""
     h, out = target.hierarchy, {}
     if "sigma" in point.values:
-        present = target.design.magnitude > 0  # an empty seat says nothing of σ
+        present = target.design.magnitude > 0  # a column that no actor has says nothing of σ
         present[:, sorted(set(h.layout.varying) - set(h.layout.random))] = True
         count = h.membership @ h.take_varying(present).sum(0).double()
         out["sigma"] = count, h.membership @ (point.weight * point.deviation**2).sum(0)

@@ -58,7 +58,7 @@ class Tuning(NamedTuple):
     steps: Tensor
 
 
-class State(NamedTuple):
+class McmcState(NamedTuple):
     """All chains. `x` (c, size) is θ, whitened."""
 
     x: Tensor
@@ -78,15 +78,15 @@ class Mcmc:
         self.prior, self.hierarchy = target.prior, target.hierarchy
         self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> McmcState:
         whitening = self._whitening or find_whitening(self.target)
         x, at, effects = self.density.start(whitening, self.run.chains, random)
         step = x.new_full(effects.z.shape[1:2], QUARTER_TURN / 2)
         tuning = Tuning(step, x.new_full((), QUARTER_TURN / 2), torch.tensor([2, 2], device="cpu"))
-        return State(x, at, effects, whitening, tuning, Moments.none(self.target))
+        return McmcState(x, at, effects, whitening, tuning, Moments.none(self.target))
 
     @torch.inference_mode()  # makes each of the many small operations cheaper
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(self, state: McmcState, iteration: int, random: Randomness) -> tuple[McmcState, Draw]:
         errors, moved = {}, None
         if len(self.hierarchy.varying):
             state, errors["sequence"] = self._move_sequences(state, random)
@@ -109,7 +109,7 @@ class Mcmc:
             state = self._adapt(state, iteration, acceptance, moved)
         return state, draw
 
-    def _move_sequences(self, state: State, random: Randomness) -> tuple[State, Tensor]:
+    def _move_sequences(self, state: McmcState, random: Randomness) -> tuple[McmcState, Tensor]:
         def evaluate(z: Tensor) -> tuple[Point, Effects]:
             effects = self.density.effects(state.whitening, state.frame, z)
             return effects.point, effects
@@ -123,7 +123,7 @@ class Mcmc:
             effects=select(metropolis(error, uniform), effects, state.effects)
         ), error
 
-    def _leap(self, state: State, random: Randomness) -> State:
+    def _leap(self, state: McmcState, random: Randomness) -> McmcState:
         """Propose one effect of each sequence from its Student-t, and accept by the likelihood.
 
         Where the data bound an effect on one side only, the posterior keeps the prior's tail on
@@ -145,7 +145,9 @@ class Mcmc:
         keep = metropolis(old.log_likelihood - new.log_likelihood, uniform[..., 0])
         return state._replace(effects=select(keep, new, old))
 
-    def _move_population(self, state: State, random: Randomness) -> tuple[State, Tensor, Point]:
+    def _move_population(
+        self, state: McmcState, random: Randomness
+    ) -> tuple[McmcState, Tensor, Point]:
         density, whitening = self.density, state.whitening
 
         def evaluate(x: Tensor) -> tuple[Point, tuple[AnyFrame, Effects]]:
@@ -169,8 +171,8 @@ class Mcmc:
         return state, error, select(error < 10, change, Point(*map(torch.zeros_like, change)))
 
     def _adapt(
-        self, state: State, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
-    ) -> State:
+        self, state: McmcState, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
+    ) -> McmcState:
         sequence, population, steps = state.tuning
         if "sequence" in acceptance:
             sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
@@ -204,7 +206,7 @@ class Mcmc:
         x = torch.linalg.solve(whitening.root, offset.T).T
         at = self.density.frame(whitening, x)
         effects = self.density.effects_of(whitening, at, self.hierarchy.take_varying(effects.beta))
-        return State(x, at, effects, whitening, state.tuning, Moments.none(self.target))
+        return McmcState(x, at, effects, whitening, state.tuning, Moments.none(self.target))
 
 
 def mcmc(target: Target, run: Run) -> Estimate:

@@ -18,7 +18,7 @@ from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, Sampler, sample
 
 
-class State(NamedTuple):
+class SliceState(NamedTuple):
     """All chains: x (c, size) and z (c, sequences, varying)."""
 
     x: Tensor
@@ -32,13 +32,15 @@ class Whitened:
     def __init__(self, target: Target, run: Run) -> None:
         self.density, self.chains = fastest_density(target), run.chains
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> SliceState:
         whitening = laplace(self.density.target)
         x, _, effects = self.density.start(whitening, self.chains, random)
-        return State(x, effects.z, whitening)
+        return SliceState(x, effects.z, whitening)
 
     @torch.inference_mode()
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(
+        self, state: SliceState, iteration: int, random: Randomness
+    ) -> tuple[SliceState, Draw]:
         density, (x, z, whitening) = self.density, state
         at = density.frame(whitening, x)
 
@@ -61,7 +63,7 @@ class Whitened:
         draw = Draw(
             at.theta, effects.beta, value, torch.zeros_like(value, dtype=torch.bool), health
         )
-        return State(x, z, whitening), draw
+        return SliceState(x, z, whitening), draw
 
 
 def slice_sampler(target: Target, run: Run) -> Estimate:

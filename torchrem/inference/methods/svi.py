@@ -26,7 +26,7 @@ from torchrem.tensors import on_device
 PARTICLES = 4
 
 
-class State(NamedTuple):
+class SviState(NamedTuple):
     """Adam's point is the guide, (2, x and z end to end): its means and its log sds."""
 
     adam: Adam
@@ -41,9 +41,9 @@ class Svi:
         self.steps, self.learning_rate, self.chains = steps, learning_rate, chains
         self.target, self.density = target, fastest_density(target)
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> SviState:
         zeros = self.target.hierarchy.mu_mean.new_zeros(2, sum(self.density.sizes))
-        return State(Adam.at(zeros), zeros.new_zeros(()), find_whitening(self.target))
+        return SviState(Adam.at(zeros), zeros.new_zeros(()), find_whitening(self.target))
 
     def _draw(self, guide: Tensor, count: int, random: Randomness) -> tuple[Tensor, Tensor]:
         """Positions, and their log densities: the same in every process, but for its own z."""
@@ -53,7 +53,7 @@ class Svi:
         own = log_q[:, x:].sum()
         return position, log_q.sum() + (self.target.shard.sum(own) - own).detach()
 
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(self, state: SviState, iteration: int, random: Randomness) -> tuple[SviState, Draw]:
         # Pyro makes some tensors without naming a device.
         with validation(False), on_device(random.device):
             if iteration < self.steps:
@@ -66,7 +66,7 @@ class Svi:
         )
 
     @torch.enable_grad()
-    def _train(self, state: State, iteration: int, random: Randomness) -> State:
+    def _train(self, state: SviState, iteration: int, random: Randomness) -> SviState:
         parameters = state.adam.point.clone().requires_grad_()
 
         def guide() -> None:
@@ -84,7 +84,7 @@ class Svi:
         # One draw far up an exponential wall must not dominate.
         adam = state.adam.ascend(gradient.nan_to_num(0.0).clamp(-30, 30), rate)
         elbo = state.elbo.lerp(value.detach(), 1 / min(iteration + 1, 10))
-        return State(adam, elbo.where(value.isfinite(), state.elbo), state.whitening)
+        return SviState(adam, elbo.where(value.isfinite(), state.elbo), state.whitening)
 
 
 def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.05) -> Estimate:

@@ -33,7 +33,7 @@ class Replicas(NamedTuple):
     log_likelihood: Tensor
 
 
-class State(NamedTuple):
+class TemperingState(NamedTuple):
     """`steps` is (2, temperatures, sequences + 1): for each kind of proposal, each β_k and θ."""
 
     replicas: Replicas
@@ -78,14 +78,14 @@ class Tempering:
         self.ladder = list(temperatures)
         self.temperature = self.h.numbers(self.ladder).repeat_interleave(run.chains)
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> TemperingState:
         whitening = laplace(self.target)
         _, at, effects = Plain(self.target).start(whitening, len(self.temperature), random)
         varying = self.h.take_varying(effects.beta)
         sizes = self.h.numbers([varying.shape[2]] * varying.shape[1] + [self.coordinates.size])
         walk = (2.4 / sizes.clamp(min=1).sqrt()).expand(len(self.ladder), -1)
         replicas = Replicas(at.theta, varying, effects.log_likelihood)
-        return State(replicas, whitening, torch.stack([torch.full_like(walk, 0.8), walk]))
+        return TemperingState(replicas, whitening, torch.stack([torch.full_like(walk, 0.8), walk]))
 
     def log_density(self, replicas: Replicas) -> tuple[Tensor, Tensor]:
         """The log posterior of θ and the standard scores, and log |d(θ, β) / d those|: (n,).
@@ -100,7 +100,9 @@ class Tempering:
         total = (replicas.log_likelihood + prior).sum(1)
         return total + self.coordinates.density(theta)[0] + jacobian, jacobian
 
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(
+        self, state: TemperingState, iteration: int, random: Randomness
+    ) -> tuple[TemperingState, Draw]:
         replicas, whitening, steps = state
         step = steps.repeat_interleave(self.run.chains, 1)
         accepted, swapped = torch.zeros_like(step), step.new_zeros(len(self.ladder) - 1)
@@ -125,7 +127,9 @@ class Tempering:
         if iteration < self.run.warmup:
             steps = tuned_step(steps, accepted, ACCEPTANCE, iteration)
             steps = torch.stack([steps[0].clamp(max=1), steps[1]])
-        return State(replicas, whitening, steps), self._draw(replicas, accepted[:, 0], swapped)
+        return TemperingState(replicas, whitening, steps), self._draw(
+            replicas, accepted[:, 0], swapped
+        )
 
     def _draw(self, replicas: Replicas, accepted: Tensor, swapped: Tensor) -> Draw:
         theta, varying, value = (part[: self.run.chains] for part in replicas)
@@ -182,11 +186,11 @@ class Tempering:
         if not bool(conjugate.priors["sigma"].half_normal.all()):
             values = conjugate.draw_sds(values, replicas.varying, t, random)
         if bool(conjugate.priors["sigma"].half_normal.any()):
-            values = values | self._walk_spreads(values, replicas.varying, random)
+            values = values | self._walk_sds(values, replicas.varying, random)
         values = conjugate.draw_coefficients(values, replicas.varying, t, random)
         return replicas._replace(theta=self.coordinates.theta(values, (len(t),)))
 
-    def _walk_spreads(self, values: Values, varying: Tensor, random: Randomness) -> Values:
+    def _walk_sds(self, values: Values, varying: Tensor, random: Randomness) -> Values:
         """A Metropolis step for each log σ and log τ, which any prior can take."""
         out, t = {}, self.temperature[:, None]
         for name, squares in self.conjugate.squares(values, varying).items():

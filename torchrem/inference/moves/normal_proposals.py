@@ -17,10 +17,10 @@ from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
 LEAST_EVENTS = 2000  # with fewer, the likelihood is cheap and its tails may not be normal
-TRIALS, WIDEST, MOST_SPREAD = 32, 1.5, 0.4
+TRIALS, WIDEST, MOST_RATIO_SD = 32, 1.5, 0.4
 
 
-class State(NamedTuple):
+class ProposalState(NamedTuple):
     """All chains. `log_ratio` is that of the posterior to the normal, at the whitened `x`."""
 
     x: Tensor
@@ -46,14 +46,16 @@ class NormalProposals:
     def suits(self, random: Randomness) -> bool:
         """Whether the ratio hardly varies, even among draws that are wider than the normal's."""
         x = WIDEST * random.normal((TRIALS, self.target.prior.size), shared=True)
-        return bool(self._at(x).log_ratio.std() < MOST_SPREAD)
+        return bool(self._at(x).log_ratio.std() < MOST_RATIO_SD)
 
-    def init(self, random: Randomness) -> State:
+    def init(self, random: Randomness) -> ProposalState:
         shape = self.run.chains, self.target.prior.size
         return self._at(WIDEST * random.normal(shape, shared=True))
 
     @torch.inference_mode()
-    def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
+    def step(
+        self, state: ProposalState, iteration: int, random: Randomness
+    ) -> tuple[ProposalState, Draw]:
         noise = random.normal(state.x.shape, shared=True)
         new = self._at(math.cos(self.turn) * state.x + math.sin(self.turn) * noise)
         error = (state.log_ratio - new.log_ratio).nan_to_num(torch.inf)
@@ -62,9 +64,9 @@ class NormalProposals:
         never = torch.zeros_like(error, dtype=torch.bool)
         return state, Draw(state.theta, state.beta, state.log_likelihood, never, health)
 
-    def _at(self, x: Tensor) -> State:
+    def _at(self, x: Tensor) -> ProposalState:
         target, at = self.target, place(self.whitening, x)
         beta = target.coordinates.population(at.theta).location.expand(-1, *target.design.shape)
         value, prior = target.fast.value(beta).sum(-1), target.coordinates.density(at.theta)[0]
         log_ratio = target.shard.sum(value) + prior + at.log_jacobian + x.square().sum(-1) / 2
-        return State(x, at.theta, beta.contiguous(), value, log_ratio)
+        return ProposalState(x, at.theta, beta.contiguous(), value, log_ratio)

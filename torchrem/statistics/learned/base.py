@@ -82,7 +82,7 @@ def size_within(name: str, value: object, most: int, least: int = 1) -> int:
     return number
 
 
-def centre_and_spread(values: Tensor) -> list[float]:
+def centre_and_sd(values: Tensor) -> list[float]:
     """What to subtract and divide by, for a network. Values within ±1 are left as they are."""
     if not len(values) or float(values.abs().max()) <= 1:
         return [0.0, 1.0]
@@ -95,12 +95,10 @@ def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
     scaled = [p for p, own in enumerate(units) if own != [0.0, 1.0]]
     if not scaled:
         return values
-    centre, spread = values.new_tensor(units).T.contiguous()
-    score = (values - centre) / spread
+    centre, sd = values.new_tensor(units).T.contiguous()
+    score = (values - centre) / sd
     size = score.detach().abs().clamp_(max=1e18)  # this is asinh, several times as fast as torch's
     tamed = size.add_(size.square().add_(1).sqrt_()).log_().copysign_(score.detach())
     if score.requires_grad:
         tamed = tamed + ((slow := score.asinh()) - slow.detach())
-    return (
-        tamed if len(scaled) == len(units) else tamed.where((centre != 0) | (spread != 1), values)
-    )
+    return tamed if len(scaled) == len(units) else tamed.where((centre != 0) | (sd != 1), values)

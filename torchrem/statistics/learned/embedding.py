@@ -11,7 +11,7 @@ from torchrem.history.history import History
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,
-    centre_and_spread,
+    centre_and_sd,
     size_within,
     standardised,
 )
@@ -47,7 +47,7 @@ class Embedding(Learned):
             if known is None:
                 parts = [(s.attributes[name], len(s.actors) - s.broadcast) for s in data]
                 values = np.concatenate([own.value[own.unit < real] for own, real in parts])
-                units.append(centre_and_spread(torch.from_numpy(values)))
+                units.append(centre_and_sd(torch.from_numpy(values)))
         return {"levels": [levels, data.directed], "units": units}
 
     def build(self) -> dict[str, nn.Module]:

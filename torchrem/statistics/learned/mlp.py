@@ -17,14 +17,14 @@ from torchrem.statistics.formula import parse
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,
-    centre_and_spread,
+    centre_and_sd,
     silent,
     size_within,
     standardised,
 )
 from torchrem.statistics.registry import register
 
-SURVEYED = 2000  # events, at which the inputs' centres and spreads are taken
+SURVEYED = 2000  # events, at which the inputs' centres and sds are taken
 # What `setup` leaves on fixed terms, and the network's weights rely on.
 SETTLED = ("levels", "widths", "names", "column_labels", "half_lives", "time_scales")
 
@@ -61,7 +61,7 @@ class Mlp(Learned, Composite):
             columns = torch.zeros(0, len(names))
             if len(query[1]) and not has_weights(part):
                 columns = read_columns(part, read_features(part, *query).double())
-            units += [centre_and_spread(x[x.isfinite()]) for x in columns.unbind(1)]
+            units += [centre_and_sd(x[x.isfinite()]) for x in columns.unbind(1)]
         return {"levels": [_settled(module) for module in self._fixed()], "units": units}
 
     def some_events(self, data: EventData) -> tuple[History, Tensor, Tensor, Tensor]:

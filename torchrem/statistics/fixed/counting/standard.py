@@ -87,7 +87,7 @@ def _moments(
     # The second pass takes the first one's rounding out of the mean.
     mean += zeros.index_add(0, which, value - mean[which]) / count.clamp(min=1)
     deviation = value - mean[which]
-    spread = zeros.scatter_reduce(0, which, deviation.abs(), "amax")
-    squares = zeros.index_add(0, which, (deviation / spread[which]) ** 2)
-    sd = spread * (squares / (count - 1)).sqrt()
-    return torch.stack([mean, sd.where(spread > ROUNDING * mean.abs(), 0.0)])
+    largest = zeros.scatter_reduce(0, which, deviation.abs(), "amax")
+    squares = zeros.index_add(0, which, (deviation / largest[which]) ** 2)
+    sd = largest * (squares / (count - 1)).sqrt()
+    return torch.stack([mean, sd.where(largest > ROUNDING * mean.abs(), 0.0)])
