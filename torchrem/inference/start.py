@@ -111,10 +111,9 @@ class Search:
         return self.target.shard.largest(float(2 * size.max().clamp(min=0)) ** 0.5)[0]
 
     def _expand_at(self, beta: Tensor) -> None:
-        design = self.target.design
-        (value,), (gradient,) = design.value_and_gradient(beta[None])
-        self.expansion = Expansion(beta, value, gradient, design.information(beta))
-        self._gaussians = gaussians(self.target, beta, gradient, self.expansion.information)
+        value, gradient, information = self.target.design.derivatives(beta)
+        self.expansion = Expansion(beta, value, gradient, information)
+        self._gaussians = gaussians(self.target, beta, gradient, information)
         stand_in: Any = self.expansion
         self.density = Plain(replace(self.target, fast=stand_in))
 

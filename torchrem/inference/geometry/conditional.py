@@ -35,9 +35,8 @@ def modes(
     identity = torch.eye(root.shape[1], dtype=root.dtype, device=root.device)
     u = start.where((objective(start) > objective(0 * start))[:, None], 0.0)
     for _ in range(ITERATIONS):
-        beta = mean + u @ root.T
-        (value,), (gradient,) = design.value_and_gradient(beta[None])
-        force, precision = gradient @ root - u, root.T @ design.information(beta) @ root + identity
+        value, gradient, information = design.derivatives(mean + u @ root.T)
+        force, precision = gradient @ root - u, root.T @ information @ root + identity
         if not bool(value.isfinite().all() & precision.isfinite().all()):
             raise ModelError(
                 "The rates overflow at the population's effects. Use log1p for a raw count."

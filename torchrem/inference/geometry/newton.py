@@ -193,8 +193,7 @@ class Newton:
     def _expand(self, values: Values, beta: Tensor) -> tuple[Quadratic, Tensor, Tensor, Tensor]:
         """The expansion, the steps of β and of the coefficients, and Newton's decrement."""
         h, design, shard = self.h, self.target.design, self.target.shard
-        (value,), (gradient,) = design.value_and_gradient(beta[None])
-        information = design.information(beta)
+        value, gradient, information = design.derivatives(beta)
         coefficients = h.coefficients(values)
         deviation = h.take_varying(beta - h.predictors @ coefficients)
         precision = (

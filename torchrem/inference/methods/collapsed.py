@@ -96,8 +96,7 @@ class Collapsed:
             theta = self.coordinates.theta(values, (len(theta),))
         beta = h.effects(varying, self.coordinates.population(theta).location)
         value = self.target.fast.value(beta).sum(-1)
-        draw = Draw(theta, beta, value, torch.zeros_like(value, dtype=torch.bool), health)
-        return state._replace(theta=theta), draw
+        return state._replace(theta=theta), Draw.of(theta, beta, value, health)
 
     def _move_sequences(
         self, state: CollapsedState, iteration: int, random: Randomness

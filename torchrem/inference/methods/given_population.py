@@ -5,18 +5,19 @@ the next, and makes the move of `mcmc` there. Many short chains run at once.
 """
 
 import math
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from torchrem.inference.compiled import fastest_density
-from torchrem.inference.density import Effects
 from torchrem.inference.geometry.conditional import modes
 from torchrem.inference.geometry.warp import Warp
 from torchrem.inference.geometry.whitening import Whitening, gaussians
-from torchrem.inference.moves.rotation import QUARTER_TURN, Point, jitter, metropolis, trajectory
+from torchrem.inference.methods.mcmc import move_sequences
+from torchrem.inference.moves.rotation import QUARTER_TURN
 from torchrem.inference.run import Target
-from torchrem.inference.runtime.loop import Randomness, select
+from torchrem.inference.runtime.loop import Randomness
 
 AT_ONCE = 40
 WARMUP, REFIT = 6, 2  # rounds, and the one after which the Gaussians move to the draws
@@ -36,18 +37,9 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
     step, kept = theta.new_full(z.shape[1:2], QUARTER_TURN / 2), []
     for turn in range(-WARMUP, rounds):
         at = density.frame(whitening, batches[:, turn % rounds])
-
-        def evaluate(
-            z: Tensor, at: object = at, own: Whitening = whitening
-        ) -> tuple[Point, Effects]:
-            effects = density.effects(own, at, z)
-            return effects.point, effects
-
-        start, old = evaluate(z)
-        scatter, uniform = random.at(turn).uniform((2, *start.log_density.shape))
-        angle = step.clamp(min=QUARTER_TURN / MOST_STEPS) * jitter(scatter)
-        _, new, error = trajectory(evaluate, start, random.normal(z.shape), angle, steps)
-        effects = select(metropolis(error, uniform), new, old)
+        evaluate = partial(density.effects, whitening, at)
+        angle = step.clamp(min=QUARTER_TURN / MOST_STEPS)
+        effects, error = move_sequences(evaluate, evaluate(z), angle, steps, random.at(turn))
         z = effects.z
         if turn >= 0:
             kept.append((effects.beta, effects.log_likelihood.sum(-1)))
@@ -78,10 +70,8 @@ def _whitening(target: Target, theta: Tensor) -> Whitening:
         identity[:, h.varying] * variance.sqrt(),
     )
     beta = mean + modes(design, mean, root, 0 * mean @ root, 0.3)[0] @ root.T
-    found = gaussians(
-        target, beta, design.value_and_gradient(beta[None])[1][0], design.information(beta)
-    )
+    _, gradient, information = design.derivatives(beta)
+    rows, natural = gaussians(target, beta, gradient, information)
     same = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
-    return Whitening(
-        *found, torch.ones_like(found[1]), 0 * theta[0], same, Warp.identity(theta.device)
-    )
+    weight, warp = torch.ones_like(natural), Warp.identity(theta.device)
+    return Whitening(rows, natural, weight, 0 * theta[0], same, warp)

@@ -6,6 +6,7 @@ the step does not shrink as sequences are added. The second moves θ at fixed z,
 only that move's density and gradient.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -69,6 +70,25 @@ class McmcState(NamedTuple):
     moments: Moments
 
 
+def move_sequences(
+    effects_at: Callable[[Tensor], Effects],
+    old: Effects,
+    step: Tensor,
+    steps: int,
+    random: Randomness,
+) -> tuple[Effects, Tensor]:
+    """Move each sequence's z given θ. Return the effects kept, and the errors in energy."""
+
+    def evaluate(z: Tensor) -> tuple[Point, Effects]:
+        effects = effects_at(z)
+        return effects.point, effects
+
+    scatter, uniform = random.uniform((2, *old.log_density.shape))
+    momentum = random.normal(old.z.shape)
+    _, new, error = trajectory(evaluate, old.point, momentum, step * jitter(scatter), steps)
+    return select(metropolis(error, uniform), new, old), error
+
+
 class Mcmc:
     """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
 
@@ -110,18 +130,11 @@ class Mcmc:
         return state, draw
 
     def _move_sequences(self, state: McmcState, random: Randomness) -> tuple[McmcState, Tensor]:
-        def evaluate(z: Tensor) -> tuple[Point, Effects]:
-            effects = self.density.effects(state.whitening, state.frame, z)
-            return effects.point, effects
-
-        steps, start = int(state.tuning.steps[0]), state.effects.point
-        scatter, uniform = random.uniform((2, *start.log_density.shape))
-        angle = state.tuning.sequence_step.clamp(max=TURN / steps) * jitter(scatter)
-        momentum = random.normal(start.position.shape)
-        _, effects, error = trajectory(evaluate, start, momentum, angle, steps)
-        return state._replace(
-            effects=select(metropolis(error, uniform), effects, state.effects)
-        ), error
+        steps = int(state.tuning.steps[0])
+        step = state.tuning.sequence_step.clamp(max=TURN / steps)
+        evaluate = partial(self.density.effects, state.whitening, state.frame)
+        effects, error = move_sequences(evaluate, state.effects, step, steps, random)
+        return state._replace(effects=effects), error
 
     def _leap(self, state: McmcState, random: Randomness) -> McmcState:
         """Propose one effect of each sequence from its Student-t, and accept by the likelihood.

@@ -60,10 +60,7 @@ class Whitened:
         effects = density.effects(whitening, at, z)
         value = effects.log_likelihood.sum(-1)
         health = {"evaluations": x.new_full((), evaluations + more)}
-        draw = Draw(
-            at.theta, effects.beta, value, torch.zeros_like(value, dtype=torch.bool), health
-        )
-        return SliceState(x, z, whitening), draw
+        return SliceState(x, z, whitening), Draw.of(at.theta, effects.beta, value, health)
 
 
 def slice_sampler(target: Target, run: Run) -> Estimate:

@@ -61,9 +61,7 @@ class Svi:
             position, _ = self._draw(state.adam.point, self.chains, random)
         at, effects = self.density.at(state.whitening, position)
         value = effects.log_likelihood.sum(-1)
-        return state, Draw(
-            at.theta, effects.beta, value, torch.zeros_like(value).bool(), {"elbo": state.elbo}
-        )
+        return state, Draw.of(at.theta, effects.beta, value, {"elbo": state.elbo})
 
     @torch.enable_grad()
     def _train(self, state: SviState, iteration: int, random: Randomness) -> SviState:

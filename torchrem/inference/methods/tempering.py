@@ -15,9 +15,10 @@ from torch import Tensor
 
 from torchrem.errors import ModelError, positive_number, whole_number
 from torchrem.inference.density import Plain
+from torchrem.inference.geometry.newton import Values
 from torchrem.inference.geometry.whitening import Frame, Whitening, frame, laplace, whitened
 from torchrem.inference.moves.adaptation import tuned_step
-from torchrem.inference.moves.conjugate import Conjugate, Values
+from torchrem.inference.moves.conjugate import Conjugate
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample, select
 
@@ -139,7 +140,7 @@ class Tempering:
             health["sequence_acceptance"] = accepted[:, :-1].mean()
         if self.coordinates.size:
             health["population_acceptance"] = accepted[:, -1].mean()
-        return Draw(theta, beta, value.sum(1), value.new_zeros(len(value)).bool(), health)
+        return Draw.of(theta, beta, value.sum(1), health)
 
     def _likelihood(self, at: Frame, varying: Tensor) -> Tensor:
         return self.target.fast.value(self.h.effects(varying, at.population.location))

@@ -7,10 +7,9 @@ and of log τ is raised to the power 1/t. Tests hold these conditionals to the P
 import torch
 from torch import Tensor
 
+from torchrem.inference.geometry.newton import Values
 from torchrem.inference.run import Target
 from torchrem.inference.runtime.loop import Randomness
-
-Values = dict[str, Tensor]
 
 
 class Conjugate:

@@ -61,8 +61,7 @@ class NormalProposals:
         error = (state.log_ratio - new.log_ratio).nan_to_num(torch.inf)
         state = select(metropolis(error, random.uniform(error.shape, shared=True)), new, state)
         health = {"population_acceptance": (-error).exp().clamp(max=1).mean()}
-        never = torch.zeros_like(error, dtype=torch.bool)
-        return state, Draw(state.theta, state.beta, state.log_likelihood, never, health)
+        return state, Draw.of(state.theta, state.beta, state.log_likelihood, health)
 
     def _at(self, x: Tensor) -> ProposalState:
         target, at = self.target, place(self.whitening, x)

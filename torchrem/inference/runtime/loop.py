@@ -34,6 +34,11 @@ class Draw(NamedTuple):
     diverging: Tensor
     health: dict[str, Tensor]
 
+    @classmethod
+    def of(cls, theta: Tensor, beta: Tensor, value: Tensor, health: dict[str, Tensor]) -> "Draw":
+        """Make the draw of a sampler that cannot diverge. `value` is the log-likelihood."""
+        return cls(theta, beta, value, torch.zeros_like(value, dtype=torch.bool), health)
+
 
 class Randomness:
     """Streams that depend on the seed and the iteration alone, so that a run can resume anywhere.
@@ -135,16 +140,15 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     asked = looks(run.target_ess, run.chains, run.draws) if run.target_ess else set()
 
     def enough() -> bool:
-        if run.target_ess is None or (count := now[0] - run.warmup) not in asked:
-            return False
-        theta, beta = (stored.tensors[name][:count] for name in ("theta", "beta"))
+        assert run.target_ess is not None
+        theta, beta = (stored.tensors[name][: now[0] - run.warmup] for name in ("theta", "beta"))
         return is_enough(target, theta, beta, run.target_ess)
 
     stop = reached = False
     try:
         with synchroniser.deferring_interrupts():
             for iteration in range(now[0], total):
-                if reached := enough():
+                if reached := (iteration - run.warmup in asked and enough()):
                     break
                 state, draw = sampler.step(now[1], iteration, random.at(iteration))
                 if iteration >= run.warmup:
@@ -167,10 +171,7 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
             raise KeyboardInterrupt
     count = now[0] - run.warmup
     found = _estimate(target, stored, count, count < run.draws and not reached)
-    if run.target_ess is None:
-        return found
-    theta, beta = (stored.tensors[name][:count] for name in ("theta", "beta"))
-    if reached or stop or is_enough(target, theta, beta, run.target_ess):
+    if run.target_ess is None or reached or stop or enough():
         return found
     short = (
         f"All {run.draws} draws of each chain did not reach target_ess={run.target_ess}. "
