@@ -4,8 +4,7 @@ import torch
 from torch import Tensor
 
 from torchrem.history.history import History
-from torchrem.statistics.fixed.counting.base import CountingTerm
-from torchrem.statistics.fixed.counting.tally import Tally
+from torchrem.statistics.fixed.counting.base import PathCount
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches, factorize, offsets, ranges, true_indices
 
@@ -13,7 +12,7 @@ BATCH = 1 << 20
 
 
 @register("four_cycle")
-class FourCycle(CountingTerm):
+class FourCycle(PathCount):
     """Σ_{h≠i, k≠j} min(w_ik, w_hk, w_hj): i and h have both gone to k, and h has gone to j.
 
     Examples:
@@ -23,22 +22,6 @@ class FourCycle(CountingTerm):
     """
 
     touched = "**"
-
-    def __init__(
-        self,
-        *,
-        unique: bool = False,
-        scale: str = "none",
-        half_life: float | str | None = None,
-        window: float | str | None = None,
-        clock: str = "interval",
-        type: object = None,
-        weighted: bool = True,
-        on: str | None = None,
-        ongoing: bool = False,
-    ) -> None:
-        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
-        super().__init__(tally, scale, unique)
 
     def value(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None

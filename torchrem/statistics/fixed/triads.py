@@ -8,9 +8,8 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.history.history import History
-from torchrem.statistics.fixed.counting.base import CountingTerm
+from torchrem.statistics.fixed.counting.base import PathCount
 from torchrem.statistics.fixed.counting.paths import running_paths
-from torchrem.statistics.fixed.counting.tally import Tally
 from torchrem.statistics.fixed.counting.ties import shared_partners
 from torchrem.statistics.registry import register
 from torchrem.tensors import batches
@@ -18,7 +17,7 @@ from torchrem.tensors import batches
 BATCH = 1 << 20
 
 
-class Triad(CountingTerm):
+class Triad(PathCount):
     """Σ_h of the smaller of two legs, one between i and h and one between j and h.
 
     Attributes:
@@ -29,30 +28,17 @@ class Triad(CountingTerm):
     outward: tuple[bool, bool]
     needs_direction = True
 
-    def __init__(
-        self,
-        *,
-        unique: bool = False,
-        scale: str = "none",
-        half_life: float | str | None = None,
-        window: float | str | None = None,
-        clock: str = "interval",
-        type: object = None,
-        weighted: bool = True,
-        on: str | None = None,
-        ongoing: bool = False,
-    ) -> None:
-        types: tuple[str, ...] = ()
-        if isinstance(type, tuple | list):
-            if len(type) != 2 or on is not None:
-                raise ModelError("type= takes one type, or one for each leg: type=[call, mail].")
-            types, type = (tuple(map(str, type)), None) if type[0] != type[1] else ((), type[0])
-        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
-        super().__init__(tally, scale, unique)
-        self.types = types
-        self.by = ["sender" if outward else "receiver" for outward in self.outward]
+    def _split_types(self, type: object, on: str | None) -> tuple[tuple[str, ...], object]:
+        if not isinstance(type, tuple | list):
+            return (), type
+        if len(type) != 2 or on is not None:
+            raise ModelError("type= takes one type, or one for each leg: type=[call, mail].")
+        return (tuple(map(str, type)), None) if type[0] != type[1] else ((), type[0])
+
+    @property
+    def touched(self) -> str:  # type: ignore[override]
         mine, theirs = ("A" if outward else "B" for outward in self.outward)
-        self.touched = f"{mine}* *{theirs}"
+        return f"{mine}* *{theirs}"
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
@@ -74,10 +60,9 @@ class Triad(CountingTerm):
         total = torch.zeros(len(step), dtype=torch.float64)
         # Only a negative leg can count without the other; otherwise h must be tied to both.
         signed = self.tally.signed(history)
-        past, (mine, theirs) = (
-            self.tally.source(history),
-            (self.tally.ties(history, by) for by in self.by),
-        )
+        past = self.tally.source(history)
+        roles = ("sender" if outward else "receiver" for outward in self.outward)
+        mine, theirs = (self.tally.ties(history, role) for role in roles)
         if signed:
             cost = history.roster.size[history.steps.sequence[step]]
         else:

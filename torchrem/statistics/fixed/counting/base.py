@@ -102,3 +102,29 @@ class CountingTerm(Statistic):
         if self.tally.window is None or self.tally.clock == "event":
             return frozenset()
         return frozenset({self.tally.window})
+
+
+class PathCount(CountingTerm):
+    """Count the paths that join i and j through other actors, as triads and four-cycles do."""
+
+    def __init__(
+        self,
+        *,
+        unique: bool = False,
+        scale: str = "none",
+        half_life: float | str | None = None,
+        window: float | str | None = None,
+        clock: str = "interval",
+        type: object = None,
+        weighted: bool = True,
+        on: str | None = None,
+        ongoing: bool = False,
+    ) -> None:
+        types, type = self._split_types(type, on)
+        tally = Tally.of(half_life, window, clock, type, weighted, on, ongoing)
+        super().__init__(tally, scale, unique)
+        self.types = types
+
+    def _split_types(self, type: object, on: str | None) -> tuple[tuple[str, ...], object]:
+        """Return each leg's type, if the legs differ, and the type that they have in common."""
+        return (), type
