@@ -4,11 +4,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchrem.errors import ModelError, whole_number
 from torchrem.history.history import History
 from torchrem.history.roster import DENSE_UNITS
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.ties import ties_of
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.registry import register
 from torchrem.tensors import true_indices
 
@@ -30,9 +30,7 @@ class Circles(Statistic):
 
     def __init__(self, size: int = 8) -> None:
         super().__init__()
-        self.size, self.levels = whole_number("size", size), ["shared", "linked"]
-        if self.size > LARGEST:
-            raise ModelError(f"size={size} is beyond the limit of {LARGEST}.")
+        self.size, self.levels = size_within("size", size, LARGEST), ["shared", "linked"]
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         index = history.index("actor")

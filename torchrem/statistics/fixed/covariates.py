@@ -103,13 +103,9 @@ class PairCovariate(Statistic):
             kind = "text" if self.text else "numbers"
             raise ModelError(f"{self.label}: {self.column!r} held {kind} in the fitted data.")
 
-    def _columns(self, data: EventData) -> Mapping[str, object]:
-        first = data.sequences[0]
-        return first.attributes if self.table == "actors" else first.dyads
-
     def _match(self, data: EventData) -> str:
         """The column as written, or else the only one that differs just in case and separators."""
-        columns = self._columns(data)
+        columns = _columns(data, self.table)
         alike = [name for name in columns if _plain(name) == _plain(self.written)]
         if self.written in columns or self.written == "actor" or not alike:
             return self.written
@@ -118,15 +114,22 @@ class PairCovariate(Statistic):
         return alike[0]
 
     def _levels(self, data: EventData) -> tuple[str, ...] | None:
-        columns = self._columns(data)
-        if self.column not in columns:
-            refuse_incomplete(data, self.table, self.column, self.label)
-            raise ModelError(
-                f"{self.label}: the {self.table} table has no column {self.column!r}. "
-                + (suggest(self.column, columns) if columns else f"Give one with {self.table}=.")
-            )
-        levels = data.attribute_levels if self.table == "actors" else data.dyad_levels
-        return levels.get(self.column)
+        return column_levels(data, self.table, self.column, self.label)
+
+
+def _columns(data: EventData, table: str) -> Mapping[str, object]:
+    first = data.sequences[0]
+    return first.attributes if table == "actors" else first.dyads
+
+
+def column_levels(data: EventData, table: str, column: str, term: str) -> tuple[str, ...] | None:
+    """Return a text column's levels, or None for numbers. Refuse a column that is missing."""
+    if column not in (columns := _columns(data, table)):
+        refuse_incomplete(data, table, column, term)
+        advice = suggest(column, columns) if columns else f"Give one with {table}=."
+        raise ModelError(f"{term}: the {table} table has no column {column!r}. {advice}")
+    levels = data.attribute_levels if table == "actors" else data.dyad_levels
+    return levels.get(column)
 
 
 def _plain(name: str) -> str:

@@ -1,10 +1,17 @@
-"""Lengths of time among a term's arguments: numbers, or text such as "30 min"."""
+"""Check the sizes among a term's arguments, and the lengths of time, such as 5 or "30 min"."""
 
 from torchrem.data.cells.durations import duration, unit_length
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, positive_number
+from torchrem.errors import ModelError, positive_number, whole_number
 
 Length = float | str
+
+
+def size_within(name: str, value: object, most: int, least: int = 1) -> int:
+    """`value`, if it is a whole number in this range."""
+    if (number := whole_number(name, value, least)) > most:
+        raise ModelError(f"{name}={number} is beyond the limit of {most}.")
+    return number
 
 
 def checked_length(name: str, value: object) -> Length:

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, choose, whole_number
+from torchrem.errors import choose, whole_number
 from torchrem.history.history import EventIndex, History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.sums import DecayedSums
 from torchrem.statistics.fixed.counting.ties import shared_partners, ties_of
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import batches, factorize, true_indices
 
@@ -52,9 +53,7 @@ class Memory(Statistic):
 
     def __init__(self, scales: int) -> None:
         super().__init__()
-        self.scales = whole_number("scales", scales)
-        if self.scales > MOST_SCALES:
-            raise ModelError(f"scales={scales} is beyond the limit of {MOST_SCALES}.")
+        self.scales = size_within("scales", scales, MOST_SCALES)
 
     def setup(self, data: EventData) -> None:
         wait, span = time_scales(data)
@@ -97,7 +96,8 @@ def _past(
     return history.shared(("past", event), (step, sender, receiver), find)
 
 
-def _about(statistic: Statistic, event: str) -> str:
+def set_roles(statistic: Statistic, event: str) -> str:
+    """Check that `event` is one of EVENTS, set the statistic's roles from it, and return it."""
     statistic.roles = tuple(role for role in EVENTS[choose("event", event, EVENTS)] if role)
     statistic.needs_direction = event != "dyad"
     return event
@@ -114,7 +114,7 @@ class Fading(Memory):
 
     def __init__(self, event: str, scales: int = 4) -> None:
         super().__init__(scales)
-        self.event = _about(self, event)
+        self.event = set_roles(self, event)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         index, rows, case, entry, age = _past(history, self.event, step, sender, receiver)
@@ -147,7 +147,7 @@ class Since(Statistic):
 
     def __init__(self, event: str) -> None:
         super().__init__()
-        self.event = _about(self, event)
+        self.event = set_roles(self, event)
 
     def setup(self, data: EventData) -> None:
         self.time_scales = list(time_scales(data))

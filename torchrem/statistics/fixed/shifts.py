@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, choose, whole_number
+from torchrem.errors import choose
 from torchrem.history.history import History
 from torchrem.statistics.base import Change, Statistic
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.fixed.settings import require_broadcast
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import true_indices
@@ -38,9 +39,7 @@ class Shift(Statistic):
     def __init__(self, shift: str, lag: int = 1) -> None:
         super().__init__()
         self.shift = choose("participation shift", shift, SHIFTS)
-        self.lag = whole_number("lag", lag)
-        if self.lag > 100:
-            raise ModelError(f"lag={lag} is beyond the limit of 100.")
+        self.lag = size_within("lag", lag, 100)
         self.needs_direction = shift not in UNDIRECTED
 
     def setup(self, data: EventData) -> None:

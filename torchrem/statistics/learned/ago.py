@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchrem.errors import choose, whole_number
+from torchrem.errors import whole_number
 from torchrem.history.history import EventIndex, History
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.fixed.memory import EVENTS
+from torchrem.statistics.fixed.memory import EVENTS, set_roles
 from torchrem.statistics.registry import SHORTHANDS, register
 from torchrem.tensors import factorize
 
@@ -26,10 +26,8 @@ class Ago(Statistic):
 
     def __init__(self, event: str, lag: int = 1) -> None:
         super().__init__()
-        self.ends = EVENTS[choose("event", event, EVENTS)]
+        self.ends = EVENTS[set_roles(self, event)]
         self.lag = min(whole_number("lag", lag), 2**62)
-        self.roles = tuple(role for role in self.ends if role)
-        self.needs_direction = event != "dyad"
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         number, at, index, low, high = history.shared(

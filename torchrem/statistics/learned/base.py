@@ -6,7 +6,6 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, whole_number
 from torchrem.statistics.base import Statistic, is_learned
 from torchrem.tensors import on_host
 
@@ -73,13 +72,6 @@ def silent(inputs: int, outputs: int) -> nn.Linear:
     layer = nn.Linear(inputs, outputs, bias=False)
     nn.init.zeros_(layer.weight)
     return layer
-
-
-def size_within(name: str, value: object, most: int, least: int = 1) -> int:
-    """`value`, if it is a whole number in this range."""
-    if (number := whole_number(name, value, least)) > most:
-        raise ModelError(f"{name}={number} is beyond the limit of {most}.")
-    return number
 
 
 def centre_and_sd(values: Tensor) -> list[float]:

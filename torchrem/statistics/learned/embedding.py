@@ -5,16 +5,11 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.data.events import EventData
-from torchrem.data.sequences import refuse_incomplete
-from torchrem.errors import ModelError, suggest
+from torchrem.errors import ModelError
 from torchrem.history.history import History
-from torchrem.statistics.learned.base import (
-    Learned,
-    Vocabulary,
-    centre_and_sd,
-    size_within,
-    standardised,
-)
+from torchrem.statistics.fixed.covariates import column_levels
+from torchrem.statistics.fixed.lengths import size_within
+from torchrem.statistics.learned.base import Learned, Vocabulary, centre_and_sd, standardised
 from torchrem.statistics.registry import register
 
 
@@ -42,7 +37,7 @@ class Embedding(Learned):
     def survey(self, data: EventData) -> Vocabulary:
         levels, units = [], []
         for name in self.attributes:
-            known = self._levels(data, name)
+            known = column_levels(data, "actors", name, self.label)
             levels.append(None if known is None else list(known))
             if known is None:
                 parts = [(s.attributes[name], len(s.actors) - s.broadcast) for s in data]
@@ -71,7 +66,7 @@ class Embedding(Learned):
         """(rows, attributes + 1): numbers, or levels counted from 1; then 1 for the broadcast."""
         columns, everyone = [], history.is_broadcast(actor)
         for name, fitted in zip(self.attributes, self.vocabulary["levels"][0], strict=True):
-            known = self._levels(history.data, name)
+            known = column_levels(history.data, "actors", name, self.label)
             if (known is None) != (fitted is None):
                 kind = "numbers" if fitted is None else "text"
                 raise ModelError(f"{self.label}: {name!r} held {kind} in the fitted data.")
@@ -96,11 +91,3 @@ class Embedding(Learned):
         (u_i, v_i), (u_j, v_j) = map(self.vectors, features.chunk(2, 1))
         directed = self.vocabulary["levels"][1]
         return (u_i * v_j if directed else (u_i * v_j + u_j * v_i) / 2).sum(1)
-
-    def _levels(self, data: EventData, name: str) -> tuple[str, ...] | None:
-        known = data.sequences[0].attributes
-        if name not in known:
-            refuse_incomplete(data, "actors", name, self.label)
-            advice = suggest(name, known) if known else "Give one with actors=."
-            raise ModelError(f"{self.label}: the actors table has no column {name!r}. {advice}")
-        return data.attribute_levels.get(name)

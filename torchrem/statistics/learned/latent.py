@@ -6,7 +6,8 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.history.history import History
-from torchrem.statistics.learned.base import Learned, Vocabulary, size_within
+from torchrem.statistics.fixed.lengths import size_within
+from torchrem.statistics.learned.base import Learned, Vocabulary
 from torchrem.statistics.registry import register
 
 

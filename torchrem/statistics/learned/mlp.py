@@ -13,13 +13,13 @@ from torchrem.history.history import History
 from torchrem.statistics.base import Statistic, has_weights, read_columns, read_features
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.covariates import Coding
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.formula import parse
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,
     centre_and_sd,
     silent,
-    size_within,
     standardised,
 )
 from torchrem.statistics.registry import register

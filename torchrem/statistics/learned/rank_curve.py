@@ -5,8 +5,9 @@ from torch import Tensor, nn
 
 from torchrem.errors import choose
 from torchrem.history.history import History
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.fixed.recency import partner_rank
-from torchrem.statistics.learned.base import Learned, Weights, size_within
+from torchrem.statistics.learned.base import Learned, Weights
 from torchrem.statistics.registry import register
 
 

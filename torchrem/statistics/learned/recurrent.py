@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import choose
 from torchrem.history.history import History
+from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.learned.ago import BINS, actor_steps, age_bin
-from torchrem.statistics.learned.base import Learned, Vocabulary, silent, size_within
+from torchrem.statistics.learned.base import Learned, Vocabulary, silent
 from torchrem.statistics.registry import register
 
 # An event is a token: 0 for none, or else 1 + (part × 2 + same partner as before) × BINS + age.
