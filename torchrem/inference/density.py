@@ -125,11 +125,8 @@ class Density(ABC, Generic[At]):
         at = self.frame(whitening, x)
         effects, mode = (self.effects(whitening, at, one) for one in (z, torch.zeros_like(z)))
         # Far up an exponential wall no step is small enough, so such sequences start at the mode.
-        return (
-            x,
-            at,
-            select(mode.log_density - effects.log_density < 5 + z.shape[-1], effects, mode),
-        )
+        near = mode.log_density - effects.log_density < 5 + z.shape[-1]
+        return x, at, select(near, effects, mode)
 
 
 class Plain(Density[Frame]):

@@ -53,10 +53,8 @@ class Spectral(Density[SpectralFrame]):
         if self._latest is None or self._latest[0] is not whitening.information:
             typical = self.prior.population(place(whitening, 0 * whitening.centre[None]).theta)
             sd = typical.log_scale[0].exp() / whitening.weight.sqrt()
-            scaled = (
-                self.hierarchy.take_varying(whitening.information) * sd[:, None] * sd[..., None]
-            )
-            values, vectors = torch.linalg.eigh(scaled)
+            information = self.hierarchy.take_varying(whitening.information)
+            values, vectors = torch.linalg.eigh(information * sd[:, None] * sd[..., None])
             axes = Axes(sd, vectors, vectors**2, values.clamp(min=0))
             self._latest = whitening.information, axes
         return self._latest[1]

@@ -134,10 +134,8 @@ class Search:
         slope = self._at_modes(axes[:1] * 0)[1][0]
         change = ((self._at_modes(-axes)[1] - self._at_modes(axes)[1]) * axes).sum(0) / 2
         self.target.traced.whiten(entries, self.centre, slope / sd, change / sd**2)
-        self.centre, self.root = (
-            self.centre.masked_fill(entries, 0),
-            torch.diag(sd.masked_fill(entries, 1)),
-        )
+        self.centre = self.centre.masked_fill(entries, 0)
+        self.root = torch.diag(sd.masked_fill(entries, 1))
 
     def _fit_normal(self) -> float:
         """Move the centre and the sds towards their best. Returns the largest change."""
@@ -172,10 +170,8 @@ class Search:
             density = PchipInterpolator(grid, density.clip(min=density.max() - 200))(fine)
             shift[j], scale[j] = normal_score_quantiles(fine, density), 0.0
         self.warp = Warp.of(np.arange(self.size), shift, scale, self.centre.device)
-        self.centre, self.root = (
-            torch.zeros_like(self.centre),
-            torch.diag(torch.ones_like(self.centre)),
-        )
+        self.centre = torch.zeros_like(self.centre)
+        self.root = torch.diag(torch.ones_like(self.centre))
 
     def _covariance_root(self) -> Tensor:
         """From the change of the gradient over one sd to either side."""
@@ -208,9 +204,8 @@ def maximise(
         nonlocal latest
         value, slope = function(start.new_tensor(flat))
         if not bool(value.isfinite() & slope.isfinite().all()):
-            return latest + 1e3 + abs(latest), np.zeros_like(
-                flat
-            )  # scipy cannot step back from NaN
+            # scipy cannot step back from NaN.
+            return latest + 1e3 + abs(latest), np.zeros_like(flat)
         latest = -float(value)
         return latest, -slope.cpu().numpy()
 

@@ -147,10 +147,10 @@ class _FormulaParser:
             self.fail("a term such as recency(send)")
         if name not in STATISTICS and name not in SHORTHANDS:
             known = sorted([*STATISTICS, *SHORTHANDS])
-            bare = (
-                "" if self.peek(1) == "(" else f" A column goes inside a term: sender({name[:60]})."
-            )
-            raise ModelError(f"Unknown term {name[:60]!r}. {suggest(name, known)}{bare}")
+            advice = suggest(name, known)
+            if self.peek(1) != "(":
+                advice += f" A column goes inside a term: sender({name[:60]})."
+            raise ModelError(f"Unknown term {name[:60]!r}. {advice}")
         self.take()
         args: list[Any] = []
         kwargs: dict[str, Any] = {}
@@ -161,9 +161,8 @@ class _FormulaParser:
                     self.expect(",")
                 self.argument(args, kwargs)
         text = "intercept" if name == "intercept" else "".join(self.tokens[start : self.position])
-        inner = [
-            term for value in (*args, *kwargs.values()) if isinstance(value, list) for term in value
-        ]
+        values = [*args, *kwargs.values()]
+        inner = [term for value in values if isinstance(value, list) for term in value]
         call = Call(name, tuple(args), kwargs, text, 1 + sum(map(_size, inner)))
         if name not in SHORTHANDS:
             return [(call,)]

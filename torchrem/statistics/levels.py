@@ -81,7 +81,8 @@ def settle_levels(
     taken = [_layers(one) for one in statistics if not one.random and not is_offset(one)]
     for layers in sorted(taken, key=lambda layers: len(_factors(layers[-1]))):
         term = _cells(layers, likelihood, spanned)
-        opened += [term] * (term.kept != term.cells)
+        if term.kept != term.cells:
+            opened.append(term)
     if not opened:
         return None
     history = probe(data)
@@ -126,11 +127,9 @@ def _cells(layers: list[Statistic], likelihood: Factor, spanned: set[frozenset[o
             choices.append([factor] * (len(core.names[place]) if isinstance(core, Product) else 1))
 
     def key(factor: Statistic) -> object:
-        return (
-            (type(factor), getattr(factor, "column", None))
-            if level_coding(factor)
-            else factor.label
-        )
+        if level_coding(factor):
+            return type(factor), getattr(factor, "column", None)
+        return factor.label
 
     term, found = _Term(layers[0], layers, factors, [], []), set()
     for cell in product(*choices):

@@ -54,7 +54,6 @@ def rotate_blocks(
         information = (1 / variance - omega**-2).clamp(min=0)
         natural = point.values["mu"][entries] @ axes / variance  # μ leads θ
         natural = natural * (information > 1e-6 / variance)
-        blocks.append(
-            EffectBlock(*(part.cpu().numpy() for part in (entries, information, natural)))
-        )
+        arrays = (part.cpu().numpy() for part in (entries, information, natural))
+        blocks.append(EffectBlock(*arrays))
     return basis, blocks

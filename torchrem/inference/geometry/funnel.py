@@ -27,10 +27,8 @@ def fit_warp(
     root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[EffectBlock]()
     if "omega" in point.values:
         basis, blocks = rotate_blocks(newton, point, root @ root.T)
-        centre, root = (
-            torch.linalg.solve(basis, centre),
-            inverse_root(basis.T @ information @ basis),
-        )
+        centre = torch.linalg.solve(basis, centre)
+        root = inverse_root(basis.T @ information @ basis)
     elif not any(bool(h.sd_prior(name).half_normal.any()) for name in names):
         return Warp.identity(h.device), centre, root
     index = coordinates.split(torch.arange(coordinates.size, device="cpu"))
@@ -41,9 +39,8 @@ def fit_warp(
         own = index[name].numpy()
         grid = log_scale_grid(shift[own, 0], sd[own])
         at = h.numbers(np.vstack([grid, shift[own, 0]]))  # the mode comes last
-        density, precision, force = (
-            part.cpu().numpy() for part in _profile(newton, point, name, at)
-        )
+        profile = _profile(newton, point, name, at)
+        density, precision, force = (part.cpu().numpy() for part in profile)
         for j in np.flatnonzero(h.sd_prior(name).half_normal.cpu().numpy()):
             shift[own[j]], scale[own[j]] = normal_score_quantiles(grid[:, j], density[:-1, j]), 0.0
             column = -1 if name == "tau" else h.layout.scales[j][0]
@@ -68,10 +65,8 @@ def fit_warp(
         log_sd = normal_score_quantiles(grid[:, j], density[:, j] + block.evidence(grid[:, j]))
         shift[own[j]], scale[own[j]], driver[block.entries] = log_sd, 0.0, own[j]
         precision = block.precision(log_sd)
-        shift[block.entries], scale[block.entries] = (
-            block.natural[:, None] / precision,
-            precision**-0.5,
-        )
+        shift[block.entries] = block.natural[:, None] / precision
+        scale[block.entries] = precision**-0.5
     warp = Warp.of(driver, shift, scale, h.device)._replace(basis=basis)
     return warp, torch.zeros_like(centre), root / root.norm(dim=1, keepdim=True)
 
@@ -107,11 +102,8 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
     for row in log_sd:
         variance = (2 * row @ members).exp() / weight
         kept = 1 / (1 + information * variance)
-        parts = [
-            (kept.log() + variance * natural**2 * kept) / 2,
-            information * kept,
-            natural * kept,
-        ]
+        evidence = (kept.log() + variance * natural**2 * kept) / 2
+        parts = [evidence, information * kept, natural * kept]
         sums.append(torch.stack(parts).sum(1) @ members.T)
     total = torch.stack(sums, 1)
     density, precision, force = target.shard.sum(total) if name == "sigma" else total

@@ -18,9 +18,8 @@ def null_space(information: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
     diagonal = information.diagonal(dim1=1, dim2=2)
     alive = diagonal > 1e-14 * size
     unit = torch.where(alive, diagonal, 1.0).sqrt()
-    correlation = (
-        information / unit[:, :, None] / unit[:, None] * (alive[:, :, None] & alive[:, None])
-    )
+    both_alive = alive[:, :, None] & alive[:, None]
+    correlation = information / unit[:, :, None] / unit[:, None] * both_alive
     values, vectors = torch.linalg.eigh(correlation)
     flat = vectors * (values < 1e-11)[:, None]
     return flat @ flat.mT, unit

@@ -5,7 +5,8 @@ coefficients. The blocks are eliminated, which leaves a system of the population
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -89,9 +90,8 @@ class Newton:
         self.target, self.h = target, target.hierarchy
         shapes = target.coordinates.shapes
         self.linear = {name: shapes[name] for name in ("mu", "slope", "group") if name in shapes}
-        self.free = torch.zeros(
-            self.h.predictors.shape[1], len(self.h.mu_mean), dtype=torch.bool, device=self.h.device
-        )
+        shape = self.h.predictors.shape[1], len(self.h.mu_mean)
+        self.free = torch.zeros(shape, dtype=torch.bool, device=self.h.device)
         if self.free.numel() > MOST_COEFFICIENTS:
             raise ModelError(
                 f"The prior has {self.free.numel():,} coefficients (terms × (1 + covariates + "
@@ -102,25 +102,17 @@ class Newton:
 
     def split(self, flat: Tensor) -> Values:
         """The free coefficients, as mu, slope and group."""
-        parts = (
-            flat.split([torch.Size(shape).numel() for shape in self.linear.values()])
-            if self.linear
-            else ()
-        )
-        return {
-            name: part.view(shape)
-            for (name, shape), part in zip(self.linear.items(), parts, strict=True)
-        }
+        sizes = [torch.Size(shape).numel() for shape in self.linear.values()]
+        parts = zip(self.linear.items(), flat.split(sizes) if sizes else (), strict=True)
+        return {name: part.view(shape) for (name, shape), part in parts}
 
     def run(
         self, rescale: Callable[[Quadratic], Values], tolerance: float, iterations: int, run: Run
     ) -> Quadratic:
         """Alternate Newton steps with `rescale`, until neither moves by more than `tolerance`."""
         h, target = self.h, self.target
-        start = starting_point(target)
-        values = {
-            name: h.mu_mean.new_zeros(shape) for name, shape in target.coordinates.shapes.items()
-        }
+        start, shapes = starting_point(target), target.coordinates.shapes
+        values = {name: h.mu_mean.new_zeros(shape) for name, shape in shapes.items()}
         for name in values.keys() & SD_SITES:
             shape, rate, growth = h.sd_prior(name)
             values[name] = (shape / rate) ** (1 / growth) / torch.where(growth > 0, 2, 1)
@@ -138,47 +130,36 @@ class Newton:
             seen = h.to_terms(values | {"beta": beta})
             report(run, iteration, point.log_likelihood, seen.pop("beta"), seen, decrement)
             if max(float(decrement) ** 0.5, moved) < tolerance:
-                return Quadratic(**{**vars(point), "converged": True})
+                return replace(point, converged=True)
             flat = h.coefficients(values)[self.free]
-
-            def objective(
-                share: Tensor,
-                p: Quadratic = point,
-                f: Tensor = flat,
-                s: Tensor = step,
-                c: Tensor = change,
-            ) -> Tensor:
-                return self._objective(p, p.beta + share * s, f + share * c)
-
+            objective = partial(self._along, point, step, flat, change)
             reach = target.shard.sum((step.abs() * target.design.magnitude).max())
-            share = line_search(
-                objective, self._objective(point, beta, flat, point.log_likelihood), reach
-            )
+            value = self._objective(point, beta, flat, point.log_likelihood)
+            share = line_search(objective, value, reach)
             beta, values = beta + share * step, values | self.split(flat + share * change)
             if float(share) == 1 or float(decrement) < 1e-6:
                 deviation = h.take_varying(beta - h.predictors @ h.coefficients(values))
-                scales = rescale(
-                    Quadratic(**{**vars(point), "values": values, "deviation": deviation})
-                )
-                moved = max(
-                    [float((new / values[n]).log().abs().max()) for n, new in scales.items()],
-                    default=0.0,
-                )
+                scales = rescale(replace(point, values=values, deviation=deviation))
+                ratios = [new / values[name] for name, new in scales.items()]
+                moved = max([float(ratio.log().abs().max()) for ratio in ratios], default=0.0)
                 values = values | scales
         return point
 
     def _prior(self, values: Values) -> tuple[Tensor, Tensor]:
         """The free coefficients' prior means and precisions."""
         h = self.h
-        mean, sd = (
-            torch.zeros_like(self.free, dtype=torch.float64),
-            h.mu_sd.repeat(len(self.free), 1),
-        )
+        mean = torch.zeros_like(self.free, dtype=torch.float64)
+        sd = h.mu_sd.repeat(len(self.free), 1)
         mean[0], sd[1 : 1 + h.n_covariates] = h.mu_mean, h.slope_sd
         sd[0, h.with_mu] = h.sd_of_mu(values)
         if h.n_groups:
             sd[1 + h.n_covariates :, h.regressed] = values["tau"]
         return mean[self.free], sd[self.free] ** -2
+
+    def _along(
+        self, point: Quadratic, step: Tensor, flat: Tensor, change: Tensor, share: Tensor
+    ) -> Tensor:
+        return self._objective(point, point.beta + share * step, flat + share * change)
 
     def _objective(
         self, point: Quadratic, beta: Tensor, flat: Tensor, known: Tensor | None = None
@@ -196,9 +177,8 @@ class Newton:
         value, gradient, information = design.derivatives(beta)
         coefficients = h.coefficients(values)
         deviation = h.take_varying(beta - h.predictors @ coefficients)
-        precision = (
-            -2 * h.log_scale(values["sigma"].log() if "sigma" in values else beta.new_zeros(0))
-        ).exp()
+        log_sigma = values["sigma"].log() if "sigma" in values else beta.new_zeros(0)
+        precision = (-2 * h.log_scale(log_sigma)).exp()
         weight = torch.ones_like(deviation)
         if h.student:
             weight = student_weight(h.degrees(values["nu"]), precision * deviation**2)
@@ -211,19 +191,16 @@ class Newton:
         own = gradient[:, h.varying] - precision * deviation
         # The information and gradient of each sequence about its prior mean, β_k integrated out.
         marginal = information - rows.mT @ covariance @ rows
-        pull = (
-            gradient.index_copy(-1, h.varying, precision * deviation)
-            + (own[:, None] @ response)[:, 0]
-        )
+        pull = gradient.index_copy(-1, h.varying, precision * deviation)
+        pull = pull + (own[:, None] @ response)[:, 0]
         x, free = h.predictors, self.free.flatten()
         outer = (x[:, :, None] * x[:, None]).flatten(1)
         total = (outer.T @ marginal.flatten(1)).view(x.shape[1], x.shape[1], *marginal.shape[1:])
         total = total.permute(0, 2, 1, 3).reshape(len(free), len(free))[free][:, free]
         mean, prior_precision = self._prior(values)
         total = shard.sum(total) + torch.diag(prior_precision)
-        force = shard.sum((x.T @ pull)[self.free]) - prior_precision * (
-            coefficients[self.free] - mean
-        )
+        from_prior = prior_precision * (coefficients[self.free] - mean)
+        force = shard.sum((x.T @ pull)[self.free]) - from_prior
         change = torch.linalg.solve_ex(total, force)[0]
 
         shift = x @ torch.zeros_like(coefficients).masked_scatter(self.free, change)

@@ -180,9 +180,8 @@ def laplace(target: Target) -> Whitening:
     h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)
     point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
     blocks = [point.population_information]
-    curvatures = {
-        name: curvature for name, (_, curvature) in scale_derivatives(newton, point).items()
-    }
+    derivatives = scale_derivatives(newton, point)
+    curvatures = {name: curvature for name, (_, curvature) in derivatives.items()}
     if h.student:
         curvatures["nu"] = 1 + 0.01 * target.shard.sum(h.membership.sum(1) * len(point.beta))
     blocks += [torch.diag(curvatures[name]) for name in coordinates.shapes if name in curvatures]
@@ -190,21 +189,16 @@ def laplace(target: Target) -> Whitening:
     if h.n_groups:
         # That was the information about γ and log τ, and θ holds γ / √τ.
         index = coordinates.split(torch.arange(coordinates.size, device=h.device))
+        group, tau = index["group"], index["tau"]
         jacobian = torch.eye(coordinates.size, dtype=torch.float64, device=h.device)
-        jacobian[index["group"], index["group"]] = (
-            point.values["tau"].sqrt().expand_as(index["group"])
-        )
-        jacobian[index["group"], index["tau"]] = point.values["group"] / 2
-        information[index["group"], index["tau"]] = cross = (
-            -2 * point.values["group"] / point.values["tau"] ** 2
-        )
-        information[index["tau"], index["group"]] = cross
-        lost = cross.new_zeros(coordinates.size, len(index["tau"]))
-        lost[index["group"], torch.arange(len(index["tau"]), device=h.device)] = cross
+        jacobian[group, group] = point.values["tau"].sqrt().expand_as(group)
+        jacobian[group, tau] = point.values["group"] / 2
+        cross = -2 * point.values["group"] / point.values["tau"] ** 2
+        information[group, tau] = information[tau, group] = cross
+        lost = cross.new_zeros(coordinates.size, len(tau))
+        lost[group, torch.arange(len(tau), device=h.device)] = cross
         lost = lost[: len(blocks[0])]
-        information[index["tau"][:, None], index["tau"]] += lost.T @ torch.linalg.solve(
-            blocks[0], lost
-        )
+        information[tau[:, None], tau] += lost.T @ torch.linalg.solve(blocks[0], lost)
         information = jacobian.T @ information @ jacobian
     warp, centre, root = fit_warp(newton, point, coordinates.theta(point.values), information)
     found = gaussians(target, point.beta, point.gradient, point.information)

@@ -28,9 +28,8 @@ ACCEPTANCE, MOST_STEPS = 0.8, 16
 def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, Tensor]:
     """β (draws, sequences, terms) and the log-likelihood (draws,), at θ (draws, size)."""
     rounds = math.ceil(len(theta) / AT_ONCE)
-    batches = theta[torch.arange(AT_ONCE * rounds) % len(theta)].view(
-        AT_ONCE, rounds, theta.shape[1]
-    )
+    padded = theta[torch.arange(AT_ONCE * rounds) % len(theta)]
+    batches = padded.view(AT_ONCE, rounds, theta.shape[1])
     density, whitening = fastest_density(target), _whitening(target, batches[:, 0])
     random, steps = Randomness(seed, 0, theta.device), 2
     z = theta.new_zeros(AT_ONCE, *whitening.natural.shape)
@@ -53,10 +52,8 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
             step = step.where((-error).exp().clamp(max=1).mean(0) > ACCEPTANCE, step * 0.6)
             steps = min(MOST_STEPS, math.ceil(0.8 * QUARTER_TURN / float(step.min())))
             step = step.clamp(max=1.2 * QUARTER_TURN / steps)
-    beta, value = (
-        torch.stack(part, 1).flatten(0, 1)[: len(theta)] for part in zip(*kept, strict=True)
-    )
-    return beta, value
+    beta, value = (torch.stack(part, 1).flatten(0, 1) for part in zip(*kept, strict=True))
+    return beta[: len(theta)], value[: len(theta)]
 
 
 def _whitening(target: Target, theta: Tensor) -> Whitening:
@@ -65,10 +62,8 @@ def _whitening(target: Target, theta: Tensor) -> Whitening:
     variance = (2 * population.log_scale).exp().mean((0, 1))
     variance = variance + h.take_varying(population.location).var(0).mean(0)
     identity = torch.eye(design.shape[1], dtype=theta.dtype, device=theta.device)
-    mean, root = (
-        population.location.mean(0).expand(design.shape),
-        identity[:, h.varying] * variance.sqrt(),
-    )
+    mean = population.location.mean(0).expand(design.shape)
+    root = identity[:, h.varying] * variance.sqrt()
     beta = mean + modes(design, mean, root, 0 * mean @ root, 0.3)[0] @ root.T
     _, gradient, information = design.derivatives(beta)
     rows, natural = gaussians(target, beta, gradient, information)

@@ -40,11 +40,8 @@ class Hamiltonian:
     def init(self, random: Randomness) -> HamiltonianState:
         size = sum(self.density.sizes)
         position = random.uniform((self.run.chains, size)) - 0.5
-        return HamiltonianState(
-            position,
-            find_whitening(self.target),
-            position.new_full((), min(0.7, 1.6 * size**-0.25)),
-        )
+        step = position.new_full((), min(0.7, 1.6 * size**-0.25))
+        return HamiltonianState(position, find_whitening(self.target), step)
 
     def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
         """Minus the log density of one chain's position, as Pyro's kernels take it."""

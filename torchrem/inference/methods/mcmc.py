@@ -117,14 +117,8 @@ class Mcmc:
         acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
         health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
         worst = torch.cat([error.view(self.run.chains, -1) for error in errors.values()], 1).amax(1)
-        effects = state.effects
-        draw = Draw(
-            state.frame.theta,
-            effects.beta,
-            effects.log_likelihood.sum(-1),
-            worst > DIVERGENCE,
-            health,
-        )
+        value = state.effects.log_likelihood.sum(-1)
+        draw = Draw(state.frame.theta, state.effects.beta, value, worst > DIVERGENCE, health)
         if iteration < self.run.warmup:
             state = self._adapt(state, iteration, acceptance, moved)
         return state, draw
@@ -145,9 +139,8 @@ class Mcmc:
         at, old = state.frame, state.effects
         which, turn, radius, uniform = random.uniform((4, *old.log_likelihood.shape, 1))
         location, log_scale, nu, _ = at.population
-        draw = (2 * torch.pi * turn).cos() * (
-            nu * (-2 * radius.log() / nu).expm1()
-        ).sqrt()  # Bailey
+        length = (nu * (-2 * radius.log() / nu).expm1()).sqrt()
+        draw = (2 * torch.pi * turn).cos() * length  # Bailey's polar method
         location, varying = map(self.hierarchy.take_varying, (location, old.beta))
         columns = torch.arange(varying.shape[-1], device=varying.device)
         chosen = columns == (which * len(columns)).long()

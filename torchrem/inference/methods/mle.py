@@ -73,37 +73,31 @@ def mle(target: Target, run: Run) -> Estimate:
     variance = last.diagonal(dim1=1, dim2=2)
     unseen = flat.diagonal(dim1=1, dim2=2) > 1e-9
     infinite = ~((variance > 0) & (variance < 1e5 * first)) & ~unseen
-    warnings = [
-        *_named(
-            infinite,
-            layout.terms,
-            "No finite estimate for {}: such events never happen, or always do. "
-            "Remove the term, or use a method with a prior.",
-        ),
-        *_named(
-            unseen,
-            layout.terms,
-            "No estimate for {}: the term is constant or collinear there. Pool the sequences.",
-        ),
-    ]
+    warnings = []
+    if names := _named(infinite, layout.terms):
+        warnings.append(
+            f"No finite estimate for {names}: such events never happen, or always do. "
+            "Remove the term, or use a method with a prior."
+        )
+    if names := _named(unseen, layout.terms):
+        warnings.append(
+            f"No estimate for {names}: the term is constant or collinear there. Pool the sequences."
+        )
     if bool((decrement > 1e-6).any()):
         warnings.append("Newton's method did not converge. Rescale or remove terms.")
     sd = variance.sqrt().masked_fill(infinite | unseen, torch.nan)
+    free = beta.numel() - round(float(flat.diagonal(dim1=1, dim2=2).sum()))
     return Estimate.point(
         {"beta": beta.expand(design.shape)},
         {"beta": sd.expand(design.shape)},
         {"beta": last.masked_fill(sd.isnan()[:, None] | sd.isnan()[..., None], torch.nan)},
         value.sum(),
-        info={
-            "iterations": iteration,
-            "parameters": beta.numel() - round(float(flat.diagonal(dim1=1, dim2=2).sum())),
-        },
+        info={"iterations": iteration, "parameters": free},
         warnings=tuple(warnings),
     )
 
 
-def _named(flagged: Tensor, terms: list[str], sentence: str) -> list[str]:
+def _named(flagged: Tensor, terms: list[str]) -> str:
     counts = zip(terms, flagged.sum(0).tolist(), strict=True)
     where = " (in {} of " + f"{len(flagged)} sequences)" if len(flagged) > 1 else ""
-    names = [term + where.format(count) for term, count in counts if count]
-    return [sentence.format(", ".join(names))] if names else []
+    return ", ".join(term + where.format(count) for term, count in counts if count)

@@ -87,13 +87,8 @@ class Svi:
 
 def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.05) -> Estimate:
     """Approximate, independent draws. `steps` of training take the place of warm-up."""
-    estimate = sample(
-        Svi(target, steps, learning_rate, run.chains),
-        target,
-        replace(run, warmup=steps),
-        "training",
-    )
+    sampler = Svi(target, steps, learning_rate, run.chains)
+    estimate = sample(sampler, target, replace(run, warmup=steps), "training")
     stats = {"log_likelihood": estimate.stats["log_likelihood"]}
-    return replace(
-        estimate, stats=stats, info={k: v for k, v in estimate.info.items() if k != "divergences"}
-    )
+    info = {name: value for name, value in estimate.info.items() if name != "divergences"}
+    return replace(estimate, stats=stats, info=info)

@@ -70,7 +70,7 @@ def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
 
     for iteration in range(ROUNDS):
         position = maximise(density, position, 100, tolerance / 100, limits)
-        slope = float(density(position)[1][size * hold :].abs().max())
+        slope = float(density(position)[1][size if hold else 0 :].abs().max())
         beta, moved = search.effects(position[None])[0], search.follow(position)
         seen = search.target.hierarchy.to_terms({"beta": beta})["beta"]
         report(run, iteration, search.expansion.value, seen, {}, beta.new_tensor(moved**2))

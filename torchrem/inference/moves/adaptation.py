@@ -33,17 +33,9 @@ class Moments(NamedTuple):
     @classmethod
     def none(cls, target: Target) -> "Moments":
         """The sums over no draws."""
-        (sequences, terms), size = target.design.shape, target.prior.size
-        varying = len(target.hierarchy.varying)
-        shapes = (
-            (),
-            (sequences, terms),
-            (sequences, terms),
-            (sequences, varying),
-            (size,),
-            (size, size),
-            (size, size),
-        )
+        beta, size = target.design.shape, target.prior.size
+        weight = beta[0], len(target.hierarchy.varying)
+        shapes = (), beta, beta, weight, (size,), (size, size), (size, size)
         return cls(*(target.hierarchy.mu_mean.new_zeros(shape) for shape in shapes))
 
     def plus(self, other: "Moments") -> "Moments":

@@ -60,9 +60,9 @@ def _quantile(ordered: np.ndarray, share: float) -> np.ndarray:
     place = share * (ordered.shape[1] - 1)
     low, high = ordered[:, math.floor(place)], ordered[:, math.ceil(place)]
     # From the nearer end, so that the median of two draws is as far from one as from the other.
-    return (
-        low + (high - low) * (place % 1) if place % 1 < 0.5 else high - (high - low) * (-place % 1)
-    )
+    if place % 1 < 0.5:
+        return low + (high - low) * (place % 1)
+    return high - (high - low) * (-place % 1)
 
 
 @lru_cache(4)

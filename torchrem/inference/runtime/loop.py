@@ -115,10 +115,8 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     With several processes, the estimate's `beta` is of this one's sequences.
     """
     device = target.design.device
-    random, synchroniser = (
-        Randomness(run.seed, target.shard.rank, device),
-        Synchroniser(target.shard, run),
-    )
+    random = Randomness(run.seed, target.shard.rank, device)
+    synchroniser = Synchroniser(target.shard, run)
     total, stored = run.warmup + run.draws, _StoredDraws(run.draws, {})
     now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
     if run.checkpoint and (saved := run.checkpoint.load()) is not None:
@@ -198,11 +196,9 @@ def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: boo
 
 
 def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snapshot:
-    theta = (
-        stored.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
-        if count > 0
-        else draw.theta
-    )
+    theta = draw.theta
+    if count > 0:
+        theta = stored.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
     values = target.hierarchy.to_terms({**target.prior.values(theta), "beta": draw.beta.mean(0)})
     return Snapshot(
         deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),

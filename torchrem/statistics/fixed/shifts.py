@@ -84,12 +84,8 @@ def shift_bits(
 
     def ends(event: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """A, B, and the bit of the case that says whether B is the broadcast."""
-        b = events.receiver.index_select(0, event)
-        return (
-            events.sender.index_select(0, event).int(),
-            b.int(),
-            history.is_broadcast(b).byte() << 4,
-        )
+        a, b = events.sender.index_select(0, event), events.receiver.index_select(0, event)
+        return a.int(), b.int(), history.is_broadcast(b).byte() << 4
 
     def of_steps() -> tuple[Tensor, Tensor, Tensor, bool]:
         a, b, case = ends(low.clamp(max=len(events) - 1))

@@ -56,11 +56,8 @@ class Latent(Learned):
 
     def forward(self, features: Tensor) -> Tensor:
         i, j = features.long().unbind(1)
-        u, v, directed = (
-            self.layers["sender"],
-            self.layers["receiver"],
-            self.vocabulary["levels"][1],
-        )
+        u, v = self.layers["sender"], self.layers["receiver"]
+        directed = self.vocabulary["levels"][1]
         return (u(i) * v(j) if directed else (u(i) * v(j) + u(j) * v(i)) / 2).sum(1)
 
     def _keys(self, data: EventData) -> list[tuple[str, ...]]:

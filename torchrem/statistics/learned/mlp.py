@@ -93,10 +93,8 @@ class Mlp(Learned, Composite):
     def _fixed(self) -> list[Statistic]:
         """Itself, and every statistic within that has no vocabulary of its own."""
         inner = [module for part in self.parts for module in part.modules()]
-        return [
-            self,
-            *(m for m in inner if isinstance(m, Statistic) and not isinstance(m, Learned)),
-        ]
+        fixed = [m for m in inner if isinstance(m, Statistic) and not isinstance(m, Learned)]
+        return [self, *fixed]
 
 
 def _settled(statistic: Statistic) -> dict[str, Any]:

@@ -89,9 +89,8 @@ class Recurrent(Learned):
         number = torch.zeros_like(packed[:, 0])
         for word in packed.unbind(1):
             keys, number = ((number << BITS * PACKED) + word).unique(return_inverse=True)
-        state = self._encode(
-            packed.new_zeros(len(keys), packed.shape[1]).index_copy_(0, number, packed)
-        )
+        distinct = packed.new_zeros(len(keys), packed.shape[1]).index_copy_(0, number, packed)
+        state = self._encode(distinct)
         sides = [side(state) for side in self.layers["sides"].children()]
         joined = features.new_zeros(())
         for side, own in zip(sides * 2, number[1:].view(len(self.roles), -1), strict=False):
@@ -105,7 +104,6 @@ class Recurrent(Learned):
         state = meanings.new_zeros(len(packed), self.hidden)
         for back in reversed(range(self.length)):
             token = (packed[:, back // PACKED] >> BITS * (back % PACKED)) & (2**BITS - 1)
-            state = torch.where(
-                token[:, None] > 0, self.layers["cell"](meanings[token], state), 0.0
-            )
+            state = self.layers["cell"](meanings[token], state)
+            state = torch.where(token[:, None] > 0, state, 0.0)
         return state

@@ -80,12 +80,10 @@ def running_paths(
     if ledger.spent >= LEAST_WORK and not ledger.legs:
         past = tally.source(history)
         ledger.legs = legs = [_Leg(past, *leg) for leg in zip(tallies, outward, strict=True)]
-        if all(
-            bool((leg.weight.frac() == 0).all() & (leg.weight.abs() < 2**20).all()) for leg in legs
-        ):
-            ledger.price = sum(
-                int(b.ties.first.diff()[a.third].sum()) for a, b in (legs, legs[::-1])
-            )
+        weight = torch.cat([leg.weight for leg in legs])
+        if bool((weight.frac() == 0).all() & (weight.abs() < 2**20).all()):
+            partners = (b.ties.first.diff()[a.third] for a, b in (legs, legs[::-1]))
+            ledger.price = sum(int(count.sum()) for count in partners)
     if ledger.paths is None and ledger.price <= min(ledger.spent, MOST_WORK):
         ledger.paths = _summed(ledger.legs, unique, len(tally.source(history).events) + 1)
     return ledger.paths
@@ -118,7 +116,5 @@ def _changes(
         change = new.sign() - old.sign() if unique else new - old
         keep = true_indices(change != 0)
         ends = own.actor[entry[keep]], partner[keep]
-        yield (
-            roster.pair(*(ends[::-1] if side else ends)) * stride + event[entry[keep]],
-            change[keep],
-        )
+        pair = roster.pair(*(ends[::-1] if side else ends))
+        yield pair * stride + event[entry[keep]], change[keep]

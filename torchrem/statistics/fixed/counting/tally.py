@@ -139,9 +139,8 @@ class Tally:
             weight = events.weight[index.event] if weighted else torch.ones_like(time)
             return DecayedSums(index.key, time, weight, half_life, self.window is None)
 
-        return history.of_events(name, decayed)(
-            low, high, self.now(history, step) if now is None else now
-        )
+        sums = history.of_events(name, decayed)
+        return sums(low, high, self.now(history, step) if now is None else now)
 
     def _running(
         self, history: History, step: Tensor, by: str, key: Tensor, now: Tensor | None

@@ -67,9 +67,8 @@ def ties_of(history: History, by: str, on: str | None = None) -> Ties:
         return history.roster.memo(("ties", by, on), find)
     if history.running is None:
         return history.of_events(("ties", by), find)
-    return history.running.table(
-        ("ties", by), history.steps.seen, lambda: _Growing(history, by)
-    ).ties
+    table = history.running.table(("ties", by), history.steps.seen, lambda: _Growing(history, by))
+    return table.ties
 
 
 def _of_events(history: History, by: str, event: Tensor) -> Ties:
