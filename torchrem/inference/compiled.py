@@ -1,4 +1,4 @@
-"""The sequences' parts of the density, by the C++ kernel in csrc/, where that was built."""
+"""Compute the sequences' parts of the density with the C++ kernel in csrc/, if it was built."""
 
 from importlib import import_module
 from types import ModuleType
@@ -23,7 +23,7 @@ FEW_SEQUENCES, MOST_ENTRIES = 4, 1 << 20
 
 
 def library() -> ModuleType | None:
-    """The build of the kernel that suits this processor, if there is any."""
+    """Import the build of the kernel that suits this processor. Return None if there is none."""
     wide = torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
     for name in ("_kernel_avx2", "_kernel") if wide else ("_kernel",):
         try:
@@ -34,7 +34,7 @@ def library() -> ModuleType | None:
 
 
 def fastest_density(target: Target) -> Density[Any]:
-    """The compiled density where it serves, and one in torch elsewhere."""
+    """Return the compiled density if it suits the target, and otherwise one written in torch."""
     design, module, h = target.fast, library(), target.hierarchy
     # Without correlations, a column that is 0 throughout a sequence costs it next to nothing.
     size = len(h.varying)
@@ -57,7 +57,7 @@ def fastest_density(target: Target) -> Density[Any]:
 
 
 class KernelFrame(NamedTuple):
-    """θ for each chain. The kernel needs no `Frame`: it factorises each matrix as it goes."""
+    """Hold θ for each chain. The kernel needs no `Frame`, as it factorises as it goes."""
 
     place: Warped
     population: Population
@@ -68,7 +68,7 @@ class KernelFrame(NamedTuple):
 
 
 class Compiled(Density[KernelFrame]):
-    """On the CPU, in float64. It keeps the finished gradient in the population."""
+    """Run the kernel on the CPU, in float64. `Effects.kept` is the gradient in the population."""
 
     compiled = True
 
@@ -122,7 +122,7 @@ def _matrices(kernel: Kernel) -> dict[str, Sparse]:
 
 
 def _network(kernel: Kernel) -> dict[str, Any]:
-    """A kernel's arrays, under the names that the C++ reads."""
+    """Return one network's arrays, under the names that the C++ code reads."""
 
     def arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:
         starts, columns = matrix.crow_indices().int(), matrix.col_indices().int()

@@ -1,4 +1,4 @@
-"""Whether sampled controls have moved the estimates: the mode again, with many more of them."""
+"""Check whether sampled controls have moved the estimates, by finding the mode with many more."""
 
 import math
 from collections.abc import Callable
@@ -29,7 +29,10 @@ CHANCE, CHANCE_IN_A_PART = 2.0, 3.5
 def sampling_warnings(
     target: Target, options: DesignOptions, build: Callable[[DesignOptions], Design], prior: bool
 ) -> list[str]:
-    """Of the terms that more controls move by over an sd. `build` makes this process's design."""
+    """Warn about the terms whose estimates move by more than one sd when controls are added.
+
+    `build` makes this process's design, and `prior` says whether the fit used a prior.
+    """
     controls = options.controls
     assert controls is not None
     shard, terms = target.shard, target.hierarchy.layout.terms
@@ -79,7 +82,7 @@ def _on_terms(target: Target, values: Tensor, prior: bool) -> Tensor:
 
 
 def _mode(target: Target, prior: bool) -> tuple[Values, Values]:
-    """Estimates and sds: "beta" for each sequence, and "mu" for what they all have in common."""
+    """Return the estimates and their sds: "beta" for each sequence, "mu" for what all share."""
     if not prior:
         found, device = mle(target, Run()), target.design.device
         assert found.sd is not None

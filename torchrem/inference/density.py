@@ -1,4 +1,4 @@
-"""The Pyro model's log density in whitened coordinates (x, z), with its gradient written out."""
+"""Compute the Pyro model's log density and its gradient in the whitened coordinates (x, z)."""
 
 from abc import ABC, abstractmethod
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
@@ -14,7 +14,7 @@ from torchrem.inference.runtime.loop import Randomness, select
 
 
 class Effects(NamedTuple):
-    """Every sequence at some z, given θ. Each tensor starts with the axes (c, sequences).
+    """Hold every sequence's effects at some z, given θ. Each tensor starts (c, sequences).
 
     Attributes:
         beta, gradient: of all terms. The gradient is the likelihood's.
@@ -32,12 +32,12 @@ class Effects(NamedTuple):
 
     @property
     def point(self) -> Point:
-        """Each sequence's z, with its density given θ."""
+        """Return each sequence's z, with its log density given θ and the gradient of that."""
         return Point(self.z, self.log_density, self.by_z)
 
 
 class _Known(torch.autograd.Function):
-    """Hands Pyro a value and its written-out gradient, which is cheaper than autograd's."""
+    """Hand Pyro a value and its written-out gradient, which is cheaper than autograd's."""
 
     @staticmethod
     def forward(ctx: Any, position: Tensor, found: tuple[Tensor, Tensor]) -> Tensor:
@@ -61,7 +61,7 @@ At = TypeVar("At", bound=_HasTheta)
 
 
 class Density(ABC, Generic[At]):
-    """The population's part of the density. A subclass works out the sequences' parts."""
+    """Compute the population's part of the density. A subclass adds the sequences' parts."""
 
     compiled = False
 
@@ -72,7 +72,7 @@ class Density(ABC, Generic[At]):
 
     @abstractmethod
     def frame(self, whitening: Whitening, x: Tensor) -> At:
-        """θ and the population at x (c, size), with whatever else depends on x alone."""
+        """Return θ and the population at x (c, size), with all else that depends on x alone."""
 
     @abstractmethod
     def effects(self, whitening: Whitening, at: At, z: Tensor) -> Effects:
@@ -80,14 +80,14 @@ class Density(ABC, Generic[At]):
 
     @abstractmethod
     def effects_of(self, whitening: Whitening, at: At, varying: Tensor) -> Effects:
-        """The same, at the z that stands for these varying effects."""
+        """Evaluate every sequence at the z that stands for these varying effects."""
 
     @abstractmethod
     def by_population(self, whitening: Whitening, at: At, effects: Effects) -> Tensor:
-        """The gradient of `effects.log_density` at fixed z, as the prior's `joint` takes it."""
+        """Return the gradient of `effects.log_density` at fixed z, for the prior's `joint`."""
 
     def population_point(self, whitening: Whitening, x: Tensor, at: At, effects: Effects) -> Point:
-        """x, with the joint density of (x, z) over all processes."""
+        """Return x with the joint log density of (x, z) over all processes, and its gradient."""
         shard, by_population = self.target.shard, self.by_population(whitening, at, effects)
         value, slope = self.prior.joint(at.theta, by_population, effects.beta, 1 / shard.size)
         value = value + effects.log_density.sum(-1)
@@ -99,19 +99,19 @@ class Density(ABC, Generic[At]):
         return Point(x, value, slope @ whitening.root)
 
     def at(self, whitening: Whitening, position: Tensor) -> tuple[At, Effects]:
-        """The population and the sequences at (c, x and z end to end)."""
+        """Evaluate the population and the sequences at a position (c, x and z end to end)."""
         x, z = position.split_with_sizes(self.sizes, 1)
         at = self.frame(whitening, x)
         return at, self.effects(whitening, at, z.view(len(z), *self.shape))
 
     def point(self, whitening: Whitening, position: Tensor) -> Point:
-        """Such a position, with the joint density."""
+        """Return a position (c, x and z end to end) with the joint log density and gradient."""
         at, effects = self.at(whitening, position)
         _, value, by_x = self.population_point(whitening, position[:, : self.sizes[0]], at, effects)
         return Point(position, value, torch.cat([by_x, effects.by_z.flatten(1)], 1))
 
     def log_prob(self, whitening: Whitening, position: Tensor) -> Tensor:
-        """The same density, (c,), for autograd."""
+        """Return the joint log density (c,) at a position, in a form that autograd can follow."""
         with torch.inference_mode():
             _, value, gradient = self.point(whitening, position.detach())
         return _Known.apply(position, (value.clone(), gradient.nan_to_num(0.0)))
@@ -119,7 +119,7 @@ class Density(ABC, Generic[At]):
     def start(
         self, whitening: Whitening, chains: int, random: Randomness
     ) -> tuple[Tensor, At, Effects]:
-        """Scattered first values of x, and the sequences there."""
+        """Draw scattered first values of x, and return them with their frame and effects."""
         x = random.normal((chains, self.prior.size), shared=True)
         z = random.uniform((chains, *whitening.natural.shape)) * 2 - 1
         at = self.frame(whitening, x)
@@ -130,7 +130,7 @@ class Density(ABC, Generic[At]):
 
 
 class Plain(Density[Frame]):
-    """In torch, on any device. It keeps the gradient of log p(β_k | θ)."""
+    """Evaluate the density in torch, on any device. `Effects.kept` is ∇ log p(β_k | θ)."""
 
     def frame(self, whitening: Whitening, x: Tensor) -> Frame:
         return frame(whitening, self.prior, x)

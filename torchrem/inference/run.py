@@ -1,4 +1,4 @@
-"""What every method is given, and what it returns."""
+"""Define what every method is given, a `Target` and a `Run`, and the `Estimate` it returns."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from torchrem.priors.tracing.density import TracedPrior
 
 @dataclass(frozen=True)
 class Target:
-    """A posterior. With several processes, the design holds this one's sequences.
+    """Hold a posterior to be fitted. With several processes, it has only this one's sequences.
 
     Attributes:
         design: in float64, for Newton's method and curvatures.
@@ -44,7 +44,7 @@ class Target:
         dtype: torch.dtype = torch.float64,
         shard: Shard | None = None,
     ) -> Target:
-        """Move a design to the hierarchy's device."""
+        """Make the target of a design and a hierarchy, moving the design to the latter's device."""
         design = design.to(hierarchy.device)
         fast = design if dtype == torch.float64 else design.to(hierarchy.device, dtype)
         return cls(design, fast, Coordinates(hierarchy), shard or Shard())
@@ -60,7 +60,7 @@ class Target:
 
 @dataclass(frozen=True)
 class Snapshot:
-    """Where a running fit stands. Tensors are on the host.
+    """Hold the current values of a running fit, for callbacks. Its tensors are on the host.
 
     Attributes:
         deviance: at the current draws, averaged over the chains.
@@ -77,7 +77,10 @@ class Snapshot:
 
 @dataclass(frozen=True)
 class Progress:
-    """`done` of `total` iterations. `look()` copies from the device, so call it sparingly."""
+    """Tell a callback that `done` of `total` iterations are over.
+
+    `look()` copies a snapshot from the device, so call it sparingly.
+    """
 
     phase: str
     done: int
@@ -86,24 +89,24 @@ class Progress:
 
 
 class Checkpoint(Protocol):
-    """Keeps a run's state, which is a flat mapping of tensors."""
+    """Keep a run's state, a flat mapping of tensors, so that the run can be resumed."""
 
     def load(self) -> dict[str, Tensor] | None:
-        """The state to go on from, if there is one."""
+        """Return the state to go on from, or None if none has been saved."""
 
     def due(self) -> bool:
-        """Whether it is time to save. Asked after every iteration."""
+        """Tell whether it is time to save. The run asks after every iteration."""
 
     def save(self, state: dict[str, Tensor]) -> None:
-        """Replace what is kept."""
+        """Replace the saved state with this one."""
 
     def stage(self, name: str) -> Checkpoint:
-        """An independent state in the same checkpoint, for training that comes before sampling."""
+        """Return a separate state in the same checkpoint, for training before the sampling."""
 
 
 @dataclass(frozen=True)
 class Run:
-    """The settings that all methods share."""
+    """Hold the settings that all methods share."""
 
     chains: int = 4
     warmup: int = 200
@@ -114,14 +117,14 @@ class Run:
     target_ess: int | None = None
 
     def report(self, progress: Progress) -> None:
-        """Tell every callback."""
+        """Pass the run's progress to every callback."""
         for callback in self.callbacks:
             callback(progress)
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """A method's result, on the host. A point estimate is one chain of one draw.
+    """Hold a method's result, on the host. A point estimate is one chain of one draw.
 
     Attributes:
         parameters: (chain, draw, ...) for "beta" (sequences, terms) and the population's sites.
@@ -147,7 +150,7 @@ class Estimate:
     described: Tensor | None = None
 
     def noting(self, **info: Any) -> Estimate:
-        """With more figures about the run."""
+        """Return a copy whose `info` also has these figures about the run."""
         return replace(self, info=self.info | info)
 
     @classmethod
@@ -159,7 +162,7 @@ class Estimate:
         log_likelihood: Tensor,
         **rest: Any,
     ) -> Estimate:
-        """From one value of each parameter, on any device."""
+        """Make a point estimate from one value of each parameter, which may be on any device."""
         parameters = {name: value.cpu()[None, None] for name, value in values.items()}
         stats = {"log_likelihood": log_likelihood.cpu().reshape(1, 1)}
         sd, covariance = ({n: x.cpu() for n, x in some.items()} for some in (sd, covariance))

@@ -1,4 +1,4 @@
-"""The density for sequences with hundreds of effects, whose matrices are too large to factorise.
+"""Compute the density for sequences with hundreds of effects, too many to factorise each step.
 
 Along the eigenvectors of H, in units of a typical prior's sds, H + Λ is diagonal. At another θ it
 is taken to stay so. That is exact for effects with one σ, and close wherever many effects pin each
@@ -17,7 +17,7 @@ from torchrem.priors.population import Population
 
 
 class Axes(NamedTuple):
-    """The typical prior's `sd`, and H's eigenvectors (with their squares) and eigenvalues."""
+    """Hold a typical prior's `sd`, and H's eigenvectors, their squares and its eigenvalues."""
 
     sd: Tensor
     vectors: Tensor
@@ -26,7 +26,7 @@ class Axes(NamedTuple):
 
 
 class SpectralFrame(NamedTuple):
-    """The prior's `precision` of each effect, and the `mean` and `variance` along each axis."""
+    """Hold each effect's prior `precision`, and the `mean` and `variance` along each axis."""
 
     place: Warped
     population: Population
@@ -40,12 +40,12 @@ class SpectralFrame(NamedTuple):
 
 
 def _times(rows: Tensor, matrices: Tensor) -> Tensor:
-    """(c, sequences, n) by (sequences, n, m)."""
+    """Multiply rows (c, sequences, n) by their own sequence's matrix (sequences, n, m)."""
     return (rows.transpose(0, 1) @ matrices).transpose(0, 1)
 
 
 class Spectral(Density[SpectralFrame]):
-    """In torch, on any device. It keeps the gradient of log p(β_k | θ)."""
+    """Evaluate the density in torch, on any device. `Effects.kept` is ∇ log p(β_k | θ)."""
 
     _latest: tuple[Tensor, Axes] | None = None
 
@@ -71,7 +71,7 @@ class Spectral(Density[SpectralFrame]):
         return SpectralFrame(at, population, precision, mean, variance)
 
     def varying(self, whitening: Whitening, at: SpectralFrame, z: Tensor) -> Tensor:
-        """The varying effects at z."""
+        """Return the varying effects (c, sequences, varying) that z stands for."""
         axes = self._axes(whitening)
         return _times(at.mean + at.variance.sqrt() * z, axes.vectors.mT) * axes.sd
 

@@ -1,4 +1,4 @@
-"""The whitening that a sampler starts with. For a prior function it has to be searched for.
+"""Find the whitening that a sampler starts with. A prior function needs a search for it.
 
 Nothing is known of such a prior's shape, and its mode may lie at the tip of a funnel. So θ's centre
 comes from a diagonal normal, fitted on a few fixed draws (Giordano, Ingram and Broderick 2024), and
@@ -37,12 +37,12 @@ MOST_DENSE = 2500  # parameters; beyond this their covariance is taken to be dia
 
 
 def find_whitening(target: Target) -> Whitening:
-    """Coordinates in which the posterior is close to a standard normal."""
+    """Find coordinates in which the posterior is close to a standard normal."""
     return laplace(target) if target.traced is None else Search(target).whitening
 
 
 class Expansion(NamedTuple):
-    """Each sequence's log-likelihood to second order around `beta`. It stands in for a design."""
+    """Stand in for a design, with each sequence's log-likelihood to second order at `beta`."""
 
     beta: Tensor
     value: Tensor
@@ -56,7 +56,10 @@ class Expansion(NamedTuple):
 
 
 class Search:
-    """Making one runs the search. θ is then about the `warp` of `centre` + `root` × a normal."""
+    """Search for the whitening of a prior function. The constructor runs the search.
+
+    Afterwards θ is distributed about as the `warp` of `centre` + `root` × a standard normal.
+    """
 
     def __init__(self, target: Target, warped: bool = True) -> None:
         assert target.traced is not None
@@ -83,20 +86,20 @@ class Search:
         return Whitening(*self._gaussians, weight, self.centre, self.root, self.warp)
 
     def point(self, position: Tensor) -> Point:
-        """The joint density at any number of positions (n, x and z end to end)."""
+        """Return the joint log density and its gradient at positions (n, x and z end to end)."""
         batches = padded(position, BATCH).split(BATCH)
         with torch.inference_mode():
             parts = list(map(partial(self.density.point, self.whitening), batches))
         return Point(*(torch.cat(field)[: len(position)] for field in zip(*parts, strict=True)))
 
     def effects(self, position: Tensor) -> Tensor:
-        """(n, sequences, terms) at such positions."""
+        """Return the effects (n, sequences, terms) at positions (n, x and z end to end)."""
         batches = padded(position, BATCH).split(BATCH)
         parts = map(partial(self.density.at, self.whitening), batches)
         return torch.cat([effects.beta for _, effects in parts])[: len(position)]
 
     def follow(self, position: Tensor) -> float:
-        """Expand the likelihood nearer to the effects there. Returns their largest move, in sds."""
+        """Expand the likelihood nearer to this position. Return the largest move to it, in sds."""
         old, design = self.expansion, self.target.design
         step = self.effects(position[None])[0] - old.beta
         size = (step[:, None] @ old.information @ step[..., None]).flatten() / 2
@@ -118,7 +121,7 @@ class Search:
         self.density = Plain(replace(self.target, fast=stand_in))
 
     def _at_modes(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """With z at 0, which for a normal prior gives θ's marginal density, and its gradient."""
+        """Return the log density and its gradient at z = 0: θ's marginal, for a normal prior."""
         found = self.point(torch.constant_pad_nd(x, (0, self.density.sizes[1])))
         return found.log_density, found.gradient[:, : self.size]
 
@@ -138,7 +141,7 @@ class Search:
         self.root = torch.diag(sd.masked_fill(entries, 1))
 
     def _fit_normal(self) -> float:
-        """Move the centre and the sds towards their best. Returns the largest change."""
+        """Move the centre and the sds towards the ELBO's optimum. Return the largest change."""
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (PAIRS, self.size))
         noise = self.centre.new_tensor(np.concatenate([signs, -signs]))
 
@@ -156,7 +159,7 @@ class Search:
         return float(torch.cat([shift / log_sd.exp(), log_sd]).abs().max())
 
     def _fit_warp(self, bounded: np.ndarray) -> None:
-        """A scale that may be near 0 has a long tail in its log. Take its profile's quantiles."""
+        """Warp each skewed log scale by its profile's quantiles, as one near 0 has a long tail."""
         centre, sd = self.centre.cpu().numpy(), self.root.diagonal().cpu().numpy()
         if not len(skewed := np.flatnonzero(bounded & (sd > SKEWED))):
             return
@@ -174,7 +177,7 @@ class Search:
         self.root = torch.diag(torch.ones_like(self.centre))
 
     def _covariance_root(self) -> Tensor:
-        """From the change of the gradient over one sd to either side."""
+        """Estimate a root of x's covariance from the gradient at one sd to either side."""
         axes = torch.eye(self.size, dtype=self.root.dtype, device=self.root.device)
         curvature = ((self._at_modes(-axes)[1] - self._at_modes(axes)[1]) / 2).nan_to_num(0, 0, 0)
         values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
@@ -197,7 +200,7 @@ def maximise(
     tolerance: float,
     limits: Any = None,
 ) -> Tensor:
-    """L-BFGS on a value and its gradient, until no slope is above `tolerance`."""
+    """Maximise by L-BFGS until no slope is above `tolerance`. `function` gives the gradient too."""
     latest = 0.0
 
     def negated(flat: np.ndarray) -> tuple[float, np.ndarray]:

@@ -1,4 +1,4 @@
-"""Measures the data's units for the prior, over all processes."""
+"""Measure the data's units for the prior, over all processes."""
 
 import math
 
@@ -13,7 +13,7 @@ from torchrem.priors.scales import Scales
 
 
 def data_scales(design: Design, likelihood: Likelihood, shard: Shard | None = None) -> Scales:
-    """The columns' spreads, and log(events / time at risk) or 0 if there is no clock."""
+    """Return the columns' spreads, and log(events / time at risk), or 0 if there is no clock."""
     shard = shard or Shard()
     parts = zip(*map(shard.each, design.summary), strict=True)
     spread = tuple(ColumnSummary.merged([ColumnSummary(*part) for part in parts]).spread().tolist())

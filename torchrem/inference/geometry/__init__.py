@@ -1,1 +1,1 @@
-"""Modes, curvatures, and the coordinates in which a posterior is nearly normal."""
+"""Find modes, curvatures, and the coordinates in which a posterior is nearly normal."""

@@ -1,4 +1,4 @@
-"""Coordinates for the parts of μ that have a fitted sd, ω: shared actors' effects, a curve's steps.
+"""Find coordinates for the parts of μ with a fitted sd, ω: shared actors' effects, curves' steps.
 
 Their prior is the same along any axes, so take those along which the data speak of each alone.
 Given ω, each such coordinate is normal with a known mean and sd, which the warp then follows.
@@ -14,18 +14,18 @@ from torchrem.inference.geometry.newton import Newton, Quadratic
 
 
 class EffectBlock(NamedTuple):
-    """The data's Gaussian, exp(natural · v − information · v² / 2), of the `entries` of θ."""
+    """Hold the data's Gaussian exp(natural · v − information · v² / 2) for `entries` of θ."""
 
     entries: np.ndarray
     information: np.ndarray
     natural: np.ndarray
 
     def precision(self, log_sd: np.ndarray) -> np.ndarray:
-        """(points,) values of log ω -> (entries, points)."""
+        """Return each entry's posterior precision (entries, points) at each log ω (points,)."""
         return self.information[:, None] + np.exp(-2 * log_sd)
 
     def evidence(self, log_sd: np.ndarray) -> np.ndarray:
-        """The log likelihood of each, with the entries integrated out."""
+        """Return the log likelihood of each log ω, with the entries integrated out."""
         precision = self.precision(log_sd)
         parts = self.natural[:, None] ** 2 / precision - np.log(precision) - 2 * log_sd
         return parts.sum(0) / 2
@@ -34,9 +34,10 @@ class EffectBlock(NamedTuple):
 def rotate_blocks(
     newton: Newton, point: Quadratic, covariance: Tensor
 ) -> tuple[Tensor, list[EffectBlock]]:
-    """The map from those coordinates to θ, whose `covariance` at the mode is given.
+    """Return the map from the rotated coordinates to θ, and the data's Gaussian of each block.
 
-    The other means and slopes are taken less their regression on the blocks, so they follow too.
+    `covariance` is that of θ at the mode. The other means and slopes are taken less their
+    regression on the blocks, so they follow too.
     """
     h, size = newton.h, len(covariance)
     index = newton.target.coordinates.split(torch.arange(size, device=h.device))

@@ -1,4 +1,4 @@
-"""Each sequence's mode under a normal prior that is known."""
+"""Find the mode of each sequence's effects under a normal prior that is known."""
 
 import torch
 from torch import Tensor
@@ -11,7 +11,7 @@ ITERATIONS = 200
 
 
 def root_of(covariance: Tensor) -> Tensor:
-    """(terms, free) R with R R' = `covariance`. A column of variance 0 is not free."""
+    """Return R (terms, free) with R R' = `covariance`. A column of variance 0 is not free."""
     free = (variance := covariance.diagonal()) > 0
     sd = variance[free].sqrt()
     values, vectors = torch.linalg.eigh(covariance[free][:, free] / sd / sd[:, None])
@@ -23,7 +23,7 @@ def root_of(covariance: Tensor) -> Tensor:
 def modes(
     design: Design, mean: Tensor, root: Tensor, start: Tensor, tolerance: float
 ) -> tuple[Tensor, Tensor]:
-    """The mode of u, where β = `mean` + `root` u and u is standard normal; and its precision.
+    """Return the mode of u and its precision, where β = `mean` + `root` u and u ~ Normal(0, I).
 
     `mean` is (sequences, terms), and `start` (sequences, free). A sequence stops once its own step
     is under `tolerance` sds, so its result does not depend on the others.

@@ -1,4 +1,4 @@
-"""Fits the warp: each half-normal σ's marginal, and how its μ follows it, by Gaussian algebra.
+"""Fit the warp by Gaussian algebra: each half-normal σ's marginal, and how its μ follows it.
 
 With the other parameters held, what an effect's events say of its deviation d from its mean is a
 Gaussian, exp(n d − h d² / 2). Both d and a shift of μ can then be integrated out at any σ.
@@ -21,7 +21,7 @@ BELOW, ABOVE = 13.0, 6.0  # its reach from the mode
 def fit_warp(
     newton: Newton, point: Quadratic, centre: Tensor, information: Tensor
 ) -> tuple[Warp, Tensor, Tensor]:
-    """From θ's mode and its information there, the warp, and u ≈ centre + root · x."""
+    """Return the warp, and the centre and root of u ≈ centre + root · x, from θ's mode."""
     h, coordinates = newton.h, newton.target.coordinates
     names = [name for name in ("sigma", "tau") if name in point.values]
     root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[EffectBlock]()
@@ -72,20 +72,20 @@ def fit_warp(
 
 
 def inverse_root(information: Tensor) -> Tensor:
-    """A root of the inverse that keeps each coordinate as close to itself as it can."""
+    """Return a root of the inverse that keeps each coordinate as close to itself as it can."""
     unit = information.diagonal().sqrt()
     values, vectors = torch.linalg.eigh(information / unit[:, None] / unit)
     return (vectors * values.clamp(min=1e-14).rsqrt()) @ vectors.T / unit[:, None]
 
 
 def log_scale_grid(mode: np.ndarray, sd: np.ndarray, points: int = POINTS) -> np.ndarray:
-    """(points, scales) values of log σ, which are closest around the mode."""
+    """Return a grid (points, scales) of log σ whose points are closest around the mode."""
     ends = np.arcsinh(-BELOW / sd), np.arcsinh(ABOVE / sd)
     return mode + sd * np.sinh(np.linspace(*ends, points))
 
 
 def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tuple[Tensor, ...]:
-    """At each log σ (points, scales): its log density, and the precision and force on its μ."""
+    """Return the log density of each log σ (points, scales), and its μ's precision and force."""
     h, target = newton.h, newton.target
     if name == "sigma":
         prior, weight = point.precision, point.weight
@@ -119,7 +119,7 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
 
 
 def normal_score_quantiles(grid: np.ndarray, log_density: np.ndarray) -> np.ndarray:
-    """The values that have the normal scores SCORES, strictly rising."""
+    """Return a density's quantiles at the normal scores SCORES, made to rise strictly."""
     density = np.exp((log_density - log_density.max()).clip(min=-200))
     below = cumulative_trapezoid(density, grid, initial=0)
     above = -cumulative_trapezoid(density[::-1], grid[::-1], initial=0)[::-1]

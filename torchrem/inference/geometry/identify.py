@@ -1,11 +1,11 @@
-"""Finds the terms that the data cannot tell apart."""
+"""Find the terms that the data cannot tell apart."""
 
 import torch
 from torch import Tensor
 
 
 def null_space(information: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
-    """The directions in which the likelihood is flat.
+    """Find the directions in which the likelihood is flat.
 
     Args:
         information: (batch, terms, terms).
@@ -26,7 +26,7 @@ def null_space(information: Tensor, size: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def flat_terms(projection: Tensor, terms: list[str]) -> str | None:
-    """A sentence that names the terms in one null space (terms, terms), if there are any."""
+    """Name the terms in one null space (terms, terms) in a message. Return None if it is empty."""
     share = dict(zip(terms, projection.diagonal().tolist(), strict=True))
     constant = [term for term in terms if share[term] > 1 - 1e-9]
     collinear = [term for term in terms if 1e-9 < share[term] <= 1 - 1e-9]

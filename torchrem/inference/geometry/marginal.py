@@ -1,4 +1,4 @@
-"""σ, τ and ω with the effects integrated out, under Laplace's approximation.
+"""Estimate the sds σ, τ and ω with the effects integrated out, by Laplace's approximation.
 
 Their joint mode with the effects can lie at 0 whatever the data say. The mode of this marginal,
 taken in log σ, cannot.
@@ -12,7 +12,10 @@ from torchrem.priors.hierarchy import SD_SITES
 
 
 def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tensor]:
-    """Of the free coefficients, and of each sequence's prior mean, (sequences, terms, terms)."""
+    """Return the covariance of the free coefficients, and that of each sequence's prior mean.
+
+    The second is (sequences, terms, terms).
+    """
     covariance, x = torch.linalg.inv(point.population_information), newton.h.predictors
     rows, terms = newton.free.shape
     free = newton.free.flatten().nonzero()[:, 0]
@@ -22,7 +25,7 @@ def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tenso
 
 
 def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
-    """The score and information of log σ, log τ and log ω."""
+    """Return the score and the information of log σ, log τ and log ω, by name."""
     h, target, parts = newton.h, newton.target, {}
     if not point.values.keys() & SD_SITES:
         return {}
@@ -51,8 +54,9 @@ def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tenso
 
 
 def _sums(square: Tensor, left: Tensor) -> Tensor:
-    """From each effect's squared standard score, and the share of its prior variance left.
+    """Sum the effects' contributions to the score of a log sd, and to its information.
 
+    `square` is an effect's squared standard score, and `left` the share of its prior variance left.
     After the score come three measures of the information, of which the largest makes a safe step.
     The last is the exact one, and the only one that holds where the data push a small σ towards 0.
     """
@@ -62,6 +66,6 @@ def _sums(square: Tensor, left: Tensor) -> Tensor:
 
 
 def marginal_scales(newton: Newton, point: Quadratic) -> Values:
-    """The sds, one step nearer to their mode."""
+    """Return the sds after one step towards the mode of their marginal."""
     steps = scale_derivatives(newton, point).items()
     return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}

@@ -1,4 +1,4 @@
-"""Newton's method on the hierarchy, all sequences in one batch.
+"""Find the hierarchy's mode by Newton's method, with all sequences in one batch.
 
 Given the scales, the Hessian is an arrow: a block for each sequence, and the population's
 coefficients. The blocks are eliminated, which leaves a system of the population's size.
@@ -22,13 +22,13 @@ MOST_COEFFICIENTS = 5000  # the population's system is dense
 
 
 def starting_point(target: Target) -> Tensor:
-    """(1, terms): the data's mean rate, and no other effect."""
+    """Return first effects (1, terms) that give the data's mean rate and are otherwise 0."""
     h = target.hierarchy
     return h.mu_mean.new_tensor(h.scales.log_rates(h.layout))[None]
 
 
 def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Tensor) -> Tensor:
-    """The share of each step to take: halved until the objective does not fall, or else 0.
+    """Return the share of each step to take: halved until the objective does not fall, or 0.
 
     `reach` is how far a full step can move a log rate. Far from the mode, exp makes it overshoot.
     """
@@ -57,7 +57,7 @@ def report(
 
 @dataclass(frozen=True)
 class Quadratic:
-    """The posterior's second-order expansion at one point, given the scales.
+    """Hold the posterior's second-order expansion at one point, given the scales.
 
     Attributes:
         values: the population's sites. beta, gradient: (sequences, terms), of the likelihood.
@@ -84,7 +84,7 @@ class Quadratic:
 
 
 class Newton:
-    """Finds the mode of β and the coefficients, while a rule moves the scales σ, τ, ω and ν."""
+    """Find the mode of β and the coefficients, while a rule moves the scales σ, τ, ω and ν."""
 
     def __init__(self, target: Target) -> None:
         self.target, self.h = target, target.hierarchy
@@ -101,7 +101,7 @@ class Newton:
         self.free[1:, self.h.regressed] = True
 
     def split(self, flat: Tensor) -> Values:
-        """The free coefficients, as mu, slope and group."""
+        """Split a vector of the free coefficients into "mu", "slope" and "group"."""
         sizes = [torch.Size(shape).numel() for shape in self.linear.values()]
         parts = zip(self.linear.items(), flat.split(sizes) if sizes else (), strict=True)
         return {name: part.view(shape) for (name, shape), part in parts}
@@ -146,7 +146,7 @@ class Newton:
         return point
 
     def _prior(self, values: Values) -> tuple[Tensor, Tensor]:
-        """The free coefficients' prior means and precisions."""
+        """Return the prior means and precisions of the free coefficients."""
         h = self.h
         mean = torch.zeros_like(self.free, dtype=torch.float64)
         sd = h.mu_sd.repeat(len(self.free), 1)
@@ -172,7 +172,7 @@ class Newton:
         return target.shard.sum(local) - (precision * (flat - mean) ** 2).sum() / 2
 
     def _expand(self, values: Values, beta: Tensor) -> tuple[Quadratic, Tensor, Tensor, Tensor]:
-        """The expansion, the steps of β and of the coefficients, and Newton's decrement."""
+        """Return the expansion, Newton's steps of β and of the coefficients, and its decrement."""
         h, design, shard = self.h, self.target.design, self.target.shard
         value, gradient, information = design.derivatives(beta)
         coefficients = h.coefficients(values)

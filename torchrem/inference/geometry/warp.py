@@ -1,4 +1,4 @@
-"""A smooth map from coordinates u, in which the population is nearly normal, to θ.
+"""Map coordinates u, in which the population is nearly normal, smoothly to its parameters θ.
 
 Under a half-normal prior σ can be piled against 0 or have a long right tail, and μ is as uncertain
 as σ is large. No linear map takes that funnel away. So each such log σ is the quantile function of
@@ -24,7 +24,7 @@ BASIS = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) /
 
 
 class Warped(NamedTuple):
-    """θ at some u, and the derivatives that take a gradient back. All are (c, size).
+    """Hold θ at some u, and the derivatives that take a gradient back. All are (c, size).
 
     Attributes:
         scale, by_driver: ∂θ_i / ∂u_i with the driver held, and ∂θ_i / ∂u_driver.
@@ -39,12 +39,12 @@ class Warped(NamedTuple):
 
     @property
     def log_jacobian(self) -> Tensor:
-        """(c,) log |dθ / du|."""
+        """Return log |dθ / du| for each chain, (c,)."""
         return self.slope.log().sum(-1)
 
 
 class Warp(NamedTuple):
-    """θ_i = shift_i(v) + scale_i(v) · u_i, where v is the u of coordinate `driver[i]`.
+    """Map u to θ_i = shift_i(v) + scale_i(v) · u_i, where v is the u of coordinate `driver[i]`.
 
     A log σ drives itself, and has no scale. Without any coordinates this is the identity.
 
@@ -63,7 +63,7 @@ class Warp(NamedTuple):
     def of(
         cls, driver: np.ndarray, shift: np.ndarray, scale: np.ndarray, device: torch.device
     ) -> Warp:
-        """From each coordinate's curves at SCORES, (size, scores)."""
+        """Build the splines from each coordinate's shift and scale at SCORES, (size, scores)."""
         beyond = np.arange(1, PADDING + 1)
         before = shift[:, :1] - (shift[:, 1:2] - shift[:, :1]) * beyond[::-1]
         after = shift[:, -1:] + (shift[:, -1:] - shift[:, -2:-1]) * beyond
@@ -81,11 +81,11 @@ class Warp(NamedTuple):
 
     @property
     def bends(self) -> bool:
-        """Whether it is anything but the identity."""
+        """Tell whether the warp is anything but the identity."""
         return bool(len(self.driver))
 
     def __call__(self, u: Tensor) -> Warped:
-        """At u (c, size). Differentiable."""
+        """Return θ and its derivatives at u (c, size). Autograd can follow this."""
         if not self.bends:
             return Warped(u, *[u[:, :0]] * 4)
         shift, scale, slope, by_shift, by_scale, by_slope = self._curves(u)
@@ -101,13 +101,13 @@ class Warp(NamedTuple):
         return a.addcmul(f, b.addcmul(f, c.addcmul(f, d))).view(*u.shape, -1).unbind(-1)
 
     def pull(self, at: Warped, gradient: Tensor) -> Tensor:
-        """The gradient in u of f(θ) + log |dθ / du|, from that of f in θ."""
+        """Return the gradient in u of f(θ) + log |dθ / du|, given the gradient of f in θ."""
         gradient = gradient @ self.basis if len(self.basis) else gradient
         driven = (at.slope_by_driver / at.slope).addcmul_(gradient, at.by_driver)
         return (gradient * at.scale).index_add_(1, self.driver, driven)
 
     def inverse(self, theta: Tensor) -> Tensor:
-        """The u (c, size) that is taken to θ."""
+        """Return the u (c, size) that the warp takes to θ."""
         if not self.bends:
             return theta
         theta = torch.linalg.solve(self.basis, theta.T).T if len(self.basis) else theta
@@ -120,7 +120,7 @@ class Warp(NamedTuple):
 
 
 def _cubics(points: np.ndarray) -> np.ndarray:
-    """(size, control points) -> (size, cells, 4)."""
+    """Turn control points (size, points) into each cell's cubic, (size, cells, 4)."""
     return np.lib.stride_tricks.sliding_window_view(points, 4, 1) @ BASIS.T
 
 

@@ -1,4 +1,4 @@
-"""Coordinates (x, z) in which the posterior is close to a standard normal.
+"""Define coordinates (x, z) in which the posterior is close to a standard normal.
 
 Replace each sequence's likelihood by a Gaussian, exp(h'β − β'Hβ/2). Given θ, β_k is normal with
 precision H_k + Λ(θ) = L L', and β_k = mean_k(θ) + L'⁻¹ z_k makes z_k standard normal whatever θ is.
@@ -26,9 +26,10 @@ CACHED = 1 << 20  # numbers in one batch of matrices
 
 
 class Whitening(NamedTuple):
-    """H (sequences, varying, terms) and h (sequences, varying) of the varying effects' rows.
+    """Hold each sequence's Gaussian, and the map from x to θ.
 
-    `weight` (sequences, varying) scales Λ, to stand in for a Student-t. The rest is for `place`.
+    `information` is H (sequences, varying, terms) and `natural` is h (sequences, varying). `weight`
+    (sequences, varying) scales Λ, to stand in for a Student-t. The rest is for `place`.
     """
 
     information: Tensor
@@ -40,7 +41,7 @@ class Whitening(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The map from z to β at one θ for each chain.
+    """Hold the map from z to β at one θ for each chain.
 
     Attributes:
         inverse: L⁻¹, (c, sequences, varying, varying).
@@ -59,32 +60,32 @@ class Frame(NamedTuple):
         return self.place.theta
 
     def varying(self, z: Tensor) -> Tensor:
-        """The varying effects at z."""
+        """Return the varying effects (c, sequences, varying) that z stands for."""
         return self.mean + (z[..., None, :] @ self.inverse)[..., 0, :]
 
     def z(self, varying: Tensor) -> Tensor:
-        """The inverse of `varying`."""
+        """Return the z that stands for these varying effects."""
         deviation = (varying - self.mean)[..., None]
         return torch.linalg.solve_triangular(self.inverse.mT, deviation, upper=True)[..., 0]
 
     def whiten(self, gradient: Tensor) -> Tensor:
-        """A gradient in the varying effects, as one in z."""
+        """Turn a gradient in the varying effects into one in z."""
         return (gradient[..., None, :] @ self.inverse.mT)[..., 0, :]
 
 
 def place(whitening: Whitening, x: Tensor) -> Warped:
-    """θ at x (c, size): the warp of u = centre + root · x."""
+    """Return θ at x (c, size), which is the warp of u = centre + root · x."""
     return whitening.warp(linear(x, whitening.root, whitening.centre))
 
 
 def whitened(whitening: Whitening, theta: Tensor) -> Tensor:
-    """The x that `place` takes to θ."""
+    """Return the x that `place` takes to θ."""
     u = whitening.warp.inverse(theta)
     return torch.linalg.solve(whitening.root, (u - whitening.centre).T).T
 
 
 def frame(whitening: Whitening, prior: PriorDensity, x: Tensor) -> Frame:
-    """The frame at x (c, size). Differentiable."""
+    """Return the map from z to β at x (c, size). Autograd can follow this."""
     h, at = prior.hierarchy, place(whitening, x)
     population = prior.population(at.theta)
     precision = whitening.weight * (-2 * population.log_scale).exp()
@@ -101,7 +102,7 @@ def frame(whitening: Whitening, prior: PriorDensity, x: Tensor) -> Frame:
 
 
 def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tuple[Tensor, ...]:
-    """L⁻¹, the mean, and log |L⁻¹| of each sequence's Gaussian."""
+    """Return L⁻¹, the mean and log |L⁻¹| of each sequence's Gaussian."""
     matrix = information.repeat(len(precision) // len(information), 1, 1, 1)
     matrix.diagonal(dim1=-2, dim2=-1).add_(precision)
     factor, failed = torch.linalg.cholesky_ex(matrix.mT)
@@ -113,7 +114,7 @@ def _conditional(precision: Tensor, information: Tensor, natural: Tensor) -> tup
 
 
 def _in_pieces(work: Callable[..., tuple[Tensor, ...]], *tensors: Tensor) -> tuple[Tensor, ...]:
-    """`work` on a few sequences (axis 1) at a time, so that a CPU reuses their matrices' memory.
+    """Do `work` on a few sequences (axis 1) at a time, so that a CPU reuses their memory.
 
     The first tensor is (c, sequences, varying).
     """
@@ -135,7 +136,7 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 def transport_gradient(
     whitening: Whitening, h: Hierarchy, at: Frame, z: Tensor, gradient: Tensor
 ) -> list[Tensor]:
-    """The gradient of f(β(θ, z)) + log_det in the location, log scale and any coupling, at fixed z.
+    """Differentiate f(β(θ, z)) + log_det at fixed z, in the location, log scale and any coupling.
 
     `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
     lower triangle and half the diagonal.
@@ -158,7 +159,7 @@ def transport_gradient(
 def _factor_gradient(
     z: Tensor, gradient: Tensor, inverse: Tensor, dense: bool
 ) -> tuple[Tensor, ...]:
-    """W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ."""
+    """Return W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ."""
     white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
     running = (inverse * white[..., None]).cumsum_(-2)
     solved = running[..., -1:, :].sum(-2)
@@ -170,13 +171,13 @@ def _factor_gradient(
 def gaussians(
     target: Target, beta: Tensor, gradient: Tensor, information: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """H and h of the Gaussians that have this gradient and information at `beta`."""
+    """Return H and h of the Gaussians that have this gradient and information at `beta`."""
     rows = information[:, target.hierarchy.varying]
     return rows, target.hierarchy.take_varying(gradient) + (rows @ beta[..., None])[..., 0]
 
 
 def laplace(target: Target) -> Whitening:
-    """The whitening at the mode of θ's marginal, under Laplace's approximation."""
+    """Return the whitening at the mode of θ's marginal, under Laplace's approximation."""
     h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)
     point = newton.run(partial(marginal_scales, newton), 0.1, 60, Run())
     blocks = [point.population_information]

@@ -1,1 +1,1 @@
-"""One method to a file, each from a `Target` to an `Estimate`."""
+"""Provide the methods, one to a file. Each takes a `Target` to an `Estimate`."""

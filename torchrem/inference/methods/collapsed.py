@@ -1,4 +1,4 @@
-"""The collapsed sampler: slice steps for β with σ² integrated out, then Gibbs steps for σ² and μ.
+"""Sample by slice steps for β with σ² integrated out, and then by Gibbs steps for σ² and μ.
 
 Integrating σ² out leaves the factor (rate + Σ_k (β_k − μ)² / 2)^−(shape + K/2), which ties the
 sequences together, so they cannot all take a slice step under it at once. Each takes its steps
@@ -22,7 +22,7 @@ from torchrem.inference.runtime.loop import Draw, Randomness
 
 
 class CollapsedState(NamedTuple):
-    """All chains.
+    """Hold the state of all chains of the collapsed sampler.
 
     Attributes:
         theta: (c, size). Its σ is the latest draw, which no step for β reads.
@@ -42,7 +42,7 @@ class CollapsedState(NamedTuple):
 
 
 class Collapsed:
-    """The sampler. Warm-up learns the typical sums of squares."""
+    """Run the collapsed sampler. Its warm-up learns the typical sums of squares."""
 
     def __init__(self, target: Target, run: Run) -> None:
         self.target, self.run, self.h = target, run, target.hierarchy
@@ -70,11 +70,11 @@ class Collapsed:
         )
 
     def collapsed(self, squares: Tensor) -> Tensor:
-        """The log of the factor that integrating σ² out leaves: (..., scales) -> (...,)."""
+        """Return the log of the factor left by integrating σ² out: (..., scales) -> (...,)."""
         return -((self.rate + squares / 2).log() @ self.power)
 
     def _evaluate(self, location: Tensor, varying: Tensor) -> tuple[Tensor, Tensor]:
-        """Each sequence's log density without the collapsed factor, and its sums of squares."""
+        """Return each sequence's log density less the collapsed factor, and its sums of squares."""
         squares = (varying - self.h.take_varying(location)).square()
         value = self.target.fast.value(self.h.effects(varying, location))
         return value - squares @ self.fixed_precision / 2, squares @ self.h.membership.T
@@ -122,7 +122,7 @@ class Collapsed:
         return state, health | {"evaluations": position.new_full((), evaluations)}
 
     def _correct(self, old: Tensor, new: Tensor, typical: Tensor, random: Randomness) -> Tensor:
-        """Which proposals to accept, (c, sequences), from their sums of squares."""
+        """Decide which proposals to accept, (c, sequences), from their sums of squares."""
         if not self.h.layout.scales:
             return old.new_ones(old.shape[:2], dtype=torch.bool)
         bars = random.uniform(old.shape[:2]).log()

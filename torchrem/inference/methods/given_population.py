@@ -1,4 +1,4 @@
-"""Draws of the sequences' effects at given draws of the population, which they do not change.
+"""Draw the sequences' effects at given draws of the population, which they do not change.
 
 Whitened, a sequence's posterior is nearly the same at any θ. So a chain carries its z from one θ to
 the next, and makes the move of `mcmc` there. Many short chains run at once.
@@ -26,7 +26,7 @@ ACCEPTANCE, MOST_STEPS = 0.8, 16
 
 @torch.inference_mode()
 def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, Tensor]:
-    """β (draws, sequences, terms) and the log-likelihood (draws,), at θ (draws, size)."""
+    """Draw β (draws, sequences, terms) at θ (draws, size). Return each log-likelihood too."""
     rounds = math.ceil(len(theta) / AT_ONCE)
     padded = theta[torch.arange(AT_ONCE * rounds) % len(theta)]
     batches = padded.view(AT_ONCE, rounds, theta.shape[1])
@@ -57,7 +57,7 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
 
 
 def _whitening(target: Target, theta: Tensor) -> Whitening:
-    """At each sequence's mode under the average prior. Its x is θ itself."""
+    """Whiten at each sequence's mode under the average prior. This whitening's x is θ itself."""
     h, design, population = target.hierarchy, target.design, target.prior.population(theta)
     variance = (2 * population.log_scale).exp().mean((0, 1))
     variance = variance + h.take_varying(population.location).var(0).mean(0)

@@ -1,4 +1,4 @@
-"""Pyro's own NUTS and HMC, on the Pyro model's density in whitened coordinates."""
+"""Run Pyro's own NUTS and HMC on the Pyro model's density, in whitened coordinates."""
 
 import math
 from functools import partial
@@ -19,7 +19,7 @@ from torchrem.tensors import on_device
 
 
 class HamiltonianState(NamedTuple):
-    """`position` (chains, size + sequences × varying) holds x and then z."""
+    """Hold all chains. `position` (chains, size + sequences × varying) is x and then z."""
 
     position: Tensor
     whitening: Whitening
@@ -27,10 +27,10 @@ class HamiltonianState(NamedTuple):
 
 
 class Hamiltonian:
-    """Takes the chains in turn, in this process. The whitening stands in for a mass matrix."""
+    """Move the chains in turn, in this process. The whitening stands in for a mass matrix."""
 
     def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
-        """`depth` is the limit of NUTS's trees; None means HMC."""
+        """Set up NUTS with trees of at most `depth`, or HMC if `depth` is None."""
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
         self.density = fastest_density(target)
 
@@ -44,7 +44,7 @@ class Hamiltonian:
         return HamiltonianState(position, find_whitening(self.target), step)
 
     def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
-        """Minus the log density of one chain's position, as Pyro's kernels take it."""
+        """Return minus the log density of one chain's position, as Pyro's kernels take it."""
         return -self.density.log_prob(whitening, parameters["xz"][None])[0]
 
     def step(
@@ -85,10 +85,10 @@ class Hamiltonian:
 def nuts(
     target: Target, run: Run, *, target_acceptance: float = 0.8, max_tree_depth: int = 8
 ) -> Estimate:
-    """The no-U-turn sampler."""
+    """Draw from the posterior with the no-U-turn sampler."""
     return Hamiltonian(target, run, target_acceptance, max_tree_depth).estimate()
 
 
 def hmc(target: Target, run: Run, *, target_acceptance: float = 0.8) -> Estimate:
-    """Hamiltonian Monte Carlo, with trajectories of about a quarter turn."""
+    """Draw from the posterior by HMC, in trajectories of about a quarter turn."""
     return Hamiltonian(target, run, target_acceptance, None).estimate()

@@ -1,4 +1,4 @@
-"""The posterior mode, by Newton's method.
+"""Find the posterior mode by Newton's method.
 
 A half-normal σ or τ takes the mode of its marginal, as its joint mode with the effects is at 0.
 """
@@ -19,7 +19,7 @@ from torchrem.inference.run import Estimate, Run, Target
 
 
 def posterior_mode(target: Target, run: Run) -> Estimate:
-    """Standard errors of β and μ are conditional on the scales."""
+    """Find the posterior mode. The standard errors of β and μ are conditional on the scales."""
     if target.traced is not None:
         return traced_mode(target, run)
     h, newton = target.hierarchy, Newton(target)
@@ -55,7 +55,7 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
 
 
 def with_errors(newton: Newton, point: Quadratic) -> tuple[Values, Values, Values]:
-    """The terms' effects and the sites; their sds and covariances, given the scales."""
+    """Return the terms' effects and the sites, and their sds and covariances given the scales."""
     h, (of_coefficients, of_mean) = newton.h, covariance_of_means(newton, point)
     # Each β_k inherits the uncertainty of its prior mean.
     identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
@@ -73,7 +73,7 @@ def with_errors(newton: Newton, point: Quadratic) -> tuple[Values, Values, Value
 
 
 def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor]]:
-    """For σ and τ: how many effects each governs, and their sum of squares."""
+    """Return, for σ and for τ, how many effects each governs and their sum of squares."""
     h, out = target.hierarchy, {}
     if "sigma" in point.values:
         present = target.design.magnitude > 0  # a column that no actor has says nothing of σ
@@ -87,7 +87,7 @@ def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor
 
 
 def _best_scales(newton: Newton, point: Quadratic) -> Values:
-    """The next σ, τ and ν. An inverse gamma's variance and ν take their modes given the effects."""
+    """Return the next sds and ν. An inverse gamma's variance and ν take their conditional modes."""
     h, out = newton.h, marginal_scales(newton, point)
     for name, (count, squares) in _squares(newton.target, point).items():
         prior = h.sd_prior(name)

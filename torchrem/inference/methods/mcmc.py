@@ -1,4 +1,4 @@
-"""The default sampler: two Hamiltonian moves in whitened coordinates, all chains in one batch.
+"""Run the default sampler: two Hamiltonian moves in whitened coordinates, all chains at once.
 
 The first moves every sequence's z given θ, and each sequence of each chain is accepted alone, so
 the step does not shrink as sequences are added. The second moves θ at fixed z, which carries every
@@ -49,7 +49,7 @@ AnyFrame = Frame | KernelFrame | SpectralFrame
 
 
 class Tuning(NamedTuple):
-    """The largest steps that are accepted often enough, and how many make a trajectory.
+    """Hold the largest steps that are accepted often enough, and how many make a trajectory.
 
     `steps` holds the two moves' counts, and stays on the host.
     """
@@ -60,7 +60,7 @@ class Tuning(NamedTuple):
 
 
 class McmcState(NamedTuple):
-    """All chains. `x` (c, size) is θ, whitened."""
+    """Hold the state of all chains. `x` (c, size) is θ in whitened coordinates."""
 
     x: Tensor
     frame: AnyFrame
@@ -90,7 +90,7 @@ def move_sequences(
 
 
 class Mcmc:
-    """The sampler. Warm-up tunes the steps throughout, and fits the whitening anew twice."""
+    """Make the two moves in turn. Warm-up tunes the steps throughout, and whitens anew twice."""
 
     def __init__(self, target: Target, run: Run, whitening: Whitening | None = None) -> None:
         self._whitening = whitening
@@ -216,7 +216,7 @@ class Mcmc:
 
 
 def mcmc(target: Target, run: Run) -> Estimate:
-    """Exact draws from the posterior."""
+    """Draw from the exact posterior, by normal proposals if they suit and else by the two moves."""
     whitening = find_whitening(target)
     if NormalProposals.may_suit(target):
         simple = NormalProposals(target, run, whitening, TURN)

@@ -1,4 +1,4 @@
-"""Maximum likelihood by Newton's method, for each sequence or for all together."""
+"""Maximise the likelihood by Newton's method, for each sequence or for all together."""
 
 from functools import partial
 
@@ -14,7 +14,7 @@ ITERATIONS = 200
 
 
 def mle(target: Target, run: Run) -> Estimate:
-    """An effect with no finite estimate gets NaN for its standard error, and a warning."""
+    """Maximise the likelihood, and warn about effects with no finite estimate, whose sd is NaN."""
     design, layout = target.design, target.hierarchy.layout
     together = not layout.varying
 

@@ -1,4 +1,4 @@
-"""The methods by name, and the checks of their options."""
+"""Find a method by its name, and check its options."""
 
 import inspect
 from collections.abc import Callable, Mapping
@@ -43,7 +43,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
 
 
 def find_method(name: str, options: Mapping[str, Any]) -> Callable[..., Estimate]:
-    """The function `(target, run, **options)` of a method, once its options are checked."""
+    """Check a method's options, and return its function `(target, run, **options)`."""
     method = METHODS[choose("method", name, METHODS)]
     known = list(inspect.signature(method).parameters)[2:]
     for option, value in options.items():

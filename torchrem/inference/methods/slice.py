@@ -1,4 +1,4 @@
-"""method=slice: exact draws from slice steps, which use no gradient.
+"""Draw from the exact posterior by slice steps, which use no gradient (method=slice).
 
 Where every σ² has an inverse gamma prior, it is the collapsed sampler. A half-normal σ cannot be
 integrated out, so then the steps go along the axes of the whitened coordinates (x, z).
@@ -19,7 +19,7 @@ from torchrem.inference.runtime.loop import Draw, Randomness, Sampler, sample
 
 
 class SliceState(NamedTuple):
-    """All chains: x (c, size) and z (c, sequences, varying)."""
+    """Hold the state of all chains: x (c, size) and z (c, sequences, varying)."""
 
     x: Tensor
     z: Tensor
@@ -27,7 +27,7 @@ class SliceState(NamedTuple):
 
 
 class Whitened:
-    """A sweep over each sequence's z given θ, and then one over θ at fixed z."""
+    """Take slice steps along each sequence's z given θ, and then along θ at fixed z."""
 
     def __init__(self, target: Target, run: Run) -> None:
         self.density, self.chains = fastest_density(target), run.chains
@@ -64,7 +64,7 @@ class Whitened:
 
 
 def slice_sampler(target: Target, run: Run) -> Estimate:
-    """Exact draws from the posterior."""
+    """Draw from the exact posterior with whichever slice sampler suits the prior."""
     h = target.hierarchy
     if h.student:
         raise ModelError(

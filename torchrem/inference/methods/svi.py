@@ -1,4 +1,4 @@
-"""Stochastic variational inference with Pyro.
+"""Approximate the posterior by stochastic variational inference with Pyro.
 
 The guide is a diagonal normal in whitened coordinates. The whitening turns it into one with the
 full covariance within each sequence, whose mean and spread follow μ and σ.
@@ -27,7 +27,7 @@ PARTICLES = 4
 
 
 class SviState(NamedTuple):
-    """Adam's point is the guide, (2, x and z end to end): its means and its log sds."""
+    """Hold the guide as Adam's point, (2, x and z end to end): its means and its log sds."""
 
     adam: Adam
     elbo: Tensor
@@ -35,7 +35,7 @@ class SviState(NamedTuple):
 
 
 class Svi:
-    """A sampler whose warm-up trains the guide, and whose draws come from it."""
+    """Train the guide in place of a sampler's warm-up, and then draw from it."""
 
     def __init__(self, target: Target, steps: int, learning_rate: float, chains: int) -> None:
         self.steps, self.learning_rate, self.chains = steps, learning_rate, chains
@@ -46,7 +46,7 @@ class Svi:
         return SviState(Adam.at(zeros), zeros.new_zeros(()), find_whitening(self.target))
 
     def _draw(self, guide: Tensor, count: int, random: Randomness) -> tuple[Tensor, Tensor]:
-        """Positions, and their log densities: the same in every process, but for its own z."""
+        """Draw positions, with their summed log density. Only z differs between processes."""
         x, z = self.density.sizes
         noise = torch.cat([random.normal((count, x), shared=True), random.normal((count, z))], 1)
         position, log_q = normal_guide(guide[0], guide[1], noise)
@@ -86,7 +86,7 @@ class Svi:
 
 
 def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.05) -> Estimate:
-    """Approximate, independent draws. `steps` of training take the place of warm-up."""
+    """Draw independently from an approximate posterior. `steps` of training replace warm-up."""
     sampler = Svi(target, steps, learning_rate, run.chains)
     estimate = sample(sampler, target, replace(run, warmup=steps), "training")
     stats = {"log_likelihood": estimate.stats["log_likelihood"]}

@@ -1,4 +1,4 @@
-"""Metropolis with parallel tempering. Temperatures and chains form one batch, the coldest first.
+"""Run Metropolis with parallel tempering. Temperatures and chains form one batch, coldest first.
 
 A hot chain's density is the posterior to the power 1/t. A power depends on the coordinates, and
 these are μ, log σ and the standard scores (β_k − μ) / σ. The prior of the scores then stays normal,
@@ -27,7 +27,10 @@ SPACING = 1.5  # neighbouring temperatures' log ratio, times √(number of param
 
 
 class Replicas(NamedTuple):
-    """`theta` (n, size), `varying` (n, sequences, varying), `log_likelihood` (n, sequences)."""
+    """Hold the values of all n chains, of every temperature.
+
+    `theta` is (n, size), `varying` (n, sequences, varying) and `log_likelihood` (n, sequences).
+    """
 
     theta: Tensor
     varying: Tensor
@@ -35,7 +38,10 @@ class Replicas(NamedTuple):
 
 
 class TemperingState(NamedTuple):
-    """`steps` is (2, temperatures, sequences + 1): for each kind of proposal, each β_k and θ."""
+    """Hold the replicas and their step sizes.
+
+    `steps` is (2, temperatures, sequences + 1): for each kind of proposal, each β_k and then θ.
+    """
 
     replicas: Replicas
     whitening: Whitening
@@ -45,7 +51,7 @@ class TemperingState(NamedTuple):
 def propose(
     position: Tensor, step: Tensor, temperature: Tensor, noise: Tensor, walk: bool
 ) -> tuple[Tensor, Tensor]:
-    """A proposal (..., d) for a density near Normal(0, t), and its log Hastings ratio (...,).
+    """Return a proposal (..., d) for a density near Normal(0, t), and its log Hastings ratio.
 
     It is a random walk, which is safe in the tails, or else an autoregression that keeps that
     normal invariant, and whose steps need not shrink as d grows.
@@ -58,7 +64,7 @@ def propose(
 
 
 class Tempering:
-    """The sampler. A sweep moves each β_k twice, then θ, and offers swaps to all neighbours."""
+    """Run the sampler. A sweep moves each β_k and θ twice, and offers swaps to all neighbours."""
 
     def __init__(
         self, target: Target, run: Run, temperatures: int | Sequence[float], sweeps: int
@@ -89,7 +95,7 @@ class Tempering:
         return TemperingState(replicas, whitening, torch.stack([torch.full_like(walk, 0.8), walk]))
 
     def log_density(self, replicas: Replicas) -> tuple[Tensor, Tensor]:
-        """The log posterior of θ and the standard scores, and log |d(θ, β) / d those|: (n,).
+        """Return the log posterior (n,) of θ and the standard scores, and log |d(θ, β) / d those|.
 
         The log density of (θ, β) at temperature t is the first over t, minus the second.
         """
@@ -192,7 +198,7 @@ class Tempering:
         return replicas._replace(theta=self.coordinates.theta(values, (len(t),)))
 
     def _walk_sds(self, values: Values, varying: Tensor, random: Randomness) -> Values:
-        """A Metropolis step for each log σ and log τ, which any prior can take."""
+        """Take a Metropolis step for each log σ and log τ, which works under any prior."""
         out, t = {}, self.temperature[:, None]
         for name, squares in self.conjugate.squares(values, varying).items():
             count, old = self.conjugate.counts[name], values[name].log()
@@ -205,7 +211,7 @@ class Tempering:
         return out
 
     def _swap(self, replicas: Replicas, random: Randomness) -> tuple[Replicas, Tensor]:
-        """Offer each pair of neighbours a swap, from the hottest down; and the shares accepted."""
+        """Offer neighbours a swap, from the hottest down. Return the shares accepted too."""
         value = self.log_density(replicas)[0]
         order = torch.arange(len(value), device=value.device).view(len(self.ladder), -1)
         bars = random.uniform((len(order) - 1, self.run.chains), shared=True).log()
@@ -231,7 +237,7 @@ def check_temperatures(name: str, temperatures: int | Sequence[float]) -> None:
 def tempering(
     target: Target, run: Run, *, temperatures: int | Sequence[float] = 4, sweeps: int = 2
 ) -> Estimate:
-    """Exact draws from the posterior, without gradients.
+    """Draw from the exact posterior by parallel tempering, which uses no gradient.
 
     Args:
         temperatures: a rising list from 1, or how many to space by the size of the model.

@@ -1,4 +1,4 @@
-"""`map` under a prior function: θ's mode with the effects integrated out, and theirs given that.
+"""Run `map` for a prior function: find θ's mode with the effects integrated out, then theirs.
 
 The mode is taken in the unconstrained values, and the integral by Laplace's approximation.
 """
@@ -17,7 +17,7 @@ RUNAWAY = 15.0  # a mode this many sds from the posterior's centre is the tip of
 
 
 def traced_mode(target: Target, run: Run) -> Estimate:
-    """The errors come from the curvature in θ and β together."""
+    """Find the mode under a prior function, with errors from the curvature in θ and β together."""
     search, prior = Search(target, warped=False), target.traced
     assert prior is not None
     position, converged = _climb(search, run, hold=False)
@@ -58,7 +58,7 @@ def traced_mode(target: Target, run: Run) -> Estimate:
 
 
 def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
-    """The position of the mode, with x held at 0 or not, and whether it was found."""
+    """Return the mode's position, and whether the search converged. `hold` keeps x at 0."""
     position = search.centre.new_zeros(sum(search.density.sizes))
     size, tolerance = search.size, 1e-5 if search.target.prior.size == 0 else 1e-3
     limits = [(0, 0) if hold else (-2 * RUNAWAY, 2 * RUNAWAY)] * size
@@ -80,7 +80,11 @@ def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
 
 
 def _covariance_root(search: Search, position: Tensor, step: float, held: bool) -> Tensor:
-    """Rows: for each entry of z, in all sequences at once; then for each of x, with z following."""
+    """Return a root of the covariance of (x, z), from finite differences of the gradient.
+
+    It has a row for each entry of z, in all sequences at once, then for each of x, with z
+    following.
+    """
     size, (sequences, varying) = search.size, search.density.shape
     identity = torch.eye(size + varying, dtype=position.dtype, device=position.device)
     axes = torch.cat([identity[:, :size], identity[:, size:].repeat(1, sequences)], 1)

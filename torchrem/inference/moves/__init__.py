@@ -1,1 +1,1 @@
-"""The steps that samplers are made of, and their tuning."""
+"""Provide the steps that samplers are made of, and tune them."""

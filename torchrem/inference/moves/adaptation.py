@@ -1,4 +1,4 @@
-"""Tuning in warm-up, shared by the samplers."""
+"""Tune the samplers' step sizes and whitening during warm-up."""
 
 from typing import NamedTuple
 
@@ -10,12 +10,12 @@ from torchrem.inference.run import Target
 
 
 def tuned_step(step: Tensor, acceptance: Tensor, target: float, iteration: int) -> Tensor:
-    """One Robbins-Monro update of a step size towards an acceptance rate."""
+    """Return the step size after one Robbins-Monro update towards a `target` acceptance rate."""
     return step * ((acceptance - target) * 2 / (iteration + 4) ** 0.6).exp()
 
 
 class Moments(NamedTuple):
-    """Sums over a window of warm-up, from which the whitening is fitted anew.
+    """Hold sums over a window of warm-up, from which the whitening is fitted anew.
 
     Attributes:
         beta, gradient: of the likelihood, (sequences, terms). weight: (sequences, varying).
@@ -32,14 +32,14 @@ class Moments(NamedTuple):
 
     @classmethod
     def none(cls, target: Target) -> "Moments":
-        """The sums over no draws."""
+        """Return the sums over no draws, which are zeros."""
         beta, size = target.design.shape, target.prior.size
         weight = beta[0], len(target.hierarchy.varying)
         shapes = (), beta, beta, weight, (size,), (size, size), (size, size)
         return cls(*(target.hierarchy.mu_mean.new_zeros(shape) for shape in shapes))
 
     def plus(self, other: "Moments") -> "Moments":
-        """The sums over both."""
+        """Return the sums over the draws of both."""
         return Moments(*(a + b for a, b in zip(self, other, strict=True)))
 
 

@@ -1,4 +1,4 @@
-"""Stochastic ascent of an ELBO, for `svi` and for the training of learned statistics."""
+"""Climb an ELBO by stochastic gradients, for `svi` and for the training of learned statistics."""
 
 from typing import Any, NamedTuple
 
@@ -9,7 +9,7 @@ from torch.optim.adam import adam
 
 
 class Adam(NamedTuple):
-    """The state of torch's Adam as a value, which a checkpoint can hold. `steps` is on the host."""
+    """Hold the state of torch's Adam as a value, for checkpoints. `steps` is on the host."""
 
     point: Tensor
     momentum: Tensor
@@ -18,12 +18,12 @@ class Adam(NamedTuple):
 
     @classmethod
     def at(cls, point: Tensor) -> "Adam":
-        """Before the first step."""
+        """Return the state at `point`, before the first step."""
         zeros = torch.zeros_like(point)
         return cls(point, zeros, zeros, zeros.new_zeros((), device="cpu"))
 
     def ascend(self, gradient: Tensor, rate: float) -> "Adam":
-        """After one more step."""
+        """Return the state after one step up the gradient."""
         new = Adam(*(part.clone() for part in self))
         state: Any = [new.point], [gradient], [new.momentum], [new.square], [], [new.steps]
         settings: Any = {"beta1": 0.9, "beta2": 0.99, "lr": rate, "weight_decay": 0, "eps": 1e-8}
@@ -32,7 +32,7 @@ class Adam(NamedTuple):
 
 
 def normal_guide(mean: Tensor, log_sd: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-    """A draw and each entry's log density, whose gradient passes through the draw alone.
+    """Return a draw and each entry's log density, whose gradient passes through the draw alone.
 
     The ELBO's gradient then loses its noise as the guide fits (Roeder, Wu and Duvenaud 2017).
     Pyro's AutoNormal lacks that; docs/architecture.md has what it is worth.

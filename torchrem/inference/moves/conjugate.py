@@ -1,4 +1,4 @@
-"""Gibbs steps for the population, given every sequence's effects, under the normal family.
+"""Take Gibbs steps for the population, given every sequence's effects, under the normal family.
 
 At temperature t every normal of the hierarchy has t times its variance, and the prior of log σ
 and of log τ is raised to the power 1/t. Tests hold these conditionals to the Pyro model.
@@ -13,7 +13,10 @@ from torchrem.inference.runtime.loop import Randomness
 
 
 class Conjugate:
-    """`values` are the population's sites, (c, ...), and `varying` is (c, sequences, varying)."""
+    """Draw the population's sites from their conditional distributions.
+
+    In every method, `values` are those sites, (c, ...), and `varying` is (c, sequences, varying).
+    """
 
     def __init__(self, target: Target) -> None:
         self.h = h = target.hierarchy
@@ -29,7 +32,7 @@ class Conjugate:
         self.priors = {name: h.sd_prior(name) for name in self.counts}
 
     def squares(self, values: Values, varying: Tensor) -> Values:
-        """For σ and τ, the sum of squares of the effects that each governs: (c, scales)."""
+        """Return, for σ and τ, the sum of squares (c, scales) of the effects that each governs."""
         h, out = self.h, {}
         if "sigma" in values:
             deviation = varying - h.take_varying(h.predictors @ h.coefficients(values))
@@ -39,14 +42,14 @@ class Conjugate:
         return out
 
     def inverse_gamma(self, name: str, squares: Tensor, temperature: Tensor) -> list[Tensor]:
-        """The shape and rate of σ² or τ² given its effects, each (c, scales)."""
+        """Return the shape and the rate of σ² or τ² given its effects, each (c, scales)."""
         (shape, rate, _), t = self.priors[name], temperature[:, None]
         return [shape / t + self.counts[name] / 2, (rate + squares / 2) / t]
 
     def normal(self, values: Values, varying: Tensor) -> tuple[Tensor, Tensor]:
-        """The conditional of (μ, B, γ) for each partially pooled term, at temperature 1.
+        """Return the conditional of (μ, B, γ) for each partially pooled term, at temperature 1.
 
-        Returns its mean (c, terms, predictors, 1), and the Cholesky factor of its precision.
+        It comes as its mean (c, terms, predictors, 1) and the Cholesky factor of its precision.
         """
         h = self.h
         weight = (-2 * h.log_scale(values["sigma"].log())[:, 0, self.in_varying]).exp()
@@ -63,7 +66,7 @@ class Conjugate:
     def draw_sds(
         self, values: Values, varying: Tensor, temperature: Tensor, random: Randomness
     ) -> Values:
-        """New σ and τ, but for those with a half-normal prior, which is not conjugate."""
+        """Draw new σ and τ, but for those with a half-normal prior, which is not conjugate."""
         values = dict(values)
         for name, squares in self.squares(values, varying).items():
             shape, rate = self.inverse_gamma(name, squares, temperature)
@@ -75,7 +78,7 @@ class Conjugate:
     def draw_coefficients(
         self, values: Values, varying: Tensor, temperature: Tensor, random: Randomness
     ) -> Values:
-        """New μ, B and γ for the partially pooled terms."""
+        """Draw new μ, B and γ for the partially pooled terms."""
         if not len(self.partial):
             return values
         mean, factor = self.normal(values, varying)

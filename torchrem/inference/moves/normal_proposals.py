@@ -1,4 +1,4 @@
-"""`mcmc` where all effects are shared and the events are many, so the posterior is nearly normal.
+"""Sample a nearly normal posterior for `mcmc`, where all effects are shared and events are many.
 
 A proposal turns the whitened θ towards fresh noise, which leaves Laplace's normal unchanged (Neal
 1999). A Metropolis test on the ratio of the posterior to that normal makes the move exact. It takes
@@ -21,7 +21,7 @@ TRIALS, WIDEST, MOST_RATIO_SD = 32, 1.5, 0.4
 
 
 class ProposalState(NamedTuple):
-    """All chains. `log_ratio` is that of the posterior to the normal, at the whitened `x`."""
+    """Hold all chains. `log_ratio` is that of the posterior to the normal, at the whitened `x`."""
 
     x: Tensor
     theta: Tensor
@@ -31,20 +31,20 @@ class ProposalState(NamedTuple):
 
 
 class NormalProposals:
-    """It has nothing to tune."""
+    """Propose from Laplace's normal, and accept by Metropolis. There is nothing to tune."""
 
     def __init__(self, target: Target, run: Run, whitening: Whitening, turn: float) -> None:
         self.target, self.run, self.whitening, self.turn = target, run, whitening, turn
 
     @staticmethod
     def may_suit(target: Target) -> bool:
-        """Whether to try `suits`."""
+        """Tell whether the model and the number of events make it worth trying `suits`."""
         if target.traced is not None or len(target.hierarchy.varying):
             return False
         return float(target.shard.sum(target.design.events.sum())) >= LEAST_EVENTS
 
     def suits(self, random: Randomness) -> bool:
-        """Whether the ratio hardly varies, even among draws that are wider than the normal's."""
+        """Tell whether the ratio hardly varies, even among draws wider than the normal's."""
         x = WIDEST * random.normal((TRIALS, self.target.prior.size), shared=True)
         return bool(self._at(x).log_ratio.std() < MOST_RATIO_SD)
 

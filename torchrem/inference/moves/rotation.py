@@ -1,4 +1,4 @@
-"""A Hamiltonian move for a density that is close to the standard normal."""
+"""Make a Hamiltonian move for a density that is close to the standard normal."""
 
 import math
 from collections.abc import Callable
@@ -15,7 +15,7 @@ HARDEST_KICK = 3.0  # in sds of the momentum
 
 
 class Point(NamedTuple):
-    """A position (..., d), its log density (...,) and that density's gradient."""
+    """Hold a position (..., d), its log density (...,) and that density's gradient."""
 
     position: Tensor
     log_density: Tensor
@@ -29,7 +29,7 @@ def trajectory(
     angle: Tensor,
     steps: int,
 ) -> tuple[Point, Extra, Tensor]:
-    """The end point, what `evaluate` found there, and the error in energy.
+    """Follow a trajectory. Return its end, what `evaluate` found there, and the error in energy.
 
     The standard normal's own dynamics are a rotation, done exactly. Only the rest of the force is
     given in kicks, of tan(angle / 2) so that a constant force is exact too. Kicks and rotations
@@ -58,10 +58,10 @@ def trajectory(
 
 
 def metropolis(error: Tensor, uniform: Tensor) -> Tensor:
-    """Which proposals to accept."""
+    """Decide which proposals to accept, from their errors in energy and uniform draws."""
     return uniform.log() < -error
 
 
 def jitter(uniform: Tensor) -> Tensor:
-    """A factor for the step: near 1, and now and then small, to get out of a stiff corner."""
+    """Return a factor for the step: near 1, but now and then small, to leave a stiff corner."""
     return torch.where(uniform < 0.05, 0.1 + 8 * uniform, 0.8 + 0.35 * uniform)

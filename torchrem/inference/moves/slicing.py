@@ -1,4 +1,4 @@
-"""Slice steps for many independent problems at once."""
+"""Take slice steps for many independent problems at once."""
 
 from collections.abc import Callable
 
@@ -13,7 +13,7 @@ WIDTH = 7.0  # of a slice's first interval, in approximate posterior sds
 def slice_sweep(
     density: Callable[[Tensor], Tensor], shape: tuple[int, ...], random: Randomness
 ) -> tuple[Tensor, int]:
-    """From the origin, one slice step along each axis, by Neal's (2003) shrinking interval.
+    """Take one slice step along each axis from the origin, by Neal's (2003) shrinking interval.
 
     `density` takes (..., axes) to the (...,) log densities of independent problems. Each goes on
     to its next axis without waiting for the rest. The random order makes the sweep reversible.

@@ -1,1 +1,1 @@
-"""The run loop, its progress, and the processes that share it."""
+"""Run a sampler's loop, show its progress, and share it among processes."""

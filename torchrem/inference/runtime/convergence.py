@@ -1,4 +1,4 @@
-"""Quantiles, bulk ESS and rank-normalised R-hat (Vehtari et al. 2021), for many parameters at once.
+"""Compute quantiles, bulk ESS and rank-normalised R-hat (Vehtari et al. 2021) of many parameters.
 
 ArviZ computes the same numbers, and the tests compare them. It takes one parameter at a time,
 which for hundreds of sequences would cost more than the fit. numpy sorts faster than torch.
@@ -18,7 +18,10 @@ CHUNK = 1 << 16  # draws × parameters at once
 
 
 def describe(draws: Tensor, diagnose: bool = True) -> Tensor:
-    """(chain, draw, parameters) -> (parameters, 6): mean, sd, 2.5%, 97.5%, bulk ESS and R-hat."""
+    """Summarise draws (chain, draw, parameters) as a tensor (parameters, 6).
+
+    Its columns are the mean, the sd, the 2.5% and 97.5% quantiles, the bulk ESS and R-hat.
+    """
     step = max(1, CHUNK // (draws.shape[0] * draws.shape[1]))
     parts = [part.numpy() for part in draws.split(step, 2)]
     with ThreadPoolExecutor(torch.get_num_threads()) as pool:
@@ -50,7 +53,7 @@ def _describe(draws: np.ndarray, diagnose: bool) -> np.ndarray:
 def _sorted(
     rows: np.ndarray, kind: Literal["stable"] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each row in order, and where its entries stood in the flattened array."""
+    """Return each row in order, and where its entries stood in the flattened array."""
     order = rows.argsort(1, kind)
     order += np.arange(len(rows))[:, None] * rows.shape[1]
     return rows.take(order), order
@@ -67,12 +70,12 @@ def _quantile(ordered: np.ndarray, share: float) -> np.ndarray:
 
 @lru_cache(4)
 def _score_of_rank(size: int) -> np.ndarray:
-    """For the ranks 1, 1.5, 2, ..."""
+    """Return the normal scores of the ranks 1, 1.5, 2, ... among `size` draws."""
     return special.ndtri((1 + np.arange(2 * size - 1) / 2 - 3 / 8) / (size + 1 / 4))
 
 
 def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
-    """Each draw's rank, averaged over ties, as a normal quantile."""
+    """Return each draw's rank, averaged over ties, as a normal quantile."""
     size = ordered.shape[1]
     table = _score_of_rank(size)
     scores = np.tile(table[::2], len(ordered))
@@ -89,7 +92,7 @@ def _normal_scores(ordered: np.ndarray, order: np.ndarray) -> np.ndarray:
 
 
 def _variances(halves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The variance within chains, and the estimate that also counts that between them."""
+    """Return the variance within chains, and the estimate that also counts that between them."""
     n, mean = halves.shape[2], halves.mean(2)
     within = (np.vecdot(halves, halves) / n - mean**2).mean(1) * n / (n - 1)
     return within, within * (n - 1) / n + mean.var(1, ddof=1)
@@ -101,7 +104,7 @@ def _r_hat(halves: np.ndarray) -> np.ndarray:
 
 
 def _ess(halves: np.ndarray) -> np.ndarray:
-    """Geyer's initial monotone sequence."""
+    """Estimate the ESS from split chains, by Geyer's initial monotone sequence."""
     _, chains, n = halves.shape
     within, total = _variances(halves)
     padded = fft.next_fast_len(2 * n, real=True)

@@ -1,4 +1,4 @@
-"""Several processes that fit one model, over `torch.distributed`."""
+"""Let several processes fit one model, over `torch.distributed`."""
 
 import atexit
 import heapq
@@ -22,7 +22,7 @@ _ERRORS = (TorchremError, ModelError, errors.DataError, errors.FitFileError)
 
 
 def world() -> tuple[int, int]:
-    """This process's rank and the number of processes, without joining them."""
+    """Return this process's rank and the number of processes, without joining them."""
     if dist.is_available() and dist.is_initialized():
         return dist.get_rank(), dist.get_world_size()
     size = _setting("WORLD_SIZE", 1)
@@ -30,7 +30,7 @@ def world() -> tuple[int, int]:
 
 
 def local_device(device: str | torch.device) -> str | torch.device:
-    """The GPU that torchrun gave this process, where the name leaves the choice open."""
+    """Return `device`, or the GPU that torchrun gave this process if the name leaves it open."""
     wanted = str(device) == "cuda" or (device == "auto" and torch.cuda.is_available())
     return f"cuda:{_setting('LOCAL_RANK', 0)}" if wanted else device
 
@@ -48,7 +48,7 @@ def balance(costs: Sequence[float], parts: int) -> list[list[int]]:
 
 @contextmanager
 def join(distributed: bool) -> Iterator[Shard]:
-    """This process's shard, which is the whole unless it is one of several."""
+    """Join the other processes, if any, and yield this one's shard. Alone, it has all sequences."""
     if not distributed or world()[1] == 1:
         yield Shard()
         return
@@ -78,7 +78,7 @@ def join(distributed: bool) -> Iterator[Shard]:
 
 
 class Ranks(Shard):
-    """One of several processes. Each fit has a group of its own, whose end frees all who wait."""
+    """Act as one of several processes. Each fit has its own group, whose end frees all who wait."""
 
     def __init__(self, group: dist.ProcessGroup) -> None:
         self._group: dist.ProcessGroup | None = group
@@ -86,7 +86,7 @@ class Ranks(Shard):
         self._parts: list[list[int]] = []
 
     def close(self) -> None:
-        """Hang up."""
+        """Destroy this fit's process group."""
         group, self._group = self._group, None
         dist.destroy_process_group(group)
 
@@ -143,7 +143,7 @@ class Ranks(Shard):
             raise failure
 
     def _first_failure(self, error: Exception | None) -> TorchremError | None:
-        """The error of the lowest rank that has one, sent as its kind and its text."""
+        """Return the error of the lowest rank that has one, which is sent as its kind and text."""
         (first,) = self.largest(-self.size if error is None else -self.rank)
         rank = -int(first)
         if rank == self.size:
@@ -159,9 +159,10 @@ class Ranks(Shard):
 
 
 def _abandon(ranks: Ranks) -> None:
-    """After a failure under NCCL, where leaving waits for ranks that may wait in a collective.
+    """Try to leave the group after a failure under NCCL, but wait no longer than PATIENCE.
 
-    The process must get to exit, since that is what makes torchrun end the others.
+    Leaving waits for ranks that may themselves wait in a collective. The process must get to exit,
+    since that is what makes torchrun end the others.
     """
     leaving = threading.Thread(target=ranks.close, daemon=True)
     leaving.start()
@@ -172,7 +173,7 @@ def _abandon(ranks: Ranks) -> None:
 
 @contextmanager
 def _patient_threads() -> Iterator[None]:
-    """On Linux, threads that start in this block do not take a busy core when they wake.
+    """Keep the threads that start in this block from taking a busy core when they wake, on Linux.
 
     With no core to spare, gloo's threads interrupt each other, and a sum takes four times as long.
     """

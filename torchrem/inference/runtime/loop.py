@@ -1,4 +1,4 @@
-"""The run loop that all samplers share: storage, progress, checkpoints and Ctrl-C."""
+"""Run the loop that all samplers share, with its storage, progress, checkpoints and Ctrl-C."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -20,7 +20,7 @@ State = TypeVar("State")
 
 
 class Draw(NamedTuple):
-    """One iteration of every chain.
+    """Hold what one iteration gives for every chain.
 
     Attributes:
         theta, beta: (chains, size) and (chains, sequences, terms).
@@ -41,7 +41,7 @@ class Draw(NamedTuple):
 
 
 class Randomness:
-    """Streams that depend on the seed and the iteration alone, so that a run can resume anywhere.
+    """Provide streams that depend on the seed and iteration alone, so a run can resume anywhere.
 
     `shared` is the same in every process, and `own` differs between them.
     """
@@ -60,12 +60,12 @@ class Randomness:
         return self
 
     def normal(self, shape: tuple[int, ...], shared: bool = False) -> Tensor:
-        """Standard normal float64 draws."""
+        """Draw standard normal float64 numbers, from this process's stream or the `shared` one."""
         generator = self.shared if shared else self.own
         return torch.randn(shape, generator=generator, dtype=torch.float64, device=self.device)
 
     def uniform(self, shape: tuple[int, ...], shared: bool = False) -> Tensor:
-        """Uniform float64 draws."""
+        """Draw uniform float64 numbers, from this process's stream or the `shared` one."""
         generator = self.shared if shared else self.own
         return torch.rand(shape, generator=generator, dtype=torch.float64, device=self.device)
 
@@ -81,18 +81,21 @@ class Randomness:
 
 
 class Sampler(Protocol[State]):
-    """A state is a NamedTuple of tensors, or of such tuples. `step` never changes one in place."""
+    """Define a sampler by `init` and `step`, which never changes a state in place.
+
+    A state is a NamedTuple of tensors, or of such tuples.
+    """
 
     def init(self, random: Randomness) -> State:
-        """The state before the first iteration."""
+        """Return the state before the first iteration."""
 
     def step(self, state: State, iteration: int, random: Randomness) -> tuple[State, Draw]:
-        """One iteration. Those before the run's `warmup` may adapt."""
+        """Run one iteration, and return the new state and its draw. Warm-up may adapt."""
 
 
 @dataclass
 class _StoredDraws:
-    """The draws, (draws, chains, ...) by name."""
+    """Hold the draws that are kept, as tensors (draws, chains, ...) by name."""
 
     draws: int
     tensors: dict[str, Tensor]
@@ -209,13 +212,13 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
 
 
 def _means(target: Target, health: dict[str, Tensor]) -> dict[str, float]:
-    """Over all processes too, each counting for its share of the sequences."""
+    """Average each figure over all processes too, weighing each by its share of the sequences."""
     shard = target.shard
     return {k: float(shard.sum(v.double().mean() * shard.share)) for k, v in health.items()}
 
 
 def _flattened(state: Any, name: str) -> Iterator[tuple[str, Tensor]]:
-    """Each tensor's memory and how it is laid out, on which the rounding of a product depends."""
+    """Yield each tensor's memory and its layout, on which the rounding of a product depends."""
     if isinstance(state, Tensor):
         offset, strides = int(state.storage_offset()), state.stride()
         extent = 1 + sum((n - 1) * stride for n, stride in zip(state.shape, strides, strict=True))
@@ -236,7 +239,7 @@ def _require_like(state: Any, saved: dict[str, Tensor]) -> None:
 
 
 def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
-    """Each tensor goes where `init` put its like, so what belongs on the host stays there."""
+    """Rebuild a saved state on the devices that `init` chose, so host tensors stay on the host."""
     if isinstance(like, Tensor):
         offset, *sizes = saved[f"{name}/layout"].tolist()
         half = len(sizes) // 2
@@ -245,7 +248,7 @@ def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
 
 
 def select(keep: Tensor, new: State, old: State) -> State:
-    """`new` where `keep` holds and `old` elsewhere, for states whose first axes are `keep`'s."""
+    """Take `new` where `keep` holds and `old` elsewhere. The states' first axes are `keep`'s."""
     if isinstance(new, Tensor):
         if not new.numel():
             return new

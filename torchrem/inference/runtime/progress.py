@@ -1,4 +1,4 @@
-"""A progress bar, as a callback."""
+"""Show a progress bar, by way of a callback."""
 
 from typing import Self
 
@@ -9,7 +9,7 @@ from torchrem.progress import new_bar
 
 
 class ProgressBar:
-    """A callback that draws on standard error. Use it in a `with` block, which closes it.
+    """Draw a bar on standard error, as a callback. Use it in a `with` block, which closes it.
 
     A `total` of 0 is unknown, and shows a count alone. A new total, or a count that starts again,
     begins a new bar. Nothing is copied from the device.

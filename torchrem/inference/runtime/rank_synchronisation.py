@@ -1,4 +1,4 @@
-"""Between iterations, the processes of a run meet to report, to checkpoint or to stop."""
+"""Let the processes of a run meet between iterations, to report, to checkpoint or to stop."""
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
@@ -15,21 +15,21 @@ INTERVAL = 10  # iterations between the meetings of several processes
 
 
 class Synchroniser:
-    """Makes every process take the same decision at the same iteration."""
+    """Make every process take the same decision at the same iteration."""
 
     def __init__(self, shard: Shard, run: Run) -> None:
         self.shard, self.run = shard, run
         self.stopping = False
 
     def deferring_interrupts(self) -> AbstractContextManager[None]:
-        """With several processes, Ctrl-C waits for the next meeting. A second one does not wait."""
+        """Defer a first Ctrl-C, but not a second, to the next meeting of several processes."""
         return nullcontext() if self.shard.size == 1 else postponing(self._stop, once=True)
 
     def _stop(self) -> None:
         self.stopping = True
 
     def hold(self, progress: Progress, theta: Tensor) -> tuple[bool, bool]:
-        """Run the callbacks if it is time. Returns whether to checkpoint, and whether to stop."""
+        """Run the callbacks if it is time. Return whether to checkpoint, and whether to stop."""
         checkpoint = self.run.checkpoint
         if self.shard.size == 1:
             self.run.report(progress)
@@ -51,7 +51,7 @@ class Synchroniser:
         return bool(due_any), bool(stop)
 
     def _report(self, progress: Progress) -> Exception | None:
-        """On rank 0. A callback that looks calls on the others for their part of the snapshot."""
+        """Run the callbacks on rank 0, where `look` calls on the others. Return any error."""
         snapshot: Snapshot | None = None
         in_callback = True
 
@@ -76,7 +76,7 @@ class Synchroniser:
         return failure
 
     def _attend(self, look: Callable[[], Snapshot]) -> Exception | None:
-        """On the other ranks, until rank 0's callbacks are done."""
+        """Supply this rank's part of a snapshot on request, until rank 0's callbacks are done."""
         while self.shard.largest(False)[0]:
             look()
         return None

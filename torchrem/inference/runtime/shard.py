@@ -1,4 +1,4 @@
-"""One process's share of the sequences."""
+"""Represent one process's share of the sequences."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,7 +9,7 @@ from torchrem.data.events import EventData
 
 
 class Shard:
-    """The only process, which holds every sequence.
+    """Act as the only process, which holds every sequence. `Ranks` does so for one of several.
 
     With several processes, each must call the same methods in the same order.
 
@@ -26,24 +26,24 @@ class Shard:
         return list(range(len(data)))
 
     def sum(self, value: Tensor) -> Tensor:
-        """The sum of `value` over all processes, the same on each."""
+        """Return the sum of `value` over all processes, which is the same on each."""
         return value
 
     def largest(self, *values: float) -> list[float]:
-        """Each number's maximum over all processes."""
+        """Return each number's maximum over all processes."""
         return list(values)
 
     def each(self, value: Tensor) -> Tensor:
-        """Every process's `value`, along a new first axis."""
+        """Return every process's `value`, stacked along a new first axis."""
         stacked = value.new_zeros(self.size, *value.shape)
         stacked[self.rank] = value
         return self.sum(stacked)
 
     def gather(self, value: Tensor, axis: int) -> Tensor:
-        """On rank 0, a host tensor with all sequences along `axis`. Other ranks keep their own."""
+        """Gather a host tensor's sequences along `axis` on rank 0. Other ranks keep their own."""
         return value
 
     @contextmanager
     def together(self) -> Iterator[None]:
-        """An error in this block, on any process, is raised on all. Exchange nothing inside it."""
+        """Raise an error in this block, from any process, on all. Exchange nothing inside it."""
         yield

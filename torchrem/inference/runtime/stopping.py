@@ -1,4 +1,4 @@
-"""Ends a run once its draws are worth a target ESS."""
+"""End a run once its draws are worth a target ESS."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -13,7 +13,7 @@ MOST_R_HAT = 1.02
 
 
 def looks(target_ess: int, chains: int, draws: int) -> set[int]:
-    """The numbers of draws after which to ask. A resumed run has the same, and stops alike."""
+    """Return the numbers of draws after which to check the ESS. A resumed run stops alike."""
 
     def counts(count: float) -> Iterator[int]:
         while count < draws:
@@ -24,7 +24,7 @@ def looks(target_ess: int, chains: int, draws: int) -> set[int]:
 
 
 def is_enough(target: Target, theta: Tensor, beta: Tensor, target_ess: int) -> bool:
-    """Whether every parameter has that bulk ESS, and an R-hat that would draw no warning.
+    """Tell whether every parameter has that bulk ESS, and an R-hat that would draw no warning.
 
     The draws are (draws, chains, ...). The few of the population are judged first.
     """
