@@ -1,4 +1,4 @@
-"""The built-in statistics, and the intensity network that they compose.
+"""Provide the built-in statistics, and the intensity network that they compose.
 
 Each class takes the arguments of its term in a formula. Importing it registers that term.
 """

@@ -1,4 +1,4 @@
-"""Reads a formula into statistics. The text is parsed, never evaluated.
+"""Read a formula into statistics. The text is parsed by this grammar, and never evaluated.
 
     formula  = ["0" "+" | "1" "+"] sum | "1"
     sum      = cross {"+" cross}
@@ -40,7 +40,7 @@ _DECIMAL = re.compile(r"-?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9
 
 
 class Call(NamedTuple):
-    """A name and its arguments. `text` is the call as written, without spaces."""
+    """Hold a term's name and its arguments. `text` is the call as written, without spaces."""
 
     name: str
     args: tuple[Any, ...]
@@ -53,14 +53,14 @@ Term = tuple[Call, ...]  # the factors of a product
 
 
 class Formula(NamedTuple):
-    """The statistics that a formula names, and whether it leaves the intercept in."""
+    """Hold the statistics that a formula names, and whether it leaves the intercept in."""
 
     statistics: list[Statistic]
     intercept: bool
 
 
 def parse(text: str) -> Formula:
-    """Raises ModelError for anything that is not a formula."""
+    """Build the statistics of a formula. Raise ModelError for any text that is not one."""
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
     parser = _FormulaParser(text)
@@ -183,7 +183,7 @@ class _FormulaParser:
             kwargs[key] = self.items() if opens else self.value()
 
     def items(self) -> Any:
-        """A list in brackets, which are parts of words elsewhere, as in sender(x[1])."""
+        """Read a list in brackets. Elsewhere brackets are parts of words, as in sender(x[1])."""
         rest = self.tokens[self.position : self.position + 2 * MAX_FACTORS]
         last = next((k for k, token in enumerate(rest) if token.endswith("]")), 0)
         if "," not in rest[:last] or {"(", ")", "="} & {*rest[:last]}:

@@ -1,4 +1,4 @@
-"""Gives a text column's first level a column of its own, where nothing else stands for it.
+"""Give a text column's first level a column of its own, where nothing else stands for it.
 
 A term's cell is a level of each of its text columns. The cells that differ from the first levels
 in just the columns S add to the model what the term with only those text columns would. So they are
@@ -37,7 +37,7 @@ LEAST_SEEN = 20  # rows of that sample in which it is not 0, to tell that it is 
 
 @dataclass
 class _Term:
-    """A statistic as its factors, inside any transforms.
+    """Hold a statistic as the transforms around it, its factors, and their cells.
 
     Attributes:
         cells: every combination of the factors' columns, as whether it has no first level.
@@ -72,7 +72,7 @@ def settle_levels(
     data: EventData,
     saved: Collection[str] | None = None,
 ) -> Statistic | None:
-    """Recode statistics that are set up. Returns the one whose levels replace the intercept.
+    """Recode statistics that are set up. Return any whose levels replace the intercept.
 
     `saved` are the labels that a saved fit had, and then decide.
     """
@@ -114,7 +114,7 @@ def _factors(core: Statistic) -> list[Statistic]:
 
 
 def _cells(layers: list[Statistic], likelihood: Factor, spanned: set[frozenset[object]]) -> _Term:
-    """Which cells the term needs. What they span joins `spanned`."""
+    """Work out which cells the term needs as columns, and add what they span to `spanned`."""
     core, factors = layers[-1], _factors(layers[-1])
     numeric = [one for one in factors if not level_coding(one) and not isinstance(one, Intercept)]
     # A transform leaves indicators as they are, up to a factor.
@@ -153,7 +153,7 @@ def _cells(layers: list[Statistic], likelihood: Factor, spanned: set[frozenset[o
 def _redundant(
     statistics: Sequence[Statistic], opened: list[_Term], likelihood: Factor, data: EventData
 ) -> set[str]:
-    """The new columns that other terms stand for in their values, as `sender(is_first)` would."""
+    """Return the new columns that other terms' values stand for, as `sender(is_first)` would."""
     windows = frozenset().union(*(windows_of(one) for one in statistics))
     history = History.of(data, windows)
     history.risk_set = likelihood.risk_set
@@ -192,7 +192,7 @@ def _redundant(
 
 
 def _sample(history: History, likelihood: Factor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """Strata, steps, senders and receivers at risk: events' pairs, and others beside them."""
+    """Sample events' pairs and others at risk then. Return strata, steps, senders and receivers."""
     roster, events, generator = history.roster, history.events, torch.Generator().manual_seed(0)
     step = torch.linspace(0, len(history.steps) - 1, STEPS).long()
     sequence = history.steps.sequence[step, None]

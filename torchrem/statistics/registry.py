@@ -1,4 +1,4 @@
-"""The names under which formulas and saved fits find statistics."""
+"""Keep the names under which formulas and saved fits find statistics."""
 
 import re
 from collections.abc import Callable
@@ -20,7 +20,7 @@ YIELDING = frozenset(
 
 
 def register(name: str) -> Callable[[S], S]:
-    """A class decorator that lets formulas name a `Statistic`, and saved fits find it again.
+    """Return a class decorator that lets formulas name a `Statistic`, and saved fits find it.
 
     A later registration of one of your own names replaces the earlier one.
 

@@ -1,1 +1,1 @@
-"""The built-in statistics that have no weights."""
+"""Provide the built-in statistics that have no weights."""

@@ -1,4 +1,4 @@
-"""How near two actors are in a large network, by their latest partners alone."""
+"""Measure how near two actors are in a large network, by their latest partners alone."""
 
 import numpy as np
 import torch
@@ -17,8 +17,9 @@ LARGEST, BATCH = 64, 1 << 19
 
 @register("circles")
 class Circles(Statistic):
-    """An actor's circle is their `size` latest partners, in either direction, less the pair's two.
+    """Count the links between the two actors' circles of latest partners.
 
+    An actor's circle is their `size` latest partners, in either direction, less the pair's two.
     `shared` is log(1 + n) for the members of either circle who have had an event with the other
     actor, and `linked` for the pairs of one from each circle who have had an event. Where like
     meets unlike, as in dating or trade, it is `linked` that foretells a first event.
@@ -50,12 +51,12 @@ class Circles(Statistic):
         return counts.log1p_()
 
     def unlogged(self, value: Tensor) -> Tensor:
-        """The count."""
+        """Return the count n behind a column's value."""
         return value.expm1()
 
 
 def _circles(history: History, size: int) -> Tensor:
-    """(entries of the actors' index, size) the circle after each entry, filled up with -1."""
+    """Return the circle after each entry of the actors' index, (entries, size), padded with -1."""
     index, events = history.index("actor"), history.events
     partner = (events.sender + events.receiver)[index.event] - index.key
     order = np.arange(len(partner))
@@ -73,7 +74,7 @@ def _circles(history: History, size: int) -> Tensor:
 
 
 def _met(history: History, one: Tensor, other: Tensor, seen: Tensor) -> Tensor:
-    """Whether two different actors have an event below `seen`. -1 is nobody. All broadcast."""
+    """Tell whether two different actors have an event below `seen`. -1 is nobody; all broadcast."""
     ties, n, never = ties_of(history, "actor"), history.roster.n_actors, len(history.events)
 
     def table() -> Tensor:

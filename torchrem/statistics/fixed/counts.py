@@ -1,4 +1,4 @@
-"""Counts of a pair's or an actor's past events: inertia, reciprocity and degrees."""
+"""Count a pair's or an actor's past events: inertia, reciprocity and the degrees."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchrem.statistics.registry import register
 
 
 class Count(CountingTerm):
-    """A count that can also be taken as a share of a larger one.
+    """Count past events, either plainly or as a share of a larger whole.
 
     Attributes:
         multiple: how often each event of the whole can be counted.
@@ -22,7 +22,7 @@ class Count(CountingTerm):
     multiple = 1
 
     def whole(self, history: History, step: Tensor, sender: Tensor) -> tuple[str, Tensor]:
-        """The events that `scale=share` divides by, as a grouping and a key."""
+        """Return the events that `scale=share` divides by, as a grouping and a key."""
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ class Count(CountingTerm):
 
 
 class PairCount(Count):
-    """The events between i and j in one direction. Their share is of i's in that direction."""
+    """Count the events between i and j in one direction. A share is of i's in that direction."""
 
     outward: bool
 
@@ -76,7 +76,7 @@ class PairCount(Count):
 
 @register("inertia")
 class Inertia(PairCount):
-    """w_ij, the past events from i to j.
+    """Count the past events from the sender i to the receiver j: w_ij.
 
     Examples:
         >>> values(Inertia())
@@ -90,7 +90,7 @@ class Inertia(PairCount):
 
 @register("reciprocity")
 class Reciprocity(PairCount):
-    """w_ji, the past events from j to i.
+    """Count the past events in the opposite direction, from the receiver j to the sender i: w_ji.
 
     Examples:
         >>> values(Reciprocity())
@@ -101,7 +101,7 @@ class Reciprocity(PairCount):
 
 
 class ActorCount(Count):
-    """The events of the sender, of the receiver, or of both added (`dyad`).
+    """Count the past events of the sender, of the receiver, or of both added (`dyad`).
 
     Attributes:
         by: the role in which an actor's events count: "sender", "receiver", or "actor" for both.
@@ -156,7 +156,7 @@ class ActorCount(Count):
 
 @register("indegree")
 class InDegree(ActorCount):
-    """The events that an actor has received.
+    """Count the events that an actor has received.
 
     Examples:
         >>> values(InDegree("receiver"))
@@ -168,7 +168,7 @@ class InDegree(ActorCount):
 
 @register("outdegree")
 class OutDegree(ActorCount):
-    """The events that an actor has sent.
+    """Count the events that an actor has sent.
 
     Examples:
         >>> values(OutDegree("sender"))
@@ -180,7 +180,7 @@ class OutDegree(ActorCount):
 
 @register("degree")
 class Degree(ActorCount):
-    """The events that an actor has sent and received.
+    """Count the events that an actor has sent and received.
 
     Examples:
         >>> values(Degree("sender", half_life=1))

@@ -1,4 +1,4 @@
-"""Terms that read the tables, not the events."""
+"""Define the terms that read the tables of actors and of pairs, and not the events."""
 
 import re
 import unicodedata
@@ -16,7 +16,7 @@ from torchrem.statistics.registry import register
 
 
 class Coding:
-    """Turns a text column's level indices into indicators, by the levels' names.
+    """Turn a text column's level indices into indicators, by the levels' names.
 
     The fitted data fix the columns, so that other data may hold the levels in any order.
     """
@@ -38,15 +38,15 @@ class Coding:
 
     @property
     def levels(self) -> list[str] | None:
-        """The columns' names; one level that was asked for by name needs none."""
+        """Return the columns' names, or None for one level that was asked for by name."""
         return None if self.single else self.columns
 
     def __call__(self, code: Tensor, levels: Sequence[str]) -> Tensor:
-        """(rows,) indices into `levels` -> (rows, columns)."""
+        """Turn indices (rows,) into `levels` into indicators (rows, columns)."""
         return self.places(levels)[code.long(), None] == torch.arange(len(self.columns))
 
     def places(self, levels: Sequence[str]) -> Tensor:
-        """Each level's column, or -1."""
+        """Return the column of each level, or -1 for a level that has none."""
         if not self.single and (new := set(levels) - set(self.known)):
             raise ModelError(
                 f"{self.term}: the fitted data had no level {listing(sorted(new))}, so it has no "
@@ -57,13 +57,13 @@ class Coding:
 
 
 def level_coding(statistic: Statistic) -> Coding | None:
-    """A text column's coding, unless it is of one named level or of random effects."""
+    """Return a text term's coding, or None if it has one named level or random effects."""
     coding = getattr(statistic, "coding", None)
     return coding if isinstance(coding, Coding) and not coding.single else None
 
 
 class PairCovariate(Statistic):
-    """A function of a pair's covariates. The broadcast actor gets the mean over the others."""
+    """Compute a function of a pair's covariates. The broadcast actor gets the others' mean."""
 
     changes: str | None = ""
     table = "actors"
@@ -79,7 +79,7 @@ class PairCovariate(Statistic):
         self.text = self._levels(data) is not None
 
     def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        """The value for a receiver who is not the broadcast actor."""
+        """Return the term's value for a receiver who is not the broadcast actor."""
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -104,7 +104,7 @@ class PairCovariate(Statistic):
             raise ModelError(f"{self.label}: {self.column!r} held {kind} in the fitted data.")
 
     def _match(self, data: EventData) -> str:
-        """The column as written, or else the only one that differs just in case and separators."""
+        """Find the column as written, or else the one that differs just in case and separators."""
         columns = _columns(data, self.table)
         alike = [name for name in columns if _plain(name) == _plain(self.written)]
         if self.written in columns or self.written == "actor" or not alike:
@@ -137,7 +137,7 @@ def _plain(name: str) -> str:
 
 
 def _others(history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> tuple[Tensor, ...]:
-    """The rows that are broadcasts, and a (which, step, sender, receiver) for each listener."""
+    """Return the broadcast rows, and a (which, step, sender, receiver) for each listener."""
     rows = history.is_broadcast(receiver).nonzero()[:, 0]
     which, other = history.roster.peers(sender[rows])
     step, sender = step[rows][which], sender[rows][which]
@@ -146,7 +146,7 @@ def _others(history: History, step: Tensor, sender: Tensor, receiver: Tensor) ->
 
 
 class CodedCovariate(PairCovariate):
-    """A column taken as it is: a number, or indicators of a text's levels."""
+    """Take a column as it is: as a number, or as indicators of a text's levels."""
 
     def __init__(self, column: str, level: object = None, reference: object = None) -> None:
         super().__init__(column)
@@ -163,7 +163,7 @@ class CodedCovariate(PairCovariate):
             raise ModelError(f"{self.label}: {self.column!r} holds numbers, which have no levels.")
 
     def code(self, history: History, value: Tensor) -> Tensor:
-        """A column's stored values as the term's columns."""
+        """Turn a column's stored values into the term's columns."""
         if self.coding is None:
             return value
         return self.coding(value, self._levels(history.data) or ())
@@ -171,7 +171,7 @@ class CodedCovariate(PairCovariate):
 
 @register("same")
 class Same(PairCovariate):
-    """1 if x_i = x_j.
+    """Indicate whether the two actors have the same value of an attribute: 1 if x_i = x_j.
 
     Examples:
         >>> values(Same("team"))
@@ -185,7 +185,7 @@ class Same(PairCovariate):
 
 @register("dyad")
 class Dyad(CodedCovariate):
-    """x_ij.
+    """Give the pair's own covariate from the table of dyads: x_ij.
 
     Examples:
         >>> values(Dyad("friends"))

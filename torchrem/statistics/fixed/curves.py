@@ -1,4 +1,4 @@
-"""Effects that are curves: in a term's value, or in time. Their columns follow a random walk."""
+"""Let an effect be a curve in a term's value or in time, whose columns follow a random walk."""
 
 import math
 from collections.abc import Sequence
@@ -33,7 +33,7 @@ MONDAY = 4 * MICROSECONDS["days"]  # the first one of 1970
 
 
 class Curve(Composite):
-    """Of one term that has one column."""
+    """Give a curve of effects to one term that has one column."""
 
     _alone = True
 
@@ -54,9 +54,10 @@ class Curve(Composite):
 
 @register("smooth")
 class Smooth(Curve):
-    """A piecewise linear function of t. A column is how much of one segment lies below t.
+    """Give a term t a piecewise linear effect, with a column for each segment between knots.
 
-    The effects are the segments' slopes. The outer segments go on beyond the outer knots.
+    A column is how much of its segment lies below t, so the effects are the segments' slopes. The
+    outer segments go on beyond the outer knots.
 
     Examples:
         >>> values(Smooth(Difference("age"), knots=3))["ac"]
@@ -94,7 +95,7 @@ class Smooth(Curve):
         self.levels = [f"{low}..{high}" for low, high in pairwise(names)]
 
     def segments(self, value: Tensor) -> Tensor:
-        """(rows, 1) values of t -> (rows, columns)."""
+        """Return how much of each segment lies below each t: (rows, 1) -> (rows, columns)."""
         knots = value.new_tensor(self.knots)
         low, high = torch.zeros_like(knots[1:]), knots.diff()
         low[0], high[-1] = -torch.inf, torch.inf
@@ -104,7 +105,7 @@ class Smooth(Curve):
         return self.segments(self.columns(features)[0].to(features.dtype))
 
     def _walk(self) -> Walk:
-        """A step is a change of slope, times the geometric mean of the two segments' lengths.
+        """Make a step a change of slope, times the geometric mean of the two segments' lengths.
 
         Knots at a count's quantiles lie ever further apart. Steps of one size would be too small
         for the first, or would swing the last without bound.
@@ -116,13 +117,13 @@ class Smooth(Curve):
 
 
 def _walk(steps: np.ndarray, curves: np.ndarray, unitless: bool = False) -> Walk:
-    """Turned so that the steps' curves are orthogonal, which leaves their prior as it is."""
+    """Return the walk, turned to make the steps' curves orthogonal. Their prior stays as it is."""
     turn = np.linalg.svd(curves, full_matrices=False)[2][: len(steps) - 1].T
     return Walk(torch.from_numpy(np.column_stack([np.ones(len(steps)), steps @ turn])), unitless)
 
 
 def _sample_values(term: Statistic, data: EventData) -> np.ndarray:
-    """At events, and at as many pairs that were at risk then. Saved fits rely on this choice."""
+    """Return a term's values at events and at as many pairs at risk. Saved fits rely on these."""
     history = History.of(data, windows_of(term))
     roster, events = history.roster, history.events
     event = torch.arange(0, len(events), 1 + len(events) // SAMPLE)
@@ -143,7 +144,7 @@ def _sample_values(term: Statistic, data: EventData) -> np.ndarray:
 
 @register("varying")
 class Varying(Curve):
-    """t, with an effect for each equal piece of a sequence's window, or of a period.
+    """Give a term t its own effect in each equal piece of a sequence's window, or of a period.
 
     A sequence keeps the pieces of the window that was fitted, so later events fall in the last.
 
@@ -174,7 +175,7 @@ class Varying(Curve):
             self._fitted[one.label] = frozenset(one.people), self._edges(data, one), data.time_zero
 
     def _edges(self, data: EventData, sequence: EventSequence) -> np.ndarray:
-        """Where the pieces after the first begin."""
+        """Return the times at which the pieces after the first begin."""
         people, edges, zero = self._fitted.get(sequence.label, (frozenset(), np.zeros(0), None))
         if not people.isdisjoint(sequence.people):
             if zero is None or data.time_zero is None:
@@ -184,7 +185,7 @@ class Varying(Curve):
         return sequence.start + (into if data.timed else np.ceil(into) + 0.5)
 
     def _phase(self, data: EventData) -> float:
-        """Dates' periods count from a Monday's midnight, and any other from time 0."""
+        """Return how far into a period time 0 lies. Dates count from a Monday's midnight."""
         if (data.time_zero is not None) != self.dated:
             kind = "dates" if self.dated else "no dates"
             raise ModelError(f"{self.label}: the fitted data's times were {kind}. Give the same.")
@@ -194,7 +195,7 @@ class Varying(Curve):
         return (data.time_zero - MONDAY) % (self.width * self.count * unit) / unit
 
     def _turn(self, data: EventData, time: Tensor) -> Tensor:
-        """The number of a period's latest edge, counted on through all periods."""
+        """Return the number of the latest edge at each time, counted on through all periods."""
         nearest = ((time + self._phase(data)) / self.width).round()
         return (nearest - (self._edge(data, nearest) > time).double()).long()
 
@@ -219,7 +220,7 @@ class Varying(Curve):
         return torch.cat([super().features(history, step, sender, receiver), piece[:, None]], 1)
 
     def _pieces(self, history: History) -> Tensor:
-        """(steps,) counted from 0."""
+        """Return the piece (steps,) in which each step lies, counted from 0."""
         data, steps = history.data, history.steps
         if self.period is not None:
             return (self._turn(data, steps.begin) % self.count).double()
@@ -242,12 +243,12 @@ class Varying(Curve):
 
 
 def _unit(data: EventData) -> float:
-    """That of times that were dates, in microseconds."""
+    """Return the unit of times that were dates, in microseconds."""
     return unit_length(data.time_unit or "seconds") or math.nan
 
 
 def is_baseline(statistic: Statistic) -> bool:
-    """Whether it is `varying(1)`, which takes the intercept's place."""
+    """Tell whether a statistic is `varying(1)`, which takes the intercept's place."""
     return isinstance(statistic, Varying) and isinstance(statistic.parts[0], Intercept)
 
 

@@ -1,4 +1,4 @@
-"""Closure in two-mode networks, which have no triads."""
+"""Count closure in two-mode networks, which have no triads."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,9 @@ BATCH = 1 << 20
 
 @register("four_cycle")
 class FourCycle(PathCount):
-    """Σ_{h≠i, k≠j} min(w_ik, w_hk, w_hj): i and h have both gone to k, and h has gone to j.
+    """Count the four-cycles that an event from i to j would close.
+
+    In each, i and h have both gone to k, and h has gone to j: Σ_{h≠i, k≠j} min(w_ik, w_hk, w_hj).
 
     Examples:
         >>> square = events.assign(sender=[*"abb"], receiver=[*"ccd"])
@@ -33,7 +35,10 @@ class FourCycle(PathCount):
             return self.tally(history, step[row], "pair", pair, aged_to)
 
         def legs(row: Tensor, actor: Tensor, by: str) -> tuple[Tensor, Tensor, Tensor]:
-            """(which actor, a partner, their tally). Only a negative leg counts beside a 0."""
+            """Return (which actor, a partner, their tally), without zeros unless `signed`.
+
+            Only a negative leg counts beside a 0.
+            """
             if signed:
                 which, partner = roster.peers(actor)
             else:
@@ -79,7 +84,7 @@ class FourCycle(PathCount):
         return total
 
     def _reach(self, history: History, signed: bool) -> Tensor:
-        """(actors,) at most how many paths i → k ← h each has."""
+        """Return an upper bound (actors,) on the number of paths i → k ← h from each actor i."""
         roster = history.roster
         if signed:
             return roster.size[roster.sequence] ** 2

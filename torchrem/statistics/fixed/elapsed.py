@@ -1,4 +1,4 @@
-"""How long ago an actor or a pair last had an event."""
+"""Measure how long ago an actor or a pair last had an event."""
 
 from torch import Tensor
 
@@ -13,7 +13,7 @@ SINCE = ("sender_sent", "sender_received", "receiver_sent", "receiver_received",
 
 @register("elapsed")
 class Elapsed(CountingTerm):
-    """1 / (1 + the time since that last happened); 0 if it never did.
+    """Measure how recent the last such event is: 1 / (1 + the time since), or 0 if there is none.
 
     Examples:
         >>> values(Elapsed("dyad"))

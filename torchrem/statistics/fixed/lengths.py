@@ -8,14 +8,14 @@ Length = float | str
 
 
 def size_within(name: str, value: object, most: int, least: int = 1) -> int:
-    """`value`, if it is a whole number in this range."""
+    """Return `value` if it is a whole number from `least` to `most`, and refuse it otherwise."""
     if (number := whole_number(name, value, least)) > most:
         raise ModelError(f"{name}={number} is beyond the limit of {most}.")
     return number
 
 
 def checked_length(name: str, value: object) -> Length:
-    """`value`, if it is a length of time."""
+    """Return `value` if it is a positive number or text such as "30 min". Refuse all else."""
     if not isinstance(value, str):
         return positive_number(name, value)
     if duration(value) is None:
@@ -27,7 +27,7 @@ def checked_length(name: str, value: object) -> Length:
 
 
 def in_units(length: Length, data: EventData, term: str) -> float:
-    """In the unit of these data's times."""
+    """Convert a length of time to the unit of these data's times."""
     if not isinstance(length, str):
         return length
     unit, microseconds = data.timed and unit_length(data.time_unit or ""), duration(length)

@@ -1,4 +1,4 @@
-"""The past at several time scales, which come from the data: inputs that need no unit of time."""
+"""Describe the past at several time scales. They come from the data, so no unit is needed."""
 
 import math
 from typing import NamedTuple
@@ -32,20 +32,22 @@ BATCH = 1 << 20
 
 
 def time_scales(data: EventData) -> tuple[float, float]:
-    """The median wait between time stamps, and the longest time that a sequence's events span."""
+    """Return the median wait between time stamps, and the longest span of a sequence's events."""
     waits = np.concatenate([np.diff(np.unique(sequence.time)) for sequence in data])
     wait = float(np.median(waits)) if len(waits) else 1.0
     return wait, max(wait, *(float(np.ptp(s.time)) if len(s) else 0.0 for s in data))
 
 
 def _now(history: History, step: Tensor) -> Tensor:
-    """A likelihood that does not model the wait is given the event's time, and may use it."""
+    """Return each step's start, or the event's time if the likelihood does not model the wait."""
     steps = history.steps
     return (steps.begin if history.timed else steps.next_time).index_select(0, step)
 
 
 class Memory(Statistic):
-    """Columns at half-lives from the median wait to a third of the span, and one that never fades.
+    """Give a column for each of several half-lives, and one that never fades.
+
+    The half-lives run from the median wait to a third of the span.
 
     Attributes:
         half_lives: set from the fitted data, evenly in their logarithm.
@@ -62,13 +64,13 @@ class Memory(Statistic):
         self.levels = [*(f"{float(f'{h:.3g}'):.12g}" for h in self.half_lives), "all"]
 
     def decay(self, age: Tensor) -> Tensor:
-        """(rows,) -> (rows, scales + 1). It stops short of underflow, which is slow."""
+        """Turn ages (rows,) into weights (rows, scales + 1), short of underflow, which is slow."""
         pace = age.new_tensor([*(-1 / h for h in self.half_lives), 0.0])
         return (age[:, None] * pace).clamp_(min=-200).exp2_()
 
 
 class LatestEvents(NamedTuple):
-    """The `rows` that have such an event, and each one's `case`: the latest `entry`, its age."""
+    """Hold the `rows` that have such an event, and each one's `case`: its latest `entry`, `age`."""
 
     events: EventIndex
     rows: Tensor
@@ -105,7 +107,9 @@ def set_roles(statistic: Statistic, event: str) -> str:
 
 @register("fading")
 class Fading(Memory):
-    """log(1 + n / 0.01), for the number n of such events at each half-life. Weights are unused.
+    """Count such past events at several half-lives, on a log scale.
+
+    Each column is log(1 + n / 0.01), for the number n at one half-life. Weights are unused.
 
     Examples:
         >>> values(Fading("dyad", scales=2))
@@ -132,13 +136,15 @@ class Fading(Memory):
         return value.new_zeros(len(step), value.shape[1]).index_copy_(0, rows, value[case])
 
     def unlogged(self, value: Tensor) -> Tensor:
-        """The count."""
+        """Return the count n behind a column's value."""
         return UNIT * value.expm1()
 
 
 @register("since")
 class Since(Statistic):
-    """log(1 + span / (age + wait)) for the latest such event, by `time_scales`; 0 if never.
+    """Measure how recent the latest such event is: log(1 + span / (age + wait)), or 0 if never.
+
+    The wait is the median one between time stamps, and the span the longest of a sequence's events.
 
     Examples:
         >>> values(Since("dyad"))
@@ -158,14 +164,14 @@ class Since(Statistic):
         return value.new_zeros(len(step)).index_copy_(0, past.rows, value[past.case])
 
     def unlogged(self, value: Tensor) -> Tensor:
-        """The age, which is infinite if there was no such event."""
+        """Return the age behind a value, which is infinite if there was no such event."""
         wait, span = self.time_scales
         return (span / value.expm1() - wait).clamp(min=0)
 
 
 @register("partners")
 class Partners(Memory):
-    """log(1 + n), for the n actors with whom both have had an event, in either direction.
+    """Count the n actors with whom both have had an event, in either direction, as log(1 + n).
 
     At each half-life, a partner fades from the earlier of the two latest events with them.
 
@@ -201,7 +207,7 @@ class Partners(Memory):
         return total.add_(1).log_()
 
     def unlogged(self, value: Tensor) -> Tensor:
-        """The count."""
+        """Return the count n behind a column's value."""
         return value.expm1()
 
 

@@ -1,4 +1,4 @@
-"""How recently an actor had to do with each partner, as a rank."""
+"""Rank an actor's partners by how recently the actor had to do with each."""
 
 import numpy as np
 import torch
@@ -14,7 +14,9 @@ from torchrem.tensors import batches, factorize, ranges, true_indices
 
 @register("recency")
 class Recency(Statistic):
-    """1 / the rank of j among those i has sent to (or received from), latest first; 0 if never.
+    """Give 1 / the rank of j among those i has sent to (or received from), or 0 if j is not one.
+
+    The latest partner has rank 1.
 
     Examples:
         >>> values(Recency("send"))
@@ -42,7 +44,7 @@ def partner_rank(
     send: bool,
     type: str | None = None,
 ) -> Tensor:
-    """The partner's rank among the actor's past partners, or 0. Tied partners share the best."""
+    """Return the partner's rank among the actor's past partners, or 0. Ties share the best rank."""
     if history.running is not None:
         name = "ranks", send, history.type_code(type)
         table = history.running.table(name, history.steps.seen, lambda: _Ranks(history, send, type))
@@ -82,7 +84,7 @@ def partner_rank(
 
 
 class _Ranks:
-    """A simulation's `rank` of each (actor, partner). An event has its actor's ranked anew."""
+    """Keep the `rank` of each (actor, partner) in a simulation, ranking anew after each event."""
 
     def __init__(self, history: History, send: bool, type: str | None) -> None:
         self._roster, self._events, self._send = history.roster, history.events, send

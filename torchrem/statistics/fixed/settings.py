@@ -1,4 +1,4 @@
-"""Terms that say what sort of event a rate is for, and in what setting."""
+"""Define the terms that say what sort of event a rate is for, and in what setting."""
 
 import torch
 from torch import Tensor
@@ -13,7 +13,7 @@ from torchrem.statistics.registry import register
 
 @register("intercept")
 class Intercept(Statistic):
-    """The constant 1. Its effect is the log rate of a pair whose other statistics are all 0.
+    """Give the constant 1, whose effect is the log rate of a pair with all other statistics at 0.
 
     Examples:
         >>> Model("1").terms(three)
@@ -30,7 +30,7 @@ class Intercept(Statistic):
 
 @register("broadcast")
 class Broadcast(Statistic):
-    """1 if j is the broadcast actor.
+    """Indicate events that are addressed to everyone: 1 if j is the broadcast actor.
 
     Examples:
         >>> to_all = events.assign(receiver=["b", "all", "b"])
@@ -58,7 +58,7 @@ def require_broadcast(term: str, data: EventData) -> None:
 
 
 class Levels(Statistic):
-    """Indicators of all levels but the reference, or of the one level named."""
+    """Indicate each level but the reference, or else the one level that is named."""
 
     changes = ""
 
@@ -71,13 +71,13 @@ class Levels(Statistic):
         self.levels = self.coding.levels
 
     def known(self, data: EventData) -> tuple[str, ...]:
-        """The data's levels."""
+        """Return the levels that these data have."""
         raise NotImplementedError
 
 
 @register("context")
 class Context(Levels):
-    """The context in force.
+    """Indicate the context in force, with a column for each but the reference.
 
     Examples:
         >>> phases = pd.DataFrame({"time": [0, 2.5], "context": ["lecture", "quiz"]})
@@ -98,7 +98,7 @@ class Context(Levels):
 
 @register("type")
 class Type(Levels):
-    """The type of the event whose rate this is.
+    """Indicate the type of the event whose rate this is, with a column for each but the reference.
 
     Examples:
         >>> typed = read_events(events.assign(type=["ask", "ask", "tell"]), typed=True)

@@ -1,4 +1,4 @@
-"""Gibson's participation shifts: how the next event takes up the last."""
+"""Define Gibson's participation shifts, which say how the next event takes up the last."""
 
 from collections.abc import Iterable
 from functools import cache
@@ -26,7 +26,10 @@ NO_EVENT = 64  # from this case on no shift holds
 
 @register("pshift")
 class Shift(Statistic):
-    """1 if the last event was A→B and the pair fits, X and Y being neither. 0 is the broadcast.
+    """Indicate whether the pair takes up the last event in the way that `shift` names.
+
+    It is 1 if the last event was A→B and the pair fits. X and Y are neither A nor B, and 0 is the
+    broadcast actor.
 
     Examples:
         >>> values(Shift("AB-BA"))
@@ -77,13 +80,13 @@ SHORTHANDS["pshifts"] = _six_shifts
 def shift_bits(
     history: History, step: Tensor, sender: Tensor, receiver: Tensor, lag: int = 1
 ) -> Tensor:
-    """A bit for each of SHIFTS that holds for any event of the time stamp `lag` back."""
+    """Return a bit for each of SHIFTS that holds for any event of the time stamp `lag` back."""
     if not len(history.events):
         return torch.zeros_like(step, dtype=torch.int16)
     (low, high), table, events = history.recent(lag), _table(history.data.directed), history.events
 
     def ends(event: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """A, B, and the bit of the case that says whether B is the broadcast."""
+        """Return A, B, and the bit of the case that says whether B is the broadcast actor."""
         a, b = events.sender.index_select(0, event), events.receiver.index_select(0, event)
         return a.int(), b.int(), history.is_broadcast(b).byte() << 4
 
@@ -117,7 +120,7 @@ def shift_bits(
 
 @cache
 def _table(directed: bool) -> Tensor:
-    """The shifts that hold in each case of (i is A, i is B, j is A, j is B, B is 0, j is 0)."""
+    """Return the shifts' bits in each case of (i is A, i is B, j is A, j is B, B is 0, j is 0)."""
     cases = []
     for case in range(64):
         i_a, i_b, j_a, j_b, b_all, j_all = (bool(case >> bit & 1) for bit in range(6))

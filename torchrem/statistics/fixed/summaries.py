@@ -1,4 +1,4 @@
-"""One number from the two actors' values of an attribute."""
+"""Make one number from the two actors' values of an attribute."""
 
 import torch
 from torch import Tensor
@@ -12,7 +12,7 @@ from torchrem.statistics.registry import register
 
 
 class Summary(PairCovariate):
-    """A symmetric function of x_i and x_j."""
+    """Compute a symmetric function of the two actors' attributes, x_i and x_j."""
 
     def __init__(self, column: str, *, scale: str = "none") -> None:
         super().__init__(column)
@@ -28,7 +28,7 @@ class Summary(PairCovariate):
             )
 
     def combine(self, mine: Tensor, theirs: Tensor) -> Tensor:
-        """The value, from x_i and x_j."""
+        """Return the term's value, given x_i and x_j."""
         raise NotImplementedError
 
     def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -42,7 +42,7 @@ class Summary(PairCovariate):
 
 @register("difference")
 class Difference(Summary):
-    """|x_i − x_j|.
+    """Give the absolute difference of the two actors' attributes: |x_i − x_j|.
 
     Examples:
         >>> values(Difference("age"))
@@ -55,7 +55,7 @@ class Difference(Summary):
 
 @register("average")
 class Average(Summary):
-    """(x_i + x_j) / 2.
+    """Give the mean of the two actors' attributes: (x_i + x_j) / 2.
 
     Examples:
         >>> values(Average("age"))
@@ -68,7 +68,7 @@ class Average(Summary):
 
 @register("minimum")
 class Minimum(Summary):
-    """The smaller of x_i and x_j.
+    """Give the smaller of the two actors' attributes, x_i and x_j.
 
     Examples:
         >>> values(Minimum("age"))
@@ -81,7 +81,7 @@ class Minimum(Summary):
 
 @register("maximum")
 class Maximum(Summary):
-    """The larger of x_i and x_j.
+    """Give the larger of the two actors' attributes, x_i and x_j.
 
     Examples:
         >>> values(Maximum("age"))

@@ -1,4 +1,4 @@
-"""Terms that are a fixed function of another term, and offsets."""
+"""Define the terms that are a fixed function of another term, and offsets."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ Term = Statistic | Sequence[Statistic]
 
 
 def one_term(term: Term, taker: type[Statistic], *examples: str) -> list[Statistic]:
-    """The term as a list of parts, for a class that takes just one."""
+    """Return the term as a list of one part, for a class that takes just one. Refuse several."""
     parts = list(term) if isinstance(term, Sequence) else [term]
     if len(parts) != 1 or not isinstance(parts[0], Statistic):
         name = taker.__dict__["_name"]
@@ -29,7 +29,7 @@ def one_term(term: Term, taker: type[Statistic], *examples: str) -> list[Statist
 
 
 class Transform(Derived):
-    """`function` of each column of one term. It changes when that term does."""
+    """Apply `function` to each column of one term. The result changes when that term does."""
 
     def __init__(self, term: Term) -> None:
         super().__init__(one_term(term, type(self), "inertia()", "sender(age)"))
@@ -42,7 +42,7 @@ class Transform(Derived):
             self.levels = part.column_labels
 
     def function(self, value: Tensor) -> Tensor:
-        """Of values that are not negative."""
+        """Transform a term's values, none of which is negative."""
         raise NotImplementedError
 
     def combine(self, features: Tensor) -> Tensor:
@@ -59,7 +59,7 @@ class Transform(Derived):
 
 @register("log1p")
 class Log1p(Transform):
-    """log(1 + t / unit).
+    """Put a term t on a logarithmic scale: log(1 + t / unit).
 
     Examples:
         >>> values(Log1p(InDegree("receiver")))
@@ -76,7 +76,7 @@ class Log1p(Transform):
 
 @register("sqrt")
 class Sqrt(Transform):
-    """√t.
+    """Take the square root of a term t: √t.
 
     Examples:
         >>> values(Sqrt(InDegree("receiver")))
@@ -90,7 +90,7 @@ class Sqrt(Transform):
 
 @register("any")
 class AnyOf(Transform):
-    """1 if t > 0.
+    """Indicate whether a term t is positive: 1 if t > 0.
 
     Examples:
         >>> values(AnyOf(InDegree("receiver")))
@@ -103,7 +103,7 @@ class AnyOf(Transform):
 
 @register("offset")
 class Offset(Transform):
-    """Adds effect × t to the log rate. It has no column.
+    """Add effect × t to the log rate, for a term t whose effect is known. It has no column.
 
     Examples:
         >>> Model([Offset(Inertia(), effect=0.5)]).statistics(three)["offset"].max().item()
@@ -131,7 +131,7 @@ class Offset(Transform):
         return features[:, :0]
 
     def log_rate(self, features: Tensor) -> Tensor:
-        """What it adds: (rows, features) -> (rows,)."""
+        """Return what the offset adds to the log rate: (rows, features) -> (rows,)."""
         return super().forward(features)[:, 0]
 
     def combine(self, features: Tensor) -> Tensor:

@@ -1,4 +1,4 @@
-"""Two-paths and shared partners: what i and j each have to do with a third actor h."""
+"""Count two-paths and shared partners: what i and j each have to do with a third actor h."""
 
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ BATCH = 1 << 20
 
 
 class Triad(PathCount):
-    """Σ_h of the smaller of two legs, one between i and h and one between j and h.
+    """Sum over third actors h the smaller of two legs, one between i and h, one between j and h.
 
     Attributes:
         outward: for i's leg and for j's, whether it runs to h or from h.
@@ -88,7 +88,7 @@ class Triad(PathCount):
 
 @register("otp")
 class OutgoingTwoPaths(Triad):
-    """Σ_h min(w_ih, w_hj).
+    """Count the paths from i to j through a third actor h: Σ_h min(w_ih, w_hj).
 
     Examples:
         >>> values(OutgoingTwoPaths())
@@ -100,7 +100,7 @@ class OutgoingTwoPaths(Triad):
 
 @register("itp")
 class IncomingTwoPaths(Triad):
-    """Σ_h min(w_jh, w_hi).
+    """Count the paths back from j to i through a third actor h: Σ_h min(w_jh, w_hi).
 
     Examples:
         >>> values(IncomingTwoPaths())
@@ -112,7 +112,7 @@ class IncomingTwoPaths(Triad):
 
 @register("osp")
 class OutgoingSharedPartners(Triad):
-    """Σ_h min(w_ih, w_jh).
+    """Count what i and j have both sent to the same third actors h: Σ_h min(w_ih, w_jh).
 
     Examples:
         >>> values(OutgoingSharedPartners())
@@ -124,7 +124,7 @@ class OutgoingSharedPartners(Triad):
 
 @register("isp")
 class IncomingSharedPartners(Triad):
-    """Σ_h min(w_hi, w_hj).
+    """Count what i and j have both received from the same third actors h: Σ_h min(w_hi, w_hj).
 
     Examples:
         >>> values(IncomingSharedPartners())
@@ -136,7 +136,7 @@ class IncomingSharedPartners(Triad):
 
 @register("sp")
 class SharedPartners(Triad):
-    """Σ_h min(w_ih, w_jh), for undirected events.
+    """Count the undirected events that i and j have with the same actors h: Σ_h min(w_ih, w_jh).
 
     Examples:
         >>> values(SharedPartners(), read_events(events, directed=False, end=5))

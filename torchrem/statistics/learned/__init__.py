@@ -1,1 +1,1 @@
-"""Statistics with weights of their own."""
+"""Provide the statistics that have weights of their own."""

@@ -1,4 +1,4 @@
-"""How many events ago something happened, in coarse bins: an input for networks."""
+"""Measure how many events ago something happened, in coarse bins, as an input for networks."""
 
 import torch
 from torch import Tensor
@@ -15,9 +15,10 @@ BINS = 8
 
 @register("ago")
 class Ago(Statistic):
-    """1 if that happened at the last time stamp, 1/8 less for each doubling; 0 if never.
+    """Measure how many time stamps ago such an event last happened, in coarse bins.
 
-    It has no weights, and no unit of time. `lag=2` asks about the time before the last.
+    It is 1 for the last time stamp, 1/8 less for each doubling, and 0 for never. It has no weights,
+    and no unit of time. `lag=2` asks about the time before the last.
 
     Examples:
         >>> values(Ago("dyad"))
@@ -42,7 +43,7 @@ class Ago(Statistic):
     def _spans(
         self, history: History, step: Tensor, actors: dict[str, Tensor]
     ) -> tuple[Tensor, Tensor, EventIndex, Tensor, Tensor]:
-        """Each row's case, and each case's step and past events. Cases are far fewer than rows."""
+        """Return each row's case, and each case's step and past events. Cases are far fewer."""
         if len(self.roles) == 1:
             number, example = actor_steps(history, step, actors[self.roles[0]])
         else:
@@ -64,12 +65,12 @@ SHORTHANDS["agos"] = _six_agos
 
 
 def actor_steps(history: History, step: Tensor, actor: Tensor) -> tuple[Tensor, Tensor]:
-    """Number the distinct (step, actor): each row's number, and a row of each number."""
+    """Number the distinct (step, actor). Return each row's number, and a row of each number."""
     return factorize(step * history.roster.n_actors + actor)
 
 
 def age_bin(history: History, step: Tensor, event: Tensor) -> Tensor:
-    """0 for an event of the last time stamp, then 1, 2, 3, ... for 2, 3–4, 5–8, ... stamps ago."""
+    """Return 0 for an event of the last time stamp, and 1, 2, 3, ... for 2, 3–4, 5–8, ... ago."""
 
     def tables() -> tuple[Tensor, Tensor, Tensor]:
         stamp = torch.cat([history.events.stamp, torch.zeros(1, dtype=torch.int64)])

@@ -1,4 +1,4 @@
-"""What the built-in learned statistics share: layers that follow from a saved vocabulary."""
+"""Define what the built-in learned statistics share: layers that follow from a saved vocabulary."""
 
 from typing import Any
 
@@ -13,10 +13,11 @@ Vocabulary = dict[str, Any]
 
 
 class Learned(Statistic):
-    """`survey` reads all that the data decide, and `build` makes the layers from that alone.
+    """Build a statistic's layers from a vocabulary, which holds all that the data decide.
 
-    The vocabulary is saved with the weights, so a statistic loads as it was trained whatever data
-    it has been set up on since. Its "levels" size the layers, and its "units" are only numbers.
+    `survey` reads the vocabulary, and `build` makes the layers from that alone. It is saved with
+    the weights, so a statistic loads as it was trained whatever data it has been set up on since.
+    Its "levels" size the layers, and its "units" are only numbers.
     """
 
     def __init__(self) -> None:
@@ -26,15 +27,15 @@ class Learned(Statistic):
         self.layers = nn.ModuleDict({"pending": Weights(torch.zeros(0, device="cpu"))})
 
     def survey(self, data: EventData) -> Vocabulary:
-        """The data's "levels" and "units", as values that JSON keeps unchanged."""
+        """Return the data's "levels" and "units", as values that JSON keeps unchanged."""
         return {"levels": []}
 
     def build(self) -> dict[str, nn.Module]:
-        """New layers for the vocabulary, with weights drawn from torch's global stream."""
+        """Make new layers for the vocabulary, with weights drawn from torch's global stream."""
         raise NotImplementedError
 
     def setup(self, data: EventData) -> None:
-        """The weights stay as they are if they are frozen, or if they suit these data too."""
+        """Build the layers, unless the weights are frozen or suit these data too."""
         if self.vocabulary and not is_learned(self):
             return
         vocabulary = self.survey(data)
@@ -57,7 +58,7 @@ class Learned(Statistic):
 
 
 class Weights(nn.Module):
-    """A layer that is only a tensor of weights."""
+    """Hold a tensor of weights as a layer, which returns it when called."""
 
     def __init__(self, first: Tensor) -> None:
         super().__init__()
@@ -68,14 +69,14 @@ class Weights(nn.Module):
 
 
 def silent(inputs: int, outputs: int) -> nn.Linear:
-    """A last layer that starts at zero, so that training starts from the other terms' model."""
+    """Make a last layer of zeros, so that training starts from the other terms' model."""
     layer = nn.Linear(inputs, outputs, bias=False)
     nn.init.zeros_(layer.weight)
     return layer
 
 
 def centre_and_sd(values: Tensor) -> list[float]:
-    """What to subtract and divide by, for a network. Values within ±1 are left as they are."""
+    """Return what to subtract from an input and divide it by. Values within ±1 stay as they are."""
     if not len(values) or float(values.abs().max()) <= 1:
         return [0.0, 1.0]
     mean, sd = float(values.mean()), float(values.std(correction=0))
@@ -83,7 +84,7 @@ def centre_and_sd(values: Tensor) -> list[float]:
 
 
 def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
-    """(rows, n), by each column's centre and spread. `asinh` tames values far from those seen."""
+    """Standardise (rows, n) by each column's centre and sd. `asinh` tames far-out values."""
     scaled = [p for p, own in enumerate(units) if own != [0.0, 1.0]]
     if not scaled:
         return values

@@ -1,4 +1,4 @@
-"""A learned half-life for any term that counts past events."""
+"""Learn the half-life of any term that counts past events."""
 
 import math
 from copy import deepcopy
@@ -24,7 +24,7 @@ PACE = 3.0  # of the log half-life to its weight, so that a few epochs can cross
 
 @register("decay")
 class Decay(Learned):
-    """A term such as `inertia()`, with its `half_life` learned between `shortest` and `longest`.
+    """Learn the `half_life` of a term such as `inertia()`, between `shortest` and `longest`.
 
     Features cannot depend on weights. They are the term at Chebyshev nodes in log half-life, and
     `forward` interpolates between them.
@@ -60,7 +60,7 @@ class Decay(Learned):
         super().setup(data)
 
     def survey(self, data: EventData) -> Vocabulary:
-        """By default, from half the median wait to twice the longest run of events."""
+        """Choose the bounds: by default, half the median wait and twice the longest span."""
         wait, span = time_scales(data)
         low, high = self.shortest or wait / 2, self.longest or 2 * span
         if self.shortest is None:
@@ -79,7 +79,7 @@ class Decay(Learned):
 
     @property
     def half_life(self) -> float:
-        """In the data's unit of time."""
+        """Return the learned half-life, in the data's unit of time."""
         middle, reach = self._range()
         return math.exp(middle + reach * float(self._position().detach()))
 
@@ -93,7 +93,7 @@ class Decay(Learned):
         return features @ ((2 * here @ at_nodes - 1) / NODES)
 
     def _range(self) -> tuple[float, float]:
-        """The middle of the log half-lives, and their reach to either side."""
+        """Return the middle of the log half-lives, and their reach to either side."""
         low, high = map(math.log, self.vocabulary["units"])
         return (high + low) / 2, (high - low) / 2
 

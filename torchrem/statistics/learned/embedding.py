@@ -1,4 +1,4 @@
-"""Actors' attributes as vectors, and the product of a sender's with a receiver's."""
+"""Embed actors' attributes as vectors, and multiply a sender's with a receiver's."""
 
 import numpy as np
 import torch
@@ -15,7 +15,9 @@ from torchrem.statistics.registry import register
 
 @register("embedding")
 class Embedding(Learned):
-    """u(x_i) · v(x_j): two maps of the named attributes, text or numbers, to `size` dimensions.
+    """Learn how well two actors match from their attributes: u(x_i) · v(x_j).
+
+    u and v map the named attributes, text or numbers, to `size` dimensions.
 
     A level that was never seen adds nothing to its actor's vectors. The broadcast actor has a
     vector of its own. For undirected events the product is averaged over both orders.
@@ -63,7 +65,10 @@ class Embedding(Learned):
         return torch.cat([self.describe(history, step, who) for who in (sender, receiver)], 1)
 
     def describe(self, history: History, step: Tensor, actor: Tensor) -> Tensor:
-        """(rows, attributes + 1): numbers, or levels counted from 1; then 1 for the broadcast."""
+        """Encode each actor as (rows, attributes + 1).
+
+        The columns hold numbers, or levels counted from 1. The last is 1 for the broadcast actor.
+        """
         columns, everyone = [], history.is_broadcast(actor)
         for name, fitted in zip(self.attributes, self.vocabulary["levels"][0], strict=True):
             known = column_levels(history.data, "actors", name, self.label)
@@ -78,7 +83,7 @@ class Embedding(Learned):
         return torch.stack([*columns, everyone.double()], 1)
 
     def vectors(self, described: Tensor) -> tuple[Tensor, Tensor]:
-        """Each described actor as a sender and as a receiver, (rows, size)."""
+        """Return each described actor's vectors (rows, size) as a sender and as a receiver."""
         everyone = described[:, -1:]
         numbers = standardised(described[:, self.numeric], self.vocabulary["units"])
         hidden = self.layers["numbers"](torch.cat([everyone, numbers * (1 - everyone)], 1))

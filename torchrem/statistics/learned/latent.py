@@ -1,4 +1,4 @@
-"""A learned vector for each actor."""
+"""Learn a vector for each actor."""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torchrem.statistics.registry import register
 
 @register("latent")
 class Latent(Learned):
-    """u_i · v_j, with `size` free numbers for each actor as a sender, and as a receiver.
+    """Learn `size` numbers for each actor as a sender, u, and as a receiver, v. Give u_i · v_j.
 
     A label is one actor in all sequences, unless `shared` is false. An actor who was never seen
     has zeros. For undirected events the product is averaged over both orders.

@@ -1,4 +1,4 @@
-"""A small network over other terms."""
+"""Learn a function of other terms with a small neural network."""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -31,7 +31,9 @@ SETTLED = ("levels", "widths", "names", "column_labels", "half_lives", "time_sca
 
 @register("mlp")
 class Mlp(Learned, Composite):
-    """`layers` hidden layers of `hidden` units over the terms' columns. 0 where all inputs are.
+    """Pass the terms' columns through `layers` hidden layers of `hidden` units each.
+
+    The result is 0 where all inputs are 0.
 
     Examples:
         >>> Model([Mlp([Inertia(), Reciprocity()], hidden=8)]).terms(three)
@@ -65,7 +67,7 @@ class Mlp(Learned, Composite):
         return {"levels": [_settled(module) for module in self._fixed()], "units": units}
 
     def some_events(self, data: EventData) -> tuple[History, Tensor, Tensor, Tensor]:
-        """Events from all over the data, as the arguments of `features`."""
+        """Pick events from all over the data, and return them as the arguments of `features`."""
         history = History.of(data, self._windows())
         event = torch.arange(0, len(history.events), 1 + len(history.events) // SURVEYED)
         step = torch.searchsorted(history.steps.seen, event, right=True) - 1
@@ -82,7 +84,7 @@ class Mlp(Learned, Composite):
         return self.of_inputs(torch.cat(self.columns(features), 1))
 
     def of_inputs(self, inputs: Tensor) -> Tensor:
-        """(rows, the parts' columns) -> (rows, columns)."""
+        """Apply the network: (rows, the parts' columns) -> (rows, columns)."""
 
         def network(inputs: Tensor) -> Tensor:
             hidden = self.layers["hidden"](standardised(inputs, self.vocabulary["units"]))
@@ -91,7 +93,7 @@ class Mlp(Learned, Composite):
         return network(inputs) - network(inputs.new_zeros(1, inputs.shape[1]))
 
     def _fixed(self) -> list[Statistic]:
-        """Itself, and every statistic within that has no vocabulary of its own."""
+        """Return this statistic, and every one within it that has no vocabulary of its own."""
         inner = [module for part in self.parts for module in part.modules()]
         fixed = [m for m in inner if isinstance(m, Statistic) and not isinstance(m, Learned)]
         return [self, *fixed]

@@ -1,4 +1,4 @@
-"""A small network over the past at several time scales, for one large network of events."""
+"""Predict the events of one large network, by an `mlp` over the past at several time scales."""
 
 from collections.abc import Sequence
 
@@ -13,7 +13,7 @@ from torchrem.statistics.registry import register
 
 
 def _inputs() -> list[Statistic]:
-    """Built from their classes, as a user's class may have taken one's name in formulas."""
+    """Build the inputs from their classes, as a user's class may have taken a name in formulas."""
     degrees = {"outdegree": OutDegree, "indegree": InDegree}
     parts = {
         **{f"fading({event})": Fading(event, 5) for event in EVENTS},
@@ -34,7 +34,7 @@ def _inputs() -> list[Statistic]:
 
 @register("network")
 class Network(Mlp):
-    """An `mlp` over counts, times since and partners, and over any `terms` of your own.
+    """Learn an `mlp` over counts, times since and partners, and over any `terms` of your own.
 
     Under `choice` its training also keeps each sender's total rate about the same, so that the
     rates of different senders and times can be compared, as probabilities can.

@@ -1,4 +1,4 @@
-"""A learned weight for each recency rank."""
+"""Learn a weight for each recency rank."""
 
 import torch
 from torch import Tensor, nn
@@ -13,7 +13,7 @@ from torchrem.statistics.registry import register
 
 @register("rank_curve")
 class RankCurve(Learned):
-    """`recency` with a curve in place of 1 / rank. Ranks from `ranks` on share one weight.
+    """Learn a curve to replace the 1 / rank of `recency`. Ranks from `ranks` on share one weight.
 
     Examples:
         >>> Model([RankCurve("send", ranks=4)]).terms(three)

@@ -1,4 +1,4 @@
-"""A recurrent encoder of each actor's latest events."""
+"""Encode each actor's latest events with a recurrent network."""
 
 import math
 
@@ -21,7 +21,7 @@ PACKED = 4  # tokens in one feature, which float32 then holds exactly
 
 @register("recurrent")
 class Recurrent(Learned):
-    """A GRU reads each actor's last `length` events, and a small network joins the two states.
+    """Read each actor's last `length` events with a GRU. A small network joins the two states.
 
     Of each event it sees the actor's part in it, whether the partner was the one before, and how
     many events ago it was. It sees no labels, so it suits actors who were never seen.
@@ -63,7 +63,7 @@ class Recurrent(Learned):
         return torch.cat([self._recent(history, step, actors[role]) for role in self.roles], 1)
 
     def _recent(self, history: History, step: Tensor, actor: Tensor) -> Tensor:
-        """(rows, numbers) the actor's tokens, the latest first."""
+        """Return the actor's tokens, the latest first, packed into (rows, numbers)."""
         words = math.ceil(self.length / PACKED)
         if not len(history.events):
             return step.new_zeros(len(step), words)
@@ -99,7 +99,7 @@ class Recurrent(Learned):
         return columns[1:] - columns[:1]
 
     def _encode(self, packed: Tensor) -> Tensor:
-        """(histories, numbers) -> (histories, hidden), reading from the oldest event on."""
+        """Read tokens (histories, numbers) into (histories, hidden), from the oldest event on."""
         meanings = self.get_buffer("meanings")
         state = meanings.new_zeros(len(packed), self.hidden)
         for back in reversed(range(self.length)):

@@ -1,1 +1,1 @@
-"""What the terms that count past events are built from."""
+"""Provide the parts from which the terms that count past events are built."""

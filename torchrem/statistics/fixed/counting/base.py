@@ -1,4 +1,4 @@
-"""What the terms that count past events have in common."""
+"""Define the base classes of the terms that count past events."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from torchrem.statistics.fixed.covariates import Dyad
 
 
 class CountingTerm(Statistic):
-    """A function of tallies of past events, on one of the `scales`.
+    """Compute a function of tallies of past events, on one of the `scales`.
 
     Attributes:
         touched: the pairs whose unscaled value an event A→B changes, written as `changes` is.
@@ -36,7 +36,7 @@ class CountingTerm(Statistic):
 
     @property
     def reads_next_time(self) -> bool:
-        """Whether the value depends on when the next event happens."""
+        """Tell whether the value depends on when the next event happens."""
         aged = self.tally.window is not None or self.tally.half_life is not None
         return aged and self.tally.clock == "event"
 
@@ -58,7 +58,7 @@ class CountingTerm(Statistic):
         self.roles = ("sender", "receiver")  # a type is chosen along with the receiver
 
     def _network(self, data: EventData) -> str:
-        """The column that `on` names in these data."""
+        """Return the numeric column of the dyads table that `on` names in these data."""
         reader = Dyad(str(self.tally.on))
         reader.label = self.label
         reader.setup(data)
@@ -69,7 +69,7 @@ class CountingTerm(Statistic):
     def value(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor, now: Tensor | None
     ) -> Tensor:
-        """The unscaled value, with decayed events aged to `now` if that is given."""
+        """Return the unscaled value, with decayed events aged to `now` if that is given."""
         raise NotImplementedError
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
@@ -82,7 +82,10 @@ class CountingTerm(Statistic):
     def _up_to_a_factor(
         self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
     ) -> Tensor:
-        """A z-score ignores a common factor, so a long silence need not decay everything to 0."""
+        """Return the value aged only to the latest event, so a long silence cannot decay it to 0.
+
+        That changes all of a step's values by one factor, which a z-score ignores.
+        """
         now = None
         if self.tally.half_life is not None:
             sequence = history.steps.sequence[step]

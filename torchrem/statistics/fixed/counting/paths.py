@@ -1,4 +1,4 @@
-"""A triad's value for every pair as a running sum of what each event adds.
+"""Keep a triad's value for every pair as a running sum of what each event adds.
 
 Walking a pair's shared partners costs their number at every look. This costs each event its
 actors' partners once, and then one search a look, which wins in a dense network.
@@ -22,21 +22,21 @@ LEAST_WORK, MOST_WORK = 1 << 18, 1 << 26  # (event, partner) pairs
 
 @dataclass(frozen=True)
 class RunningPaths:
-    """`code` is pair × stride + event for each change, sorted, and `value` the pair's after it."""
+    """Hold each change's `code`, pair × stride + event, sorted, and the pair's `value` after it."""
 
     code: np.ndarray
     value: np.ndarray
     stride: int
 
     def __call__(self, pair: Tensor, seen: Tensor) -> Tensor:
-        """Each pair's value once so many events have been seen."""
+        """Return each pair's value once `seen` events have happened."""
         first = pair.numpy() * self.stride
         last = self.code.searchsorted(first + seen.numpy()) - 1
         return torch.from_numpy(np.where(self.code[last] >= first, self.value[last], 0.0))
 
 
 class _Leg:
-    """The events of one leg, each between an `actor` and a `third`, and its running tally."""
+    """Hold the events of one leg, each between an `actor` and a `third`, and its running tally."""
 
     def __init__(self, past: History, tally: Tally, outward: bool) -> None:
         self.roster, self.outward = past.roster, outward
@@ -55,7 +55,7 @@ class _Leg:
 
 
 class _Ledger:
-    """What the walks have cost so far, against what the running sums would."""
+    """Record what the walks have `spent` so far, against the `price` of the running sums."""
 
     def __init__(self) -> None:
         self.spent = 0
@@ -67,7 +67,7 @@ class _Ledger:
 def running_paths(
     history: History, tallies: Sequence[Tally], outward: tuple[bool, bool], unique: bool, work: int
 ) -> RunningPaths | None:
-    """The sums, once walks of this much more `work` would have paid for them.
+    """Return the sums once the walks, with this `work`, would have paid for them. Else None.
 
     Only tallies of whole numbers that never fade qualify, so both ways give the same bits.
     """
@@ -102,7 +102,7 @@ def _summed(legs: Sequence[_Leg], unique: bool, stride: int) -> RunningPaths:
 def _changes(
     legs: Sequence[_Leg], side: int, unique: bool, stride: int
 ) -> Iterator[tuple[Tensor, Tensor]]:
-    """What one leg's events add to each pair. An event moves i's leg first, and then j's."""
+    """Yield what one leg's events add to each pair. An event moves i's leg first, and then j's."""
     own, other, roster = legs[side], legs[1 - side], legs[side].roster
     event = own.index.event
     after = own(own.actor, own.third, event + 1)

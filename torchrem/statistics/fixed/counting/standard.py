@@ -1,4 +1,4 @@
-"""`scale=standard`: a value centred and divided by its sample sd over the risk set."""
+"""Centre a value and divide it by its sample sd over the risk set, for `scale=standard`."""
 
 from collections.abc import Callable
 
@@ -30,7 +30,7 @@ def standardised(
     sender: Tensor,
     receiver: Tensor,
 ) -> Tensor:
-    """The z-score of `read` among everything at risk at each step; 0 where nothing varies."""
+    """Return the z-score of `read` within each step's risk set, or 0 where nothing varies."""
     known, moments = history.memo(("moments", statistic), lambda: _blank(len(history.steps)))
     at = history.epoch(step) if statistic.changes == "" else step
     new = at[~known[at]].unique()
@@ -49,7 +49,7 @@ def _blank(steps: int) -> tuple[Tensor, Tensor]:
 
 
 def _members(history: History) -> tuple[Tensor, Tensor, Tensor]:
-    """Where each sequence's risk set starts, and the sender and receiver of its members."""
+    """Return where each sequence's risk set starts, and the sender and receiver of its members."""
     roster, risk_set = history.roster, risk_set_of(history)
     if "receiver" in risk_set.roles:
         _require_small(history.data)
@@ -69,7 +69,7 @@ def _require_small(data: EventData) -> None:
 def _moments(
     read: Reader, history: History, steps: Tensor, first: Tensor, sender: Tensor, receiver: Tensor
 ) -> Tensor:
-    """(2, steps) the mean and the sample sd."""
+    """Return the mean and the sample sd of `read` over the risk set at each step, (2, steps)."""
     sequence = history.steps.sequence[steps]
     which, member = ranges(first[sequence], first[sequence + 1])
     query = steps[which], sender[member], receiver[member]

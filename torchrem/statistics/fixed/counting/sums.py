@@ -1,4 +1,4 @@
-"""Sums of weights over ranges of events, which neither overflow nor cancel."""
+"""Sum weights over ranges of events, in ways that neither overflow nor cancel."""
 
 import math
 
@@ -9,7 +9,7 @@ from torchrem.tensors import offsets
 
 
 class ExactSums:
-    """Range sums as differences of running sums that are never rounded.
+    """Take the sums of ranges as differences of running sums that are never rounded.
 
     Each weight is cut into slices of so few bits that their running sums are exact. A range's sum
     thus owes nothing to the weights before it, however many or large they are.
@@ -26,7 +26,7 @@ class ExactSums:
             weight = weight - piece
 
     def __call__(self, low: Tensor, high: Tensor) -> Tensor:
-        """The sum of each `weight[low:high]`."""
+        """Return the sum of each `weight[low:high]`."""
         total = torch.zeros(len(low), dtype=torch.float64)
         for running in self._running:
             total += running.index_select(0, high) - running.index_select(0, low)
@@ -34,7 +34,7 @@ class ExactSums:
 
 
 class DecayedSums:
-    """Range sums of weight · 0.5^(age / half_life), for entries in order of time within a key.
+    """Sum weight · 0.5^(age / half_life) over ranges of entries, in order of time within a key.
 
     Level k holds the sum of the 2^k entries that end at each entry, aged to that entry's time. A
     range is tiled by one piece from each level, so no exponent is positive and nothing is
@@ -56,11 +56,11 @@ class DecayedSums:
 
     @property
     def so_far(self) -> Tensor:
-        """(entries,) with `prefixes`, the sum of its key's entries up to each, at its time."""
+        """Return each entry's sum of its key's entries up to it, at its time. Needs `prefixes`."""
         return self._levels[0]
 
     def __call__(self, low: Tensor, high: Tensor, now: Tensor) -> Tensor:
-        """The sum over each range [low, high), aged to `now`."""
+        """Return the sum over each range [low, high), aged to `now`."""
         total = torch.zeros(len(low), dtype=torch.float64)
         rows = (high > low).nonzero()[:, 0]
         size, last, now = (high - low)[rows], high[rows] - 1, now[rows]

@@ -1,4 +1,4 @@
-"""How past events are counted: by weight, type, window and half-life."""
+"""Count past events by their weight, type, window and half-life."""
 
 from dataclasses import dataclass, replace
 
@@ -18,7 +18,7 @@ from torchrem.tensors import batches, factorize, ranges
 
 @dataclass(frozen=True)
 class Tally:
-    """A term's memory of events.
+    """Hold how a term counts past events, and add them up when called.
 
     Attributes:
         clock: ages are taken at the "interval"'s start, or at the next "event".
@@ -49,7 +49,7 @@ class Tally:
         on: object = None,
         ongoing: object = False,
     ) -> "Tally":
-        """From a term's arguments, checked."""
+        """Check a term's arguments, and make its tally from them."""
         if on is not None and (half_life, window, type, weighted) != (None, None, None, True):
             raise ModelError(
                 "on= reads a pair covariate and no events, so it takes no half_life, window, type "
@@ -78,7 +78,7 @@ class Tally:
         )
 
     def for_data(self, data: EventData, term: str) -> "Tally":
-        """With its lengths of time in these data's unit."""
+        """Return a copy whose half-life and window are in these data's unit of time."""
         if self.ongoing and not data.durations:
             raise ModelError(f"{term} needs events that were read with durations=True.")
         half_life, window = (x and in_units(x, data, term) for x in self.in_words)
@@ -89,22 +89,22 @@ class Tally:
         )
 
     def source(self, history: History) -> History:
-        """The history whose events it adds up."""
+        """Return the history whose events count: with `ongoing`, that of those in progress."""
         return history.ongoing(self.weighted) if self.ongoing else history
 
     def now(self, history: History, step: Tensor) -> Tensor:
-        """The time at which each step takes ages."""
+        """Return the time at which each step takes the ages of past events."""
         clock = history.steps.next_time if self.clock == "event" else history.steps.begin
         return clock.index_select(0, step)
 
     def latest(self, history: History, step: Tensor, by: str, key: Tensor) -> Tensor:
-        """The time of each key's latest past event; -inf if there is none."""
+        """Return the time of each key's latest past event, or -inf if there is none."""
         return history.time_of(history.latest(step, by, key, self.type))
 
     def __call__(
         self, history: History, step: Tensor, by: str, key: Tensor, now: Tensor | None = None
     ) -> Tensor:
-        """What the past events of each key add up to, in float64. `by` is as in `History.index`.
+        """Add up the past events of each key, in float64. `by` is as in `History.index`.
 
         A ratio of decayed sums does not depend on when both are aged to, and `now` can be chosen
         so that they do not underflow. It must not precede the key's latest event.
@@ -145,7 +145,10 @@ class Tally:
     def _running(
         self, history: History, step: Tensor, by: str, key: Tensor, now: Tensor | None
     ) -> Tensor | None:
-        """The same from a simulation's tables, unless a window would have to subtract fractions."""
+        """Read the tally from a simulation's tables, or return None if they cannot serve.
+
+        They cannot where a window would have to subtract fractions.
+        """
         if history.running is None:
             return None
         weighted, seen = self.weighted and history.running.weighted, history.steps.seen
@@ -167,11 +170,11 @@ class Tally:
         return total.sub_(gone.index_select(0, key))
 
     def ties(self, history: History, by: str) -> Ties:
-        """Each actor's partners. `by` is the actor's role, as in `History.index`."""
+        """Return each actor's partners. `by` is the actor's role, as in `History.index`."""
         return ties_of(self.source(history), by, self.on)
 
     def signed(self, history: History) -> bool:
-        """Whether a pair's tally can be negative."""
+        """Tell whether a pair's tally can be negative."""
 
         def look() -> bool:
             if self.on is None:
@@ -182,7 +185,7 @@ class Tally:
         return self.weighted and history.memo(("signed", self.on), look)
 
     def _only_grows(self, history: History) -> bool:
-        """Whether a pair's tally is above 0 from its first event on."""
+        """Tell whether a pair's tally is above 0 from its first event on."""
         if self.ongoing or (self.half_life, self.window, self.type, self.on) != (None,) * 4:
             return False
         weight = history.events.weight
@@ -191,7 +194,7 @@ class Tally:
     def over_partners(
         self, history: History, step: Tensor, by: str, actor: Tensor, unique: bool
     ) -> Tensor:
-        """The tallies between each actor and their partners, added up; or how many are above 0."""
+        """Add up each actor's tallies with their partners, or with `unique` count those above 0."""
         if unique and history.running is None and self._only_grows(history):
             ties, n = self.ties(history, by), history.roster.n_actors
             firsts = history.of_events(
@@ -229,7 +232,7 @@ class Tally:
         return total[state]
 
     def changes(self, patterns: str) -> frozenset[Change]:
-        """These pairs change when an event happens, and again when it leaves the window."""
+        """Return when these pairs change: as an event happens, and as it leaves any window."""
         changes = {Change(p, ongoing=self.ongoing) for p in patterns.split() if self.on is None}
         if self.window is not None:
             changes |= {c._replace(window=self.window, clock=self.clock) for c in changes}

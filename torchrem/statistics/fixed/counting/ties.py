@@ -1,4 +1,4 @@
-"""Each actor's partners, in the events or in a pair covariate."""
+"""List each actor's partners, in the events or in a pair covariate."""
 
 from dataclasses import dataclass
 
@@ -12,7 +12,7 @@ from torchrem.tensors import factorize, offsets, ranges, true_indices
 
 @dataclass(frozen=True)
 class Ties:
-    """Every (actor, partner) that is ever tied, in order of actor and partner.
+    """Hold every (actor, partner) that is ever tied, in order of actor and partner.
 
     Attributes:
         first: (actors + 1,) where each actor's ties start.
@@ -27,7 +27,7 @@ class Ties:
 def shared_partners(
     history: History, mine: Ties, theirs: Ties, step: Tensor, sender: Tensor, receiver: Tensor
 ) -> tuple[Tensor, Tensor]:
-    """(which row, h) for every h who is among the ties of both actors by the row's step."""
+    """Return (which row, h) for every h who is among the ties of both actors by the row's step."""
     n = history.roster.n_actors
     number, example = factorize(sender * n + receiver)
     i, j = sender[example], receiver[example]
@@ -52,7 +52,7 @@ def shared_partners(
 
 
 def ties_of(history: History, by: str, on: str | None = None) -> Ties:
-    """The ties that actors have as "sender", as "receiver", or as either ("actor").
+    """Return the ties that actors have as "sender", as "receiver", or as either ("actor").
 
     They are those of the events, or with `on` the pairs whose covariate is ever other than 0.
     """
@@ -90,7 +90,7 @@ def _ties(history: History, by: str, sender: Tensor, receiver: Tensor, event: Te
 
 
 class _Growing:
-    """A simulation's `ties` so far."""
+    """Keep a simulation's `ties` up to date as its events are added."""
 
     def __init__(self, history: History, by: str) -> None:
         self._history, self._by = history, by
