@@ -11,7 +11,7 @@ from torchrem.errors import DataError
 
 @dataclass
 class Report:
-    """Problems stop the reading; notes say what was done; doubts are notes worth a warning.
+    """Problems stop the reading; notes say what was done; warnings are notes worth a warning.
 
     Attributes:
         write_time: puts a time as the tables do, once that is known.
@@ -22,7 +22,7 @@ class Report:
 
     problems: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
     write_time: Callable[[float], str] = repr
     incomplete: dict[str, str] = field(default_factory=dict)
     may_guess: bool = True
@@ -36,10 +36,10 @@ class Report:
         if message not in self.notes:
             self.notes.append(message)
 
-    def doubt(self, message: str) -> None:
+    def warn(self, message: str) -> None:
         self.note(message)
-        if message not in self.doubts:
-            self.doubts.append(message)
+        if message not in self.warnings:
+            self.warnings.append(message)
 
     def leave_out(self, kind: str, name: str, message: str) -> None:
         """A covariate with a missing value, which is an error only for a term that needs it."""
@@ -57,11 +57,11 @@ class Report:
             self.problem(str(error))
 
     def summary(self) -> str:
-        doubts = "".join(f"\nAlso: {doubt}" for doubt in self.doubts)  # one may be the cause
+        also = "".join(f"\nAlso: {text}" for text in self.warnings)  # one may be the cause
         if len(self.problems) == 1:
-            return self.problems[0] + doubts
+            return self.problems[0] + also
         lines = "".join(f"\n- {problem}" for problem in self.problems)
-        return f"The data have {len(self.problems)} problems:{lines}{doubts}"
+        return f"The data have {len(self.problems)} problems:{lines}{also}"
 
     def stop_if_problems(self) -> None:
         """Leaves the nearest `collecting` block."""

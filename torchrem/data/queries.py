@@ -16,7 +16,7 @@ from torchrem.data.events import EventData
 from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
-from torchrem.data.reader.seats import filled
+from torchrem.data.reader.members import filled
 from torchrem.data.sequences import Covariate, EventSequence, Floats, Ints
 from torchrem.errors import DataError, listing, suggest
 
@@ -63,7 +63,7 @@ def read_queries(source: object, data: EventData) -> Queries:
         labels = [
             [end.values[c] for c in codes] for end, (codes, _) in zip(ends, used, strict=True)
         ]
-        one, place = _seating(sequences[sequence[rows[0]]], [*labels[0], *labels[1]])
+        one, place = _place_actors(sequences[sequence[rows[0]]], [*labels[0], *labels[1]])
         sequences[sequence[rows[0]]] = one
         for own, names, (_, inverse) in zip(actors, labels, used, strict=True):
             own[rows] = np.array([place[name] for name in names])[inverse]
@@ -109,7 +109,7 @@ def _times(table: Table, data: EventData, report: Report) -> Floats:
     return (times.values - zero) / unit
 
 
-def _seating(one: EventSequence, labels: list[str]) -> tuple[EventSequence, dict[str, int]]:
+def _place_actors(one: EventSequence, labels: list[str]) -> tuple[EventSequence, dict[str, int]]:
     """The sequence with any of these actors that it lacks, who have no past; each label's place."""
     place = {label: k for k, label in enumerate(one.actors)}
     if all(label in place for label in labels):
@@ -123,8 +123,8 @@ def _seating(one: EventSequence, labels: list[str]) -> tuple[EventSequence, dict
             "Add them to the actors table, or correct the labels."
         )
     one = _with_actors(one, new) if new else one
-    seat = {code[label]: k for k, label in enumerate(one.actors)}
-    return one, {label: seat[code[label]] for label in labels}
+    index = {code[label]: k for k, label in enumerate(one.actors)}
+    return one, {label: index[code[label]] for label in labels}
 
 
 def _with_actors(one: EventSequence, new: list[str]) -> EventSequence:

@@ -121,8 +121,8 @@ def read_events(
     del keywords["events"]
     report = Report()
     data = read_with(report, events, keywords)
-    for doubt in report.doubts:
-        warnings.warn(doubt, TorchremWarning, stacklevel=2)
+    for warning in report.warnings:
+        warnings.warn(warning, TorchremWarning, stacklevel=2)
     return data
 
 
@@ -130,7 +130,7 @@ def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> Ev
     """`read_events`, with its problems and notes also kept in `report`."""
     data = _attempt(report, events, keywords)
     if data is None and report.guessed:
-        # A guess at the time must not stop what can be read without it. That then says its doubts.
+        # A guess at the time must not stop what can be read without it. That reading then warns.
         plain = Report(may_guess=False)
         if (data := _attempt(plain, events, keywords)) is not None:
             vars(report).update(vars(plain))

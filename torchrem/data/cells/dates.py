@@ -70,7 +70,7 @@ def parse_dates(
         order = form if form in ORDERS else _order(part, own, role, orders, shown, report)
         values[rows], zones[rows] = _read(part, order)
         if orders and form not in ORDERS:
-            _doubt_years(part, own, role, values[rows], report)
+            _warn_of_years(part, own, role, values[rows], report)
         if len(orders) == 1:
             values[rows] = _unswapped(part, own, role, values[rows], order, form, report)
     return values, _have_zones(text, table, role, zones[~np.isnan(values)], values, report)
@@ -134,8 +134,8 @@ def _order(
     if len(others) != 1:
         raise DataError(message)
     order = others.pop()
-    if not any(doubt.endswith("as the other files are.") for doubt in report.doubts):
-        report.doubt(
+    if not any(warning.endswith("as the other files are.") for warning in report.warnings):
+        report.warn(
             f"{message} For now it is read {order.replace('_', ' ')}, as the other files are."
         )
     return order
@@ -145,7 +145,7 @@ def _span(values: Floats) -> float:
     return float(np.nanmax(values) - np.nanmin(values)) if not np.isnan(values).all() else 0.0
 
 
-def _doubt_years(text: Text, table: Table, role: str, values: Floats, report: Report) -> None:
+def _warn_of_years(text: Text, table: Table, role: str, values: Floats, report: Report) -> None:
     """24-03-04 may start with its year. That is likely if it brings the dates closer together."""
     matches = list(filter(None, map(_YEAR_LAST.match, text.values)))
     if any(len(match[1]) != 2 or len(match[3]) != 2 for match in matches):
@@ -153,7 +153,7 @@ def _doubt_years(text: Text, table: Table, role: str, values: Floats, report: Re
     other = _read(text, "year_first")[0]
     if np.isnan(other).sum() <= np.isnan(values).sum() and _span(other) < _span(values):
         row = int(np.argmax(~np.isnan(values)))
-        report.doubt(
+        report.warn(
             f"{table.where(row)}: the order of year, month and day in the {role} "
             f"{show(text.at(row))} is unknown. It is read as {_day(values[row])}, and may be "
             f'{_day(other[row])}. Give time_format="year_first", or else time_format="day_first" '
@@ -192,7 +192,7 @@ def _unswapped(
     if form in ORDERS:
         report.note(f"In {table.name}, a spreadsheet's swap of day and month is undone.")
         return other
-    report.doubt(
+    report.warn(
         f"{table.where(row)}: the {role} is read as {_day(values[row])}, but may be "
         f"{_day(other[row])}. The column mixes dates with text, as when a spreadsheet has swapped "
         f'day and month wherever it could. Give time_format="{order}" to swap them back.'

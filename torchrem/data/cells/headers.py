@@ -210,7 +210,7 @@ def _settle_present(
     columns[header] = roles.pop("present")
     del headers["present"]
     if answers is not None and (answers == 0).any():
-        report.doubt(
+        report.warn(
             f"{header!r} in {name} is read as an attribute, and keeps nobody out of the risk set. "
             "For that, give it a 'time' column and no 'enter' or 'exit'. If it is an attribute, "
             'give columns={"present": None}.'
@@ -318,7 +318,7 @@ def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report
     """Distinct whole numbers only number the rows. Anything else may be a time or a sequence."""
     values = text_of(column).values
     if len(values) < len(column) or not all(value.isdigit() for value in values):
-        tell = report.doubt if kind == "events" else report.note
+        tell = report.warn if kind == "events" else report.note
         tell(
             f"The row names of {name} ({listing(values, 2)}) are not used. If they matter, give "
             "them a header."

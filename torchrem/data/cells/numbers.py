@@ -57,16 +57,16 @@ def _from_text(
     for (rows, own, part), mark in zip(files, marks, strict=True):
         if isinstance(mark, int):
             row = int(np.argmax(part.codes == mark))
-            doubt = (
+            message = (
                 f"{own.where(row)}: {show(part.at(row))} in column {name!r} could hold a decimal "
                 'mark or a thousands separator. Say which is the decimal mark with decimal="." or '
                 'decimal=",".'
             )
             shown = {m for m in marks if m in (".", ",")}
             if len(shown) != 1 or report is None:
-                raise DataError(doubt)
+                raise DataError(message)
             mark = str(shown.pop())
-            report.doubt(f"{doubt} For now it is {mark!r}, as in the other files.")
+            report.warn(f"{message} For now it is {mark!r}, as in the other files.")
         numbers[rows] = _with_mark(part, mark or ".")
     return numbers
 

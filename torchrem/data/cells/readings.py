@@ -57,13 +57,13 @@ def _of_file(text: Text, table: Table, role: str, form: str | None, report: Repo
             and table.kind == "events"
             and role == "time"
         ):
-            report.doubt(f"{either} For now it is read as mm:ss.")
+            report.warn(f"{either} For now it is read as mm:ss.")
         else:
             report.note('Times with one colon are read as mm:ss; time_format="hh:mm" changes that.')
     elif form is None and typed and long.sum() > 1 and table.kind == "events" and role == "time":
         over_a_day = table.workbook and seconds[long].max() >= DAY
         if seconds[long].min() < HOUR or over_a_day:
-            report.doubt(
+            report.warn(
                 f"{table.where(first)}: the {role} {show(text.at(first))} is read as hours and "
                 "minutes. A spreadsheet makes that of minutes and seconds typed as 12:30, and no "
                 'time here has seconds. Give time_format="mm:ss" if so, and else '

@@ -105,7 +105,7 @@ def guess_time(name: str, columns: Mapping[str, pd.Series], report: Report) -> d
     if header in named or _DAY_WORDS.search(stem(header)):
         report.note(read)
     else:
-        report.doubt(
+        report.warn(
             f'{read} If it is, say so with columns={{"time": "{header}"}}; if not, '
             f'ignore=["{header}"].'
         )

@@ -59,7 +59,7 @@ def _legacy(name: str, content: bytes, at: int, encoding: str | None, report: Re
     words = list(dict.fromkeys(_WORD.findall(content)))
     where = f"{name}, row {_row(content, at)}"
     if all(map(_is_western, words)):
-        report.doubt(
+        report.warn(
             f"{where} is not UTF-8, and is read as Windows-1252: {show(words[0].decode('cp1252'))}"
             '. If that is misspelt, give the right encoding=; if not, encoding="cp1252".'
         )

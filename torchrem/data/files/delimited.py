@@ -46,7 +46,7 @@ def read_delimited(name: str, text: str, kind: str, options: ReadOptions, report
         text = text.replace('\\"', '""')
     grid = _grid(name, text, separator, width)
     if len(grid) < text.count("\n"):
-        _doubt_quotes(name, grid, separator, report)
+        _warn_of_quotes(name, grid, separator, report)
     if separator == " " and '""' not in text:
         _refuse_uneven_rows(name, grid.iloc[header + 1 :])
     if GUARDED.search(text):
@@ -125,7 +125,7 @@ def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:
         raise DataError(f"{name} cannot be read as a table: {error}") from None
 
 
-def _doubt_quotes(name: str, grid: pd.DataFrame, separator: str, report: Report) -> None:
+def _warn_of_quotes(name: str, grid: pd.DataFrame, separator: str, report: Report) -> None:
     """A stray quote runs on to the next one, and takes the rows between into one cell."""
     for _, column in grid.items():
         for row, cell in column[column.str.contains("\n", regex=False)].items():
@@ -133,7 +133,7 @@ def _doubt_quotes(name: str, grid: pd.DataFrame, separator: str, report: Report)
             if separator != " " and any(
                 line.count(separator) >= grid.shape[1] - 1 for line in lines
             ):
-                report.doubt(
+                report.warn(
                     f"{name}, row {row + 1}: a quoted cell runs over lines that look like rows, "
                     f"and is read as one cell: {show(cell)}. If its quote is stray, remove it."
                 )

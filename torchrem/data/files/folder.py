@@ -62,7 +62,7 @@ def open_folder(
             )
         found[name] = by_name[name][0]
     if unused := [path.name for path in paths if path not in found.values()]:
-        report.doubt(f"Not read in {folder}: {listing(unused)}.")
+        report.warn(f"Not read in {folder}: {listing(unused)}.")
     defaults = {item.name: item.default for item in fields(ReadOptions)}
     given = {
         name: value

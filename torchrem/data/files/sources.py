@@ -82,7 +82,7 @@ def _find(place: str, report: Report) -> list[Path]:
         if not paths:
             raise DataError(f"The folder {place} holds no table, such as a .csv or .xlsx file.")
         if others:
-            report.doubt(f"Not read in {place}: {listing(path.name for path in others)}.")
+            report.warn(f"Not read in {place}: {listing(path.name for path in others)}.")
         return paths
     if "://" in place:
         raise DataError(f"{place} is an address. Download the file, and give its path.")

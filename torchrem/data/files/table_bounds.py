@@ -62,7 +62,7 @@ def from_grid(
     if kind == "events" and numbers and names != ["0", "1", "2"]:
         names, header = ["V1", "V2", "V3"], header - 1
     elif kind == "events" and numbers:
-        report.doubt(f"{name}, row {header + 1}: 0, 1, 2 is read as the header, not as an event.")
+        report.warn(f"{name}, row {header + 1}: 0, 1, 2 is read as the header, not as an event.")
     body = grid.iloc[header + 1 :]
     columns = [body.iloc[:, k] for k in range(body.shape[1])]
     return tidy(name, names, columns, np.arange(header + 2, len(grid) + 1), report)

@@ -25,12 +25,12 @@ from torchrem.data.reader.dyads import read_dyads
 from torchrem.data.reader.endings import read_endings, refuse_overlaps
 from torchrem.data.reader.event_table import closing_rows, read_clock, read_log, scored_types
 from torchrem.data.reader.gaps import read_gaps, unwatched
+from torchrem.data.reader.members import Members, SequenceIndex
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
-from torchrem.data.reader.seats import Seating, Sequences
-from torchrem.data.reader.spellings import doubt_long_numbers
+from torchrem.data.reader.spellings import warn_of_long_numbers
 from torchrem.data.reader.tables import Tables, load_tables
-from torchrem.data.reader.unused import doubt_numbering, doubt_unused, doubt_unused_times
+from torchrem.data.reader.unused import warn_of_numbering, warn_of_unused, warn_of_unused_times
 from torchrem.data.reader.window import Closing, read_windows
 from torchrem.data.sequences import EventSequence, Floats
 from torchrem.errors import DataError, listing, suggest
@@ -51,19 +51,19 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     _check_tables(tables, options, report)
     complete = without_incomplete(tables.events, listed, options, report)
     tables.events = without_duplicates(complete, options, report)
-    sequences = Sequences.of(tables, options, report)
+    sequences = SequenceIndex.of(tables, options, report)
     clock, time, closing = _prepare_events(tables, listed, sequences, options, report)
     where = sequences.column(tables.events, report)
-    seating = Seating(tables, sequences, where, options, report)
+    members = Members(tables, sequences, where, options, report)
     report.write_time = partial(clock.cell, form=options.time_format)
     finish = time
     if options.durations:
         finish = read_endings(tables.events, time, clock, options, report)
     entries, types, contexts = read_log(
-        tables.events, where, time, finish, seating, options, report
+        tables.events, where, time, finish, members, options, report
     )
     if options.durations:
-        refuse_overlaps(entries, tables.events, seating, clock, options, report)
+        refuse_overlaps(entries, tables.events, members, clock, options, report)
     event_table = entries.take(entries.leads)
     windows = read_windows(event_table, tables, closing, sequences, clock, options, report)
     bounds = event_table.bounds(len(sequences))
@@ -72,8 +72,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     if tables.gaps is not None:
         gaps = read_gaps(tables.gaps, sequences, windows, clock, options, report)
         scored &= ~unwatched(entries, gaps, report)
-    risk = read_risk_set(entries, scored, tables, seating, windows, clock, options, report)
-    _check_sizes(seating, tables, options, report)
+    risk = read_risk_set(entries, scored, tables, members, windows, clock, options, report)
+    _check_sizes(members, tables, options, report)
 
     dropped = np.zeros(len(sequences), dtype=bool)
     attributes: dict[str, CovariateColumn] = {}
@@ -81,9 +81,9 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     context = None
     if tables.actors is not None:
         attributes = read_attributes(
-            tables.actors, seating, risk.spells, windows[:2], dropped, clock, options, report
+            tables.actors, members, risk.spells, windows[:2], dropped, clock, options, report
         )
-    dyads = read_dyads(tables.dyads, seating, windows.start, dropped, clock, options, report)
+    dyads = read_dyads(tables.dyads, members, windows.start, dropped, clock, options, report)
     if tables.sequences is not None:
         covariates = read_sequence_covariates(tables.sequences, sequences, dropped, options, report)
     if tables.contexts is not None:
@@ -100,22 +100,22 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         report.note(f"Dropped {count(dropped.sum(), 'sequence')} with missing values: {gone}.")
 
     sender, receiver = (
-        seat - seating.first[event_table.sequence]
-        for seat in (event_table.sender, event_table.receiver)
+        member - members.first[event_table.sequence]
+        for member in (event_table.sender, event_table.receiver)
     )
     if not options.directed:
         sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-    copies = np.stack([position, entries.receiver - seating.first[entries.sequence]], 1)
+    copies = np.stack([position, entries.receiver - members.first[entries.sequence]], 1)
     cuts = np.searchsorted(entries.sequence[~entries.leads], np.arange(1, len(sequences)))
     sets = np.split(copies[~entries.leads], cuts) if options.several_receivers == "set" else None
 
     def sequence(k: int) -> EventSequence:
-        rows, seats = slice(*bounds[k : k + 2]), slice(*seating.first[k : k + 2])
-        enter, exit, away = risk.spells.of_seats(seats.start, seats.stop)
+        rows, own = slice(*bounds[k : k + 2]), slice(*members.first[k : k + 2])
+        enter, exit, away = risk.spells.of_members(own.start, own.stop)
         return EventSequence(
             label=sequences.labels[k],
-            actors=seating.actors(k),
-            broadcast=seating.broadcast >= 0,
+            actors=members.actors(k),
+            broadcast=members.broadcast >= 0,
             time=event_table.time[rows],
             sender=sender[rows],
             receiver=receiver[rows],
@@ -125,8 +125,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
             end=float(windows.end[k]),
             enter=enter,
             exit=exit,
-            sends=risk.sends[seats],
-            receives=risk.receives[seats],
+            sends=risk.sends[own],
+            receives=risk.receives[own],
             history=int(windows.history[k]),
             pairs=risk.pairs[k],
             attributes={name: steps.parts[k] for name, steps in attributes.items()},
@@ -178,11 +178,11 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
             report.problem(f"levels= names no column {name!r}. {suggest(name, names)}")
     for table in (events, *sides):
         _check_stray_rows(table, report)
-        doubt_long_numbers(table, report)
+        warn_of_long_numbers(table, report)
     if tables.sequences is None:
-        doubt_numbering(events, report)
+        warn_of_numbering(events, report)
     for table in filter(None, (tables.contexts, tables.gaps, tables.pairs)):
-        doubt_unused_times(table, options, report)
+        warn_of_unused_times(table, options, report)
     for table in sides:
         has_times = table.kind == "gaps" or {"time", "enter", "exit"} & set(table.roles)
         if has_times and "time" not in events.roles:
@@ -205,19 +205,19 @@ def _check_stray_rows(table: Table, report: Report) -> None:
         )
     role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)
     if role and len(table) and (last := clean(table.roles[role].iloc[-1])).lower() in _SUMS:
-        report.doubt(
+        report.warn(
             f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row sums "
             "up the others, remove it."
         )
     elif role and len(table) and _RULE.fullmatch(last):
-        report.doubt(
+        report.warn(
             f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row only "
             "closes the table, remove it."
         )
 
 
 def _prepare_events(
-    tables: Tables, listed: set[str], sequences: Sequences, options: ReadOptions, report: Report
+    tables: Tables, listed: set[str], sequences: SequenceIndex, options: ReadOptions, report: Report
 ) -> tuple[Clock, Floats, Closing | None]:
     """Leaves one event in each row of `tables.events`, and gives (rows,) their times."""
     known = {clean(options.broadcast), *text_of(tables.events.roles["sender"]).values}
@@ -227,7 +227,7 @@ def _prepare_events(
         raise DataError(f"No event of {events.name} is left after drop=. Leave that out.")
     sequence = sequences.column(events, report)
     clock, time = read_clock(events, sequence, options, report)
-    doubt_unused(events, sequence, time, clock, options, report)
+    warn_of_unused(events, sequence, time, clock, options, report)
     closes = closing_rows(events, listed, options)
     if not closes.any():
         return clock, time, None
@@ -236,12 +236,12 @@ def _prepare_events(
     return clock, time[~closes], Closing(last, sequences.column(last, report), time[closes])
 
 
-def _check_sizes(seating: Seating, tables: Tables, options: ReadOptions, report: Report) -> None:
-    real = seating.size - (seating.broadcast >= 0)
-    few = np.flatnonzero((real < 1) | (seating.size < 2 - options.self_events))
+def _check_sizes(members: Members, tables: Tables, options: ReadOptions, report: Report) -> None:
+    real = members.size - (members.broadcast >= 0)
+    few = np.flatnonzero((real < 1) | (members.size < 2 - options.self_events))
     if len(few) and not report.problems:
         where = "an actors table" if tables.actors is None else tables.actors.name
         report.problem(
-            f"No event is possible in {listing(seating.sequences.labels[k] for k in few)}: a "
+            f"No event is possible in {listing(members.sequences.labels[k] for k in few)}: a "
             f"sequence needs a pair of actors. List them in {where}, or remove the sequence."
         )

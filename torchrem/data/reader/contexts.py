@@ -10,7 +10,7 @@ from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.covariates import CovariateColumn, first_alike
 from torchrem.data.reader.event_table import EventTable, levels_of
-from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.members import SequenceIndex
 from torchrem.data.reader.window import Windows
 from torchrem.data.sequences import Floats
 
@@ -52,14 +52,14 @@ def contexts_of_events(
 
 def contexts_of_table(
     table: Table,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     start: Floats,
     clock: Clock,
     options: ReadOptions,
     report: Report,
 ) -> CovariateColumn:
     """Each row's context holds from its time. One must be in force when the window opens."""
-    rows, sequence = sequences.spread(table, report)
+    rows, sequence = sequences.expand(table, report)
     time = clock.column(table, "time", -np.inf, options, report)[rows]
     index, levels = levels_of(table, "context", options, report)
     value = index[rows].astype(np.float64)

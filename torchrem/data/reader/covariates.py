@@ -13,8 +13,8 @@ from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
+from torchrem.data.reader.members import Members, SequenceIndex
 from torchrem.data.reader.presence import Spells
-from torchrem.data.reader.seats import Seating, Sequences
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 from torchrem.errors import listing
 
@@ -61,7 +61,7 @@ def differ(a: Floats, b: Floats) -> Flags:
 
 def read_attributes(
     table: Table,
-    seating: Seating,
+    members: Members,
     spells: Spells,
     windows: tuple[Floats, Floats],
     dropped: Flags,
@@ -73,29 +73,31 @@ def read_attributes(
 
     With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
     """
-    time = _row_times(table, seating, spells, clock, options, report)
-    first = first_alike(time, seating.row_seats)
+    time = _row_times(table, members, spells, clock, options, report)
+    first = first_alike(time, members.row_member)
     unique = first == np.arange(len(first))
-    rows, seats, time = seating.rows[unique], seating.row_seats[unique], time[unique]
-    earliest = np.full(len(seating), np.inf)
-    np.minimum.at(earliest, seats, time)
-    start, end = (edge[seating.sequence[seats]] for edge in windows)
+    rows, member, time = members.rows[unique], members.row_member[unique], time[unique]
+    earliest = np.full(len(members), np.inf)
+    np.minimum.at(earliest, member, time)
+    start, end = (edge[members.sequence[member]] for edge in windows)
     # An actor whose first row comes too late gets a row from the outset, with no value.
-    early = spells.stays(seats, start, np.minimum(time, np.nextafter(end, np.inf)))
-    late = np.flatnonzero((earliest[seats] == time) & early)
-    rows, seats = np.append(rows, rows[late]), np.append(seats, seats[late])
+    early = spells.stays(member, start, np.minimum(time, np.nextafter(end, np.inf)))
+    late = np.flatnonzero((earliest[member] == time) & early)
+    rows, member = np.append(rows, rows[late]), np.append(member, member[late])
     time = np.append(time, np.full(len(late), -np.inf))
-    order, until = np.lexsort((time, seats)), np.empty(len(time))
-    until[order] = np.where(np.diff(seats[order], append=-1) == 0, np.roll(time[order], -1), np.inf)
-    needed = spells.stays(seats, np.maximum(time, np.append(start, start[late])), until)
-    sequence = seating.sequence[seats]
+    order, until = np.lexsort((time, member)), np.empty(len(time))
+    until[order] = np.where(
+        np.diff(member[order], append=-1) == 0, np.roll(time[order], -1), np.inf
+    )
+    needed = spells.stays(member, np.maximum(time, np.append(start, start[late])), until)
+    sequence = members.sequence[member]
     attributes = {}
     for name, column in table.columns.items():
         with report.collecting():
             numbers, levels = read_values(table, name, column, options, report)
             table.flag(
                 report,
-                seating.rows[differ(numbers[seating.rows], numbers[seating.rows[first]])],
+                members.rows[differ(numbers[members.rows], numbers[members.rows[first]])],
                 lambda row, name=name: (  # type: ignore[misc]
                     f"the actor {show(table.roles['actor'].iloc[row])} is listed again, with "
                     f"another {name!r}. Remove a row, or tell them apart by a 'sequence' or "
@@ -109,7 +111,7 @@ def read_attributes(
                 dropped[sequence[gaps]] = True
             elif gaps.any():
                 if options.missing == "mean" and levels is None:
-                    value[gaps] = _means(value, seats, seating)[sequence[gaps]]
+                    value[gaps] = _means(value, member, members)[sequence[gaps]]
                     report.note(
                         f"{count(gaps.sum(), 'missing value')} of {name!r} became the mean of "
                         "the sequence's other actors."
@@ -117,11 +119,11 @@ def read_attributes(
                 if (gaps := np.isnan(value) & needed).any():
                     unlisted = not gaps[: len(value) - len(late)].any()
                     _report_gaps(
-                        table, name, rows[gaps], seats[gaps], unlisted, seating, options, report
+                        table, name, rows[gaps], member[gaps], unlisted, members, options, report
                     )
                     continue
-            value[order] = _carried(value[order], seats[order])
-            unit = seats - seating.first[sequence]
+            value[order] = _carried(value[order], member[order])
+            unit = member - members.first[sequence]
             attributes[name] = CovariateColumn.split(
                 len(dropped), sequence, unit, time, value, levels
             )
@@ -130,7 +132,7 @@ def read_attributes(
 
 def _row_times(
     table: Table,
-    seating: Seating,
+    members: Members,
     spells: Spells,
     clock: Clock,
     options: ReadOptions,
@@ -138,27 +140,27 @@ def _row_times(
 ) -> Floats:
     """(entries,) from when each row holds. Without a time, a later spell's holds from its entry."""
     if "time" in table.roles:
-        return clock.column(table, "time", -np.inf, options, report)[seating.rows]
-    enter = clock.column(table, "enter", -np.inf, options, report)[seating.rows]
-    first = spells.enter[np.searchsorted(spells.seat, seating.row_seats)]
+        return clock.column(table, "time", -np.inf, options, report)[members.rows]
+    enter = clock.column(table, "enter", -np.inf, options, report)[members.rows]
+    first = spells.enter[np.searchsorted(spells.member, members.row_member)]
     return np.where(enter > first, enter, -np.inf)
 
 
-def _carried(value: Floats, seats: Ints) -> Floats:
-    """In order of seat and time, with an absent actor's nearest value in place of none, or 0."""
+def _carried(value: Floats, member: Ints) -> Floats:
+    """In order of member and time, with an absent actor's nearest value in place of none, or 0."""
     if not np.isnan(value).any():
         return value
-    filled = pd.Series(value).groupby(seats).ffill().groupby(seats).bfill()
+    filled = pd.Series(value).groupby(member).ffill().groupby(member).bfill()
     return np.array(filled.fillna(0.0), dtype=np.float64)
 
 
-def _means(value: Floats, seats: Ints, seating: Seating) -> Floats:
+def _means(value: Floats, member: Ints, members: Members) -> Floats:
     """(sequences,) the mean over actors of each actor's mean; NaN if no actor has a value."""
     known = ~np.isnan(value)
-    rows = np.bincount(seats[known], minlength=len(seating))
-    weight, sequence = 1 / rows[seats[known]], seating.sequence[seats[known]]
-    actors = np.bincount(sequence, weight, len(seating.sequences))
-    total = np.bincount(sequence, weight * value[known], len(seating.sequences))
+    rows = np.bincount(member[known], minlength=len(members))
+    weight, sequence = 1 / rows[member[known]], members.sequence[member[known]]
+    actors = np.bincount(sequence, weight, len(members.sequences))
+    total = np.bincount(sequence, weight * value[known], len(members.sequences))
     return total / np.where(actors > 0, actors, np.nan)
 
 
@@ -166,15 +168,15 @@ def _report_gaps(
     table: Table,
     name: str,
     rows: Ints,
-    seats: Ints,
+    member: Ints,
     early: bool,
-    seating: Seating,
+    members: Members,
     options: ReadOptions,
     report: Report,
 ) -> None:
-    names = dict.fromkeys(seating.label(seat) for seat in seats.tolist())
+    names = dict.fromkeys(members.label(k) for k in member.tolist())
     place = (
-        seating.sequences.mention(seating.sequence[seats[0]]) if "sequence" in table.roles else ""
+        members.sequences.mention(members.sequence[member[0]]) if "sequence" in table.roles else ""
     )
     when = " from the window's start until the time of their first row" if early else ""
     cell = clean(table.columns[name].iloc[rows[0]])
@@ -199,7 +201,7 @@ def _ways_out(name: str, options: ReadOptions) -> str:
 
 
 def read_sequence_covariates(
-    table: Table, sequences: Sequences, dropped: Flags, options: ReadOptions, report: Report
+    table: Table, sequences: SequenceIndex, dropped: Flags, options: ReadOptions, report: Report
 ) -> list[dict[str, float | str]]:
     """Each sequence's own covariates. Marks `dropped` as `read_attributes` does."""
     index = sequences.column(table, report)

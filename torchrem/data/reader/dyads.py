@@ -10,8 +10,8 @@ from torchrem.data.cells.values import Values, read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.covariates import CovariateColumn, differ, first_alike
-from torchrem.data.reader.risk_set import seated_pairs
-from torchrem.data.reader.seats import Seating
+from torchrem.data.reader.members import Members
+from torchrem.data.reader.risk_set import member_pairs
 from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError, suggest
 
@@ -21,7 +21,7 @@ LEAST_WAVE = 3  # pairs
 
 def read_dyads(
     tables: list[Table],
-    seating: Seating,
+    members: Members,
     start: Floats,
     dropped: Flags,
     clock: Clock,
@@ -40,12 +40,12 @@ def read_dyads(
                 )
     dyads = {}
     for table in tables:
-        rows, sender, receiver = seated_pairs(table, seating, report)
+        rows, sender, receiver = member_pairs(table, members, report)
         table.flag(
             report,
             rows[
-                (seating.code[sender] == seating.broadcast)
-                | (seating.code[receiver] == seating.broadcast)
+                (members.code[sender] == members.broadcast)
+                | (members.code[receiver] == members.broadcast)
             ],
             lambda row: (
                 "a pair with the broadcast actor has no value of its own: it takes the mean of "
@@ -61,17 +61,17 @@ def read_dyads(
             with report.collecting():
                 values = read_values(table, name, column, options, report)
                 entries = _Entries(table, name, rows, sender, receiver, time, values)
-                if not entries.settle_gaps(seating, dropped, options, report):
+                if not entries.settle_gaps(members, dropped, options, report):
                     continue
                 entries.merge_repeats(report)
                 asked = options.symmetric is True or name in (options.symmetric or ())
                 if asked or not options.directed:
                     entries.mirror(asked, report)
                 if _in_waves(name, table, options):
-                    entries.end_unlisted(times, seating, report)
+                    entries.end_unlisted(times, members, report)
                 elif options.waves is None:
-                    entries.doubt_waves(seating, report)
-                dyads[name] = entries.steps(seating, start, options, report)
+                    entries.warn_of_waves(members, report)
+                dyads[name] = entries.steps(members, start, options, report)
     return dyads
 
 
@@ -87,7 +87,7 @@ def _in_waves(name: str, table: Table, options: ReadOptions) -> bool:
 
 
 class _Entries:
-    """One covariate's values. Every array is (entries,); `sender` and `receiver` are seats."""
+    """One covariate's values. Every array is (entries,); `sender` and `receiver` are members."""
 
     def __init__(
         self,
@@ -109,7 +109,7 @@ class _Entries:
         self.sender, self.receiver = self.sender[index], self.receiver[index]
 
     def settle_gaps(
-        self, seating: Seating, dropped: Flags, options: ReadOptions, report: Report
+        self, members: Members, dropped: Flags, options: ReadOptions, report: Report
     ) -> bool:
         """Returns whether the covariate can be used."""
         gaps = np.isnan(self.value)
@@ -122,7 +122,7 @@ class _Entries:
                 'or give missing="drop" to drop those sequences.',
             )
             return False
-        dropped[seating.sequence[self.sender[gaps]]] = True
+        dropped[members.sequence[self.sender[gaps]]] = True
         self._keep(~gaps)
         return True
 
@@ -161,63 +161,63 @@ class _Entries:
         self._keep(np.append(np.arange(size), np.flatnonzero(self.sender != self.receiver)))
         self.sender[size:], self.receiver[size:] = self.receiver[size:], self.sender[size:].copy()
 
-    def _unlisted(self, seating: Seating, sequence: Ints, time: Floats) -> Floats:
+    def _unlisted(self, members: Members, sequence: Ints, time: Floats) -> Floats:
         """(entries,) the time of the next wave among these, if it leaves the pair out; else inf."""
         times, rank = np.unique(np.append(time, self.time), return_inverse=True)
         waves = np.append(np.unique(sequence * len(times) + rank[: len(time)]), -1)
-        own = seating.sequence[self.sender]
+        own = members.sequence[self.sender]
         wave = waves[np.searchsorted(waves[:-1], own * len(times) + rank[len(time) :], "right")]
         following = np.where(wave // len(times) == own, times[wave % len(times)], np.inf)
         both = (np.tile(self.sender, 2), np.tile(self.receiver, 2))
         listed = first_alike(np.append(self.time, following), *both)[len(own) :] < len(own)
         return np.where(listed, np.inf, following)
 
-    def end_unlisted(self, times: Floats, seating: Seating, report: Report) -> None:
+    def end_unlisted(self, times: Floats, members: Members, report: Report) -> None:
         """Each of the table's `times` (rows,) lists the whole network, so other pairs become 0."""
         if len(self.rows):
-            rows, sequence = seating.sequences.spread(self.table, report)
-            until = self._unlisted(seating, sequence, times[rows])
+            rows, sequence = members.sequences.expand(self.table, report)
+            until = self._unlisted(members, sequence, times[rows])
             self.ended = np.flatnonzero(np.isfinite(until)), until[np.isfinite(until)]
 
-    def doubt_waves(self, seating: Seating, report: Report) -> None:
+    def warn_of_waves(self, members: Members, report: Report) -> None:
         """Waves are lists of like length, none of which ever says that a tie has ended."""
         if len(np.unique(self.time)) < 2:
             return
-        sequence = seating.sequence[self.sender]
+        sequence = members.sequence[self.sender]
         wave = first_alike(self.time, sequence)
         order = np.lexsort((self.time, self.receiver, self.sender))
-        again = np.diff((self.sender * len(seating) + self.receiver)[order]) == 0
+        again = np.diff((self.sender * len(members) + self.receiver)[order]) == 0
         tied = (self.value != 0) | (self.levels is not None)
         ends = (again & tied[order][:-1] & ~tied[order][1:]).any()
         repeats = (again & (np.diff(self.value[order]) == 0) & tied[order][1:]).sum()
         size = np.bincount(wave)[wave]
-        largest = np.zeros(len(seating.sequences))
+        largest = np.zeros(len(members.sequences))
         np.maximum.at(largest, sequence, size)
         whole = (size >= LEAST_WAVE) & (2 * size >= largest[sequence])
         several = len(np.unique(wave[whole])) > len(np.unique(sequence[whole]))
         looks = (several and whole.mean() > 0.5 and not ends) or repeats > len(wave) / 5
-        if looks and (np.isfinite(self._unlisted(seating, sequence, self.time)) & tied).any():
-            report.doubt(
+        if looks and (np.isfinite(self._unlisted(members, sequence, self.time)) & tied).any():
+            report.warn(
                 f"{self.table.name} looks like waves of a survey, but is read as changes: a pair "
                 f"that a later time leaves out keeps its {self.name!r}. If each time lists the "
                 f'whole network, give waves=["{self.name}"]; if not, waves=False.'
             )
 
     def steps(
-        self, seating: Seating, start: Floats, options: ReadOptions, report: Report
+        self, members: Members, start: Floats, options: ReadOptions, report: Report
     ) -> CovariateColumn:
-        sequence = seating.sequence[self.sender]
+        sequence = members.sequence[self.sender]
         value, levels, (ended, until) = self.value, self.levels, self.ended
         if levels is not None and not options.levels_of("dyads", self.name):
-            n = seating.size - (seating.broadcast >= 0)
-            known = (self.sender * len(seating) + self.receiver)[self.time <= start[sequence]]
+            n = members.size - (members.broadcast >= 0)
+            known = (self.sender * len(members) + self.receiver)[self.time <= start[sequence]]
             if len(ended) or len(np.unique(known)) < (n * (n - (not options.self_events))).sum():
                 # An absent pair is 0, which must not be taken for the first of the real levels.
                 order = (ABSENT, *(level for level in levels if level != ABSENT))
                 index = np.array([order.index(level) for level in levels], dtype=np.float64)
                 value, levels = index[value.astype(np.int64)], order
                 report.note(f"A pair with no {self.name!r} has the level {ABSENT!r}.")
-        unit = seating.units(self.sender, self.receiver)
+        unit = members.units(self.sender, self.receiver)
         sequence, unit = np.append(sequence, sequence[ended]), np.append(unit, unit[ended])
         time, value = np.append(self.time, until), np.append(value, np.zeros(len(ended)))
         return CovariateColumn.split(len(start), sequence, unit, time, value, levels)

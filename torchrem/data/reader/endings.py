@@ -12,8 +12,8 @@ from torchrem.data.cells.times import NUMBERS, READINGS, SERIALS, Clock, localis
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
+from torchrem.data.reader.members import Members
 from torchrem.data.reader.rollover import PERIODS
-from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
 
@@ -100,7 +100,7 @@ def _snapped(finish: Floats, time: Floats) -> Floats:
 def refuse_overlaps(
     table: EventTable,
     events: Table,
-    seating: Seating,
+    members: Members,
     clock: Clock,
     options: ReadOptions,
     report: Report,
@@ -119,8 +119,8 @@ def refuse_overlaps(
             table.type[k] != table.type[k - 1]
         )
         return (
-            f"the event from {seating.label(table.sender[k])!r} to "
-            f"{seating.label(table.receiver[k])!r} starts at {clock.show(table.time[k])}, while "
+            f"the event from {members.label(table.sender[k])!r} to "
+            f"{members.label(table.receiver[k])!r} starts at {clock.show(table.time[k])}, while "
             f"that of row {events.rows[table.row[k - 1]]} "
             f"{f'goes on until {clock.show(until)}' if np.isfinite(until) else 'has no end'}. A "
             f"pair has one event at a time: join the two, or correct a time{types}."

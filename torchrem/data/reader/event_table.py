@@ -12,16 +12,16 @@ from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
+from torchrem.data.reader.members import Members
 from torchrem.data.reader.receivers import ROW, repeated_rows
 from torchrem.data.reader.rollover import unwrapped
-from torchrem.data.reader.seats import Seating
 from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError, listing, suggest
 
 
 @dataclass(frozen=True)
 class EventTable:
-    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are seats.
+    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are members.
 
     An event to a set has an entry for each receiver, of which the first `leads`. `finish` is the
     time itself if events have no duration. `counts` is whether the type is one that is scored.
@@ -84,7 +84,7 @@ def read_clock(
         ),
     )
     if times.kind == NUMBERS and len(events) and _are_compact_dates(times.values):
-        report.doubt(
+        report.warn(
             f"The times in {events.name} are read as plain numbers. If {times.values[0]:.0f} is a "
             'date, give time_format="%Y%m%d".'
         )
@@ -104,14 +104,14 @@ def read_log(
     sequence: Ints,
     time: Floats,
     finish: Floats,
-    seating: Seating,
+    members: Members,
     options: ReadOptions,
     report: Report,
 ) -> tuple[EventTable, tuple[str, ...], tuple[str, ...]]:
     """The readable events, with the levels of their types and contexts."""
     rows = np.arange(len(events))
-    sender = seating.find(events, "sender", rows, sequence, report)
-    receiver = seating.find(events, "receiver", rows, sequence, report)
+    sender = members.find(events, "sender", rows, sequence, report)
+    receiver = members.find(events, "receiver", rows, sequence, report)
     if options.typed and "type" not in events.roles:
         report.problem(
             f"typed=True needs a 'type' column in {events.name}. Add one, or name it with "
@@ -130,15 +130,15 @@ def read_log(
         (sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0)
     )
     event_table = event_table.take(np.lexsort((event_table.time, event_table.sequence)))
-    _check_actors(event_table, events, seating, options, report)
+    _check_actors(event_table, events, members, options, report)
     if options.several_receivers == "set":
         event_table = _gather_sets(event_table, events, report)
     if "time" not in events.roles:
         number = np.cumsum(event_table.leads)
-        first = event_table.bounds(len(seating.sequences))[event_table.sequence]
+        first = event_table.bounds(len(members.sequences))[event_table.sequence]
         event_table = replace(event_table, time=1.0 + number - number[first])
     elif options.several_receivers == "broadcast":
-        event_table = _merge_repeats(event_table, events, seating, report)
+        event_table = _merge_repeats(event_table, events, members, report)
     return event_table, type_levels, context_levels
 
 
@@ -211,16 +211,16 @@ def _complete(table: Table, role: str, values: Values, report: Report) -> Floats
 
 
 def _check_actors(
-    event_table: EventTable, events: Table, seating: Seating, options: ReadOptions, report: Report
+    event_table: EventTable, events: Table, members: Members, options: ReadOptions, report: Report
 ) -> None:
     sender = np.zeros(len(events), dtype=np.int64)
     sender[event_table.row] = event_table.sender
-    from_all = seating.code[event_table.sender] == seating.broadcast
+    from_all = members.code[event_table.sender] == members.broadcast
     events.flag(
         report,
         event_table.row[from_all],
         lambda row: (
-            f"the sender is the broadcast actor {seating.label(sender[row])!r}, who only receives. "
+            f"the sender is the broadcast actor {members.label(sender[row])!r}, who only receives. "
             "Write a row for each real sender, or remove the row."
         ),
     )
@@ -229,19 +229,19 @@ def _check_actors(
             report,
             event_table.row[(event_table.sender == event_table.receiver) & ~from_all],
             lambda row: (
-                f"{seating.label(sender[row])!r} is both sender and receiver. Correct the row, "
+                f"{members.label(sender[row])!r} is both sender and receiver. Correct the row, "
                 'leave such rows out with drop=["self"], or allow them with self_events=True.'
             ),
         )
 
 
 def _merge_repeats(
-    event_table: EventTable, events: Table, seating: Seating, report: Report
+    event_table: EventTable, events: Table, members: Members, report: Report
 ) -> EventTable:
     """Rows from one sender at one time, of one type, to several receivers become a broadcast."""
     several, first = _repeats(event_table, events, "broadcast", report)
     leads = first == np.arange(len(event_table))
-    receiver = np.where(several, seating.first[event_table.sequence + 1] - 1, event_table.receiver)
+    receiver = np.where(several, members.first[event_table.sequence + 1] - 1, event_table.receiver)
     return replace(event_table, receiver=receiver).take(leads | ~several)
 
 

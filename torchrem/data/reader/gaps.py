@@ -9,14 +9,14 @@ from torchrem.data.cells.times import Clock
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.members import SequenceIndex
 from torchrem.data.reader.window import Windows
 from torchrem.data.sequences import Flags, Floats, in_gaps
 
 
 def read_gaps(
     table: Table,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     windows: Windows,
     clock: Clock,
     options: ReadOptions,
@@ -39,13 +39,13 @@ def read_gaps(
     )
     if number := int((np.isnan(start) != np.isnan(end)).sum()):
         report.note(f"Open at one end, and so run to the window's edge: {count(number, 'gap')}.")
-    rows, sequence = sequences.spread(table, report)
+    rows, sequence = sequences.expand(table, report)
     opens, closes = windows.start[sequence], windows.end[sequence]
     start, end = start[rows], end[rows]
     start = np.where(np.isfinite(start), start, np.nextafter(opens, -np.inf))
     end = np.where(np.isfinite(end), end, np.nextafter(closes, np.inf))
     if len(rows) and not ((start < closes) & (end > opens)).any():
-        report.doubt(
+        report.warn(
             f"No gap of {table.name} lies in a window of observation, so they change nothing. "
             "Check that their times are written as the events' are."
         )

@@ -11,7 +11,7 @@ from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
-from torchrem.data.reader.seats import Seating
+from torchrem.data.reader.members import Members
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 
 
@@ -25,55 +25,55 @@ def latest(unit: Ints, time: Floats, wanted: Ints, when: Floats) -> Ints:
 
 @dataclass(frozen=True)
 class Spells:
-    """Stays, edges included, in order of seat and time. Every seat has one. All are (spells,)."""
+    """Stays, edges included, in order of member and time. Each has one. All are (spells,)."""
 
-    seat: Ints
+    member: Ints
     enter: Floats
     exit: Floats
 
     @classmethod
-    def of(cls, seats: int, seat: Ints, enter: Floats, exit: Floats) -> Spells:
-        """From spells in any order. A seat with none is always present."""
-        rest = np.setdiff1d(np.arange(seats), seat)
+    def of(cls, size: int, member: Ints, enter: Floats, exit: Floats) -> Spells:
+        """From spells in any order. A member with none is always present."""
+        rest = np.setdiff1d(np.arange(size), member)
         always = np.full(len(rest), np.inf)
-        seat, enter, exit = (
-            np.append(seat, rest),
+        member, enter, exit = (
+            np.append(member, rest),
             np.append(enter, -always),
             np.append(exit, always),
         )
-        order = np.lexsort((exit, enter, seat))
-        seat, enter, exit = seat[order], enter[order], exit[order]
-        opens = np.diff(seat, prepend=-1) != 0
+        order = np.lexsort((exit, enter, member))
+        member, enter, exit = member[order], enter[order], exit[order]
+        opens = np.diff(member, prepend=-1) != 0
         opens |= np.nextafter(enter, -np.inf) > np.roll(exit, 1)
-        return cls(seat[opens], enter[opens], exit[np.roll(opens, -1)])
+        return cls(member[opens], enter[opens], exit[np.roll(opens, -1)])
 
-    def present(self, seat: Ints, time: Floats) -> Flags:
-        """Whether each seat's actor is there at that time."""
-        spell = latest(self.seat, self.enter, seat, time)
+    def present(self, member: Ints, time: Floats) -> Flags:
+        """Whether each member's actor is there at that time."""
+        spell = latest(self.member, self.enter, member, time)
         return (spell >= 0) & (time <= self.exit[spell])
 
-    def stays(self, seat: Ints, start: Floats, stop: Floats) -> Flags:
+    def stays(self, member: Ints, start: Floats, stop: Floats) -> Flags:
         """Whether each is there for more than a parting moment of the times [start, stop)."""
-        spell = latest(self.seat, self.enter, seat, np.nextafter(stop, -np.inf))
+        spell = latest(self.member, self.enter, member, np.nextafter(stop, -np.inf))
         lasts = (self.exit[spell] > start) | (self.enter[spell] >= start)
         return (spell >= 0) & lasts & (start < stop)
 
-    def of_seats(self, first: int, stop: int) -> tuple[Floats, Floats, Covariate | None]:
+    def of_members(self, first: int, stop: int) -> tuple[Floats, Floats, Covariate | None]:
         """One sequence's `enter`, `exit` and `away`."""
-        own = slice(*np.searchsorted(self.seat, [first, stop]))
-        seat, enter, exit = self.seat[own] - first, self.enter[own], self.exit[own]
-        if len(seat) == stop - first:
+        own = slice(*np.searchsorted(self.member, [first, stop]))
+        member, enter, exit = self.member[own] - first, self.enter[own], self.exit[own]
+        if len(member) == stop - first:
             return enter, exit, None
-        back = np.diff(seat, prepend=-1) == 0
+        back = np.diff(member, prepend=-1) == 0
         leaves = np.roll(back, -1)
         times = np.stack([np.nextafter(exit[leaves], np.inf), enter[back]], 1).ravel()
-        away = Covariate(seat[back].repeat(2), times, np.tile([1.0, 0.0], back.sum()))
+        away = Covariate(member[back].repeat(2), times, np.tile([1.0, 0.0], back.sum()))
         return enter[~back], exit[~leaves], away
 
 
 def read_spells(
     actors: Table | None,
-    seating: Seating,
+    members: Members,
     start: Floats,
     timed: bool,
     clock: Clock,
@@ -83,17 +83,17 @@ def read_spells(
     """`start` (sequences,) is when each window opens."""
     found = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
     if actors is not None and "present" in actors.roles:
-        found = _of_changes(actors, seating, start, timed, clock, options, report)
+        found = _of_changes(actors, members, start, timed, clock, options, report)
     elif actors is not None and {"enter", "exit"} & set(actors.roles):
-        found = _of_rows(actors, seating, clock, options, report)
-    return Spells.of(len(seating), *found)
+        found = _of_rows(actors, members, clock, options, report)
+    return Spells.of(len(members), *found)
 
 
 def _of_rows(
-    actors: Table, seating: Seating, clock: Clock, options: ReadOptions, report: Report
+    actors: Table, members: Members, clock: Clock, options: ReadOptions, report: Report
 ) -> tuple[Ints, Floats, Floats]:
     """Each row is a spell, unless all of an actor's rows name just one between them."""
-    rows, seat = seating.rows, seating.row_seats
+    rows, member = members.rows, members.row_member
     edges = np.stack(
         [clock.column(actors, r, np.nan, options, report) for r in ("enter", "exit")], 1
     )
@@ -103,16 +103,16 @@ def _of_rows(
         rows[edges[:, 1] < edges[:, 0]],
         lambda row: "this actor exits before entering. Correct 'enter' or 'exit'.",
     )
-    least, most = np.full((2, len(seating), 2), np.nan)
-    np.fmin.at(least, seat, edges)
-    np.fmax.at(most, seat, edges)
+    least, most = np.full((2, len(members), 2), np.nan)
+    np.fmin.at(least, member, edges)
+    np.fmax.at(most, member, edges)
     single = ~(least < most).any(1) & ~(most[:, 1] < least[:, 0])
-    edges = np.where(single[seat, None], least[seat], edges)
+    edges = np.where(single[member, None], least[member], edges)
     given = np.flatnonzero(~np.isnan(edges).all(1))
     enter, exit = np.where(np.isnan(edges), [-np.inf, np.inf], edges).T
-    order = given[np.lexsort((exit[given], enter[given], seat[given]))]
-    rows, seat, enter, exit = rows[order], seat[order], enter[order], exit[order]
-    same = np.diff(seat, prepend=-1) == 0
+    order = given[np.lexsort((exit[given], enter[given], member[given]))]
+    rows, member, enter, exit = rows[order], member[order], enter[order], exit[order]
+    same = np.diff(member, prepend=-1) == 0
     again = same & (enter == np.roll(enter, 1)) & (exit == np.roll(exit, 1))
     actors.flag(
         report,
@@ -122,12 +122,12 @@ def _of_rows(
             "each stay an 'enter' after the last one's 'exit'."
         ),
     )
-    return seat[~again], enter[~again], exit[~again]
+    return member[~again], enter[~again], exit[~again]
 
 
 def _of_changes(
     actors: Table,
-    seating: Seating,
+    members: Members,
     start: Floats,
     timed: bool,
     clock: Clock,
@@ -137,23 +137,23 @@ def _of_changes(
     """Before an actor's first row the opposite holds: one who leaves was there until then."""
     answers = yes_or_no(actors.roles["present"])
     assert answers is not None
-    time = clock.column(actors, "time", -np.inf, options, report)[seating.rows]
-    given = np.flatnonzero(~np.isnan(answers[seating.rows]))
-    order = given[np.lexsort((time[given], seating.row_seats[given]))]
-    rows, seat, time = seating.rows[order], seating.row_seats[order], time[order]
-    there, first = answers[rows] == 1, np.diff(seat, prepend=-1) != 0
+    time = clock.column(actors, "time", -np.inf, options, report)[members.rows]
+    given = np.flatnonzero(~np.isnan(answers[members.rows]))
+    order = given[np.lexsort((time[given], members.row_member[given]))]
+    rows, member, time = members.rows[order], members.row_member[order], time[order]
+    there, first = answers[rows] == 1, np.diff(member, prepend=-1) != 0
     moves = first | (there != np.roll(there, 1))
     actors.flag(
         report,
         rows[moves & ~first & (time == np.roll(time, 1))],
         lambda row: "another row says the opposite of this actor at this time. Keep one of them.",
     )
-    seat, time, there, first = seat[moves], time[moves], there[moves], first[moves]
-    opens, last = start[seating.sequence[seat]], np.roll(first, -1)
+    member, time, there, first = member[moves], time[moves], there[moves], first[moves]
+    opens, last = start[members.sequence[member]], np.roll(first, -1)
     # An event's number is that of the first event that the actor misses.
     leaves = time if timed else time - 0.5
     until = np.where(last, np.inf, np.roll(leaves, -1))
     was = first & ~there & ((time > opens) | last)
     before = np.where(time > opens, leaves, opens - 1)[was]
     enter = np.append(time[there], np.full(len(before), -np.inf))
-    return np.append(seat[there], seat[was]), enter, np.append(until[there], before)
+    return np.append(member[there], member[was]), enter, np.append(until[there], before)

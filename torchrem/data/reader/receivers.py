@@ -12,7 +12,7 @@ from torchrem.data.cells.labels import Text, clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.spellings import members
+from torchrem.data.reader.spellings import listed_actors
 from torchrem.data.sequences import Flags, Ints
 
 ROW = "row"  # the role of a column that tells which receivers stood in one cell
@@ -72,18 +72,18 @@ def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[
         certain = mark in marks or bracketed or (mark == "," and not commas)
         if parts and (familiar or certain) and not _is_floated(parts, mark, known):
             lists[value] = list(dict.fromkeys(parts))
-    if options.several_receivers is not None:  # or else such labels are only doubted
+    if options.several_receivers is not None:  # or else such labels are only warned of
         actors = known | set(text.values)
         for value in unknown:
             parts = [
-                own for part in lists.get(value, [value]) for own in _members(part, known, actors)
+                own for part in lists.get(value, [value]) for own in _actors_of(part, known, actors)
             ]
             lists |= {value: list(dict.fromkeys(parts))} if len(parts) > 1 else {}
     return lists
 
 
-def _members(label: str, known: set[str], actors: set[str]) -> list[str]:
-    return (label not in known and members(label, actors)) or [label]
+def _actors_of(label: str, known: set[str], actors: set[str]) -> list[str]:
+    return (label not in known and listed_actors(label, actors)) or [label]
 
 
 def _quoted_labels(value: str) -> list[str]:

@@ -52,7 +52,7 @@ class _Course(NamedTuple):
 def unwrapped(
     times: Times, events: Table, sequence: Ints, options: ReadOptions, report: Report
 ) -> Times:
-    """The events' times as `rollover` and `time_zone` have them. Without those, any doubt."""
+    """The events' times as `rollover` and `time_zone` have them. Without those, any warning."""
     if times.kind == NUMBERS and options.rollover in PERIODS:
         raise DataError("rollover= is for times of day, and these are numbers. Leave it out.")
     if options.time_zone is not None and times.kind in (NUMBERS, READINGS):
@@ -72,7 +72,7 @@ def unwrapped(
         )
         course = _Course.of(times, sequence)
     elif options.rollover is None and options.time_zone is None:
-        _doubt(course, times.kind, events, report)
+        _warn_of_wrapping(course, times.kind, events, report)
     if options.time_zone is not None and times.kind == DATES:
         twice = comes_twice(course.time, options.time_zone)
         anew = course.opens | ~twice | ~np.roll(twice, 1) | (course.step > HOUR)
@@ -80,7 +80,7 @@ def unwrapped(
     return localised(times, events, options, report, later)
 
 
-def _doubt(course: _Course, kind: str, events: Table, report: Report) -> None:
+def _warn_of_wrapping(course: _Course, kind: str, events: Table, report: Report) -> None:
     back = np.flatnonzero(course.step < 0)
     if not len(back) or len(back) > max(1, (~course.opens).sum() / 3):
         return
@@ -88,7 +88,7 @@ def _doubt(course: _Course, kind: str, events: Table, report: Report) -> None:
 
     def say(at: int, cause: str, option: str) -> None:
         cells = [show(events.roles["time"].iloc[course.rows[k]]) for k in (at - 1, at)]
-        report.doubt(
+        report.warn(
             f"{events.where(course.rows[at])}: the time goes back from {cells[0]} to {cells[1]}, "
             f"so sorting moves these rows. The clock seems to wrap {cause}. If so, give {option}; "
             'if the times are right as they stand, rollover="none".'

@@ -18,10 +18,10 @@ NOBODY = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "<na>", "unknown", "-
 _JOINS = re.compile(r"\s+(?:and|und|et|en|y|e|och|og)\s+|\s*[&+/;,|\n]\s*", re.IGNORECASE)
 _ADDRESS = re.compile(r"[^\s<>()\"',;:]+@[^\s<>()\"',;:]+")
 _SHORTENED = re.compile(r"[0-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])")
-_MOST = 5  # doubts of one kind
+_MOST = 5  # warnings of one kind
 
 
-def members(label: str, known: Collection[str]) -> list[str]:
+def listed_actors(label: str, known: Collection[str]) -> list[str]:
     """The actors of a label such as "Ann and Bob", if it seems to list `known` ones."""
     if len(label) > 1000 or len(parts := _JOINS.split(label)) < 2:
         return []
@@ -32,7 +32,7 @@ def members(label: str, known: Collection[str]) -> list[str]:
     return list(dict.fromkeys(parts)) if len(parts) > 1 and seen >= enough else []
 
 
-def doubt_labels(events: Table, ends: list[Text], names: Collection[str], report: Report) -> None:
+def warn_of_labels(events: Table, ends: list[Text], names: Collection[str], report: Report) -> None:
     """With no actors table, every label makes an actor. `names` are those that did."""
     uses = Counter[str]()
     for end in ends:
@@ -43,7 +43,7 @@ def doubt_labels(events: Table, ends: list[Text], names: Collection[str], report
         rows = sum(end.positions({label: 1}) > 0 for end in ends)
         return events.where(int(np.argmax(rows)))
 
-    if lists := [label for label in uses if members(label, uses)]:
+    if lists := [label for label in uses if listed_actors(label, uses)]:
         lists.sort(key=lambda label: label not in ends[0].values)
         more = f", like {listing(lists[1:])}," * (len(lists) > 1)
         way = (
@@ -51,20 +51,20 @@ def doubt_labels(events: Table, ends: list[Text], names: Collection[str], report
             if lists[0] in ends[0].values
             else 'Give several_receivers="split" for an event to each, or "set" for one to these'
         )
-        report.doubt(
+        report.warn(
             f"{where(lists[0])}: {lists[0]!r}{more} seems to list "
             f"actors, but is read as one more. {way}. If it is one actor, list all in an actors "
             "table, with actors=."
         )
     for group in [*_spellings(uses), *_slips(uses)][:_MOST]:
-        report.doubt(
+        report.warn(
             f"{where(min(group, key=uses.__getitem__))}: {listing(group)} seem to be spellings of "
             "one actor, but are read as several. Spell them alike, or list each in an actors "
             "table, with actors=."
         )
     for label in sorted(label for label in uses if label.lower() in NOBODY):
         if label.isupper() or label.lower() != "nan" or label in ("nan", "NaN"):
-            report.doubt(
+            report.warn(
                 f"{label!r} in {events.name} is read as an actor's label. If it marks an unknown "
                 'actor, give drop=["incomplete"]; if not, list it in an actors table.'
             )
@@ -106,7 +106,7 @@ def _slips(uses: Counter[str]) -> list[list[str]]:
     return found
 
 
-def doubt_long_numbers(table: Table, report: Report) -> None:
+def warn_of_long_numbers(table: Table, report: Report) -> None:
     """A float, or a spreadsheet, keeps about 15 digits of an id, and so can merge several."""
     for role in {"sender", "receiver", "actor", "sequence"} & set(table.headers):
         column = table.roles[role]
@@ -124,7 +124,7 @@ def doubt_long_numbers(table: Table, report: Report) -> None:
             ):
                 odd += long
         if odd:
-            report.doubt(
+            report.warn(
                 f"The {role} {odd[0]!r} in {table.name} is an id too long for a floating-point "
                 "number, and seems to have been rounded, which can merge several. Export or read "
                 "the column as text, as pandas does with the dtype str, or pass the file itself."

@@ -34,7 +34,7 @@ _GROUPS = re.compile(
 DAY = 8.64e10
 
 
-def doubt_unused(
+def warn_of_unused(
     events: Table, sequence: Ints, time: Floats, clock: Clock, options: ReadOptions, report: Report
 ) -> None:
     """Of the events' other columns: those that may be times, sequences or more receivers."""
@@ -46,39 +46,39 @@ def doubt_unused(
         if timed or not names_role("events", "time", options):
             advice = _as_time(header, events, sequence, time, clock, options)
         if advice:
-            report.doubt(f"{unused} {advice}; {ignore}.")
+            report.warn(f"{unused} {advice}; {ignore}.")
         elif stem(header) in ("cc", "bcc") and not text_of(column).among(NOT_AVAILABLE).all():
-            report.doubt(
+            report.warn(
                 f"{unused} seems to hold more receivers, and is not used. If they count, add them "
                 f'to the receivers, as in b;c, and give several_receivers="split"; {ignore}.'
             )
         elif may_split and _splits(header, events, sequence, time if timed else None):
             whole = "Each sequence" if "sequence" in events.roles else "All"
-            report.doubt(
+            report.warn(
                 f"{whole} of {events.name} is read as one sequence. If {header!r} tells "
                 f'sequences apart, give columns={{"sequence": "{header}"}}; {ignore}.'
             )
 
 
-def doubt_unused_times(table: Table, options: ReadOptions, report: Report) -> None:
+def warn_of_unused_times(table: Table, options: ReadOptions, report: Report) -> None:
     """In a table of contexts, gaps or allowed pairs."""
     for header, column in table.columns.items():
         if looks_like(column) and varies(column, table.roles.get("sequence")):
             role = "date" if {"time", "start"} & set(table.roles) else "time"
             if not names_role(table.kind, role, options):
-                report.doubt(
+                report.warn(
                     f"The column {header!r} of {table.name} looks like times, and is not used. If "
                     f'it is the {role}, give columns={{"{table.kind}": {{"{role}": "{header}"}}}}; '
                     f'if not, ignore=["{header}"].'
                 )
 
 
-def doubt_numbering(events: Table, report: Report) -> None:
+def warn_of_numbering(events: Table, report: Report) -> None:
     """A column "sequence" often holds each row's place in one."""
     if "sequence" in events.headers and len(events) > 2:
         labels = text_of(events.roles["sequence"]).values
         if 10 * len(labels) > 9 * len(events) and all(label.isdigit() for label in labels):
-            report.doubt(
+            report.warn(
                 f"The column {events.headers['sequence']!r} of {events.name} seems to number the "
                 "rows, so each event is a sequence of its own. If they are one sequence, give "
                 'columns={"sequence": None}; if not, list them in a sequences table.'

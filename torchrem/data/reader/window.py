@@ -13,7 +13,7 @@ from torchrem.data.cells.times import NUMBERS, SERIALS, Clock
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.seats import Sequences
+from torchrem.data.reader.members import SequenceIndex
 from torchrem.data.reader.tables import Tables
 from torchrem.data.sequences import Floats, Ints
 from torchrem.errors import DataError, suggest
@@ -39,7 +39,7 @@ def read_windows(
     rows: EventTable,
     tables: Tables,
     closing: Closing | None,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     clock: Clock,
     options: ReadOptions,
     report: Report,
@@ -76,7 +76,7 @@ def read_windows(
 def _given(
     name: str,
     tables: Tables,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     clock: Clock,
     options: ReadOptions,
     report: Report,
@@ -134,7 +134,7 @@ def _history(
     rows: EventTable,
     bounds: Ints,
     dated: np.ndarray,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     options: ReadOptions,
     report: Report,
 ) -> Ints:
@@ -180,7 +180,7 @@ def _check_first_wait(
     size: Ints,
     events: Table,
     rows: EventTable,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     clock: Clock,
     report: Report,
 ) -> None:
@@ -188,7 +188,7 @@ def _check_first_wait(
     rest = end - first
     long = assumed & (first > rest) & (rest >= 0)
     sure = long & ((size >= 10) | (first > 1e6) | ((size > 2) & (first > 100 * rest) & (rest > 0)))
-    for chosen, tell in ((sure, report.problem), (long & ~sure & (size > 2), report.doubt)):
+    for chosen, tell in ((sure, report.problem), (long & ~sure & (size > 2), report.warn)):
         if chosen.any():
             k = int(np.argmax(chosen))
             more = f" {count(chosen.sum(), 'sequence')} are like this." if chosen.sum() > 1 else ""
@@ -215,7 +215,7 @@ def _check_inside(
     bounds: Ints,
     windows: Windows,
     events: Table,
-    sequences: Sequences,
+    sequences: SequenceIndex,
     clock: Clock,
     report: Report,
 ) -> None:

@@ -1,4 +1,4 @@
-"""Who is in which sequence. A seat is one actor in one sequence."""
+"""Who is in which sequence. A member is one actor in one sequence."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from torchrem.data.cells.labels import Text, clean, fold, look_alikes, text_of, 
 from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.spellings import doubt_labels, members
+from torchrem.data.reader.spellings import listed_actors, warn_of_labels
 from torchrem.data.reader.tables import Tables
 from torchrem.data.sequences import Ints
 from torchrem.errors import DataError, listing, suggest
@@ -37,7 +37,7 @@ def filled(table: Table, role: str, report: Report) -> Text:
 
 
 @dataclass
-class Sequences:
+class SequenceIndex:
     """The sequences' labels in order, and the index for each spelling of them."""
 
     labels: list[str]
@@ -45,7 +45,7 @@ class Sequences:
     options: ReadOptions
 
     @classmethod
-    def of(cls, tables: Tables, options: ReadOptions, report: Report) -> Sequences:
+    def of(cls, tables: Tables, options: ReadOptions, report: Report) -> SequenceIndex:
         """In the order of the sequences table, or else sorted."""
 
         def named(table: Table | None) -> list[str]:
@@ -96,7 +96,7 @@ class Sequences:
         )
         return index
 
-    def spread(self, table: Table, report: Report) -> tuple[Ints, Ints]:
+    def expand(self, table: Table, report: Report) -> tuple[Ints, Ints]:
         """Row and sequence of each entry, by sequence. Without a column, a row is in every one."""
         if "sequence" in table.roles:
             sequence = self.column(table, report)
@@ -111,21 +111,21 @@ class Sequences:
         return f" in sequence {self.labels[sequence]!r}" if len(self) > 1 else ""
 
 
-class Seating:
-    """Seats in order of sequence; within one, in the actors table's order, or else sorted.
+class Members:
+    """Members in order of sequence; within one, in the actors table's order, or else sorted.
 
     Attributes:
         names: every actor's label. An actor's code is an index into it.
-        broadcast: the broadcast actor's code, or -1. That actor has each sequence's last seat.
-        sequence, code: (seats,).
-        first: (sequences + 1,) where each sequence's seats begin.
-        rows, row_seats: each entry of the actors table, and its seat.
+        broadcast: the broadcast actor's code, or -1. That actor has each sequence's last member.
+        sequence, code: (members,).
+        first: (sequences + 1,) where each sequence's members begin.
+        rows, row_member: each entry of the actors table, and its member.
     """
 
     def __init__(
         self,
         tables: Tables,
-        sequences: Sequences,
+        sequences: SequenceIndex,
         where: Ints,
         options: ReadOptions,
         report: Report,
@@ -138,7 +138,7 @@ class Seating:
         width = len(self.names) + 1
         self.rows = np.zeros(0, dtype=np.int64)
         if self.listed is not None and declared is not None:
-            self.rows, sequence = sequences.spread(self.listed, report)
+            self.rows, sequence = sequences.expand(self.listed, report)
             code = declared.positions(self.positions)[self.rows]
             if self.broadcast >= 0 and (code == self.broadcast).any():
                 report.note(
@@ -161,7 +161,7 @@ class Seating:
         self.size = np.diff(self.first)
         self._order = np.append(np.argsort(keys), -1)
         self._keys = np.append(np.sort(keys), np.iinfo(np.int64).max)
-        self.row_seats = self.seats(*np.divmod(entries, width))
+        self.row_member = self.lookup(*np.divmod(entries, width))
         if declared is None:
             self._check_spelling(tables.events, ends, report)
         self._check_broadcast(ends, report)
@@ -184,33 +184,33 @@ class Seating:
     def __len__(self) -> int:
         return len(self.code)
 
-    def seats(self, sequence: Ints, code: Ints) -> Ints:
-        """The seat of each actor in each sequence, or -1."""
+    def lookup(self, sequence: Ints, code: Ints) -> Ints:
+        """The member of each actor in each sequence, or -1."""
         keys = sequence * (len(self.names) + 1) + code
         found = np.searchsorted(self._keys, keys)
         return np.where((self._keys[found] == keys) & (code >= 0), self._order[found], -1)
 
-    def label(self, seat: int) -> str:
-        return self.names[self.code[seat]]
+    def label(self, member: int) -> str:
+        return self.names[self.code[member]]
 
     def actors(self, sequence: int) -> tuple[str, ...]:
         codes = self.code[self.first[sequence] : self.first[sequence + 1]]
         return tuple(self.names[code] for code in codes.tolist())
 
     def units(self, sender: Ints, receiver: Ints) -> Ints:
-        """The pairs' units within their sequences, from their seats."""
+        """The pairs' units within their sequences, from their members."""
         sequence = self.sequence[sender]
         first = self.first[sequence]
         return (sender - first) * self.size[sequence] + receiver - first
 
     def find(self, table: Table, role: str, rows: Ints, sequence: Ints, report: Report) -> Ints:
-        """The seat of the `role` in each entry, or -1. Reports a row that has none anywhere."""
+        """The member of the `role` in each entry, or -1. Reports a row that has none anywhere."""
         text = filled(table, role, report)
-        seats = self.seats(sequence, text.positions(self.positions)[rows])
+        member = self.lookup(sequence, text.positions(self.positions)[rows])
         where = np.full(len(table), -1)
         where[rows] = sequence
         lost = (where >= 0) & ~text.among([""])
-        lost[rows[seats >= 0]] = False
+        lost[rows[member >= 0]] = False
 
         def explain(row: int) -> str:
             own = "sequence" in table.roles
@@ -225,20 +225,20 @@ class Seating:
             if role == "receiver" and table.kind == "events" and self.broadcast < 0:
                 advice += f' If it means everyone, give broadcast="{label}".'
                 advice += ' If it is a list, give several_receivers="split".' * bool(
-                    members(label, among)
+                    listed_actors(label, among)
                 )
             return (
                 f"the {role} {show(label)} is not an actor{place}. {suggest(label, among)} {advice}"
             )
 
         table.flag(report, lost, explain, by=text.codes)
-        return seats
+        return member
 
     def _check_spelling(self, events: Table, ends: list[Text], report: Report) -> None:
         """With no actors table, only a label's looks can show that it is a slip."""
         for group in look_alikes(self.names):
-            seated = [self.sequence[self.code == self.positions[name]] for name in group]
-            if np.bincount(np.concatenate(seated), minlength=1).max() < 2:
+            sequences = [self.sequence[self.code == self.positions[name]] for name in group]
+            if np.bincount(np.concatenate(sequences), minlength=1).max() < 2:
                 continue
             uses = [np.flatnonzero(sum(e.positions({name: 1}) > 0 for e in ends)) for name in group]
             row = min((rows for rows in uses if len(rows)), key=len)[0]
@@ -249,12 +249,12 @@ class Seating:
         senders, receivers = (set(end.values) for end in ends)
         for label in sorted(senders ^ receivers):
             if self.broadcast < 0 and fold(label) in _EVERYONE and label in receivers:
-                report.doubt(
+                report.warn(
                     f"The receiver {label!r} is read as one actor. If it means everyone, give "
                     f'broadcast="{label}".'
                 )
         actors = {self.names[code] for code in np.unique(self.code) if code != self.broadcast}
-        doubt_labels(events, ends, actors, report)
+        warn_of_labels(events, ends, actors, report)
 
     def _check_broadcast(self, ends: list[Text], report: Report) -> None:
         receivers = ends[1].positions(self.positions)
