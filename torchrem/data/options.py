@@ -121,16 +121,19 @@ class ReadOptions:
             )
 
     def _check_sets(self) -> None:
-        clashes = {
-            "directed=False": not self.directed,
-            "durations=True": self.durations,
-        }
-        for option, given in clashes.items():
-            if given and self.several_receivers == "set":
-                raise DataError(
-                    f'several_receivers="set" cannot be combined with {option}. Leave that out, '
-                    'or give several_receivers="split" for an event to each receiver.'
-                )
+        if self.several_receivers != "set" or (self.directed and not self.durations):
+            return
+        if not self.directed:
+            clash = "directed=False, since undirected events have no sender who could choose a set"
+        else:
+            clash = (
+                "durations=True, since the starts of events with durations are modelled pair by "
+                "pair, and no likelihood gives the rate at which a set is chosen"
+            )
+        raise DataError(
+            f'several_receivers="set" cannot be combined with {clash}. Leave that option out, or '
+            'give several_receivers="split" for an event to each receiver.'
+        )
 
     def _check_history(self) -> None:
         counts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
