@@ -91,9 +91,7 @@ def _times(table: Table, data: EventData, report: Report) -> Floats:
     """Numbers are on the data's own scale. Dates and clock readings are put on it."""
     times = read_times(table, "time", ReadOptions(), report)
     table.flag(
-        report,
-        times.empty | np.isinf(times.values),
-        lambda row: "the time is missing or infinite. Fill it in.",
+        report, times.empty | np.isinf(times.values), "the time is missing or infinite. Fill it in."
     )
     if times.kind == NUMBERS:
         return times.values

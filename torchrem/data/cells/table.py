@@ -79,16 +79,18 @@ class Table:
         self,
         report: Report,
         bad: Flags | Ints,
-        explain: Callable[[int], str],
+        message: str | Callable[[int], str],
         by: np.ndarray | None = None,
     ) -> None:
         """Reports the `bad` rows (a mask or indices): the first, and how many more there are.
 
-        `by` (rows,) tells one mistake from another, so that each gets its own message.
+        `message` is text, or a function of the row. `by` (rows,) tells one mistake from another, so
+        that each gets its own message.
         """
         rows = np.flatnonzero(bad) if bad.dtype == bool else np.unique(bad.astype(np.int64))
         if not len(rows):
             return
+        explain = message if callable(message) else lambda row: message
         kind = np.zeros(len(rows), dtype=np.int64) if by is None else pd.factorize(by[rows])[0]
         for k in range(min(kind.max() + 1, _SHOWN)):
             first, *rest = rows[kind == k].tolist()

@@ -139,7 +139,7 @@ def localised(
     table.flag(
         report,
         np.isnan(values) & np.isfinite(times.values),
-        lambda row: f"clocks in {options.time_zone} skip this time. Correct it, or the time_zone.",
+        f"clocks in {options.time_zone} skip this time. Correct it, or the time_zone.",
     )
     return Times(values, ZONED, times.empty)
 

@@ -198,11 +198,7 @@ def _check_stray_rows(table: Table, report: Report) -> None:
     cells = [*cells, *table.columns.items()][:2]
     if len(cells) == 2 and all(column.dtype.kind == "O" for _, column in cells):
         again = [text_of(column).positions({header: 0}) == 0 for header, column in cells]
-        table.flag(
-            report,
-            again[0] & again[1],
-            lambda row: "this row repeats the header. Remove it.",
-        )
+        table.flag(report, again[0] & again[1], "this row repeats the header. Remove it.")
     role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)
     if role and len(table) and (last := clean(table.roles[role].iloc[-1])).lower() in _SUMS:
         report.warn(

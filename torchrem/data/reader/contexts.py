@@ -29,10 +29,8 @@ def contexts_of_events(
     events.flag(
         report,
         event_table.row[changes & (previous == event_table.time)],
-        lambda row: (
-            "this event has the time of another, but not its context. One context is in force at "
-            "a time: make them agree."
-        ),
+        "this event has the time of another, but not its context. One context is in force at "
+        "a time: make them agree.",
     )
     silent = np.diff(event_table.bounds(len(windows.start))) == 0
     if (silent & (windows.end > windows.start)).any():
@@ -67,7 +65,7 @@ def contexts_of_table(
     table.flag(
         report,
         rows[value != value[first]],
-        lambda row: "an earlier row starts another context at this time. Keep one of them.",
+        "an earlier row starts another context at this time. Keep one of them.",
     )
     earliest = np.full(len(sequences), np.inf)
     np.minimum.at(earliest, sequence, time)

@@ -47,10 +47,8 @@ def read_dyads(
                 (members.code[sender] == members.broadcast)
                 | (members.code[receiver] == members.broadcast)
             ],
-            lambda row: (
-                "a pair with the broadcast actor has no value of its own: it takes the mean of "
-                "the sender's pairs. Remove the row."
-            ),
+            "a pair with the broadcast actor has no value of its own: it takes the mean of "
+            "the sender's pairs. Remove the row.",
         )
         # A matrix has a diagonal, which is not at risk.
         keep = (sender != receiver) | options.self_events
@@ -131,10 +129,8 @@ class _Entries:
         self.table.flag(
             report,
             self.rows[differ(self.value, self.value[first])],
-            lambda row: (
-                f"this pair is listed again, with another {self.name!r}. Remove a row, or tell "
-                "them apart by a 'sequence' or 'time' column."
-            ),
+            f"this pair is listed again, with another {self.name!r}. Remove a row, or tell "
+            "them apart by a 'sequence' or 'time' column.",
         )
         self._keep(first == np.arange(len(first)))
 
@@ -151,10 +147,8 @@ class _Entries:
         self.table.flag(
             report,
             self.rows[clash],
-            lambda row: (
-                f"{self.name!r} must be the same for both orders of this pair, and is not. Make "
-                f"them agree{advice}."
-            ),
+            f"{self.name!r} must be the same for both orders of this pair, and is not. Make "
+            f"them agree{advice}.",
         )
         self._keep(first == np.arange(len(first)))
         size = len(self.rows)

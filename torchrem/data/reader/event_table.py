@@ -202,10 +202,8 @@ def _complete(table: Table, role: str, values: Values, report: Report) -> Floats
     table.flag(
         report,
         missing,
-        lambda row: (
-            f"the {role} is missing. Fill it in, or leave the column out with "
-            f'columns={{"{role}": None}}.'
-        ),
+        f"the {role} is missing. Fill it in, or leave the column out with "
+        f'columns={{"{role}": None}}.',
     )
     return np.where(missing, 0.0, values.numbers)
 
@@ -276,10 +274,8 @@ def _repeats(
     events.flag(
         report,
         event_table.row[several & np.any([values != values[first] for values in others], 0)],
-        lambda row: (
-            f"this row and an earlier one become one {outcome}, but their weights, contexts or "
-            'ends differ. Make them agree, or give several_receivers="split".'
-        ),
+        f"this row and an earlier one become one {outcome}, but their weights, contexts or "
+        'ends differ. Make them agree, or give several_receivers="split".',
     )
     if several.any():
         report.note(

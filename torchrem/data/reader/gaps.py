@@ -35,7 +35,7 @@ def read_gaps(
     table.flag(
         report,
         ~np.isfinite(start) & ~np.isfinite(end),
-        lambda row: "the gap has neither a start nor an end. Fill one in, or remove the row.",
+        "the gap has neither a start nor an end. Fill one in, or remove the row.",
     )
     if number := int((np.isnan(start) != np.isnan(end)).sum()):
         report.note(f"Open at one end, and so run to the window's edge: {count(number, 'gap')}.")

@@ -31,7 +31,7 @@ def filled(table: Table, role: str, report: Report) -> Text:
         table.flag(
             report,
             text.codes == text.values.index(""),
-            lambda row: f"the {role} is empty. Fill it in, or remove the row{dropping}.",
+            f"the {role} is empty. Fill it in, or remove the row{dropping}.",
         )
     return text
 

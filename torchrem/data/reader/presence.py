@@ -101,7 +101,7 @@ def _of_rows(
     actors.flag(
         report,
         rows[edges[:, 1] < edges[:, 0]],
-        lambda row: "this actor exits before entering. Correct 'enter' or 'exit'.",
+        "this actor exits before entering. Correct 'enter' or 'exit'.",
     )
     least, most = np.full((2, len(members), 2), np.nan)
     np.fmin.at(least, member, edges)
@@ -117,10 +117,8 @@ def _of_rows(
     actors.flag(
         report,
         rows[same & ~again & (enter < np.roll(exit, 1))],
-        lambda row: (
-            "this actor enters while still there, by another row. Make the rows agree, or give "
-            "each stay an 'enter' after the last one's 'exit'."
-        ),
+        "this actor enters while still there, by another row. Make the rows agree, or give "
+        "each stay an 'enter' after the last one's 'exit'.",
     )
     return member[~again], enter[~again], exit[~again]
 
@@ -146,7 +144,7 @@ def _of_changes(
     actors.flag(
         report,
         rows[moves & ~first & (time == np.roll(time, 1))],
-        lambda row: "another row says the opposite of this actor at this time. Keep one of them.",
+        "another row says the opposite of this actor at this time. Keep one of them.",
     )
     member, time, there, first = member[moves], time[moves], there[moves], first[moves]
     opens, last = start[members.sequence[member]], np.roll(first, -1)

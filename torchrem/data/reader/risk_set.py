@@ -103,7 +103,7 @@ def _read_allowed(
     table.flag(
         report,
         rows[value != value[first]],
-        lambda row: "another row says the opposite of this pair at this time. Keep one of them.",
+        "another row says the opposite of this pair at this time. Keep one of them.",
     )
     if "allowed" not in table.roles and len(np.unique(first)) > len(np.unique(key)):
         report.warn(
@@ -165,10 +165,8 @@ def _read_roles(
         actors.flag(
             report,
             rows[target[member] != values[rows]],
-            lambda row, role=role: (  # type: ignore[misc]
-                f"{role!r} differs from an earlier row of this actor. An actor has one in each "
-                "sequence: make the rows agree."
-            ),
+            f"{role!r} differs from an earlier row of this actor. An actor has one in each "
+            "sequence: make the rows agree.",
         )
 
 
