@@ -15,11 +15,7 @@ from torchrem.data.events import EventData
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.contexts import contexts_of_events, contexts_of_table
-from torchrem.data.reader.covariates import (
-    CovariateColumn,
-    read_attributes,
-    read_sequence_covariates,
-)
+from torchrem.data.reader.covariates import read_attributes, read_sequence_covariates
 from torchrem.data.reader.dropping import without_duplicates, without_incomplete, without_self
 from torchrem.data.reader.dyads import read_dyads
 from torchrem.data.reader.endings import read_endings, refuse_overlaps
@@ -29,6 +25,7 @@ from torchrem.data.reader.members import Members, SequenceIndex
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
 from torchrem.data.reader.spellings import warn_of_long_numbers
+from torchrem.data.reader.state import Reader
 from torchrem.data.reader.tables import Tables, load_tables
 from torchrem.data.reader.unused import warn_of_numbering, warn_of_unused, warn_of_unused_times
 from torchrem.data.reader.window import Closing, read_windows
@@ -55,43 +52,32 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     clock, time, closing = _prepare_events(tables, listed, sequences, options, report)
     where = sequences.column(tables.events, report)
     members = Members(tables, sequences, where, options, report)
+    dropped = np.zeros(len(sequences), dtype=bool)
+    reader = Reader(tables, sequences, members, clock, dropped, options, report)
     report.write_time = partial(clock.cell, form=options.time_format)
-    finish = time
+    finish = read_endings(reader, time) if options.durations else time
+    entries, types, contexts = read_log(reader, where, time, finish)
     if options.durations:
-        finish = read_endings(tables.events, time, clock, options, report)
-    entries, types, contexts = read_log(
-        tables.events, where, time, finish, members, options, report
-    )
-    if options.durations:
-        refuse_overlaps(entries, tables.events, members, clock, options, report)
+        refuse_overlaps(reader, entries)
     event_table = entries.take(entries.leads)
-    windows = read_windows(event_table, tables, closing, sequences, clock, options, report)
+    windows = read_windows(reader, event_table, closing)
     bounds = event_table.bounds(len(sequences))
     position = np.cumsum(entries.leads) - 1 - bounds[entries.sequence]
     scored, gaps = entries.counts & (position >= windows.history[entries.sequence]), None
     if tables.gaps is not None:
-        gaps = read_gaps(tables.gaps, sequences, windows, clock, options, report)
+        gaps = read_gaps(reader, tables.gaps, windows)
         scored &= ~unwatched(entries, gaps, report)
-    risk = read_risk_set(entries, scored, tables, members, windows, clock, options, report)
+    risk = read_risk_set(reader, entries, scored, windows.start)
     _check_sizes(members, tables, options, report)
 
-    dropped = np.zeros(len(sequences), dtype=bool)
-    attributes: dict[str, CovariateColumn] = {}
-    covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
+    attributes = read_attributes(reader, risk.spells, windows)
+    dyads = read_dyads(reader, windows.start)
+    covariates = read_sequence_covariates(reader)
     context = None
-    if tables.actors is not None:
-        attributes = read_attributes(
-            tables.actors, members, risk.spells, windows[:2], dropped, clock, options, report
-        )
-    dyads = read_dyads(tables.dyads, members, windows.start, dropped, clock, options, report)
-    if tables.sequences is not None:
-        covariates = read_sequence_covariates(tables.sequences, sequences, dropped, options, report)
     if tables.contexts is not None:
-        context = contexts_of_table(
-            tables.contexts, sequences, windows.start, clock, options, report
-        )
+        context = contexts_of_table(reader, tables.contexts, windows.start)
     elif "context" in tables.events.roles:
-        context = contexts_of_events(event_table, contexts, tables.events, windows, report)
+        context = contexts_of_events(reader, event_table, contexts, windows)
     if dropped.all():
         report.problem('Every sequence has a missing value, so missing="drop" leaves none.')
     report.stop_if_problems()
@@ -99,12 +85,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         gone = listing((sequences.labels[k] for k in np.flatnonzero(dropped)), 20)
         report.note(f"Dropped {count(dropped.sum(), 'sequence')} with missing values: {gone}.")
 
-    sender, receiver = (
-        member - members.first[event_table.sequence]
-        for member in (event_table.sender, event_table.receiver)
-    )
-    if not options.directed:
-        sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
+    first = members.first[event_table.sequence]
+    sender, receiver = reader.ordered(event_table.sender - first, event_table.receiver - first)
     copies = np.stack([position, entries.receiver - members.first[entries.sequence]], 1)
     cuts = np.searchsorted(entries.sequence[~entries.leads], np.arange(1, len(sequences)))
     sets = np.split(copies[~entries.leads], cuts) if options.several_receivers == "set" else None
@@ -233,8 +215,7 @@ def _prepare_events(
 
 
 def _check_sizes(members: Members, tables: Tables, options: ReadOptions, report: Report) -> None:
-    real = members.size - (members.broadcast >= 0)
-    few = np.flatnonzero((real < 1) | (members.size < 2 - options.self_events))
+    few = np.flatnonzero((members.people < 1) | (members.size < 2 - options.self_events))
     if len(few) and not report.problems:
         where = "an actors table" if tables.actors is None else tables.actors.name
         report.problem(

@@ -5,24 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
-from torchrem.data.options import ReadOptions
-from torchrem.data.problems import Report
-from torchrem.data.reader.covariates import CovariateColumn, first_alike
+from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.event_table import EventTable, levels_of
-from torchrem.data.reader.members import SequenceIndex
+from torchrem.data.reader.state import Reader
 from torchrem.data.reader.window import Windows
 from torchrem.data.sequences import Floats
 
 
 def contexts_of_events(
-    event_table: EventTable,
-    levels: tuple[str, ...],
-    events: Table,
-    windows: Windows,
-    report: Report,
+    reader: Reader, event_table: EventTable, levels: tuple[str, ...], windows: Windows
 ) -> CovariateColumn:
     """An event's context is in force over the whole wait before it."""
+    events, report = reader.tables.events, reader.report
     opens = np.diff(event_table.sequence, prepend=-1) != 0
     changes = opens | (np.diff(event_table.context, prepend=-1) != 0)
     previous = np.where(opens, -np.inf, np.roll(event_table.time, 1))
@@ -48,33 +42,22 @@ def contexts_of_events(
     )
 
 
-def contexts_of_table(
-    table: Table,
-    sequences: SequenceIndex,
-    start: Floats,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> CovariateColumn:
+def contexts_of_table(reader: Reader, table: Table, start: Floats) -> CovariateColumn:
     """Each row's context holds from its time. One must be in force when the window opens."""
+    sequences, report = reader.sequences, reader.report
     rows, sequence = sequences.expand(table, report)
-    time = clock.column(table, "time", -np.inf, options, report)[rows]
-    index, levels = levels_of(table, "context", options, report)
+    time = reader.times(table)[rows]
+    index, levels = levels_of(table, "context", reader.options, report)
     value = index[rows].astype(np.float64)
-    first = first_alike(time, sequence)
-    table.flag(
-        report,
-        rows[value != value[first]],
-        "an earlier row starts another context at this time. Keep one of them.",
-    )
+    conflict = "an earlier row starts another context at this time. Keep one of them."
+    keep = without_repeats(reader, table, rows, (time, sequence), value, conflict)
     earliest = np.full(len(sequences), np.inf)
     np.minimum.at(earliest, sequence, time)
     for k in np.flatnonzero(earliest > start)[:5]:
         report.problem(
             f"{table.name}: no context is in force{sequences.mention(k)} at the window's start, "
-            f"{clock.show(start[k])}. Add a row for that time, or one with an empty time."
+            f"{reader.clock.show(start[k])}. Add a row for that time, or one with an empty time."
         )
-    keep = first == np.arange(len(first))
     unit = np.zeros(keep.sum(), dtype=np.int64)
     return CovariateColumn.split(
         len(sequences), sequence[keep], unit, time[keep], value[keep], levels

@@ -9,12 +9,13 @@ import pandas as pd
 
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
-from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.members import Members, SequenceIndex
+from torchrem.data.problems import count, show
+from torchrem.data.reader.members import Members
 from torchrem.data.reader.presence import Spells
+from torchrem.data.reader.state import Reader
+from torchrem.data.reader.window import Windows
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 from torchrem.errors import listing
 
@@ -55,31 +56,34 @@ def first_alike(*keys: np.ndarray) -> Ints:
     return first
 
 
-def differ(a: Floats, b: Floats) -> Flags:
+def _differ(a: Floats, b: Floats) -> Flags:
     return (a != b) & ~(np.isnan(a) & np.isnan(b))
 
 
-def read_attributes(
-    table: Table,
-    members: Members,
-    spells: Spells,
-    windows: tuple[Floats, Floats],
-    dropped: Flags,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> dict[str, CovariateColumn]:
+def without_repeats(
+    reader: Reader, table: Table, rows: Ints, keys: tuple[np.ndarray, ...], value: Floats, why: str
+) -> Flags:
+    """Mark the first entry with each set of `keys`. Report a later one with another `value`."""
+    first = first_alike(*keys)
+    table.flag(reader.report, rows[_differ(value, value[first])], why)
+    return first == np.arange(len(first))
+
+
+def read_attributes(reader: Reader, spells: Spells, windows: Windows) -> dict[str, CovariateColumn]:
     """The actors' attributes. One may be empty while its actor is absent.
 
     With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
     """
-    time = _row_times(table, members, spells, clock, options, report)
+    members, options, report = reader.members, reader.options, reader.report
+    if (table := reader.tables.actors) is None:
+        return {}
+    time = _row_times(reader, table, spells)
     first = first_alike(time, members.row_member)
     unique = first == np.arange(len(first))
     rows, member, time = members.rows[unique], members.row_member[unique], time[unique]
     earliest = np.full(len(members), np.inf)
     np.minimum.at(earliest, member, time)
-    start, end = (edge[members.sequence[member]] for edge in windows)
+    start, end = (edge[members.sequence[member]] for edge in (windows.start, windows.end))
     # An actor whose first row comes too late gets a row from the outset, with no value.
     early = spells.stays(member, start, np.minimum(time, np.nextafter(end, np.inf)))
     late = np.flatnonzero((earliest[member] == time) & early)
@@ -97,7 +101,7 @@ def read_attributes(
             numbers, levels = read_values(table, name, column, options, report)
             table.flag(
                 report,
-                members.rows[differ(numbers[members.rows], numbers[members.rows[first]])],
+                members.rows[_differ(numbers[members.rows], numbers[members.rows[first]])],
                 lambda row, name=name: (  # type: ignore[misc]
                     f"the actor {show(table.roles['actor'].iloc[row])} is listed again, with "
                     f"another {name!r}. Remove a row, or tell them apart by a 'sequence' or "
@@ -108,7 +112,7 @@ def read_attributes(
             value[len(value) - len(late) :] = np.nan
             gaps = np.isnan(value) & needed
             if gaps.any() and options.missing == "drop":
-                dropped[sequence[gaps]] = True
+                reader.dropped[sequence[gaps]] = True
             elif gaps.any():
                 if options.missing == "mean" and levels is None:
                     value[gaps] = _means(value, member, members)[sequence[gaps]]
@@ -118,30 +122,22 @@ def read_attributes(
                     )
                 if (gaps := np.isnan(value) & needed).any():
                     unlisted = not gaps[: len(value) - len(late)].any()
-                    _report_gaps(
-                        table, name, rows[gaps], member[gaps], unlisted, members, options, report
-                    )
+                    _report_gaps(reader, table, name, rows[gaps], member[gaps], unlisted)
                     continue
             value[order] = _carried(value[order], member[order])
             unit = member - members.first[sequence]
             attributes[name] = CovariateColumn.split(
-                len(dropped), sequence, unit, time, value, levels
+                len(reader.sequences), sequence, unit, time, value, levels
             )
     return attributes
 
 
-def _row_times(
-    table: Table,
-    members: Members,
-    spells: Spells,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> Floats:
+def _row_times(reader: Reader, table: Table, spells: Spells) -> Floats:
     """(entries,) from when each row holds. Without a time, a later spell's holds from its entry."""
+    members = reader.members
     if "time" in table.roles:
-        return clock.column(table, "time", -np.inf, options, report)[members.rows]
-    enter = clock.column(table, "enter", -np.inf, options, report)[members.rows]
+        return reader.times(table)[members.rows]
+    enter = reader.times(table, "enter")[members.rows]
     first = spells.enter[np.searchsorted(spells.member, members.row_member)]
     return np.where(enter > first, enter, -np.inf)
 
@@ -165,58 +161,51 @@ def _means(value: Floats, member: Ints, members: Members) -> Floats:
 
 
 def _report_gaps(
-    table: Table,
-    name: str,
-    rows: Ints,
-    member: Ints,
-    early: bool,
-    members: Members,
-    options: ReadOptions,
-    report: Report,
+    reader: Reader, table: Table, name: str, rows: Ints, member: Ints, early: bool
 ) -> None:
+    members = reader.members
     names = dict.fromkeys(members.label(k) for k in member.tolist())
     place = (
-        members.sequences.mention(members.sequence[member[0]]) if "sequence" in table.roles else ""
+        reader.sequences.mention(members.sequence[member[0]]) if "sequence" in table.roles else ""
     )
     when = " from the window's start until the time of their first row" if early else ""
     cell = clean(table.columns[name].iloc[rows[0]])
     literal = (
         f" If {cell!r} is a value, list it in levels=." if cell.isalpha() and not early else ""
     )
-    report.leave_out(
+    reader.report.leave_out(
         "actors",
         name,
         f"{table.where(rows[0])}: {name!r} is missing for {listing(names, 10)}{when}"
-        f"{f' (first{place})' if place else ''}. {_ways_out(name, options)}{literal}",
+        f"{f' (first{place})' if place else ''}. {_ways_out(reader.options)}{literal}",
     )
 
 
-def _ways_out(name: str, options: ReadOptions) -> str:
+def _ways_out(options: ReadOptions) -> str:
+    ways = 'Fill it in, or give missing="drop" to drop those sequences'
     if options.missing == "mean":
-        mean = "There is no mean to fill it with, since it is text or has no values. "
-    else:
-        mean = ""
-    fill = "" if mean else ', missing="mean" to fill in the mean'
-    return f'{mean}Fill it in, or give missing="drop" to drop those sequences{fill}.'
+        return f"There is no mean to fill it with, since it is text or has no values. {ways}."
+    return f'{ways}, missing="mean" to fill in the mean.'
 
 
-def read_sequence_covariates(
-    table: Table, sequences: SequenceIndex, dropped: Flags, options: ReadOptions, report: Report
-) -> list[dict[str, float | str]]:
+def read_sequence_covariates(reader: Reader) -> list[dict[str, float | str]]:
     """Each sequence's own covariates. Marks `dropped` as `read_attributes` does."""
+    sequences, options, report = reader.sequences, reader.options, reader.report
+    covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
+    if (table := reader.tables.sequences) is None:
+        return covariates
     index = sequences.column(table, report)
     table.flag(
         report,
         (first_alike(index) != np.arange(len(table))) & (index >= 0),
         lambda row: f"the sequence {sequences.labels[index[row]]!r} is listed again. Keep one row.",
     )
-    covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
     for name, column in table.columns.items():
         with report.collecting():
             numbers, levels = read_values(table, name, column, options, report)
             gaps = np.isnan(numbers) & (index >= 0)
             if options.missing == "drop":
-                dropped[index[gaps]] = True
+                reader.dropped[index[gaps]] = True
             elif gaps.any() and options.missing == "mean" and levels is None and not gaps.all():
                 numbers[gaps] = np.nanmean(numbers)
                 report.note(
@@ -229,7 +218,7 @@ def read_sequence_covariates(
                     "sequences",
                     name,
                     f"{table.where(int(np.argmax(gaps)))}: {name!r} is missing for {labels}. "
-                    f"{_ways_out(name, options)}",
+                    f"{_ways_out(options)}",
                 )
                 continue
             for k, number in zip(index.tolist(), numbers.tolist(), strict=True):

@@ -12,16 +12,16 @@ from torchrem.data.cells.times import NUMBERS, READINGS, SERIALS, Clock, localis
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.members import Members
 from torchrem.data.reader.rollover import PERIODS
+from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Floats
 from torchrem.errors import DataError
 
 
-def read_endings(
-    events: Table, time: Floats, clock: Clock, options: ReadOptions, report: Report
-) -> Floats:
+def read_endings(reader: Reader, time: Floats) -> Floats:
     """(rows,) each event's end; infinite if it has none."""
+    clock, options, report = reader.clock, reader.options, reader.report
+    events = reader.tables.events
     if "time" not in events.roles or not {"end", "duration"} & set(events.roles):
         role, kind = (
             ("end", "an 'end' or 'duration'") if "time" in events.roles else ("time", "a 'time'")
@@ -30,7 +30,7 @@ def read_endings(
             f"durations=True needs {kind} column in {events.name}. Add one, or name it with "
             f'columns={{"{role}": "..."}}.'
         )
-    finish = clock.column(events, "end", np.nan, options, report)
+    finish = reader.times(events, "end")
     if period := PERIODS.get(options.rollover or ""):  # the end is the clock's next such reading
         finish = time + (finish - time) % (period / clock.scale)
     elif options.time_zone and "end" in events.roles:  # or lies in an hour's second round
@@ -97,33 +97,25 @@ def _snapped(finish: Floats, time: Floats) -> Floats:
     return np.where(finish >= time, np.maximum(value, time), finish)
 
 
-def refuse_overlaps(
-    table: EventTable,
-    events: Table,
-    members: Members,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> None:
+def refuse_overlaps(reader: Reader, table: EventTable) -> None:
     """A pair is not at risk while its event goes on, so it cannot start another."""
+    members, clock = reader.members, reader.clock
     table = table.take(table.counts)
-    ends = np.stack([table.sender, table.receiver])
-    keys = np.vstack([ends if options.directed else np.sort(ends, 0), table.type * options.typed])
+    pair = reader.ordered(table.sender, table.receiver)
+    keys = np.stack([*pair, table.type * reader.options.typed])
     order = np.lexsort((table.finish, table.time, *keys))
-    table, same = table.take(order), (np.diff(keys[:, order]) == 0).all(0)
+    table, same = table.take(order), (np.diff(keys[:, order], prepend=-1) == 0).all(0)
 
-    def explain(row: int) -> str:
-        k = int(np.argmax(table.row == row))
-        until = table.finish[k - 1]
-        types = ", or tell the types apart with typed=True or scored=" * bool(
-            table.type[k] != table.type[k - 1]
-        )
+    def explain(k: int) -> str:
+        until, types = table.finish[k - 1], ""
+        if table.type[k] != table.type[k - 1]:
+            types = ", or tell the types apart with typed=True or scored="
         return (
             f"the event from {members.label(table.sender[k])!r} to "
             f"{members.label(table.receiver[k])!r} starts at {clock.show(table.time[k])}, while "
-            f"that of row {events.rows[table.row[k - 1]]} "
+            f"that of row {reader.tables.events.rows[table.row[k - 1]]} "
             f"{f'goes on until {clock.show(until)}' if np.isfinite(until) else 'has no end'}. A "
             f"pair has one event at a time: join the two, or correct a time{types}."
         )
 
-    events.flag(report, table.row[1:][same & (table.time[1:] < table.finish[:-1])], explain)
+    table.flag(reader, same & (table.time < np.roll(table.finish, 1)), explain)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -15,6 +16,7 @@ from torchrem.data.problems import Report, count
 from torchrem.data.reader.members import Members
 from torchrem.data.reader.receivers import ROW, repeated_rows
 from torchrem.data.reader.rollover import unwrapped
+from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError, listing, suggest
 
@@ -48,6 +50,12 @@ class EventTable:
     def bounds(self, sequences: int) -> Ints:
         """(sequences + 1,) where each sequence's events begin."""
         return np.searchsorted(self.sequence, np.arange(sequences + 1))
+
+    def flag(self, reader: Reader, bad: Flags, explain: Callable[[int], str]) -> None:
+        """Report the rows of the `bad` events. `explain` is given an index into these arrays."""
+        reader.tables.events.flag(
+            reader.report, self.row[bad], lambda row: explain(int(np.argmax(self.row == row)))
+        )
 
 
 def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags:
@@ -100,15 +108,11 @@ def _are_compact_dates(numbers: Floats) -> bool:
 
 
 def read_log(
-    events: Table,
-    sequence: Ints,
-    time: Floats,
-    finish: Floats,
-    members: Members,
-    options: ReadOptions,
-    report: Report,
+    reader: Reader, sequence: Ints, time: Floats, finish: Floats
 ) -> tuple[EventTable, tuple[str, ...], tuple[str, ...]]:
     """The readable events, with the levels of their types and contexts."""
+    members, options, report = reader.members, reader.options, reader.report
+    events = reader.tables.events
     rows = np.arange(len(events))
     sender = members.find(events, "sender", rows, sequence, report)
     receiver = members.find(events, "receiver", rows, sequence, report)
@@ -130,7 +134,7 @@ def read_log(
         (sequence >= 0) & np.isfinite(time) & (sender >= 0) & (receiver >= 0)
     )
     event_table = event_table.take(np.lexsort((event_table.time, event_table.sequence)))
-    _check_actors(event_table, events, members, options, report)
+    _check_actors(reader, event_table)
     if options.several_receivers == "set":
         event_table = _gather_sets(event_table, events, report)
     if "time" not in events.roles:
@@ -208,26 +212,23 @@ def _complete(table: Table, role: str, values: Values, report: Report) -> Floats
     return np.where(missing, 0.0, values.numbers)
 
 
-def _check_actors(
-    event_table: EventTable, events: Table, members: Members, options: ReadOptions, report: Report
-) -> None:
-    sender = np.zeros(len(events), dtype=np.int64)
-    sender[event_table.row] = event_table.sender
-    from_all = members.code[event_table.sender] == members.broadcast
-    events.flag(
-        report,
-        event_table.row[from_all],
-        lambda row: (
-            f"the sender is the broadcast actor {members.label(sender[row])!r}, who only receives. "
+def _check_actors(reader: Reader, event_table: EventTable) -> None:
+    members, sender = reader.members, event_table.sender
+    from_all = members.is_broadcast[sender]
+    event_table.flag(
+        reader,
+        from_all,
+        lambda k: (
+            f"the sender is the broadcast actor {members.label(sender[k])!r}, who only receives. "
             "Write a row for each real sender, or remove the row."
         ),
     )
-    if not options.self_events:
-        events.flag(
-            report,
-            event_table.row[(event_table.sender == event_table.receiver) & ~from_all],
-            lambda row: (
-                f"{members.label(sender[row])!r} is both sender and receiver. Correct the row, "
+    if not reader.options.self_events:
+        event_table.flag(
+            reader,
+            (sender == event_table.receiver) & ~from_all,
+            lambda k: (
+                f"{members.label(sender[k])!r} is both sender and receiver. Correct the row, "
                 'leave such rows out with drop=["self"], or allow them with self_events=True.'
             ),
         )

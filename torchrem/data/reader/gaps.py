@@ -5,25 +5,17 @@ from __future__ import annotations
 import numpy as np
 
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
-from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.members import SequenceIndex
+from torchrem.data.reader.state import Reader
 from torchrem.data.reader.window import Windows
 from torchrem.data.sequences import Flags, Floats, in_gaps
 
 
-def read_gaps(
-    table: Table,
-    sequences: SequenceIndex,
-    windows: Windows,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> list[Floats]:
+def read_gaps(reader: Reader, table: Table, windows: Windows) -> list[Floats]:
     """Each sequence's (gaps, 2), joined where they meet. An empty edge is the window's."""
-    start, end = (clock.column(table, role, np.nan, options, report) for role in ("start", "end"))
+    sequences, clock, report = reader.sequences, reader.clock, reader.report
+    start, end = reader.times(table, "start"), reader.times(table, "end")
     table.flag(
         report,
         end < start,

@@ -117,7 +117,8 @@ class Members:
     Attributes:
         names: every actor's label. An actor's code is an index into it.
         broadcast: the broadcast actor's code, or -1. That actor has each sequence's last member.
-        sequence, code: (members,).
+        sequence, code, is_broadcast: (members,).
+        size, people: (sequences,) how many members each has, with and without the broadcast actor.
         first: (sequences + 1,) where each sequence's members begin.
         rows, row_member: each entry of the actors table, and its member.
     """
@@ -159,6 +160,8 @@ class Members:
         self.sequence, self.code = np.divmod(keys, width)
         self.first = np.searchsorted(self.sequence, np.arange(len(sequences) + 1))
         self.size = np.diff(self.first)
+        self.people = self.size - (self.broadcast >= 0)
+        self.is_broadcast = self.code == self.broadcast
         self._order = np.append(np.argsort(keys), -1)
         self._keys = np.append(np.sort(keys), np.iinfo(np.int64).max)
         self.row_member = self.lookup(*np.divmod(entries, width))
@@ -224,15 +227,24 @@ class Members:
             advice = f"Correct it, or add it to {self.listed.name}."
             if role == "receiver" and table.kind == "events" and self.broadcast < 0:
                 advice += f' If it means everyone, give broadcast="{label}".'
-                advice += ' If it is a list, give several_receivers="split".' * bool(
-                    listed_actors(label, among)
-                )
+                if listed_actors(label, among):
+                    advice += ' If it is a list, give several_receivers="split".'
             return (
                 f"the {role} {show(label)} is not an actor{place}. {suggest(label, among)} {advice}"
             )
 
         table.flag(report, lost, explain, by=text.codes)
         return member
+
+    def pairs(self, table: Table, report: Report) -> tuple[Ints, Ints, Ints]:
+        """The row and members of each entry. A row for all sequences holds where both are."""
+        rows, sequence = self.sequences.expand(table, report)
+        sender = self.find(table, "sender", rows, sequence, report)
+        receiver = self.find(table, "receiver", rows, sequence, report)
+        both = (sender >= 0) & (receiver >= 0)
+        if not both.all() and (apart := len(table) - len(np.unique(rows[both]))):
+            report.note(f"{table.name} has {count(apart, 'pair')} whose actors share no sequence.")
+        return rows[both], sender[both], receiver[both]
 
     def _check_spelling(self, events: Table, ends: list[Text], report: Report) -> None:
         """With no actors table, only a label's looks can show that it is a slip."""

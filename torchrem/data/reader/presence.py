@@ -7,11 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import yes_or_no
-from torchrem.data.options import ReadOptions
-from torchrem.data.problems import Report
-from torchrem.data.reader.members import Members
+from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints
 
 
@@ -36,11 +33,8 @@ class Spells:
         """From spells in any order. A member with none is always present."""
         rest = np.setdiff1d(np.arange(size), member)
         always = np.full(len(rest), np.inf)
-        member, enter, exit = (
-            np.append(member, rest),
-            np.append(enter, -always),
-            np.append(exit, always),
-        )
+        member = np.append(member, rest)
+        enter, exit = np.append(enter, -always), np.append(exit, always)
         order = np.lexsort((exit, enter, member))
         member, enter, exit = member[order], enter[order], exit[order]
         opens = np.diff(member, prepend=-1) != 0
@@ -71,33 +65,22 @@ class Spells:
         return enter[~back], exit[~leaves], away
 
 
-def read_spells(
-    actors: Table | None,
-    members: Members,
-    start: Floats,
-    timed: bool,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> Spells:
+def read_spells(reader: Reader, start: Floats) -> Spells:
     """`start` (sequences,) is when each window opens."""
+    actors = reader.tables.actors
     found = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
     if actors is not None and "present" in actors.roles:
-        found = _of_changes(actors, members, start, timed, clock, options, report)
+        found = _of_changes(reader, actors, start)
     elif actors is not None and {"enter", "exit"} & set(actors.roles):
-        found = _of_rows(actors, members, clock, options, report)
-    return Spells.of(len(members), *found)
+        found = _of_rows(reader, actors)
+    return Spells.of(len(reader.members), *found)
 
 
-def _of_rows(
-    actors: Table, members: Members, clock: Clock, options: ReadOptions, report: Report
-) -> tuple[Ints, Floats, Floats]:
+def _of_rows(reader: Reader, actors: Table) -> tuple[Ints, Floats, Floats]:
     """Each row is a spell, unless all of an actor's rows name just one between them."""
+    members, report = reader.members, reader.report
     rows, member = members.rows, members.row_member
-    edges = np.stack(
-        [clock.column(actors, r, np.nan, options, report) for r in ("enter", "exit")], 1
-    )
-    edges = edges[rows]
+    edges = np.stack([reader.times(actors, "enter"), reader.times(actors, "exit")], 1)[rows]
     actors.flag(
         report,
         rows[edges[:, 1] < edges[:, 0]],
@@ -123,19 +106,12 @@ def _of_rows(
     return member[~again], enter[~again], exit[~again]
 
 
-def _of_changes(
-    actors: Table,
-    members: Members,
-    start: Floats,
-    timed: bool,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> tuple[Ints, Floats, Floats]:
+def _of_changes(reader: Reader, actors: Table, start: Floats) -> tuple[Ints, Floats, Floats]:
     """Before an actor's first row the opposite holds: one who leaves was there until then."""
+    members, report = reader.members, reader.report
     answers = yes_or_no(actors.roles["present"])
     assert answers is not None
-    time = clock.column(actors, "time", -np.inf, options, report)[members.rows]
+    time = reader.times(actors)[members.rows]
     given = np.flatnonzero(~np.isnan(answers[members.rows]))
     order = given[np.lexsort((time[given], members.row_member[given]))]
     rows, member, time = members.rows[order], members.row_member[order], time[order]
@@ -149,7 +125,7 @@ def _of_changes(
     member, time, there, first = member[moves], time[moves], there[moves], first[moves]
     opens, last = start[members.sequence[member]], np.roll(first, -1)
     # An event's number is that of the first event that the actor misses.
-    leaves = time if timed else time - 0.5
+    leaves = time if "time" in reader.tables.events.roles else time - 0.5
     until = np.where(last, np.inf, np.roll(leaves, -1))
     was = first & ~there & ((time > opens) | last)
     before = np.where(time > opens, leaves, opens - 1)[was]

@@ -2,22 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import Clock
 from torchrem.data.cells.values import read_values, yes_or_no
 from torchrem.data.options import ReadOptions
-from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.covariates import CovariateColumn, first_alike
+from torchrem.data.problems import Report, show
+from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.members import Members
 from torchrem.data.reader.presence import Spells, latest, read_spells
-from torchrem.data.reader.tables import Tables
-from torchrem.data.reader.window import Windows
+from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes
 from torchrem.errors import DataError, listing
 
@@ -33,41 +30,32 @@ class RiskRules:
     barred: list[Covariate | None]
 
 
-def read_risk_set(
-    events: EventTable,
-    scored: Flags,
-    tables: Tables,
-    members: Members,
-    windows: Windows,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> RiskRules:
+def read_risk_set(reader: Reader, events: EventTable, scored: Flags, start: Floats) -> RiskRules:
     """The risk set. Every event that is `scored` must lie in it."""
-    size, actors, timed = len(members), tables.actors, "time" in tables.events.roles
+    tables, members, options = reader.tables, reader.members, reader.options
     risk = RiskRules(
-        spells=read_spells(actors, members, windows.start, timed, clock, options, report),
-        sends=np.ones(size, dtype=bool),
-        receives=np.ones(size, dtype=bool),
+        spells=read_spells(reader, start),
+        sends=np.ones(len(members), dtype=bool),
+        receives=np.ones(len(members), dtype=bool),
         pairs=[None] * len(members.sequences),
         barred=[None] * len(members.sequences),
     )
-    if actors is not None:
-        _read_roles(risk, actors, members, options, report)
+    if tables.actors is not None:
+        _read_roles(reader, tables.actors, risk)
     modelled, events = events.take(scored), events.take(events.counts)
     if options.risk_rule == "two_mode":
-        _two_modes(risk, events, tables, members, options, report)
-    risk.sends[members.code == members.broadcast] = False
+        _two_modes(reader, events, risk)
+    risk.sends[members.is_broadcast] = False
     allowed = None
     if options.risk_rule == "observed":
-        keys = np.unique(_keys(events.sender, events.receiver, size, options))
+        keys = np.unique(_keys(reader, events.sender, events.receiver))
         allowed = Covariate(keys, np.full(len(keys), -np.inf), np.ones(len(keys)))
     elif tables.pairs is not None:
-        allowed = _read_allowed(tables.pairs, members, windows.start, clock, options, report)
-    _check_events(modelled, risk, allowed, tables, members, clock, options, report)
+        allowed = _read_allowed(reader, tables.pairs, start)
+    _check_events(reader, modelled, risk, allowed)
     if allowed is not None:
         _narrow(risk, allowed, members)
-    real = members.size - (members.broadcast >= 0)
+    real = members.people
     among = real * (real - 1) // (1 if options.directed else 2)
     everything = among + real * (options.self_events + (members.broadcast >= 0))
     for k, pairs in enumerate(risk.pairs):
@@ -76,20 +64,12 @@ def read_risk_set(
     return risk
 
 
-def _read_allowed(
-    table: Table,
-    members: Members,
-    start: Floats,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> Covariate:
+def _read_allowed(reader: Reader, table: Table, start: Floats) -> Covariate:
     """1 while a pair is allowed, by its key. What holds at the start holds from the outset."""
-    rows, sender, receiver = member_pairs(table, members, report)
-    if not options.directed:
-        sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-    possible = members.code[sender] != members.broadcast
-    possible &= (sender != receiver) | options.self_events
+    members, report = reader.members, reader.report
+    rows, sender, receiver = members.pairs(table, report)
+    sender, receiver = reader.ordered(sender, receiver)
+    possible = ~members.is_broadcast[sender] & ((sender != receiver) | reader.options.self_events)
     rows, sender, receiver = rows[possible], sender[possible], receiver[possible]
     answers = yes_or_no(table.roles["allowed"]) if "allowed" in table.roles else np.ones(len(table))
     if answers is None or np.isnan(answers).any():
@@ -97,15 +77,11 @@ def _read_allowed(
             f"{table.headers['allowed']!r} in {table.name} must be yes or no in every row. "
             'Correct it, or allow all the pairs listed with columns={"allowed": None}.'
         )
-    key, value = _keys(sender, receiver, len(members), options), answers[rows]
-    time = clock.column(table, "time", -np.inf, options, report)[rows]
-    first = first_alike(time, key)
-    table.flag(
-        report,
-        rows[value != value[first]],
-        "another row says the opposite of this pair at this time. Keep one of them.",
-    )
-    if "allowed" not in table.roles and len(np.unique(first)) > len(np.unique(key)):
+    key, value = _keys(reader, sender, receiver), answers[rows]
+    time = reader.times(table)[rows]
+    conflict = "another row says the opposite of this pair at this time. Keep one of them."
+    distinct = without_repeats(reader, table, rows, (time, key), value, conflict).sum()
+    if "allowed" not in table.roles and distinct > len(np.unique(key)):
         report.warn(
             f"{table.name} lists pairs at several times, and each is allowed from its first time "
             "on, for good. To end that, add a column 'allowed' with a 0. If the times do not "
@@ -136,26 +112,13 @@ def _narrow(risk: RiskRules, allowed: Covariate, members: Members) -> None:
     risk.barred = [part if len(part.unit) else None for part in parts]
 
 
-def member_pairs(table: Table, members: Members, report: Report) -> tuple[Ints, Ints, Ints]:
-    """The row and members of each entry. A row for all sequences holds where both actors are."""
-    rows, sequence = members.sequences.expand(table, report)
-    sender = members.find(table, "sender", rows, sequence, report)
-    receiver = members.find(table, "receiver", rows, sequence, report)
-    both = (sender >= 0) & (receiver >= 0)
-    if not both.all() and (apart := len(table) - len(np.unique(rows[both]))):
-        report.note(f"{table.name} has {count(apart, 'pair')} whose actors share no sequence.")
-    return rows[both], sender[both], receiver[both]
+def _keys(reader: Reader, sender: Ints, receiver: Ints) -> Ints:
+    sender, receiver = reader.ordered(sender, receiver)
+    return sender * len(reader.members) + receiver
 
 
-def _keys(sender: Ints, receiver: Ints, size: int, options: ReadOptions) -> Ints:
-    if not options.directed:
-        sender, receiver = np.minimum(sender, receiver), np.maximum(sender, receiver)
-    return sender * size + receiver
-
-
-def _read_roles(
-    risk: RiskRules, actors: Table, members: Members, options: ReadOptions, report: Report
-) -> None:
+def _read_roles(reader: Reader, actors: Table, risk: RiskRules) -> None:
+    members, options, report = reader.members, reader.options, reader.report
     for role in ("sends", "receives"):
         if role not in actors.roles:
             continue
@@ -185,16 +148,10 @@ def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -
     return np.where(bad, 1.0, values.numbers)
 
 
-def _two_modes(
-    risk: RiskRules,
-    events: EventTable,
-    tables: Tables,
-    members: Members,
-    options: ReadOptions,
-    report: Report,
-) -> None:
+def _two_modes(reader: Reader, events: EventTable, risk: RiskRules) -> None:
     """Senders and receivers are apart: as the actors table says, or else as the events show."""
-    real = members.code != members.broadcast
+    tables, members, report = reader.tables, reader.members, reader.report
+    real = ~members.is_broadcast
     given = set() if tables.actors is None else {"sends", "receives"} & set(tables.actors.roles)
     if given == {"sends"}:
         risk.receives = ~risk.sends | ~real
@@ -223,20 +180,9 @@ def _two_modes(
 
 
 def _check_events(
-    events: EventTable,
-    risk: RiskRules,
-    allowed: Covariate | None,
-    tables: Tables,
-    members: Members,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
+    reader: Reader, events: EventTable, risk: RiskRules, allowed: Covariate | None
 ) -> None:
-    def flag(bad: Flags, explain: Callable[[int], str]) -> None:
-        def at(row: int) -> str:
-            return explain(int(np.argmax(bad & (events.row == row))))
-
-        tables.events.flag(report, events.row[bad], at)
+    members, clock = reader.members, reader.clock
 
     def pair(k: int) -> str:
         return f"{members.label(events.sender[k])!r} to {members.label(events.receiver[k])!r}"
@@ -253,19 +199,20 @@ def _check_events(
                 "actor's 'enter', 'exit' or 'present'."
             )
 
-        flag(~risk.spells.present(member, events.time), absent)
+        events.flag(reader, ~risk.spells.present(member, events.time), absent)
     able = risk.sends[events.sender] & risk.receives[events.receiver]
-    if not options.directed:
+    if not reader.options.directed:
         able |= risk.sends[events.receiver] & risk.receives[events.sender]
-    flag(
-        ~able & (members.code[events.sender] != members.broadcast),
+    events.flag(
+        reader,
+        ~able & ~members.is_broadcast[events.sender],
         lambda k: (
             f"the event from {pair(k)} goes against the actors' 'sends' and 'receives'. Correct "
             "the row, or those columns."
         ),
     )
-    if allowed is not None and (listed := tables.pairs) is not None:
-        keys = _keys(events.sender, events.receiver, len(members), options)
+    if allowed is not None and (listed := reader.tables.pairs) is not None:
+        keys = _keys(reader, events.sender, events.receiver)
         holds = np.append(allowed.value, 0)[latest(allowed.unit, allowed.time, keys, events.time)]
 
         def barred(k: int) -> str:
@@ -275,4 +222,4 @@ def _check_events(
                 "row."
             )
 
-        flag(holds == 0, barred)
+        events.flag(reader, holds == 0, barred)

@@ -9,12 +9,10 @@ import numpy as np
 
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.times import NUMBERS, SERIALS, Clock
-from torchrem.data.options import ReadOptions
+from torchrem.data.cells.times import NUMBERS, SERIALS
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.members import SequenceIndex
-from torchrem.data.reader.tables import Tables
+from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Floats, Ints
 from torchrem.errors import DataError, suggest
 
@@ -35,24 +33,13 @@ class Closing(NamedTuple):
     time: Floats
 
 
-def read_windows(
-    rows: EventTable,
-    tables: Tables,
-    closing: Closing | None,
-    sequences: SequenceIndex,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> Windows:
-    start, end = (
-        _given(name, tables, sequences, clock, options, report) for name in ("start", "end")
-    )
+def read_windows(reader: Reader, rows: EventTable, closing: Closing | None) -> Windows:
+    sequences, clock, report = reader.sequences, reader.clock, reader.report
+    start, end = _given(reader, "start"), _given(reader, "end")
     if closing is not None:
         _close(end, closing, report)
     bounds = rows.bounds(len(sequences))
-    history = _history(
-        rows, bounds, np.isnan(start) & (clock.dated or clock.of_day), sequences, options, report
-    )
+    history = _history(reader, rows, bounds, np.isnan(start) & (clock.dated or clock.of_day))
     time, size = np.append(rows.time, np.nan), np.diff(bounds)
     first = np.where(size > 0, time[bounds[:-1]], np.nan)
     last = np.where(size > 0, time[bounds[1:] - 1], np.nan)
@@ -63,26 +50,20 @@ def read_windows(
     start = np.where(
         np.isnan(start), np.where(history > 0, time[bounds[:-1] + history - 1], 0), start
     )
-    ended = np.isfinite(rows.finish) & options.durations
+    ended = np.isfinite(rows.finish) & reader.options.durations
     np.fmax.at(last, rows.sequence[ended], rows.finish[ended])
     end = np.where(np.isnan(end), np.fmax(last, start), end)
     windows = Windows(start, end, history)
-    if "time" in tables.events.roles:
-        _check_first_wait(assumed, first, end, size, tables.events, rows, sequences, clock, report)
-        _check_inside(rows, bounds, windows, tables.events, sequences, clock, report)
+    if "time" in reader.tables.events.roles:
+        _check_first_wait(reader, rows, assumed, first, end, size)
+        _check_inside(reader, rows, bounds, windows)
     return windows
 
 
-def _given(
-    name: str,
-    tables: Tables,
-    sequences: SequenceIndex,
-    clock: Clock,
-    options: ReadOptions,
-    report: Report,
-) -> Floats:
+def _given(reader: Reader, name: str) -> Floats:
     """(sequences,) the starts or ends that the user gave; NaN where there is none."""
-    table = tables.sequences
+    tables, sequences, clock = reader.tables, reader.sequences, reader.clock
+    table, options, report = tables.sequences, reader.options, reader.report
     listed = table is not None and name in table.roles
     if "time" not in tables.events.roles and (listed or getattr(options, name) is not None):
         report.problem(
@@ -93,10 +74,7 @@ def _given(
     shared = clock.option(name, options, report)
     values = np.full(len(sequences), shared)
     if table is not None and listed:
-        own, index = (
-            clock.column(table, name, np.nan, options, report),
-            sequences.column(table, report),
-        )
+        own, index = reader.times(table, name), sequences.column(table, report)
         table.flag(report, np.isinf(own), lambda row: f"the {name} must be finite, not {own[row]}.")
         given = np.isfinite(own) & (index >= 0)
         table.flag(
@@ -130,15 +108,9 @@ def _close(end: Floats, closing: Closing, report: Report) -> None:
     report.note(f"{table.where(0)} has a time and no actors: such a row gives the window's end.")
 
 
-def _history(
-    rows: EventTable,
-    bounds: Ints,
-    dated: np.ndarray,
-    sequences: SequenceIndex,
-    options: ReadOptions,
-    report: Report,
-) -> Ints:
+def _history(reader: Reader, rows: EventTable, bounds: Ints, dated: np.ndarray) -> Ints:
     """(sequences,) how many events are history only. `dated` ones start at their first stamp."""
+    sequences, options, report = reader.sequences, reader.options, reader.report
     size = np.diff(bounds)
     history = np.zeros(len(size), dtype=np.int64)
     if isinstance(options.history, Mapping):
@@ -174,17 +146,10 @@ def _history(
 
 
 def _check_first_wait(
-    assumed: np.ndarray,
-    first: Floats,
-    end: Floats,
-    size: Ints,
-    events: Table,
-    rows: EventTable,
-    sequences: SequenceIndex,
-    clock: Clock,
-    report: Report,
+    reader: Reader, rows: EventTable, assumed: np.ndarray, first: Floats, end: Floats, size: Ints
 ) -> None:
     """Times far from 0 are likely clock stamps. Among a few events, a long wait is just chance."""
+    events, sequences, report = reader.tables.events, reader.sequences, reader.report
     rest = end - first
     long = assumed & (first > rest) & (rest >= 0)
     sure = long & ((size >= 10) | (first > 1e6) | ((size > 2) & (first > 100 * rest) & (rest > 0)))
@@ -192,7 +157,8 @@ def _check_first_wait(
         if chosen.any():
             k = int(np.argmax(chosen))
             more = f" {count(chosen.sum(), 'sequence')} are like this." if chosen.sum() > 1 else ""
-            more += _serial_advice(first[k]) * (clock.kind == NUMBERS)
+            if reader.clock.kind == NUMBERS:
+                more += _serial_advice(first[k])
             tell(
                 f"{events.where(rows.row[size[:k].sum()])}: the wait from 0 to the first event"
                 f"{sequences.mention(k)}, at {show(first[k])}, is longer than all the rest "
@@ -210,15 +176,8 @@ def _serial_advice(time: float) -> str:
     return ""
 
 
-def _check_inside(
-    rows: EventTable,
-    bounds: Ints,
-    windows: Windows,
-    events: Table,
-    sequences: SequenceIndex,
-    clock: Clock,
-    report: Report,
-) -> None:
+def _check_inside(reader: Reader, rows: EventTable, bounds: Ints, windows: Windows) -> None:
+    sequences, clock, report = reader.sequences, reader.clock, reader.report
     start, end, history = windows
     for k in np.flatnonzero(end < start)[:5]:
         report.problem(
@@ -236,12 +195,11 @@ def _check_inside(
             "the row"),
     ):  # fmt: skip
 
-        def explain(row: int, edge: Floats = edge, what: str = what) -> str:
-            event = int(np.argmax(rows.row == row))
+        def explain(event: int, edge: Floats = edge, what: str = what) -> str:
             return (
                 f"the event at {clock.show(rows.time[event])}"
                 f"{sequences.mention(rows.sequence[event])} is "
                 f"{what.format(clock.show(edge[event]))}."
             )
 
-        events.flag(report, rows.row[bad], explain)
+        rows.flag(reader, bad, explain)
