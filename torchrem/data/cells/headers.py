@@ -13,18 +13,7 @@ import pandas as pd
 from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.table import ROW_NAMES, Table
-from torchrem.data.cells.time_columns import (
-    STARTS,
-    UNIX,
-    UNIX_MS,
-    are_hours,
-    date_beside,
-    guess_time,
-    joined,
-    looks_like,
-    stem,
-    unix_form,
-)
+from torchrem.data.cells.time_columns import STARTS, guess_time, join_dates, stem, unix_form
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -58,7 +47,7 @@ _SYNONYMS = {
     "allowed": ("allow", "atrisk"),
 }
 _EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)} | {"date"}
-_TIME_WORDS = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
+_NEAR_TIME = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
 _UNNAMED = re.compile(r"[vx]?[0-3]")
 
 
@@ -78,54 +67,29 @@ def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
     )
 
 
-def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) -> Table:
+def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report) -> Table:
     """The table with its ignored columns gone, and those with a role moved to `roles`."""
     must, may = ROLES[kind]
     ignored = {key(name) for name in options.ignore}
-    columns = {name: c for name, c in table.columns.items() if not ignored & _keys(kind, name)}
-    roles, given = dict(table.roles), _mapping(kind, options)
-    unix = None
-    if kind == "events" and not given and (bare := _bare_edge_list(table)):
-        given, unix = dict(bare[0]), bare[1]
+    columns = {name: c for name, c in source.columns.items() if not ignored & _keys(kind, name)}
+    table = replace(source, kind=kind, columns=columns, roles=dict(source.roles), headers={})
+    roles, given = table.roles, _mapping(kind, options)
+    if kind == "events" and not given and (bare := _bare_edge_list(source)):
+        given, table.unix = dict(bare[0]), bare[1]
         report.note(f"The unnamed columns of {table.name} are read as {', '.join(given)}.")
     if kind == "events":
-        given = _with_lengths(table, columns, given, options, report)
-    headers: dict[str, str] = {}
+        given = _with_lengths(table, given, options, report)
+    _assign_given(table, given, options)
     wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
     for role in wanted:
-        if role in given and (name := _find(table, columns, [given[role]])) is not None:
-            roles[role], headers[role] = columns.pop(name), name
-        elif role in given and _is_meant_for(kind, role, options):
-            raise DataError(
-                f"{table.name} has no column {given[role]!r}, which columns= gives for the "
-                f"{role}. {suggest(given[role], filter(None, columns))}"
-            )
-    date = _find(table, columns, [given["date"]]) if given.get("date") is not None else None
-    if (
-        date is None
-        and given.get("date") is not None
-        and (kind == "events" or "date" in options.columns.get(kind, {}))
-    ):
-        raise DataError(
-            f"{table.name} has no column {given['date']!r}, which columns= gives for the date. "
-            f"{suggest(given['date'], filter(None, columns))}"
-        )
-    dates = columns.pop(date) if date is not None and kind in _DATED else None
-    for role in wanted:
-        name = None if role in roles else _find(table, columns, [role])
-        if name is None and role not in roles:
-            name = _find(table, columns, _synonyms(kind, role), role)
-        if name is not None:
-            roles[role], headers[role] = columns.pop(name), name
+        if role in roles:
+            continue
+        if name := _find(table, [role]) or _find(table, _synonyms(kind, role), role):
+            table.assign(role, name)
     if kind == "events" and "time" in wanted and "time" not in roles and report.may_guess:
-        found = guess_time(table.name, {h: c for h, c in columns.items() if not is_end(h)}, report)
-        if "date" in found and dates is None:
-            date, dates = found["date"], columns.pop(found["date"])
-        if found:
-            roles["time"], headers["time"] = columns.pop(found["time"]), found["time"]
-            unix = form if (form := looks_like(roles["time"])) in (UNIX, UNIX_MS) else None
+        guess_time(table, [header for header in columns if header and not is_end(header)], report)
     if "present" in roles:
-        _settle_present(table.name, roles, columns, headers, report)
+        _settle_present(table, report)
     if kind in ("actors", "sequences") and must[0] not in roles and ROW_NAMES in columns:
         roles[must[0]] = columns.pop(ROW_NAMES)
     elif ROW_NAMES in columns:
@@ -133,28 +97,34 @@ def assign_roles(table: Table, kind: str, options: ReadOptions, report: Report) 
     for role in must:
         if role not in roles:
             report.problem(
-                f"{table.name} has no {role!r} column. {suggest(role, columns or table.columns)} "
+                f"{table.name} has no {role!r} column. {suggest(role, columns or source.columns)} "
                 f'Rename it, or name it with columns={{"{role}": "..."}}.'
             )
     absent = [role for role in may if role not in roles and role in wanted and role != "present"]
-    _refuse_near_misses(table.name, kind, absent, list(columns), report)
+    _refuse_near_misses(table, absent, report)
     if kind in _DATED:
-        clocks = [r for r in ("time", "start", "end") if r in roles and are_hours(roles[r])]
-        clocks = clocks if {"time", "start"} & set(clocks) else []
-        if clocks and dates is None and given.get("date", "") is not None:
-            date = date_beside(roles, columns, report)
-            dates = None if date is None else columns.pop(date)
-        if dates is not None and not clocks:
-            report.problem(
-                f"The dates in {date!r} of {table.name} have no times of day to join. If they are "
-                f'the time, give columns={{"time": "{date}"}}.'
+        join_dates(table, given.get("date", "") is not None, report)
+        if columns:
+            report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
+    return table
+
+
+def _assign_given(table: Table, given: Mapping[str, object], options: ReadOptions) -> None:
+    """Assign the roles that have `given` headers. "date" is a role until `join_dates` uses it."""
+    must, may = ROLES[table.kind]
+    for role in (*must, *may, "date"):
+        if given.get(role) is None:
+            continue
+        name = _find(table, [given[role]])
+        # A header that is given for all tables need only be in some of them.
+        needed = role in options.columns.get(table.kind, {})
+        if name is None and (needed or (table.kind == "events" and role not in may)):
+            raise DataError(
+                f"{table.name} has no column {given[role]!r}, which columns= gives for the "
+                f"{role}. {suggest(given[role], filter(None, table.columns))}"
             )
-        elif dates is not None:
-            roles |= {role: joined(dates, roles[role]) for role in clocks}
-            report.note(f"The times of day in {table.name} are joined to the dates in {date!r}.")
-    if kind in _DATED and columns:
-        report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
-    return replace(table, kind=kind, columns=columns, roles=roles, headers=headers, unix=unix)
+        if name is not None and (role != "date" or table.kind in _DATED):
+            table.assign(role, name)
 
 
 def is_end(header: str) -> bool:
@@ -168,14 +138,10 @@ def names_role(kind: str, role: str, options: ReadOptions) -> bool:
 
 
 def _with_lengths(
-    table: Table,
-    columns: Mapping[str, object],
-    given: Mapping[str, object],
-    options: ReadOptions,
-    report: Report,
+    table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
 ) -> dict[str, object]:
     """The events' headers by role. Ends count only on request; a `start` beside one is the time."""
-    lengths = [name for name in columns if is_end(name)]
+    lengths = [name for name in table.columns if is_end(name)]
     found = dict(given)
     if not options.durations:
         found |= dict.fromkeys(_LENGTHS)
@@ -186,34 +152,29 @@ def _with_lengths(
             )
     # A bare date is only half of a start.
     clocks = {"time", *_SYNONYMS["time"], *(() if options.durations else ("date",))}
-    timed = "time" in given or clocks & set(map(key, columns))
+    timed = "time" in given or clocks & set(map(key, table.columns))
     if (lengths or options.durations) and not timed:
-        start = _find(table, columns, STARTS, "time")
+        start = _find(table, STARTS, "time")
         found |= {} if start is None else {"time": start}
     return found
 
 
-def _settle_present(
-    name: str,
-    roles: dict[str, pd.Series],
-    columns: dict[str, pd.Series],
-    headers: dict[str, str],
-    report: Report,
-) -> None:
+def _settle_present(table: Table, report: Report) -> None:
     """`present` tells who is there if it is yes or no at given times. It is an attribute too."""
-    column, header = roles["present"], headers["present"]
+    roles, columns = table.roles, table.columns
+    column, header = roles["present"], table.headers["present"]
     answers = yes_or_no(column)
     if answers is None or not np.isnan(answers).any():
         columns[header] = column
     if answers is not None and "time" in roles and not {"enter", "exit"} & set(roles):
         return
     columns[header] = roles.pop("present")
-    del headers["present"]
+    del table.headers["present"]
     if answers is not None and (answers == 0).any():
         report.warn(
-            f"{header!r} in {name} is read as an attribute, and keeps nobody out of the risk set. "
-            "For that, give it a 'time' column and no 'enter' or 'exit'. If it is an attribute, "
-            'give columns={"present": None}.'
+            f"{header!r} in {table.name} is read as an attribute, and keeps nobody out of the risk "
+            "set. For that, give it a 'time' column and no 'enter' or 'exit'. If it is an "
+            'attribute, give columns={"present": None}.'
         )
 
 
@@ -222,7 +183,7 @@ def resembles(kind: str, role: str, header: str) -> bool:
     word = key(header)
     if word in (role, *_synonyms(kind, role)):
         return True
-    if kind == "events" and role == "time" and _TIME_WORDS.search(word):
+    if kind == "events" and role == "time" and _NEAR_TIME.search(word):
         return True
     # Among covariates a name that is merely close, such as "starts", is likely meant.
     close = (kind == "events" or role == "sequence") and get_close_matches(word, [role], 1, 0.82)
@@ -263,12 +224,6 @@ def _mapping(kind: str, options: ReadOptions) -> dict[str, object]:
     return shared | dict(own)
 
 
-def _is_meant_for(kind: str, role: str, options: ReadOptions) -> bool:
-    if role in options.columns.get(kind, {}):
-        return True
-    return kind == "events" and role in ROLES[kind][0]
-
-
 def _synonyms(kind: str, role: str) -> tuple[str, ...]:
     # In a table of covariates, "date" or "id" may well be one of them.
     if role == "time" and kind in ("events", "contexts"):
@@ -282,16 +237,12 @@ def _synonyms(kind: str, role: str) -> tuple[str, ...]:
     return _SYNONYMS.get(role, ())
 
 
-def _find(
-    table: Table, columns: Mapping[str, object], words: Iterable[object], role: str | None = None
-) -> str | None:
+def _find(table: Table, words: Iterable[object], role: str | None = None) -> str | None:
     words = list(words)
-    if role is None and str(words[0]) in columns:
-        exact = str(words[0])
-        if words[0] not in _EVERY_ROLE:
-            return exact
+    if role is None and str(words[0]) in table.columns and words[0] not in _EVERY_ROLE:
+        return str(words[0])
     keys = {key(word) for word in words}
-    found = [name for name in columns if name and key(name) in keys]
+    found = [name for name in table.columns if name and key(name) in keys]
     if len(found) > 1:
         raise DataError(
             f"{table.name}: each of the columns {listing(found)} could be the {role or words[0]}. "
@@ -300,16 +251,14 @@ def _find(
     return found[0] if found else None
 
 
-def _refuse_near_misses(
-    name: str, kind: str, absent: list[str], others: list[str], report: Report
-) -> None:
+def _refuse_near_misses(table: Table, absent: list[str], report: Report) -> None:
     """A misspelt optional column would change the model without a word."""
     for role in absent:
-        for header in others:
-            if resembles(kind, role, header):
+        for header in table.columns:
+            if resembles(table.kind, role, header):
                 report.problem(
-                    f"{name} has no {role!r} column, but has {header!r}. If that is the {role}, "
-                    f'give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
+                    f"{table.name} has no {role!r} column, but has {header!r}. If that is the "
+                    f'{role}, give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
                 )
                 break
 

@@ -55,6 +55,10 @@ class Table:
     def where(self, row: int) -> str:
         return f"{self.name if self.files is None else self.files[row]}, row {self.rows[row]}"
 
+    def assign(self, role: str, header: str) -> None:
+        """Move the column under `header` to `roles`."""
+        self.roles[role], self.headers[role] = self.columns.pop(header), header
+
     def take(self, rows: Ints) -> Table:
         return replace(
             self,

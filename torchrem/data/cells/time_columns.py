@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import re
 from collections import Counter
-from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
+from torchrem.data.cells.table import Table
 from torchrem.data.problems import Report
 
 STAMPS, DAYS, HOURS, UNIX, UNIX_MS = "time stamps", "dates", "times of day", "unix", "unix_ms"
@@ -87,21 +87,25 @@ def stem(header: str) -> str:
     return key(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", header))
 
 
-def guess_time(name: str, columns: Mapping[str, pd.Series], report: Report) -> dict[str, str]:
+def guess_time(table: Table, headers: list[str], report: Report) -> None:
     """Among the unused columns of events that have no time: the headers of "time" and "date"."""
-    looks = {header: looks_like(column) for header, column in columns.items() if header}
+    looks = {header: looks_like(table.columns[header]) for header in headers}
     named = [h for h in looks if _TIME_WORDS.search(stem(h)) or stem(h) in STARTS]
     days, hours, stamps = ([h for h in looks if looks[h] == kind] for kind in (DAYS, HOURS, STAMPS))
     if len(days) == len(hours) == 1 and not stamps:
-        found = {"date": days[0], "time": hours[0]}
+        header = hours[0]
+        if "date" not in table.roles:
+            table.assign("date", days[0])
     elif len(named) == 1 and (looks[named[0]] or stem(named[0]) in ("ts", *STARTS)):
-        found = {"time": named[0]}
+        header = named[0]
     elif len(stamps) == 1 and not named:
-        found = {"time": stamps[0]}
+        header = stamps[0]
     else:
-        return {}
-    report.guessed, header = True, found["time"]
-    read = f"The column {header!r} of {name} is read as the time."
+        return
+    table.assign("time", header)
+    table.unix = looks[header] if looks[header] in (UNIX, UNIX_MS) else None
+    report.guessed = True
+    read = f"The column {header!r} of {table.name} is read as the time."
     if header in named or _DAY_WORDS.search(stem(header)):
         report.note(read)
     else:
@@ -109,17 +113,38 @@ def guess_time(name: str, columns: Mapping[str, pd.Series], report: Report) -> d
             f'{read} If it is, say so with columns={{"time": "{header}"}}; if not, '
             f'ignore=["{header}"].'
         )
-    return found
 
 
-def date_beside(
-    roles: Mapping[str, pd.Series], columns: Mapping[str, pd.Series], report: Report
-) -> str | None:
+def join_dates(table: Table, may_search: bool, report: Report) -> None:
+    """Join a table's times of day to the dates in its role "date", which is then removed.
+
+    If it has no such role and `may_search`, look for the dates among its other columns.
+    """
+    roles = table.roles
+    clocks = [r for r in ("time", "start", "end") if r in roles and _are_hours(roles[r])]
+    timed = "time" in clocks or "start" in clocks
+    if timed and may_search and "date" not in roles and (beside := _date_beside(table, report)):
+        table.assign("date", beside)
+    if "date" not in roles:
+        return
+    dates, header = roles.pop("date"), table.headers.pop("date")
+    if timed:
+        roles |= {role: _joined(dates, roles[role]) for role in clocks}
+        report.note(f"The times of day in {table.name} are joined to the dates in {header!r}.")
+    else:
+        report.problem(
+            f"The dates in {header!r} of {table.name} have no times of day to join. If they are "
+            f'the time, give columns={{"time": "{header}"}}.'
+        )
+
+
+def _date_beside(table: Table, report: Report) -> str | None:
     """The header of the dates that belong to a table's times of day, if one plainly does."""
+    columns, sequence = table.columns, table.roles.get("sequence")
     if exact := [header for header in columns if key(header) == "date"]:
         return exact[0]
     days = [h for h in columns if _DAY_WORDS.search(stem(h)) and looks_like(columns[h]) == DAYS]
-    if len(days) == 1 and report.may_guess and varies(columns[days[0]], roles.get("sequence")):
+    if len(days) == 1 and report.may_guess and varies(columns[days[0]], sequence):
         report.guessed = True
         return days[0]
     return None
@@ -134,14 +159,14 @@ def varies(column: pd.Series, sequence: pd.Series | None) -> bool:
     return len(np.unique(pairs)) > len(np.unique(own[given]))
 
 
-def are_hours(column: pd.Series) -> bool:
+def _are_hours(column: pd.Series) -> bool:
     """Whether a column has times of day."""
     if column.dtype.kind in "biufM":
         return False
     return column.dtype.kind == "m" or any(map(_HOUR.match, text_of(column).values))
 
 
-def joined(dates: pd.Series, hours: pd.Series) -> pd.Series:
+def _joined(dates: pd.Series, hours: pd.Series) -> pd.Series:
     """Each row's date and time of day as one stamp."""
     if dates.dtype.kind == "M":
         local = dates.dt.tz_localize(None)
