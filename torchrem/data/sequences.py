@@ -57,6 +57,26 @@ def changes(covariate: Covariate) -> Covariate:
     return Covariate(unit[keep], time[keep], value[keep])
 
 
+def first_alike(*keys: np.ndarray) -> Ints:
+    """(entries,) the first entry that has the same keys as each."""
+    order = np.lexsort(keys)
+    new = np.zeros(len(order), dtype=bool)
+    for key in keys:
+        new[1:] |= key[order][1:] != key[order][:-1]
+    new[:1] = True
+    first = np.empty(len(order), dtype=np.int64)
+    first[order] = order[new][np.cumsum(new) - 1]
+    return first
+
+
+def latest(unit: Ints, time: Floats, wanted: Ints, when: Floats) -> Ints:
+    """Among entries sorted by unit and time, each wanted unit's last one up to `when`, or -1."""
+    rank = np.unique(np.append(time, when), return_inverse=True)[1]
+    keys = np.append(unit, wanted) * (len(rank) + 1) + rank
+    found = np.searchsorted(keys[: len(unit)], keys[len(unit) :], side="right") - 1
+    return np.where(np.append(unit, -1)[found] == wanted, found, -1)
+
+
 def in_gaps(time: Floats, gaps: Floats | None) -> Flags:
     """Whether each time lies inside a gap."""
     if gaps is None or not len(gaps):

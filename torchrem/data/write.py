@@ -16,7 +16,15 @@ import pandas as pd
 from torchrem.data.cells.headers import ROLES, resembles
 from torchrem.data.files.atomic import atomic_write
 from torchrem.data.files.folder import OPTIONS_FILE
-from torchrem.data.sequences import Covariate, EventSequence, Floats, Ints, Sequences, changes
+from torchrem.data.sequences import (
+    Covariate,
+    EventSequence,
+    Floats,
+    Ints,
+    Sequences,
+    changes,
+    latest,
+)
 from torchrem.errors import DataError
 
 Columns = dict[str, np.ndarray]
@@ -242,7 +250,6 @@ def _aligned(covariates: Mapping[str, Covariate], due: Floats) -> tuple[Ints, Fl
 
     Unit k, if it has no row by the time `due[k]`, gets one from the outset.
     """
-    steps = {name: changes(covariate) for name, covariate in covariates.items()}
     unit = np.concatenate([np.zeros(0, dtype=np.int64), *(c.unit for c in covariates.values())])
     time = np.concatenate([np.zeros(0), *(c.time for c in covariates.values())])
     in_time = time <= np.append(due, np.nan)[np.minimum(unit, len(due))]
@@ -251,10 +258,8 @@ def _aligned(covariates: Mapping[str, Covariate], due: Floats) -> tuple[Ints, Fl
     times, rank = np.unique(time, return_inverse=True)
     keys = np.unique(unit * len(times) + rank)
     unit, rank = np.divmod(keys, max(len(times), 1))
-    values = {}
-    for name, step in steps.items():
-        own = step.unit * len(times) + np.searchsorted(times, step.time)
-        latest = np.searchsorted(own, keys, side="right") - 1
-        holds = np.append(step.unit, -1)[latest] == unit
-        values[f"={name}"] = np.where(holds, np.append(step.value, 0.0)[latest], 0.0)
-    return unit, times[rank], values
+    time, values = times[rank], {}
+    for name, covariate in covariates.items():
+        step = changes(covariate)
+        values[f"={name}"] = np.append(step.value, 0.0)[latest(step.unit, step.time, unit, time)]
+    return unit, time, values

@@ -16,7 +16,7 @@ from torchrem.data.reader.members import Members
 from torchrem.data.reader.presence import Spells
 from torchrem.data.reader.state import Reader
 from torchrem.data.reader.window import Windows
-from torchrem.data.sequences import Covariate, Flags, Floats, Ints
+from torchrem.data.sequences import Covariate, Flags, Floats, Ints, first_alike
 from torchrem.errors import listing
 
 
@@ -42,18 +42,6 @@ class CovariateColumn:
         unit, time, value = unit[order], time[order], value[order]
         cuts = map(slice, bounds[:-1], bounds[1:])
         return cls([Covariate(unit[cut], time[cut], value[cut]) for cut in cuts], levels)
-
-
-def first_alike(*keys: np.ndarray) -> Ints:
-    """(entries,) the first entry that has the same keys as each."""
-    order = np.lexsort(keys)
-    new = np.zeros(len(order), dtype=bool)
-    for key in keys:
-        new[1:] |= key[order][1:] != key[order][:-1]
-    new[:1] = True
-    first = np.empty(len(order), dtype=np.int64)
-    first[order] = order[new][np.cumsum(new) - 1]
-    return first
 
 
 def _differ(a: Floats, b: Floats) -> Flags:

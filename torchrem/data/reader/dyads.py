@@ -7,9 +7,9 @@ import numpy as np
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
-from torchrem.data.reader.covariates import CovariateColumn, first_alike, without_repeats
+from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.state import Reader
-from torchrem.data.sequences import Flags, Floats, Ints
+from torchrem.data.sequences import Flags, Floats, Ints, first_alike
 from torchrem.errors import DataError, suggest
 
 ABSENT = "none"

@@ -14,10 +14,10 @@ from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.members import Members
-from torchrem.data.reader.receivers import ROW, repeated_rows
+from torchrem.data.reader.receivers import ROW
 from torchrem.data.reader.rollover import unwrapped
 from torchrem.data.reader.state import Reader
-from torchrem.data.sequences import Flags, Floats, Ints
+from torchrem.data.sequences import Flags, Floats, Ints, first_alike
 from torchrem.errors import DataError, listing, suggest
 
 
@@ -268,9 +268,8 @@ def _repeats(
     event_table: EventTable, events: Table, outcome: str, report: Report
 ) -> tuple[Flags, Ints]:
     """`repeated_rows` by sender, time and type. They must agree in all else."""
-    several, first = repeated_rows(
-        [event_table.sender, event_table.time, event_table.type], event_table.receiver
-    )
+    first = first_alike(event_table.sender, event_table.time, event_table.type)
+    several = np.isin(first, first[event_table.receiver != event_table.receiver[first]])
     others = (event_table.weight, event_table.context, event_table.finish)
     events.flag(
         report,

@@ -9,15 +9,7 @@ import numpy as np
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.reader.state import Reader
-from torchrem.data.sequences import Covariate, Flags, Floats, Ints
-
-
-def latest(unit: Ints, time: Floats, wanted: Ints, when: Floats) -> Ints:
-    """Among entries sorted by unit and time, each wanted unit's last one up to `when`, or -1."""
-    rank = np.unique(np.append(time, when), return_inverse=True)[1]
-    keys = np.append(unit, wanted) * (len(rank) + 1) + rank
-    found = np.searchsorted(keys[: len(unit)], keys[len(unit) :], side="right") - 1
-    return np.where(np.append(unit, -1)[found] == wanted, found, -1)
+from torchrem.data.sequences import Covariate, Flags, Floats, Ints, latest
 
 
 @dataclass(frozen=True)

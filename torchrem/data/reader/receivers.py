@@ -13,7 +13,6 @@ from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.spellings import listed_actors
-from torchrem.data.sequences import Flags, Ints
 
 ROW = "row"  # the role of a column that tells which receivers stood in one cell
 _OUTCOMES = {"split": "an event to each", "broadcast": "broadcasts", "set": "events to a set"}
@@ -98,11 +97,3 @@ def _quoted_labels(value: str) -> list[str]:
 def _is_floated(parts: list[str], mark: str | None, known: set[str]) -> bool:
     """Whether this is 7,0: the label 7 from a spreadsheet with decimal commas."""
     return mark == "," and len(parts) == 2 and not parts[1].strip("0") and parts[1] not in known
-
-
-def repeated_rows(keys: list[np.ndarray], receiver: Ints) -> tuple[Flags, Ints]:
-    """(rows,) whether rows that share all `keys` have several receivers, and the first of them."""
-    groups = pd.DataFrame(dict(enumerate(keys))).groupby(list(range(len(keys))), dropna=False)
-    group = groups.ngroup().to_numpy()
-    first = np.unique(group, return_index=True)[1][group]
-    return np.isin(group, group[receiver != receiver[first]]), first

@@ -13,9 +13,9 @@ from torchrem.data.problems import Report, show
 from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.members import Members
-from torchrem.data.reader.presence import Spells, latest, read_spells
+from torchrem.data.reader.presence import Spells, read_spells
 from torchrem.data.reader.state import Reader
-from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes
+from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes, latest
 from torchrem.errors import DataError, listing
 
 
