@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import codecs
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -64,11 +64,7 @@ class ReadOptions:
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
-            value = getattr(self, name)
-            if not isinstance(value, str | None) or value not in choices:
-                raise DataError(
-                    f"Unknown {name}={value!r}. {suggest(value, filter(None, choices))}"
-                )
+            check_choice(name, getattr(self, name), choices)
         for name in ("directed", "typed", "self_events", "durations"):
             if not isinstance(getattr(self, name), bool):
                 raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
@@ -99,7 +95,8 @@ class ReadOptions:
         if self.several_receivers == "broadcast" and self.broadcast is None:
             self.broadcast = "all"
         self._check_drop()
-        self._check_zone()
+        if self.time_zone is not None:
+            check_choice("time_zone", self.time_zone, sorted(available_timezones()))
         self._check_sets()
         self._check_history()
         self._check_risk_set()
@@ -109,16 +106,9 @@ class ReadOptions:
     def _check_drop(self) -> None:
         self.drop = _names("drop", self.drop)
         for kind in self.drop:
-            if kind not in DROPS:
-                raise DataError(f"Unknown drop={kind!r}. {suggest(kind, DROPS)}")
+            check_choice("drop", kind, DROPS)
         if "self" in self.drop and self.self_events:
             raise DataError('drop=["self"] removes what self_events=True allows. Keep one of them.')
-
-    def _check_zone(self) -> None:
-        if self.time_zone is not None and self.time_zone not in (zones := available_timezones()):
-            raise DataError(
-                f"Unknown time_zone={self.time_zone!r}. {suggest(self.time_zone, sorted(zones))}"
-            )
 
     def _check_sets(self) -> None:
         if self.several_receivers != "set" or (self.directed and not self.durations):
@@ -186,6 +176,12 @@ class ReadOptions:
                 f"{what} has more than {self.bounds[name]:,.0f} {name}, which is the limit. If "
                 f'that is meant, raise it with limits={{"{name}": ...}}.'
             )
+
+
+def check_choice(name: str, value: object, choices: Sequence[str | None]) -> None:
+    """Refuse a value of the option `name` that is not among its `choices`."""
+    if not isinstance(value, str | None) or value not in choices:
+        raise DataError(f"Unknown {name}={value!r}. {suggest(value, filter(None, choices))}")
 
 
 def _is_count(value: Any) -> bool:

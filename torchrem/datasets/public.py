@@ -5,12 +5,14 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from torchrem.data.events import EventData
+from torchrem.data.options import check_choice
 from torchrem.data.problems import count
 from torchrem.data.read import read_events
 from torchrem.datasets.download import checksums, fetch
-from torchrem.errors import DataError, suggest
+from torchrem.errors import DataError
 
 _EVERYONE = "all"
 
@@ -30,12 +32,7 @@ def films(*, several_receivers: str = "broadcast") -> EventData:
         >>> datasets.films()
         EventData(30 sequences, 20605 events)
     """
-    import pandas as pd
-
-    if several_receivers not in (ways := ("broadcast", "set")):
-        raise DataError(
-            f"Unknown several_receivers={several_receivers!r}. {suggest(several_receivers, ways)}"
-        )
+    check_choice("several_receivers", several_receivers, ("broadcast", "set"))
     in_sets = several_receivers == "set"
     ending = "-eventlist.csv"
     labels = [name.split("/")[1].removesuffix(ending) for name in checksums() if ending in name]
@@ -91,14 +88,9 @@ def mcfarland(
         >>> datasets.mcfarland(lesson=1).n_events
         231
     """
-    import pandas as pd
-
     if isinstance(lesson, bool) or lesson not in (None, 1, 2, "1", "2"):
         raise DataError(f"lesson must be 1 or 2, not {lesson!r}.")
-    if broadcasts not in ("keep", "drop"):
-        raise DataError(
-            f"Unknown broadcasts={broadcasts!r}. {suggest(broadcasts, ['keep', 'drop'])}"
-        )
+    check_choice("broadcasts", broadcasts, ("keep", "drop"))
 
     def table(name: str) -> pd.DataFrame:
         return pd.read_csv(fetch("Integrated_Network_Science", f"class_{name}.txt"), sep=" ")

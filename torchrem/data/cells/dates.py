@@ -102,8 +102,7 @@ def _have_zones(
 
 
 def _stamps(cells: list[str], form: str) -> Floats:
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         stamps = pd.to_datetime(pd.Series(cells), format=form, errors="coerce", utc=True)
     return microseconds(stamps)
 

@@ -10,6 +10,7 @@ MICROSECONDS = {
     "days": 8.64e10,
     "weeks": 6.048e11,
 }
+HOUR, DAY = MICROSECONDS["hours"], MICROSECONDS["days"]
 _SHORT = {"ms": "milliseconds", "s": "seconds", "sec": "seconds", "min": "minutes"}
 _SHORT |= {"h": "hours", "hr": "hours", "d": "days", "w": "weeks"}
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from functools import lru_cache
 from typing import NamedTuple
@@ -139,9 +139,9 @@ def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str
     return names, positions | {alias: positions[name] for alias, name in aliases.items()}
 
 
-def look_alikes(labels: Iterable[str]) -> list[list[str]]:
+def look_alikes(labels: Iterable[str], form: Callable[[str], str] = fold) -> list[list[str]]:
     """The groups of labels that differ only in case or spaces."""
     groups: dict[str, list[str]] = {}
     for label in labels:
-        groups.setdefault(fold(label), []).append(label)
+        groups.setdefault(form(label), []).append(label)
     return [group for group in groups.values() if len(group) > 1]

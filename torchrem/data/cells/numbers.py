@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from contextlib import suppress
 
 import numpy as np
 import pandas as pd
@@ -73,10 +74,8 @@ def _from_text(
 
 def _with_mark(text: Text, mark: str) -> Floats:
     if mark == "." and _SIMPLE.fullmatch("".join(text.values)):
-        try:
+        with suppress(ValueError):  # Such as 2024-01-31: look at each cell.
             return np.array([float(v) if v else np.nan for v in text.values])[text.codes]
-        except ValueError:
-            pass  # Such as 2024-01-31: look at each cell.
     fits, plain = _NUMBER[mark].fullmatch, _PLAIN[mark]
     numbers = [float(v.translate(plain)) if fits(v) else np.nan for v in text.values]
     return np.array(numbers, dtype=np.float64)[text.codes]

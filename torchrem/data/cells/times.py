@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.dates import ORDERS, microseconds, parse_dates
-from torchrem.data.cells.durations import MICROSECONDS
+from torchrem.data.cells.durations import DAY, MICROSECONDS
 from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.readings import READING, parse_readings
@@ -24,7 +24,7 @@ from torchrem.errors import DataError, listing, suggest
 NUMBERS, READINGS = "numbers", "clock readings"
 DATES, ZONED = "dates without a time zone", "dates with a time zone"
 # Numbers that stand for dates: microseconds for each, and the number of 1 January 1970.
-SERIALS = {"unix": (1e6, 0), "unix_ms": (1e3, 0), "excel": (8.64e10, 25569)}
+SERIALS = {"unix": (1e6, 0), "unix_ms": (1e3, 0), "excel": (DAY, 25569)}
 _FORMATS = (*ORDERS, "mm:ss", "hh:mm", *SERIALS)
 _YEARS = -6.2e16, 2.5e17  # from about 5 to 9890, in microseconds
 
@@ -92,10 +92,9 @@ class Clock:
     def convert(self, times: Times) -> Floats:
         return (times.values - self.origin) / self.scale
 
-    def column(
-        self, table: Table, role: str, empty: float, options: ReadOptions, report: Report
-    ) -> Floats:
-        """(rows,) a side table's times; `empty` where there is no cell or no such column."""
+    def column(self, table: Table, role: str, options: ReadOptions, report: Report) -> Floats:
+        """(rows,) a side table's times; an absent "time" is -inf, and any other role's is NaN."""
+        empty = -np.inf if role == "time" else np.nan
         if role not in table.roles:
             return np.full(len(table), empty)
         times = localised(read_times(table, role, options, report), table, options, report)
@@ -118,7 +117,7 @@ class Clock:
             return np.nan
         table = _Argument(f"{name}=", {}, np.ones(1, dtype=np.int64), {name: pd.Series([value])})
         plain = self.kind == READINGS and table.roles[name].dtype.kind in "iuf"
-        number = float((Clock() if plain else self).column(table, name, np.nan, options, report)[0])
+        number = float((Clock() if plain else self).column(table, name, options, report)[0])
         if not np.isfinite(number):
             raise DataError(f"{name} must be a finite time, not {value!r}.")
         return number

@@ -30,10 +30,6 @@ class Values(NamedTuple):
     levels: tuple[str, ...] | None = None
 
 
-def is_numeric(column: pd.Series) -> bool:
-    return column.dtype.kind in "biuf"
-
-
 def as_floats(column: pd.Series) -> Floats:
     return np.array(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
@@ -44,7 +40,7 @@ def read_values(
     """A column of numbers stays numbers, yes and no become 1 and 0, and the rest is text."""
     if options.levels_of(table.kind, name) is not None:
         return read_levels(table, name, column, options, report)
-    if is_numeric(column):
+    if column.dtype.kind in "biuf":
         numbers = as_floats(column)
     else:
         text = text_of(column)

@@ -17,13 +17,8 @@ OFFSETS = {name: f"{hours:+03}:00" for name, hours in _HOURS.items()}
 # One zone for each of the usual rules by which clocks go back.
 _RULES = (
     *("Europe/Berlin", "America/New_York", "Europe/London", "Europe/Helsinki", "Australia/Sydney"),
-    *(
-        "Pacific/Auckland",
-        "America/Santiago",
-        "America/Sao_Paulo",
-        "Asia/Jerusalem",
-        "Africa/Cairo",
-    ),
+    *("Pacific/Auckland", "America/Santiago", "America/Sao_Paulo", "Asia/Jerusalem"),
+    "Africa/Cairo",
 )
 
 

@@ -21,8 +21,7 @@ def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFra
     """The data frame or matrix in an unpacked file."""
     import rdata
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with warnings.catch_warnings(action="ignore"):
         parsed = rdata.parser.parse_data(
             content, extension=".rda" if content[:2] == b"RD" else ".rds"
         )
@@ -68,6 +67,10 @@ class _Object:
         found = self.attributes.get(attribute)
         return found.values().tolist() if found and found.type in _ATOMIC else []
 
+    def is_table(self) -> bool:
+        matrix = len(self.get("dim")) == 2 and self.type in _ATOMIC
+        return matrix or "data.frame" in self.get("class")
+
     def values(self) -> np.ndarray:
         """A vector's cells as R stores them. Missing integers are masked."""
         if self.type != "STR":
@@ -78,14 +81,13 @@ class _Object:
         from rdata.conversion import convert_char
 
         plain = replace(cell.referenced_object or cell, attributes=None)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+        with warnings.catch_warnings(action="ignore"):
             return convert_char(plain, default_encoding=self.encoding or "utf-8")
 
 
 def _tables(item: _Object, path: str) -> Iterator[tuple[str, _Object]]:
     """Every table, also within lists, by a path such as "study$edgelist"."""
-    if "data.frame" in item.get("class") or (len(item.get("dim")) == 2 and item.type in _ATOMIC):
+    if item.is_table():
         yield path, item
         return
     members = list(item.items())
@@ -105,8 +107,7 @@ def _frame(table: _Object) -> pd.DataFrame:
         return pd.DataFrame(cells, index=rows, columns=names)
     headers, columns = [], []
     for header, member in table.items():
-        shape = member.get("dim")
-        if "data.frame" in member.get("class") or (len(shape) == 2 and member.type in _ATOMIC):
+        if member.is_table():
             inner = _frame(member).reset_index(drop=True)  # as scale() and cbind() leave them
             headers += [header] if inner.shape[1] == 1 else [f"{header}.{x}" for x in inner]
             columns += [column for _, column in inner.items()]

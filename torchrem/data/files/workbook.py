@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import io
 import zipfile
+from contextlib import closing
 from datetime import timedelta
 from typing import Any
 
@@ -31,7 +32,7 @@ def read_workbook(
         if "xl/workbook.xml" not in archive.namelist():
             raise DataError(f"{name} is an archive, but no .xlsx. Unpack it, or save it as .xlsx.")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-    try:
+    with closing(book):
         sheets = {page.title: page for page in book.worksheets}
         for page in sheets.values():
             page.reset_dimensions()  # The size that a file states may be wrong.
@@ -42,8 +43,6 @@ def read_workbook(
             if sheet is None:
                 report.note(f"The {kind} are read from {name}.")
         rows = _rows(name, sheets[title], options)
-    finally:
-        book.close()
     if not any(cell is not None for row in rows for cell in row):
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")
     header, _ = find_header(rows[:HEAD], known)

@@ -182,15 +182,12 @@ def _check_stray_rows(table: Table, report: Report) -> None:
         again = [text_of(column).positions({header: 0}) == 0 for header, column in cells]
         table.flag(report, again[0] & again[1], "this row repeats the header. Remove it.")
     role = {"actors": "actor", "sequences": "sequence"}.get(table.kind)
-    if role and len(table) and (last := clean(table.roles[role].iloc[-1])).lower() in _SUMS:
+    last = clean(table.roles[role].iloc[-1]) if role and len(table) else ""
+    if last.lower() in _SUMS or _RULE.fullmatch(last):
+        purpose = "sums up the others" if last.lower() in _SUMS else "only closes the table"
         report.warn(
-            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row sums "
-            "up the others, remove it."
-        )
-    elif role and len(table) and _RULE.fullmatch(last):
-        report.warn(
-            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row only "
-            "closes the table, remove it."
+            f"{table.where(len(table) - 1)}: {last!r} is read as one more {role}. If the row "
+            f"{purpose}, remove it."
         )
 
 

@@ -9,6 +9,7 @@ from torchrem.data.cells.labels import NOT_AVAILABLE, text_of, vocabulary
 from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
+from torchrem.data.reader.event_table import NO_ACTOR
 from torchrem.data.reader.spellings import NOBODY
 from torchrem.data.sequences import Flags, Ints
 from torchrem.errors import DataError
@@ -61,13 +62,8 @@ def without_self(events: Table, options: ReadOptions, report: Report) -> Table:
     if "self" not in options.drop:
         return events
     sender, receiver = _actors(events)
-    return _without(
-        events, (sender == receiver) & ~_closing(events), "from an actor to themself", report
-    )
-
-
-def _closing(events: Table) -> Flags:
-    return text_of(events.roles["sender"]).positions({"": 0, "NA": 0, "NaN": 0, "nan": 0}) == 0
+    named = text_of(events.roles["sender"]).positions(NO_ACTOR) < 0  # a closing row stays
+    return _without(events, (sender == receiver) & named, "from an actor to themself", report)
 
 
 def _codes(events: Table, role: str) -> Ints:

@@ -20,6 +20,8 @@ from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Flags, Floats, Ints, first_alike
 from torchrem.errors import DataError, listing, suggest
 
+NO_ACTOR = {"": 0, "NA": 1, "NaN": 2, "nan": 3}  # what a closing row has for its actors, numbered
+
 
 @dataclass(frozen=True)
 class EventTable:
@@ -63,10 +65,9 @@ def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags
     if "time" not in events.roles:
         return np.zeros(len(events), dtype=bool)
     sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
-    marks = {"": 0, "NA": 1, "NaN": 2, "nan": 3}
-    first, second = sender.positions(marks), receiver.positions(marks)
+    first, second = sender.positions(NO_ACTOR), receiver.positions(NO_ACTOR)
     closing = (first >= 0) & (first == second)
-    for label, mark in marks.items():
+    for label, mark in NO_ACTOR.items():
         # Where NA is an actor and may address themself, the row is an event.
         elsewhere = label in actors or ((first == mark) != (second == mark)).any()
         if label and options.self_events and elsewhere:
@@ -117,10 +118,7 @@ def read_log(
     sender = members.find(events, "sender", rows, sequence, report)
     receiver = members.find(events, "receiver", rows, sequence, report)
     if options.typed and "type" not in events.roles:
-        report.problem(
-            f"typed=True needs a 'type' column in {events.name}. Add one, or name it with "
-            'columns={"type": "..."}.'
-        )
+        report.problem(_needs_types("typed=True", events))
     types, type_levels = levels_of(events, "type", options, report)
     counts = np.ones(len(events), dtype=bool)
     if options.scored is not None:
@@ -146,6 +144,11 @@ def read_log(
     return event_table, type_levels, context_levels
 
 
+def _needs_types(option: str, events: Table) -> str:
+    remedy = 'Add one, or name it with columns={"type": "..."}.'
+    return f"{option} needs a 'type' column in {events.name}. {remedy}"
+
+
 def scored_types(levels: tuple[str, ...], options: ReadOptions) -> list[str]:
     """The levels that `scored=` names, or all."""
     if options.scored is None:
@@ -165,10 +168,7 @@ def _scored_first(
 ) -> tuple[Ints, tuple[str, ...], Flags]:
     """The types in a new order, its levels, and whether each row's is scored."""
     if "type" not in events.roles:
-        raise DataError(
-            f"scored= needs a 'type' column in {events.name}. Add one, or name it with "
-            'columns={"type": "..."}.'
-        )
+        raise DataError(_needs_types("scored=", events))
     scored = scored_types(levels, options)
     order = (*scored, *(level for level in levels if level not in scored))
     types = np.array([order.index(level) for level in levels])[types]

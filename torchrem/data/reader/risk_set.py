@@ -118,19 +118,17 @@ def _keys(reader: Reader, sender: Ints, receiver: Ints) -> Ints:
 
 
 def _read_roles(reader: Reader, actors: Table, risk: RiskRules) -> None:
-    members, options, report = reader.members, reader.options, reader.report
+    rows, member = reader.members.rows, reader.members.row_member
     for role in ("sends", "receives"):
         if role not in actors.roles:
             continue
-        values = _yes_or_no(actors, role, options, report)
-        rows, member, target = members.rows, members.row_member, getattr(risk, role)
-        target[member[::-1]] = values[rows[::-1]]
-        actors.flag(
-            report,
-            rows[target[member] != values[rows]],
+        values = _yes_or_no(actors, role, reader.options, reader.report)[rows]
+        conflict = (
             f"{role!r} differs from an earlier row of this actor. An actor has one in each "
-            "sequence: make the rows agree.",
+            "sequence: make the rows agree."
         )
+        first = without_repeats(reader, actors, rows, (member,), values, conflict)
+        getattr(risk, role)[member[first]] = values[first]
 
 
 def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -> Floats:

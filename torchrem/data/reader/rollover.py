@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from torchrem.data.cells.durations import DAY, HOUR
 from torchrem.data.cells.labels import text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import DATES, NUMBERS, READINGS, Times, localised
@@ -20,7 +21,6 @@ from torchrem.data.problems import Report, show
 from torchrem.data.sequences import Flags, Floats, Ints
 from torchrem.errors import DataError
 
-HOUR, DAY = 3.6e9, 8.64e10
 PERIODS = {"midnight": DAY, "12h": DAY / 2}
 
 

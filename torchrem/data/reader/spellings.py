@@ -5,11 +5,11 @@ from __future__ import annotations
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 import numpy as np
 
-from torchrem.data.cells.labels import Text, fold, text_of
+from torchrem.data.cells.labels import Text, fold, look_alikes, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.problems import Report
 from torchrem.errors import listing
@@ -56,7 +56,8 @@ def warn_of_labels(events: Table, ends: list[Text], names: Collection[str], repo
             f"actors, but is read as one more. {way}. If it is one actor, list all in an actors "
             "table, with actors=."
         )
-    for group in [*_spellings(uses), *_slips(uses)][:_MOST]:
+    spellings = [group for group in look_alikes(uses, _form) if len(set(map(fold, group))) > 1]
+    for group in [*spellings, *_slips(uses)][:_MOST]:
         report.warn(
             f"{where(min(group, key=uses.__getitem__))}: {listing(group)} seem to be spellings of "
             "one actor, but are read as several. Spell them alike, or list each in an actors "
@@ -70,27 +71,18 @@ def warn_of_labels(events: Table, ends: list[Text], names: Collection[str], repo
             )
 
 
-def _spellings(labels: Iterable[str]) -> list[list[str]]:
-    """Groups that differ in accents, punctuation, leading zeros, or a name around an address."""
-    groups: dict[str, list[str]] = {}
-    for label in labels:
-        for form in _forms(label):
-            groups.setdefault(form, []).append(label)
-    found = {tuple(g): g for g in groups.values() if len(set(map(fold, g))) > 1}
-    return list(found.values())
-
-
-def _forms(label: str) -> set[str]:
+def _form(label: str) -> str:
+    """Strip accents, punctuation, leading zeros, and the name around an email address."""
     if label.isdecimal():
-        return {label.lstrip("0")}
+        return label.lstrip("0")
     if "@" in label[1:] and len(addresses := _ADDRESS.findall(label[:1000])) == 1:
-        return {addresses[0].casefold()}
+        return addresses[0].casefold()
     family, comma, given = label.partition(",")
     text = unicodedata.normalize("NFKD", f"{given} {family}" if comma else label).casefold()
     # Marks tell letters apart in most scripts but the Latin, and a sign between digits does too.
     text = re.sub(r"(?<=[a-z])[\u0300-\u036f]+", "", text)
     bare = re.sub(r"(?<![0-9])[\s_.'’@-]+(?=[^\W\d])|(?<=[^\W\d])[\s_.'’-]+(?=[0-9])", "", text)
-    return {bare.strip() or text}
+    return bare.strip() or text
 
 
 def _slips(uses: Counter[str]) -> list[list[str]]:

@@ -32,9 +32,8 @@ class Reader:
     report: Report
 
     def times(self, table: Table, role: str = "time") -> Floats:
-        """Return (rows,) a column's times. An empty "time" is -inf, and any other role's is NaN."""
-        empty = -np.inf if role == "time" else np.nan
-        return self.clock.column(table, role, empty, self.options, self.report)
+        """Return (rows,) a column's times on the events' clock, as `Clock.column` does."""
+        return self.clock.column(table, role, self.options, self.report)
 
     def ordered(self, sender: Ints, receiver: Ints) -> tuple[Ints, Ints]:
         """Return the pairs, each with its lower index first if events have no direction."""

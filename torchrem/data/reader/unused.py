@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from torchrem.data.cells.durations import DAY
 from torchrem.data.cells.headers import is_end, names_role
 from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
 from torchrem.data.cells.table import Table
@@ -31,7 +32,6 @@ _GROUPS = re.compile(
     r"|network|game|match|trial|observation|obs|recording|chat|channel|gruppe|sitzung|klasse|groep"
     r"|groupe|séance|grupo|sesi[oó]n|gruppo)(id|no|nr|number|name)?"
 )
-DAY = 8.64e10
 
 
 def warn_of_unused(
