@@ -1,4 +1,4 @@
-"""What was understood of the tables, and everything that is wrong with them, without fitting."""
+"""Report what was understood of the tables, and all that is wrong with them, without fitting."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from torchrem.errors import DataError, suggest
 
 @dataclass(frozen=True)
 class Checked:
-    """The data if there are no problems, else None; and the notes made on the way in each case."""
+    """Hold the data (None if there are problems), the problems, and the notes made on the way."""
 
     data: EventData | None
     problems: list[str]
@@ -25,7 +25,7 @@ class Checked:
 
 
 def check_events(events: Any, **keywords: Any) -> Checked:
-    """As `read_events`, with its arguments, but returns the problems and does not raise them."""
+    """Read as `read_events` does, with its arguments, but return problems instead of raising."""
     report, data = Report(), None
     known = list(inspect.signature(read_events).parameters)[1:]
     for name in keywords:

@@ -1,4 +1,4 @@
-"""What was understood of the tables, as a page of text."""
+"""Describe what was understood of the tables, as a page of text."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _ROWS = 12
 
 
 def describe(data: Sequences) -> str:
-    """A page of text: sequences, actors, events, ties, windows, columns and notes."""
+    """Return a page of text on the sequences, actors, events, ties, windows, columns and notes."""
     first = data.sequences[0]
     history = data.n_events - data.n_scored
     tied = sum(_tied(s) for s in data)
@@ -69,7 +69,7 @@ def describe(data: Sequences) -> str:
 
 
 def describe_gaps(data: Sequences, write_time: Callable[[float], str]) -> str:
-    """The likely gaps as a table that `gaps=` reads, or nothing if there are none."""
+    """Return the likely gaps as a table that `gaps=` reads, or "" if there are none."""
     rows = [
         (label, write_time(start), write_time(end))
         for label, gaps in likely_gaps(data).items()

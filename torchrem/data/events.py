@@ -1,4 +1,4 @@
-"""`EventData`: what every other package reads."""
+"""Define `EventData`, which every other package reads."""
 
 import os
 from html import escape
@@ -13,7 +13,7 @@ __all__ = ["Covariate", "EventData", "EventSequence"]
 
 
 class EventData(Sequences):
-    """Checked, immutable event sequences, as `read_events` returns them.
+    """Hold checked, immutable event sequences, as `read_events` returns them.
 
     Examples:
         >>> data
@@ -26,7 +26,7 @@ class EventData(Sequences):
         return f'<pre class="tex2jax_ignore mathjax_ignore">{escape(describe(self))}</pre>'
 
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The data as the tables that `read_events` takes, by name.
+        """Return the data as the tables that `read_events` takes, by name.
 
         Examples:
             >>> list(three.tables())

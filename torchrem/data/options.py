@@ -1,4 +1,4 @@
-"""The arguments of `read_events`, checked."""
+"""Check the arguments of `read_events`."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ RISK_SETS = ("full", "observed", "two_mode")
 
 @dataclass
 class ReadOptions:
-    """Every keyword of `read_events`, which documents them. Any may come from YAML."""
+    """Hold every keyword of `read_events`, which documents them. Any may come from YAML."""
 
     actors: Any = None
     dyads: Any = None
@@ -161,16 +161,16 @@ class ReadOptions:
 
     @property
     def risk_rule(self) -> str:
-        """One of `RISK_SETS`, or "table"."""
+        """Return how the risk set is given: one of `RISK_SETS`, or "table"."""
         named = isinstance(self.risk_set, str) and self.risk_set in RISK_SETS
         return self.risk_set if named else "table"
 
     def levels_of(self, kind: str, name: str) -> list[str] | None:
-        """The levels given for a column, [] for "sorted", or None if it is not named."""
+        """Return the levels given for a column, [] for "sorted", or None if it is not named."""
         return self.levels.get(f"{kind}.{name}", self.levels.get(name))
 
     def limit(self, name: str, amount: int, what: str) -> None:
-        """Refuses `what` if `amount` is past the limit called `name`."""
+        """Refuse `what` if `amount` is past the limit called `name`."""
         if amount > self.bounds[name]:
             raise DataError(
                 f"{what} has more than {self.bounds[name]:,.0f} {name}, which is the limit. If "

@@ -1,4 +1,4 @@
-"""`EventData` as JSON and a few flat arrays, and a fingerprint of its content."""
+"""Pack `EventData` into JSON and a few flat arrays, and take a fingerprint of its content."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _OPTIONAL_STEPS = ("away", "barred")
 
 
 def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Plain JSON values, and a few one-dimensional arrays however many sequences there are."""
+    """Return plain JSON values and a few flat arrays, however many sequences there are."""
     meta = {
         "timed": bool(data.timed),
         "directed": bool(data.directed),
@@ -68,7 +68,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventData:
-    """The data that `pack` was given. Raises `FitFileError` if the parts do not fit together."""
+    """Rebuild the data that `pack` was given. Raise `FitFileError` if the parts do not fit."""
     try:
         outlines = meta["sequences"]
         sizes = {name: [o["events"] for o in outlines] for name in _PER_EVENT}
@@ -114,7 +114,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
 
 
 def fingerprint(data: EventData) -> str:
-    """A SHA-256 of all that bears on a fit: not the notes, nor how a covariate's rows are kept."""
+    """Return a SHA-256 of all that bears on a fit: not notes, nor how covariate rows are kept."""
     sequences = tuple(
         replace(
             s,

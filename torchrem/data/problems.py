@@ -1,4 +1,4 @@
-"""Collects the problems and notes of one reading, so that the user gets them all at once."""
+"""Collect the problems and notes of one reading, so that the user gets them all at once."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from torchrem.errors import DataError
 
 @dataclass
 class Report:
-    """Problems stop the reading; notes say what was done; warnings are notes worth a warning.
+    """Collect problems, which stop the reading, and notes of what was done, some as warnings.
 
     Attributes:
         write_time: puts a time as the tables do, once that is known.
@@ -42,13 +42,13 @@ class Report:
             self.warnings.append(message)
 
     def leave_out(self, kind: str, name: str, message: str) -> None:
-        """A covariate with a missing value, which is an error only for a term that needs it."""
+        """Record a covariate that lacks a value, which is an error only for a term using it."""
         self.incomplete[f"{kind}.{name}"] = message
         self.note(f"No term can use {name!r}, and it is left out of the data. {message}")
 
     @contextmanager
     def collecting(self) -> Iterator[None]:
-        """Records a `DataError` raised in the block, and goes on after it."""
+        """Record a `DataError` raised in the block as a problem, and go on after the block."""
         try:
             yield
         except _Stopped:
@@ -64,22 +64,22 @@ class Report:
         return f"The data have {len(self.problems)} problems:{lines}{also}"
 
     def stop_if_problems(self) -> None:
-        """Leaves the nearest `collecting` block."""
+        """Leave the nearest `collecting` block, if there are problems."""
         if self.problems:
             raise _Stopped(self.summary())
 
 
 class _Stopped(DataError):
-    """Carries problems that the report already holds."""
+    """Carry problems that the report already holds."""
 
 
 def count(number: int, noun: str) -> str:
-    """'1 event', '2,000 events'."""
+    """Return a number with its noun, such as "1 event" or "2,000 events"."""
     return f"{number:,} {noun}{'' if number == 1 else 's'}"
 
 
 def show(value: object) -> str:
-    """A cell as a message quotes it."""
+    """Format a cell as a message quotes it."""
     if isinstance(value, float):
         return f"{value:.15g}"
     text = str(value)

@@ -1,4 +1,4 @@
-"""A table of pairs and times to be scored, set against some data."""
+"""Read a table of pairs and times to be scored, and match it to some data."""
 
 from __future__ import annotations
 
@@ -22,7 +22,10 @@ from torchrem.errors import DataError, listing, suggest
 
 
 class Queries(NamedTuple):
-    """All but `data` are (rows,). Actors are places in their sequence of `data`, which has all."""
+    """Hold the pairs to score as (rows,) arrays, and the `data`, extended to have all actors.
+
+    `sender` and `receiver` index the actors of their own sequence in `data`.
+    """
 
     data: EventData
     sequence: Ints
@@ -33,7 +36,7 @@ class Queries(NamedTuple):
 
 
 def read_queries(source: object, data: EventData) -> Queries:
-    """From `time`, `sender` and `receiver`, with `sequence` and `type` where the data need them."""
+    """Read `time`, `sender` and `receiver`, and `sequence` and `type` if the data need them."""
     report, options = Report(), ReadOptions()
     tables, several = load(source, "pairs", options, report)
     if several:
@@ -88,7 +91,7 @@ def _places(table: Table, role: str, known: tuple[str, ...], report: Report) -> 
 
 
 def _times(table: Table, data: EventData, report: Report) -> Floats:
-    """Numbers are on the data's own scale. Dates and clock readings are put on it."""
+    """Return (rows,) the times on the data's scale. Numbers are taken to be on it already."""
     times = read_times(table, "time", ReadOptions(), report)
     table.flag(
         report, times.empty | np.isinf(times.values), "the time is missing or infinite. Fill it in."
@@ -108,7 +111,7 @@ def _times(table: Table, data: EventData, report: Report) -> Floats:
 
 
 def _place_actors(one: EventSequence, labels: list[str]) -> tuple[EventSequence, dict[str, int]]:
-    """The sequence with any of these actors that it lacks, who have no past; each label's place."""
+    """Add the labels that the sequence lacks, as actors with no past, and index every label."""
     place = {label: k for k, label in enumerate(one.actors)}
     if all(label in place for label in labels):
         return one, place
@@ -126,7 +129,7 @@ def _place_actors(one: EventSequence, labels: list[str]) -> tuple[EventSequence,
 
 
 def _with_actors(one: EventSequence, new: list[str]) -> EventSequence:
-    """They stand before the broadcast actor, and join no risk set."""
+    """Return the sequence with `new` actors, before the broadcast actor and never at risk."""
     people, old, size = len(one.people), len(one.actors), len(one.actors) + len(new)
 
     def moved(actor: Ints) -> Ints:

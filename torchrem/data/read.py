@@ -1,4 +1,4 @@
-"""`read_events`: tables in, checked event sequences out."""
+"""Define `read_events`, which turns tables into checked event sequences."""
 
 from __future__ import annotations
 
@@ -58,7 +58,7 @@ def read_events(
     encoding: str | None = None,
     limits: Mapping[str, float] | None = None,
 ) -> EventData:
-    """Reads event sequences from DataFrames or files, and checks them.
+    """Read event sequences from DataFrames or files, and check them.
 
     A table is a DataFrame (pandas, polars or Arrow), a file (`book.xlsx#sheet` picks a sheet or an
     R object), or a folder or glob with a file for each sequence. Without a `sequence` column, a
@@ -127,7 +127,7 @@ def read_events(
 
 
 def read_with(report: Report, events: object, keywords: Mapping[str, Any]) -> EventData:
-    """`read_events`, with its problems and notes also kept in `report`."""
+    """Read as `read_events` does, and keep the problems and notes in `report`."""
     data = _attempt(report, events, keywords)
     if data is None and report.guessed:
         # A guess at the time must not stop what can be read without it. That reading then warns.

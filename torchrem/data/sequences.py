@@ -1,4 +1,4 @@
-"""Checked, immutable event sequences: the content of `EventData`."""
+"""Define the checked, immutable event sequences that `EventData` holds."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ def _freeze(record: Covariate | EventSequence) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Covariate:
-    """A step function of time for each unit. All three arrays are (rows,), in any order.
+    """Hold a step function of time for each unit, as three (rows,) arrays in any order.
 
     A unit is an actor's index, `sender * len(actors) + receiver` for a pair, or 0 for the context.
     A value holds from its time on, that time included; -inf means from the outset. A unit is 0
@@ -41,13 +41,13 @@ class Covariate:
 
     @classmethod
     def constant(cls, values: Iterable[float] | NDArray[np.generic]) -> Covariate:
-        """Values that never change, one for each unit in order: (n,) or (n, n)."""
+        """Make a covariate that never changes, from each unit's value in order: (n,) or (n, n)."""
         value = np.array(values, dtype=np.float64).ravel()
         return cls(np.arange(len(value)), np.full(len(value), -np.inf), value)
 
 
 def changes(covariate: Covariate) -> Covariate:
-    """The same step function, sorted by unit and time, with only the rows that change it."""
+    """Return the same step function, sorted by unit and time, with only the rows that change it."""
     order = np.lexsort((covariate.time, covariate.unit))
     unit, time, value = covariate.unit[order], covariate.time[order], covariate.value[order]
     last = np.ones(len(unit), dtype=bool)
@@ -58,7 +58,7 @@ def changes(covariate: Covariate) -> Covariate:
 
 
 def first_alike(*keys: np.ndarray) -> Ints:
-    """(entries,) the first entry that has the same keys as each."""
+    """Return (entries,) the index of the first entry that has the same keys as each."""
     order = np.lexsort(keys)
     new = np.zeros(len(order), dtype=bool)
     for key in keys:
@@ -70,7 +70,10 @@ def first_alike(*keys: np.ndarray) -> Ints:
 
 
 def latest(unit: Ints, time: Floats, wanted: Ints, when: Floats) -> Ints:
-    """Among entries sorted by unit and time, each wanted unit's last one up to `when`, or -1."""
+    """Return the index of each `wanted` unit's last entry up to `when`, or -1 if it has none.
+
+    The entries' `unit` and `time` must be sorted by unit, and then by time.
+    """
     rank = np.unique(np.append(time, when), return_inverse=True)[1]
     keys = np.append(unit, wanted) * (len(rank) + 1) + rank
     found = np.searchsorted(keys[: len(unit)], keys[len(unit) :], side="right") - 1
@@ -78,14 +81,14 @@ def latest(unit: Ints, time: Floats, wanted: Ints, when: Floats) -> Ints:
 
 
 def in_gaps(time: Floats, gaps: Floats | None) -> Flags:
-    """Whether each time lies inside a gap."""
+    """Tell whether each time lies inside a gap."""
     if gaps is None or not len(gaps):
         return np.zeros(len(time), dtype=bool)
     return np.searchsorted(gaps[:, 0], time) > np.searchsorted(gaps[:, 1], time, side="right")
 
 
 def watched(time: Floats, gaps: Floats | None) -> Floats:
-    """The times on a clock that stands still in the gaps."""
+    """Return the times on a clock that stands still in the gaps."""
     if gaps is None or not len(gaps):
         return time
     begin, end = gaps.T
@@ -96,7 +99,7 @@ def watched(time: Floats, gaps: Floats | None) -> Floats:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EventSequence:
-    """One group's events in order of time, with its actors and covariates.
+    """Hold one group's events in order of time, with its actors and covariates.
 
     Attributes:
         actors: n labels. If `broadcast`, the last is the broadcast actor, who has no attributes.
@@ -154,11 +157,11 @@ class EventSequence:
 
     @property
     def people(self) -> tuple[str, ...]:
-        """The actors' labels, without the broadcast actor's."""
+        """Return the actors' labels, without the broadcast actor's."""
         return self.actors[: len(self.actors) - self.broadcast]
 
     def addressees(self) -> tuple[Ints, Ints]:
-        """The event and the actor of every receiver, in order of event."""
+        """Return the event and the actor of every receiver, in order of event."""
         if self.copies is None:
             return np.arange(len(self)), self.receiver
         event = np.append(np.arange(len(self)), self.copies[:, 0])
@@ -166,14 +169,14 @@ class EventSequence:
         return event[order], np.append(self.receiver, self.copies[:, 1])[order]
 
     def receivers(self) -> list[list[str]]:
-        """Each event's receivers, by label."""
+        """Return the labels of each event's receivers."""
         labels: list[list[str]] = [[] for _ in range(len(self))]
         for event, actor in zip(*(part.tolist() for part in self.addressees()), strict=True):
             labels[event].append(self.actors[actor])
         return labels
 
     def spells(self) -> tuple[Ints, Floats, Floats]:
-        """The actor, the entry and the exit of each stay, in order of actor and time."""
+        """Return the actor, the entry and the exit of each stay, in order of actor and time."""
         actor = np.arange(len(self.actors))
         if self.away is None:
             return actor, self.enter, self.exit
@@ -187,7 +190,7 @@ class EventSequence:
 
     @classmethod
     def empty(cls, label: str, actors: Iterable[str], broadcast: bool = False) -> EventSequence:
-        """A sequence with no events yet, whose actors are always present."""
+        """Make a sequence with no events yet, whose actors are always present."""
         names = tuple(actors)
         n, none = len(names), np.zeros(0, dtype=np.int64)
         return cls(
@@ -208,7 +211,7 @@ class EventSequence:
         )
 
     def head(self, events: int) -> EventSequence:
-        """The first `events` events, in a window that closes at the last of them."""
+        """Return the first `events` events, in a window that closes at the last of them."""
         if events >= len(self):
             return self
         return replace(
@@ -227,7 +230,7 @@ class EventSequence:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Sequences:
-    """Event sequences, with all that they have in common.
+    """Hold event sequences, with all that they have in common.
 
     Attributes:
         sequences: one for each group.
@@ -273,50 +276,50 @@ class Sequences:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The sequences' labels, in order."""
+        """Return the sequences' labels, in order."""
         return tuple(sequence.label for sequence in self)
 
     @property
     def n_events(self) -> int:
-        """The number of events in all sequences."""
+        """Return the number of events in all sequences."""
         return sum(len(sequence) for sequence in self)
 
     @property
     def durations(self) -> bool:
-        """Whether the events last, and their endings are modelled too."""
+        """Tell whether the events last, so that their endings are modelled too."""
         return self.sequences[0].finish is not None
 
     @property
     def sets(self) -> bool:
-        """Whether an event goes to a set of receivers."""
+        """Tell whether an event goes to a set of receivers."""
         return self.sequences[0].copies is not None
 
     @property
     def scored_types(self) -> tuple[str, ...]:
-        """The types whose events are modelled."""
+        """Return the types whose events are modelled."""
         return self.types[: len(self.types) - self.unscored]
 
     @property
     def kinds(self) -> int:
-        """How many types of event compete for each pair."""
+        """Return how many types of event compete for each pair."""
         return len(self.scored_types) if self.typed else 1
 
     def of_scored_type(self, sequence: EventSequence) -> Flags:
-        """(events,) whether each of a sequence's events is of a type that is modelled."""
+        """Return (events,) whether each of a sequence's events is of a type that is modelled."""
         return sequence.type < max(1, len(self.scored_types))
 
     def scored(self, sequence: EventSequence) -> Ints:
-        """The places of a sequence's events that do not serve as history only."""
+        """Return the indices of a sequence's events that do not serve as history only."""
         counts = self.of_scored_type(sequence) & ~in_gaps(sequence.time, sequence.gaps)
         return np.flatnonzero(counts[sequence.history :]) + sequence.history
 
     @property
     def n_scored(self) -> int:
-        """The number of those in all sequences."""
+        """Return the number of events, in all sequences, that do not serve as history only."""
         return sum(len(self.scored(sequence)) for sequence in self)
 
     def head(self, events: int | Mapping[str, int]) -> Self:
-        """Each sequence's first `events` events. A mapping cuts only the sequences that it names.
+        """Keep each sequence's first `events` events. A mapping cuts only those that it names.
 
         The actors stay, and a window that is cut closes at its last event.
 
@@ -332,7 +335,7 @@ class Sequences:
         return replace(self, sequences=tuple(kept))
 
     def select(self, labels: str | Iterable[str]) -> Self:
-        """The sequences with these labels, in this order.
+        """Return the sequences with these labels, in this order.
 
         Args:
             labels: one sequence's, or several.
@@ -349,7 +352,7 @@ class Sequences:
         return replace(self, sequences=tuple(by_label[name] for name in names))
 
     def per_sequence(self, count: int | Mapping[str, int], name: str) -> dict[str, int]:
-        """A count for all sequences, or for some by label, checked and keyed by label."""
+        """Check a count for all sequences, or counts for some, and return them by label."""
         counts = count if isinstance(count, Mapping) else dict.fromkeys(self.labels, count)
         self._require(map(str, counts))
         return {str(label): whole_number(name, value, 0) for label, value in counts.items()}

@@ -1,4 +1,4 @@
-"""Silences that are far too long for a sequence's pace, as when nobody watched."""
+"""Find silences that are far too long for a sequence's pace, as when nobody watched."""
 
 import math
 
@@ -10,12 +10,15 @@ MUCH = 0.2  # of a window
 
 
 def improbable(data: Sequences) -> float:
-    """So many events are expected in the longest silence of about one data set in 20,000."""
+    """Return how many events a silence must have been expected to hold, to be improbable.
+
+    By chance, about one data set in 20,000 has a silence that long.
+    """
     return math.log(data.n_events + len(data)) + 10
 
 
 def silences(data: Sequences, sequence: EventSequence, events: float) -> Floats:
-    """(any, 2) those that should have held so many events, at the pace of the others."""
+    """Return (any, 2) the silences that should have held over `events`, at the others' pace."""
     times = sequence.time[data.scored(sequence)]
     marks = np.unique(np.concatenate([[sequence.start, sequence.end], times]))
     wait = np.diff(marks)
@@ -26,12 +29,12 @@ def silences(data: Sequences, sequence: EventSequence, events: float) -> Floats:
 
 
 def fill_much(sequence: EventSequence, stretches: Floats) -> bool:
-    """Whether they fill enough of the window to matter."""
+    """Tell whether the stretches fill enough of the sequence's window to matter."""
     return bool(np.diff(stretches).sum() > MUCH * (sequence.end - sequence.start))
 
 
 def likely_gaps(data: Sequences) -> dict[str, Floats]:
-    """By label, of the sequences with times for which no gaps were given."""
+    """Return the likely gaps, by label, of the timed sequences for which none were given."""
     open_ = [one for one in data if data.timed and one.gaps is None]
     found = ((one, silences(data, one, improbable(data))) for one in open_)
     return {one.label: gaps for one, gaps in found if fill_much(one, gaps)}

@@ -1,4 +1,4 @@
-"""`EventData` back into tables, and CSV files that are safe to open in a spreadsheet."""
+"""Turn `EventData` back into tables, and write CSV files that are safe in a spreadsheet."""
 
 from __future__ import annotations
 
@@ -33,13 +33,13 @@ _FORMULA = re.compile(r"'*\s*[-=+@]")
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
-    """Writes `csv_text` atomically and in UTF-8."""
+    """Write the frame's `csv_text` atomically and in UTF-8."""
     with atomic_write(path) as temporary:
         temporary.write_text(csv_text(frame), "utf-8", newline="")
 
 
 def csv_text(frame: pd.DataFrame) -> str:
-    """The columns, and not the index.
+    """Return the frame's columns, without its index, as CSV text.
 
     Text that a spreadsheet would run as a formula gets an apostrophe in front, which
     `read_events` takes off again.
@@ -59,8 +59,11 @@ def _guarded(cell: object) -> object:
 
 
 def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
-    """The data as "events", "actors" and "sequences", and "dyads", "contexts", "gaps" and
-    "risk_set" if it has them. An empty time in a side table means from the outset."""
+    """Return the data as the tables "events", "actors" and "sequences".
+
+    There are "dyads", "contexts", "gaps" and "risk_set" too, if the data have them. An empty time
+    in a side table means from the outset.
+    """
     text = {"type": data.types, "context": data.contexts}
     tables = {
         "events": _frame(data, [_events(s, data) for s in data], text, {"weight": 1}),
@@ -87,7 +90,7 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
 
 
 def reading_options(data: Sequences) -> dict[str, Any]:
-    """The keywords with which `read_events` makes the same data of `to_tables(data)`."""
+    """Return the keywords with which `read_events` makes the same data of `to_tables(data)`."""
     everyone = {s.actors[-1] if s.broadcast else None for s in data}
     if len(everyone) > 1:
         raise DataError("Tables cannot hold sequences whose broadcast actors differ.")
@@ -136,8 +139,7 @@ def reading_options(data: Sequences) -> dict[str, Any]:
 
 
 def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
-    """Writes a CSV file for each table, and options.json, so that `read_events(folder)` gives
-    the same data."""
+    """Write each table as CSV, and options.json, so that `read_events(folder)` gives `data`."""
     tables = to_tables(data)
     options = {"tables": list(tables), **reading_options(data)}
     options |= {} if data.time_zero is None else {"time_zero": data.time_zero}
@@ -153,7 +155,7 @@ def _frame(
     levels: Mapping[str, tuple[str, ...]],
     defaults: Mapping[str, float],
 ) -> pd.DataFrame:
-    """The sequences' parts stacked. A role (":time") is left out if it is all its default."""
+    """Stack the sequences' parts. Omit a role (such as ":time") that has only its default."""
     sizes = [len(next(iter(part.values()))) for part in parts]
     columns: dict[str, Any] = {"sequence": np.repeat(np.array(data.labels, dtype=object), sizes)}
     for key in parts[0]:
@@ -186,7 +188,7 @@ def _events(s: EventSequence, data: Sequences) -> Columns:
 
 
 def _lists(s: EventSequence) -> np.ndarray:
-    """Sets as "b;c", or in JSON where that would be misread or two rows taken for one set."""
+    """Write sets as "b;c", or as JSON where that would be misread or two rows taken for one."""
     plain = not any(re.search(r"[;|\n\[]", label) for label in s.actors)
     plain &= (s.copies is not None and len(s.copies) > 0) or bool(np.diff(s.time).all())
     write = ";".join if plain else partial(json.dumps, ensure_ascii=False)
@@ -246,7 +248,7 @@ def _pairs(s: EventSequence, data: Sequences) -> Columns:
 
 
 def _aligned(covariates: Mapping[str, Covariate], due: Floats) -> tuple[Ints, Floats, Columns]:
-    """A row wherever any covariate has one, with the value of every covariate ("=name") there.
+    """Return a row wherever any covariate has one, with every covariate's value ("=name").
 
     Unit k, if it has no row by the time `due[k]`, gets one from the outset.
     """

@@ -1,4 +1,4 @@
-"""Public data sets. They download once, or are read from the folder that TORCHREM_DATA names."""
+"""Load public data sets, downloaded once or read from the folder that TORCHREM_DATA names."""
 
 from torchrem.datasets.public import films, mcfarland
 from torchrem.datasets.r_packages import baboons, manufacturing, primary_school, social_evolution

@@ -1,4 +1,4 @@
-"""Fetches the public data sets' files from pinned addresses, or finds them in TORCHREM_DATA."""
+"""Fetch the public data sets' files from pinned addresses, or find them in TORCHREM_DATA."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ PINS = {
 
 @cache
 def checksums() -> dict[str, str]:
-    """The SHA-256 of each "<repository>/<file>"."""
+    """Return the SHA-256 of each "<repository>/<file>"."""
     lines = files("torchrem.datasets").joinpath("checksums.txt").read_text("utf-8").splitlines()
     return dict(line.split() for line in lines)
 
@@ -37,7 +37,7 @@ def address(repository: str, name: str) -> str:
 
 
 def fetch(repository: str, name: str) -> Path:
-    """A local copy of the file, whose checksum is right."""
+    """Return the path of a local copy of the file, after checking its checksum."""
     digest, url = checksums()[f"{repository}/{name}"], address(repository, name)
     if folder := os.environ.get("TORCHREM_DATA"):
         path = Path(folder).expanduser() / repository / name

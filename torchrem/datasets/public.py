@@ -1,4 +1,4 @@
-"""The public data sets that their authors publish as text files."""
+"""Load the public data sets that their authors publish as text files."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _EVERYONE = "all"
 
 
 def films(*, several_receivers: str = "broadcast") -> EventData:
-    """Dialogue in 30 films: 20,605 lines in order, without times.
+    """Load the dialogue of 30 films: 20,605 lines in order, without times.
 
     Actors have `female`, and films have `marvel`.
 
@@ -68,7 +68,7 @@ def mcfarland(
     end: float | None = None,
     directed: bool = True,
 ) -> EventData:
-    """Two lessons of one high-school class, "1" and "2": 18 people, with times in minutes.
+    """Load two lessons of a high-school class, "1" and "2": 18 people, with times in minutes.
 
     Actors have `male`, `teacher`, `race` (text) and `grade`. Pairs have `seating`, which is
     symmetric, and `friends`.
@@ -136,5 +136,5 @@ def mcfarland(
 
 
 def noted(data: EventData, *notes: str) -> EventData:
-    """With its credit, and what was done to it, first among its notes."""
+    """Return the data with these notes, its credit and what was done to it, before its own."""
     return replace(data, notes=(*notes, *data.notes))

@@ -1,4 +1,4 @@
-"""The public data sets that come from R packages."""
+"""Load the public data sets that come from R packages."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _UNKNOWN = "unknown"
 
 
 def manufacturing(*, time_unit: str = "days") -> EventData:
-    """Email in a manufacturing firm: 167 people and 82,876 events at 57,791 distinct times.
+    """Load a manufacturing firm's email: 167 people and 82,876 events at 57,791 distinct times.
 
     Time counts from the first stamp, whose 16 events serve as history only. An email to several
     people is an event to each, all with one time.
@@ -42,7 +42,7 @@ def manufacturing(*, time_unit: str = "days") -> EventData:
 
 
 def primary_school() -> EventData:
-    """Face-to-face contacts in a French primary school: 77,521 among 242 people, over two days.
+    """Load two days of face-to-face contacts in a French primary school: 77,521 among 242 people.
 
     Contacts have no direction, and have durations. Time is in seconds from the first midnight, as
     the badges read every 20 s. The night is a gap, and whoever has no contact on a day is absent
@@ -86,7 +86,7 @@ def primary_school() -> EventData:
 
 
 def baboons() -> EventData:
-    """Observed behaviour among 20 Guinea baboons: 3,190 events in four weeks, timed to the minute.
+    """Load behaviour seen among 20 Guinea baboons: 3,190 events in four weeks, timed to the minute.
 
     The `type` is "Affiliative", "Agonistic" or "Other". The file does not say when the observers
     were there, so every silence of over 30 minutes is taken as a gap. Its durations are left out:
@@ -116,7 +116,7 @@ def baboons() -> EventData:
 
 
 def social_evolution() -> EventData:
-    """Phone calls in a student dormitory: 439 among 84 students, in days from the first.
+    """Load phone calls in a student dormitory: 439 among 84 students, in days from the first.
 
     That call is history only. Actors have `floor` and `grade`, both text; 11 grades are "unknown".
     Pairs have `friendship`, from two survey waves, of which the second follows the last call.

@@ -1,1 +1,1 @@
-"""From a table's cells to values: labels, numbers, dates and times."""
+"""Turn a table's cells into values: labels, numbers, dates and times."""

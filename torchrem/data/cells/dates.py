@@ -1,4 +1,4 @@
-"""Dates and time stamps written as text. Day and month are never guessed."""
+"""Parse dates and time stamps written as text, without guessing the order of day and month."""
 
 from __future__ import annotations
 
@@ -47,7 +47,7 @@ _STANDARD = re.compile(
 
 
 def microseconds(column: pd.Series) -> Floats:
-    """(rows,) durations, or stamps since 1970 in UTC. A double holds these exactly."""
+    """Return (rows,) durations, or stamps since 1970 UTC, in microseconds (exact as doubles)."""
     if column.dtype.kind == "M" and column.dt.tz is not None:
         column = column.dt.tz_convert("UTC").dt.tz_localize(None)
     ticks = column.to_numpy().astype(f"{column.dtype.kind}8[us]")
@@ -57,7 +57,7 @@ def microseconds(column: pd.Series) -> Floats:
 def parse_dates(
     text: Text, table: Table, role: str, form: str | None, report: Report
 ) -> tuple[Floats, bool]:
-    """(rows,) microseconds since 1970, NaN where unreadable; and whether they have zones."""
+    """Return (rows,) microseconds since 1970, NaN if unreadable, and whether they have zones."""
     if form is not None and "%" in form:
         try:
             return _stamps(text.values, form)[text.codes], "%z" in form.lower()
@@ -85,7 +85,10 @@ def _read(text: Text, order: str) -> tuple[Floats, np.ndarray]:
 def _have_zones(
     text: Text, table: Table, role: str, zones: np.ndarray, values: Floats, report: Report
 ) -> bool:
-    """`zones` are those of the rows that have `values`: "" for none, "+" or an unknown name."""
+    """Tell whether the dates have time zones, and refuse a mixture.
+
+    `zones` are those of the rows that have `values`: "" for none, "+" or an unknown name.
+    """
     kinds = set(zones)
     if len(kinds) > 1:
         odd = max(kinds) if kinds - {"", "+"} else ""
@@ -108,7 +111,7 @@ def _stamps(cells: list[str], form: str) -> Floats:
 
 
 def _shown_orders(text: Text) -> set[str]:
-    """The orders that a number above 12 proves."""
+    """Return the orders of day and month that a number above 12 proves."""
     matches = list(filter(None, map(_YEAR_LAST.match, text.values)))
     return {order for k, order in enumerate(ORDERS[:2], 1) if any(int(m[k]) > 12 for m in matches)}
 
@@ -116,7 +119,7 @@ def _shown_orders(text: Text) -> set[str]:
 def _order(
     text: Text, table: Table, role: str, own: set[str], shown: list[set[str]], report: Report
 ) -> str:
-    """That of one file. Where it shows none, that which all the others have `shown`."""
+    """Return the order that a file's `own` dates prove, or else the one that all others show."""
     if len(own) == 1:
         return next(iter(own))
     matches = ((k, _YEAR_LAST.match(value)) for k, value in enumerate(text.values))
@@ -145,7 +148,7 @@ def _span(values: Floats) -> float:
 
 
 def _warn_of_years(text: Text, table: Table, role: str, values: Floats, report: Report) -> None:
-    """24-03-04 may start with its year. That is likely if it brings the dates closer together."""
+    """Warn if dates such as 24-03-04 lie closer together when the year is read first."""
     matches = list(filter(None, map(_YEAR_LAST.match, text.values)))
     if any(len(match[1]) != 2 or len(match[3]) != 2 for match in matches):
         return
@@ -173,9 +176,10 @@ def _unswapped(
     form: str | None,
     report: Report,
 ) -> Floats:
-    """A spreadsheet that expects the other order makes dates of the cells that allow it.
+    """Undo a spreadsheet's swap of day and month if `form` gives the order, or else warn.
 
-    Those have day and month swapped, and the rest stay text. `form` says that the text is right.
+    A spreadsheet that expects the other order makes dates of the cells that allow it. Those have
+    day and month swapped, and the rest stay text.
     """
     made = [bool(_STANDARD.fullmatch(value)) for value in text.values]
     if not any(made) or any(int(v[8:10]) > 12 for v in compress(text.values, made)):
@@ -200,7 +204,7 @@ def _unswapped(
 
 
 def _standard(cell: str, order: str) -> tuple[str, str]:
-    """The cell in ISO 8601, or "" if it is no date; and its zone: "", "+" or an unknown name."""
+    """Return the cell in ISO 8601 ("" if no date), and its zone: "", "+" or an unknown name."""
     if _STANDARD.fullmatch(cell):
         return cell, ""
     cell = " ".join(cell[:LONGEST].split())

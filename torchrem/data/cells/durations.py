@@ -1,4 +1,4 @@
-"""Lengths of time in words, such as "30 min"."""
+"""Parse lengths of time given in words, such as "30 min"."""
 
 import re
 
@@ -16,14 +16,14 @@ _SHORT |= {"h": "hours", "hr": "hours", "d": "days", "w": "weeks"}
 
 
 def unit_length(name: str) -> float | None:
-    """A unit of time in microseconds, if it is one that has a fixed length."""
+    """Return the length of a unit of time in microseconds, or None if it has no fixed one."""
     name = name.strip().lower()
     stem = name.removesuffix("s")
     return MICROSECONDS.get(_SHORT.get(name) or _SHORT.get(stem) or stem + "s")
 
 
 def duration(text: str) -> float | None:
-    """A positive length of time in microseconds, or None if the text is not one."""
+    """Return a positive length of time in microseconds, or None if the text is not one."""
     match = re.fullmatch(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)?\s*([A-Za-z]+)\s*", text)
     unit = match and unit_length(match[2])
     return (float(match[1] or 1) * unit or None) if match and unit else None

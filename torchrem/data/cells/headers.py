@@ -1,4 +1,4 @@
-"""Finds the column that plays each role in a table."""
+"""Find the column that plays each role in a table."""
 
 from __future__ import annotations
 
@@ -52,14 +52,14 @@ _UNNAMED = re.compile(r"[vx]?[0-3]")
 
 
 def known_headers(kind: str, options: ReadOptions) -> set[str]:
-    """The keys by which the header row of this kind of table can be told."""
+    """Return the keys by which the header row of this kind of table is recognised."""
     must, may = ROLES[kind]
     given = {key(name) for name in _mapping(kind, options).values() if name is not None}
     return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
 
 
 def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
-    """How many of the sender and the receiver have a column. A matrix has neither."""
+    """Count how many of the sender and the receiver have a column. A matrix has neither."""
     given, keys = _mapping(kind, options), {key(name) for name in table.columns}
     return sum(
         bool(keys & {key(given.get(role) or role), role, *_SYNONYMS[role]})
@@ -68,7 +68,7 @@ def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
 
 
 def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report) -> Table:
-    """The table with its ignored columns gone, and those with a role moved to `roles`."""
+    """Return the table without its ignored columns, and with those of a role in `roles`."""
     must, may = ROLES[kind]
     ignored = {key(name) for name in options.ignore}
     columns = {name: c for name, c in source.columns.items() if not ignored & _keys(kind, name)}
@@ -128,19 +128,22 @@ def _assign_given(table: Table, given: Mapping[str, object], options: ReadOption
 
 
 def is_end(header: str) -> bool:
-    """Whether it names an event's end or its duration."""
+    """Tell whether a header names an event's end or its duration."""
     return any(stem(header) in (role, *others) for role, others in _LENGTHS.items())
 
 
 def names_role(kind: str, role: str, options: ReadOptions) -> bool:
-    """Whether `columns=` gives this role a header, or turns it off."""
+    """Tell whether `columns=` gives this role a header, or turns it off."""
     return role in _mapping(kind, options)
 
 
 def _with_lengths(
     table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
 ) -> dict[str, object]:
-    """The events' headers by role. Ends count only on request; a `start` beside one is the time."""
+    """Return the `given` headers, adjusted for columns of ends and durations.
+
+    Those roles are off unless `durations=True`. A `start` beside one of them is the time.
+    """
     lengths = [name for name in table.columns if is_end(name)]
     found = dict(given)
     if not options.durations:
@@ -160,7 +163,10 @@ def _with_lengths(
 
 
 def _settle_present(table: Table, report: Report) -> None:
-    """`present` tells who is there if it is yes or no at given times. It is an attribute too."""
+    """Keep `present` as a role only if it is yes or no at given times, with no enter or exit.
+
+    It is an attribute too, unless it keeps the role and has empty cells.
+    """
     roles, columns = table.roles, table.columns
     column, header = roles["present"], table.headers["present"]
     answers = yes_or_no(column)
@@ -179,7 +185,7 @@ def _settle_present(table: Table, report: Report) -> None:
 
 
 def resembles(kind: str, role: str, header: str) -> bool:
-    """Whether a header is the role's name, a synonym or a likely slip."""
+    """Tell whether a header is the role's name, a synonym or a likely misspelling."""
     word = key(header)
     if word in (role, *_synonyms(kind, role)):
         return True
@@ -191,7 +197,7 @@ def resembles(kind: str, role: str, header: str) -> bool:
 
 
 def check_names(tables: Iterable[Table], options: ReadOptions, report: Report) -> None:
-    """Every column that an option names must be in some table, or it is likely misspelt."""
+    """Report a column that an option names and no table has, since it is likely misspelt."""
     headers = [name for table in tables for name in table.columns if name]
     keys = {word for kind in ROLES for name in headers for word in _keys(kind, name)}
     mapped = [v for v in options.columns.values() if v is not None and not isinstance(v, Mapping)]
@@ -205,12 +211,12 @@ def check_names(tables: Iterable[Table], options: ReadOptions, report: Report) -
 
 
 def _keys(kind: str, header: str) -> set[str]:
-    """What `ignore=` may call a column: "age", or "actors.age"."""
+    """Return the keys by which `ignore=` may call a column: "age", or "actors.age"."""
     return {key(header), key(f"{kind}.{header}")} if header else set()
 
 
 def _mapping(kind: str, options: ReadOptions) -> dict[str, object]:
-    """The headers that `columns=` gives for this kind of table, by role."""
+    """Return the headers that `columns=` gives for this kind of table, by role."""
     shared = {role: name for role, name in options.columns.items() if role not in ROLES}
     own = options.columns.get(kind, {})
     if not isinstance(own, Mapping):
@@ -252,7 +258,7 @@ def _find(table: Table, words: Iterable[object], role: str | None = None) -> str
 
 
 def _refuse_near_misses(table: Table, absent: list[str], report: Report) -> None:
-    """A misspelt optional column would change the model without a word."""
+    """Report a header that resembles an `absent` role, lest a typo silently change the model."""
     for role in absent:
         for header in table.columns:
             if resembles(table.kind, role, header):
@@ -264,7 +270,7 @@ def _refuse_near_misses(table: Table, absent: list[str], report: Report) -> None
 
 
 def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report) -> None:
-    """Distinct whole numbers only number the rows. Anything else may be a time or a sequence."""
+    """Say that row names are unused, unless they are distinct integers that number the rows."""
     values = text_of(column).values
     if len(values) < len(column) or not all(value.isdigit() for value in values):
         tell = report.warn if kind == "events" else report.note
@@ -275,7 +281,7 @@ def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report
 
 
 def _bare_edge_list(table: Table) -> tuple[dict[str, str], str | None] | None:
-    """The headers of three unnamed columns by role, and whether the times are Unix time.
+    """Return the headers of three unnamed columns by role, and their form of Unix time if any.
 
     relevent has the time first, and SNAP's edge lists last.
     """

@@ -1,4 +1,4 @@
-"""Cells as text: one spelling for each label, however a file stored it."""
+"""Read cells as text, with one spelling for each label however a file stored it."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _DIGITS = re.compile(r"([0-9]{1,30})")
 
 
 class Text(NamedTuple):
-    """A column as codes (rows,) into its distinct `values`. An empty cell is "".
+    """Hold a column as `codes` (rows,) into its distinct `values`. An empty cell is "".
 
     `trimmed` are the values that some cell had with spaces around them.
     """
@@ -37,22 +37,22 @@ class Text(NamedTuple):
         return self.values[self.codes[row]]
 
     def take(self, rows: Ints) -> Text:
-        """These rows, with just their values."""
+        """Return these rows, with only the values that they use."""
         codes, used = pd.factorize(self.codes[rows])
         return Text(codes, [self.values[code] for code in used], [])
 
     def among(self, words: Iterable[str]) -> Flags:
-        """(rows,) whether the cell is one of these lower-case `words`, in any case."""
+        """Return (rows,) whether each cell is one of these lower-case `words`, in any case."""
         wanted = frozenset(words)
         return np.array([value.lower() in wanted for value in self.values], dtype=bool)[self.codes]
 
     def positions(self, positions: dict[str, int]) -> Ints:
-        """(rows,) each cell's position, or -1."""
+        """Look each cell up in `positions`, and return (rows,) the results, -1 if absent."""
         return np.array([positions.get(v, -1) for v in self.values], dtype=np.int64)[self.codes]
 
 
 def clean(cell: object) -> str:
-    """A cell's text: trimmed, in composed Unicode, and 7 for the number 7.0."""
+    """Return a cell's text: trimmed, in composed Unicode, and "7" for the number 7.0."""
     if isinstance(cell, str):
         text = str(cell)
     elif cell is None or cell is pd.NA or cell is pd.NaT:
@@ -73,7 +73,7 @@ def clean(cell: object) -> str:
 
 
 def key(header: object) -> str:
-    """A header without its case, spaces and punctuation."""
+    """Return a header without its case, spaces, underscores, dots and hyphens."""
     return _bare(clean(header))
 
 
@@ -84,12 +84,12 @@ def _bare(header: str) -> str:
 
 
 def unguarded(cell: str) -> str:
-    """Without the apostrophe that `write_csv` puts before what looks like a formula."""
+    """Remove the apostrophe that `write_csv` puts before what looks like a formula."""
     return cell[1:] if GUARDED.match(cell) else cell
 
 
 def text_of(column: pd.Series) -> Text:
-    """The column's cells, cleaned."""
+    """Clean a column's cells, and return them as codes into their distinct values."""
     if column.dtype == object and pd.api.types.infer_dtype(column) != "string":
         # Hashing would take True for 1, and cannot take a list.
         column = pd.Series([c if isinstance(c, str) else clean(c) for c in column], dtype=object)
@@ -105,13 +105,13 @@ def text_of(column: pd.Series) -> Text:
 
 
 def natural(label: str) -> tuple[list[str | int], str]:
-    """A sort key that puts "room 2" before "room 10"."""
+    """Return a sort key that puts "room 2" before "room 10"."""
     parts = _DIGITS.split(label)
     return [int(part) if k % 2 else part for k, part in enumerate(parts)], label
 
 
 def fold(label: str) -> str:
-    """What is left of a label without case, spaces and a last dot. "JosÃ©" folds as "José" does."""
+    """Strip a label of case, spaces and a last dot. "JosÃ©" folds as "José" does."""
     if not label.isascii():
         with suppress(UnicodeError):
             label = label.encode("cp1252").decode("utf-8")
@@ -120,7 +120,7 @@ def fold(label: str) -> str:
 
 
 def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str], dict[str, int]]:
-    """The distinct labels in natural order, and the position of each spelling.
+    """Return the distinct labels in natural order, and the position of each spelling.
 
     "7.0" is a spelling of "7", unless both are `declared`, or it stands among such as "7.1" and
     there is no "7".
@@ -140,7 +140,7 @@ def vocabulary(labels: Iterable[str], declared: Iterable[str]) -> tuple[list[str
 
 
 def look_alikes(labels: Iterable[str], form: Callable[[str], str] = fold) -> list[list[str]]:
-    """The groups of labels that differ only in case or spaces."""
+    """Group the labels that share a `form`: by default, those that differ in case or spaces."""
     groups: dict[str, list[str]] = {}
     for label in labels:
         groups.setdefault(form(label), []).append(label)

@@ -1,4 +1,4 @@
-"""Cells as numbers, with either decimal mark."""
+"""Parse cells as numbers, with either decimal mark."""
 
 from __future__ import annotations
 
@@ -35,7 +35,7 @@ def parse_numbers(
     decimal: str | None,
     report: Report | None = None,
 ) -> Floats:
-    """(rows,) the cells as numbers, NaN where they are not. `text` is the column's own."""
+    """Return (rows,) the cells as numbers, NaN where they are not. `text` is the column's own."""
     if column.dtype != object or pd.api.types.infer_dtype(column) == "string":
         return _from_text(text, table, name, decimal, report)
     # A cell that is stored as a number has no decimal mark to mistake.
@@ -82,7 +82,7 @@ def _with_mark(text: Text, mark: str) -> Floats:
 
 
 def _decimal_mark(text: Text, table: Table) -> str | int | None:
-    """The mark that one file's cells call for, or None if they have neither.
+    """Return the decimal mark that one file's cells call for, or None if they have neither.
 
     1,234 alone does not tell, and the code of such a cell is returned.
     """

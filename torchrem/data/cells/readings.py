@@ -1,4 +1,4 @@
-"""Readings of a stopwatch or of a clock: mm:ss, hh:mm, hh:mm:ss, and times with am or pm."""
+"""Parse readings of a stopwatch or a clock: mm:ss, hh:mm, hh:mm:ss, and times with am or pm."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ READING = re.compile(
 
 
 def parse_readings(text: Text, table: Table, role: str, form: str | None, report: Report) -> Floats:
-    """(rows,) microseconds, NaN where unreadable."""
+    """Return (rows,) the readings in microseconds, NaN where unreadable."""
     seconds = np.full(len(table), np.nan)
     for rows, own in table.by_file():
         seconds[rows] = _of_file(text.take(rows), own, role, form, report)
@@ -73,7 +73,7 @@ def _of_file(text: Text, table: Table, role: str, form: str | None, report: Repo
 
 
 def _seconds(text: Text, form: str | None) -> tuple[Floats, Flags, bool]:
-    """Of each value: its seconds, and whether it was taken for mm:ss. Whether any has am or pm."""
+    """Return each value's seconds, which were read as mm:ss, and whether any has am or pm."""
     seconds = np.full(len(text.values), np.nan)
     short, halves = np.zeros(len(text.values), dtype=bool), False
     for code, value in enumerate(text.values):

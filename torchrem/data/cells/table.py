@@ -1,4 +1,4 @@
-"""A table as it was read, which can say where each of its rows came from."""
+"""Hold a table as it was read, so that a message can say where each row came from."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _SHOWN = 5
 
 @dataclass
 class Table:
-    """Columns by header and, once `headers.assign_roles` has run, by role.
+    """Hold columns by header and, once `headers.assign_roles` has run, by role.
 
     Attributes:
         name: the file, or "the events table", for messages.
@@ -69,7 +69,7 @@ class Table:
         )
 
     def by_file(self) -> Iterator[tuple[Ints, Table]]:
-        """Each file's rows, and a table without columns that says where they are and whence."""
+        """Yield each file's rows, and a table without columns that has the file's details."""
         if self.files is None:
             yield np.arange(len(self)), self
             return
@@ -86,7 +86,7 @@ class Table:
         message: str | Callable[[int], str],
         by: np.ndarray | None = None,
     ) -> None:
-        """Reports the `bad` rows (a mask or indices): the first, and how many more there are.
+        """Report the `bad` rows (a mask or indices): the first, and how many more there are.
 
         `message` is text, or a function of the row. `by` (rows,) tells one mistake from another, so
         that each gets its own message.

@@ -1,4 +1,4 @@
-"""Columns whose cells look like times, whatever their headers: to take, or to join with a date."""
+"""Find columns that look like times, whatever their headers, and join dates to times of day."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ STARTS = ("start", "starttime", "onset", "begin")
 
 
 def looks_like(column: pd.Series) -> str | None:
-    """STAMPS, DAYS, HOURS, UNIX or UNIX_MS, if most of a sample of its cells do."""
+    """Return STAMPS, DAYS, HOURS, UNIX or UNIX_MS, if most of a sample of the cells look so."""
     if column.dtype.kind in "mb":
         return HOURS if column.dtype.kind == "m" else None
     sample = column.dropna().iloc[:: max(1, len(column) // _SAMPLE)]
@@ -63,7 +63,7 @@ def _kind(cell: str) -> str | None:
 
 
 def _one_hour(column: pd.Series) -> bool:
-    """Whether these are local midnights, seen from another zone in summer and in winter."""
+    """Tell whether these are local midnights, seen from another zone in summer and in winter."""
     if column.dtype.kind != "M" or column.dt.tz is None or column.nunique() < 2:
         return False
     hours = column.dt.hour + column.dt.minute / 60
@@ -75,7 +75,7 @@ def _one_hour(column: pd.Series) -> bool:
 
 
 def unix_form(numbers: np.ndarray) -> str | None:
-    """UNIX or UNIX_MS, if all could be such times of the years 1985 to 2064."""
+    """Return UNIX or UNIX_MS, if all the numbers could be such times of 1985 to 2064."""
     for form, unit in ((UNIX, 1), (UNIX_MS, 1000)):
         if len(numbers) and ((numbers > 4.7e8 * unit) & (numbers < 3e9 * unit)).all():
             return form
@@ -83,12 +83,12 @@ def unix_form(numbers: np.ndarray) -> str | None:
 
 
 def stem(header: str) -> str:
-    """A header's key without its unit: "Start (s)" is "start"."""
+    """Return a header's key without its unit: "Start (s)" gives "start"."""
     return key(re.sub(r"[(\[][^()\[\]]*[)\]]\s*$", "", header))
 
 
 def guess_time(table: Table, headers: list[str], report: Report) -> None:
-    """Among the unused columns of events that have no time: the headers of "time" and "date"."""
+    """Assign the time, and perhaps the date, to those of these unused columns that look so."""
     looks = {header: looks_like(table.columns[header]) for header in headers}
     named = [h for h in looks if _TIME_WORDS.search(stem(h)) or stem(h) in STARTS]
     days, hours, stamps = ([h for h in looks if looks[h] == kind] for kind in (DAYS, HOURS, STAMPS))
@@ -139,7 +139,7 @@ def join_dates(table: Table, may_search: bool, report: Report) -> None:
 
 
 def _date_beside(table: Table, report: Report) -> str | None:
-    """The header of the dates that belong to a table's times of day, if one plainly does."""
+    """Return the header of the dates that plainly belong to a table's times of day, if any."""
     columns, sequence = table.columns, table.roles.get("sequence")
     if exact := [header for header in columns if key(header) == "date"]:
         return exact[0]
@@ -151,7 +151,7 @@ def _date_beside(table: Table, report: Report) -> str | None:
 
 
 def varies(column: pd.Series, sequence: pd.Series | None) -> bool:
-    """Whether some sequence has two of its values."""
+    """Tell whether the column takes two different values within some sequence."""
     text = text_of(column)
     given = ~text.among(NOT_AVAILABLE)
     own = 0 * text.codes if sequence is None else text_of(sequence).codes
@@ -160,14 +160,14 @@ def varies(column: pd.Series, sequence: pd.Series | None) -> bool:
 
 
 def _are_hours(column: pd.Series) -> bool:
-    """Whether a column has times of day."""
+    """Tell whether a column holds times of day."""
     if column.dtype.kind in "biufM":
         return False
     return column.dtype.kind == "m" or any(map(_HOUR.match, text_of(column).values))
 
 
 def _joined(dates: pd.Series, hours: pd.Series) -> pd.Series:
-    """Each row's date and time of day as one stamp."""
+    """Join each row's date and time of day into one stamp."""
     if dates.dtype.kind == "M":
         local = dates.dt.tz_localize(None)
         dates = local.dt.round("D") if _one_hour(dates) else local.dt.floor("D")

@@ -1,4 +1,4 @@
-"""Cells as times: numbers, stopwatch readings or dates, put on one scale for all tables."""
+"""Read cells as times (numbers, clock readings or dates), and put all tables on one scale."""
 
 from __future__ import annotations
 
@@ -30,7 +30,7 @@ _YEARS = -6.2e16, 2.5e17  # from about 5 to 9890, in microseconds
 
 
 class Times(NamedTuple):
-    """(rows,) numbers, or microseconds for the other kinds. NaN where empty or unreadable."""
+    """Hold (rows,) numbers, or microseconds for the other kinds; NaN if empty or unreadable."""
 
     values: Floats
     kind: str
@@ -39,7 +39,7 @@ class Times(NamedTuple):
 
 @dataclass(frozen=True)
 class Clock:
-    """The events' kind of time, and how it becomes a number: (value - origin) / scale."""
+    """Hold the events' kind of time, and how it becomes a number: (value - origin) / scale."""
 
     kind: str = NUMBERS
     origin: float = 0.0
@@ -49,7 +49,7 @@ class Clock:
 
     @classmethod
     def of(cls, times: Times, options: ReadOptions, report: Report) -> Clock:
-        """The clock for these events' times. Dates count from the earliest."""
+        """Make the clock for these events' times. Dates count from the earliest."""
         if times.kind == NUMBERS:
             return cls(unit=options.time_unit)
         unit = (options.time_unit or "seconds").lower().removesuffix("s") + "s"
@@ -71,14 +71,14 @@ class Clock:
         return self.kind in (DATES, ZONED)
 
     def show(self, time: float) -> str:
-        """A time as the user would know it."""
+        """Format a time for a message, as the user would know it."""
         if not self.dated or not _YEARS[0] < time * self.scale + self.origin < _YEARS[1]:
             return show(time) + f" {self.unit}" * (self.kind == READINGS)
         stamp = pd.Timestamp(round(time * self.scale + self.origin), unit="us")
         return f"{stamp}{' UTC' * (self.kind == ZONED)}"
 
     def cell(self, time: float, form: str | None = None) -> str:
-        """A time as a table could hold it, so that it is read as just this time again."""
+        """Format a time for a table, so that it is read back as exactly this time."""
         if self.kind == NUMBERS:
             return repr(float(time)).removesuffix(".0")
         ticks = round(time * self.scale + self.origin)
@@ -93,7 +93,7 @@ class Clock:
         return (times.values - self.origin) / self.scale
 
     def column(self, table: Table, role: str, options: ReadOptions, report: Report) -> Floats:
-        """(rows,) a side table's times; an absent "time" is -inf, and any other role's is NaN."""
+        """Read (rows,) a role's times. An absent "time" is -inf, and any other role's NaN."""
         empty = -np.inf if role == "time" else np.nan
         if role not in table.roles:
             return np.full(len(table), empty)
@@ -111,7 +111,7 @@ class Clock:
         return np.where(np.isnan(times.values), empty, self.convert(times))
 
     def option(self, name: str, options: ReadOptions, report: Report) -> float:
-        """`start=` or `end=` as a number; NaN if it is not given."""
+        """Return `start=` or `end=` as a number, or NaN if it is not given."""
         value = getattr(options, name)
         if value is None:
             return np.nan
@@ -131,7 +131,7 @@ class _Argument(Table):
 def localised(
     times: Times, table: Table, options: ReadOptions, report: Report, later: Flags | bool = False
 ) -> Times:
-    """With `time_zone`, dates that have none are on its clock. `later` is as in `in_utc`."""
+    """Place dates that have no zone in `time_zone`, if given. `later` is as in `in_utc`."""
     if options.time_zone is None or times.kind != DATES:
         return times
     values = in_utc(times.values, options.time_zone, later)
@@ -144,7 +144,7 @@ def localised(
 
 
 def read_times(table: Table, role: str, options: ReadOptions, report: Report) -> Times:
-    """The times in a column. Most of its cells set the kind, and the rest must follow."""
+    """Read the times in a column. Most of its cells set the kind, and the rest must follow."""
     times = _as_written(table, role, options, report)
     if times.kind == NUMBERS and (form := options.time_format) in SERIALS:
         length, zero = SERIALS[form]

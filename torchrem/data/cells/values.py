@@ -1,4 +1,4 @@
-"""A covariate's column as numbers, yes and no, or text with levels."""
+"""Read a covariate's column as numbers, as yes and no, or as text with levels."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _SPREADSHEET_ERRORS = {"#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!
 
 
 class Values(NamedTuple):
-    """(rows,) numbers, NaN where missing. With `levels`, the numbers are indices into them."""
+    """Hold (rows,) numbers, NaN where missing. With `levels`, they are indices into those."""
 
     numbers: Floats
     levels: tuple[str, ...] | None = None
@@ -37,7 +37,7 @@ def as_floats(column: pd.Series) -> Floats:
 def read_values(
     table: Table, name: str, column: pd.Series, options: ReadOptions, report: Report
 ) -> Values:
-    """A column of numbers stays numbers, yes and no become 1 and 0, and the rest is text."""
+    """Read a column: numbers stay numbers, yes and no become 1 and 0, and the rest is text."""
     if options.levels_of(table.kind, name) is not None:
         return read_levels(table, name, column, options, report)
     if column.dtype.kind in "biuf":
@@ -75,7 +75,7 @@ def read_values(
 def read_levels(
     table: Table, name: str, column: pd.Series, options: ReadOptions, report: Report
 ) -> Values:
-    """A column as text. Its levels are as `levels=` or a Categorical orders them, else sorted."""
+    """Read a column as text, its levels in the order of `levels=` or a Categorical, or sorted."""
     text = text_of(column)
     order = [clean(level) for level in options.levels_of(table.kind, name) or ()]
     if not order and isinstance(column.dtype, pd.CategoricalDtype):
@@ -105,7 +105,7 @@ def read_levels(
 
 
 def yes_or_no(column: pd.Series) -> Floats | None:
-    """(rows,) 1, 0 or NaN for an empty cell, if the column holds nothing else."""
+    """Return (rows,) 1 for yes, 0 for no and NaN if empty, or None if a cell is anything else."""
     text = text_of(column)
     yes = text.among(_YES | {"y", "t", "1", "1.0", "1,0"})
     no, empty = text.among(_NO | {"n", "f", "0", "0.0", "0,0"}), text.among(NOT_AVAILABLE)

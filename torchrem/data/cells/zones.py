@@ -1,4 +1,4 @@
-"""Time zones: their short names in a cell, and local times on the nights when clocks change."""
+"""Handle time zones: their short names in a cell, and local times on nights when clocks change."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ _RULES = (
 
 
 def in_utc(local: Floats, zone: str, later: Flags | bool = False) -> Floats:
-    """Microseconds on a zone's clock as UTC. NaN in the hour that it skips.
+    """Convert microseconds on a zone's clock to UTC, with NaN in the hour that it skips.
 
     In the hour that comes twice, `later` says which is meant.
     """
@@ -34,12 +34,12 @@ def in_utc(local: Floats, zone: str, later: Flags | bool = False) -> Floats:
 
 
 def comes_twice(local: Floats, zone: str) -> Flags:
-    """Whether each is in an hour that the zone's clock repeats."""
+    """Tell whether each time lies in an hour that the zone's clock repeats."""
     return in_utc(local, zone, True) > in_utc(local, zone)
 
 
 def zone_that_repeats(before: Floats, after: Floats) -> tuple[str, int] | None:
-    """A zone whose clock goes back between one such pair of times, and which pair."""
+    """Find a zone whose clock goes back between one pair of these times, and which pair."""
     for zone in _RULES:
         if (both := comes_twice(before, zone) & comes_twice(after, zone)).any():
             return zone, int(np.argmax(both))

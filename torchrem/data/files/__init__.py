@@ -1,1 +1,1 @@
-"""From bytes to tables: text, Excel, R, Parquet and JSON."""
+"""Turn the bytes of text, Excel, R, Parquet and JSON files into tables."""

@@ -1,4 +1,4 @@
-"""Writing a file so that a crash or a full disk leaves the earlier one whole."""
+"""Write a file so that a crash or a full disk leaves the earlier one whole."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pathlib import Path
 
 @contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yields a temporary path, which takes the place of `path` if the block ends without error.
+    """Yield a temporary path, which takes the place of `path` if the block ends without error.
 
     The temporary file is beside `path` and has its suffix. Missing folders are made.
     """

@@ -1,4 +1,4 @@
-"""A text file's bytes as characters."""
+"""Decode a text file's bytes into characters."""
 
 from __future__ import annotations
 
@@ -20,8 +20,10 @@ _TYPED = frozenset("’‘“”–—…€°«»·\xa0")
 
 
 def decode(name: str, content: bytes, encoding: str | None, report: Report) -> str:
-    """Unicode is known by its mark or its bytes. Anything else is `encoding`, or Windows-1252
-    with a warning if that gives Western words."""
+    """Decode a file as Unicode, which is known by its byte order mark or by its bytes.
+
+    Anything else is `encoding`, or Windows-1252 with a warning if that gives Western words.
+    """
     marked = next((codec for mark, codec in _MARKS if content.startswith(mark)), None)
     try:
         text = content.decode(marked or _wide(content[:2000]) or "utf-8")
@@ -38,7 +40,7 @@ def decode(name: str, content: bytes, encoding: str | None, report: Report) -> s
 
 
 def _wide(head: bytes) -> str | None:
-    """UTF-16 without a mark: headers and separators leave every other byte 0."""
+    """Detect UTF-16 without a mark, in which headers and separators leave every other byte 0."""
     even, odd = head[::2].count(0), head[1::2].count(0)
     if 8 * max(even, odd) > len(head) and 4 * min(even, odd) < max(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
@@ -76,7 +78,7 @@ def _legacy(name: str, content: bytes, at: int, encoding: str | None, report: Re
 
 
 def _is_western(word: bytes) -> bool:
-    """Whether Windows-1252 gives a few accents among plain letters, and UTF-8 gives nothing."""
+    """Tell whether a word is plain letters and a few accents in Windows-1252, and not UTF-8."""
     text = word.decode("cp1252", "replace")
     accents = sum(not letter.isascii() and letter.isalpha() for letter in text)
     plausible = all(letter.isalpha() or letter in _TYPED for letter in text)

@@ -1,4 +1,4 @@
-"""Text files whose cells are parted by commas, tabs, semicolons, bars or spaces."""
+"""Read text files whose cells are parted by commas, tabs, semicolons, bars or spaces."""
 
 from __future__ import annotations
 
@@ -70,7 +70,7 @@ def _head(text: str, separator: str) -> list[list[str]]:
 def _merit(
     head: list[list[str]], separator: str, known: set[str], text: str
 ) -> tuple[bool, int, bool, float]:
-    """How well a separator parts the first rows: known headers, then rows of one width."""
+    """Score how well a separator parts the first rows: by known headers, then by even widths."""
     if not head:
         return False, -1, False, 0.0
     header, hits = find_header(head, known)
@@ -83,7 +83,7 @@ def _merit(
 
 
 def _has_row_names(head: list[list[str]], header: int, text: str) -> bool:
-    """Whether this is R's write.table, in which the row names have no header.
+    """Tell whether this is from R's write.table, in which the row names have no header.
 
     They are numbers, or quoted, or in a matrix the headers again.
     """
@@ -126,7 +126,7 @@ def _grid(name: str, text: str, separator: str, width: int) -> pd.DataFrame:
 
 
 def _warn_of_quotes(name: str, grid: pd.DataFrame, separator: str, report: Report) -> None:
-    """A stray quote runs on to the next one, and takes the rows between into one cell."""
+    """Warn about a stray quote, which runs on to the next and makes one cell of several rows."""
     for _, column in grid.items():
         for row, cell in column[column.str.contains("\n", regex=False)].items():
             lines = cell.split("\n")[1:]
@@ -141,7 +141,7 @@ def _warn_of_quotes(name: str, grid: pd.DataFrame, separator: str, report: Repor
 
 
 def _refuse_uneven_rows(name: str, body: pd.DataFrame) -> None:
-    """Between spaces an empty cell leaves no trace, and moves the later ones to the left."""
+    """Refuse rows of unequal length: between spaces, an empty cell shifts the later ones left."""
     cells = (body != "").sum(axis=1)
     cells = cells[cells > 0]
     if cells.nunique() > 1:

@@ -1,4 +1,4 @@
-"""A folder that holds the tables by their names, as `write_tables` leaves it."""
+"""Open a folder that holds the tables by their names, as `write_tables` leaves it."""
 
 from __future__ import annotations
 
@@ -27,13 +27,13 @@ _SAVED = (
 
 
 def split_name(path: Path) -> tuple[str, str]:
-    """The stem and the format's ending: ("talk", ".csv") for talk.CSV.gz."""
+    """Return the stem and the format's ending: ("talk", ".csv") for talk.CSV.gz."""
     plain = Path(path.stem) if path.suffix.lower() in _COMPRESSED else path
     return plain.stem, plain.suffix.lower()
 
 
 def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
-    """The folder's tables, and what else it holds. Hidden files and lock files are in neither."""
+    """List the folder's tables, and what else it holds. Hidden and lock files are in neither."""
     try:
         paths = sorted(p for p in folder.iterdir() if not p.name.startswith((".", "~$")))
         tables = [path for path in paths if path.is_file() and split_name(path)[1] in ENDINGS]
@@ -45,7 +45,7 @@ def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
 def open_folder(
     events: object, keywords: Mapping[str, Any], report: Report
 ) -> tuple[object, dict[str, Any]]:
-    """If `events` is a folder of tables, the arguments that read it. The caller's own prevail."""
+    """Return the arguments that read `events`, if it is a folder of tables. `keywords` prevail."""
     if not isinstance(events, str | os.PathLike) or not os.path.isdir(os.path.expanduser(events)):
         return events, dict(keywords)
     folder = Path(os.path.expanduser(events))
@@ -78,7 +78,7 @@ def open_folder(
 
 
 def _saved(path: Path) -> tuple[list[str], dict[str, Any]]:
-    """The tables that the options file lists, and its keywords."""
+    """Return the tables that the options file lists, and its keywords."""
     if not path.is_file():
         return [], {}
     try:

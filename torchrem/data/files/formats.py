@@ -1,4 +1,4 @@
-"""Formats that keep their own types: Arrow, Parquet and JSON."""
+"""Read the formats that keep their own types: Arrow, Parquet and JSON."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ def read_parquet(name: str, content: bytes, options: ReadOptions) -> pd.DataFram
 
 
 def from_arrow(source: Any) -> pd.DataFrame:
-    """An Arrow table, or anything that can pass for one, as polars's can. Long ids stay whole."""
+    """Convert an Arrow table, or the like such as polars's, to pandas. Long ids stay whole."""
     import pyarrow
 
     table = pyarrow.table(source)
@@ -54,14 +54,14 @@ def from_arrow(source: Any) -> pd.DataFrame:
 
 
 def in_pandas_types(column: pd.Series) -> pd.Series:
-    """A column with one of Arrow's types, such as date32, as pandas has it otherwise."""
+    """Convert a column with one of Arrow's types, such as date32, to pandas's own type."""
     if not isinstance(column.dtype, pd.ArrowDtype):
         return column
     return from_arrow({"cells": column.array.__arrow_array__()})["cells"]
 
 
 def read_json(name: str, text: str, options: ReadOptions, report: Report) -> Table:
-    """An object on each line, or one array of objects, which may be an object's only list."""
+    """Read an object on each line, or one array of objects, perhaps an object's only list."""
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     if comments := sum(bool(COMMENT.match(line)) for line in lines):
         report.note(f"{name} has {count(comments, 'line')} of comment.")
@@ -105,7 +105,7 @@ def _record(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 
 def _flat(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """A nested field is a column such as "user.name"."""
+    """Yield a record's fields, each nested one under a name such as "user.name"."""
     for header, value in record.items():
         if isinstance(value, dict) and prefix.count(".") < DEEPEST:
             yield from _flat(value, f"{prefix}{header}.")

@@ -1,4 +1,4 @@
-"""R's .rds and .rda files. Only their tables are converted, and nothing in a file is run."""
+"""Read R's .rds and .rda files. Only their tables are converted, and nothing in them is run."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _ATOMIC = ("LGL", "INT", "REAL", "STR")
 
 
 def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFrame:
-    """The data frame or matrix in an unpacked file."""
+    """Read the data frame or matrix in an unpacked file."""
     import rdata
 
     with warnings.catch_warnings(action="ignore"):
@@ -42,7 +42,7 @@ def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFra
 
 
 class _Object:
-    """A node of rdata's tree. Its own conversion fails on a whole file for one odd object."""
+    """Wrap a node of rdata's tree, since rdata's conversion fails a file for one odd object."""
 
     def __init__(self, node: Any, encoding: str | None) -> None:
         self.node, self.encoding = node.referenced_object or node, encoding
@@ -51,7 +51,7 @@ class _Object:
         self.attributes = dict(_Object(self.node.attributes, encoding).items()) if known else {}
 
     def items(self) -> Iterator[tuple[str, _Object]]:
-        """The members of a list or of a pair list, by name or else by number."""
+        """Yield the members of a list or of a pair list, by name or else by number."""
         node = self.node
         while node.info.type.name == "LIST":
             tag = node.tag and (node.tag.referenced_object or node.tag)
@@ -63,7 +63,7 @@ class _Object:
                 yield name or str(k), _Object(member, self.encoding)
 
     def get(self, attribute: str) -> list[Any]:
-        """An attribute's values, or none."""
+        """Return an attribute's values, or an empty list if there is no such attribute."""
         found = self.attributes.get(attribute)
         return found.values().tolist() if found and found.type in _ATOMIC else []
 
@@ -72,7 +72,7 @@ class _Object:
         return matrix or "data.frame" in self.get("class")
 
     def values(self) -> np.ndarray:
-        """A vector's cells as R stores them. Missing integers are masked."""
+        """Return a vector's cells as R stores them. Missing integers are masked."""
         if self.type != "STR":
             return np.ma.asarray(self.node.value)
         return np.array([self._text(cell) for cell in self.node.value], dtype=object)
@@ -86,7 +86,7 @@ class _Object:
 
 
 def _tables(item: _Object, path: str) -> Iterator[tuple[str, _Object]]:
-    """Every table, also within lists, by a path such as "study$edgelist"."""
+    """Yield every table, also those within lists, under a path such as "study$edgelist"."""
     if item.is_table():
         yield path, item
         return
@@ -156,14 +156,14 @@ def _microseconds(values: Any, seconds: float) -> pd.Series:
 
 
 def _in_zone(stamps: pd.Series, vector: _Object) -> pd.Series:
-    """Its own zone tells the day of a date that is stored as a midnight."""
+    """Convert stamps to the vector's own zone, which tells the day of a stored midnight."""
     with suppress(KeyError, ValueError, IndexError, OSError, TypeError):
         return stamps.dt.tz_convert(vector.get("tzone")[0] or "UTC")
     return stamps
 
 
 def _of_fields(vector: _Object) -> pd.Series:
-    """A POSIXlt is a list of the local date's and time's parts."""
+    """Build stamps from a POSIXlt, which is a list of the parts of the local date and time."""
     fields = {name: _column(x).astype(float) for name, x in vector.items() if x.type != "STR"}
     parts = {"year": fields["year"] + 1900, "month": fields["mon"] + 1, "day": fields["mday"]}
     seconds = 3600 * fields["hour"] + 60 * fields["min"] + fields["sec"]

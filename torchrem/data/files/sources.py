@@ -1,4 +1,4 @@
-"""Turns what the user passed (a DataFrame, a file, a folder or a glob) into tables."""
+"""Turn what the user passed (a DataFrame, a file, a folder or a glob) into tables."""
 
 from __future__ import annotations
 
@@ -43,7 +43,7 @@ _CHUNK = 1 << 22
 def load(
     source: object, kind: str, options: ReadOptions, report: Report
 ) -> tuple[list[Table], bool]:
-    """The tables, and whether they are the files of a folder or glob."""
+    """Return the tables in `source`, and whether they are the files of a folder or glob."""
     if isinstance(source, np.ndarray) and source.ndim == 2 and kind == "events":
         source = pd.DataFrame(source)
     if not isinstance(source, pd.DataFrame) and hasattr(source, "__arrow_c_stream__"):
@@ -102,7 +102,7 @@ def _find(place: str, report: Report) -> list[Path]:
 
 
 def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, report: Report) -> Table:
-    """Named levels of the index count as columns, and an unnamed one as row names."""
+    """Convert a DataFrame. Named levels of its index are columns, and an unnamed one row names."""
     options.limit("columns", frame.shape[1], name)
     headers, cells = list(frame.columns), [in_pandas_types(column) for _, column in frame.items()]
     for level, header in reversed(list(enumerate(frame.index.names))):
@@ -122,7 +122,7 @@ def _from_frame(name: str, frame: pd.DataFrame, options: ReadOptions, report: Re
 def _from_file(
     path: Path, part: str | None, kind: str, options: ReadOptions, report: Report
 ) -> Table:
-    """The format is told by the content, since a file's ending is often wrong."""
+    """Read a file in the format that its content shows, since its ending is often wrong."""
     name = str(path)
     try:
         table = _parse(name, _content(path, options), part, kind, options, report)

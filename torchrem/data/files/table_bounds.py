@@ -1,4 +1,4 @@
-"""Finds the table in a grid of cells: past a title, empty rows and empty columns."""
+"""Find the table in a grid of cells, past a title, empty rows and empty columns."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _NO_HEADER = re.compile(r"Unnamed: [0-9]+|\.\.\.[0-9]+")
 
 
 def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int, int]:
-    """The header's index among the first rows, and how many `known` headers it has."""
+    """Return the header's index among the first rows, and how many `known` headers it has."""
     # Comments above a bare edge list may name roles, and are no header.
     start = next(
         (k for k, row in enumerate(head) if not clean([*row, ""][0]).startswith(("#", "%"))), 0
@@ -50,7 +50,7 @@ def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int,
 def from_grid(
     name: str, grid: pd.DataFrame, header: int, kind: str, report: Report, shift: bool = False
 ) -> Table:
-    """The table under row `header`. With `shift`, the header lacks the row names' cell."""
+    """Return the table under row `header`. With `shift`, the header lacks the row names' cell."""
     for k in range(header):
         if title := " ".join(filter(None, map(clean, grid.iloc[k]))):
             report.note(f"{name}, row {k + 1} is above the header and not read: {show(title)}.")
@@ -71,7 +71,7 @@ def from_grid(
 def tidy(
     name: str, headers: Sequence[object], cells: list[pd.Series], rows: Ints, report: Report
 ) -> Table:
-    """A table without empty rows, and without empty columns that have no header."""
+    """Build a table without empty rows, and without empty columns that have no header."""
     columns: dict[str, pd.Series] = {}
     for k, (given, column) in enumerate(zip(headers, cells, strict=True)):
         header = ROW_NAMES if _NO_HEADER.fullmatch(clean(given)) else clean(given)

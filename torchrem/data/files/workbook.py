@@ -1,4 +1,4 @@
-"""Excel workbooks."""
+"""Read Excel workbooks."""
 
 from __future__ import annotations
 
@@ -24,7 +24,7 @@ _MOST_ROWS = 1_048_576
 def read_workbook(
     name: str, content: bytes, sheet: str | None, kind: str, options: ReadOptions, report: Report
 ) -> Table:
-    """The named sheet; or else the one called like the table; or else the only one that fits."""
+    """Read the named sheet, or else the one called like the table, or the only one that fits."""
     import openpyxl
 
     with zipfile.ZipFile(io.BytesIO(content)) as archive:

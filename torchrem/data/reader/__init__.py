@@ -1,1 +1,1 @@
-"""From tables to `EventData`: roles, actors, windows and risk sets."""
+"""Turn tables into `EventData`: roles, actors, windows and risk sets."""

@@ -1,4 +1,4 @@
-"""From loaded tables to `EventData`. All sequences are handled at once, and cut apart last."""
+"""Build `EventData` from the tables. All sequences are handled at once, and cut apart last."""
 
 from __future__ import annotations
 
@@ -39,7 +39,7 @@ _SUMS = {"total", "totals", "sum", "mean", "average"}
 
 
 def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
-    """The data, unless there are problems: then all that can be found are in `report`."""
+    """Return the data, or raise once all the problems that can be found are in `report`."""
     tables = load_tables(events, options, report)
     if tables.events.unix and options.time_format is None and options.start is None:
         options = replace(options, time_format=tables.events.unix)
@@ -175,7 +175,7 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
 
 
 def _check_stray_rows(table: Table, report: Report) -> None:
-    """A header met again in joined files, or a last row of totals, would pass for labels."""
+    """Report a header repeated in joined files or a last row of totals, which pass for labels."""
     cells = [(table.headers[r], table.roles[r]) for r in table.headers if r in _LABELS]
     cells = [*cells, *table.columns.items()][:2]
     if len(cells) == 2 and all(column.dtype.kind == "O" for _, column in cells):
@@ -194,7 +194,7 @@ def _check_stray_rows(table: Table, report: Report) -> None:
 def _prepare_events(
     tables: Tables, listed: set[str], sequences: SequenceIndex, options: ReadOptions, report: Report
 ) -> tuple[Clock, Floats, Closing | None]:
-    """Leaves one event in each row of `tables.events`, and gives (rows,) their times."""
+    """Leave one event in each row of `tables.events`; return the clock, times and closing rows."""
     known = {clean(options.broadcast), *text_of(tables.events.roles["sender"]).values}
     events = unpack_lists(tables.events, known | listed, options, report)
     tables.events = events = without_self(events, options, report)

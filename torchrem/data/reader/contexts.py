@@ -1,4 +1,4 @@
-"""The context in force: from a table of changes, or from a column of the events."""
+"""Read the context in force, from a table of changes or from a column of the events."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from torchrem.data.sequences import Floats
 def contexts_of_events(
     reader: Reader, event_table: EventTable, levels: tuple[str, ...], windows: Windows
 ) -> CovariateColumn:
-    """An event's context is in force over the whole wait before it."""
+    """Take the context from the events. Each one's is in force over the whole wait before it."""
     events, report = reader.tables.events, reader.report
     opens = np.diff(event_table.sequence, prepend=-1) != 0
     changes = opens | (np.diff(event_table.context, prepend=-1) != 0)
@@ -43,7 +43,7 @@ def contexts_of_events(
 
 
 def contexts_of_table(reader: Reader, table: Table, start: Floats) -> CovariateColumn:
-    """Each row's context holds from its time. One must be in force when the window opens."""
+    """Read contexts that hold from each row's time. One must be in force as the window opens."""
     sequences, report = reader.sequences, reader.report
     rows, sequence = sequences.expand(table, report)
     time = reader.times(table)[rows]

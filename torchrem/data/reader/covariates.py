@@ -1,4 +1,4 @@
-"""Covariates of actors and of sequences, and what to do where they are missing."""
+"""Read the covariates of actors and of sequences, and deal with their missing values."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ from torchrem.errors import listing
 
 @dataclass
 class CovariateColumn:
-    """One covariate in all sequences, and its levels if it is text."""
+    """Hold one covariate for every sequence, and its levels if it is text."""
 
     parts: list[Covariate]
     levels: tuple[str, ...] | None = None
@@ -58,9 +58,9 @@ def without_repeats(
 
 
 def read_attributes(reader: Reader, spells: Spells, windows: Windows) -> dict[str, CovariateColumn]:
-    """The actors' attributes. One may be empty while its actor is absent.
+    """Read the actors' attributes. One may be empty while its actor is absent.
 
-    With `missing="drop"`, marks the sequences that lack a value in `dropped` (sequences,).
+    With `missing="drop"`, mark the sequences that lack a value in `reader.dropped`.
     """
     members, options, report = reader.members, reader.options, reader.report
     if (table := reader.tables.actors) is None:
@@ -121,7 +121,7 @@ def read_attributes(reader: Reader, spells: Spells, windows: Windows) -> dict[st
 
 
 def _row_times(reader: Reader, table: Table, spells: Spells) -> Floats:
-    """(entries,) from when each row holds. Without a time, a later spell's holds from its entry."""
+    """Return (entries,) when each row takes effect: its time, or else a later spell's entry."""
     members = reader.members
     if "time" in table.roles:
         return reader.times(table)[members.rows]
@@ -131,7 +131,7 @@ def _row_times(reader: Reader, table: Table, spells: Spells) -> Floats:
 
 
 def _carried(value: Floats, member: Ints) -> Floats:
-    """In order of member and time, with an absent actor's nearest value in place of none, or 0."""
+    """Fill NaNs, in order of member and time, with the member's last or next value, or 0."""
     if not np.isnan(value).any():
         return value
     filled = pd.Series(value).groupby(member).ffill().groupby(member).bfill()
@@ -139,7 +139,7 @@ def _carried(value: Floats, member: Ints) -> Floats:
 
 
 def _means(value: Floats, member: Ints, members: Members) -> Floats:
-    """(sequences,) the mean over actors of each actor's mean; NaN if no actor has a value."""
+    """Return (sequences,) the mean over actors of each actor's mean; NaN if none has a value."""
     known = ~np.isnan(value)
     rows = np.bincount(member[known], minlength=len(members))
     weight, sequence = 1 / rows[member[known]], members.sequence[member[known]]
@@ -177,7 +177,7 @@ def _ways_out(options: ReadOptions) -> str:
 
 
 def read_sequence_covariates(reader: Reader) -> list[dict[str, float | str]]:
-    """Each sequence's own covariates. Marks `dropped` as `read_attributes` does."""
+    """Read each sequence's own covariates. Mark `reader.dropped` as `read_attributes` does."""
     sequences, options, report = reader.sequences, reader.options, reader.report
     covariates: list[dict[str, float | str]] = [{} for _ in sequences.labels]
     if (table := reader.tables.sequences) is None:

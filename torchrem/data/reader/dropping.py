@@ -1,4 +1,4 @@
-"""`drop=`: the rows of the events table that the user has asked to leave out."""
+"""Leave out the rows of the events table that the user excludes with `drop=`."""
 
 from __future__ import annotations
 
@@ -18,7 +18,10 @@ from torchrem.errors import DataError
 def without_incomplete(
     events: Table, listed: set[str], options: ReadOptions, report: Report
 ) -> Table:
-    """An end may be missing, and a last row may close its window. `listed` are actors."""
+    """Drop the rows with a missing value, if asked. The `listed` actors never count as missing.
+
+    An event's end may be missing, and a last row without actors may close its window.
+    """
     if "incomplete" not in options.drop:
         return events
     missing = {}
@@ -35,7 +38,7 @@ def without_incomplete(
 
 
 def without_duplicates(events: Table, options: ReadOptions, report: Report) -> Table:
-    """They are rows that repeat another in every column that is used. If kept, they are counted."""
+    """Drop the rows that repeat another in every column used, if asked, or else count them."""
     asked = "duplicate" in options.drop
     if "time" not in events.roles and asked:
         raise DataError(
@@ -58,7 +61,7 @@ def without_duplicates(events: Table, options: ReadOptions, report: Report) -> T
 
 
 def without_self(events: Table, options: ReadOptions, report: Report) -> Table:
-    """Once each row has one receiver."""
+    """Drop the events from an actor to themself, if asked. Each row must have one receiver."""
     if "self" not in options.drop:
         return events
     sender, receiver = _actors(events)

@@ -1,4 +1,4 @@
-"""Covariates of pairs."""
+"""Read the covariates of pairs."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _Index = tuple[Ints, Ints, Ints, Floats]  # each entry's row, sender, receiver a
 
 
 def read_dyads(reader: Reader, start: Floats) -> dict[str, CovariateColumn]:
-    """Every pair covariate. With `missing="drop"`, marks sequences in `dropped` (sequences,)."""
+    """Read every pair covariate. With `missing="drop"`, mark sequences in `reader.dropped`."""
     members, options, report = reader.members, reader.options, reader.report
     names = [name for table in reader.tables.dyads for name in table.columns]
     for name in {name for name in names if names.count(name) > 1}:
@@ -71,7 +71,7 @@ def _in_waves(name: str, table: Table, options: ReadOptions) -> bool:
 
 
 class _Entries:
-    """One covariate's values. Every array is (entries,); `sender` and `receiver` are members."""
+    """Hold one covariate's values in (entries,) arrays. `sender` and `receiver` are members."""
 
     def __init__(self, reader: Reader, table: Table, name: str, index: _Index) -> None:
         self.reader, self.members, self.report = reader, reader.members, reader.report
@@ -86,7 +86,7 @@ class _Entries:
         self.sender, self.receiver = self.sender[index], self.receiver[index]
 
     def settle_gaps(self) -> bool:
-        """Returns whether the covariate can be used."""
+        """Deal with missing values, and tell whether the covariate can be used."""
         gaps = np.isnan(self.value)
         if gaps.any() and self.reader.options.missing != "drop":
             where = self.table.where(int(self.rows[gaps].min()))
@@ -110,7 +110,7 @@ class _Entries:
         self._keep(without_repeats(self.reader, self.table, self.rows, keys, self.value, conflict))
 
     def mirror(self, asked: bool) -> None:
-        """Gives both orders of a pair one value. If `asked`, a tie in one order beats a 0."""
+        """Give both orders of a pair one value. If `asked`, a tie in one order beats a 0."""
         low, high = np.minimum(self.sender, self.receiver), np.maximum(self.sender, self.receiver)
         first = first_alike(self.time, high, low)
         clash = self.value != self.value[first]
@@ -131,7 +131,7 @@ class _Entries:
         self.sender[size:], self.receiver[size:] = self.receiver[size:], self.sender[size:].copy()
 
     def _unlisted(self, sequence: Ints, time: Floats) -> Floats:
-        """(entries,) the time of the next wave among these, if it leaves the pair out; else inf."""
+        """Return (entries,) the time of the next of these waves if it omits the pair, or inf."""
         times, rank = np.unique(np.append(time, self.time), return_inverse=True)
         waves = np.append(np.unique(sequence * len(times) + rank[: len(time)]), -1)
         own = self.members.sequence[self.sender]
@@ -142,14 +142,14 @@ class _Entries:
         return np.where(listed, np.inf, following)
 
     def end_unlisted(self, times: Floats) -> None:
-        """Each of the table's `times` (rows,) lists the whole network, so other pairs become 0."""
+        """Set a pair to 0 at a wave that omits it. Each of the `times` (rows,) is a wave."""
         if len(self.rows):
             rows, sequence = self.members.sequences.expand(self.table, self.report)
             until = self._unlisted(sequence, times[rows])
             self.ended = np.flatnonzero(np.isfinite(until)), until[np.isfinite(until)]
 
     def warn_of_waves(self) -> None:
-        """Waves are lists of like length, none of which ever says that a tie has ended."""
+        """Warn if the times look like waves: lists of like length in which no tie ever ends."""
         if len(np.unique(self.time)) < 2:
             return
         sequence = self.members.sequence[self.sender]

@@ -1,4 +1,4 @@
-"""When each event ends, from a column of ends or of durations."""
+"""Read when each event ends, from a column of ends or of durations."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ from torchrem.errors import DataError
 
 
 def read_endings(reader: Reader, time: Floats) -> Floats:
-    """(rows,) each event's end; infinite if it has none."""
+    """Return (rows,) each event's end, which is infinite if it has none."""
     clock, options, report = reader.clock, reader.options, reader.report
     events = reader.tables.events
     if "time" not in events.roles or not {"end", "duration"} & set(events.roles):
@@ -67,7 +67,7 @@ def read_endings(reader: Reader, time: Floats) -> Floats:
 
 
 def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) -> Floats:
-    """(rows,) the durations in the clock's unit."""
+    """Return (rows,) the durations in the clock's unit."""
     pattern = "%" in (options.time_format or "") or options.time_format in SERIALS  # for dates
     lengths = read_times(
         events, "duration", replace(options, time_format=None) if pattern else options, report
@@ -86,7 +86,7 @@ def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) 
 
 
 def _snapped(finish: Floats, time: Floats) -> Floats:
-    """Ends that differ from a start, or from one another, just by a sum's rounding are equal."""
+    """Make equal the ends that differ from a start, or from one another, only by rounding."""
     marks = np.append(time, finish)
     order = np.argsort(marks)
     with np.errstate(invalid="ignore"):
@@ -98,7 +98,7 @@ def _snapped(finish: Floats, time: Floats) -> Floats:
 
 
 def refuse_overlaps(reader: Reader, table: EventTable) -> None:
-    """A pair is not at risk while its event goes on, so it cannot start another."""
+    """Report a pair that starts an event during another, when it is not at risk."""
     members, clock = reader.members, reader.clock
     table = table.take(table.counts)
     pair = reader.ordered(table.sender, table.receiver)

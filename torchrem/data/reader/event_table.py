@@ -1,4 +1,4 @@
-"""The rows of the events table as arrays, in order of sequence and time."""
+"""Turn the rows of the events table into arrays, in order of sequence and time."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ NO_ACTOR = {"": 0, "NA": 1, "NaN": 2, "nan": 3}  # what a closing row has for it
 
 @dataclass(frozen=True)
 class EventTable:
-    """Every array is (events,). `row` indexes the table; `sender` and `receiver` are members.
+    """Hold (events,) arrays. `row` indexes the table; `sender` and `receiver` are members.
 
     An event to a set has an entry for each receiver, of which the first `leads`. `finish` is the
     time itself if events have no duration. `counts` is whether the type is one that is scored.
@@ -50,7 +50,7 @@ class EventTable:
         return EventTable(*(getattr(self, item.name)[index] for item in fields(self)))
 
     def bounds(self, sequences: int) -> Ints:
-        """(sequences + 1,) where each sequence's events begin."""
+        """Return (sequences + 1,) where each sequence's events begin."""
         return np.searchsorted(self.sequence, np.arange(sequences + 1))
 
     def flag(self, reader: Reader, bad: Flags, explain: Callable[[int], str]) -> None:
@@ -61,7 +61,7 @@ class EventTable:
 
 
 def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags:
-    """(rows,) the rows with a time and no actors, which in relevent mark a window's end."""
+    """Mark (rows,) those with a time and no actors, which in relevent give a window's end."""
     if "time" not in events.roles:
         return np.zeros(len(events), dtype=bool)
     sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
@@ -78,7 +78,7 @@ def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags
 def read_clock(
     events: Table, sequence: Ints, options: ReadOptions, report: Report
 ) -> tuple[Clock, Floats]:
-    """The clock and (rows,) the times on it. Without times, the rows are numbered."""
+    """Return the clock and (rows,) the times on it. Without times, the rows are numbered."""
     if "time" not in events.roles:
         if options.time_zone or options.rollover:
             raise DataError(f"time_zone= and rollover= need a 'time' column in {events.name}.")
@@ -111,7 +111,7 @@ def _are_compact_dates(numbers: Floats) -> bool:
 def read_log(
     reader: Reader, sequence: Ints, time: Floats, finish: Floats
 ) -> tuple[EventTable, tuple[str, ...], tuple[str, ...]]:
-    """The readable events, with the levels of their types and contexts."""
+    """Return the readable events, with the levels of their types and contexts."""
     members, options, report = reader.members, reader.options, reader.report
     events = reader.tables.events
     rows = np.arange(len(events))
@@ -150,7 +150,7 @@ def _needs_types(option: str, events: Table) -> str:
 
 
 def scored_types(levels: tuple[str, ...], options: ReadOptions) -> list[str]:
-    """The levels that `scored=` names, or all."""
+    """Return the levels that `scored=` names, or all of them if it is not given."""
     if options.scored is None:
         return list(levels)
     names = [clean(name) for name in options.scored]
@@ -166,7 +166,7 @@ def scored_types(levels: tuple[str, ...], options: ReadOptions) -> list[str]:
 def _scored_first(
     events: Table, types: Ints, levels: tuple[str, ...], options: ReadOptions, report: Report
 ) -> tuple[Ints, tuple[str, ...], Flags]:
-    """The types in a new order, its levels, and whether each row's is scored."""
+    """Put the scored types first. Return the new indices, levels, and which rows are scored."""
     if "type" not in events.roles:
         raise DataError(_needs_types("scored=", events))
     scored = scored_types(levels, options)
@@ -181,7 +181,7 @@ def _scored_first(
 def levels_of(
     table: Table, role: str, options: ReadOptions, report: Report
 ) -> tuple[Ints, tuple[str, ...]]:
-    """(rows,) a column of types or contexts as indices, and its levels."""
+    """Return a column of types or contexts as (rows,) indices, and its levels."""
     if role not in table.roles:
         return np.zeros(len(table), dtype=np.int64), ()
     values = read_levels(table, role, table.roles[role], options, report)
@@ -237,7 +237,7 @@ def _check_actors(reader: Reader, event_table: EventTable) -> None:
 def _merge_repeats(
     event_table: EventTable, events: Table, members: Members, report: Report
 ) -> EventTable:
-    """Rows from one sender at one time, of one type, to several receivers become a broadcast."""
+    """Merge rows with one sender, time and type and several receivers into a broadcast."""
     several, first = _repeats(event_table, events, "broadcast", report)
     leads = first == np.arange(len(event_table))
     receiver = np.where(several, members.first[event_table.sequence + 1] - 1, event_table.receiver)
@@ -245,7 +245,7 @@ def _merge_repeats(
 
 
 def _gather_sets(event_table: EventTable, events: Table, report: Report) -> EventTable:
-    """With each set's entries together. Where cells hold lists, each row is an event."""
+    """Bring each set's entries together. Where cells hold lists, each row is an event."""
     own = np.arange(len(event_table))
     if ROW in events.roles:
         group = np.cumsum(np.diff(events.roles[ROW].to_numpy()[event_table.row], prepend=-1) != 0)
@@ -267,7 +267,10 @@ def _gather_sets(event_table: EventTable, events: Table, report: Report) -> Even
 def _repeats(
     event_table: EventTable, events: Table, outcome: str, report: Report
 ) -> tuple[Flags, Ints]:
-    """`repeated_rows` by sender, time and type. They must agree in all else."""
+    """Group events by sender, time and type, and report a group that disagrees in the rest.
+
+    Return (events,) whether each one's group has several receivers, and the group's first event.
+    """
     first = first_alike(event_table.sender, event_table.time, event_table.type)
     several = np.isin(first, first[event_table.receiver != event_table.receiver[first]])
     others = (event_table.weight, event_table.context, event_table.finish)

@@ -1,4 +1,4 @@
-"""The stretches of each window in which nobody watched."""
+"""Read the stretches of each window in which nobody watched."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from torchrem.data.sequences import Flags, Floats, in_gaps
 
 
 def read_gaps(reader: Reader, table: Table, windows: Windows) -> list[Floats]:
-    """Each sequence's (gaps, 2), joined where they meet. An empty edge is the window's."""
+    """Return each sequence's (gaps, 2), joined where they meet. An empty edge is the window's."""
     sequences, clock, report = reader.sequences, reader.clock, reader.report
     start, end = reader.times(table, "start"), reader.times(table, "end")
     table.flag(
@@ -54,7 +54,7 @@ def _joined(gaps: Floats) -> Floats:
 
 
 def unwatched(events: EventTable, gaps: list[Floats], report: Report) -> Flags:
-    """(events,) whether each lies in a gap."""
+    """Return (events,) whether each event lies in a gap."""
     times = np.split(events.time, events.bounds(len(gaps))[1:-1])
     inside = np.concatenate([in_gaps(*own) for own in zip(times, gaps, strict=True)])
     if number := int((inside & events.leads).sum()):

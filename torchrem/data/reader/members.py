@@ -1,4 +1,4 @@
-"""Who is in which sequence. A member is one actor in one sequence."""
+"""Find who is in which sequence. A member is one actor in one sequence."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ _EVERYONE = {"all", "everyone", "everybody", "broadcast"}
 
 
 def filled(table: Table, role: str, report: Report) -> Text:
-    """The labels of a column in which no cell may be empty."""
+    """Return the labels of a column, and report its empty cells."""
     text = text_of(table.roles[role])
     if text.trimmed:
         report.note(
@@ -38,7 +38,7 @@ def filled(table: Table, role: str, report: Report) -> Text:
 
 @dataclass
 class SequenceIndex:
-    """The sequences' labels in order, and the index for each spelling of them."""
+    """Hold the sequences' labels in order, and the index for each spelling of them."""
 
     labels: list[str]
     positions: dict[str, int]
@@ -46,7 +46,7 @@ class SequenceIndex:
 
     @classmethod
     def of(cls, tables: Tables, options: ReadOptions, report: Report) -> SequenceIndex:
-        """In the order of the sequences table, or else sorted."""
+        """Index the sequences in the order of the sequences table, or else sorted."""
 
         def named(table: Table | None) -> list[str]:
             if table is None or "sequence" not in table.roles:
@@ -80,7 +80,7 @@ class SequenceIndex:
         return len(self.labels)
 
     def column(self, table: Table, report: Report) -> Ints:
-        """(rows,) each row's sequence; -1 where it is unknown."""
+        """Return (rows,) each row's sequence, or -1 where it is unknown."""
         if "sequence" not in table.roles:
             return np.zeros(len(table), dtype=np.int64)
         text = filled(table, "sequence", report)
@@ -97,7 +97,10 @@ class SequenceIndex:
         return index
 
     def expand(self, table: Table, report: Report) -> tuple[Ints, Ints]:
-        """Row and sequence of each entry, by sequence. Without a column, a row is in every one."""
+        """Return the row and the sequence of each entry, in order of sequence.
+
+        An entry is one row in one sequence. Without a sequence column, a row is in every one.
+        """
         if "sequence" in table.roles:
             sequence = self.column(table, report)
             rows = np.argsort(sequence, kind="stable")[(sequence < 0).sum() :]
@@ -112,11 +115,11 @@ class SequenceIndex:
 
 
 class Members:
-    """Members in order of sequence; within one, in the actors table's order, or else sorted.
+    """Number the members by sequence, and within one in the actors table's order or sorted.
 
     Attributes:
         names: every actor's label. An actor's code is an index into it.
-        broadcast: the broadcast actor's code, or -1. That actor has each sequence's last member.
+        broadcast: the broadcast actor's code, or -1. That actor is each sequence's last member.
         sequence, code, is_broadcast: (members,).
         size, people: (sequences,) how many members each has, with and without the broadcast actor.
         first: (sequences + 1,) where each sequence's members begin.
@@ -131,7 +134,7 @@ class Members:
         options: ReadOptions,
         report: Report,
     ) -> None:
-        """`where` (events,) is each event's sequence."""
+        """Find the members, given `where` (events,), which is each event's sequence."""
         self.sequences, self.listed = sequences, tables.actors
         ends = [text_of(tables.events.roles[role]) for role in ("sender", "receiver")]
         declared = None if self.listed is None else filled(self.listed, "actor", report)
@@ -188,7 +191,7 @@ class Members:
         return len(self.code)
 
     def lookup(self, sequence: Ints, code: Ints) -> Ints:
-        """The member of each actor in each sequence, or -1."""
+        """Return the member for each pair of a sequence and an actor's code, or -1."""
         keys = sequence * (len(self.names) + 1) + code
         found = np.searchsorted(self._keys, keys)
         return np.where((self._keys[found] == keys) & (code >= 0), self._order[found], -1)
@@ -201,13 +204,13 @@ class Members:
         return tuple(self.names[code] for code in codes.tolist())
 
     def units(self, sender: Ints, receiver: Ints) -> Ints:
-        """The pairs' units within their sequences, from their members."""
+        """Return the units, within their sequences, of these pairs of members."""
         sequence = self.sequence[sender]
         first = self.first[sequence]
         return (sender - first) * self.size[sequence] + receiver - first
 
     def find(self, table: Table, role: str, rows: Ints, sequence: Ints, report: Report) -> Ints:
-        """The member of the `role` in each entry, or -1. Reports a row that has none anywhere."""
+        """Return each entry's member in the `role`, or -1. Report a row with none anywhere."""
         text = filled(table, role, report)
         member = self.lookup(sequence, text.positions(self.positions)[rows])
         where = np.full(len(table), -1)
@@ -237,7 +240,10 @@ class Members:
         return member
 
     def pairs(self, table: Table, report: Report) -> tuple[Ints, Ints, Ints]:
-        """The row and members of each entry. A row for all sequences holds where both are."""
+        """Return the row, sender and receiver of each entry in a table of pairs.
+
+        A row for all sequences holds in those that have both of its actors.
+        """
         rows, sequence = self.sequences.expand(table, report)
         sender = self.find(table, "sender", rows, sequence, report)
         receiver = self.find(table, "receiver", rows, sequence, report)
@@ -247,7 +253,7 @@ class Members:
         return rows[both], sender[both], receiver[both]
 
     def _check_spelling(self, events: Table, ends: list[Text], report: Report) -> None:
-        """With no actors table, only a label's looks can show that it is a slip."""
+        """Look for slips by the labels' looks, as there is no actors table to check them by."""
         for group in look_alikes(self.names):
             sequences = [self.sequence[self.code == self.positions[name]] for name in group]
             if np.bincount(np.concatenate(sequences), minlength=1).max() < 2:

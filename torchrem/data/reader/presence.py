@@ -1,4 +1,4 @@
-"""When each actor is there: from spells of `enter` and `exit`, or from `time` and `present`."""
+"""Read when each actor is there, from `enter` and `exit` or from `time` and `present`."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from torchrem.data.sequences import Covariate, Flags, Floats, Ints, latest
 
 @dataclass(frozen=True)
 class Spells:
-    """Stays, edges included, in order of member and time. Each has one. All are (spells,)."""
+    """Hold (spells,) stays, edges included, sorted by member and time. Each member has some."""
 
     member: Ints
     enter: Floats
@@ -22,7 +22,7 @@ class Spells:
 
     @classmethod
     def of(cls, size: int, member: Ints, enter: Floats, exit: Floats) -> Spells:
-        """From spells in any order. A member with none is always present."""
+        """Sort spells and join those that meet. A member with none is always present."""
         rest = np.setdiff1d(np.arange(size), member)
         always = np.full(len(rest), np.inf)
         member = np.append(member, rest)
@@ -34,18 +34,18 @@ class Spells:
         return cls(member[opens], enter[opens], exit[np.roll(opens, -1)])
 
     def present(self, member: Ints, time: Floats) -> Flags:
-        """Whether each member's actor is there at that time."""
+        """Tell whether each member is there at that time."""
         spell = latest(self.member, self.enter, member, time)
         return (spell >= 0) & (time <= self.exit[spell])
 
     def stays(self, member: Ints, start: Floats, stop: Floats) -> Flags:
-        """Whether each is there for more than a parting moment of the times [start, stop)."""
+        """Tell whether each member is there in [start, stop), other than to leave at `start`."""
         spell = latest(self.member, self.enter, member, np.nextafter(stop, -np.inf))
         lasts = (self.exit[spell] > start) | (self.enter[spell] >= start)
         return (spell >= 0) & lasts & (start < stop)
 
     def of_members(self, first: int, stop: int) -> tuple[Floats, Floats, Covariate | None]:
-        """One sequence's `enter`, `exit` and `away`."""
+        """Return the `enter`, `exit` and `away` of the sequence with members [first, stop)."""
         own = slice(*np.searchsorted(self.member, [first, stop]))
         member, enter, exit = self.member[own] - first, self.enter[own], self.exit[own]
         if len(member) == stop - first:
@@ -58,7 +58,7 @@ class Spells:
 
 
 def read_spells(reader: Reader, start: Floats) -> Spells:
-    """`start` (sequences,) is when each window opens."""
+    """Read every member's spells. `start` (sequences,) is when each window opens."""
     actors = reader.tables.actors
     found = np.zeros(0, dtype=np.int64), np.zeros(0), np.zeros(0)
     if actors is not None and "present" in actors.roles:
@@ -69,7 +69,7 @@ def read_spells(reader: Reader, start: Floats) -> Spells:
 
 
 def _of_rows(reader: Reader, actors: Table) -> tuple[Ints, Floats, Floats]:
-    """Each row is a spell, unless all of an actor's rows name just one between them."""
+    """Read each row as a spell, unless all of an actor's rows name just one between them."""
     members, report = reader.members, reader.report
     rows, member = members.rows, members.row_member
     edges = np.stack([reader.times(actors, "enter"), reader.times(actors, "exit")], 1)[rows]
@@ -99,7 +99,7 @@ def _of_rows(reader: Reader, actors: Table) -> tuple[Ints, Floats, Floats]:
 
 
 def _of_changes(reader: Reader, actors: Table, start: Floats) -> tuple[Ints, Floats, Floats]:
-    """Before an actor's first row the opposite holds: one who leaves was there until then."""
+    """Read spells from `present`, taking the opposite to hold before an actor's first row."""
     members, report = reader.members, reader.report
     answers = yes_or_no(actors.roles["present"])
     assert answers is not None

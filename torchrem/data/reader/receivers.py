@@ -1,4 +1,4 @@
-"""Events with several receivers: a list in one cell, or rows that repeat a time and a sender."""
+"""Unpack events that list several receivers in one cell."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _OUTCOMES = {"split": "an event to each", "broadcast": "broadcasts", "set": "eve
 
 
 def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: Report) -> Table:
-    """The events with one receiver in each row. A `known` label is never taken for a list."""
+    """Return the events with one receiver in each row. A `known` label is never a list."""
     text = text_of(events.roles["receiver"])
     lists = _lists(text, known, options)
     if not lists:
@@ -86,7 +86,7 @@ def _actors_of(label: str, known: set[str], actors: set[str]) -> list[str]:
 
 
 def _quoted_labels(value: str) -> list[str]:
-    """The labels of a JSON list, which may hold any separator."""
+    """Return the labels of a JSON list, which may hold any separator, or [] if it is none."""
     with suppress(ValueError, RecursionError):
         parts = json.loads(value)
         if all(isinstance(part, str) and clean(part) for part in parts):
@@ -95,5 +95,5 @@ def _quoted_labels(value: str) -> list[str]:
 
 
 def _is_floated(parts: list[str], mark: str | None, known: set[str]) -> bool:
-    """Whether this is 7,0: the label 7 from a spreadsheet with decimal commas."""
+    """Tell whether this is such as 7,0: the label 7 from a spreadsheet with decimal commas."""
     return mark == "," and len(parts) == 2 and not parts[1].strip("0") and parts[1] not in known

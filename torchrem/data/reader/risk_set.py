@@ -1,4 +1,4 @@
-"""The risk set: who is present when, who may send and receive, and which pairs are allowed."""
+"""Read the risk set: who is present when, who may send and receive, and the allowed pairs."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from torchrem.errors import DataError, listing
 
 @dataclass
 class RiskRules:
-    """`sends` and `receives` are (members,). The lists are as each `EventSequence` has them."""
+    """Hold `sends` and `receives` (members,), and each `EventSequence`'s `pairs` and `barred`."""
 
     spells: Spells
     sends: Flags
@@ -31,7 +31,7 @@ class RiskRules:
 
 
 def read_risk_set(reader: Reader, events: EventTable, scored: Flags, start: Floats) -> RiskRules:
-    """The risk set. Every event that is `scored` must lie in it."""
+    """Read the risk set, and report every `scored` event that lies outside it."""
     tables, members, options = reader.tables, reader.members, reader.options
     risk = RiskRules(
         spells=read_spells(reader, start),
@@ -65,7 +65,7 @@ def read_risk_set(reader: Reader, events: EventTable, scored: Flags, start: Floa
 
 
 def _read_allowed(reader: Reader, table: Table, start: Floats) -> Covariate:
-    """1 while a pair is allowed, by its key. What holds at the start holds from the outset."""
+    """Return a step function by pair key, 1 while allowed. Times up to the start become -inf."""
     members, report = reader.members, reader.report
     rows, sender, receiver = members.pairs(table, report)
     sender, receiver = reader.ordered(sender, receiver)
@@ -93,7 +93,7 @@ def _read_allowed(reader: Reader, table: Table, start: Floats) -> Covariate:
 
 
 def _narrow(risk: RiskRules, allowed: Covariate, members: Members) -> None:
-    """Fills in each sequence's pairs, and when they are barred."""
+    """Fill in each sequence's pairs in `risk`, and when they are barred."""
     sender, receiver = np.divmod(keys := np.unique(allowed.unit), max(len(members), 1))
     cuts = np.searchsorted(sender, members.first[1:-1])
     risk.pairs = list(np.split(members.units(sender, receiver), cuts))
@@ -147,7 +147,7 @@ def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -
 
 
 def _two_modes(reader: Reader, events: EventTable, risk: RiskRules) -> None:
-    """Senders and receivers are apart: as the actors table says, or else as the events show."""
+    """Split actors into senders and receivers, as the actors table or else the events show."""
     tables, members, report = reader.tables, reader.members, reader.report
     real = ~members.is_broadcast
     given = set() if tables.actors is None else {"sends", "receives"} & set(tables.actors.roles)

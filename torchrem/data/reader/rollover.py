@@ -1,4 +1,4 @@
-"""Clocks that start again: at midnight, after 12 hours, or when summer time ends.
+"""Unwrap clocks that start again: at midnight, after 12 hours, or when summer time ends.
 
 Only the order of the rows shows it. Each sequence's rows are taken to run forwards in time, or
 backwards if most of its steps do.
@@ -25,7 +25,7 @@ PERIODS = {"midnight": DAY, "12h": DAY / 2}
 
 
 class _Course(NamedTuple):
-    """The `rows` that have a time, in their course; `step` from the one before, or 0 if none is."""
+    """Hold the timed `rows` as they happened, and each one's `step` from the last, or 0."""
 
     rows: Ints
     time: Floats
@@ -45,14 +45,14 @@ class _Course(NamedTuple):
         return along(rows[np.lexsort((np.where(rising, rows, -rows), sequence[rows]))])
 
     def rounds(self, marked: Flags, anew: Flags) -> Ints:
-        """How many marks each has had since the last start `anew`."""
+        """Count the `marked` rows up to each row, since the last start `anew`."""
         return pd.Series(marked).groupby(np.cumsum(anew)).cumsum().to_numpy()
 
 
 def unwrapped(
     times: Times, events: Table, sequence: Ints, options: ReadOptions, report: Report
 ) -> Times:
-    """The events' times as `rollover` and `time_zone` have them. Without those, any warning."""
+    """Apply `rollover` and `time_zone` to the times. Without them, warn if the clock wraps."""
     if times.kind == NUMBERS and options.rollover in PERIODS:
         raise DataError("rollover= is for times of day, and these are numbers. Leave it out.")
     if options.time_zone is not None and times.kind in (NUMBERS, READINGS):
@@ -113,7 +113,7 @@ def _warn_of_wrapping(course: _Course, kind: str, events: Table, report: Report)
 
 
 def _sorted_by_actor(course: _Course, back: Ints, events: Table) -> bool:
-    """Whether each sender's rows stand together, or each receiver's, which explains the steps."""
+    """Tell whether the rows are grouped by sender or receiver, which explains the steps back."""
     for role in ("sender", "receiver"):
         actor = text_of(events.roles[role]).codes[course.rows]
         new = course.opens | (np.diff(actor, prepend=-1) != 0)

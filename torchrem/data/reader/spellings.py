@@ -1,4 +1,4 @@
-"""Doubts about labels that are likely no actors: lists, second spellings and rounded numbers."""
+"""Warn about labels that are likely no actors: lists, second spellings and rounded numbers."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _MOST = 5  # warnings of one kind
 
 
 def listed_actors(label: str, known: Collection[str]) -> list[str]:
-    """The actors of a label such as "Ann and Bob", if it seems to list `known` ones."""
+    """Return the actors in a label such as "Ann and Bob", if it seems to list `known` ones."""
     if len(label) > 1000 or len(parts := _JOINS.split(label)) < 2:
         return []
     parts = [part for part in parts if part]
@@ -33,7 +33,7 @@ def listed_actors(label: str, known: Collection[str]) -> list[str]:
 
 
 def warn_of_labels(events: Table, ends: list[Text], names: Collection[str], report: Report) -> None:
-    """With no actors table, every label makes an actor. `names` are those that did."""
+    """Warn about odd `names`, which became actors only because there is no actors table."""
     uses = Counter[str]()
     for end in ends:
         counts = np.bincount(end.codes, minlength=len(end.values)).tolist()
@@ -86,7 +86,7 @@ def _form(label: str) -> str:
 
 
 def _slips(uses: Counter[str]) -> list[list[str]]:
-    """A long name that is used once, and is a busy one with two letters swapped or one left out."""
+    """Pair a busy long name with one used once that swaps, omits or doubles a letter of it."""
     rare = {label for label, n in uses.items() if n == 1 and len(label) >= 4}
     found = []
     for label in (label for label, n in uses.items() if rare and n >= 5 and 5 <= len(label) < 60):
@@ -99,7 +99,7 @@ def _slips(uses: Counter[str]) -> list[list[str]]:
 
 
 def warn_of_long_numbers(table: Table, report: Report) -> None:
-    """A float, or a spreadsheet, keeps about 15 digits of an id, and so can merge several."""
+    """Warn about rounded ids. A float or a spreadsheet keeps about 15 digits, merging some."""
     for role in {"sender", "receiver", "actor", "sequence"} & set(table.headers):
         column = table.roles[role]
         if column.dtype.kind == "f":

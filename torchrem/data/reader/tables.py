@@ -1,4 +1,4 @@
-"""Loads all the tables of one reading, and gives their columns roles."""
+"""Load all the tables of one reading, and give their columns roles."""
 
 from __future__ import annotations
 
@@ -63,7 +63,7 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
 
 
 def _gap_table(gaps: object) -> object:
-    """A list of (start, end) as a table."""
+    """Turn a list of (start, end) into a table, and return anything else as it is."""
     if isinstance(gaps, str) or not isinstance(gaps, Sequence | np.ndarray):
         return gaps
     if any(isinstance(gap, str) or np.shape(np.array(gap, dtype=object)) != (2,) for gap in gaps):
@@ -82,7 +82,7 @@ def _named(dyads: object) -> list[tuple[str | None, object]]:
 def _pairs(
     table: Table, kind: str, name: str | None, several: bool, options: ReadOptions, report: Report
 ) -> Table:
-    """A table of pairs. A matrix, or a bare list of pairs, is one covariate called `name`."""
+    """Read a table of pairs. A matrix, or a bare list of pairs, is one covariate, `name`."""
     default = name or (None if several else table.stem)
     matrix = _is_matrix(table, pair_columns(table, kind, options))
     table = _unfold(table, kind) if matrix else assign_roles(table, kind, options, report)
@@ -104,7 +104,7 @@ def _pairs(
 
 
 def _is_matrix(table: Table, pair_columns: int) -> bool:
-    """Whether the first column labels the rows: it has no header, or repeats the headers."""
+    """Tell whether the first column labels the rows: it has no header, or repeats the headers."""
     if len(table.columns) < 2 or pair_columns == 2:
         return False
     corner, *headers = table.columns
@@ -115,7 +115,7 @@ def _is_matrix(table: Table, pair_columns: int) -> bool:
 
 
 def _unfold(table: Table, kind: str) -> Table:
-    """A matrix as a list of pairs, the senders being its rows. The diagonal may be empty."""
+    """Turn a matrix, whose rows are senders, into a list of pairs. The diagonal may be empty."""
     corner, *headers = table.columns
     senders = text_of(table.columns[corner])
     labels = np.array(senders.values, dtype=object)[senders.codes]
@@ -143,7 +143,7 @@ def _unfold(table: Table, kind: str) -> Table:
 
 
 def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
-    """Several files as one table. A file without a sequence column is the sequence of its name."""
+    """Stack several files. One without a sequence column is the sequence of the file's name."""
     options.limit("cells", sum(len(p) * (len(p.columns) + len(p.roles)) for p in parts), name)
     silent = [str(p.stem) for p in parts if "sequence" not in p.roles and not len(p)]
     stems: dict[str | None, str] = {}

@@ -1,4 +1,4 @@
-"""Doubts about columns that are not used, and about a `sequence` column that is none."""
+"""Warn about columns that are not used, and about a `sequence` column that only numbers rows."""
 
 from __future__ import annotations
 
@@ -37,7 +37,7 @@ _GROUPS = re.compile(
 def warn_of_unused(
     events: Table, sequence: Ints, time: Floats, clock: Clock, options: ReadOptions, report: Report
 ) -> None:
-    """Of the events' other columns: those that may be times, sequences or more receivers."""
+    """Warn about the events' unused columns that may be times, sequences or more receivers."""
     timed = "time" in events.roles
     may_split = "sequence" in events.roles or not names_role("events", "sequence", options)
     for header, column in events.columns.items():
@@ -61,7 +61,7 @@ def warn_of_unused(
 
 
 def warn_of_unused_times(table: Table, options: ReadOptions, report: Report) -> None:
-    """In a table of contexts, gaps or allowed pairs."""
+    """Warn about unused columns of times in a table of contexts, gaps or allowed pairs."""
     for header, column in table.columns.items():
         if looks_like(column) and varies(column, table.roles.get("sequence")):
             role = "date" if {"time", "start"} & set(table.roles) else "time"
@@ -74,7 +74,7 @@ def warn_of_unused_times(table: Table, options: ReadOptions, report: Report) -> 
 
 
 def warn_of_numbering(events: Table, report: Report) -> None:
-    """A column "sequence" often holds each row's place in one."""
+    """Warn if the column "sequence" seems to hold each row's place in one sequence."""
     if "sequence" in events.headers and len(events) > 2:
         labels = text_of(events.roles["sequence"]).values
         if 10 * len(labels) > 9 * len(events) and all(label.isdigit() for label in labels):
@@ -114,7 +114,7 @@ def _as_time(
 
 
 def _values(events: Table, header: str, options: ReadOptions) -> tuple[Floats, str]:
-    """A column as times, with NaN for whatever cannot be read."""
+    """Read a column as times, with NaN for whatever cannot be read, and return their kind too."""
     table, scratch = replace(events, roles={"time": events.columns[header]}), Report()
     with scratch.collecting():
         return read_times(table, "time", replace(options, time_format=None), scratch)[:2]
@@ -122,7 +122,7 @@ def _values(events: Table, header: str, options: ReadOptions) -> tuple[Floats, s
 
 
 def _rises(values: Floats, sequence: Ints) -> bool:
-    """Whether they go up along each sequence, and unevenly, as no numbering does."""
+    """Tell whether the values go up along each sequence, and unevenly, as no numbering does."""
     order = np.argsort(sequence, kind="stable")
     steps = np.diff(values[order])[np.diff(sequence[order]) == 0]
     if len(steps) < 4 or not (steps >= 0).all():
@@ -133,7 +133,7 @@ def _rises(values: Floats, sequence: Ints) -> bool:
 
 
 def _says_the_same(values: Floats, kind: str, look: str | None, time: Floats, clock: Clock) -> bool:
-    """Whether a column is the time in another form, or just its date or its time of day."""
+    """Tell whether a column is the time in another form, or just its date or its time of day."""
     both = np.isfinite(values) & np.isfinite(time)
     if 10 * both.sum() < 9 * len(values) or both.sum() < 2:
         return False
@@ -156,7 +156,7 @@ def _says_the_same(values: Floats, kind: str, look: str | None, time: Floats, cl
 
 
 def _splits(header: str, events: Table, sequence: Ints, time: Floats | None) -> bool:
-    """Whether it is called like a group, or its groups share no actor or restart the time."""
+    """Tell whether a column is named like a group, or its groups share no actor or reset time."""
     text = text_of(events.columns[header])
     group = pd.factorize(sequence * len(text.values) + text.codes)[0]
     groups, alone = group.max(initial=-1) + 1, "sequence" not in events.roles

@@ -1,4 +1,4 @@
-"""Each sequence's window of observation, and the events that come before it as history."""
+"""Find each sequence's window of observation, and the events that come before it as history."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from torchrem.errors import DataError, suggest
 
 
 class Windows(NamedTuple):
-    """All three are (sequences,)."""
+    """Hold (sequences,) each window's start and end, and how many events are history only."""
 
     start: Floats
     end: Floats
@@ -26,7 +26,7 @@ class Windows(NamedTuple):
 
 
 class Closing(NamedTuple):
-    """The events table's closing rows, with (rows,) the sequence and time of each."""
+    """Hold the events table's closing rows, with (rows,) the sequence and time of each."""
 
     table: Table
     sequence: Ints
@@ -61,7 +61,7 @@ def read_windows(reader: Reader, rows: EventTable, closing: Closing | None) -> W
 
 
 def _given(reader: Reader, name: str) -> Floats:
-    """(sequences,) the starts or ends that the user gave; NaN where there is none."""
+    """Return (sequences,) the starts or ends that the user gave, NaN where there is none."""
     tables, sequences, clock = reader.tables, reader.sequences, reader.clock
     table, options, report = tables.sequences, reader.options, reader.report
     listed = table is not None and name in table.roles
@@ -109,7 +109,7 @@ def _close(end: Floats, closing: Closing, report: Report) -> None:
 
 
 def _history(reader: Reader, rows: EventTable, bounds: Ints, dated: np.ndarray) -> Ints:
-    """(sequences,) how many events are history only. `dated` ones start at their first stamp."""
+    """Count each sequence's history-only events. `dated` ones start at their first stamp."""
     sequences, options, report = reader.sequences, reader.options, reader.report
     size = np.diff(bounds)
     history = np.zeros(len(size), dtype=np.int64)
@@ -148,7 +148,10 @@ def _history(reader: Reader, rows: EventTable, bounds: Ints, dated: np.ndarray) 
 def _check_first_wait(
     reader: Reader, rows: EventTable, assumed: np.ndarray, first: Floats, end: Floats, size: Ints
 ) -> None:
-    """Times far from 0 are likely clock stamps. Among a few events, a long wait is just chance."""
+    """Report times so far from 0 that they are likely clock stamps.
+
+    Among a few events a long first wait may be chance, so it gets a warning at most.
+    """
     events, sequences, report = reader.tables.events, reader.sequences, reader.report
     rest = end - first
     long = assumed & (first > rest) & (rest >= 0)
@@ -168,7 +171,7 @@ def _check_first_wait(
 
 
 def _serial_advice(time: float) -> str:
-    """For a number that could be a date of the last or the next fifty years."""
+    """Suggest a `time_format` if the number could be a date between about 1973 and 2096."""
     names = {"unix": "Unix seconds", "unix_ms": "Unix milliseconds", "excel": "Excel's day numbers"}
     for form, (length, zero) in SERIALS.items():
         if 1e14 < (time - zero) * length < 4e15:
