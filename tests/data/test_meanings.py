@@ -232,3 +232,9 @@ def test_running_out_of_memory_is_no_damage(monkeypatch):
 )
 def test_the_public_sets_get_no_warning(name, upstream):
     assert getattr(torchrem.datasets, name)().n_events > 400
+
+
+def test_infinities_in_an_unused_column_raise_no_warning():
+    events = pd.DataFrame({"sender": [*"aba"], "receiver": [*"bcb"], "x": [np.inf, np.inf, 1]})
+    data, said = read(events)
+    assert data.n_events == 3 and not said

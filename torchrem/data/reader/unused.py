@@ -121,6 +121,7 @@ def _values(events: Table, header: str, options: ReadOptions) -> tuple[Floats, s
     return np.full(len(events), np.nan), NUMBERS
 
 
+@np.errstate(invalid="ignore")  # the column may hold inf
 def _rises(values: Floats, sequence: Ints) -> bool:
     """Tell whether the values go up along each sequence, and unevenly, as no numbering does."""
     order = np.argsort(sequence, kind="stable")
