@@ -1,6 +1,5 @@
 """Compare fits of one data set."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 
 from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
-from torchrem.errors import ModelError, TorchremWarning
+from torchrem.errors import ModelError, warn
 from torchrem.evaluation.posterior.loo import Pointwise, standard_error
 from torchrem.fit import Fit, results_of
 from torchrem.fitting.results import After
@@ -59,8 +58,7 @@ def compare(
             pointwise[name] = results.pointwise()
             rows[name] |= pointwise[name].totals()
             cautions = results.loo_warnings(pointwise[name])
-        for caution in cautions:
-            warnings.warn(f"{name}: {caution}", TorchremWarning, stacklevel=2)
+        warn(*(f"{name}: {caution}" for caution in cautions))
     for criterion in ("waic", "loo") if pointwise else ():
         values = {name: getattr(own, criterion) for name, own in pointwise.items()}
         best = max(values.values(), key=lambda own: np.nan_to_num(own.sum(), nan=-np.inf))

@@ -1,9 +1,11 @@
 """Define the errors and the warning that users meet, and the checks that raise them."""
 
+import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
-from math import inf
+from math import isfinite
 from numbers import Real
+from typing import TypeGuard
 
 
 class TorchremError(ValueError):
@@ -35,6 +37,12 @@ class TorchremWarning(UserWarning):
         >>> with warnings.catch_warnings(action="error", category=TorchremWarning):
         ...     sound = read_events(events)
     """
+
+
+def warn(*messages: str, depth: int = 1) -> None:
+    """Raise each message as a `TorchremWarning`, at the line `depth` calls above the caller."""
+    for message in messages:
+        warnings.warn(message, TorchremWarning, stacklevel=depth + 2)
 
 
 def suggest(word: object, choices: Iterable[object]) -> str:
@@ -78,8 +86,13 @@ def whole_number(name: str, value: object, least: int = 1) -> int:
     return int(value.__index__())
 
 
+def is_number(value: object) -> TypeGuard[float]:
+    """Tell whether `value` is a finite number, which true and false are not."""
+    return not isinstance(value, bool) and isinstance(value, Real) and isfinite(value)
+
+
 def positive_number(name: str, value: object) -> float:
     """Check that `value` is a finite number above zero, and return it as a float."""
-    if isinstance(value, bool) or not isinstance(value, Real) or not 0 < float(value) < inf:
+    if not is_number(value) or value <= 0:
         raise ModelError(f"{name} must be a positive number, not {value!r}.")
     return float(value)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from typing import Any
@@ -16,7 +15,7 @@ from torch import Tensor
 import torchrem
 from torchrem.data.events import EventData
 from torchrem.data.problems import count
-from torchrem.errors import ModelError, TorchremWarning, choose, flag, whole_number
+from torchrem.errors import ModelError, choose, flag, warn, whole_number
 from torchrem.evaluation.posterior.display import fit_html
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
@@ -236,8 +235,7 @@ class Fit:
         data = self._results.accept(data)
         with on_host():
             fit = Fit(updated(self._results, data, *counts), self._make_model)
-        for message in fit.warnings:
-            warnings.warn(message, TorchremWarning, stacklevel=2)
+        warn(*fit.warnings)
         return fit
 
     def criteria(self) -> dict[str, float]:
@@ -258,10 +256,8 @@ class Fit:
             criteria |= {"dic": -2 * mean + 2 * (at_mean - mean), "p_d": 2 * (at_mean - mean)}
         elif self.settings["method"] == "mle":
             count = self._estimate.info["parameters"]
-            criteria |= {
-                "aic": 2 * (count - at_mean),
-                "bic": count * math.log(self.data.n_scored) - 2 * at_mean,
-            }
+            bic = count * math.log(self.data.n_scored) - 2 * at_mean
+            criteria |= {"aic": 2 * (count - at_mean), "bic": bic}
         return criteria
 
     def loo(self, draws: int | None = None) -> dict[str, float]:
@@ -282,8 +278,7 @@ class Fit:
             Vehtari, Gelman and Gabry 2017, Statistics and Computing 27.
         """
         pointwise = self._results.pointwise(draws)
-        for message in self._results.loo_warnings(pointwise):
-            warnings.warn(message, TorchremWarning, stacklevel=2)
+        warn(*self._results.loo_warnings(pointwise))
         return pointwise.totals()
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
@@ -369,7 +364,9 @@ class Fit:
     def log_score(
         self, data: EventData | None = None, after: After = 0, using: str = "partial"
     ) -> float:
-        """Return an event's mean log-likelihood at the posterior mean, as `recall` selects them.
+        """Return an event's mean log-likelihood at the posterior mean.
+
+        The arguments are as in `recall`.
 
         Examples:
             >>> fit.log_score(using="partial") > fit.log_score(using="population")
@@ -469,10 +466,8 @@ class Fit:
         data = self._results.accept(data)
         self._warn_unless_finite()
         counts = None if events is None else [whole_number("events", events)] * len(data)
-        beta = self._results.effects(data)
-        simulated = simulate(
-            self._bound.networks, data, beta, counts, whole_number("seed", seed, 0)
-        )
+        beta, seed = self._results.effects(data), whole_number("seed", seed, 0)
+        simulated = simulate(self._bound.networks, data, beta, counts, seed)
         return replace(simulated, notes=())
 
     def predictive_checks(self, replicates: int = 100, seed: int = 0) -> pd.DataFrame:
@@ -497,14 +492,13 @@ class Fit:
         counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         self._warn_unless_finite()
         draws = self._estimate.parameters["beta"].flatten(0, 1)
-        return predictive_checks(
-            self._bound.networks, self._bound.likelihood, self.data, draws, *counts
-        )
+        networks, likelihood = self._bound.networks, self._bound.likelihood
+        return predictive_checks(networks, likelihood, self.data, draws, *counts)
 
     def _warn_unless_finite(self) -> None:
         sd = self._estimate.sd
         if sd is not None and bool(sd["beta"].isnan().any()):
-            warnings.warn("Some effects have no finite estimate.", TorchremWarning, stacklevel=3)
+            warn("Some effects have no finite estimate.", depth=2)
 
 
 def results_of(fit: object) -> Results:

@@ -6,7 +6,6 @@ import hashlib
 import json
 import os
 import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
@@ -20,7 +19,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, TorchremWarning, choose, flag, positive_number, whole_number
+from torchrem.errors import ModelError, choose, flag, positive_number, warn, whole_number
 from torchrem.evaluation.long_table import long_table
 from torchrem.fit import Fit
 from torchrem.fitting import estimation
@@ -148,11 +147,9 @@ class Model:
         with seeded(0):
             bound = s.bind(data, "but own")
             other_form = bound.other_form(data)
-        for message in untrained_warnings(bound.networks, data):
-            warnings.warn(message, TorchremWarning, stacklevel=2)
-        return LogLikelihood(
-            bound.networks, data, DesignOptions(s.controls, 0, s.max_memory_gb), other_form
-        )
+        warn(*untrained_warnings(bound.networks, data))
+        options = DesignOptions(s.controls, 0, s.max_memory_gb)
+        return LogLikelihood(bound.networks, data, options, other_form)
 
     def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:
         """Return a row for each pair at risk before each event, with a column for each term.
@@ -263,6 +260,7 @@ class Model:
                 wanted = None if progress is None else flag("progress", progress)
                 stack.enter_context(showing(False if shard.rank else wanted))
                 bar = stack.enter_context(ProgressBar(0.0 if wanted else PATIENCE))
+                name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
                 run = Run(
                     whole_number("chains", chains),
                     whole_number("warmup", warmup, 0),
@@ -270,23 +268,21 @@ class Model:
                     whole_number("seed", seed, 0),
                     [*[bar] * is_shown(), *_callables(callbacks)],
                     target_ess=_target_ess(target_ess, method),
+                    device=resolve_device(local_device(device) if shard.size > 1 else device),
+                    dtype=getattr(torch, name),
                 )
-                name = choose("dtype", str(dtype).removeprefix("torch."), ["float64", "float32"])
-                place = resolve_device(local_device(device) if shard.size > 1 else device)
                 options = {key: _plain(value) for key, value in options.items()}
                 seconds = _checkpoint_seconds(checkpoint, checkpoint_seconds, resume)
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
                 estimation.check(bound, data, method, options, shard)
                 require_room(bound.layout, len(data), method, run, shard)
-                prior = inspect_function(bound.layout, data, getattr(torch, name), place)
-                settings: dict[str, Any] = {
-                    "method": str(method),
-                    "chains": run.chains,
-                    "warmup": run.warmup,
+                prior = inspect_function(bound.layout, data, run.dtype, run.device)
+                settings: dict[str, Any] = {"method": str(method)}
+                settings |= {
+                    key: getattr(run, key) for key in ("chains", "warmup", "draws", "seed")
                 }
-                settings |= {"draws": run.draws, "seed": run.seed, "device": str(place)}
-                settings |= {"dtype": name, **options}
+                settings |= {"device": str(run.device), "dtype": name, **options}
                 settings |= {"target_ess": run.target_ess} if run.target_ess else {}
                 compared = checkpoint is not None or shard.size > 1
                 identity = identify(bound, data, settings, shard.size, prior) if compared else {}
@@ -294,19 +290,15 @@ class Model:
                     folder = CheckpointFolder.open(checkpoint, identity, seconds, resume, shard)
                     run = replace(run, checkpoint=folder)
             _require_same(shard, [identity, checkpoint is None])
-            caches = estimation.room_for_blocks(bound, data, method, run, shard)
-            result = estimation.estimate(
-                bound, data, method, run, options, place, getattr(torch, name), shard, caches
-            )
+            result = estimation.estimate(bound, data, method, run, options, shard)
         if shard.rank:
             return None
         if shard.size > 1:
             result.info["processes"] = shard.size
         result = replace(result, sites=result.sites + prior.sites * (method != "mle"))
         result.info["seconds"] = time.perf_counter() - began
-        fit = Fit(Results(bound, data, result, settings, caches), model_of)
-        for message in fit.warnings:
-            warnings.warn(message, TorchremWarning, stacklevel=2)
+        fit = Fit(Results(bound, data, result, settings), model_of)
+        warn(*fit.warnings)
         return fit
 
 

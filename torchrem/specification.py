@@ -49,9 +49,8 @@ class Terms:
         if isinstance(formula, IntensityNetwork):
             return cls.of(["0", *formula.statistics])  # it has its own intercept, if any
         items = [formula] if isinstance(formula, str | Statistic) else formula
-        if not isinstance(items, Sequence) or not all(
-            isinstance(x, str | Statistic) for x in items
-        ):
+        listed = isinstance(items, Sequence)
+        if not listed or not all(isinstance(item, str | Statistic) for item in items):
             raise ModelError(
                 f"A formula is text, or a list of text and Statistic modules, not {formula!r}."
             )
@@ -67,9 +66,8 @@ class Terms:
                     parsed = parse(item)
                 statistics += parsed.statistics
                 intercept &= parsed.intercept
-        return cls(
-            tuple(statistics), intercept, tuple(x for x in items if isinstance(x, Statistic))
-        )
+        given = tuple(item for item in items if isinstance(item, Statistic))
+        return cls(tuple(statistics), intercept, given)
 
     def __str__(self) -> str:
         labels = ["0"] * (not self.intercept) + [statistic.label for statistic in self.statistics]
@@ -129,13 +127,11 @@ class Specification:
         require_data(data)
         likelihood = self.likelihood_for(data)
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
+        networks, labelled = [], self.actor_columns == "labels"
         with on_host():
-            networks = [
-                (getattr(self, factor.formula) or Terms(())).network(
-                    factor, data, copy, saved, self.actor_columns == "labels"
-                )
-                for factor in likelihood.factors
-            ]
+            for factor in likelihood.factors:
+                terms = getattr(self, factor.formula) or Terms(())
+                networks.append(terms.network(factor, data, copy, saved, labelled))
         for term in actor_terms(networks):
             term.keeps_columns = self.function is not None
         settled = replace(self, likelihood=likelihood, pooling=pooling)

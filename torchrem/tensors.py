@@ -1,4 +1,4 @@
-"""Index arithmetic and device handling that several packages share."""
+"""Provide the index arithmetic and the handling of devices that several packages share."""
 
 import math
 from contextlib import AbstractContextManager, nullcontext
@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrem.errors import ModelError
 
+HOST = torch.device("cpu")
 LOG2_E = math.log2(math.e)  # exp2 took a third of the time of exp, on an AMD EPYC
 
 
@@ -25,7 +26,7 @@ def on_host() -> AbstractContextManager[object]:
 
     Histories and statistics' features are index work, and always live on the host.
     """
-    return on_device(torch.device("cpu"))
+    return on_device(HOST)
 
 
 def resolve_device(device: str | torch.device) -> torch.device:
@@ -39,7 +40,7 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if found is None or found.type not in ("cpu", "cuda"):
         raise ModelError(f"Unknown device {device!r}. Use 'auto', 'cpu', 'cuda' or 'cuda:N'.")
     if found.type == "cpu":
-        return torch.device("cpu")
+        return HOST
     if not torch.cuda.is_available() or (found.index or 0) >= torch.cuda.device_count():
         raise ModelError(f"device={device} was asked for, but no such CUDA device is available.")
     return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)
@@ -48,6 +49,13 @@ def resolve_device(device: str | torch.device) -> torch.device:
 def exp_(value: Tensor) -> Tensor:
     """Take exp in place, by the quicker exp2."""
     return value.mul_(LOG2_E).exp2_()
+
+
+def evenly_spaced(draws: Tensor, count: int) -> Tensor:
+    """Take `count` draws at even steps through all chains: (chain, draw, ...) -> (count, ...)."""
+    chains, length = draws.shape[:2]
+    index = torch.linspace(0, chains * length - 1, count, device="cpu").long()
+    return draws[index // length, index % length]
 
 
 def offsets(sizes: Tensor) -> Tensor:

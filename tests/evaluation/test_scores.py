@@ -10,8 +10,6 @@ import torch
 
 import torchrem
 from tests.evaluation import dense
-from torchrem.design.blocks.source import Source
-from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.errors import ModelError
 from torchrem.evaluation.prediction import ranks as ranking
@@ -72,19 +70,12 @@ def test_ranks_in_long_runs_and_in_short(formula, least_events, monkeypatch):
 
 
 @pytest.mark.parametrize("likelihood", dense.FORMULAS)
-def test_a_fit_scores_its_own_data_from_the_blocks_that_it_kept(likelihood, monkeypatch):
+def test_a_fit_scores_its_own_data_and_other_data_in_any_order(likelihood):
     data, other = dense.awkward(), dense.awkward(seed=1)
-    long, short = (dense.model(likelihood).fit(data, warmup=0, chains=c, draws=20) for c in (64, 1))
-    built = []
-    for source in (Sweep, Source):
-        build = source.block
-        monkeypatch.setattr(source, "block", lambda *a, b=build: built.append(1) or b(*a))
-    # The short fit's draws take less memory than its blocks would.
-    for fit, scored, builds in ((long, data, False), (long, other, True), (short, data, True)):
-        built.clear()
-        beta = dense.mean_effects(fit)
+    fit = dense.model(likelihood).fit(data, warmup=0, chains=1, draws=20)
+    beta = dense.mean_effects(fit)
+    for scored in (data, other, data):
         assert_scores(results_of(fit).scorer(scored).scores(beta), *dense.scores(fit, scored, beta))
-        assert bool(built) == builds
 
 
 def test_sampled_controls_are_not_taken_for_the_risk_set():
@@ -174,7 +165,7 @@ def test_everything_works_whatever_the_default_device(likelihood, data):
     new = dense.awkward(labels=("a", "new"), seed=3)
 
     def results():
-        fresh = torchrem.Fit(replace(results_of(fit), caches=()), None)
+        fresh = torchrem.Fit(replace(results_of(fit)), None)
         return [
             *(fresh.summary(), fresh.residuals(new, tails=True), fresh.surprise(3)),
             *(fresh.predict(new), fresh.predictive_checks(2), torchrem.compare([fresh])),

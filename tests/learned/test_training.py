@@ -10,6 +10,7 @@ import torchrem
 from torchrem.design.plan import DesignOptions
 from torchrem.design.rows import log_likelihood_of
 from torchrem.errors import ModelError
+from torchrem.inference.run import Run
 from torchrem.likelihoods import ORDINAL
 from torchrem.specification import Terms
 from torchrem.training.batches import minibatches, split
@@ -40,7 +41,7 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
     batches = [
         batch
         for part in (head, tail)
-        for batch in minibatches(bound.networks, part, DesignOptions(), 30, CPU, torch.float64)
+        for batch in minibatches(bound.networks, part, DesignOptions(), 30, Run())
     ]
     assert len(batches) > 3
     total = sum(log_likelihood_of(bound.networks, batch, beta[None])[0] for batch in batches)
@@ -50,11 +51,11 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
 def test_minibatch_elbos_average_to_the_whole_elbo(groups):
     bound = torchrem.Model(FORMULA)._specification.bind(groups)
     guide = Guide(start(bound, groups, DesignOptions(), CPU), variational=True)
-    trainer = Trainer(bound.networks, guide, TrainingOptions(), groups.n_events, 0, torch.float64)
+    trainer = Trainer(bound.networks, guide, TrainingOptions(), groups.n_events, Run())
     trainer.load({name: value + 0.05 for name, value in trainer.values().items()})
 
     def mean_objective(size):
-        batches = minibatches(bound.networks, groups, DesignOptions(), size, CPU, torch.float64)
+        batches = minibatches(bound.networks, groups, DesignOptions(), size, Run())
         found = []
         for batch in batches:
             with trainer.random.at(0).for_pyro():

@@ -7,9 +7,9 @@ a candidate event with a log rate. Log rates always come as (rows, draws).
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -37,8 +37,8 @@ class Candidates(NamedTuple):
     @staticmethod
     def joined(parts: Sequence[Candidates]) -> Candidates:
         """Join several lists end to end."""
-        fields = zip(*parts, strict=True)
-        return Candidates(*(None if x[0] is None else torch.cat(x) for x in fields))  # type: ignore[arg-type]
+        columns = zip(*parts, strict=True)
+        return Candidates(*(None if x[0] is None else torch.cat(x) for x in columns))  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)
@@ -95,6 +95,10 @@ class Batch:
         """Return each stratum's number of events, or of receivers of its one event, (strata,)."""
         ones = torch.ones_like(self.event_stratum)
         return torch.zeros_like(self.sequence).index_add(0, self.event_stratum, ones)
+
+    def shared_fields(self) -> dict[str, Any]:
+        """Return the fields that every batch has, however its risk sets are stored."""
+        return {field.name: getattr(self, field.name) for field in fields(Batch)}
 
     def total(self, values: Tensor) -> Tensor:
         """Sum the values of each stratum's risk set: (rows, draws) -> (strata, draws)."""

@@ -38,9 +38,8 @@ class _Constant(torch.autograd.Function):
 
 def _folded(size: int, dim: int | None, batch: Tensor) -> Tensor:
     """Merge `vmap`'s axis into the first."""
-    return (batch.expand(size, *batch.shape) if dim is None else batch.movedim(dim, 0)).flatten(
-        0, 1
-    )
+    leading = batch.expand(size, *batch.shape) if dim is None else batch.movedim(dim, 0)
+    return leading.flatten(0, 1)
 
 
 class _Value(torch.autograd.Function):

@@ -86,17 +86,15 @@ class Factor:
         """Refuse a term whose effect this factor cannot estimate."""
         if "receiver" in roles and "receiver" not in self.risk_set.roles:
             raise ModelError(f"{label} depends on the receiver, but a rate is the sender's alone.")
-        if self.cancels(roles):
-            rivals, other = (
-                self.risk_set.noun,
-                "another term. A likelihood with times can estimate it",
-            )
-            if self.risk_set.given:
-                rivals, other = f"of a sender's {rivals}", "a term about the receiver"
-            raise ModelError(
-                f"{label} is the same for all {rivals}, so the {self.name} likelihood cannot "
-                f"estimate it. Remove it, or multiply it with {other}."
-            )
+        if not self.cancels(roles):
+            return
+        rivals, other = self.risk_set.noun, "another term. A likelihood with times can estimate it"
+        if self.risk_set.given:
+            rivals, other = f"of a sender's {rivals}", "a term about the receiver"
+        raise ModelError(
+            f"{label} is the same for all {rivals}, so the {self.name} likelihood cannot "
+            f"estimate it. Remove it, or multiply it with {other}."
+        )
 
 
 @dataclass(frozen=True)

@@ -61,9 +61,8 @@ class RiskSet:
         stratum, event = stratum[here], event[here]
         receiver = outcomes.receiver[event] if "receiver" in self.roles else outcomes.sender[event]
         if history.data.sets and "receiver" in self.roles:
-            which, entry = ranges(
-                *torch.searchsorted(outcomes.owner, torch.stack([event, event + 1]))
-            )
+            low, high = torch.searchsorted(outcomes.owner, torch.stack([event, event + 1]))
+            which, entry = ranges(low, high)
             stratum, event, receiver = stratum[which], event[which], outcomes.addressee[entry]
         kind = outcomes.type[event] if self.kinds(history.data) > 1 else None
         seen = Candidates(outcomes.step[event], outcomes.sender[event], receiver, kind)
@@ -73,16 +72,14 @@ class RiskSet:
         """Write these strata out. The rows are their members, followed by their events."""
         member_stratum, members = self.members(history, strata.step, strata.given)
         event, event_stratum, seen = self.happened(history, strata)
-        member_row, event_row = torch.arange(len(member_stratum) + len(event)).split(
-            [len(member_stratum), len(event)]
-        )
+        member_row = torch.arange(len(member_stratum))
         return Candidates.joined([members, seen]), Listing(
             sequence=strata.sequence,
             opens=strata.opens,
             closes=strata.closes,
             event=event,
             event_stratum=event_stratum,
-            event_row=event_row,
+            event_row=len(member_row) + torch.arange(len(event)),
             member_stratum=member_stratum,
             member_row=member_row,
             member_kind=members.kind,

@@ -186,9 +186,8 @@ class SubsetSums:
     def to(self, device: torch.device, dtype: torch.dtype) -> SubsetSums:
         """Move to a device. The sums stay in float64 whatever the `dtype` of the rates."""
         names = ("stratum", "size", "row", "offset")
-        return SubsetSums(
-            tuple(replace(g, **{n: getattr(g, n).to(device) for n in names}) for g in self.groups)
-        )
+        moved = (replace(g, **{n: getattr(g, n).to(device) for n in names}) for g in self.groups)
+        return SubsetSums(tuple(moved))
 
 
 def draw_subset(

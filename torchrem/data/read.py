@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
@@ -13,7 +12,7 @@ from torchrem.data.files.folder import open_folder
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.assemble import assemble
-from torchrem.errors import DataError, TorchremWarning
+from torchrem.errors import DataError, warn
 
 if TYPE_CHECKING:
     from datetime import date
@@ -121,8 +120,7 @@ def read_events(
     del keywords["events"]
     report = Report()
     data = read_with(report, events, keywords)
-    for warning in report.warnings:
-        warnings.warn(warning, TorchremWarning, stacklevel=2)
+    warn(*report.warnings)
     return data
 
 

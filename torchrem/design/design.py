@@ -10,10 +10,9 @@ from torch import Tensor
 
 from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.factoring import compress
 from torchrem.design.kernels import Kernel
-from torchrem.design.plan import DesignOptions, plans
+from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
 from torchrem.design.spread import ColumnSummary
 from torchrem.statistics.network import IntensityNetwork
@@ -41,29 +40,21 @@ class Design:
 
     @classmethod
     def build(
-        cls,
-        networks: Sequence[IntensityNetwork],
-        data: EventData,
-        options: DesignOptions,
-        caches: Sequence[BlockCache] = (),
+        cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> Design:
         """Compress the data, on the host."""
-        return cls.of(networks, map(gather, plans(networks, data, options, caches)), options.walks)
+        return cls.of(networks, [gather(Plan(x, data, options)) for x in networks], options.walks)
 
     @classmethod
     def of(
-        cls,
-        networks: Sequence[IntensityNetwork],
-        rows: Iterator[Rows] | Sequence[Rows],
-        walks: bool = False,
+        cls, networks: Sequence[IntensityNetwork], rows: Sequence[Rows], walks: bool = False
     ) -> Design:
         """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():
             parts = [compress(*one, walks) for one in zip(networks, rows, strict=True)]
         kernels, summaries, events, times = zip(*parts, strict=True)
-        endings = (
-            torch.stack([events[-1], times[-1]]).sum(1) if networks[-1].factor.of_endings else None
-        )
+        last = torch.stack([events[-1], times[-1]]).sum(1)
+        endings = last if networks[-1].factor.of_endings else None
         return cls(kernels, events[0], times[0], ColumnSummary.beside(summaries), endings)
 
     @property
@@ -86,10 +77,9 @@ class Design:
 
     def pooled(self) -> Design:
         """Join all sequences into one. The design must be on the host, in float64."""
-        totals = {
-            name: getattr(self, name).sum(0, keepdim=True) for name in ("events", "time_at_risk")
-        }
-        return replace(self, kernels=tuple(kernel.pooled() for kernel in self.kernels), **totals)
+        events, time = self.events.sum(0, keepdim=True), self.time_at_risk.sum(0, keepdim=True)
+        kernels = tuple(kernel.pooled() for kernel in self.kernels)
+        return replace(self, kernels=kernels, events=events, time_at_risk=time)
 
     def value(self, beta: Tensor) -> Tensor:
         """Return the log-likelihood: (c, sequences, terms) -> (c, sequences), -inf on overflow."""
@@ -110,9 +100,8 @@ class Design:
             times, size = kernel.curvature(_stacked(effects)), effects.shape[2]
             units = torch.eye(size, dtype=beta.dtype, device=beta.device)
             columns = [times(some.repeat(sequences, 1)) for some in units.split(self._width(), 1)]
-            out[:, start : start + size, start : start + size] = torch.cat(columns, 1).view(
-                -1, size, size
-            )
+            own = slice(start, start + size)
+            out[:, own, own] = torch.cat(columns, 1).view(-1, size, size)
             start += size
         return (out + out.mT) / 2
 
@@ -123,11 +112,10 @@ class Design:
 
     def curved(self, beta: Tensor, direction: Tensor) -> Tensor:
         """Multiply the Hessian at beta (c, sequences, terms) by a direction of that shape."""
+        parts = zip(self._split(beta), self._split(direction), strict=True)
         products = [
             kernel.curvature(_stacked(effects))(_stacked(along)).T.reshape(effects.shape)
-            for (kernel, effects), (_, along) in zip(
-                self._split(beta), self._split(direction), strict=True
-            )
+            for (kernel, effects), (_, along) in parts
         ]
         return -torch.cat(products, -1).to(beta.dtype)
 

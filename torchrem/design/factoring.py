@@ -57,10 +57,8 @@ class _Columns:
         pattern, column = dense.nonzero().unbind(1)
         self.value = dense[pattern, column]
         self.first = offsets(torch.bincount(pattern, minlength=len(dense)))
-        self.column = (
-            found.sequence[pattern] * len(network.terms)
-            + torch.tensor(source.columns).long()[column]
-        )
+        term = torch.tensor(source.columns).long()[column]
+        self.column = found.sequence[pattern] * len(network.terms) + term
 
 
 def _stratum_weights(rows: Rows) -> Tensor:
@@ -160,20 +158,14 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool) -> Compressed:
         return Compressed(Hazard(*common, total, Sparse(exposure, exposure)), summary, *totals)
     count = index.shape[1]
     row = torch.arange(count).repeat_interleave(2)
-    join = Sparse.of(
-        row, torch.stack(sides, 1).flatten(), torch.ones(2 * count), (count, len(owner))
-    )
+    side = torch.stack(sides, 1).flatten()
+    join = Sparse.of(row, side, torch.ones(2 * count), (count, len(owner)))
     if not _is_written_out(rows):
         with torch.inference_mode(False):  # Autograd cannot use tensors that were made in it.
             batch = deepcopy(replace(given, patterns=[]))
         offset = torch.zeros_like(risk) if offset is None else offset
-        plain = (
-            matrix,
-            0 * observed,
-            common[2],
-            zeros,
-            selection(torch.arange(sequences), sequences),
-        )
+        identity = selection(torch.arange(sequences), sequences)
+        plain = matrix, 0 * observed, magnitude.view(sequences, terms), zeros, identity
         return Compressed(Autograd(*plain, join, batch, offset[:, None]), summary, *totals)
     weight = _stratum_weights(rows)
     weight = weight if rows.subsets is None else weight * (rows.counts == 1)

@@ -1,14 +1,14 @@
 """Compute the built-in observations by sparse products, with their derivatives written out.
 
 Effects come as (sequences × terms, c), a column for each chain. All sequences form one
-block-diagonal system. A row's log rate is the sum of two factors' patterns, so the columns are
+block-diagonal system. A row's log rate is the sum of two sides' patterns, so the columns are
 multiplied with the effects once for each pattern and not once for each row.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Self
 
 import torch
@@ -26,7 +26,7 @@ class Kernel:
     """Compute the log-likelihood as constant + observed · β − cost(β).
 
     Attributes:
-        columns: (patterns, sequences × terms), both factors' patterns.
+        columns: (patterns, sequences × terms), both sides' patterns.
         observed: (sequences, terms) the columns summed over the events.
         magnitude: (sequences, terms) each column's largest absolute value.
         by_sequence: sums the cost's parts for each sequence, in float64.
@@ -52,11 +52,10 @@ class Kernel:
     def pooled(self) -> Self:
         """Return the kernel with all sequences as one."""
         (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
+        columns = Sparse.of(pattern, column % terms, value, (self.columns.matrix.shape[0], terms))
         return replace(
             self,
-            columns=Sparse.of(
-                pattern, column % terms, value, (self.columns.matrix.shape[0], terms)
-            ),
+            columns=columns,
             observed=self.observed.sum(0, keepdim=True),
             magnitude=self.magnitude.amax(0, keepdim=True),
             constant=self.constant.sum(0, keepdim=True),
@@ -65,15 +64,9 @@ class Kernel:
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         exact = ("observed", "magnitude", "constant", "by_sequence", "sets_by_sequence")
-        values = {item.name: getattr(self, item.name) for item in fields(self)}
-        return replace(
-            self,
-            **{
-                name: value.to(device, torch.float64 if name in exact else dtype)
-                for name, value in values.items()
-                if not isinstance(value, bool)
-            },
-        )
+        values = {name: value for name, value in vars(self).items() if not isinstance(value, bool)}
+        moved = {n: x.to(device, torch.float64 if n in exact else dtype) for n, x in values.items()}
+        return replace(self, **moved)
 
 
 def _as_one(by_sequence: Sparse) -> Sparse:
@@ -152,9 +145,8 @@ class SetNormaliser(Normaliser):
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         cost, slope = super().cost(effects, gradient)
-        value, expected = self.sets.value_and_gradient(
-            self.join @ self.log_rates(effects), gradient
-        )
+        log_rate = self.join @ self.log_rates(effects)
+        value, expected = self.sets.value_and_gradient(log_rate, gradient)
         cost = cost + self.sets_by_sequence @ value
         return cost, None if slope is None else slope + self.columns.T @ (self.join.T @ expected)
 
@@ -192,9 +184,8 @@ class Autograd(Kernel):
 
         def times(direction: Tensor) -> Tensor:
             change = self.join @ self.log_rates(direction)
-            _, curved = self.rows.observation.derivatives(
-                log_rate.expand_as(change), self.rows, change
-            )
+            point = log_rate.expand_as(change)
+            _, curved = self.rows.observation.derivatives(point, self.rows, change)
             return self.columns.T @ (self.join.T @ -curved)
 
         return times

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
 from torchrem.design.design import Design
-from torchrem.design.plan import DesignOptions, plans
+from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import gather, log_likelihood_of
 from torchrem.errors import ModelError
 from torchrem.statistics.base import has_weights
@@ -43,7 +43,7 @@ class LogLikelihood(nn.Module):
         self.rate, self.network = by_formula.get("rate"), by_formula["formula"]
         self.ending = by_formula.get("ending")
         self.terms = [term for network in networks for term in network.terms]
-        self._rows = self._exact_rows = [gather(plan) for plan in plans(networks, data, options)]
+        self._rows = self._exact_rows = [gather(Plan(one, data, options)) for one in networks]
         # Weights can change at any time, so only a model without any has its columns worked out.
         fixed = not has_weights(self)
         self._design = self._exact_design = Design.of(networks, self._rows) if fixed else None

@@ -1,15 +1,13 @@
-"""Choose how the data are cut into blocks, and refuses a design that would not fit in memory."""
+"""Choose how the data are cut into blocks, and refuse a design that would not fit in memory."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import zip_longest
 
 from torchrem import memory
 from torchrem.core.batch import Strata
 from torchrem.core.risk_sets import Pairs, Senders
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.blocks.source import Source
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.controls.sample import Controls, takes_controls
@@ -54,9 +52,8 @@ class Plan:
         data: EventData,
         options: DesignOptions,
         cells: int = BLOCK_CELLS,
-        kept: BlockCache | None = None,
     ) -> None:
-        self.network, self.options, self.kept = network, options, kept
+        self.network, self.options = network, options
         self._room: float | None = None
         self.width = sum(sum(family.widths) for family in network.families)
         with on_host():
@@ -87,12 +84,7 @@ class Plan:
 
     def __getitem__(self, index: int) -> Block:
         with on_host():
-            block = self.kept.get(index) if self.kept else None
-            if block is None:
-                block = self.source.block(self.parts[index], index)
-                if self.kept:
-                    self.kept.put(index, block)
-            return block
+            return self.source.block(self.parts[index], index)
 
     def __iter__(self) -> Iterator[Block]:
         return (self[index] for index in tracked(range(len(self)), "scoring", len(self)))
@@ -105,21 +97,13 @@ class Plan:
         if size <= (limit := min(allowed, allowed if self._room is None else self._room)):
             return
         data = self.history.data
-        unhinted = [
-            statistic.label for statistic in self.network.statistics if hint_of(statistic) is None
-        ]
-        ways = [
-            "sample the risk set with controls=20"
-            if self.options.controls is None
-            else "take fewer controls",
-            "give risk_set a table of the pairs that can interact",
-            *(
-                [f"drop the terms that change every pair at every step ({', '.join(unhinted)})"]
-                if unhinted
-                else []
-            ),
-            "raise max_memory_gb" if limit == allowed else "allow the process more memory",
-        ]
+        unhinted = ", ".join(x.label for x in self.network.statistics if hint_of(x) is None)
+        sampled = self.options.controls is not None
+        ways = ["take fewer controls" if sampled else "sample the risk set with controls=20"]
+        ways.append("give risk_set a table of the pairs that can interact")
+        if unhinted:
+            ways.append(f"drop the terms that change every pair at every step ({unhinted})")
+        ways.append("raise max_memory_gb" if limit == allowed else "allow the process more memory")
         over = f"the limit of {self.options.max_memory_gb:g} GB"
         if limit < allowed:
             over = f"the {limit / 1e9:.3g} GB for which the available memory has room"
@@ -128,14 +112,3 @@ class Plan:
             f"{max(len(s.actors) for s in data):,} actors would take about {size / 1e9:,.3g} GB, "
             f"over {over}. You can: {'; '.join(ways)}."
         )
-
-
-def plans(
-    networks: Sequence[IntensityNetwork],
-    data: EventData,
-    options: DesignOptions,
-    kept: Sequence[BlockCache] = (),
-) -> list[Plan]:
-    """Make each network's plan. Blocks of sampled controls are never kept or taken from `kept`."""
-    pairs = zip_longest(networks, kept if options.controls is None else ())
-    return [Plan(network, data, options, kept=own) for network, own in pairs]

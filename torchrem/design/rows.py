@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -62,7 +62,7 @@ class Rows(Batch):
         """Move to a device, with rates in `dtype`. Times and sequences' sums stay in float64."""
         return replace(
             self,
-            **{field.name: getattr(self, field.name).to(device) for field in fields(Batch)},
+            **{name: value.to(device) for name, value in self.shared_fields().items()},
             patterns=[
                 Patterns(features.to(device, dtype), sequence.to(device), pattern.to(device))
                 for features, sequence, pattern in self.patterns
@@ -125,14 +125,13 @@ def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
 
 def _reduce(plan: Plan, block: Block) -> _Reduced:
     patterns, observation = [], plan.source.observation
-    for family, (features, sequence, taken) in zip(
-        plan.network.families, block.patterns, strict=True
-    ):
+    families = zip(plan.network.families, block.patterns, strict=True)
+    for family, (features, sequence, taken) in families:
         used = torch.zeros(len(sequence), dtype=torch.bool).index_fill_(0, taken, True)
         patterns.append(Patterns(features[used], sequence[used], (used.cumsum(0) - 1)[taken].int()))
         require_finite(family, patterns[-1].features, family.widths)
     rows = Rows(
-        **{field.name: getattr(block, field.name) for field in fields(Batch)},
+        **block.shared_fields(),
         patterns=patterns,
         observation=observation,
         sequences=plan.sequences,
@@ -150,20 +149,15 @@ def _merge(parts: list[_Reduced]) -> Rows:
     each = [part.rows for part in parts]
     row, patterns = _merged_patterns([rows.patterns for rows in each])
     renumber = list(row.split([len(rows.patterns[0].pattern) for rows in each]))
-    merged = replace(
-        each[0],
-        patterns=patterns,
-        event=torch.cat([rows.event for rows in each]),
-        event_row=torch.cat(
-            [new[rows.event_row] for rows, new in zip(each, renumber, strict=True)]
-        ),
-    )
+    event = torch.cat([rows.event for rows in each])
+    event_row = torch.cat([new[rows.event_row] for rows, new in zip(each, renumber, strict=True)])
+    merged = replace(each[0], patterns=patterns, event=event, event_row=event_row)
     closes, count = torch.cat([rows.closes for rows in each]), len(patterns[0].pattern)
     if parts[0].cover is None:
         exposure = torch.bincount(row, closes, minlength=count).double()
         opens, sequence = exposure.new_zeros(()).expand(count), merged.row_sequence
         return replace(
-            merged, sequence=sequence, opens=opens, closes=exposure, event_stratum=merged.event_row
+            merged, sequence=sequence, opens=opens, closes=exposure, event_stratum=event_row
         )
     strata, groups, before = [], list[Group](), 0
     for rows, new in zip(each, renumber, strict=True):

@@ -8,7 +8,6 @@ from torch import Tensor
 from torchrem.core.patterns import Patterns, distinct_tuples
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import offsets, ranges
@@ -18,14 +17,9 @@ class Stretches(Plan):
     """Cut each sequence into `count` stretches, with as nearly equal events as ties allow."""
 
     def __init__(
-        self,
-        network: IntensityNetwork,
-        data: EventData,
-        options: DesignOptions,
-        count: int,
-        kept: BlockCache | None = None,
+        self, network: IntensityNetwork, data: EventData, options: DesignOptions, count: int
     ) -> None:
-        super().__init__(network, data, options, kept=kept)
+        super().__init__(network, data, options)
         steps, outcomes = self.history.steps, self.history.outcomes
         events = torch.bincount(outcomes.sequence, minlength=len(data))
         passed = torch.searchsorted(outcomes.step, torch.arange(len(steps)))
@@ -45,12 +39,9 @@ def _divided(block: Block, owner: Tensor) -> Block:
     bounds = offsets(lengths)
     run, within = ranges(part[block.run_first], part[block.run_stop - 1] + 1)
     first = block.run_first[run].maximum(bounds[within])
-    number, (old, whose) = distinct_tuples(
-        [
-            torch.cat([block.run_row[run], block.event_row]),
-            owner[torch.cat([first, block.event_stratum])],
-        ]
-    )
+    row = torch.cat([block.run_row[run], block.event_row])
+    stratum = torch.cat([first, block.event_stratum])
+    number, (old, whose) = distinct_tuples([row, owner[stratum]])
     patterns = []
     for found in block.patterns:
         pattern, (kept, sequence) = distinct_tuples([found.pattern[old], whose])

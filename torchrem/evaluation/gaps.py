@@ -62,23 +62,18 @@ def _expected(
     listed = () if of_pairs and data.sequences[0].pairs is None else risk_set.everyone(roster)
     whole = (len(listed[0]) if listed else n * n) * kinds
     count = min(whole, max(256, budget // len(step)))
-    cell = (
-        torch.arange(whole).repeat(len(step))
-        if count == whole
-        else _drawn(whole, len(step) * count)
-    )
+    if count == whole:
+        cell = torch.arange(whole).repeat(len(step))
+    else:
+        generator = torch.Generator().manual_seed(0)
+        cell = torch.randint(whole, (len(step) * count,), generator=generator)
     which, pair = torch.arange(len(cell)) // count, cell // kinds
     sender, receiver = (x[pair] for x in listed) if listed else (pair // n, pair % n)
     candidates = Candidates(step[which], sender, receiver, cell % kinds)
-    keep = risk_set.contains(history, candidates) & (
-        roster.possible(sender, receiver) | bool(listed)
-    )
+    possible = roster.possible(sender, receiver) | bool(listed)
+    keep = possible & risk_set.contains(history, candidates)
     total = torch.zeros(len(step), dtype=torch.float64)
     for some in keep.nonzero()[:, 0].split(1 + CELLS // len(beta)):
         log_rate = network.log_rates(history, candidates.at(some), beta[None, None])
         total.index_add_(0, which[some], log_rate[:, 0].exp())
     return (total[place].mean(1) * whole / max(1, count)).numpy() * length[:, 0]
-
-
-def _drawn(whole: int, count: int) -> Tensor:
-    return torch.randint(whole, (count,), generator=torch.Generator().manual_seed(0))

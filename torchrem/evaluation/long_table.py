@@ -31,14 +31,12 @@ def long_table(
     terms = [term for network in networks for term in network.terms]
     if taken := set(terms) & set(OWN):
         raise ModelError(f"The table has a column {listing(taken)} of its own. Relabel that term.")
-    histories = [network.history(data) for network in networks]
-    parts = [
-        (one, history, *_strata(one, history))
-        for one, history in zip(networks, histories, strict=True)
-    ]
-    rows = sum(
-        int(one.factor.risk_set.sizes(history, strata).sum()) for one, history, strata, _ in parts
-    )
+    parts, rows = [], 0
+    for network in networks:
+        history = network.history(data)
+        strata, position = _strata(network, history)
+        parts.append((network, history, strata, position))
+        rows += int(network.factor.risk_set.sizes(history, strata).sum())
     if (size_gb := 8 * rows * (len(terms) + len(OWN)) / 1e9) > limit_gb:
         raise ModelError(
             f"The table would have about {rows:,} rows and take {size_gb:,.3g} GB, over the limit "
@@ -60,9 +58,8 @@ def _strata(network: IntensityNetwork, history: History) -> tuple[Strata, Tensor
     exposure = (strata.closes - strata.opens) / events.clamp(min=1)
     which, event = ranges(strata.first, strata.first + events.maximum((exposure > 0).long()))
     exposure, ends = exposure[which] if factor.timed else exposure[which] ** 0, events[which] > 0
-    strata = replace(
-        strata[which], opens=0 * exposure, closes=exposure, first=event, count=ends.long()
-    )
+    strata = replace(strata[which], first=event, count=ends.long())
+    strata = replace(strata, opens=0 * exposure, closes=exposure)
     position = torch.cat([outcomes.position, event.new_zeros(1)])[event]
     return strata, position.where(ends, outcomes.begun[strata.step])
 
@@ -71,9 +68,8 @@ def _frames(
     network: IntensityNetwork, history: History, strata: Strata, position: Tensor
 ) -> Iterator[pd.DataFrame]:
     data, roster, risk_set = history.data, history.roster, network.factor.risk_set
-    labels, actors, types = (
-        np.array(x, dtype=object) for x in (data.labels, roster.labels, data.types)
-    )
+    names = data.labels, roster.labels, data.types
+    labels, actors, types = (np.array(some, dtype=object) for some in names)
     sizes = risk_set.sizes(history, strata)
     for start, stop in batches(sizes, CELLS // len(network.terms)) or [(0, 0)]:
         listed, batch = risk_set.listing(history, strata[start:stop])
@@ -83,9 +79,8 @@ def _frames(
         key = key if listed.kind is None else key * data.kinds + listed.kind
         row = factorize(key)[1]
         row = row[key[row].argsort()]
-        at_risk, observed = (
-            torch.isin(key[row], key[x]) for x in (batch.member_row, batch.event_row)
-        )
+        at_risk = torch.isin(key[row], key[batch.member_row])
+        observed = torch.isin(key[row], key[batch.event_row])
         rows, stratum = listed.at(row), stratum[row]
         values, offset = by_kind(network.columns_and_offset, history, rows)
         table = {

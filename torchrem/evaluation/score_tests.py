@@ -7,7 +7,6 @@ their share. No test assumes that information accrues evenly, as a Brownian brid
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -16,7 +15,6 @@ from scipy import optimize, stats
 from torch import Tensor
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.design.rows import gather
@@ -59,7 +57,6 @@ class Scores:
         order: list[int],
         data: EventData,
         options: DesignOptions,
-        caches: Sequence[BlockCache],
         beta: Tensor,
         draws: Tensor,
         prior: Tensor | None,
@@ -73,10 +70,8 @@ class Scores:
                 f"Score tests of {terms:,} columns would take about {size:,.3g} GB, over the limit "
                 f"of {options.max_memory_gb:g} GB. Raise max_memory_gb, or test a smaller model."
             )
-        kept = zip_longest(networks, caches if options.controls is None else ())
-        design = Design.of(
-            networks, [gather(Stretches(n, data, options, count, c)) for n, c in kept]
-        )
+        rows = [gather(Stretches(network, data, options, count)) for network in networks]
+        design = Design.of(networks, rows)
         at = torch.constant_pad_nd(torch.cat([beta[None], draws]), (0, terms - fitted))
         at, shape = at.repeat_interleave(count, 1), (sequences, count, terms)
         placed = at[..., np.argsort(order)]
@@ -86,9 +81,8 @@ class Scores:
         if len(draws):
             # Only the score's posterior mean is unbiased, which matters over many short sequences.
             # Its linear part is known, so the draws need only show the rest.
-            score = (
-                gradient[1:].mean(0) + (information @ (at[1:].mean(0) - at[0])[..., None])[..., 0]
-            )
+            linear = information @ (at[1:].mean(0) - at[0])[..., None]
+            score = gradient[1:].mean(0) + linear[..., 0]
         self.score, self.information = score.view(shape), information.view(*shape, terms)
         if not bool(self.score.isfinite().all() & information.isfinite().all()):
             raise ModelError("The rates overflow at the fitted effects, so they have no scores.")
@@ -96,11 +90,10 @@ class Scores:
 
         total = self.information.sum(1)[:, :fitted, :fitted]
         identity = torch.eye(fitted, dtype=total.dtype)
-        self.own = (
-            _inverse(total)
-            if prior is None
-            else torch.linalg.solve(identity + prior @ total, prior.expand_as(total))
-        )
+        if prior is None:
+            self.own = _inverse(total)
+        else:
+            self.own = torch.linalg.solve(identity + prior @ total, prior.expand_as(total))
         self.passed = identity - self.own @ total  # how a sequence's effects follow their mean
         marginal = torch.einsum("kr,kpq,ks->rpsq", predictors, total @ self.passed, predictors)
         marginal = marginal.reshape(len(self.common), -1)[self.common][:, self.common]
@@ -112,10 +105,8 @@ class Scores:
         variance = variance - torch.einsum("kip,kjp->ij", crossed @ self.own, crossed)
         through = torch.einsum("kr,kip->irp", self.predictors, crossed @ self.passed)
         through = through.flatten(1)[:, self.common]
-        return (
-            score - through @ self.shared @ self.pull,
-            variance - through @ self.shared @ through.T,
-        )
+        taken = through @ self.shared
+        return score - taken @ self.pull, variance - taken @ through.T
 
     def path(self, column: int) -> Path:
         """Test for a constant effect, by the path's sum of squares over what chance would give."""
@@ -132,19 +123,16 @@ class Scores:
             statistic = float(score.square().sum()) / weights.sum()
             p_value = weighted_chi_square(statistic, weights / weights.sum())
         change = -float((score / variance.diagonal())[len(own) // 2 - 1])
-        scaled, sd = (
-            np.append(0, x) / (unit**0.5 or 1)
-            for x in (score, variance.diagonal().clamp(min=0).sqrt())
-        )
-        return Path(scaled, sd, statistic, p_value, change)
+        sd = variance.diagonal().clamp(min=0).sqrt()
+        scaled, scaled_sd = (np.append(0, x) / (unit**0.5 or 1) for x in (score, sd))
+        return Path(scaled, scaled_sd, statistic, p_value, change)
 
     def missing(self, columns: list[int]) -> tuple[float, float]:
         """Return χ² and its p-value, for columns whose effects are the same in all sequences."""
         total = self.information.sum(1)[:, columns]
         own = total[..., columns].sum(0)
-        score, variance = self._left(
-            self.score[..., columns].sum((0, 1)), own, total[..., : self.fitted]
-        )
+        score = self.score[..., columns].sum((0, 1))
+        score, variance = self._left(score, own, total[..., : self.fitted])
         unit = own.diagonal().sqrt().clamp(min=1e-150)
         values, vectors = torch.linalg.eigh(variance / unit / unit[:, None])
         if not bool((kept := values > 1e-8).any()):
@@ -178,6 +166,5 @@ def weighted_chi_square(value: float, weights: np.ndarray) -> float:
 def score_table(paths: dict[str, Path], missing: dict[str, tuple[float, float]]) -> pd.DataFrame:
     """Return a row for each test."""
     rows = [(term, "constant", one.statistic, one.p_value) for term, one in paths.items()]
-    return pd.DataFrame(
-        rows + [(x, "missing", *test) for x, test in missing.items()], columns=COLUMNS
-    )
+    rows += [(term, "missing", *test) for term, test in missing.items()]
+    return pd.DataFrame(rows, columns=COLUMNS)

@@ -1,6 +1,6 @@
 """Take a bound model and its data to an estimate."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,7 +8,6 @@ from typing import Any
 import torch
 
 from torchrem.data.events import EventData
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
@@ -69,26 +68,13 @@ def check(
         find_method(method, options)
 
 
-def room_for_blocks(
-    bound: BoundModel, data: EventData, method: str, run: Run, shard: Shard
-) -> list[BlockCache]:
-    """Make caches for a fit's blocks, which are kept for scoring if smaller than its draws."""
-    if shard.size > 1 or method in ("map", "mle"):
-        return []
-    each = 8 * run.chains * run.draws * len(data)
-    return [BlockCache(each * len(network.terms)) for network in bound.networks]
-
-
 def estimate(
     bound: BoundModel,
     data: EventData,
     method: str,
     run: Run,
     options: Mapping[str, Any],
-    device: torch.device,
-    dtype: torch.dtype,
     shard: Shard,
-    caches: Sequence[BlockCache] = (),
     checked: bool = True,
 ) -> Estimate:
     """Train any learned statistics, build this process's design, and run a method on it.
@@ -99,12 +85,22 @@ def estimate(
     trained: Mapping[str, Any] = {}
     idle: list[torch.nn.Parameter] = []
     if any(map(is_learned, bound.networks)):
-        options, trained, idle = train(bound, data, method, run, options, device, dtype)
+        options, trained, idle = train(bound, data, method, run, options)
     untrained = untrained_warnings(bound.networks, data, idle)
     # torch's small calls are quicker in inference mode, and mle has no use for autograd.
     with torch.inference_mode(method == "mle" and not run.callbacks), torch.no_grad():
         options_of_design = design_options(bound, run.seed + 7919 * shard.rank, method != "mle")
-        target, build = _target(bound, data, options_of_design, device, dtype, shard, caches)
+        with shard.together():
+            places = shard.divide(data)
+            own = replace(data, sequences=tuple(data.sequences[k] for k in places))
+            build = partial(Design.build, bound.networks, own)
+            design = build(options_of_design)
+        scales = data_scales(design, bound.likelihood, shard)
+        with shard.together():
+            predictors = bound.layout.predictors(data)[places]
+            hierarchy = Hierarchy(bound.layout, predictors, scales, run.device)
+            target = Target.of(design, hierarchy, run.dtype, shard)
+        del design  # Only the copy on the device is needed from here on.
         warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
         warnings += risk_set_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
@@ -113,16 +109,17 @@ def estimate(
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
         if method != "mle" and is_traced(bound.layout):
-            result = under_traced_prior(solve, target, run, bound, data, dtype)
+            result = under_traced_prior(solve, target, run, bound, data)
         else:
             result = solve(target, run)
         beta = result.parameters["beta"]
-        mean = {"beta": beta.mean((0, 1)).to(device)[None]}
-        mean = mean if method == "mle" else target.hierarchy.to_terms(mean, inverse=True)
+        mean = {"beta": beta.mean((0, 1)).to(run.device)[None]}
+        mean = mean if method == "mle" else hierarchy.to_terms(mean, inverse=True)
         at_mean = shard.sum(target.design.value(mean["beta"]).sum())
         if shard.size > 1:
-            own = describe(beta.flatten(2), method in MARKOV_CHAINS).unflatten(0, beta.shape[2:])
-            result = replace(result, described=shard.gather(own, 0))
+            figures = describe(beta.flatten(2), method in MARKOV_CHAINS)
+            described = shard.gather(figures.unflatten(0, beta.shape[2:]), 0)
+            result = replace(result, described=described)
         beta = shard.gather(beta, 2)
         if checked and not shard.rank:
             warnings += gap_warnings(bound.networks[0], data, beta.mean((0, 1)))
@@ -131,38 +128,15 @@ def estimate(
         parameters={**result.parameters, "beta": beta},
         info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
         warnings=(*untrained, *warnings, *result.warnings, *_conditional(bound)),
-        scales=target.hierarchy.scales,
+        scales=scales,
     )
 
 
 def design_options(bound: BoundModel, seed: int, prior: bool = True) -> DesignOptions:
     """Return a fit's options. Under a `prior` of ours, a curve's columns are its mean and steps."""
     s = bound.specification
-    return DesignOptions(
-        s.controls, seed, s.max_memory_gb, walks=prior and bool(bound.layout.walks)
-    )
-
-
-def _target(
-    bound: BoundModel,
-    data: EventData,
-    options: DesignOptions,
-    device: torch.device,
-    dtype: torch.dtype,
-    shard: Shard,
-    caches: Sequence[BlockCache],
-) -> tuple[Target, Callable[[DesignOptions], Design]]:
-    """Return the posterior, and how to build this process's design with other options."""
-    layout = bound.layout
-    with shard.together():
-        places = shard.divide(data)
-        own = replace(data, sequences=tuple(data.sequences[k] for k in places))
-        design = Design.build(bound.networks, own, options, caches)
-    scales = data_scales(design, bound.likelihood, shard)
-    with shard.together():
-        hierarchy = Hierarchy(layout, layout.predictors(data)[places], scales, device)
-        target = Target.of(design, hierarchy, dtype, shard)
-    return target, partial(Design.build, bound.networks, own)
+    walks = prior and bool(bound.layout.walks)
+    return DesignOptions(s.controls, seed, s.max_memory_gb, walks=walks)
 
 
 def _ignored_prior(bound: BoundModel) -> list[str]:

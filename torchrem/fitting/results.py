@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -16,7 +16,6 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.data.queries import read_queries
-from torchrem.design.blocks.cache import BlockCache
 from torchrem.design.design import Design
 from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
@@ -39,6 +38,7 @@ from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights
+from torchrem.tensors import evenly_spaced
 from torchrem.threads import side_by_side
 
 After = int | Mapping[str, int]
@@ -67,13 +67,12 @@ def _from(data: EventData, skipped: Mapping[str, int]) -> EventData:
 
 @dataclass(eq=False)
 class Results:
-    """Hold what stands behind a `Fit`. `caches` keep the design's blocks, for scoring its data."""
+    """Hold what stands behind a `Fit`."""
 
     bound: BoundModel
     data: EventData
     estimate: Estimate
     settings: dict[str, Any]
-    caches: Sequence[BlockCache] = ()
     paths: dict[str, Path] | None = None  # of the score tests, once they have been made
     _latest: tuple[object, EventScores | None] = (None, None)
     _pairs: PairScorer | None = None
@@ -94,8 +93,7 @@ class Results:
         """Make a point estimate of these data on the host, with any learned weights held fixed."""
         networks = tuple(network.requires_grad_(False) for network in deepcopy(bound.networks))
         bound, run = replace(bound, networks=networks), Run(seed=self.settings["seed"])
-        where = torch.device("cpu"), torch.float64, Shard(), self.caches
-        return estimate(bound, self.data, method, run, {}, *where, checked=False)
+        return estimate(bound, self.data, method, run, {}, Shard(), checked=False)
 
     @cached_property
     def joint(self) -> Joint:
@@ -157,9 +155,8 @@ class Results:
                 "Its other criteria describe that sample. Use log_score on held-out events."
             )
         if self.estimate.sd is not None:
-            return (
-                f"WAIC and LOO need draws, which {self.settings['method']} has none of. Use mcmc."
-            )
+            method = self.settings["method"]
+            return f"WAIC and LOO need draws, which {method} has none of. Use mcmc."
         if (count := self.estimate.stats["log_likelihood"].numel()) < LEAST_DRAWS:
             return f"WAIC and LOO need at least {LEAST_DRAWS} draws, and this fit has {count}."
         return None
@@ -169,7 +166,7 @@ class Results:
             raise ModelError(reason)
         beta = self.estimate.parameters["beta"].flatten(0, 1)
         if draws is not None and whole_number("draws", draws, LEAST_DRAWS) < len(beta):
-            beta = beta[torch.linspace(0, len(beta) - 1, draws, device="cpu").long()]
+            beta = evenly_spaced(beta[None], draws)
         ess = self.summary.loc[self.summary["parameter"] == "beta", "ess_bulk"].mean()
         efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
         with side_by_side() as each:
@@ -209,10 +206,7 @@ class Results:
         return effects_for(self.estimate, self.bound.layout, self.data, data, population)[0]
 
     def scorer(self, data: EventData) -> Scorer:
-        limit = self.bound.specification.max_memory_gb
-        return Scorer(
-            self.bound.networks, data, limit, built=self.caches if data is self.data else ()
-        )
+        return Scorer(self.bound.networks, data, self.bound.specification.max_memory_gb)
 
     @cached_property
     def _own_scores(self) -> EventScores:
@@ -256,8 +250,8 @@ class Results:
         """Score the events `after` those skipped. The latest are kept, as ranking can take long."""
         data = self.accept(data)
         skipped = data.per_sequence(after, "after")
-        whole = data is self.data and (self.caches or "_own_scores" in vars(self))
-        if using == "online" or (whole and using != "frequency"):
+        whole = "_own_scores" in vars(self) or not (ranks_only or any(skipped.values()))
+        if using == "online" or (whole and data is self.data and using in ("partial", "none")):
             return self._after(self.all_scores(data, using), data, skipped)
         asked, (known, found) = (data, skipped, using), self._latest
         if found is None or known != asked or not (ranks_only or found.complete):

@@ -12,6 +12,7 @@ from torchrem.fitting.results import Results
 from torchrem.specification import FormulaLike, Terms, seeded
 from torchrem.statistics.base import is_learned, is_offset, stands_alone
 from torchrem.statistics.network import IntensityNetwork
+from torchrem.tensors import evenly_spaced
 
 DRAWS = 32
 
@@ -64,8 +65,7 @@ def _with(results: Results, add: FormulaLike) -> IntensityNetwork:
 def _scores(results: Results, networks: Sequence[IntensityNetwork], order: list[int]) -> Scores:
     found, layout, data = results.estimate, results.bound.layout, results.data
     mle, beta = results.settings["method"] == "mle", found.parameters["beta"]
-    chains, length, _, terms = beta.shape
-    index = torch.linspace(0, chains * length - 1, DRAWS * (found.sd is None)).long()
+    terms = beta.shape[-1]
     predictors = torch.from_numpy(layout.predictors(data))
     common = torch.zeros(predictors.shape[1], terms, dtype=torch.bool)
     common[0, layout.with_mu], common[1:, layout.regressed] = True, True
@@ -74,6 +74,5 @@ def _scores(results: Results, networks: Sequence[IntensityNetwork], order: list[
     else:
         prior = population_moments(found, layout, results.scales, data, data)[1]
     options = design_options(results.bound, results.settings["seed"], prior=False)
-    caches = results.caches if len(order) == terms else ()
-    at = results.effects(data), beta[index // length, index % length]
-    return Scores(networks, order, data, options, caches, *at, prior, predictors, common)
+    at = results.effects(data), evenly_spaced(beta, DRAWS if found.sd is None else 0)
+    return Scores(networks, order, data, options, *at, prior, predictors, common)

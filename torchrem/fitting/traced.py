@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from dataclasses import replace
 
-import torch
-
 from torchrem.data.events import EventData
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.priors.analytic import WRITTEN_OUT
@@ -15,6 +13,7 @@ from torchrem.priors.sites import sequence_table
 from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.specification import BoundModel
+from torchrem.tensors import HOST
 
 
 def is_traced(layout: Layout) -> bool:
@@ -28,7 +27,6 @@ def under_traced_prior(
     run: Run,
     bound: BoundModel,
     data: EventData,
-    dtype: torch.dtype,
 ) -> Estimate:
     """Run `solve`. A user's function gets completely pooled sequences as a single one."""
     layout, h, shape = bound.layout, target.hierarchy, target.design.shape
@@ -38,7 +36,7 @@ def under_traced_prior(
     if as_one := layout.pooling == "complete":
         alone = Layout(layout.prior, "none", bound.networks, data, layout.function)
         h = Hierarchy(alone, alone.predictors(data)[:1], h.scales, h.device)
-        target = Target.of(target.design.to(torch.device("cpu")).pooled(), h, dtype)
+        target = Target.of(target.design.to(HOST).pooled(), h, run.dtype)
 
     def of_all(progress: Progress) -> None:
         def look() -> Snapshot:
@@ -47,10 +45,9 @@ def under_traced_prior(
         run.report(replace(progress, look=look))
 
     own = target.shard.divide(data) if target.shard.size > 1 else None
-    prior = TracedPrior(whole_prior(h, sequence_table(data)), h, dtype, own)
-    found = solve(
-        replace(target, traced=prior), replace(run, callbacks=[of_all]) if as_one else run
-    )
+    prior = TracedPrior(whole_prior(h, sequence_table(data)), h, run.dtype, own)
+    watched = replace(run, callbacks=[of_all]) if as_one else run
+    found = solve(replace(target, traced=prior), watched)
     for values in (found.parameters, found.sd or {}):
         if "beta" in values:
             values["beta"] = values["beta"].expand(*values["beta"].shape[:-2], *shape).contiguous()

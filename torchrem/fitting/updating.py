@@ -89,9 +89,8 @@ def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
     found = old.estimate
     chains, length = found.stats["log_likelihood"].shape
     index = torch.arange(count) * (chains * length) // count
-    values = {
-        n: x[index // length, index % length] for n, x in found.parameters.items() if n != "beta"
-    }
+    chain, draw = index // length, index % length
+    values = {name: x[chain, draw] for name, x in found.parameters.items() if name != "beta"}
     layout = old.bound.layout
     if found.sd is not None and "mu" in values and not (layout.function or layout.regressed):
         values["mu"] = normal_draws(values["mu"][0], old.covariance["mu"], count, seed)

@@ -93,7 +93,6 @@ class Roster:
         listed = zip(data, self.first_pair.tolist(), strict=False)
         allowed = [s.pairs + start for s, start in listed if s.pairs is not None]
         self._allowed = joined(allowed) if allowed else None
-        self._covariates: dict[tuple[str, str], StepFunctions] = {}
         self._memo: dict[Hashable, Any] = {}
 
     def memo(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -167,10 +166,8 @@ class Roster:
             possible &= sender != receiver
         if self._allowed is not None:
             pair = self.pair(sender, receiver)
-            listed = torch.searchsorted(self._allowed, pair, right=True) > torch.searchsorted(
-                self._allowed, pair
-            )
-            possible &= listed | ~self._limited[self.sequence[sender]]
+            low, high = (torch.searchsorted(self._allowed, pair, right=r) for r in (False, True))
+            possible &= (high > low) | ~self._limited[self.sequence[sender]]
         return possible
 
     def pairs(self) -> tuple[Tensor, Tensor]:
@@ -179,9 +176,8 @@ class Roster:
         which, receiver = self.peers(senders)
         sender = senders[which]
         if self._allowed is not None:
-            sender, receiver = map(
-                torch.cat, zip((sender, receiver), self.ends(self._allowed), strict=True)
-            )
+            more = self.ends(self._allowed)
+            sender, receiver = torch.cat([sender, more[0]]), torch.cat([receiver, more[1]])
             order = self.pair(sender, receiver).argsort()
             sender, receiver = sender[order], receiver[order]
         keep = self.possible(sender, receiver)
@@ -191,11 +187,8 @@ class Roster:
         """List each sender's `possible` receivers in order, as (which sender, the receiver)."""
         if self._allowed is not None and bool(self._limited.all()):
             first = self.pair(sender, self.first_actor[self.sequence[sender]])
-            bounds = (
-                torch.searchsorted(self._allowed, x)
-                for x in (first, first + self.size[self.sequence[sender]])
-            )
-            which, at = ranges(*bounds)
+            stop = first + self.size[self.sequence[sender]]
+            which, at = ranges(*(torch.searchsorted(self._allowed, x) for x in (first, stop)))
             receiver = self._allowed[at] - self._row[sender[which]]
         else:
             which, receiver = self.peers(sender)
@@ -218,18 +211,17 @@ class Roster:
 
     def covariate(self, table: str, name: str = "") -> StepFunctions:
         """Return a column of the "actors", "dyads" or "contexts" table."""
-        if (table, name) not in self._covariates:
-            if f"{table}.{name}" in self.data.incomplete:
-                refuse_incomplete(self.data, table, name, "A statistic")
-            if table == "actors":
-                parts, first = [s.attributes[name] for s in self.data], self.first_actor
-            elif table == "dyads":
-                parts, first = [s.dyads[name] for s in self.data], self.first_pair
-            else:
-                parts = [s.context or Covariate.constant([0.0]) for s in self.data]
-                first = torch.arange(len(parts) + 1)
-            self._covariates[table, name] = StepFunctions(parts, first)
-        return self._covariates[table, name]
+        return self.memo(("covariate", table, name), lambda: self._covariate(table, name))
+
+    def _covariate(self, table: str, name: str) -> StepFunctions:
+        if f"{table}.{name}" in self.data.incomplete:
+            refuse_incomplete(self.data, table, name, "A statistic")
+        if table == "actors":
+            return StepFunctions([s.attributes[name] for s in self.data], self.first_actor)
+        if table == "dyads":
+            return StepFunctions([s.dyads[name] for s in self.data], self.first_pair)
+        parts = [s.context or Covariate.constant([0.0]) for s in self.data]
+        return StepFunctions(parts, torch.arange(len(parts) + 1))
 
 
 def pair_count(sequence: EventSequence) -> int:

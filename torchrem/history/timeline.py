@@ -186,9 +186,8 @@ def timeline(
         found = Events(sequence[event], when, sender[event], to, kind[event], weight[event], stamp)
         return found, torch.searchsorted(step, every_step)
 
-    at = joined(
-        [data.scored(one) + first for one, first in zip(data, first_event.tolist(), strict=False)]
-    )
+    firsts = zip(data, first_event.tolist(), strict=False)
+    at = joined([data.scored(one) + first for one, first in firsts])
     number = torch.full_like(sender, -1).index_copy_(0, at, torch.arange(len(at)))
     kept = number[owner] >= 0
     own = [column[at] for column in (sequence, position, starts, sender, receiver, kind)]

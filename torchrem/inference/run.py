@@ -17,6 +17,7 @@ from torchrem.priors.population import PriorDensity
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import Site
 from torchrem.priors.tracing.density import TracedPrior
+from torchrem.tensors import HOST
 
 
 @dataclass(frozen=True)
@@ -106,7 +107,7 @@ class Checkpoint(Protocol):
 
 @dataclass(frozen=True)
 class Run:
-    """Hold the settings that all methods share."""
+    """Hold the settings that all methods share. `dtype` is that of the rates in a loop."""
 
     chains: int = 4
     warmup: int = 200
@@ -115,6 +116,8 @@ class Run:
     callbacks: Sequence[Callable[[Progress], object]] = ()
     checkpoint: Checkpoint | None = None
     target_ess: int | None = None
+    device: torch.device = HOST
+    dtype: torch.dtype = torch.float64
 
     def report(self, progress: Progress) -> None:
         """Pass the run's progress to every callback."""

@@ -89,9 +89,8 @@ class Coordinates(PriorDensity):
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
         """Return θ's parts, by the name of the site that each stands for."""
-        parts = zip(
-            self.shapes.items(), theta.split(self.sizes, -1) if self.size else (), strict=True
-        )
+        pieces = theta.split(self.sizes, -1) if self.size else ()
+        parts = zip(self.shapes.items(), pieces, strict=True)
         return {name: part.unflatten(-1, shape) for (name, shape), part in parts}
 
     def join(self, parts: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
@@ -115,9 +114,8 @@ class Coordinates(PriorDensity):
     def log_jacobian(self, theta: Tensor) -> Tensor:
         """Return log |d values / dθ|: (..., size) -> (...,)."""
         parts, total = self.split(theta), theta.new_zeros(theta.shape[:-1])
-        for name, power in (
-            dict.fromkeys(POSITIVE, 1) | {"tau": 1 + self.hierarchy.n_groups / 2}
-        ).items():
+        powers = dict.fromkeys(POSITIVE, 1) | {"tau": 1 + self.hierarchy.n_groups / 2}
+        for name, power in powers.items():
             if name in parts:
                 total = total + power * parts[name].sum(-1)
         return total
@@ -143,9 +141,8 @@ class Coordinates(PriorDensity):
         if h.layout.regressed:
             by_row = h.predictors.T @ by_population[..., :terms]
             total = torch.cat([by_row.flatten(1), total[:, terms:]], 1)
-        slope = theta.new_zeros(len(theta), self.size + 1).index_add_(1, self._source, total)[
-            :, :-1
-        ]
+        padded = theta.new_zeros(len(theta), self.size + 1)
+        slope = padded.index_add_(1, self._source, total)[:, :-1]
         if h.n_groups:
             parts, by = self.split(theta), self.split(slope)
             by["group"] *= (parts["tau"][:, None] / 2).exp()

@@ -75,6 +75,8 @@ class Hierarchy:
         # (blocks, with_mu): which ω is the sd of each μ, if any.
         members = [np.isin(layout.with_mu, columns) for columns in layout.blocks]
         self.in_block = self.numbers(np.reshape(members, (len(members), len(layout.with_mu))))
+        columns = self.regressed, self.scale_column, self.block_column
+        self.sd_columns = dict(zip(SD_SITES, columns, strict=True))
         self.n_covariates, self.n_groups = len(layout.covariates), len(layout.groups)
 
     def numbers(self, values: object) -> Tensor:
@@ -87,8 +89,7 @@ class Hierarchy:
 
     def sd_prior(self, name: str) -> SdPrior:
         """Return the prior of each "sigma", "tau" or "omega"."""
-        columns = {"sigma": self.scale_column, "tau": self.regressed, "omega": self.block_column}
-        return SdPrior(*(field[columns[name]] for field in self._sd_prior))
+        return SdPrior(*(field[self.sd_columns[name]] for field in self._sd_prior))
 
     def sd_of_mu(self, values: Mapping[str, Tensor]) -> Tensor:
         """Return the sd of μ's prior, given any omega: (..., with_mu)."""

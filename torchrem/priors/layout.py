@@ -80,8 +80,8 @@ class Layout:
         self.shared = sorted({*(fixed if pooling == "complete" else pooled), *self.common})
         self.varying = sorted(set(everything) - set(self.shared))
         self.with_mu = sorted(fixed + self.common) if pooling == "partial" else self.shared
-        partial = [p for p in fixed if p not in pooled and p not in self.steps]
-        partial *= pooling == "partial"
+        unpooled = [p for p in fixed if p not in pooled and p not in self.steps]
+        partial = unpooled if pooling == "partial" else []
         drawn = {*self.random, *self.steps}
         families = self._families(p for p in self.varying if p in drawn or pooling == "partial")
         self.scale_labels, self.scales = list(families), list(families.values())
@@ -151,9 +151,8 @@ class Layout:
         """Group the columns that have one sd between them, by label."""
         families: dict[str, list[int]] = {}
         for p in columns:
-            families.setdefault(
-                self._whole[p] if self._source[p].random else self.names[p], []
-            ).append(p)
+            label = self._whole[p] if self._source[p].random else self.names[p]
+            families.setdefault(label, []).append(p)
         return families
 
     def setting(self, name: str) -> list[float | None]:

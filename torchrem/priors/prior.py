@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
-from numbers import Real
 from typing import Any
 
-from torchrem.errors import ModelError, choose, positive_number, suggest
+from torchrem.errors import ModelError, choose, is_number, positive_number, suggest
 
 # The numbers that a term can have of its own, and what they are for a column of spread 1.
 USUAL = {"mu_mean": 0.0, "mu_sd": 2.0, "sigma_shape": 5.0, "sigma_rate": 1.0, "sigma_scale": 1.0}
@@ -87,19 +85,14 @@ class Prior:
             if not isinstance(value, Sequence):
                 raise ModelError(f"The prior's {name} must be a list of names, not {value!r}.")
             put(name, (value,) if isinstance(value, str) else tuple(dict.fromkeys(map(str, value))))
-        if not isinstance(self.terms, Mapping) or not all(
-            isinstance(own, Mapping) for own in self.terms.values()
-        ):
+        nested = isinstance(self.terms, Mapping)
+        if not nested or not all(isinstance(own, Mapping) for own in self.terms.values()):
             raise ModelError("The prior's terms must look like {'inertia()': {'mu_sd': 0.1}}.")
-        put(
-            "terms",
-            {
-                str(term): {
-                    choose("setting for a term", k, USUAL): _number(k, v) for k, v in own.items()
-                }
-                for term, own in self.terms.items()
-            },
-        )
+        checked = {
+            str(term): {choose("setting for a term", k, USUAL): _number(k, own[k]) for k in own}
+            for term, own in self.terms.items()
+        }
+        put("terms", checked)
 
     def separately(self) -> Prior:
         """Return what is left of the prior where each sequence is fitted alone."""
@@ -112,7 +105,7 @@ def _number(name: str, value: Any) -> float:
         if not 1e-12 <= (number := positive_number(name, value)) <= 1e12:
             raise ModelError(f"{name} must lie between 1e-12 and 1e12, not {value!r}.")
         return number
-    if isinstance(value, bool) or not isinstance(value, Real) or not math.isfinite(value):
+    if not is_number(value):
         raise ModelError(f"mu_mean must be a number, not {value!r}.")
     return float(value)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from torchrem.errors import ModelError, suggest
+from torchrem.evaluation.posterior.joint import match_label
 from torchrem.fit import Fit, results_of
 from torchrem.statistics.fixed.curves import Curve
 
@@ -73,14 +74,14 @@ def pick_terms(
     if terms is None:
         heaviest = np.argsort(-np.nan_to_num(weight, nan=-np.inf), kind="stable")[:most]
         return [known[index] for index in sorted(heaviest)]
-    labels = {"".join(label.split()): label for label in known}
     asked = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
     if not asked:
         raise ModelError("Name at least one term.")
-    for term in asked:
-        if "".join(str(term).split()) not in labels:
-            raise ModelError(f"This figure has no term {term!r}. {suggest(term, known)}")
-    return list(dict.fromkeys(labels["".join(str(term).split())] for term in asked))
+    labels = [match_label(term, known) for term in asked]
+    if None in labels:
+        term = asked[labels.index(None)]
+        raise ModelError(f"This figure has no term {term!r}. {suggest(term, known)}")
+    return list(dict.fromkeys(filter(None, labels)))
 
 
 def strength(table: pd.DataFrame) -> np.ndarray:

@@ -6,7 +6,6 @@ import io
 import math
 import os
 import time
-import warnings
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import replace
@@ -21,7 +20,7 @@ from torch import Tensor
 from torch.utils.tensorboard import summary
 
 from torchrem.data.events import EventData
-from torchrem.errors import TorchremWarning
+from torchrem.errors import warn
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Progress, Snapshot
 from torchrem.priors.sites import MEAN, SD
@@ -122,7 +121,7 @@ class Board:
         except Exception as error:
             # After half a record, TensorBoard could read no later one.
             self._broken |= isinstance(error, OSError)
-            _warn("TensorBoard's log is incomplete", error)
+            warn(f"TensorBoard's log is incomplete: {error}")
 
 
 class RunningRecall:
@@ -197,7 +196,7 @@ class Monitor:
             self._log(progress)
         except Exception as error:
             self._failed = True
-            _warn("TensorBoard's log is incomplete", error)
+            warn(f"TensorBoard's log is incomplete: {error}")
         self.seconds += time.perf_counter() - began
 
     def _log(self, progress: Progress) -> None:
@@ -221,7 +220,7 @@ class Monitor:
                 self._recall = None
         except Exception as error:
             self._recall = None
-            _warn("TensorBoard gets no recall during this fit", error)
+            warn(f"TensorBoard gets no recall during this fit: {error}")
         self._costly += time.perf_counter() - began
 
     def _population(self, snapshot: Snapshot) -> Iterable[tuple[str, Tensor]]:
@@ -235,7 +234,3 @@ def _tag(name: str) -> str:
     """Return the TensorBoard tag for one of the diagnostics that a method reports."""
     cutoff = name.removeprefix("heldout_recall_")
     return f"health/{name}" if cutoff == name else f"recall/{cutoff}"
-
-
-def _warn(what: str, error: Exception) -> None:
-    warnings.warn(f"{what}: {error}", TorchremWarning, stacklevel=3)

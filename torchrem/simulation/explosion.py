@@ -22,9 +22,8 @@ def raw_counts(statistic: Statistic) -> list[Statistic]:
     inner = statistic.term if isinstance(statistic, Decay) else statistic
     if not isinstance(inner, CountingTerm) or isinstance(inner, Elapsed):
         return []
-    bounded = (
-        inner.scale != "none" or inner.unique or inner.tally.on is not None or inner.tally.ongoing
-    )
+    tally = inner.tally
+    bounded = inner.scale != "none" or inner.unique or tally.on is not None or tally.ongoing
     return [] if bounded else [statistic]
 
 

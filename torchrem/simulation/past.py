@@ -41,19 +41,16 @@ class Past:
         if durations:
             going = record.in_progress(active, now)
             seen = torch.bincount(going[0], minlength=len(blank)).cumsum(0)
-            progress = StartsAndEnds(
-                self._events(*going, TIME), blank.new_ones(len(going[0])), seen
-            )
+            starts = self._events(*going, TIME)
+            progress = StartsAndEnds(starts, blank.new_ones(len(starts)), seen)
             count = torch.zeros_like(count).index_copy(0, active, past.sum(1))
         sequence, position = ranges(torch.zeros_like(count), count)
         if durations:
             order = times.argsort(dim=1, stable=True)
             position = order[torch.searchsorted(active, sequence), position]
         seen = offsets(count)[:-1].index_add(0, active, past.sum(1))
-        timeline = Timeline(
-            self._events(sequence, position, FINISH), _steps(seen, begin, until), progress
-        )
-        return History(record.roster, timeline)
+        events = self._events(sequence, position, FINISH)
+        return History(record.roster, Timeline(events, _steps(seen, begin, until), progress))
 
     def next_expiry(self, active: Tensor, now: Tensor) -> Tensor:
         """Return when the next event leaves a window, after the latest `look`, or infinity."""

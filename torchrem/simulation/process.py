@@ -43,12 +43,10 @@ class Process:
         gaps = [np.zeros((0, 2)) if one.gaps is None else one.gaps for one in template]
         self.pauses, self.resumptions = (padded([own[:, k] for own in gaps]) for k in (0, 1))
         # The observed events lend their weights, sizes of set, and types that are not predicted.
-        lent = [
-            np.stack([one.type, one.weight, np.bincount(one.addressees()[0])], 1)[
-                template.of_scored_type(one)
-            ]
-            for one in template
-        ]
+        lent = []
+        for one in template:
+            fields = np.stack([one.type, one.weight, np.bincount(one.addressees()[0])], 1)
+            lent.append(fields[template.of_scored_type(one)])
         self.first_lender = offsets(torch.tensor([len(own) for own in lent]))
         self.lent = joined([*lent, np.array([[0.0, 1.0, 1.0]])])
 
@@ -65,9 +63,8 @@ class Process:
 
     def watched(self, active: Tensor, now: Tensor) -> Tensor:
         """Tell whether the time just after `now` is in no gap."""
-        return ~(
-            (self.pauses[active] <= now[:, None]) & (now[:, None] < self.resumptions[active])
-        ).any(1)
+        inside = (self.pauses[active] <= now[:, None]) & (now[:, None] < self.resumptions[active])
+        return ~inside.any(1)
 
     def advance(
         self, active: Tensor, turn: Turn, rates: Rates, endings: Rates | None = None
@@ -99,9 +96,8 @@ class Process:
         if not observation.timed or self.pauses.shape[1] == 1:
             return observation.sample(rates, turn, self.generator)
         watched = self.watched(active, turn.now)
-        drawn = observation.sample(
-            rates, Turn(turn.now, turn.until.where(watched, turn.now)), self.generator
-        )
+        halted = Turn(turn.now, turn.until.where(watched, turn.now))
+        drawn = observation.sample(rates, halted, self.generator)
         return drawn._replace(time=drawn.time.where(watched, turn.until))
 
     def _add(self, sequence: Tensor, time: Tensor, event: Tensor, drawn: Candidates) -> None:
@@ -125,9 +121,8 @@ class Process:
         kind, time = kind if drawn.kind is None else drawn.kind, time[event]
         finish = time + (torch.inf if self.template.durations else 0)
         leads = event.diff(prepend=event[:1] - 1) != 0
-        self.record.add(
-            drawn.step, (time, drawn.sender, drawn.receiver, kind, weight, finish, leads)
-        )
+        entries = time, drawn.sender, drawn.receiver, kind, weight, finish, leads
+        self.record.add(drawn.step, entries)
 
     def _borrow(self, sequence: Tensor) -> Tensor:
         """Return the type, weight and size of an observed event of each sequence: (events, 3)."""

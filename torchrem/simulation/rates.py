@@ -93,7 +93,7 @@ class RatesInTree(Rates):
 
 
 class KeptCompetition(Competition):
-    """Keep every rate, and evaluates a family only where the latest events have changed it."""
+    """Keep every rate, and evaluate a family only where the latest events have changed it."""
 
     def __init__(self, network: IntensityNetwork, record: Record, beta: Tensor) -> None:
         super().__init__(network, record, beta)
@@ -112,7 +112,7 @@ class KeptCompetition(Competition):
     def __call__(self, active: Tensor, now: Tensor, sender: Tensor | None = None) -> Rates:
         history = self.look(active, now)
         if len(anew := active[self.epoch != self._static_epoch[active]]):
-            candidates = self._every.at(number := self._table.of(anew))
+            candidates = self._every.at(number := self._table.of(anew)[1])
             static = self.log_rates(candidates, self._still) if self._still else 0.0
             self._static[number], self._static_epoch[active] = static, self.epoch
         changed = self._stale(history, active, anew)
@@ -120,15 +120,14 @@ class KeptCompetition(Competition):
             if len(number):
                 part.numpy()[number.numpy()] = self.log_rates(self._every.at(number), [family])
         if not changed or self.data.durations:
-            changed = [self._table.of(active if self.data.durations else anew)]
+            changed = [self._table.of(active if self.data.durations else anew)[1]]
         self._put(changed[0] if len(changed) == 1 else torch.cat(changed))
         log_total = torch.from_numpy(self._tree.totals)[active].log()
         if len(far := active[true_indices(log_total.abs() > REACH)]):
-            number = self._table.of(far)
+            number = self._table.of(far)[1]
             log_rate = self._log_rate(number).nan_to_num(0.0, 0.0, -1e300)
-            top = self._scale.scatter_reduce(
-                0, self._table.sequence[number], log_rate, "amax", include_self=False
-            )
+            sequence = self._table.sequence[number]
+            top = self._scale.scatter_reduce(0, sequence, log_rate, "amax", include_self=False)
             self._scale = top.where(top > -1e300, 0.0)
             self._put(number)
             log_total = torch.from_numpy(self._tree.totals)[active].log()
@@ -154,9 +153,7 @@ class KeptCompetition(Competition):
 def competition(network: IntensityNetwork, record: Record, beta: Tensor) -> Competition:
     """Return the fastest competition that serves the network's factor."""
     factor = network.factor
-    kept = type(factor.risk_set) in (Pairs, Senders) and type(factor.observation) in (
-        Poisson,
-        Categorical,
-    )
+    listed = type(factor.risk_set) in (Pairs, Senders)
+    kept = listed and type(factor.observation) in (Poisson, Categorical)
     kind = Endings if factor.of_endings else KeptCompetition if kept else Competition
     return kind(network, record, beta)

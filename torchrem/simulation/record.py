@@ -31,10 +31,8 @@ class Record:
         parts = (_given(template, *one) for one in zip(template, firsts, strict=False))
         known, later = zip(*parts, strict=True)
         self.count = torch.tensor([part.shape[1] for part in known])
-        self.expected = (
-            self.count + torch.tensor(events) + torch.tensor([x.shape[1] for x in later])
-        )
-        self.expected.clamp_(max=MOST_EXPECTED)
+        replayed = torch.tensor([part.shape[1] for part in later])
+        self.expected = (self.count + torch.tensor(events) + replayed).clamp(max=MOST_EXPECTED)
         self.table = torch.stack([padded([part[f] for part in known]) for f in FIELDS])
         self._grow(max(self.table.shape[2], int(self.expected.max())) + 2)
         self._queue = torch.stack([padded([part[f] for part in later]) for f in FIELDS])
@@ -61,9 +59,8 @@ class Record:
 
     def replay(self, active: Tensor, field: int, until: Tensor) -> None:
         """Add the template's entries whose TIME, or whose TURN, is at most `until`."""
-        while self._queue.shape[2] > 1 and len(
-            due := active[self.upcoming(active, field) <= until]
-        ):
+        replays = self._queue.shape[2] > 1
+        while replays and len(due := active[self.upcoming(active, field) <= until]):
             self.add(due, self._queue[:TURN, due, self._next[due]].unbind())
             self._next[due] += 1
 

@@ -2,14 +2,13 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from numbers import Real
 
 import numpy as np
 import pandas as pd
 import torch
 
 from torchrem.data.events import Covariate, EventData, EventSequence
-from torchrem.errors import ModelError, whole_number
+from torchrem.errors import ModelError, is_number, whole_number
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
@@ -179,9 +178,7 @@ def _run(
     random: np.random.Generator,
 ) -> Scenario:
     sds = list(sigma) if isinstance(sigma, Sequence) else [sigma]
-    if not sds or not all(
-        type(sd) is not bool and isinstance(sd, Real) and 0 <= sd < np.inf for sd in sds
-    ):
+    if not sds or not all(is_number(sd) and sd >= 0 for sd in sds):
         raise ModelError(f"sigma must be a number of at least 0, or a list of them, not {sigma!r}.")
     spread = np.resize(np.array(sds, dtype=np.float64), len(effects))
     formula = " + ".join(list(effects)[1:])
@@ -189,8 +186,7 @@ def _run(
     beta = mu.to_numpy() + spread * random.standard_normal((len(template), len(mu)))
     with on_host():
         network = IntensityNetwork([Intercept(), *parse(formula).statistics], "temporal", template)
-    data = simulate(
-        [network], template, torch.from_numpy(beta), counts, int(random.integers(2**31))
-    )
+    seed = int(random.integers(2**31))
+    data = simulate([network], template, torch.from_numpy(beta), counts, seed)
     truth = pd.DataFrame(beta, index=list(template.labels), columns=mu.index)
     return Scenario(data, formula, mu, pd.Series(spread, index=mu.index), truth)

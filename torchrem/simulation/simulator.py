@@ -1,7 +1,6 @@
 """Draw events from a model, all sequences in step with one another."""
 
 import math
-import warnings
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from dataclasses import replace
@@ -12,7 +11,7 @@ from torch import Tensor
 
 from torchrem.core.rates import Turn
 from torchrem.data.events import EventData, EventSequence
-from torchrem.errors import ModelError, TorchremWarning
+from torchrem.errors import ModelError, warn
 from torchrem.progress import counting
 from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process
@@ -77,12 +76,11 @@ def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSe
 def _warn_of_next_times(network: IntensityNetwork) -> None:
     labels = [one.label for one in network.modules() if getattr(one, "reads_next_time", False)]
     if labels and network.factor.timed:
-        warnings.warn(
+        warn(
             f"{', '.join(map(str, labels))}: clock=event needs the time of the next event, which a "
             "simulation has yet to draw. Ages are taken at the interval's start instead, so the "
             "events follow a slightly different model. Fit without clock=event to avoid that.",
-            TorchremWarning,
-            stacklevel=4,
+            depth=3,
         )
 
 

@@ -35,7 +35,9 @@ class Stale:
         """List each family's stale candidates, with repeats. All are stale in those `anew`."""
         events = {trigger: self._due(history, trigger) for trigger in self._done}
         return [
-            self._candidates.of(active) if some is None else self._of(history, some, events, anew)
+            self._candidates.of(active)[1]
+            if some is None
+            else self._of(history, some, events, anew)
             for some in self._changes
         ]
 
@@ -74,7 +76,7 @@ class Stale:
                 found.append(candidates.expand(*map(torch.from_numpy, ends))[1])
         found += [candidates.expand(_distinct(senders), None)[1]] if senders else []
         found += [candidates.expand(None, _distinct(receivers))[1]] if receivers else []
-        found += [candidates.of(torch.cat(whole).unique())] if any(map(len, whole)) else []
+        found += [candidates.of(torch.cat(whole).unique())[1]] if any(map(len, whole)) else []
         return found[0] if len(found) == 1 else torch.cat([anew[:0], *found])
 
 

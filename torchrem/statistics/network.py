@@ -199,14 +199,11 @@ class IntensityNetwork(nn.Module):
 
     def change_times(self, data: EventData, until: Sequence[float]) -> list[np.ndarray]:
         """Return each sequence's change points by the clock, up to the first after `until`."""
-        return [
-            np.unique(
-                np.concatenate(
-                    [change_times(one), *(cuts_of(s, data, one, end) for s in self.statistics)]
-                )
-            )
-            for one, end in zip(data, until, strict=True)
-        ]
+        found = []
+        for one, end in zip(data, until, strict=True):
+            cuts = [cuts_of(statistic, data, one, end) for statistic in self.statistics]
+            found.append(np.unique(np.concatenate([change_times(one), *cuts])))
+        return found
 
     def history(self, data: EventData) -> History:
         """Return the data's history, cut at this network's change points."""
@@ -243,9 +240,8 @@ class IntensityNetwork(nn.Module):
             if family.costly or flags:
                 columns.append(family.evaluate(*distinct(owner, pieces)))
             else:
-                columns.append(
-                    family.evaluate(torch.cat([x.double() for x in pieces], 1), owner, None)
-                )
+                features = torch.cat([piece.double() for piece in pieces], 1)
+                columns.append(family.evaluate(features, owner, None))
         return log_rates(columns, beta)
 
     def columns(self, patterns: Sequence[Patterns]) -> list[Columns]:

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import asdict, replace
 from typing import Any
@@ -13,7 +12,7 @@ from torch import Tensor
 import torchrem
 from torchrem.data import packing
 from torchrem.data.events import EventData
-from torchrem.errors import FitFileError, TorchremWarning
+from torchrem.errors import FitFileError, warn
 from torchrem.inference.run import Estimate
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import Site
@@ -70,8 +69,7 @@ def write_fit(
         "settings": encode(settings, tensors, repr),
     }
     container.write(path, "fit", FORMAT, document, tensors)
-    for message in obstacles(document["model"]):
-        warnings.warn(message, TorchremWarning, stacklevel=3)
+    warn(*obstacles(document["model"]), depth=2)
 
 
 def read_fit(
@@ -89,7 +87,7 @@ def read_fit(
             raise ValueError(f"beta has the shape {shape}")
         settings = decode(document["settings"], tensors)
         if document["witness"] and not _agrees(document["witness"], bound, data, estimate):
-            warnings.warn(CHANGED, TorchremWarning, stacklevel=3)
+            warn(CHANGED, depth=2)
             estimate = replace(estimate, warnings=(*estimate.warnings, CHANGED))
         return bound, data, estimate, settings
     except FitFileError as error:
@@ -103,9 +101,8 @@ def read_fit(
 
 def _data(name: str, document: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> EventData:
     own = (key for key in tensors if key.startswith(f"{name}."))
-    return packing.unpack(
-        document[name], {key.partition(".")[2]: tensors[key].numpy() for key in own}
-    )
+    arrays = {key.partition(".")[2]: tensors[key].numpy() for key in own}
+    return packing.unpack(document[name], arrays)
 
 
 def _witness(bound: BoundModel, data: EventData, estimate: Estimate) -> dict[str, Any] | None:

@@ -11,7 +11,6 @@ import hashlib
 import json
 import re
 import time
-import warnings
 from collections.abc import Mapping
 from contextlib import suppress
 from pathlib import Path
@@ -23,7 +22,7 @@ from torch import Tensor
 import torchrem
 from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
-from torchrem.errors import FitFileError, TorchremWarning
+from torchrem.errors import FitFileError, warn
 from torchrem.inference.runtime.shard import Shard
 from torchrem.priors.tracing.checks import Inspected
 from torchrem.specification import BoundModel
@@ -151,11 +150,9 @@ class CheckpointFolder:
         self._saved_at = time.monotonic()
         if failure is not None and not self._warned:
             self._warned = True
-            warnings.warn(
+            warn(
                 f"No checkpoint could be written in {self.folder} ({failure}). The fit goes on and "
-                "will try again, and any earlier checkpoint is intact.",
-                TorchremWarning,
-                stacklevel=2,
+                "will try again, and any earlier checkpoint is intact."
             )
 
     def _files(self) -> dict[int, Path]:

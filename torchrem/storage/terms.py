@@ -62,7 +62,8 @@ def rebuild(record: Record, tensors: Mapping[str, Tensor]) -> Statistic:
     elif "unstorable" in record:
         # Default arguments would make some other statistic, and nothing would show it.
         cls = _registered(record)
-        if cls.__init__ is not Statistic.__init__ and len(_parameters(cls)) > 1:
+        takes_arguments = len(inspect.signature(cls.__init__).parameters) > 1
+        if takes_arguments and cls.__init__ is not Statistic.__init__:
             raise FitFileError(_needs_plain_class(record))
         statistic = cls()
     else:
@@ -110,10 +111,8 @@ def _recipe(statistic: Statistic, tensors: dict[str, Tensor]) -> Record:
     named: Record = record | {"name": vars(cls).get("_name"), "class": cls.__name__}
     args, kwargs = arguments_of(statistic)
     try:
-        named |= {
-            "args": encode(list(args), tensors, nested),
-            "kwargs": encode(kwargs, tensors, nested),
-        }
+        stored = encode(list(args), tensors, nested), encode(kwargs, tensors, nested)
+        named["args"], named["kwargs"] = stored
     except Unstorable as error:
         named["unstorable"] = str(error)
     return named
@@ -124,9 +123,8 @@ def _registered(record: Record) -> type[Statistic]:
     if name is None:
         # It was saved unregistered. Any of the user's classes that goes by its name will do.
         own = {k: c for k, c in STATISTICS.items() if not c.__module__.startswith("torchrem.")}
-        found = own.get(class_name) or next(
-            (cls for cls in reversed(own.values()) if cls.__name__ == class_name), None
-        )
+        alike = (cls for cls in reversed(own.values()) if cls.__name__ == class_name)
+        found = own.get(class_name) or next(alike, None)
     else:
         found = STATISTICS.get(name)
     if found is None:
@@ -135,10 +133,6 @@ def _registered(record: Record) -> type[Statistic]:
             f'nothing, so call torchrem.register("{name or class_name}")({class_name}) first.'
         )
     return found
-
-
-def _parameters(cls: type[Statistic]) -> Mapping[str, inspect.Parameter]:
-    return inspect.signature(cls.__init__).parameters
 
 
 def _needs_plain_class(record: Record) -> str:

@@ -1,3 +1,3 @@
-"""Train the weights of learned statistics, and freezes them."""
+"""Train the weights of learned statistics, and freeze them."""
 
 from torchrem import pyro_settings  # noqa: F401

@@ -10,6 +10,7 @@ from torchrem.data.events import EventData, EventSequence
 from torchrem.design.plan import BLOCK_CELLS, DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
 from torchrem.errors import ModelError
+from torchrem.inference.run import Run
 from torchrem.statistics.network import IntensityNetwork
 
 Minibatch = list[Rows]  # some stretches of the data, as each network's rows
@@ -48,8 +49,7 @@ def minibatches(
     data: EventData,
     options: DesignOptions,
     size: int,
-    device: torch.device,
-    dtype: torch.dtype,
+    run: Run,
 ) -> list[Minibatch]:
     """Make batches of about `size` events, whose log-likelihoods add up to the data's."""
     wanted = max(1, round(data.n_scored / size))
@@ -60,7 +60,7 @@ def minibatches(
         plans.append((plan, _inside_windows(plan)))
     count = min(wanted, max(len(blocks) for _, blocks in plans))
     return [
-        [gather(plan, blocks[b::count]).to(device, dtype) for plan, blocks in plans]
+        [gather(plan, blocks[b::count]).to(run.device, run.dtype) for plan, blocks in plans]
         for b in range(count)
     ]
 

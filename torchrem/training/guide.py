@@ -48,11 +48,7 @@ class Guide:
         if "slope" in values:
             size = h.predictors[:, 1 : 1 + h.n_covariates].abs().amax(0).clamp(min=1)[:, None]
             steps["slope"], sds["slope"] = steps["slope"] / size, sds["slope"] / size
-        for name, columns in (
-            ("sigma", h.scale_column),
-            ("tau", h.regressed),
-            ("omega", h.block_column),
-        ):
+        for name, columns in h.sd_columns.items():
             if name in values:
                 floors[name] = (SMALLEST_SCALE * step[columns]).log()
                 values[name] = values[name].maximum(5 * floors[name].exp())

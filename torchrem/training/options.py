@@ -5,10 +5,9 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from difflib import get_close_matches
-from numbers import Real
 from typing import Any
 
-from torchrem.errors import ModelError, positive_number, whole_number
+from torchrem.errors import ModelError, is_number, positive_number, whole_number
 from torchrem.inference.methods.registry import find_method
 
 
@@ -37,7 +36,7 @@ class TrainingOptions:
         for name in ("weight_learning_rate", "weight_sd"):
             positive_number(name, getattr(self, name))
         share = self.validation
-        if isinstance(share, bool) or not isinstance(share, Real) or not 0 <= float(share) < 1:
+        if not is_number(share) or not 0 <= share < 1:
             raise ModelError(f"validation must be a share, at least 0 and below 1, not {share!r}.")
 
     @classmethod

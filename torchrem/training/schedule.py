@@ -47,9 +47,8 @@ class Schedule:
     @property
     def searching(self) -> bool:
         """Tell whether the held-out deviance may still fall."""
-        return (
-            0 < len(self.curve) <= min(self.options.epochs, self.best_epoch + self.options.patience)
-        )
+        last = min(self.options.epochs, self.best_epoch + self.options.patience)
+        return 0 < len(self.curve) <= last
 
     @property
     def total(self) -> int:
@@ -95,9 +94,8 @@ class Schedule:
         """Return a copy of all that a checkpoint needs, between two epochs."""
         trainer = self.trainer
         groups = {"now": trainer.values(), "point": self.point, "best": self.best}
-        groups |= {
-            str(number): own for number, own in trainer.optimiser.state_dict()["state"].items()
-        }
+        moments = trainer.optimiser.state_dict()["state"]
+        groups |= {str(number): own for number, own in moments.items()}
         state = {f"{g}.{name}": x.clone() for g, own in groups.items() for name, x in own.items()}
         progress = torch.tensor([self.settled, *self.curve], dtype=torch.float64, device="cpu")
         return state | {"progress": progress, "reached": trainer.reached.clone()}

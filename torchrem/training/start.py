@@ -48,12 +48,10 @@ def draw_weights(bound: BoundModel, data: EventData) -> None:
             for module in list(network.modules()):
                 if not isinstance(module, Statistic) or not is_learned(module):
                     continue
+                alone = sum(isinstance(part, Statistic) for part in module.modules()) == 1
                 if isinstance(module, Learned):
                     module.restart(module.survey(data))
-                elif (
-                    module.formula_text
-                    and sum(isinstance(m, Statistic) for m in module.modules()) == 1
-                ):
+                elif module.formula_text and alone:
                     # The formula ran its constructor before the seed was known.
                     args, kwargs = arguments_of(module)
                     fresh = type(module)(*args, **kwargs)
@@ -70,12 +68,9 @@ def start(
     samples = _sample_features(bound, rows)
     del rows
     layout, scales = bound.layout, data_scales(design, bound.likelihood)
-    if (
-        layout.prior.family not in WRITTEN_OUT
-    ):  # the weights train under a prior that has a shortcut
-        layout = Layout(
-            replace(layout.prior, family="normal"), layout.pooling, bound.networks, data
-        )
+    if layout.prior.family not in WRITTEN_OUT:  # The weights train under one that is.
+        normal = replace(layout.prior, family="normal")
+        layout = Layout(normal, layout.pooling, bound.networks, data)
     # What a learned column's spread will be is unknown, and its first weights say nothing of it.
     source = [one for network in bound.networks for one in network.source]
     spread = [1.0 if is_learned(one) else s for one, s in zip(source, scales.spread, strict=True)]

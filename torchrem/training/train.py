@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
-import torch
 from torch import nn
 
 from torchrem.data.events import EventData
@@ -28,13 +27,7 @@ MOST_EVENTS = 300_000  # over the epochs of a `Network`'s search
 
 
 def train(
-    bound: BoundModel,
-    data: EventData,
-    method: str,
-    run: Run,
-    options: Mapping[str, Any],
-    device: torch.device,
-    dtype: torch.dtype,
+    bound: BoundModel, data: EventData, method: str, run: Run, options: Mapping[str, Any]
 ) -> tuple[dict[str, Any], dict[str, Any], list[nn.Parameter]]:
     """Train the weights, and leave the networks on the host, in float64 and in eval mode.
 
@@ -49,15 +42,13 @@ def train(
     head, tail = split(data, own.validation)
     networks, specification = bound.networks, bound.specification
     design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)
-    with Randomness(run.seed, 0, device).at(-1).for_pyro():
+    with Randomness(run.seed, 0, run.device).at(-1).for_pyro():
         draw_weights(bound, data)
         for network in networks:
             network.eval()
-        guide = Guide(start(bound, head, design, device), variational=method == "svi")
-    cut = partial(
-        minibatches, networks, options=design, size=own.batch_size, device=device, dtype=dtype
-    )
-    trainer = Trainer(networks, guide, own, data.n_scored, run.seed, dtype)
+        guide = Guide(start(bound, head, design, run.device), variational=method == "svi")
+    cut = partial(minibatches, networks, options=design, size=own.batch_size, run=run)
+    trainer = Trainer(networks, guide, own, data.n_scored, run)
     held = ([], 0) if tail is None else (cut(tail), tail.n_scored)
     schedule = Schedule(trainer, cut(head), *held)
     _run(schedule, TrainingView(bound, schedule, tail), run)

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchrem.design.rows import log_likelihood_of
+from torchrem.inference.run import Run
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.statistics.base import has_weights, is_learned
 from torchrem.statistics.learned.predictor import Network
@@ -42,16 +43,15 @@ class Trainer(nn.Module):
         guide: Guide,
         options: TrainingOptions,
         events: int,
-        seed: int,
-        dtype: torch.dtype,
+        run: Run,
     ) -> None:
         super().__init__()
         self.guide, self.options, self.events = guide, options, events
-        self.random, self.originals = Randomness(seed, 0, guide.hierarchy.device), list(networks)
-        copies = nn.ModuleList(deepcopy(self.originals)).to(dtype)
+        self.random, self.originals = Randomness(run.seed, 0, run.device), list(networks)
+        copies = nn.ModuleList(deepcopy(self.originals)).to(run.dtype)
         self.networks: list[IntensityNetwork] = copies  # type: ignore[assignment]
         self.effects = nn.Parameter(torch.zeros(2, guide.size, dtype=torch.float64, device="cpu"))
-        self.to(guide.hierarchy.device)
+        self.to(run.device)
         self.free = {name: one for name, one in self.named_parameters() if one.requires_grad}
         self.first, self.reached = self.values(), guide.origin.new_zeros(len(self.free)).bool()
         self.optimiser = torch.optim.Adam(self.free.values(), betas=(0.9, 0.99), maximize=True)
@@ -77,10 +77,8 @@ class Trainer(nn.Module):
         for module in self.modules():
             if has_weights(module) and not is_learned(module):
                 module.eval()  # A frozen part must not drop out, or gather statistics.
-        mean, objective = (
-            {name: 0 * one for name, one in self.first.items()},
-            self.effects.new_zeros(()),
-        )
+        mean = {name: 0 * one for name, one in self.first.items()}
+        objective = self.effects.new_zeros(())
         with self.random.at(number).for_pyro():
             passes = range(math.ceil(LEAST_STEPS / len(batches)))
             order = [b for _ in passes for b in torch.randperm(len(batches), device="cpu").tolist()]
@@ -100,17 +98,16 @@ class Trainer(nn.Module):
         They are those of an average event, cut to LONGEST_GRADIENT, and 0 if they are not finite.
         """
         elbo = self.guide.elbo(self.effects, lambda beta: batches * self._fit(batch, beta))
-        slopes = torch.autograd.grad(
-            elbo / self.events, [*self.free.values()], materialize_grads=True
-        )
+        free = list(self.free.values())
+        slopes = torch.autograd.grad(elbo / self.events, free, materialize_grads=True)
         self.reached |= torch.stack([slope.any() for slope in slopes])
         objective, variance = elbo.detach(), self.options.weight_sd**2
         for (name, one), slope in zip(self.free.items(), slopes, strict=True):
             moved = (one.detach() - self.first[name]) * (one is not self.effects)
             objective = objective - moved.square().sum() / (2 * variance)
             one.grad = slope - moved / (variance * self.events)
-        finite = nn.utils.clip_grad_norm_(self.free.values(), LONGEST_GRADIENT).isfinite()
-        for one in self.free.values():
+        finite = nn.utils.clip_grad_norm_(free, LONGEST_GRADIENT).isfinite()
+        for one in free:
             one.grad = one.grad.where(finite, 0.0)  # type: ignore[union-attr]
         return objective
 

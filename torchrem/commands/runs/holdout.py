@@ -1,12 +1,11 @@
 """Hold out the last events of each sequence, for scoring the fit."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from torchrem.data.events import EventData
-from torchrem.errors import TorchremError, TorchremWarning, listing
+from torchrem.errors import TorchremError, listing, warn
 
 
 def fitted_counts(data: EventData, holdout: Any) -> dict[str, int]:
@@ -40,10 +39,8 @@ def fitted_counts(data: EventData, holdout: Any) -> dict[str, int]:
             f"The longest has {max(len(data.scored(s)) for s in data)} events."
         )
     if short:
-        warnings.warn(
+        warn(
             f"The sequences {listing(short)} have no more than {holdout} events, so they are "
-            "fitted whole and not scored.",
-            TorchremWarning,
-            stacklevel=2,
+            "fitted whole and not scored."
         )
     return counts

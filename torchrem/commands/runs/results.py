@@ -1,7 +1,6 @@
 """Write a saved fit's tables, scores, report and last logs. No failure here may be fatal."""
 
 import time
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,7 +13,7 @@ from torchrem.commands.runs.effects import effects_text
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.terminal import say
 from torchrem.data.events import EventData
-from torchrem.errors import TorchremWarning
+from torchrem.errors import warn
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.tensorboard import Board
 from torchrem.simulation.scenarios import Scenario
@@ -105,8 +104,7 @@ class RunOutputs:
 
     def _convergence(self) -> dict[str, Any]:
         summary, cautions = self.fit.summary(), self.fit.warnings
-        for caution in cautions:
-            warnings.warn(caution, TorchremWarning, stacklevel=2)
+        warn(*cautions)
         extremes = {"min_ess_bulk": summary.ess_bulk.min(), "max_r_hat": summary.r_hat.max()}
         return {**extremes, "warnings": cautions}
 

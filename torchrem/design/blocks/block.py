@@ -1,8 +1,7 @@
 """Define the block, a batch whose risk sets are reduced to distinct rows and runs of strata."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -45,11 +44,10 @@ class Block(Batch):
         listing: Listing,
     ) -> "Block":
         """Read the features of a plain listing's candidates, and merge its equal rows."""
-        row, patterns = distinct_rows(
-            [one.patterns(history, candidates) for one in network.families]
-        )
+        patterns = [family.patterns(history, candidates) for family in network.families]
+        row, patterns = distinct_rows(patterns)
         return cls(
-            **_shared_fields(listing) | {"event_row": row[listing.event_row]},
+            **listing.shared_fields() | {"event_row": row[listing.event_row]},
             patterns=patterns,
             step=step,
             run_row=row[listing.member_row],
@@ -68,9 +66,8 @@ class Block(Batch):
         """Write the runs out again in the strata [start, stop). The rows stay the block's."""
         stop = len(self.step) if stop is None else stop
         inside = true_indices((self.run_first < stop) & (self.run_stop > start))
-        run, stratum = ranges(
-            *(x[inside].clamp(start, stop) for x in (self.run_first, self.run_stop))
-        )
+        first, last = (x[inside].clamp(start, stop) for x in (self.run_first, self.run_stop))
+        run, stratum = ranges(first, last)
         run = inside.index_select(0, run)
         seen = true_indices((self.event_stratum >= start) & (self.event_stratum < stop))
         return Listing(
@@ -105,7 +102,3 @@ class Block(Batch):
     @cached_property
     def subsets(self) -> SubsetSums | None:
         return self.listing().subsets if bool((self.counts > 1).any()) else None
-
-
-def _shared_fields(batch: Batch) -> dict[str, Any]:
-    return {field.name: getattr(batch, field.name) for field in fields(Batch)}

@@ -19,10 +19,8 @@ class CandidateTable:
 
     def __init__(self, history: History) -> None:
         self.roster, risk_set = history.roster, risk_set_of(history)
-        (sender, receiver), self.kinds = (
-            risk_set.everyone(self.roster),
-            risk_set.kinds(history.data),
-        )
+        sender, receiver = risk_set.everyone(self.roster)
+        self.kinds = risk_set.kinds(history.data)
         self.sender = sender.repeat_interleave(self.kinds)
         self.receiver = receiver.repeat_interleave(self.kinds)
         self.kind = torch.arange(self.kinds).repeat(len(sender)) if self.kinds > 1 else None
@@ -33,9 +31,9 @@ class CandidateTable:
         self._by_receiver = self.receiver.argsort(stable=True)
         self.first = self._row[self.roster.first_actor]
 
-    def of(self, sequence: Tensor) -> Tensor:
-        """Return the numbers of all candidates of these sequences."""
-        return ranges(self.first[sequence], self.first[sequence + 1])[1]
+    def of(self, sequence: Tensor) -> tuple[Tensor, Tensor]:
+        """List all candidates of these sequences, as (which sequence, the candidate's number)."""
+        return ranges(self.first[sequence], self.first[sequence + 1])
 
     def at(self, step: Tensor, number: Tensor) -> Candidates:
         """Return the candidates with these numbers, each at its step."""
@@ -45,9 +43,8 @@ class CandidateTable:
 
     def find(self, candidates: Candidates) -> Tensor:
         """Return the numbers of these candidates."""
-        low = torch.searchsorted(
-            self._pair, self.roster.pair(candidates.sender, candidates.receiver)
-        )
+        pair = self.roster.pair(candidates.sender, candidates.receiver)
+        low = torch.searchsorted(self._pair, pair)
         return low if candidates.kind is None else low + candidates.kind
 
     def span(self, sender: Tensor | None, receiver: Tensor | None) -> tuple[Tensor, Tensor]:

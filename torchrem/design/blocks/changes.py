@@ -37,11 +37,8 @@ class Changes:
             if change.pairs == "**":
                 self.everywhere[step] = True
                 continue
-            actors = {"A": events.sender, "B": events.receiver}
-            sender, receiver = (
-                None if role == "*" else actors[role].index_select(0, event)
-                for role in change.pairs
-            )
+            ends = {"A": events.sender[event], "B": events.receiver[event], "*": None}
+            sender, receiver = (ends[role] for role in change.pairs)
             low, high = candidates.span(sender, receiver)
             self.cost.index_add_(0, step, high - low)
             self._local.append((step, sender, receiver))
@@ -81,9 +78,8 @@ def _simplified(hint: frozenset[Change], roles: tuple[str, ...], directed: bool)
 
     def covered(change: Change) -> bool:
         wider = {change.pairs, change.pairs[0] + "*", "*" + change.pairs[1]}
-        others = {
-            change._replace(pairs=p, only=only) for p in wider for only in (change.only, None)
-        }
+        onlys = change.only, None
+        others = {change._replace(pairs=pairs, only=only) for pairs in wider for only in onlys}
         return bool((others - {change}) & changes)
 
     return sorted((change for change in changes if not covered(change)), key=str)

@@ -77,21 +77,18 @@ class RiskSetSums:
         for cover, number in zip(covers, renumber, strict=True):
             node.append(cover.node + nodes)
             row.append(number[cover.row].int())
-            stratum.append(
-                strata + torch.arange(len(cover.above)).repeat_interleave(cover.above.shape[1])
-            )
+            length, levels = cover.above.shape
+            stratum.append(strata + torch.arange(length).repeat_interleave(levels))
             above.append(cover.above.flatten() + nodes)
-            nodes += len(cover.above) if flat else cover.nodes
-            strata += len(cover.above)
+            nodes += length if flat else cover.nodes
+            strata += length
         count = torch.cat([cover.count for cover in covers])
         counts = Sparse.of(torch.cat(node), torch.cat(row), count, (nodes, rows), transpose)
         if flat:
             return cls(counts, None)
         ones = torch.ones(sum(map(len, stratum)))
-        return cls(
-            counts,
-            Sparse.of(torch.cat(stratum), torch.cat(above), ones, (strata, nodes), transpose),
-        )
+        tree = Sparse.of(torch.cat(stratum), torch.cat(above), ones, (strata, nodes), transpose)
+        return cls(counts, tree)
 
     def weighted(self, weight: Tensor) -> RiskSetSums:
         """Return the sums with each row's rate multiplied by its `weight`."""
@@ -134,9 +131,8 @@ def within_exp(log_rate: Tensor) -> bool:
 def _log_product(sparse: Sparse, log_value: Tensor) -> Tensor:
     row, column, weight = constant(sparse.entries)
     size, weight = sparse.matrix.shape[0], weight.log()[:, None]
-    return torch.cat(
-        [log_sum_by(one[column] + weight, row, size) for one in log_value.split(1, 1)], 1
-    )
+    sums = [log_sum_by(one[column] + weight, row, size) for one in log_value.split(1, 1)]
+    return torch.cat(sums, 1)
 
 
 def _largest_size(values: Tensor) -> Tensor:

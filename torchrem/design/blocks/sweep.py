@@ -13,7 +13,7 @@ from torchrem.design.blocks.source import Source
 from torchrem.history.history import History
 from torchrem.statistics.base import Change
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import offsets, ranges, true_indices
+from torchrem.tensors import offsets, true_indices
 
 
 class Sweep(Source):
@@ -60,9 +60,8 @@ class Sweep(Source):
         last = numbering.stop.index_select(0, run >> numbering.bits)
         last[:-1] = torch.where(candidate[1:] == candidate[:-1], first[1:], last[:-1])
         event, event_stratum, seen = self.risk_set.happened(history, strata)
-        event_run = (
-            torch.searchsorted(run, numbering.cell(seen.step, table.find(seen)), right=True) - 1
-        )
+        event_cell = numbering.cell(seen.step, table.find(seen))
+        event_run = torch.searchsorted(run, event_cell, right=True) - 1
 
         keep_run = self.risk_set.contains(history, table.at(first, candidate)) if moving else None
         first, last = first - start, last - start
@@ -76,9 +75,8 @@ class Sweep(Source):
             # An event that starts just as its pair's last one ends has a row, and no run.
             taken = [part.index_select(0, torch.cat([keep, event_run])) for part in taken]
             event_run = len(keep) + torch.arange(len(event))
-        row, patterns = distinct_rows(
-            [one._replace(pattern=x) for one, x in zip(patterns, taken, strict=True)]
-        )
+        patterns = [one._replace(pattern=x) for one, x in zip(patterns, taken, strict=True)]
+        row, patterns = distinct_rows(patterns)
         return Block(
             sequence=strata.sequence,
             opens=strata.opens,
@@ -128,10 +126,7 @@ class _CellNumbers:
     def all_at(self, flagged: Tensor) -> Tensor:
         """Return every candidate's cell at the flagged steps, and at its first in the block."""
         step = self.steps[flagged[self.steps] | self.opening]
-        sequence = self.sequence[step]
-        which, candidate = ranges(
-            self.candidates.first[sequence], self.candidates.first[sequence + 1]
-        )
+        which, candidate = self.candidates.of(self.sequence[step])
         return self.cell(step.index_select(0, which), candidate)
 
     def changed(self, changes: Changes) -> Tensor:

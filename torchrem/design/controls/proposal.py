@@ -32,9 +32,8 @@ class Proposal:
             self.senders = (roster.sends | either).nonzero()[:, 0]
             self.receivers = (roster.receives | either).nonzero()[:, 0]
         self.first_sender = torch.searchsorted(self.senders, roster.first_actor)
-        self.first_receiver = torch.searchsorted(
-            roster.sequence[self.receivers], torch.arange(len(history.data) + 1)
-        )
+        sequences = torch.arange(len(history.data) + 1)
+        self.first_receiver = torch.searchsorted(roster.sequence[self.receivers], sequences)
         ends = torch.stack([events.sender, events.receiver], 1)
         self.ends = torch.cat([ends.new_zeros(1, 2), ends])  # by the number of events seen
 

@@ -127,15 +127,13 @@ class Controls(Source):
         sampled = Candidates.joined([cases, drawn.at(new.nonzero()[:, 0])])
         chance = self.proposal.chance(step[sampled.step], *sampled[1:3], self.given) / self.kinds
         counted = torch.cat([rare, rare.new_ones(int(new.sum()))])
-        weight = torch.cat(
-            [counted / (draws[sampled.step] * chance), chance.new_ones(len(exact.step))]
-        )
+        weight = counted / (draws[sampled.step] * chance)
+        weight = torch.cat([weight, weight.new_ones(len(exact.step))])
         rows = Candidates.joined([sampled, exact])
         member = torch.arange(len(weight))
         if self.history.data.sets:  # A receiver can be in a set only once.
-            same, member = factorize(
-                self._keys(rows) * self.kinds + (0 if rows.kind is None else rows.kind)
-            )
+            key = self._keys(rows) * self.kinds + (0 if rows.kind is None else rows.kind)
+            same, member = factorize(key)
             weight = torch.bincount(same, weight)
         listing = Listing(
             sequence=strata.sequence,
@@ -149,9 +147,8 @@ class Controls(Source):
             member_weight=weight,
             member_kind=rows.at(member).kind,
         )
-        block = Block.of(
-            self.network, self.history, step, rows._replace(step=step[rows.step]), listing
-        )
+        candidates = rows._replace(step=step[rows.step])
+        block = Block.of(self.network, self.history, step, candidates, listing)
         return _as_points(block, weight[: len(chance)], length[exact.step]) if self.timed else block
 
     def _kind(self, kind: Tensor) -> Tensor | None:

@@ -12,6 +12,7 @@ from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN
 from torchrem.priors.tracing.new_sequences import means_of_new
+from torchrem.tensors import HOST, evenly_spaced
 
 
 def effects_for(
@@ -32,11 +33,7 @@ def effects_for(
         if draws is None:
             # In one order of summation, so that a fit and its saved copy agree to the last bit.
             return torch.stack([chain.contiguous().mean(0) for chain in value]).mean(0)[None]
-        chains, length = value.shape[:2]
-        index = torch.linspace(
-            0, chains * length - 1, min(draws, chains * length), device="cpu"
-        ).long()
-        return value[index // length, index % length]
+        return evenly_spaced(value, min(draws, value.shape[:2].numel()))
 
     values = {name: taken(value) for name, value in estimate.parameters.items()}
     place = fitted_positions(fitted, data)
@@ -54,7 +51,7 @@ def effects_for(
                 mean[:, index < 0] = taken(own)
         mean = mean.where(mean.isfinite(), values["beta"].mean(1, keepdim=True))
     elif layout.pooling == "partial":
-        hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), torch.device("cpu"))
+        hierarchy = Hierarchy(layout, layout.predictors(data), Scales(), HOST)
         mean = hierarchy.predictors @ hierarchy.coefficients(hierarchy.to_terms(values, True))
         mean = hierarchy.to_terms({"beta": mean})["beta"]
     elif layout.pooling == "complete" or population or len(fitted) == 1:

@@ -75,10 +75,8 @@ def to_inference_data(
         dims["events"] = ["observation"]
     if set(layout.random) - set(layout.common):  # whose effect each seat holds
         labels_in = [[label or "" for label in layout.labels_in(one)] for one in sequences]
-        groups["constant_data"], dims["beta_label"] = (
-            {"beta_label": np.array(labels_in)},
-            dims["beta"],
-        )
+        groups["constant_data"] = {"beta_label": np.array(labels_in)}
+        dims["beta_label"] = dims["beta"]
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "More chains")
         warnings.filterwarnings("ignore", "Found chain dimension to be longer")

@@ -1,16 +1,14 @@
 """Describe several effects at once, by their covariance and by weighted sums of them."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
-from numbers import Real
+from dataclasses import dataclass, replace
 
 import pandas as pd
 import torch
 from scipy.special import ndtr
 from torch import Tensor
 
-from torchrem.errors import ModelError, listing, suggest
+from torchrem.errors import ModelError, is_number, listing, suggest
 from torchrem.evaluation.posterior.summary import SummaryRows, summarise
 from torchrem.inference.geometry.conditional import root_of
 from torchrem.inference.run import Estimate
@@ -23,9 +21,8 @@ DRAWS = 4000  # from the normal around a point estimate
 def normal_draws(mean: Tensor, covariance: Tensor, count: int, seed: int = 0) -> Tensor:
     """Draw (count, terms) from a normal, in pairs that mirror one another."""
     root, generator = root_of(covariance), torch.Generator().manual_seed(seed % 2**63)
-    noise = torch.randn(
-        (count + 1) // 2, root.shape[1], generator=generator, dtype=root.dtype, device="cpu"
-    )
+    shape = (count + 1) // 2, root.shape[1]
+    noise = torch.randn(shape, generator=generator, dtype=root.dtype, device="cpu")
     return mean + torch.cat([noise, -noise])[:count] @ root.T
 
 
@@ -75,14 +72,12 @@ class EffectDraws:
             f" {'+-'[x < 0]} {f'{abs(x):g} * ' * (abs(x) != 1)}{term}"
             for term, x in weights.items()
         )
-        rows = SummaryRows(
-            "", None, self.parameter, [label.removeprefix(" +").strip()], [self.sequence]
-        )
+        label = label.removeprefix(" +").strip()
+        rows = SummaryRows("", None, self.parameter, [label], [self.sequence])
         table = summarise(Estimate({"": draws}, {}, sd), [rows], chains)
-        positive = (
-            ndtr(table["estimate"] / table["sd"]) if sd else float((draws > 0).double().mean())
-        )
-        return table.assign(p_positive=positive)
+        if sd:
+            return table.assign(p_positive=ndtr(table["estimate"] / table["sd"]))
+        return table.assign(p_positive=float((draws > 0).double().mean()))
 
 
 @dataclass(frozen=True)
@@ -125,14 +120,8 @@ class Joint:
 
     def contrast(self, weights: Mapping[str, float], chains: bool) -> pd.DataFrame:
         """Return one row if all terms are common, and else one for each sequence that has them."""
-        if (
-            not isinstance(weights, Mapping)
-            or not all(
-                isinstance(x, Real) and not isinstance(x, bool) and math.isfinite(x)
-                for x in weights.values()
-            )
-            or not any(weights.values())
-        ):
+        numbers = isinstance(weights, Mapping) and all(map(is_number, weights.values()))
+        if not numbers or not any(weights.values()):
             raise ModelError(
                 "A contrast gives terms their weights, which are numbers and not all 0: "
                 "{'sender(female)': 1, 'receiver(female)': -1}."
@@ -145,12 +134,8 @@ class Joint:
             labels = [label or "" for label in self.layout.labels_in(sequence)]
             known |= dict.fromkeys(filter(None, labels))
             if found := _named(weights, labels):
-                own = self.of_sequence(k)
-                rows.append(
-                    EffectDraws("beta", sequence, labels, own.draws, own.errors).contrast(
-                        found, chains
-                    )
-                )
+                own = replace(self.of_sequence(k), terms=labels)
+                rows.append(own.contrast(found, chains))
         for term in () if rows else weights:
             if not _named({term: 1}, list(known)):
                 raise ModelError(f"The fit has no term {term!r}. {suggest(term, known)}")

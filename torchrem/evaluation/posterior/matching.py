@@ -1,11 +1,9 @@
 """Find which of some data's sequences and events a fit has seen."""
 
-import warnings
-
 import numpy as np
 
 from torchrem.data.events import EventData, EventSequence
-from torchrem.errors import TorchremWarning, listing
+from torchrem.errors import listing, warn
 
 UNNAMED = "1"  # the label of events that have no sequence column
 
@@ -42,7 +40,7 @@ def warn_of_namesakes(fitted: EventData, data: EventData) -> None:
         )
     else:
         return
-    warnings.warn(message, TorchremWarning, stacklevel=4)
+    warn(message, depth=3)
 
 
 def not_continued(fitted: EventData, data: EventData) -> list[str]:

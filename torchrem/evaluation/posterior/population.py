@@ -47,7 +47,6 @@ def population_moments(
         (site,) = estimate.sites
         columns = [layout.names.index(name) for name in site.terms or ()]
         own, index = sd[:, [layout.varying.index(p) for p in columns]], h.indices(columns)
-        covariance[index[:, None], index] = (
-            own[:, None] * draws["correlation"] * own[..., None]
-        ).mean(0)
+        products = own[:, None] * draws["correlation"] * own[..., None]
+        covariance[index[:, None], index] = products.mean(0)
     return h.to_terms({"beta": mean})["beta"], h.covariance_of_terms("beta", covariance)

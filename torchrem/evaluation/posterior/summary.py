@@ -88,9 +88,8 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
         return SummaryRows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
 
     def each(site: str, terms: list[str], owners: Sequence[str]) -> SummaryRows:
-        return SummaryRows(
-            site, None, site, terms * len(owners), [x for x in owners for _ in terms]
-        )
+        owner: list[str | None] = [one for one in owners for _ in terms]
+        return SummaryRows(site, None, site, terms * len(owners), owner)
 
     regressed, width, groups = [layout.names[p] for p in layout.regressed], len(layout.terms), []
     if layout.function is None:
@@ -119,11 +118,8 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
         pick += [k * width + p for p in present]
         terms += [str(labels[p]) for p in present]
         owners += [sequence] * len(present)
-    groups.append(
-        SummaryRows(
-            "beta", pick if len(pick) < width * len(sequences) else None, "beta", terms, owners
-        )
-    )
+    complete = len(pick) == width * len(sequences)
+    groups.append(SummaryRows("beta", None if complete else pick, "beta", terms, owners))
     return [rows for rows in groups if rows.site in estimate.parameters and rows.terms]
 
 
@@ -136,14 +132,11 @@ def _of_site(
     for place, index in enumerate(np.ndindex(*shape)):
         if site.symmetric and index[0] >= index[1]:
             continue
-        pairs = [
-            pair for axis, pair in enumerate(zip(site.axes, index, strict=True)) if axis != owner
-        ]
+        axes = enumerate(zip(site.axes, index, strict=True))
+        pairs = [pair for axis, pair in axes if axis != owner]
         others = ",".join(str(i) for kind, i in pairs if kind != "term")
         pick.append(place)
-        labels.append(
-            " ~ ".join(terms[i] for kind, i in pairs if kind == "term")
-            + f"[{others}]" * bool(others)
-        )
+        label = " ~ ".join(terms[i] for kind, i in pairs if kind == "term")
+        labels.append(f"{label}[{others}]" if others else label)
         owners.append(None if owner is None else sequences[index[owner]])
     return SummaryRows(site.name, pick, site.name, labels, owners, site.lower, site.upper)

@@ -39,9 +39,8 @@ class Evidence:
         self.base, self.slope = base.numpy(), slope.numpy()
         self._seen = torch.bincount(batch.event_row, minlength=len(base)).numpy()
         at_risk = torch.bincount(batch.member_row, batch.member_weight, len(base))
-        self._at_risk = (
-            at_risk * batch.exposure[stratum] if observation.timed else at_risk
-        ).numpy()
+        at_risk = at_risk * batch.exposure[stratum] if observation.timed else at_risk
+        self._at_risk = at_risk.numpy()
 
     def log_rates(self, u: Tensor) -> Tensor:
         """Return the rows' log rates under each stratum's own u, (strata, free)."""
@@ -58,11 +57,7 @@ class Evidence:
 
         The two commonest cases are written out, since autograd takes eight times as long.
         """
-        slope, seen, at_risk = (
-            self.slope[part.rows],
-            self._seen[part.rows],
-            self._at_risk[part.rows],
-        )
+        slope, seen, at_risk = (x[part.rows] for x in (self.slope, self._seen, self._at_risk))
         log_rate, kind = self.base[part.rows] + slope @ u, type(self.observation)
         strata, events = (one.stop - one.start for one in (part.strata, part.events))
         if kind is Poisson:

@@ -45,13 +45,9 @@ def next_events(
     given, roles = bool(own[0].factor.risk_set.given), own[-1].factor.risk_set.roles
     with on_host(), torch.no_grad():
         for k, sequence in enumerate(data):
-            alone, effects = (
-                replace(data, sequences=(sequence,)),
-                split_effects(networks, draws[:, [k]]),
-            )
-            parts = _chances(
-                NextEvent(own, [one.history(alone) for one in own]), effects[: len(own)]
-            )
+            alone = replace(data, sequences=(sequence,))
+            effects = split_effects(networks, draws[:, [k]])[: len(own)]
+            parts = _chances(NextEvent(own, [one.history(alone) for one in own]), effects)
             best = [part.ranked(top, given)[0] for part in parts] or [Chances(*torch.zeros(4, 0))]
             found, rank = Chances(*map(torch.cat, zip(*best, strict=True))).ranked(top, given)
             table = {
@@ -87,6 +83,5 @@ def _chances(rates: NextEvent, effects: Sequence[Tensor]) -> Iterator[Chances]:
         parts = iter(kept) if size <= MOST_KEPT else listed()
     for which, (_, sender, receiver, kind), log_rate in parts:
         whole = log_sum_by(log_rate, which, len(senders))[which] if total is None else total
-        yield Chances(
-            sender, receiver, receiver if kind is None else kind, (log_rate - whole).exp().mean(1)
-        )
+        probability = (log_rate - whole).exp().mean(1)
+        yield Chances(sender, receiver, receiver if kind is None else kind, probability)

@@ -35,6 +35,5 @@ def frequency_scores(
     ranking = Factor(likelihood.name, likelihood.risk_set, Categorical())
     with on_host():
         network = IntensityNetwork([count], ranking, data)
-        return Scorer([network], data, max_memory_gb).scores(
-            torch.ones(len(data), 1, dtype=torch.float64)
-        )
+        beta = torch.ones(len(data), 1, dtype=torch.float64)
+        return Scorer([network], data, max_memory_gb).scores(beta)

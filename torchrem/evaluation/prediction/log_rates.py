@@ -74,27 +74,18 @@ class PairScorer:
         np.maximum.at(latest, queries.sequence, queries.time)
         if (latest > self.until).any():
             self.until = 2 * latest - [one.start for one in self.data]
-            self.histories = [
-                one.viewing(
-                    History.of(
-                        self.data,
-                        one.windows,
-                        one.change_times(self.data, self.until.tolist()),
-                        True,
-                    )
-                )
-                for one in self.networks
-            ]
+            self.histories = []
+            for one in self.networks:
+                changes = one.change_times(self.data, self.until.tolist())
+                history = History.of(self.data, one.windows, changes, beyond=True)
+                self.histories.append(one.viewing(history))
 
     def __call__(self, queries: Queries, beta: Tensor) -> np.ndarray:
         """Return each query's log rate under beta (sequences, terms), from all the factors."""
         with on_host(), torch.no_grad():
             self._reach(queries)
             moments, inverse = np.unique(queries.sequence + 1j * queries.time, return_inverse=True)
-            when = (
-                torch.from_numpy(moments.real.astype(np.int64)),
-                torch.from_numpy(moments.imag.copy()),
-            )
+            when = torch.tensor(moments.real).long(), torch.tensor(moments.imag)
             step, first = torch.from_numpy(inverse), self.histories[0].roster.first_actor
             sender, receiver = (first[when[0][step]] + torch.from_numpy(x) for x in queries[3:5])
             kind = torch.from_numpy(queries.kind) if self.data.kinds > 1 else None
@@ -105,9 +96,8 @@ class PairScorer:
             if "receiver" not in network.factor.risk_set.roles:
                 asked = Candidates(step, sender, sender)
             parts = torch.arange(len(step)).split(rates.rows_at_once())
-            total = torch.cat(
-                [network.log_rates(rates.histories[-1], asked.at(x), effects[-1]) for x in parts]
-            )[:, 0]
+            history = rates.histories[-1]
+            total = torch.cat([network.log_rates(history, asked.at(x), effects[-1]) for x in parts])
             if len(self.networks) > 1:  # The sender's rate is shared out among their receivers.
                 number, example = factorize(step * first[-1] + sender)
                 step, sender = step[example], sender[example]
@@ -115,9 +105,7 @@ class PairScorer:
                     rates.of_senders(effects, [step[x]] * 2, sender[x], when[0][step[x]])[3]
                     for x in rates.parts(sender)
                 ]
-                total += torch.cat([beta.new_zeros(0, 1), *shifts])[number, 0]
-            if bool(total.isnan().any()):
-                raise ModelError(
-                    f"A term has no value for row {int(total.isnan().nonzero()[0]) + 1}."
-                )
-            return total.numpy()
+                total += torch.cat([beta.new_zeros(0, 1), *shifts])[number]
+            if len(missing := total.isnan().nonzero()):
+                raise ModelError(f"A term has no value for row {int(missing[0, 0]) + 1}.")
+            return total[:, 0].numpy()

@@ -15,7 +15,7 @@ from torch import Tensor
 from torchrem.core.batch import Strata
 from torchrem.data.events import EventData
 from torchrem.design.design import Design
-from torchrem.design.plan import DesignOptions, Plan, plans
+from torchrem.design.plan import DesignOptions, Plan
 from torchrem.errors import ModelError
 from torchrem.evaluation.prediction.evidence import Evidence, Part, gather_evidence
 from torchrem.evaluation.prediction.ranks import count_rivals, rivals_among_pairs
@@ -88,11 +88,10 @@ def online_scores(
             f"{MOST_FREE}. Leave the actors' effects out, or score with using='partial'."
         )
     with on_host(), torch.no_grad(), np.errstate(over="ignore", invalid="ignore"):
-        each = plans(networks, data, DesignOptions(None, 0, max_memory_gb))
+        each = [Plan(one, data, DesignOptions(max_memory_gb=max_memory_gb)) for one in networks]
         sheet, paths = ScoreSheet(each, 1), []
-        for plan, own in zip(
-            each, split_effects(networks, torch.arange(len(covariance))), strict=True
-        ):
+        columns = split_effects(networks, torch.arange(len(covariance)))
+        for plan, own in zip(each, columns, strict=True):
             root, factor = root_of(covariance[own][:, own]), plan.network.factor
             state = Filter(plan, mean[:, own], root)
             paths.append(mean[plan.history.outcomes.sequence][:, own])
@@ -105,9 +104,8 @@ def online_scores(
                 elif sheet.ranks_by(factor):
                     first = batch.member_stratum
                     members = rate[batch.member_row], first, first + 1, batch.member_weight
-                    sheet.rivals[0].append(
-                        count_rivals(rate[batch.event_row], batch.event_stratum, *members)
-                    )
+                    seen = rate[batch.event_row]
+                    sheet.rivals[0].append(count_rivals(seen, batch.event_stratum, *members))
         if sheet.joint:
             sheet.rivals[0].append(rivals_among_pairs(sheet.joint, paths[:2]))
         return sheet.results()[0]

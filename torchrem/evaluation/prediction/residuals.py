@@ -27,9 +27,8 @@ def event_shifts(data: EventData) -> np.ndarray:
     with on_host():
         history = History.of(data)
         found = history.outcomes
-        each = shift_bits(
-            history, found.step[found.owner], found.sender[found.owner], found.addressee
-        )
+        step, sender = found.step[found.owner], found.sender[found.owner]
+        each = shift_bits(history, step, sender, found.addressee)
     bits = np.zeros(len(found), dtype=np.int16)
     np.bitwise_or.at(bits, found.owner.numpy(), each.numpy())
     holds = [bits & (1 << SHIFTS.index(name)) > 0 for name in shift_names(data)[:-1]]

@@ -15,8 +15,7 @@ from torchrem.core.factor import Factor
 from torchrem.core.intensity import Columns, log_rates
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block
-from torchrem.design.blocks.cache import BlockCache
-from torchrem.design.plan import DesignOptions, Plan, plans
+from torchrem.design.plan import DesignOptions, Plan
 from torchrem.evaluation.prediction.log_rates import NextEvent
 from torchrem.evaluation.prediction.ranks import count_rivals, rivals_among_pairs
 from torchrem.history.roster import pair_count
@@ -83,9 +82,8 @@ class EventScores:
         """Return the events for which `keep` holds."""
         each = keep if self.receivers is None else keep.repeat_interleave(self.receivers)
         values = {name: x for name, x in vars(self).items() if name != "tail" and x is not None}
-        return replace(
-            self, **{n: x[each if n in ("higher", "tied") else keep] for n, x in values.items()}
-        )
+        kept = {n: x[each if n in ("higher", "tied") else keep] for n, x in values.items()}
+        return replace(self, **kept)
 
 
 def shared_out(
@@ -149,17 +147,15 @@ class ScoreSheet:
         for (value, probability), rivals in zip(totals.unbind(2), self.rivals, strict=True):
             higher, tied = torch.cat(rivals).T
             own = value[:events], probability[:events], higher, tied.clamp(min=1)
-            found.append(
-                EventScores(outcomes.sequence, outcomes.position, *own, 0 - value[events:], sizes)
-            )
+            tail = 0 - value[events:]
+            found.append(EventScores(outcomes.sequence, outcomes.position, *own, tail, sizes))
         return found
 
 
 class Scorer:
     """Score data on the whole risk set, a block at a time, on the host.
 
-    With `keep` the blocks stay in memory, for data that are scored again and again. `built`
-    is what a fit to these very data has kept of each network's blocks.
+    With `keep` the blocks stay in memory, for data that are scored again and again.
     """
 
     def __init__(
@@ -168,10 +164,9 @@ class Scorer:
         data: EventData,
         max_memory_gb: float = 8.0,
         keep: bool = False,
-        built: Sequence[BlockCache] = (),
     ) -> None:
         self.networks, self.data = networks, data
-        self.plans = plans(networks, data, DesignOptions(max_memory_gb=max_memory_gb), built)
+        self.plans = [Plan(x, data, DesignOptions(max_memory_gb=max_memory_gb)) for x in networks]
         self._kept: dict[Plan, list[Block]] | None = {} if keep else None
 
     def scores(self, beta: Tensor, ranks_only: bool = False) -> EventScores:
@@ -182,10 +177,8 @@ class Scorer:
     def scores_of_each(self, betas: Tensor, ranks_only: bool = False) -> list[EventScores]:
         """Score under a few sets of effects, (sets, sequences, terms), in one pass."""
         with on_host():
-            sheet, effects = (
-                ScoreSheet(self.plans, len(betas)),
-                split_effects(self.networks, betas.cpu()),
-            )
+            sheet = ScoreSheet(self.plans, len(betas))
+            effects = split_effects(self.networks, betas.cpu())
             for plan, beta in zip(self.plans, effects, strict=True):
                 factor = plan.network.factor
                 if ranks_only and not sheet.ranks_by(factor):
@@ -197,15 +190,13 @@ class Scorer:
                     for rivals, rate in zip(sheet.rivals, log_rate.T, strict=True):
                         if sheet.ranks_by(factor):
                             runs = rate[block.run_row], block.run_first, block.run_stop, None
-                            rivals.append(
-                                count_rivals(rate[block.event_row], block.event_stratum, *runs)
-                            )
+                            own = rate[block.event_row]
+                            rivals.append(count_rivals(own, block.event_stratum, *runs))
             if sheet.joint:
                 sequence = self.plans[0].history.outcomes.sequence
                 for draw, rivals in enumerate(sheet.rivals):
-                    rivals.append(
-                        rivals_among_pairs(sheet.joint, [b[draw, sequence] for b in effects[:2]])
-                    )
+                    of_events = [some[draw, sequence] for some in effects[:2]]
+                    rivals.append(rivals_among_pairs(sheet.joint, of_events))
             return sheet.results(ranks_only)
 
     def _blocks(self, plan: Plan) -> Plan | list[Block]:
@@ -260,9 +251,8 @@ class Scorer:
         for start in tracked(starts, "log-likelihoods", len(starts)):
             for place, plan in enumerate(self.plans):
                 every = plan.source.strata
-                own = (every.first < start + size) & (
-                    every.first + every.count.clamp(min=1) > start
-                )
+                stop = every.first + every.count.clamp(min=1)
+                own = (every.first < start + size) & (stop > start)
                 with on_host():
                     parts = plan.cut(every[own])[0]
                 for strata in parts:

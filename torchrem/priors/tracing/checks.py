@@ -1,4 +1,4 @@
-"""Trie a user's prior function out before any slow work, and says what it has."""
+"""Try a user's prior function out before any slow work, and say what it has."""
 
 from dataclasses import replace
 from typing import NamedTuple

@@ -79,9 +79,7 @@ class TracedPrior(PriorDensity):
     def _forget_recordings(self) -> None:
         self._population = self._batched(lambda theta: self._flat(self._run(theta).returned)[:1])
         self._joint = self._batched(self._joint_of_one, wrt=0)
-        self._effects = self._batched(
-            lambda b, theta: (self._log_prob(self._run(theta), b),), wrt=0
-        )
+        self._effects = self._batched(lambda b, at: (self._log_prob(self._run(at), b),), wrt=0)
         self._values = self._batched(self._values_of_one)
 
     def funnelled(self) -> Tensor:
@@ -107,18 +105,15 @@ class TracedPrior(PriorDensity):
                 information = (total - normal.scale**-2).clamp(min=0)
                 natural = force + (value - normal.loc) / normal.scale**2 + information * value
                 self._stand_ins[name] = information.to(self.dtype), natural.to(self.dtype)
-        self.start, self.width = (
-            self.start.masked_fill(entries, 0),
-            self.width.masked_fill(entries, 1),
-        )
+        self.start = self.start.masked_fill(entries, 0)
+        self.width = self.width.masked_fill(entries, 1)
         self._forget_recordings()
 
     def split(self, theta: Tensor) -> dict[str, Tensor]:
         """Split θ (size,) by site, in each one's unconstrained shape."""
         pieces = theta.split([shape.numel() for shape in self.shapes.values()]) if self.size else ()
-        return {
-            n: one.view(shape) for (n, shape), one in zip(self.shapes.items(), pieces, strict=True)
-        }
+        parts = zip(self.shapes.items(), pieces, strict=True)
+        return {name: part.view(shape) for (name, shape), part in parts}
 
     @property
     def recorded(self) -> bool:

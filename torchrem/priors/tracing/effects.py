@@ -20,9 +20,7 @@ from torchrem.priors.population import below_diagonal
 from torchrem.priors.tracing.trace import Trace
 from torchrem.priors.tracing.transforms import inner, name_of, support_of
 
-FORMS: dict[Any, type[Distribution]] = {
-    form: form for form in (Normal, StudentT, MultivariateNormal)
-}
+FORMS: dict[Any, type[Distribution]] = {x: x for x in (Normal, StudentT, MultivariateNormal)}
 FORMS |= {Cauchy: StudentT, LowRankMultivariateNormal: MultivariateNormal}
 
 

@@ -1,12 +1,10 @@
 """Define the terms that are a fixed function of another term, and offsets."""
 
-import math
 from collections.abc import Sequence
-from numbers import Real
 
 from torch import Tensor
 
-from torchrem.errors import ModelError, positive_number
+from torchrem.errors import ModelError, is_number, positive_number
 from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.composite import Derived, Product
@@ -114,7 +112,7 @@ class Offset(Transform):
 
     def __init__(self, term: Term, effect: float = 1.0) -> None:
         super().__init__(term)
-        if isinstance(effect, bool) or not isinstance(effect, Real) or not math.isfinite(effect):
+        if not is_number(effect):
             raise ModelError(f"effect must be a number, not {effect!r}.")
         self.effect: float = float(effect)
 
