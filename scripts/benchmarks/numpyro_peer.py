@@ -101,12 +101,12 @@ def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], in
 
     (network,) = model._specification.bind(data).networks
     rows: Rows = gather(Plan(network, data, DesignOptions()))
-    columns = np.zeros((rows.rows.shape[1], len(network.terms)), dtype=np.float32)
-    for family, found, index in zip(network.families, rows.patterns, rows.rows, strict=True):
-        columns[:, family.columns] = family(found.features)[index].numpy()
-    sequence = rows.row_sequence.numpy()
+    sequence, seen = rows.row_sequence.numpy(), rows.event_row.numpy()
+    columns = np.zeros((len(sequence), len(network.terms)), dtype=np.float32)
+    for family, found in zip(network.families, rows.patterns, strict=True):
+        columns[:, family.columns] = family(found.features)[found.pattern].numpy()
     observed = np.zeros((len(data), columns.shape[1]), dtype=np.float32)
-    np.add.at(observed, sequence, rows.observed.numpy()[:, None] * columns)
+    np.add.at(observed, sequence[seen], columns[seen])
 
     # Each tile of rows belongs to one sequence, so the product is dense with little padding.
     tile, place, owners = 512, np.zeros(len(sequence), dtype=np.int32), []
@@ -137,7 +137,7 @@ def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], in
 
     counts = product(rows.sums.counts, lambda column: place[column])
     tree = product(rows.sums.tree, np.int32) if rows.sums.tree else lambda v: v
-    weight = rows.slot_weight.numpy().astype(np.float32)
+    weight = rows.counts.numpy().astype(np.float32)
 
     def ordinal(beta: Any) -> Any:
         return (observed * beta).sum() - weight @ jnp.log(tree(counts(rates(beta))))
