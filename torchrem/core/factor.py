@@ -71,7 +71,7 @@ class Factor:
 
     @property
     def of_endings(self) -> bool:
-        """Tell whether it is of the endings of events, and not of the next event to start."""
+        """Tell whether this factor models the endings of events, and not their starts."""
         return self.formula == "ending"
 
     def strata(self, history: History) -> Strata:

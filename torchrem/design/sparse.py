@@ -64,7 +64,7 @@ class Sparse:
         shape: tuple[int, int],
         transpose: bool = True,
     ) -> Sparse:
-        """Build it from distinct entries, in any order. Only gradients need the transpose."""
+        """Build a matrix from distinct entries, in any order. Only gradients need its transpose."""
         transposed = csr(column, row, value, shape[::-1]) if transpose else None
         return cls(csr(row, column, value, shape), transposed)
 

@@ -20,7 +20,7 @@ CELLS = 1 << 20  # (time, pair) for all sequences; beyond them the pairs are sam
 
 
 def gap_warnings(network: IntensityNetwork, data: EventData, beta: Tensor) -> list[str]:
-    """Warn about such silences. `beta` (sequences, terms) starts with this network's effects."""
+    """Warn about improbable silences. `beta` (sequences, terms) starts with this network's."""
     if not network.factor.timed:
         return []
     suspects = {}

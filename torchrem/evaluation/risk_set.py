@@ -19,7 +19,7 @@ MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a c
 
 
 def risk_set_warnings(networks: Sequence[IntensityNetwork], data: EventData) -> list[str]:
-    """Warn if it was: a pair that is known to have an event, and has had none, is overdue."""
+    """Warn if only pairs with events are at risk: one that has had none yet is then overdue."""
     labels = [
         statistic.label
         for network in of_next_event(networks)

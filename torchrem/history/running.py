@@ -79,7 +79,7 @@ class Totals:
 
 
 class DecayedTotals:
-    """Keep each key's sum of weight · 0.5^(age / half_life), kept as at its latest event."""
+    """Keep each key's sum of weight · 0.5^(age / half_life), as it was at its latest event."""
 
     def __init__(
         self, keys: int, entries: Entries, events: Events, weighted: bool, half_life: float

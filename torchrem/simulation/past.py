@@ -85,7 +85,7 @@ class Growing(Past):
 
     @staticmethod
     def suits(record: Record) -> bool:
-        """Tell whether it serves. Events that last join the history out of the record's order."""
+        """Tell whether tables can be kept. Events that last join the history out of order."""
         return not record.template.durations and int(record.roster.first_pair[-1]) <= MOST_KEYS
 
     def look(self, active: Tensor, now: Tensor, since: Tensor) -> History:

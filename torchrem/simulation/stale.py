@@ -17,7 +17,7 @@ Trigger = tuple[int, float | None, str]  # a change's lag, window and clock
 
 
 class Stale:
-    """Call it with each of a simulation's histories in turn."""
+    """Find the candidates that need new rates, given each of a simulation's histories in turn."""
 
     def __init__(
         self, families: Sequence[Family], history: History, candidates: CandidateTable

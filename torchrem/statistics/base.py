@@ -160,32 +160,32 @@ def cuts_of(
 
 
 def admit(statistic: Statistic, data: EventData, actors: bool) -> None:
-    """Extend one that is set up to these data's sequences and, with `actors`, to their actors."""
+    """Extend a statistic that is set up to new sequences and, with `actors`, to their actors."""
     statistic._admit(data, actors)
 
 
 def walk_of(statistic: Statistic) -> Walk | None:
-    """Return the random walk that its effects follow, if they do."""
+    """Return the random walk that a statistic's effects follow, if they do."""
     return statistic._walk()
 
 
 def is_common(statistic: Statistic) -> bool:
-    """Tell whether its effects are random, and the same in all sequences."""
+    """Tell whether a statistic's effects are random, and the same in all sequences."""
     return statistic.random and statistic._common
 
 
 def stands_alone(statistic: Statistic) -> bool:
-    """Tell whether it has a prior of its own, and so cannot be part of another term."""
+    """Tell whether a statistic has a prior of its own, and so cannot be part of another term."""
     return statistic._alone
 
 
 def is_offset(statistic: Statistic) -> bool:
-    """Tell whether it adds to the log rate with no effect to estimate."""
+    """Tell whether a statistic adds to the log rate with no effect to estimate."""
     return statistic._offset
 
 
 def arguments_of(statistic: Statistic) -> tuple[tuple[Any, ...], dict[str, Any]]:
-    """Return what its constructor was given."""
+    """Return what a statistic's constructor was given."""
     return statistic._arguments
 
 
@@ -218,7 +218,7 @@ def _matrix(value: object, rows: int, source: str) -> Tensor:
 
 
 def is_learned(statistic: nn.Module) -> bool:
-    """Tell whether it has parameters that are still to be trained."""
+    """Tell whether a statistic has parameters that are still to be trained."""
     return any(parameter.requires_grad for parameter in statistic.parameters())
 
 

@@ -31,7 +31,7 @@ MAX_COLUMNS = 2000
 
 
 class Composite(Statistic):
-    """See its parts' features side by side. A subclass combines their columns in `forward`."""
+    """Join several statistics' features. A subclass combines their columns in `forward`."""
 
     def __init__(self, parts: Iterable[Statistic]) -> None:
         super().__init__()

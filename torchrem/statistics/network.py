@@ -66,7 +66,7 @@ class Family:
         return [read_features(one, history, step, sender, receiver) for one in self.statistics]
 
     def read(self, history: History, candidates: Candidates) -> list[Tensor]:
-        """Return the same for candidates of any types. No gradient passes through features."""
+        """Return the features of candidates of any types. No gradient passes through them."""
         return [piece.detach() for piece in by_kind(self.features, history, candidates)]
 
     def patterns(self, history: History, candidates: Candidates) -> Patterns:

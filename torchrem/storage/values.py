@@ -1,4 +1,4 @@
-"""Encode python values as JSON, with their tensors set aside by name.
+"""Encode Python values as JSON, with their tensors set aside by name.
 
 None, truth values, integers, finite floats, text and lists stand for themselves. Anything else is
 an object whose one key says what it is.

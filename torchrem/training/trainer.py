@@ -25,12 +25,12 @@ Values = dict[str, Tensor]  # a copy of the trainable parameters, by name
 
 
 def predicts(network: IntensityNetwork) -> bool:
-    """Tell whether it has the `network` term, which is made for large data."""
+    """Tell whether a model has the `network` term, which is made for large data."""
     return any(isinstance(one, Network) for one in network.statistics)
 
 
 class Trainer(nn.Module):
-    """Train its own copy of the networks, on the device. The originals stay on the host.
+    """Train a copy of the networks, on the device. The originals stay on the host.
 
     Attributes:
         effects: the parameters of the guide.
@@ -62,7 +62,7 @@ class Trainer(nn.Module):
 
     @torch.no_grad()
     def load(self, values: Values) -> None:
-        """Put these values in place."""
+        """Set the trainable parameters to these values."""
         for name, one in self.free.items():
             one.copy_(values[name])
 

@@ -58,6 +58,6 @@ class CandidateTable:
         return starts.index_select(0, actor), starts[1:].index_select(0, actor)
 
     def expand(self, sender: Tensor | None, receiver: Tensor | None) -> tuple[Tensor, Tensor]:
-        """List those candidates, as (which query, the candidate's number)."""
+        """List the candidates with these senders or receivers, as (which query, its number)."""
         which, place = ranges(*self.span(sender, receiver))
         return which, self._by_receiver.index_select(0, place) if sender is None else place

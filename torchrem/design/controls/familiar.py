@@ -10,7 +10,7 @@ REVERSE = 0.5  # what an event counts for the pair that could answer it
 
 
 class Familiar:
-    """Choose such pairs for each sequence, or for each sender, from the past of any step.
+    """Choose the busiest and latest pairs of each sequence, or of each sender, before any step.
 
     Each event enters its own pair, and the reverse, in its owner's list. The busiest are chosen
     anew whenever that list has grown by about a tenth.

@@ -71,7 +71,7 @@ class Evidence:
         return (seen - expected) @ slope, (slope.T * expected) @ slope
 
     def by_autograd(self, part: Part, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the same for any observation."""
+        """Return the gradient and the negative Hessian in u, under any observation."""
         batch, (strata, rows, members, events) = self.batch, part
         own = Listing(
             sequence=batch.sequence[strata],

@@ -69,7 +69,7 @@ class EventScores:
 
     @property
     def complete(self) -> bool:
-        """Tell whether it has more than the ranks."""
+        """Tell whether the scores hold log-likelihoods, and not just ranks."""
         return not bool(self.tail.isnan().all())
 
     def _by_event(self, values: Tensor) -> Tensor:

@@ -95,7 +95,7 @@ class TracedPrior(PriorDensity):
         return found
 
     def whiten(self, entries: Tensor, theta: Tensor, slope: Tensor, curvature: Tensor) -> None:
-        """Make those entries standard scores, from the posterior's derivatives in each at θ."""
+        """Make `funnelled` entries standard scores, from the posterior's derivatives at θ."""
         with self._defaults():
             sites = self._run(theta).sites
         for name, chosen in self.split(entries).items():
@@ -117,7 +117,7 @@ class TracedPrior(PriorDensity):
 
     @property
     def recorded(self) -> bool:
-        """Tell whether it has run on all chains at once, with no need of the plain loop."""
+        """Tell whether the prior has run on all chains at once, with no need of the plain loop."""
         return None not in self._joint.recorded.values()
 
     def theta(self, values: Mapping[str, Tensor]) -> Tensor:

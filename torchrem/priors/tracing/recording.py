@@ -17,7 +17,7 @@ VIEWS = {"view", "_unsafe_view", "expand", "detach", "alias", "clone", "slice"}
 
 
 def record(function: Function, inputs: list[Tensor]) -> Function:
-    """Record it for inputs of these shapes and strides. It must not branch on their values."""
+    """Record a function for inputs of these shapes and strides. It must not branch on values."""
     graph = make_fx(lambda given: function(*given))(inputs)
     graph.graph.eliminate_dead_code()
     if not any(_name(node).endswith("_") for node in graph.graph.nodes):  # nothing works in place

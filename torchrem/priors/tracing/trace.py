@@ -49,7 +49,7 @@ def defaults(dtype: torch.dtype, device: torch.device, checked: bool = False) ->
 
 
 def trace(function: Callable[[], Any], choose: Choose, onto: Onto = bijection) -> Trace:
-    """Run it. Any error but a failed factorisation becomes one that says how far it got."""
+    """Run a prior function. Any error but a failed factorisation says how far it got."""
     with _Handler(choose, onto) as handler:
         try:
             returned = function()

@@ -107,7 +107,7 @@ def set_roles(statistic: Statistic, event: str) -> str:
 
 @register("fading")
 class Fading(Memory):
-    """Count such past events at several half-lives, on a log scale.
+    """Count past events of one kind at several half-lives, on a log scale.
 
     Each column is log(1 + n / 0.01), for the number n at one half-life. Weights are unused.
 
