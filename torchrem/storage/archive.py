@@ -95,7 +95,7 @@ def read_fit(
     except (LookupError, TypeError, ValueError, AttributeError, RuntimeError) as error:
         raise FitFileError(
             f"The model in {os.fspath(path)} cannot be rebuilt ({type(error).__name__}: {error}). "
-            "If it has statistics of your own, register their classes as they were."
+            "If it has statistics or a likelihood of your own, register them as they were."
         ) from error
 
 
