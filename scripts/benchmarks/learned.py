@@ -9,7 +9,7 @@ from common import Result, apart, main, peak_gb, shipped
 import torchrem
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.fit import results_of
-from torchrem.likelihoods import as_likelihood
+from torchrem.likelihoods import TEMPORAL
 from torchrem.simulation.simulator import simulate
 from torchrem.specification import Terms
 
@@ -49,8 +49,7 @@ def simulated(terms, effects, sizes, events, seed, sigma=0.0, prepare=None) -> E
         block = {"block": Covariate.constant(np.arange(size) % 3)}
         groups.append(EventSequence(**{**vars(empty), "attributes": block}))
     template = EventData(tuple(groups))
-    (factor,) = as_likelihood("temporal").factors
-    network = Terms.of(terms).network(factor, template, copy="none")
+    network = Terms.of(terms).network(TEMPORAL, template, copy="none")
     if prepare:
         prepare(network.statistics[-1])
     noise = np.random.default_rng(seed).standard_normal((len(sizes), len(effects)))
