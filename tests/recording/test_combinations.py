@@ -132,7 +132,7 @@ def test_a_later_ending_changes_no_score_of_the_events_that_are_over():
     fit = Model("same(team)", ending="same(team)").fit(
         read_events(events, **tables, durations=True), "map"
     )
-    late, over = events["end"] > 10, (events["end"] <= 10).to_numpy()
+    late, over = events["end"] > 10, (events["end"] <= 10).to_numpy(copy=True)
     changed = events.assign(
         end=events["end"].mask(late, (events["end"] + events["time"].clip(10)) / 2)
     )
