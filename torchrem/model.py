@@ -278,10 +278,8 @@ class Model:
                 estimation.check(bound, data, method, options, shard)
                 require_room(bound.layout, len(data), method, run, shard)
                 prior = inspect_function(bound.layout, data, run.dtype, run.device)
-                settings: dict[str, Any] = {"method": str(method)}
-                settings |= {
-                    key: getattr(run, key) for key in ("chains", "warmup", "draws", "seed")
-                }
+                settings: dict[str, Any] = {"method": str(method), "chains": run.chains}
+                settings |= {"warmup": run.warmup, "draws": run.draws, "seed": run.seed}
                 settings |= {"device": str(run.device), "dtype": name, **options}
                 settings |= {"target_ess": run.target_ess} if run.target_ess else {}
                 compared = checkpoint is not None or shard.size > 1

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,12 +42,12 @@ class Design:
     def build(
         cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> Design:
-        """Compress the data, on the host."""
-        return cls.of(networks, [gather(Plan(x, data, options)) for x in networks], options.walks)
+        """Compress the data on the host, gathering each network's rows only in its turn."""
+        return cls.of(networks, (gather(Plan(x, data, options)) for x in networks), options.walks)
 
     @classmethod
     def of(
-        cls, networks: Sequence[IntensityNetwork], rows: Sequence[Rows], walks: bool = False
+        cls, networks: Sequence[IntensityNetwork], rows: Iterable[Rows], walks: bool = False
     ) -> Design:
         """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():

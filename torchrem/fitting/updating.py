@@ -27,6 +27,7 @@ from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.priors.tracing.new_sequences import table_with
 from torchrem.statistics.fixed.actors import ActorTerm
+from torchrem.tensors import HOST
 
 CHAINS = 4
 
@@ -38,7 +39,7 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
     _check(old)
     bound, scales = old.extended(data)
     layout, values = bound.layout, _population(old, CHAINS * draws, seed)
-    h = Hierarchy(layout, layout.predictors(data), scales, torch.device("cpu"))
+    h = Hierarchy(layout, layout.predictors(data), scales, HOST)
     target = Target.of(Design.build(bound.networks, data, design_options(bound, seed)), h)
     if h.n_groups and not bool(h.predictors[:, -h.n_groups :].any(1).all()):
         target = replace(target, coordinates=_WithNewGroups(h))

@@ -16,6 +16,7 @@ from torchrem.inference.geometry.whitening import Whitening, place
 from torchrem.inference.run import Target
 from torchrem.inference.spectral import Spectral
 from torchrem.priors.population import Population, student_constant
+from torchrem.tensors import HOST
 
 MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
 # The kernel gives a sequence one thread, so a few huge ones are better left to torch.
@@ -43,7 +44,7 @@ def fastest_density(target: Target) -> Density[Any]:
         if size > MOST_VARYING and h.layout.random:
             return Spectral(target)
     written_out = not any(isinstance(kernel, Autograd) for kernel in design.kernels)
-    if module is None or design.device != torch.device("cpu") or not written_out:
+    if module is None or design.device != HOST or not written_out:
         return Plain(target)
     matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
     entries, sequences = max(matrix._nnz() for matrix in matrices), design.shape[0]

@@ -80,8 +80,8 @@ class Layout:
         self.shared = sorted({*(fixed if pooling == "complete" else pooled), *self.common})
         self.varying = sorted(set(everything) - set(self.shared))
         self.with_mu = sorted(fixed + self.common) if pooling == "partial" else self.shared
-        unpooled = [p for p in fixed if p not in pooled and p not in self.steps]
-        partial = unpooled if pooling == "partial" else []
+        may_vary = [p for p in fixed if p not in pooled and p not in self.steps]
+        partial = may_vary if pooling == "partial" else []
         drawn = {*self.random, *self.steps}
         families = self._families(p for p in self.varying if p in drawn or pooling == "partial")
         self.scale_labels, self.scales = list(families), list(families.values())

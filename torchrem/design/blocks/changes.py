@@ -37,8 +37,8 @@ class Changes:
             if change.pairs == "**":
                 self.everywhere[step] = True
                 continue
-            ends = {"A": events.sender[event], "B": events.receiver[event], "*": None}
-            sender, receiver = (ends[role] for role in change.pairs)
+            ends = {"A": events.sender, "B": events.receiver}
+            sender, receiver = (None if role == "*" else ends[role][event] for role in change.pairs)
             low, high = candidates.span(sender, receiver)
             self.cost.index_add_(0, step, high - low)
             self._local.append((step, sender, receiver))

@@ -10,6 +10,7 @@ from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
+from torchrem.tensors import HOST
 
 
 def population_moments(
@@ -34,7 +35,7 @@ def population_moments(
         variance = variance.where(variance.isfinite(), draws["beta"].var((0, 1)).nan_to_num(1.0))
         return mean, torch.diag(variance * (alone or layout.pooling != "complete"))
     del draws["beta"]
-    h = Hierarchy(layout, layout.predictors(data), scales, torch.device("cpu"))
+    h = Hierarchy(layout, layout.predictors(data), scales, HOST)
     values = h.to_terms({name: value.mean(0) for name, value in draws.items()}, inverse=True)
     mean = h.predictors @ h.coefficients({} if alone else values)
     log_sigma = draws["sigma"].log() if "sigma" in draws else mean.new_zeros(1, 0)

@@ -18,6 +18,7 @@ from torchrem.priors.tracing.batching import Batched
 from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.effects import moments
 from torchrem.priors.tracing.trace import defaults, known_value, trace
+from torchrem.tensors import HOST
 
 
 def table_with(fitted: EventData, new: Sequence[EventSequence]) -> DataFrame:
@@ -35,8 +36,8 @@ def means_of_new(
 
     The fitted ones must keep their means, or the draws would no longer mean what they did.
     """
-    table, host = table_with(fitted, new), torch.device("cpu")
-    function = whole_prior(Hierarchy(layout, layout.predictors(fitted), Scales(), host), table)
+    table = table_with(fitted, new)
+    function = whole_prior(Hierarchy(layout, layout.predictors(fitted), Scales(), HOST), table)
     names, known = [name for name in draws if name != "beta"], draws[MEAN].flatten(0, 1)
 
     def mean(*values: Tensor) -> tuple[Tensor]:
@@ -45,7 +46,7 @@ def means_of_new(
 
         return (moments(trace(function, take).returned)[0],)
 
-    with defaults(torch.float64, host):
+    with defaults(torch.float64, HOST):
         (found,) = Batched(mean).in_pieces(*(draws[name].flatten(0, 1) for name in names))
     found = found.expand(-1, len(table), -1)
     if not torch.allclose(found[:, : len(fitted)], known, 1e-4, 1e-5, equal_nan=True):
