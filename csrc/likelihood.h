@@ -15,6 +15,7 @@ struct Network {
   Csr set_sizes, set_receivers;  // sequences × events, and events × rows; empty without sets
   const double *observed = nullptr, *constant = nullptr, *floor = nullptr;
   std::size_t terms = 0;
+  std::int32_t first_cell = 0, cells = 0;  // its first patterns, and their place among all cells
   bool hazard = false, has_tree = false;
 };
 
@@ -67,6 +68,10 @@ class Likelihood {
     std::iota(terms.begin(), terms.end(), static_cast<std::int32_t>(sequence * network.terms));
     columns_ = Rows(network.columns, terms, numbers.patterns);
     patterns_ = numbers.patterns.met().size();
+    for (std::size_t p = 0; p < patterns_; ++p) {
+      const std::int32_t pattern = numbers.patterns.met()[p];
+      if (pattern < network.cells) cells_.emplace_back(p, network.first_cell + pattern);
+    }
     for (Numbering* one : {&numbers.patterns, &numbers.rows, &numbers.nodes, &numbers.strata}) {
       one->restart();
     }
@@ -86,13 +91,22 @@ class Likelihood {
 
   // The value, which is not finite where the rates overflow. Writes the gradient.
   Lanes evaluate(const Lanes* beta, Lanes* gradient, Lanes* work) const {
+    return evaluate(beta, gradient, work, [](auto) { return all(0); }, [](auto, Lanes) {});
+  }
+
+  // The same, with `read(cell)` added to each cell's log rate in the risk sets. It gives
+  // `write(cell, value)` the cost's derivative in that log rate.
+  template <typename Read, typename Write>
+  Lanes evaluate(const Lanes* beta, Lanes* gradient, Lanes* work, Read read, Write write) const {
     Lanes *log_rate = work, *expected = work + patterns_, value = all(constant_);
     std::fill_n(work, 2 * patterns_, all(0));
+    for (const auto& [pattern, cell] : cells_) log_rate[pattern] = read(cell);
     for (std::size_t term = 0; term < terms(); ++term) {
       columns_.add(term, beta[term], log_rate);
       value += observed_[term] * beta[term];
     }
     value -= hazard_ ? hazard(log_rate, expected) : normaliser(log_rate, expected);
+    for (const auto& [pattern, cell] : cells_) write(cell, expected[pattern]);
     for (std::size_t term = 0; term < terms(); ++term) {
       gradient[term] = observed_[term] - columns_.dot(term, expected);
     }
@@ -160,6 +174,7 @@ class Likelihood {
   Rows columns_, exposure_, counts_, tree_;
   Sets sets_;
   std::vector<std::int32_t> join_;
+  std::vector<std::pair<std::size_t, std::size_t>> cells_;  // a pattern, and the cell that it is
   std::vector<double> observed_, weight_, floor_;
   double constant_;
   std::size_t patterns_;

@@ -108,7 +108,11 @@ class Kernel {
     std::size_t terms = 0;
     for (const py::dict& arrays : networks) {
       Reader reader(arrays);
-      const Network network = reader.network(sequences_.size());
+      Network network = reader.network(sequences_.size());
+      network.first_cell = static_cast<std::int32_t>(cells_);
+      network.cells = arrays.contains("cells") ? arrays["cells"].cast<std::int32_t>() : 0;
+      require(network.cells >= 0, "A number of cells is negative.");
+      cells_ += network.cells;
       Numberings numbers(network);
       for (std::size_t k = 0; k < sequences_.size(); ++k) {
         const Likelihood& made = sequences_[k].emplace_back(network, static_cast<int>(k), numbers);
@@ -160,8 +164,7 @@ class Kernel {
     const double *information = in[0].data(), *natural = in[1].data(), *weight = in[2].data();
 
     const std::size_t groups = (c + WIDTH - 1) / WIDTH, tasks = groups * K;
-    threads =
-        std::max<std::size_t>(1, std::min({threads, tasks, groups * entries_ / LEAST_SHARED}));
+    threads = useful(threads, groups);
     while (memory_.size() < threads) memory_.emplace_back(columns_, workspace_);
     for (Sequence& one : memory_) one.degrees.resize(tails), one.coupling.resize(pairs);
 
@@ -186,7 +189,60 @@ class Kernel {
     }
   }
 
+  // The likelihood alone, at `beta` (chains, sequences, terms) and with `cells` (cells, chains) added
+  // to the log rates of the risk sets. `out` is its value, its gradient, and the cost's in `cells`.
+  void likelihood(const Array<double>& beta, const Array<double>& cells,
+                  std::array<py::array, 3> out, std::size_t threads) {
+    const std::size_t K = sequences_.size(), T = columns_.terms();
+    const std::size_t c = beta.ndim() ? beta.shape(0) : 0;
+    require(has_shape(beta, {c, K, T}) && has_shape(cells, {cells_, c}),
+            "An input has the wrong shape.");
+    const Shape shapes[] = {{c, K}, {c, K, T}, {cells_, c}};
+    for (int i = 0; i < 3; ++i)
+      require(py::isinstance<Array<double>>(out[i]) && has_shape(out[i], shapes[i]),
+              "An output has the wrong shape or type.");
+    const auto data = [&](int i) { return static_cast<double*>(out[i].mutable_data()); };
+    const Batch<const double> effects{beta.data(), c, K, T};
+    const Batch<double> values{data(0), c, K, 1}, gradients{data(1), c, K, T};
+    const double* added = cells.data();
+    double* expected = data(2);
+    const std::size_t groups = (c + WIDTH - 1) / WIDTH, tasks = groups * K;
+    threads = useful(threads, groups);
+    while (scratch_.size() < threads) scratch_.emplace_back(2 * T + workspace_);
+
+    py::gil_scoped_release unlocked;
+#pragma omp parallel for num_threads(threads) schedule(dynamic, 1 + tasks / (16 * threads))
+    for (std::size_t task = 0; task < tasks; ++task) {
+      const std::size_t k = task / groups, first = task % groups * WIDTH;
+      const std::size_t lanes = std::min<std::size_t>(WIDTH, c - first);
+      const auto read = [&](std::size_t cell) {
+        Lanes value = {};
+        for (std::size_t lane = 0; lane < lanes; ++lane)
+          value[lane] = added[cell * c + first + lane];
+        return value;
+      };
+      const auto write = [&](std::size_t cell, Lanes value) {
+        for (std::size_t lane = 0; lane < lanes; ++lane)
+          expected[cell * c + first + lane] = value[lane];
+      };
+      Lanes *own = scratch_[thread()].data(), *gradient = own + T, value = {};
+      effects.read(first, k, own);
+      std::size_t at = 0;
+      for (const Likelihood& network : sequences_[k]) {
+        value += network.evaluate(own + at, gradient + at, gradient + T, read, write);
+        at += network.terms();
+      }
+      values.write(first, k, &value);
+      gradients.write(first, k, gradient);
+    }
+  }
+
  private:
+  std::size_t useful(std::size_t threads, std::size_t groups) const {
+    const std::size_t tasks = groups * sequences_.size();
+    return std::max<std::size_t>(1, std::min({threads, tasks, groups * entries_ / LEAST_SHARED}));
+  }
+
   Columns live_first(const std::vector<Likelihood>& networks) const {
     std::vector<bool> read;
     for (const Likelihood& one : networks) {
@@ -210,9 +266,10 @@ class Kernel {
 
   std::vector<std::vector<Likelihood>> sequences_;
   std::vector<Sequence> memory_;
+  std::vector<std::vector<Lanes>> scratch_;  // for `likelihood`, one for each thread
   Columns columns_;
   std::vector<Columns> own_columns_;  // for priors that leave the effects independent
-  std::size_t workspace_ = 0, entries_ = 0;
+  std::size_t workspace_ = 0, entries_ = 0, cells_ = 0;
 };
 
 }  // namespace
@@ -220,7 +277,8 @@ class Kernel {
 PYBIND11_MODULE(NAME, module) {
   py::class_<Kernel>(module, "Kernel", py::module_local())
       .def(py::init<const std::vector<py::dict>&, const std::vector<std::size_t>&>())
-      .def("evaluate", &Kernel::evaluate);
+      .def("evaluate", &Kernel::evaluate)
+      .def("likelihood", &Kernel::likelihood);
   // For the tests.
   module.def("exp", py::vectorize([](double x) { return exponential(all(x))[0]; }));
   module.def("log", py::vectorize([](double x) { return logarithm(all(x))[0]; }));

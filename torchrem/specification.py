@@ -21,6 +21,9 @@ from torchrem.priors.layout import Layout
 from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_learned, is_offset
+from torchrem.statistics.composite import TooManyColumnsError
+from torchrem.statistics.fixed.heterogeneity import needs_lookups, with_lookups
+from torchrem.statistics.fixed.lookups import lookups_in
 from torchrem.statistics.fixed.actors import actor_terms
 from torchrem.statistics.fixed.curves import is_baseline
 from torchrem.statistics.fixed.settings import Intercept
@@ -29,7 +32,7 @@ from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host
 
 POOLINGS = ("partial", "none", "complete")
-ACTOR_COLUMNS = ("auto", "labels")
+ACTOR_COLUMNS = ("auto", "labels", "none")
 
 FormulaLike = str | Statistic | IntensityNetwork | Sequence[str | Statistic]
 Copying = Literal["all", "but own", "none"]  # "own" are the learned modules that the user gave
@@ -90,7 +93,7 @@ class Terms:
         written = any(isinstance(one, Intercept) or is_baseline(one) for one in statistics)
         if factor.timed and self.intercept and not written:
             statistics.insert(0, Intercept())
-        if all(is_offset(statistic) for statistic in statistics):
+        if all(map(is_offset, statistics)) and not lookups_in(statistics):
             beside = " beside its offsets" * bool(statistics)
             raise ModelError(f"The {factor.name} likelihood needs at least one term{beside}.")
         return IntensityNetwork(statistics, factor, data, saved, PREFIXES[factor.formula])
@@ -125,6 +128,21 @@ class Specification:
     ) -> BoundModel:
         """Settle the defaults, and set the statistics up. `saved` are a saved fit's terms."""
         require_data(data)
+        formulas = {x: getattr(self, x) for x in PREFIXES if getattr(self, x) is not None}
+        statistics = [one for terms in formulas.values() for one in terms.statistics]
+        if self.actor_columns != "none" and not any(map(needs_lookups, statistics)):
+            try:
+                return self._bound(data, copy, saved)
+            except TooManyColumnsError:
+                if self.actor_columns == "labels":
+                    raise
+        for factor in self.likelihood_for(data).factors:
+            if terms := formulas.get(factor.formula):
+                own = with_lookups(terms.statistics, factor, data)
+                formulas[factor.formula] = replace(terms, statistics=own)
+        return replace(self, actor_columns="none", **formulas)._bound(data, copy, saved)
+
+    def _bound(self, data: EventData, copy: Copying, saved: list[str] | None) -> BoundModel:
         likelihood = self.likelihood_for(data)
         pooling = self.pooling or ("complete" if len(data) == 1 else "partial")
         networks, labelled = [], self.actor_columns == "labels"
@@ -175,7 +193,7 @@ class BoundModel:
         """
         if not any(one.placement and one.placement.seats_pay for one in actor_terms(self.networks)):
             return None
-        (form,) = set(ACTOR_COLUMNS) - {self.specification.actor_columns}
+        form = "auto" if self.specification.actor_columns == "labels" else "labels"
         try:
             other = replace(self.specification, actor_columns=form).bind(data).layout
         except ModelError:  # The labels are more than a model can have.

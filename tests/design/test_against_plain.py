@@ -104,7 +104,7 @@ class Case:
         if (module := compiled.library()) is None:
             return
         K, T = design.shape
-        kernel = module.Kernel([compiled._network(one) for one in design.kernels], [])
+        kernel = module.Kernel([compiled.kernel_arrays(one) for one in design.kernels], [])
         shapes = [(K, 0, T), (K, 0), (K, 0), (1, K, T), *[(1, 1, 0)] * 3, (1, K, 0)]
         given = [np.zeros(shape) for shape in shapes]
         given[3][0] = self.beta

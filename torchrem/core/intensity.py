@@ -15,6 +15,7 @@ class Columns(NamedTuple):
     Attributes:
         terms: the columns' places in β.
         values, offset: (patterns, terms) and (patterns,), the second only if there are offsets.
+            Draws of random effects make that (patterns, draws).
         sequence: (patterns,) whose effects apply.
         pattern: (rows,) each row's pattern, or None if every row is a pattern of its own.
     """
@@ -31,13 +32,19 @@ class Columns(NamedTuple):
         offset = None if self.offset is None else self.offset[own]
         return Columns(self.terms, self.values[own], offset, self.sequence[own], None)
 
+    def of_draws(self, draws: slice) -> "Columns":
+        """Return the columns with just these draws of the offset, if it has draws."""
+        several = self.offset is not None and self.offset.ndim > 1
+        return self._replace(offset=self.offset[:, draws]) if several else self  # type: ignore[index]
+
 
 def log_rates(columns: Sequence[Columns], beta: Tensor) -> Tensor:
     """Return each row's log rate: beta (draws, sequences, terms) -> (rows, draws)."""
     total = None
     for terms, values, offset, sequence, pattern in columns:
         part = _product(values, beta[:, :, terms].to(values.dtype), sequence)
-        part = part if offset is None else part + offset[:, None]
+        if offset is not None:
+            part = part + (offset if offset.ndim > 1 else offset[:, None])
         part = part if pattern is None else part.index_select(0, pattern)
         total = part if total is None else total + part
     assert total is not None

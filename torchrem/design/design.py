@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
+from torchrem.design.cells import Cells
 from torchrem.design.factoring import compress
 from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, Plan
@@ -30,6 +31,8 @@ class Design:
             weighted by the exponential of any offset.
         summary: of the columns' values, on the host.
         endings: (2,) the endings in all sequences and their time at risk, if they are modelled.
+        cells: for each kernel, where effects that are looked up would enter it. The methods of
+            this class take those effects to be 0.
     """
 
     kernels: tuple[Kernel, ...]
@@ -37,25 +40,28 @@ class Design:
     time_at_risk: Tensor
     summary: ColumnSummary
     endings: Tensor | None = None
+    cells: tuple[Cells | None, ...] = ()
 
     @classmethod
     def build(
         cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> Design:
         """Compress the data on the host, gathering each network's rows only in its turn."""
-        return cls.of(networks, (gather(Plan(x, data, options)) for x in networks), options.walks)
+        rows = (gather(Plan(network, data, options)) for network in networks)
+        return cls.of(networks, rows, options.walks, options.cells)
 
     @classmethod
     def of(
-        cls, networks: Sequence[IntensityNetwork], rows: Iterable[Rows], walks: bool = False
+        cls, networks: Sequence[IntensityNetwork], rows: Iterable[Rows], walks: bool = False, cells: bool = False,
     ) -> Design:
         """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():
-            parts = [compress(*one, walks) for one in zip(networks, rows, strict=True)]
-        kernels, summaries, events, times = zip(*parts, strict=True)
+            parts = [compress(*one, walks, cells) for one in zip(networks, rows, strict=True)]
+        kernels, summaries, events, times, listed = zip(*parts, strict=True)
         last = torch.stack([events[-1], times[-1]]).sum(1)
         endings = last if networks[-1].factor.of_endings else None
-        return cls(kernels, events[0], times[0], ColumnSummary.beside(summaries), endings)
+        summary = ColumnSummary.beside(summaries)
+        return cls(kernels, events[0], times[0], summary, endings, listed if any(listed) else ())
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -9,13 +9,15 @@ from torch import Tensor
 
 from torchrem.core.observations import Categorical, Subset
 from torchrem.core.patterns import distinct_tuples
+from torchrem.design.cells import Cells
 from torchrem.design.controls.sample import CaseControl
 from torchrem.design.kernels import Autograd, Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.rows import Rows, require_finite
 from torchrem.design.sparse import Sparse, csr, selection
 from torchrem.design.spread import ColumnSummary
 from torchrem.errors import ModelError
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.fixed.lookups import lookups_in
+from torchrem.statistics.network import IntensityNetwork, LookupFamily
 from torchrem.tensors import offsets, ranges
 
 CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
@@ -28,6 +30,7 @@ class Compressed(NamedTuple):
     summary: ColumnSummary
     events: Tensor
     time_at_risk: Tensor
+    cells: Cells | None
 
 
 class _Columns:
@@ -105,22 +108,25 @@ def _is_written_out(rows: Rows) -> bool:
 
 
 @torch.no_grad()
-def compress(network: IntensityNetwork, given: Rows, walks: bool) -> Compressed:
+def compress(network: IntensityNetwork, given: Rows, walks: bool, with_cells: bool) -> Compressed:
     """Build the kernel of these rows, at the statistics' present weights."""
     sequences, terms = given.sequences, len(network.terms)
+    looked_up = [f for f, one in enumerate(network.families) if isinstance(one, LookupFamily)]
+    free = looked_up[0] if looked_up and with_cells else None  # the family whose patterns are cells
     parts = [
         offset[found.pattern]
-        for family, found in zip(network.families, given.patterns, strict=True)
-        if (offset := family.offset(found.features)) is not None
+        for f, (family, found) in enumerate(zip(network.families, given.patterns, strict=True))
+        if f != free and (offset := family.offset(found.features)) is not None
     ]
     offset = torch.stack(parts).sum(0) if parts else None
     zeros = torch.zeros(sequences, dtype=torch.float64)
     rows, constant = (given, zeros) if offset is None else _absorbed(given, offset)
     risk, row_sequence = _share_of_risk(rows), rows.row_sequence
     events = torch.bincount(row_sequence[rows.event_row], minlength=sequences).double()
-    totals = events, zeros.index_add(0, row_sequence, risk)
+    cells = None if free is None else _cells(network, rows, free)
+    totals = events, zeros.index_add(0, row_sequence, risk), cells
     families = [_Columns(network, rows, f, risk, walks) for f in range(len(network.families))]
-    order = torch.tensor([p for family in network.families for p in family.columns]).argsort()
+    order = torch.tensor([p for family in network.families for p in family.columns]).long().argsort()
     summary = ColumnSummary.beside([columns.summary for columns in families])
     summary = ColumnSummary(*(field[..., order] for field in summary))
     observed = torch.zeros(sequences, terms, dtype=torch.float64)
@@ -132,7 +138,7 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool) -> Compressed:
     row_sequence = families[0].sequence[index[0]]
     sides, entries = [], []
     owners: list[Tensor] = []
-    for members, number, tuples in _cheapest_split(index, row_sequence, families):
+    for members, number, tuples in _cheapest_split(index, row_sequence, families, free):
         start = sum(map(len, owners))
         sides.append(number + start)
         owners.append(families[members[0]].sequence[tuples[0]] if members else tuples[0])
@@ -180,13 +186,27 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool) -> Compressed:
 Side = tuple[list[int], Tensor, Tensor]  # families, each row's pattern, the patterns' tuples
 
 
-def _cheapest_split(index: Tensor, row_sequence: Tensor, families: list[_Columns]) -> list[Side]:
-    """Set one family against the others, so that the two sides have the fewest patterns."""
+def _cells(network: IntensityNetwork, rows: Rows, family: int) -> Cells:
+    found, lookups = rows.patterns[family], lookups_in(network.statistics)
+    events = torch.bincount(found.pattern[rows.event_row], minlength=len(found.features)).double()
+    return Cells(network.factor, lookups, found.features.long(), events, not _is_written_out(rows))
+
+
+def _cheapest_split(
+    index: Tensor, row_sequence: Tensor, families: list[_Columns], cells: int | None
+) -> list[Side]:
+    """Set one family against the others, so that the two sides have the fewest patterns.
+
+    The family of the `cells`, if there is one, is the first side, with all its patterns in order.
+    """
 
     def side(members: list[int]) -> Side:
         return members, *distinct_tuples([index[f] for f in members] or [row_sequence])
 
     everyone = list(range(len(families)))
+    if cells is not None:
+        first = [cells], index[cells], torch.arange(len(families[cells].sequence))[None]
+        return [first, side([f for f in everyone if f != cells])]
     best: list[Side] = []
     for alone in everyone[: 1 if len(everyone) < 3 else None]:
         split = [side([alone]), side([f for f in everyone if f != alone])]

@@ -28,7 +28,8 @@ class DesignOptions:
     """Hold the `controls` for each event (None for the whole risk set), their seed and a limit.
 
     With controls, only each `every`th step or event is taken. With `walks`, a curve's columns are
-    those of its mean and its steps.
+    those of its mean and its steps. With `cells`, random effects that are looked up are left free,
+    and otherwise they are an offset.
     """
 
     controls: int | None = None
@@ -36,6 +37,7 @@ class DesignOptions:
     max_memory_gb: float = 8.0
     every: int = 1
     walks: bool = False
+    cells: bool = False
 
 
 class Plan:

@@ -21,16 +21,20 @@ def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> T
     if len(key) > 1 and not bool((key[1:] > key[:-1]).all()):
         order = key.argsort()
         column, value = column.index_select(0, order), value.index_select(0, order)
+    return csr_of_rows(offsets(torch.bincount(row, minlength=shape[0])), column, value, shape=shape)
+
+
+def csr_of_rows(starts: Tensor, column: Tensor, value: Tensor, *, shape: tuple[int, int]) -> Tensor:
+    """Make a CSR matrix from entries that are in order, and from where each row's `starts`."""
     index = torch.int32 if max(len(value), *shape) < 2**31 else torch.int64
-    starts = offsets(torch.bincount(row, minlength=shape[0])).to(index)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts,
+            starts.to(index),
             column.to(index).contiguous(),
             value.double().contiguous(),
             shape,
-            device=row.device,
+            device=starts.device,
             check_invariants=False,
         )
 

@@ -12,7 +12,7 @@ from torchrem.core.batch import Strata
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
 from torchrem.history.history import History
-from torchrem.statistics.base import is_offset
+from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.network import IntensityNetwork, by_kind
 from torchrem.tensors import batches, factorize, ranges
 
@@ -71,7 +71,7 @@ def _frames(
     names = data.labels, roster.labels, data.types
     labels, actors, types = (np.array(some, dtype=object) for some in names)
     sizes = risk_set.sizes(history, strata)
-    for start, stop in batches(sizes, CELLS // len(network.terms)) or [(0, 0)]:
+    for start, stop in batches(sizes, CELLS // max(1, len(network.terms))) or [(0, 0)]:
         listed, batch = risk_set.listing(history, strata[start:stop])
         # An event and the member that it is make one row. It need not be at risk, with durations.
         stratum = torch.cat([batch.member_stratum, batch.event_stratum])
@@ -92,5 +92,5 @@ def _frames(
             "exposure": (batch.exposure[stratum] * at_risk).numpy(),
         }
         table |= {} if rows.kind is None else {"type": types[rows.kind.numpy()]}
-        table |= {"offset": offset.numpy()} if any(map(is_offset, network.statistics)) else {}
+        table |= {"offset": offset.numpy()} if any(isinstance(one, Offset) for one in network.statistics) else {}
         yield pd.DataFrame(table | dict(zip(network.terms, values.numpy().T, strict=True)))

@@ -6,8 +6,11 @@ from functools import partial
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from torchrem.data.events import EventData
+from torchrem.design.cells import cell_sums
+from torchrem.inference.heterogeneity.likelihood import CellLikelihood
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
@@ -18,7 +21,7 @@ from torchrem.inference.control_check import sampling_warnings
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import starting_point
 from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS, find_method
-from torchrem.inference.run import Estimate, Run, Target
+from torchrem.inference.run import Estimate, LookedUp, Run, Target
 from torchrem.inference.runtime.convergence import describe
 from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
@@ -94,7 +97,7 @@ def estimate(
             places = shard.divide(data)
             own = replace(data, sequences=tuple(data.sequences[k] for k in places))
             build = partial(Design.build, bound.networks, own)
-            design = build(options_of_design)
+            design = build(replace(options_of_design, cells=True))
         scales = data_scales(design, bound.likelihood, shard)
         with shard.together():
             predictors = bound.layout.predictors(data)[places]
@@ -115,7 +118,7 @@ def estimate(
         beta = result.parameters["beta"]
         mean = {"beta": beta.mean((0, 1)).to(run.device)[None]}
         mean = mean if method == "mle" else hierarchy.to_terms(mean, inverse=True)
-        at_mean = shard.sum(target.design.value(mean["beta"]).sum())
+        at_mean = shard.sum(log_likelihood_at(target.design, mean["beta"], result.looked_up))
         if shard.size > 1:
             figures = describe(beta.flatten(2), method in MARKOV_CHAINS)
             described = shard.gather(figures.unflatten(0, beta.shape[2:]), 0)
@@ -130,6 +133,14 @@ def estimate(
         warnings=(*untrained, *warnings, *result.warnings, *_conditional(bound)),
         scales=scales,
     )
+
+
+def log_likelihood_at(design: Design, beta: Tensor, looked_up: LookedUp | None) -> Tensor:
+    """Return the log-likelihood at beta (1, sequences, terms) and the mean of any other effects."""
+    if looked_up is None:
+        return design.value(beta).sum()
+    cells = cell_sums(design.cells, looked_up.mean[None]).to(beta.device)
+    return CellLikelihood(design, compiled=False)(beta, cells)[0][0]
 
 
 def design_options(bound: BoundModel, seed: int, prior: bool = True) -> DesignOptions:

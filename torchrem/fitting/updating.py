@@ -41,7 +41,7 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
     layout, values = bound.layout, _population(old, CHAINS * draws, seed)
     h = Hierarchy(layout, layout.predictors(data), scales, HOST)
     target = Target.of(Design.build(bound.networks, data, design_options(bound, seed)), h)
-    if h.n_groups and not bool(h.predictors[:, -h.n_groups :].any(1).all()):
+    if h.n_groups and bool(_in_new_group(h).any()):
         target = replace(target, coordinates=_WithNewGroups(h))
     own = h.to_terms(values, inverse=True)
     if is_traced(layout):
@@ -98,6 +98,11 @@ def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
     return values
 
 
+def _in_new_group(h: Hierarchy) -> Tensor:
+    """Return 1 where a sequence's group was not fitted, and else 0: (sequences, groupings)."""
+    return 1 - h.predictors[:, -h.n_groups :] @ h.in_grouping.T
+
+
 class _WithNewGroups(Coordinates):
     """Add τ² to σ² for a group that was not fitted, since its effect is unknown."""
 
@@ -111,10 +116,10 @@ class _WithNewGroups(Coordinates):
 
     def population(self, theta: Tensor) -> Population:
         h, found = self.hierarchy, super().population(theta)
-        new = 1 - h.predictors[:, -h.n_groups :].sum(1, keepdim=True)
-        added = theta.new_zeros(len(theta), len(h.mu_sd))
-        added[:, h.regressed] = self.values(theta)["tau"] ** 2
-        variance = (2 * found.log_scale).exp() + new * h.take_varying(added)[:, None]
+        tau = self.values(theta)["tau"].unflatten(1, (len(h.in_grouping), -1))
+        added = theta.new_zeros(len(theta), len(h.predictors), len(h.mu_sd))
+        added[..., h.regressed] = _in_new_group(h) @ tau**2
+        variance = (2 * found.log_scale).exp() + h.take_varying(added)
         return found._replace(log_scale=variance.log() / 2)
 
 

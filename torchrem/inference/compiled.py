@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchrem.design.design import Design
 from torchrem.design.kernels import Autograd, Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.sparse import Sparse
 from torchrem.inference.density import Density, Effects, Plain
@@ -43,18 +44,18 @@ def fastest_density(target: Target) -> Density[Any]:
         size = int(h.take_varying(design.magnitude > 0).sum(1).max())
         if size > MOST_VARYING and h.layout.random:
             return Spectral(target)
-    written_out = not any(isinstance(kernel, Autograd) for kernel in design.kernels)
-    if module is None or design.device != HOST or not written_out:
-        return Plain(target)
+    suits = size <= MOST_VARYING and target.prior.by_population_alone
+    return Compiled(target, module) if module and suits and compiles(design) else Plain(target)
+
+
+def compiles(design: Design) -> bool:
+    """Tell whether the kernel can compute this design's likelihood, and is the quicker at it."""
+    if design.device != HOST or any(isinstance(kernel, Autograd) for kernel in design.kernels):
+        return False
     matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
     entries, sequences = max(matrix._nnz() for matrix in matrices), design.shape[0]
-    suits = (
-        all(matrix.dtype == torch.float64 for matrix in matrices)
-        and entries < (MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31)
-        and size <= MOST_VARYING
-        and target.prior.by_population_alone
-    )
-    return Compiled(target, module) if suits else Plain(target)
+    most = MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31
+    return all(matrix.dtype == torch.float64 for matrix in matrices) and entries < most
 
 
 class KernelFrame(NamedTuple):
@@ -75,7 +76,7 @@ class Compiled(Density[KernelFrame]):
 
     def __init__(self, target: Target, module: ModuleType) -> None:
         super().__init__(target)
-        networks = [_network(kernel) for kernel in target.design.kernels]
+        networks = [kernel_arrays(kernel) for kernel in target.design.kernels]
         self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
 
     def frame(self, whitening: Whitening, x: Tensor) -> KernelFrame:
@@ -122,7 +123,7 @@ def _matrices(kernel: Kernel) -> dict[str, Sparse]:
     return matrices if kernel.sums.tree is None else matrices | {"tree": kernel.sums.tree}
 
 
-def _network(kernel: Kernel) -> dict[str, Any]:
+def kernel_arrays(kernel: Kernel) -> dict[str, Any]:
     """Return one network's arrays, under the names that the C++ code reads."""
 
     def arrays(matrix: Tensor) -> tuple[np.ndarray, np.ndarray, np.ndarray, int]:

@@ -1,6 +1,7 @@
 """Compute the Pyro model's log density and its gradient in the whitened coordinates (x, z)."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import torch
@@ -10,7 +11,7 @@ from torchrem.inference.geometry.warp import Warped
 from torchrem.inference.geometry.whitening import Frame, Whitening, frame, transport_gradient
 from torchrem.inference.moves.rotation import Point
 from torchrem.inference.run import Target
-from torchrem.inference.runtime.loop import Randomness, select
+from torchrem.inference.runtime.loop import Draw, Randomness, select
 
 
 class Effects(NamedTuple):
@@ -47,6 +48,13 @@ class _Known(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, weight: Tensor) -> tuple[Tensor, None]:
         return weight[:, None] * ctx.gradient, None
+
+
+def with_gradient(point: Callable[[Tensor], Point], position: Tensor) -> Tensor:
+    """Return the log density (c,) that `point` finds, in a form that autograd can follow."""
+    with torch.inference_mode():
+        _, value, gradient = point(position.detach())
+    return _Known.apply(position, (value.clone(), gradient.nan_to_num(0.0)))
 
 
 class _HasTheta(Protocol):
@@ -112,9 +120,12 @@ class Density(ABC, Generic[At]):
 
     def log_prob(self, whitening: Whitening, position: Tensor) -> Tensor:
         """Return the joint log density (c,) at a position, in a form that autograd can follow."""
-        with torch.inference_mode():
-            _, value, gradient = self.point(whitening, position.detach())
-        return _Known.apply(position, (value.clone(), gradient.nan_to_num(0.0)))
+        return with_gradient(lambda at: self.point(whitening, at), position)
+
+    def draw(self, whitening: Whitening, position: Tensor) -> Draw:
+        """Return the parameters at a position."""
+        at, effects = self.at(whitening, position)
+        return Draw.of(at.theta, effects.beta, effects.log_likelihood.sum(-1), {})
 
     def start(
         self, whitening: Whitening, chains: int, random: Randomness
@@ -136,9 +147,18 @@ class Plain(Density[Frame]):
         return frame(whitening, self.prior, x)
 
     def effects(self, whitening: Whitening, at: Frame, z: Tensor) -> Effects:
-        h, varying = self.hierarchy, at.varying(z)
-        beta = h.effects(varying, at.population.location)
-        value, gradient = self.target.fast.value_and_gradient(beta)
+        beta = self.beta(at, z)
+        return self.effects_given(at, z, beta, *self.target.fast.value_and_gradient(beta))
+
+    def beta(self, at: Frame, z: Tensor) -> Tensor:
+        """Return the effects of all terms, (c, sequences, terms), that z stands for."""
+        return self.hierarchy.effects(at.varying(z), at.population.location)
+
+    def effects_given(
+        self, at: Frame, z: Tensor, beta: Tensor, value: Tensor, gradient: Tensor
+    ) -> Effects:
+        """Evaluate every sequence, given its likelihood's value and gradient."""
+        h, varying = self.hierarchy, self.hierarchy.take_varying(beta)
         prior, by_prior = self.prior.effects_density(at.population, varying, at.theta)
         by_z = at.whiten(h.take_varying(gradient) + by_prior)
         return Effects(z, beta, value, gradient, value + prior + at.log_det, by_z, by_prior)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -125,6 +125,21 @@ class Run:
             callback(progress)
 
 
+class LookedUp(NamedTuple):
+    """Hold the effects that are looked up, on the host, end to end in the order of the lookups.
+
+    Attributes:
+        mean, sd: (effects,) over all the draws.
+        draws: (chain, kept, effects) in float32. A point estimate's come from its errors.
+        iteration: (kept,) the place of each among the other parameters' draws.
+    """
+
+    mean: Tensor
+    sd: Tensor
+    draws: Tensor
+    iteration: Tensor
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Hold a method's result, on the host. A point estimate is one chain of one draw.
@@ -140,6 +155,7 @@ class Estimate:
         scales: what the prior took from the data.
         sites: the parameters that a prior function has named.
         described: (sequences, terms, 6) beta's `describe`, if the processes have shared that out.
+        looked_up: the random effects that take no columns. Their sds are the site RANDOM_SD.
     """
 
     parameters: dict[str, Tensor]
@@ -151,6 +167,7 @@ class Estimate:
     sites: tuple[Site, ...] = ()
     covariance: dict[str, Tensor] | None = None
     described: Tensor | None = None
+    looked_up: LookedUp | None = None
 
     def noting(self, **info: Any) -> Estimate:
         """Return a copy whose `info` also has these figures about the run."""

@@ -7,9 +7,8 @@ a quadratic, which cannot overflow, and expands it anew as the effects move.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -22,6 +21,7 @@ from torchrem.inference.density import Plain
 from torchrem.inference.geometry.funnel import log_scale_grid, normal_score_quantiles
 from torchrem.inference.geometry.marginal import marginal_scales
 from torchrem.inference.geometry.newton import Newton
+from torchrem.inference.geometry.quadratic import QuadraticDesign
 from torchrem.inference.geometry.warp import SCORES, Warp
 from torchrem.inference.geometry.whitening import Whitening, gaussians, laplace
 from torchrem.inference.moves.rotation import Point
@@ -39,20 +39,6 @@ MOST_DENSE = 2500  # parameters; beyond this their covariance is taken to be dia
 def find_whitening(target: Target) -> Whitening:
     """Find coordinates in which the posterior is close to a standard normal."""
     return laplace(target) if target.traced is None else Search(target).whitening
-
-
-class Expansion(NamedTuple):
-    """Stand in for a design, with each sequence's log-likelihood to second order at `beta`."""
-
-    beta: Tensor
-    value: Tensor
-    gradient: Tensor
-    information: Tensor
-
-    def value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
-        step = beta - self.beta
-        curved = (step.transpose(0, 1) @ self.information).transpose(0, 1)
-        return self.value + ((self.gradient - curved / 2) * step).sum(-1), self.gradient - curved
 
 
 class Search:
@@ -102,11 +88,11 @@ class Search:
         """Expand the likelihood nearer to this position. Return the largest move to it, in sds."""
         old, design = self.expansion, self.target.design
         step = self.effects(position[None])[0] - old.beta
-        size = (step[:, None] @ old.information @ step[..., None]).flatten() / 2
+        size = (step[:, None] @ old.curvature @ step[..., None]).flatten() / 2
         share = torch.ones_like(size)
         for _ in range(40):  # each sequence goes as far as its quadratic can be trusted
             beta = (old.beta + share[:, None] * step)[None]
-            error = (design.value(beta) - old.value_and_gradient(beta)[0])[0].abs()
+            error = (design.value(beta) - old.value(beta))[0].abs()
             if not bool((far := ~(error <= 1 + share**2 * size)).any()):
                 break
             share = share.where(~far, share / 2)
@@ -115,10 +101,9 @@ class Search:
 
     def _expand_at(self, beta: Tensor) -> None:
         value, gradient, information = self.target.design.derivatives(beta)
-        self.expansion = Expansion(beta, value, gradient, information)
+        self.expansion = QuadraticDesign(beta, value, gradient, information, self.target.design.magnitude)
         self._gaussians = gaussians(self.target, beta, gradient, information)
-        stand_in: Any = self.expansion
-        self.density = Plain(replace(self.target, fast=stand_in))
+        self.density = Plain(self.expansion.in_place_of(self.target))
 
     def _at_modes(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log density and its gradient at z = 0: θ's marginal, for a normal prior."""

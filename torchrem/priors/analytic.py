@@ -28,10 +28,7 @@ class _Marginal(NamedTuple):
 
 
 class Coordinates(PriorDensity):
-    """Compute the prior in the coordinates θ = (μ, B, γ / √τ, log τ, log σ, log ω, log ν).
-
-    γ / √τ lies between the centred and the non-centred form, so groups of any size mix.
-    """
+    """Compute the prior in the coordinates θ = (μ, B, γ, log τ, log σ, log ω, log ν)."""
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = h = hierarchy
@@ -41,7 +38,7 @@ class Coordinates(PriorDensity):
             "mu": (len(h.with_mu),),
             "slope": (h.n_covariates, regressed),
             "group": (h.n_groups, regressed),
-            "tau": (regressed * bool(h.n_groups),),
+            "tau": (len(h.layout.tau_labels),),
             "sigma": (scales,),
             "omega": (len(h.block_column),),
             "nu": (scales * h.student,),
@@ -99,33 +96,19 @@ class Coordinates(PriorDensity):
         return torch.cat(flat, -1) if flat else self.hierarchy.mu_mean.new_zeros(*batch, 0)
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
-        values = self.split(theta)
-        if "group" in values:
-            values["group"] = values["group"] * (values["tau"][..., None, :] / 2).exp()
-        return {n: v.exp() if n in POSITIVE else v for n, v in values.items()}
+        return {n: v.exp() if n in POSITIVE else v for n, v in self.split(theta).items()}
 
     def theta(self, values: Mapping[str, Tensor], batch: tuple[int, ...] = ()) -> Tensor:
         """Return the θ at which the sites have these values, which undoes `values`."""
-        parts = {n: v.log() if n in POSITIVE else v for n, v in values.items()}
-        if "group" in parts:
-            parts["group"] = parts["group"] / values["tau"][..., None, :].sqrt()
-        return self.join(parts, batch)
+        return self.join({n: v.log() if n in POSITIVE else v for n, v in values.items()}, batch)
 
     def log_jacobian(self, theta: Tensor) -> Tensor:
         """Return log |d values / dθ|: (..., size) -> (...,)."""
-        parts, total = self.split(theta), theta.new_zeros(theta.shape[:-1])
-        powers = dict.fromkeys(POSITIVE, 1) | {"tau": 1 + self.hierarchy.n_groups / 2}
-        for name, power in powers.items():
-            if name in parts:
-                total = total + power * parts[name].sum(-1)
-        return total
+        logs = (part.sum(-1) for name, part in self.split(theta).items() if name in POSITIVE)
+        return sum(logs, theta.new_zeros(theta.shape[:-1]))
 
     def population(self, theta: Tensor) -> Population:
         h, varying = self.hierarchy, len(self.hierarchy.layout.varying)
-        if h.n_groups:
-            parts = self.split(theta)
-            parts["group"] = parts["group"] * (parts["tau"][:, None] / 2).exp()
-            theta = self.join(parts, (len(theta),))
         flat = torch.constant_pad_nd(theta, (0, 1)).index_select(1, self._source) + self._constant
         sizes = [h.predictors.shape[1] * len(h.layout.terms), varying, varying * h.student]
         location, log_scale, log_nu = flat[:, None].split_with_sizes(sizes, 2)
@@ -143,10 +126,6 @@ class Coordinates(PriorDensity):
             total = torch.cat([by_row.flatten(1), total[:, terms:]], 1)
         padded = theta.new_zeros(len(theta), self.size + 1)
         slope = padded.index_add_(1, self._source, total)[:, :-1]
-        if h.n_groups:
-            parts, by = self.split(theta), self.split(slope)
-            by["group"] *= (parts["tau"][:, None] / 2).exp()
-            by["tau"] += (by["group"] * parts["group"]).sum(1) / 2
         value, by_prior = self.density(theta)
         return value.mul_(share), slope.add(by_prior, alpha=share)
 
@@ -159,11 +138,12 @@ class Coordinates(PriorDensity):
         value, slope = value.sum(-1).neg_(), (power - force).addcmul_(growth, wall, value=-1)
         if self.hierarchy.n_groups:
             parts, by = self.split(theta), self.split(slope)
-            log_tau = parts["tau"][:, None]
-            by["group"] -= parts["group"] * (-log_tau).exp()
-            square = -parts["group"] * by["group"]
-            by["tau"] += (square - 1).sum(1) / 2
-            value = value - (square + log_tau).sum((1, 2)) / 2
+            log_tau = self.hierarchy.of_groups(parts["tau"])
+            force = parts["group"] * (-2 * log_tau).exp()
+            square = parts["group"] * force
+            by["group"] -= force
+            by["tau"] += self.hierarchy.by_grouping(square - 1)
+            value = value - (square / 2 + log_tau).sum((1, 2))
         if "omega" in self.shapes:
             parts, by, members = self.split(theta), self.split(slope), self.hierarchy.in_block
             force = parts["mu"] * ((-2 * parts["omega"]).exp() @ members)
@@ -175,6 +155,11 @@ class Coordinates(PriorDensity):
 
     def sd_density(self, name: str, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the log prior of log σ, τ or ω, its derivative, and minus its second one."""
-        power, rate, growth = (self.split(field)[name] for field in self._marginals[2:])
+        entries = self.split(torch.arange(self.size, device=log_sd.device))[name]
+        return self.sd_density_at(entries, log_sd)
+
+    def sd_density_at(self, entries: Tensor | int, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return what `sd_density` does, for the log sds that are these entries of θ."""
+        power, rate, growth = (field[entries] for field in self._marginals[2:])
         wall = rate * (growth * log_sd).exp()
         return power * log_sd - wall, power - growth * wall, growth**2 * wall

@@ -32,6 +32,20 @@ class SdPrior(NamedTuple):
     def half_normal(self) -> Tensor:
         return self.growth > 0
 
+    @classmethod
+    def of(cls, numbers: Hyperparameters, device: torch.device) -> "SdPrior":
+        """Return the prior that these numbers describe."""
+        gamma = numbers.inverse_gamma
+        shape = np.where(gamma, numbers.sigma_shape, 0.5)
+        rate = np.where(gamma, numbers.sigma_rate, numbers.sigma_scale**-2 / 2)
+        fields = shape, rate, np.where(gamma, -2.0, 2.0)
+        return cls(*(torch.tensor(field, device=device) for field in fields))
+
+    def of_log(self, log_sd: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the log density of log σ, its derivative, and minus its second derivative."""
+        power, wall = self.shape * self.growth, self.rate * (self.growth * log_sd).exp()
+        return power * log_sd - wall, power - self.growth * wall, self.growth**2 * wall
+
     def distribution(self) -> TorchDistributionMixin:
         power = PowerTransform(1 / self.growth)
         return dist.TransformedDistribution(dist.Gamma(self.shape, self.rate), power)
@@ -42,8 +56,8 @@ class Hierarchy:
 
     Each sequence's mean effects are `predictors @ coefficients`, whose rows are μ, the slopes B and
     the groups' effects γ. Values have any batch shape on the left, and these shapes on the right:
-    mu (with_mu,), slope (covariates, regressed), sigma and nu (scales,), tau (regressed,),
-    group (groups, regressed), omega (blocks,), beta (sequences, varying). A curve's columns hold
+    mu (with_mu,), slope (covariates, regressed), sigma and nu (scales,), group (groups, regressed),
+    tau (groupings × regressed,), omega (blocks,), beta (sequences, varying). A curve's columns hold
     its mean and its steps, which `to_terms` turns into the effects that users see.
     """
 
@@ -58,12 +72,7 @@ class Hierarchy:
         self.scales, numbers = scales, Hyperparameters.of(layout, scales)
         self.mu_mean = self.numbers(numbers.mu_mean)
         self.mu_sd, self.slope_sd = self.numbers(numbers.mu_sd), self.numbers(numbers.slope_sd)
-        gamma = numbers.inverse_gamma
-        self._sd_prior = SdPrior(
-            self.numbers(np.where(gamma, numbers.sigma_shape, 0.5)),
-            self.numbers(np.where(gamma, numbers.sigma_rate, numbers.sigma_scale**-2 / 2)),
-            self.numbers(np.where(gamma, -2, 2)),
-        )
+        self._sd_prior = SdPrior.of(numbers, device)
         self.scale_column = self.indices([columns[0] for columns in layout.scales])
         # (scales, varying): which σ each column has. One with none has μ's prior, and is normal.
         members = [np.isin(layout.varying, columns) for columns in layout.scales]
@@ -75,7 +84,10 @@ class Hierarchy:
         # (blocks, with_mu): which ω is the sd of each μ, if any.
         members = [np.isin(layout.with_mu, columns) for columns in layout.blocks]
         self.in_block = self.numbers(np.reshape(members, (len(members), len(layout.with_mu))))
-        columns = self.regressed, self.scale_column, self.block_column
+        # (groupings, groups): which grouping each group belongs to.
+        sizes = [len(groups) for groups in layout.groupings.values()]
+        self.in_grouping = self.numbers(np.eye(len(sizes)).repeat(sizes, 1))
+        columns = self.regressed.repeat(len(sizes)), self.scale_column, self.block_column
         self.sd_columns = dict(zip(SD_SITES, columns, strict=True))
         self.n_covariates, self.n_groups = len(layout.covariates), len(layout.groups)
 
@@ -97,6 +109,14 @@ class Hierarchy:
         if "omega" not in values:
             return fixed
         return values["omega"] @ self.in_block + fixed * (1 - self.in_block.sum(0))
+
+    def of_groups(self, tau: Tensor) -> Tensor:
+        """Give each group its grouping's values: (..., taus) -> (..., groups, regressed)."""
+        return self.in_grouping.T @ tau.unflatten(-1, (len(self.in_grouping), -1))
+
+    def by_grouping(self, values: Tensor) -> Tensor:
+        """Sum over each grouping's groups: (..., groups, regressed) -> (..., taus)."""
+        return (self.in_grouping @ values).flatten(-2)
 
     def to_terms(self, values: Mapping[str, Tensor], inverse: bool = False) -> dict[str, Tensor]:
         """Turn each curve's mean and steps in "mu" and "beta" into effects, or back."""
@@ -135,9 +155,8 @@ class Hierarchy:
             sample("slope", dist.Normal(torch.zeros_like(sd), sd))
         if self.n_groups:
             sample("tau", self.sd_prior("tau").distribution())
-            tau = values["tau"][..., None, :]
-            zeros = tau.new_zeros(self.n_groups, 1)
-            values["group"] = pyro.sample("group", dist.Normal(zeros, tau).to_event(2))
+            tau = self.of_groups(values["tau"])
+            values["group"] = pyro.sample("group", dist.Normal(0 * tau, tau).to_event(2))
         if len(self.scale_column):
             sample("sigma", self.sd_prior("sigma").distribution())
         predictors = self.predictors if self.layout.regressed else self.predictors[:1]

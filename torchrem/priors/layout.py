@@ -12,7 +12,7 @@ from torchrem.priors.prior import USUAL, Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_common, walk_of
 from torchrem.statistics.fixed.actors import labels_in
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, lookups_of
 
 
 class Layout:
@@ -28,7 +28,10 @@ class Layout:
         blocks: the columns of each ω, the fitted sd of shared random effects or of μ's steps.
         intercepts: those whose effect is a log rate by itself, some of them `of_endings`.
         covariates, groups: the labels of the sequences' predictors.
+        groupings: the groups of each column that the prior's `groups` names.
+        tau_labels: one for each regressed column, grouping by grouping.
         covariate_spreads: each covariate's spread over the sequences.
+        lookups: by label, the random effects that take no columns. Each kind has a σ.
         function: the user's prior, if there is one. `prior` then only serves to find a start.
         function_terms: the terms that it is given: those that were fitted, but for the `common`.
     """
@@ -45,7 +48,7 @@ class Layout:
         terms = [term for network in networks for term in network.terms]
         source = [statistic for network in networks for statistic in network.source]
         self.prior, self.pooling, self.terms = prior, pooling, terms
-        self.function = function
+        self.function, self.lookups = function, lookups_of(networks)
         # A statistic's label stands for all its columns.
         self._whole = [one.prefix + statistic.label for one in networks for statistic in one.source]
         self._statistics = {id(one): one for one in source}
@@ -73,7 +76,8 @@ class Layout:
             self.names[first + 1 : steps[-1] + 1] = [f"{self._whole[first]}[steps]"] * len(steps)
         fixed = [p for p in everything if not source[p].random]
         pooled = {p for label in prior.pooled for p in self.columns(label)}
-        if pooled & set(self.random) - set(self.common):
+        looked_up = [self.lookups[x] for label in prior.pooled for x in self._lookups_named(label)]
+        if pooled & set(self.random) - set(self.common) or not all(x.shared for x in looked_up):
             raise ModelError(
                 "A term with random effects cannot be pooled completely. Give it shared=true."
             )
@@ -100,7 +104,12 @@ class Layout:
             for name, levels in self._levels.items()
             for label in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
         ]
-        self.groups = sorted(set(map(_text, _column(data, prior.groups)))) if prior.groups else []
+        names = [prior.groups] if isinstance(prior.groups, str) else prior.groups or ()
+        self.groupings = {x: sorted(set(map(_text, _column(data, x)))) for x in names if x}
+        self.groups, self.tau_labels, crossed = list[str](), list[str](), len(names) > 1
+        for name, groups in self.groupings.items():
+            self.groups += [f"{name}[{group}]" if crossed else group for group in groups]
+            self.tau_labels += [self.names[p] + f"|{name}" * crossed for p in self.regressed]
         covariates = self.predictors(data)[:, 1 : 1 + len(self.covariates)]
         self.covariate_spreads = [_spread(values) for values in covariates.T]
         # For each column, the numbers given: for itself, for its whole term, and for all terms.
@@ -111,19 +120,26 @@ class Layout:
             for p in columns:
                 self._given[p].insert(0, own)
             for name, family in self._families(self.random).items():
-                if set(columns) < set(family) and any(key.startswith("sigma") for key in own):
+                if set() < set(columns) < set(family) and any(key.startswith("sigma") for key in own):
                     raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
+
+        # The lookups' numbers follow those of the columns.
+        for label in self.lookups:
+            given = [own for x, own in prior.terms.items() if label in self._lookups_named(x)]
+            self._given.append([*given, common])
+
+    def _lookups_named(self, label: str) -> list[str]:
+        return [x for x in self.lookups if "".join(x.split()) == "".join(label.split())]
 
     def columns(self, label: str) -> list[int]:
         """Return the columns that a label names."""
         label = "".join(label.split())
         names = enumerate(zip(self.terms, self._whole, strict=True))
         found = [p for p, both in names if label in ("".join(name.split()) for name in both)]
-        if not found:
-            raise ModelError(
-                f"The prior names {label!r}, which is not a term. {suggest(label, self.terms)}"
-            )
-        if any(set(found) < set(columns) for columns, _ in self.walks):
+        if not found and not self._lookups_named(label):
+            advice = suggest(label, [*self.terms, *self.lookups])
+            raise ModelError(f"The prior names {label!r}, which is not a term. {advice}")
+        if found and any(set(found) < set(columns) for columns, _ in self.walks):
             whole = self._whole[found[0]]
             raise ModelError(f"The columns of {whole} share one prior. Name the whole term.")
         return found
@@ -157,7 +173,11 @@ class Layout:
 
     def setting(self, name: str) -> list[float | None]:
         """Return one of the prior's numbers for each column, or None where it was not given."""
-        return [next((own[name] for own in given if name in own), None) for given in self._given]
+        return [self.given(name, p) for p in range(len(self.terms))]
+
+    def given(self, name: str, column: int) -> float | None:
+        """Return a number that was given for a column, or for a lookup counted on from those."""
+        return next((own[name] for own in self._given[column] if name in own), None)
 
     def sd_family(self, column: int) -> str:
         """Name the prior of a column's σ: the one chosen, or the one that was given a number."""
@@ -177,7 +197,7 @@ class Layout:
         return [self.terms[p] for p in columns]
 
     def predictors(self, data: EventData) -> np.ndarray:
-        """Return (sequences, 1 + covariates + groups): a one, w_k, and an indicator of the group.
+        """Return (sequences, 1 + covariates + groups): a one, w_k, and indicators of the groups.
 
         A sequence from a new group has no indicator, and so the mean of all groups.
         """
@@ -192,9 +212,9 @@ class Layout:
             if new := set(values) - set(levels):
                 raise ModelError(f"The fitted sequences' {name!r} had no level {listing(new)}.")
             columns += [np.array(values) == level for level in levels[1:]]
-        if self.prior.groups:
-            group = np.array([_text(s.covariates.get(self.prior.groups, "")) for s in data])
-            columns += [group == label for label in self.groups]
+        for name, labels in self.groupings.items():
+            group = np.array([_text(sequence.covariates.get(name, "")) for sequence in data])
+            columns += [group == label for label in labels]
         return np.stack(columns, 1).astype(np.float64)
 
 

@@ -39,8 +39,8 @@ class Prior:
         pooled: the labels of terms that have one effect for all sequences.
         covariates: columns of the sequences table. β_k's mean gains B'w_k. Each slope is normal
             around 0, with the sd `mu_sd` or else 2 over the term's and the covariate's spreads.
-        groups: a column of the sequences table. β_k's mean gains its group's effect
-            γ_gp ~ Normal(0, τ_p²), and τ_p has σ_p's prior.
+        groups: a column of the sequences table, or a list of crossed ones. For each, β_k's mean
+            gains its group's effect γ_gp ~ Normal(0, τ_p²), and τ_p has σ_p's prior.
 
     Examples:
         >>> prior = Prior(terms={"sender(core)": {"mu_sd": 0.5}}, pooled=["pshift(AB-BA)"])
@@ -64,7 +64,7 @@ class Prior:
     terms: Mapping[str, Mapping[str, float]] = field(default_factory=dict)
     pooled: Sequence[str] = ()
     covariates: Sequence[str] = ()
-    groups: str | None = None
+    groups: str | Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         def put(name: str, value: object) -> None:
@@ -76,7 +76,12 @@ class Prior:
         if not isinstance(self.center_intercept, bool):
             raise ModelError(f"center_intercept is true or false, not {self.center_intercept!r}.")
         if not isinstance(self.groups, str | None):
-            raise ModelError(f"The prior's groups is the name of one column, not {self.groups!r}.")
+            if not isinstance(self.groups, Sequence) or {*map(type, self.groups)} - {str}:
+                raise ModelError(
+                    f"The prior's groups is a column's name or a list of them, not {self.groups!r}."
+                )
+            names = tuple(dict.fromkeys(self.groups))
+            put("groups", names if len(names) > 1 else next(iter(names), None))
         for name in (*USUAL, "nu_mean"):
             if getattr(self, name) is not None or name in ("mu_mean", "nu_mean"):
                 put(name, _number(name, getattr(self, name)))

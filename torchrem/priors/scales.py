@@ -51,6 +51,15 @@ class Hyperparameters:
     sigma_scale: np.ndarray
 
     @classmethod
+    def of_lookups(cls, layout: Layout) -> Hyperparameters:
+        """Return the numbers for the σ of each kind of effect that is looked up, in log rates."""
+        places = range(len(layout.terms), len(layout.terms) + len(layout.lookups))
+        gamma = np.array([layout.sd_family(p) == "inverse_gamma" for p in places], dtype=bool)
+        numbers = {x: np.array([layout.given(x, p) or USUAL[x] for p in places]) for x in USUAL}
+        ones = np.ones(len(places))
+        return cls(spread=ones, slope_sd=ones[None][:0], inverse_gamma=gamma, **numbers)
+
+    @classmethod
     def of(cls, layout: Layout, scales: Scales) -> Hyperparameters:
         """Keep the numbers that were given, and divide the usual ones by the spread for the rest.
 

@@ -14,6 +14,8 @@ from torchrem.errors import ModelError
 MEAN, SD = "population.mean", "population.sd"
 # These sites are sampled beside a function's own, for the effects with shared=true and their sds.
 SHARED, SHARED_SD = "shared.effects", "shared.sigma"
+# Under any prior, this site has the σ of each kind of random effect that takes no columns.
+RANDOM_SD = "random.sigma"
 
 
 @dataclass(frozen=True)

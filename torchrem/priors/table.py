@@ -25,7 +25,7 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
         text = f"Normal(mean {centre}, sd {sd:.4g})"
         rows.append((parameter, term, text, mean, sd, numbers.spread[p]))
 
-    def sd_prior(parameter: str, term: str, p: int) -> None:
+    def sd_prior(parameter: str, term: str, p: int, numbers: Hyperparameters = numbers) -> None:
         location, scale = 0.0, numbers.sigma_scale[p]
         text = f"HalfNormal(scale {scale:.4g})"
         if numbers.inverse_gamma[p]:
@@ -33,7 +33,12 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
             text = f"InverseGamma(shape {shape:.4g}, rate {rate:.4g}) on {parameter}²"
         rows.append((parameter, term, text, location, scale, numbers.spread[p]))
 
+    def of_lookups() -> None:
+        for at, label in enumerate(layout.lookups):
+            sd_prior("sigma", label, at, Hyperparameters.of_lookups(layout))
+
     if layout.function is not None:
+        of_lookups()
         for label, columns in zip(layout.block_labels, layout.blocks, strict=True):
             sd_prior("sigma", label, columns[0])
         returned = ("beta", "", f"What the function {layout.function.name} returns", nan, nan, nan)
@@ -46,11 +51,12 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
         sd_prior("sigma", label, columns[0])
     for label, columns in zip(layout.block_labels, layout.blocks, strict=True):
         sd_prior("roughness" if columns[0] in layout.steps else "sigma", label, columns[0])
+    of_lookups()
     for covariate, sds in zip(layout.covariates, numbers.slope_sd, strict=True):
         for p in layout.regressed:
             normal("slope", f"{layout.names[p]}|{covariate}", 0.0, sds[p], p)
-    for p in layout.regressed if layout.groups else ():
-        sd_prior("tau", layout.names[p], p)
+    for label, p in zip(layout.tau_labels, layout.regressed * len(layout.groupings), strict=True):
+        sd_prior("tau", label, p)
     if layout.prior.family == "student_t":
         mean = layout.prior.nu_mean
         text = f"Exponential(mean {mean:.4g})"

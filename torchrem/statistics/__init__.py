@@ -18,6 +18,7 @@ from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
 from torchrem.statistics.fixed.shifts import Shift
 from torchrem.statistics.fixed.summaries import Average, Difference, Maximum, Minimum
+from torchrem.statistics.fixed.heterogeneity import Heterogeneity
 from torchrem.statistics.fixed.transforms import AnyOf, Log1p, Offset, Sqrt
 from torchrem.statistics.fixed.triads import (
     IncomingSharedPartners,
@@ -67,6 +68,7 @@ __all__ = [
     "Mlp",
     "Network",
     "Offset",
+    "Heterogeneity",
     "OutDegree",
     "OutgoingSharedPartners",
     "OutgoingTwoPaths",

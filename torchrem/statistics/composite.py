@@ -30,6 +30,10 @@ from torchrem.statistics.base import (
 MAX_COLUMNS = 2000
 
 
+class TooManyColumnsError(ModelError):
+    """Say that a model has more than MAX_COLUMNS columns."""
+
+
 class Composite(Statistic):
     """Join several statistics' features. A subclass combines their columns in `forward`."""
 
@@ -45,9 +49,10 @@ class Composite(Statistic):
                     "Put the whole inside it, as in offset(inertia():sender(age))."
                 )
             if stands_alone(part):
+                advice = " Put the whole inside it, as in varying(inertia():sender(age))."
                 raise ModelError(
                     f"{self.label}: {part.label} is a term by itself, and cannot be part of "
-                    "another. Put the whole inside it, as in varying(inertia():sender(age))."
+                    f"another.{'' if part.random else advice}"
                 )
             part.setup(data)
             part.to("cpu", torch.float64)

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import dataclass
 
 import numpy as np
@@ -31,9 +31,10 @@ from torchrem.statistics.base import (
     walk_of,
     windows_of,
 )
-from torchrem.statistics.composite import MAX_COLUMNS, shape_of
+from torchrem.statistics.composite import MAX_COLUMNS, TooManyColumnsError, shape_of
 from torchrem.statistics.fixed.actors import MANY, ActorTerm
 from torchrem.statistics.fixed.curves import is_baseline, refuse_repeats
+from torchrem.statistics.fixed.lookups import Lookup, lookups_in
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Offset
 from torchrem.statistics.levels import settle_levels
@@ -97,6 +98,19 @@ class Family:
         pieces = zip(self.statistics, features.split(list(self.widths), 1), strict=True)
         parts = [one.log_rate(piece) for one, piece in pieces if isinstance(one, Offset)]
         return torch.stack(parts).sum(0) if parts else None
+
+
+class LookupFamily(Family):
+    """Group a network's lookups. They all have the same features, so only the first reads them."""
+
+    def features(
+        self, history: History, step: Tensor, sender: Tensor, receiver: Tensor
+    ) -> list[Tensor]:
+        codes = read_features(self.statistics[0], history, step, sender, receiver)
+        return [codes] + [codes[:, :0]] * (len(self.statistics) - 1)
+
+    def offset(self, features: Tensor) -> Tensor:
+        return torch.stack([one.log_rate(features) for one in lookups_in(self.statistics)]).sum(0)
 
 
 class IntensityNetwork(nn.Module):
@@ -171,11 +185,14 @@ class IntensityNetwork(nn.Module):
             # Many senders' and receivers' effects in one family would make a pattern of each pair.
             roles = statistic.roles if len(labels) > max(width, MANY) else ()
             kind = _pace(hint_of(statistic)), roles if isinstance(statistic, ActorTerm) else ()
+            kind = (0, ("lookup",)) if isinstance(statistic, Lookup) else kind
             kinds.setdefault(kind, []).append((statistic, width, columns))
             self.terms += [self.prefix + label for label in labels]
             self.source += [statistic] * len(labels)
             if len(self.terms) > MAX_COLUMNS:
-                raise ModelError(f"The model has more than {MAX_COLUMNS} columns, the limit.")
+                raise TooManyColumnsError(
+                    f"The model has more than {MAX_COLUMNS} columns, the limit."
+                )
         if twice := [term for term, count in Counter(self.terms).items() if count > 1]:
             raise ModelError(f"The model has {listing(twice)} twice. Remove one, or relabel it.")
         self.intercepts = [p for p, one in enumerate(self.source) if one in self._baselines]
@@ -260,7 +277,7 @@ class IntensityNetwork(nn.Module):
         """Return what the offsets add to the log rate at each (step, sender, receiver): (rows,)."""
         total = torch.zeros(len(step), dtype=torch.float64)
         for one in self.statistics:
-            if isinstance(one, Offset):
+            if isinstance(one, Offset | Lookup):
                 total += one.log_rate(read_features(one, history, step, sender, receiver).double())
         return total
 
@@ -290,6 +307,23 @@ def of_next_event(networks: Sequence[IntensityNetwork]) -> list[IntensityNetwork
     return [network for network in networks if not network.factor.of_endings]
 
 
+def lookups_of(networks: Sequence[IntensityNetwork]) -> dict[str, Lookup]:
+    """Return a model's random effects that take no columns, by label."""
+    return {one.prefix + x.label: x for one in networks for x in lookups_in(one.statistics)}
+
+
+def looking_up(networks: Sequence[IntensityNetwork], effects: Tensor) -> list[IntensityNetwork]:
+    """Return the networks with other values in their lookups: (draws, all effects end to end)."""
+    lookups = lookups_of(networks).values()
+    tables = effects.double().T.split([len(one.keys) for one in lookups])
+    # `deepcopy` takes what its memo holds in place of a copy.
+    memo = {id(one): one for network in networks for one in network.statistics}
+    for lookup, table in zip(lookups, tables, strict=True):
+        memo[id(lookup)] = other = copy(lookup)
+        other.values = table.contiguous()
+    return deepcopy(list(networks), memo)
+
+
 def split_effects(networks: Sequence[IntensityNetwork], beta: Tensor) -> tuple[Tensor, ...]:
     """Split the last axis of beta, which holds all the terms, into each network's own."""
     return beta.split([len(network.terms) for network in networks], -1)
@@ -314,6 +348,9 @@ def _pace(hint: frozenset[Change] | None) -> int:
 
 def _family(members: list[tuple[Statistic, int, range]]) -> Family:
     statistics, widths, columns = zip(*members, strict=True)
+    if isinstance(statistics[0], Lookup):
+        none = (0,) * len(statistics)
+        return LookupFamily(statistics, (widths[0], *none[1:]), none, [], frozenset(), False)
     hints = [hint_of(statistic) for statistic in statistics]
     hint = None if hints[0] is None else frozenset().union(*filter(None, hints))
     places = [place for some in columns for place in some]

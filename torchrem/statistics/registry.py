@@ -15,7 +15,7 @@ SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
 # Terms that came after the first release. A user's class may have had the name first, and keeps it.
 YIELDING = frozenset(
     {"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying", "four_cycle"}
-    | {"fading", "fadings", "since", "sinces", "partners", "circles", "network"}
+    | {"fading", "fadings", "since", "sinces", "partners", "circles", "network", "heterogeneity"}
 )
 
 

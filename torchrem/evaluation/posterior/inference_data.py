@@ -40,7 +40,7 @@ def to_inference_data(
         "sigma": {"term": layout.scale_labels},
         "nu": {"term": layout.scale_labels},
         "omega": {"term": layout.block_labels},
-        "tau": {"term": regressed},
+        "tau": {"term": layout.tau_labels},
         "slope": {"covariate": layout.covariates, "term": regressed},
         "group": {"group_label": layout.groups, "term": regressed},
     }

@@ -14,7 +14,7 @@ from torchrem.inference.run import Estimate
 from torchrem.inference.runtime.convergence import describe
 from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import SHARED_SD, Site
+from torchrem.priors.sites import RANDOM_SD, SHARED_SD, Site
 
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -87,10 +87,6 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
         positive = site in POSITIVE
         return SummaryRows(site, pick, site, terms, [None] * len(terms), 0 if positive else None)
 
-    def each(site: str, terms: list[str], owners: Sequence[str]) -> SummaryRows:
-        owner: list[str | None] = [one for one in owners for _ in terms]
-        return SummaryRows(site, None, site, terms * len(owners), owner)
-
     regressed, width, groups = [layout.names[p] for p in layout.regressed], len(layout.terms), []
     if layout.function is None:
         actors = set(layout.common)
@@ -104,9 +100,11 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
             name = "sigma" if columns[0] in actors else "roughness"
             groups.append(once("omega", [label], [at])._replace(parameter=name))
         groups.append(once("nu", layout.scale_labels))
-        groups += [once("tau", regressed), each("group", regressed, layout.groups)]
+        groups.append(once("tau", layout.tau_labels))
+        groups.append(_of_groups(layout))
     else:
         groups.append(once(SHARED_SD, layout.block_labels)._replace(parameter="sigma", lower=0))
+    groups.append(once(RANDOM_SD, list(layout.lookups))._replace(parameter="sigma", lower=0))
     for site in estimate.sites:
         shape = estimate.parameters[site.name].shape[2:]
         groups.append(_of_site(site, shape, site.terms or layout.terms, sequences))
@@ -121,6 +119,15 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
     complete = len(pick) == width * len(sequences)
     groups.append(SummaryRows("beta", None if complete else pick, "beta", terms, owners))
     return [rows for rows in groups if rows.site in estimate.parameters and rows.terms]
+
+
+def _of_groups(layout: Layout) -> SummaryRows:
+    """Label each group's effects as their τ is, with the group in place of a sequence."""
+    terms, owners, width = [], list[str | None](), len(layout.regressed)
+    for at, groups in enumerate(layout.groupings.values()):
+        terms += layout.tau_labels[at * width : (at + 1) * width] * len(groups)
+        owners += [group for group in groups for _ in range(width)]
+    return SummaryRows("group", None, "group", terms, owners)
 
 
 def _of_site(

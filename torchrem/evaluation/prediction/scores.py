@@ -229,10 +229,10 @@ class Scorer:
             start, place, strata, block, columns = job
             factor, parts = self.networks[place].factor, effects[place]
             with on_host():
-                found = [
-                    shared_out(factor, strata, block, log_rates(columns, beta), events)
-                    for beta in parts.split(max(16, RATES_AT_ONCE // max(1, block.rows)))
-                ]
+                found, width = [], max(16, RATES_AT_ONCE // max(1, block.rows))
+                for some in (slice(at, at + width) for at in range(0, len(parts), width)):
+                    log_rate = log_rates([one.of_draws(some) for one in columns], parts[some])
+                    found.append(shared_out(factor, strata, block, log_rate, events))
             return start, found[0][0], torch.cat([values for _, values in found], 1)
 
         for start, found in groupby(each(score, self._jobs(size)), itemgetter(0)):

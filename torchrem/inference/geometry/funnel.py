@@ -23,27 +23,27 @@ def fit_warp(
 ) -> tuple[Warp, Tensor, Tensor]:
     """Return the warp, and the centre and root of u ≈ centre + root · x, from θ's mode."""
     h, coordinates = newton.h, newton.target.coordinates
-    names = [name for name in ("sigma", "tau") if name in point.values]
+    half_normal = h.sd_prior("sigma").half_normal.cpu().numpy()
     root, basis, blocks = inverse_root(information), centre.new_zeros(0, 0), list[EffectBlock]()
-    if "omega" in point.values:
+    if point.values.keys() & {"omega", "tau"}:
         basis, blocks = rotate_blocks(newton, point, root @ root.T)
         centre = torch.linalg.solve(basis, centre)
         root = inverse_root(basis.T @ information @ basis)
-    elif not any(bool(h.sd_prior(name).half_normal.any()) for name in names):
+    elif not half_normal.any():
         return Warp.identity(h.device), centre, root
     index = coordinates.split(torch.arange(coordinates.size, device="cpu"))
     sd, driver = root.norm(dim=1).cpu().numpy(), np.arange(coordinates.size)
     shift = centre.cpu().numpy()[:, None].repeat(len(SCORES), 1)
     scale = sd[:, None].repeat(len(SCORES), 1)
-    for name in names:
-        own = index[name].numpy()
+    if half_normal.any():
+        own = index["sigma"].numpy()
         grid = log_scale_grid(shift[own, 0], sd[own])
         at = h.numbers(np.vstack([grid, shift[own, 0]]))  # the mode comes last
-        profile = _profile(newton, point, name, at)
+        profile = _profile(newton, point, at)
         density, precision, force = (part.cpu().numpy() for part in profile)
-        for j in np.flatnonzero(h.sd_prior(name).half_normal.cpu().numpy()):
+        for j in np.flatnonzero(half_normal):
             shift[own[j]], scale[own[j]] = normal_score_quantiles(grid[:, j], density[:-1, j]), 0.0
-            column = -1 if name == "tau" else h.layout.scales[j][0]
+            column = h.layout.scales[j][0]
             if column not in h.layout.with_mu or column in h.layout.steps:
                 continue
             mu = int(index["mu"][h.layout.with_mu.index(column)])
@@ -57,13 +57,12 @@ def fit_warp(
             driver[followers] = own[j]
             shift[mu] += mean
             scale[followers] *= np.sqrt((1 + variance / sd[mu] ** 2).clip(min=1e-4))
-    if blocks:
-        own = index["omega"].numpy()
-        grid = log_scale_grid(shift[own, 0], sd[own])
-        density = coordinates.sd_density("omega", h.numbers(grid))[0].cpu().numpy()
-    for j, block in enumerate(blocks):
-        log_sd = normal_score_quantiles(grid[:, j], density[:, j] + block.evidence(grid[:, j]))
-        shift[own[j]], scale[own[j]], driver[block.entries] = log_sd, 0.0, own[j]
+    for block in blocks:
+        at = block.log_sd
+        grid = log_scale_grid(shift[at, 0], sd[at])
+        prior = coordinates.sd_density_at(at, h.numbers(grid))[0].cpu().numpy()
+        log_sd = normal_score_quantiles(grid, prior + block.evidence(grid))
+        shift[at], scale[at], driver[block.entries] = log_sd, 0.0, at
         precision = block.precision(log_sd)
         shift[block.entries] = block.natural[:, None] / precision
         scale[block.entries] = precision**-0.5
@@ -84,19 +83,14 @@ def log_scale_grid(mode: np.ndarray, sd: np.ndarray, points: int = POINTS) -> np
     return mode + sd * np.sinh(np.linspace(*ends, points))
 
 
-def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tuple[Tensor, ...]:
+def _profile(newton: Newton, point: Quadratic, log_sd: Tensor) -> tuple[Tensor, ...]:
     """Return the log density of each log σ (points, scales), and its μ's precision and force."""
     h, target = newton.h, newton.target
-    if name == "sigma":
-        prior, weight = point.precision, point.weight
-        # The expansion may stop short of the effects' mode, so take Newton's step to it.
-        force = h.take_varying(point.gradient) - prior * point.deviation
-        deviation = point.deviation + (point.covariance @ force[..., None])[..., 0]
-        left, members = point.covariance.diagonal(dim1=1, dim2=2), h.membership
-    else:
-        deviation, prior = point.values["group"], point.values["tau"] ** -2
-        left = newton.split(torch.linalg.inv(point.population_information).diagonal())["group"]
-        weight, members = torch.ones_like(left), torch.diag(torch.ones_like(prior))
+    prior, weight = point.precision, point.weight
+    # The expansion may stop short of the effects' mode, so take Newton's step to it.
+    force = h.take_varying(point.gradient) - prior * point.deviation
+    deviation = point.deviation + (point.covariance @ force[..., None])[..., 0]
+    left, members = point.covariance.diagonal(dim1=1, dim2=2), h.membership
     information, natural = (1 / left - prior).clamp(min=0), deviation / left
     sums = []
     for row in log_sd:
@@ -105,10 +99,9 @@ def _profile(newton: Newton, point: Quadratic, name: str, log_sd: Tensor) -> tup
         evidence = (kept.log() + variance * natural**2 * kept) / 2
         parts = [evidence, information * kept, natural * kept]
         sums.append(torch.stack(parts).sum(1) @ members.T)
-    total = torch.stack(sums, 1)
-    density, precision, force = target.shard.sum(total) if name == "sigma" else total
-    density = density + target.coordinates.sd_density(name, log_sd)[0]
-    if name == "tau" or "mu" not in point.values:
+    density, precision, force = target.shard.sum(torch.stack(sums, 1))
+    density = density + target.coordinates.sd_density("sigma", log_sd)[0]
+    if "mu" not in point.values:
         return density, precision, force
     columns = h.scale_column
     precision = precision + h.mu_sd[columns] ** -2

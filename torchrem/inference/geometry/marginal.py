@@ -35,17 +35,18 @@ def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tenso
         identity = torch.eye(of_mean.shape[-1], dtype=of_mean.dtype, device=h.device)
         lag = point.response - identity[h.varying]
         variance = point.covariance.diagonal(dim1=1, dim2=2) + (lag @ of_mean * lag).sum(-1)
-        sums = _sums(point.precision * point.deviation**2, point.precision * variance)
-        parts["sigma"] = target.shard.sum(sums @ h.membership.T)
+        each = score_parts(point.precision * point.deviation**2, point.precision * variance)
+        parts["sigma"] = target.shard.sum(each.sum(1) @ h.membership.T)
     if "omega" in point.values:
         variance = newton.split(covariance.diagonal())["mu"]
-        precision = h.sd_of_mu(point.values)[None] ** -2
-        sums = _sums(precision * point.values["mu"] ** 2, precision * variance)
-        parts["omega"] = sums @ h.in_block.T
+        precision = h.sd_of_mu(point.values) ** -2
+        each = score_parts(precision * point.values["mu"] ** 2, precision * variance)
+        parts["omega"] = each @ h.in_block.T
     if h.n_groups:
         variance = newton.split(covariance.diagonal())["group"]
-        precision = point.values["tau"] ** -2
-        parts["tau"] = _sums(precision * point.values["group"] ** 2, precision * variance)
+        precision = h.of_groups(point.values["tau"]) ** -2
+        each = score_parts(precision * point.values["group"] ** 2, precision * variance)
+        parts["tau"] = h.by_grouping(each)
     out = {}
     for name, sums in parts.items():
         _, slope, curvature = target.coordinates.sd_density(name, point.values[name].log())
@@ -53,8 +54,8 @@ def scale_derivatives(newton: Newton, point: Quadratic) -> dict[str, tuple[Tenso
     return out
 
 
-def _sums(square: Tensor, left: Tensor) -> Tensor:
-    """Sum the effects' contributions to the score of a log sd, and to its information.
+def score_parts(square: Tensor, left: Tensor) -> Tensor:
+    """Return each effect's part in the score of its log sd, and in the information: (4, ...).
 
     `square` is an effect's squared standard score, and `left` the share of its prior variance left.
     After the score come three measures of the information, of which the largest makes a safe step.
@@ -62,7 +63,7 @@ def _sums(square: Tensor, left: Tensor) -> Tensor:
     """
     terms = [square + left - 1, 2 * (1 - left) ** 2, 2 * square * (1 - left)]
     terms.append(2 * left * (1 - left) - 2 * square * (2 * left - 1))
-    return torch.stack(terms).sum(1)
+    return torch.stack(terms)
 
 
 def marginal_scales(newton: Newton, point: Quadratic) -> Values:

@@ -107,9 +107,12 @@ class Newton:
         return {name: part.view(shape) for (name, shape), part in parts}
 
     def run(
-        self, rescale: Callable[[Quadratic], Values], tolerance: float, iterations: int, run: Run
+        self, rescale: Callable[[Quadratic], Values], tolerance: float, iterations: int, run: Run, earlier: Quadratic | None = None,
     ) -> Quadratic:
-        """Alternate Newton steps with `rescale`, until neither moves by more than `tolerance`."""
+        """Alternate Newton steps with `rescale`, until neither moves by more than `tolerance`.
+
+        The search starts at the `earlier` mode of a like posterior, if there is one.
+        """
         h, target = self.h, self.target
         start, shapes = starting_point(target), target.coordinates.shapes
         values = {name: h.mu_mean.new_zeros(shape) for name, shape in shapes.items()}
@@ -121,6 +124,8 @@ class Newton:
         if "mu" in values:
             values["mu"] = start[0, h.with_mu]
         beta, moved = start.expand(target.design.shape), torch.inf
+        if earlier is not None:
+            values, beta = earlier.values, earlier.beta
         for iteration in range(iterations):
             point, step, change, decrement = self._expand(values, beta)
             if not bool(decrement.isfinite()):
@@ -153,7 +158,7 @@ class Newton:
         mean[0], sd[1 : 1 + h.n_covariates] = h.mu_mean, h.slope_sd
         sd[0, h.with_mu] = h.sd_of_mu(values)
         if h.n_groups:
-            sd[1 + h.n_covariates :, h.regressed] = values["tau"]
+            sd[1 + h.n_covariates :, h.regressed] = h.of_groups(values["tau"])
         return mean[self.free], sd[self.free] ** -2
 
     def _along(
@@ -194,8 +199,8 @@ class Newton:
         pull = gradient.index_copy(-1, h.varying, precision * deviation)
         pull = pull + (own[:, None] @ response)[:, 0]
         x, free = h.predictors, self.free.flatten()
-        outer = (x[:, :, None] * x[:, None]).flatten(1)
-        total = (outer.T @ marginal.flatten(1)).view(x.shape[1], x.shape[1], *marginal.shape[1:])
+        total = x.T @ (x[:, :, None] * marginal.flatten(1)[:, None]).flatten(1)
+        total = total.view(x.shape[1], x.shape[1], *marginal.shape[1:])
         total = total.permute(0, 2, 1, 3).reshape(len(free), len(free))[free][:, free]
         mean, prior_precision = self._prior(values)
         total = shard.sum(total) + torch.diag(prior_precision)

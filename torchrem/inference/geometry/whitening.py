@@ -187,20 +187,6 @@ def laplace(target: Target) -> Whitening:
         curvatures["nu"] = 1 + 0.01 * target.shard.sum(h.membership.sum(1) * len(point.beta))
     blocks += [torch.diag(curvatures[name]) for name in coordinates.shapes if name in curvatures]
     information = torch.block_diag(*blocks)
-    if h.n_groups:
-        # That was the information about γ and log τ, and θ holds γ / √τ.
-        index = coordinates.split(torch.arange(coordinates.size, device=h.device))
-        group, tau = index["group"], index["tau"]
-        jacobian = torch.eye(coordinates.size, dtype=torch.float64, device=h.device)
-        jacobian[group, group] = point.values["tau"].sqrt().expand_as(group)
-        jacobian[group, tau] = point.values["group"] / 2
-        cross = -2 * point.values["group"] / point.values["tau"] ** 2
-        information[group, tau] = information[tau, group] = cross
-        lost = cross.new_zeros(coordinates.size, len(tau))
-        lost[group, torch.arange(len(tau), device=h.device)] = cross
-        lost = lost[: len(blocks[0])]
-        information[tau[:, None], tau] += lost.T @ torch.linalg.solve(blocks[0], lost)
-        information = jacobian.T @ information @ jacobian
     warp, centre, root = fit_warp(newton, point, coordinates.theta(point.values), information)
     found = gaussians(target, point.beta, point.gradient, point.information)
     return Whitening(*found, point.weight, centre, root, warp)

@@ -8,13 +8,11 @@ import torch
 from pyro.infer import HMC, NUTS
 from torch import Tensor
 
-from torchrem.inference.compiled import fastest_density
-from torchrem.inference.geometry.whitening import Whitening
 from torchrem.inference.moves.adaptation import tuned_step
 from torchrem.inference.moves.rotation import QUARTER_TURN
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
-from torchrem.inference.start import find_whitening
+from torchrem.inference.whitened import whitened_density
 from torchrem.tensors import on_device
 
 
@@ -22,7 +20,7 @@ class HamiltonianState(NamedTuple):
     """Hold all chains. `position` (chains, size + sequences × varying) is x and then z."""
 
     position: Tensor
-    whitening: Whitening
+    whitening: Any
     step: Tensor
 
 
@@ -32,7 +30,7 @@ class Hamiltonian:
     def __init__(self, target: Target, run: Run, acceptance: float, depth: int | None) -> None:
         """Set up NUTS with trees of at most `depth`, or HMC if `depth` is None."""
         self.target, self.run, self.acceptance, self.depth = target, run, acceptance, depth
-        self.density = fastest_density(target)
+        self.density, self._whitening = whitened_density(target)
 
     def estimate(self) -> Estimate:
         return sample(self, self.target, self.run).noting(compiled=self.density.compiled)
@@ -41,9 +39,9 @@ class Hamiltonian:
         size = sum(self.density.sizes)
         position = random.uniform((self.run.chains, size)) - 0.5
         step = position.new_full((), min(0.7, 1.6 * size**-0.25))
-        return HamiltonianState(position, find_whitening(self.target), step)
+        return HamiltonianState(position, self._whitening, step)
 
-    def potential(self, whitening: Whitening, parameters: dict[str, Tensor]) -> Tensor:
+    def potential(self, whitening: Any, parameters: dict[str, Tensor]) -> Tensor:
         """Return minus the log density of one chain's position, as Pyro's kernels take it."""
         return -self.density.log_prob(whitening, parameters["xz"][None])[0]
 
@@ -75,10 +73,10 @@ class Hamiltonian:
         acceptance = step.new_tensor(accepted).nan_to_num(0.0).mean()
         if iteration < self.run.warmup:
             step = tuned_step(step, acceptance, self.acceptance, iteration)
-        at, effects = self.density.at(state.whitening, position)
-        found = at.theta, effects.beta, effects.log_likelihood.sum(-1)
         health = {"acceptance": acceptance, "step_size": step}
-        draw = Draw(*found, torch.tensor(diverged, device=random.device), health)
+        diverging = torch.tensor(diverged, device=random.device)
+        draw = self.density.draw(state.whitening, position)
+        draw = draw._replace(diverging=diverging, health=health)
         return HamiltonianState(position, state.whitening, step), draw
 
 

@@ -81,8 +81,8 @@ def _squares(target: Target, point: Quadratic) -> dict[str, tuple[Tensor, Tensor
         count = h.membership @ h.take_varying(present).sum(0).double()
         out["sigma"] = count, h.membership @ (point.weight * point.deviation**2).sum(0)
     if h.n_groups:
-        squares = (point.values["group"] ** 2).sum(0)
-        out["tau"] = torch.full_like(squares, h.n_groups), squares
+        group = point.values["group"]
+        out["tau"] = h.by_grouping(torch.ones_like(group)), h.by_grouping(group**2)
     return out
 
 

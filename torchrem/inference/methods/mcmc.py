@@ -16,6 +16,7 @@ from torch import Tensor
 from torchrem.inference.compiled import KernelFrame, fastest_density
 from torchrem.inference.density import Effects
 from torchrem.inference.geometry.whitening import Frame, Whitening
+from torchrem.inference.heterogeneity.sampler import JointSampler
 from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
 from torchrem.inference.moves.normal_proposals import NormalProposals
 from torchrem.inference.moves.rotation import (
@@ -217,6 +218,9 @@ class Mcmc:
 
 def mcmc(target: Target, run: Run) -> Estimate:
     """Draw from the exact posterior, by normal proposals if they suit and else by the two moves."""
+    if target.design.cells:
+        joint = JointSampler(target, run)
+        return sample(joint, target, run).noting(compiled=joint.density.compiled)
     whitening = find_whitening(target)
     if NormalProposals.may_suit(target):
         simple = NormalProposals(target, run, whitening, TURN)

@@ -6,7 +6,7 @@ full covariance within each sequence, whose mean and spread follow μ and σ.
 
 import math
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as dist
@@ -14,12 +14,10 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
-from torchrem.inference.compiled import fastest_density
-from torchrem.inference.geometry.whitening import Whitening
 from torchrem.inference.moves.ascent import Adam, normal_guide
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
-from torchrem.inference.start import find_whitening
+from torchrem.inference.whitened import whitened_density
 from torchrem.pyro_settings import validation
 from torchrem.tensors import on_device
 
@@ -31,7 +29,7 @@ class SviState(NamedTuple):
 
     adam: Adam
     elbo: Tensor
-    whitening: Whitening
+    whitening: Any
 
 
 class Svi:
@@ -39,11 +37,12 @@ class Svi:
 
     def __init__(self, target: Target, steps: int, learning_rate: float, chains: int) -> None:
         self.steps, self.learning_rate, self.chains = steps, learning_rate, chains
-        self.target, self.density = target, fastest_density(target)
+        self.target = target
+        self.density, self._whitening = whitened_density(target)
 
     def init(self, random: Randomness) -> SviState:
         zeros = self.target.hierarchy.mu_mean.new_zeros(2, sum(self.density.sizes))
-        return SviState(Adam.at(zeros), zeros.new_zeros(()), find_whitening(self.target))
+        return SviState(Adam.at(zeros), zeros.new_zeros(()), self._whitening)
 
     def _draw(self, guide: Tensor, count: int, random: Randomness) -> tuple[Tensor, Tensor]:
         """Draw positions, with their summed log density. Only z differs between processes."""
@@ -59,9 +58,8 @@ class Svi:
             if iteration < self.steps:
                 state = self._train(state, iteration, random)
             position, _ = self._draw(state.adam.point, self.chains, random)
-        at, effects = self.density.at(state.whitening, position)
-        value = effects.log_likelihood.sum(-1)
-        return state, Draw.of(at.theta, effects.beta, value, {"elbo": state.elbo})
+        draw = self.density.draw(state.whitening, position)
+        return state, draw._replace(health={"elbo": state.elbo})
 
     @torch.enable_grad()
     def _train(self, state: SviState, iteration: int, random: Randomness) -> SviState:

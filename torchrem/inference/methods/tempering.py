@@ -101,8 +101,6 @@ class Tempering:
         """
         theta, population = replicas.theta, self.coordinates.population(replicas.theta)
         jacobian = self.sequences * population.log_scale.sum((1, 2))
-        if self.h.n_groups:
-            jacobian = jacobian + self.h.n_groups / 2 * self.coordinates.split(theta)["tau"].sum(1)
         prior = self.coordinates.effects_density(population, replicas.varying, theta)[0]
         total = (replicas.log_likelihood + prior).sum(1)
         return total + self.coordinates.density(theta)[0] + jacobian, jacobian

@@ -73,7 +73,7 @@ def _climb(search: Search, run: Run, hold: bool) -> tuple[Tensor, bool]:
         slope = float(density(position)[1][size if hold else 0 :].abs().max())
         beta, moved = search.effects(position[None])[0], search.follow(position)
         seen = search.target.hierarchy.to_terms({"beta": beta})["beta"]
-        report(run, iteration, search.expansion.value, seen, {}, beta.new_tensor(moved**2))
+        report(run, iteration, search.expansion.log_likelihood, seen, {}, beta.new_tensor(moved**2))
         if max(moved, slope / 10) < tolerance or bool((position[:size].abs() > RUNAWAY).any()):
             return maximise(density, position, 100, tolerance / 100, limits), True
     return position, False

@@ -28,7 +28,7 @@ class Conjugate:
         self.gram = h.predictors.T @ h.predictors
         # How many effects each σ and τ governs.
         self.counts = {"sigma": h.membership.sum(1) * len(h.predictors)}
-        self.counts["tau"] = h.numbers([h.n_groups] * len(h.regressed))
+        self.counts["tau"] = h.in_grouping.sum(1).repeat_interleave(len(h.regressed))
         self.priors = {name: h.sd_prior(name) for name in self.counts}
 
     def squares(self, values: Values, varying: Tensor) -> Values:
@@ -38,7 +38,7 @@ class Conjugate:
             deviation = varying - h.take_varying(h.predictors @ h.coefficients(values))
             out["sigma"] = deviation.square().sum(1) @ h.membership.T
         if "tau" in values:
-            out["tau"] = values["group"].square().sum(1)
+            out["tau"] = h.by_grouping(values["group"].square())
         return out
 
     def inverse_gamma(self, name: str, squares: Tensor, temperature: Tensor) -> list[Tensor]:
@@ -56,7 +56,7 @@ class Conjugate:
         prior = (h.mu_sd[self.partial, None] ** -2).repeat(len(varying), 1, len(self.gram))
         prior[..., 1 : 1 + h.n_covariates] = h.slope_sd[:, self.partial].T ** -2
         if h.n_groups:
-            prior[..., 1 + h.n_covariates :] = values["tau"][..., None] ** -2
+            prior[..., 1 + h.n_covariates :] = h.of_groups(values["tau"]).mT ** -2
         natural = varying[..., self.in_varying].mT @ h.predictors * weight[..., None]
         natural[..., 0] += prior[..., 0] * h.mu_mean[self.partial]
         precision = weight[..., None, None] * self.gram + torch.diag_embed(prior)

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchrem.errors import FitFileError
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
+from torchrem.inference.runtime.kept_effects import KeptEffects
+from torchrem.priors.sites import RANDOM_SD
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 from torchrem.inference.runtime.stopping import is_enough, looks
 from torchrem.pyro_settings import validation
@@ -26,6 +28,7 @@ class Draw(NamedTuple):
         theta, beta: (chains, size) and (chains, sequences, terms).
         log_likelihood, diverging: (chains,) for this process's sequences.
         health: scalars, whose means over the draws go into the estimate's `info`.
+        random_sd, effects: (chains, kinds) and (chains, effects), if any effects are looked up.
     """
 
     theta: Tensor
@@ -33,6 +36,8 @@ class Draw(NamedTuple):
     log_likelihood: Tensor
     diverging: Tensor
     health: dict[str, Tensor]
+    random_sd: Tensor | None = None
+    effects: Tensor | None = None
 
     @classmethod
     def of(cls, theta: Tensor, beta: Tensor, value: Tensor, health: dict[str, Tensor]) -> "Draw":
@@ -99,12 +104,16 @@ class _StoredDraws:
 
     draws: int
     tensors: dict[str, Tensor]
+    effects: KeptEffects
 
     def put(self, index: int, draw: Draw) -> None:
         values = {**draw._asdict(), **{f"health.{k}": v for k, v in draw.health.items()}}
-        del values["health"]
+        del values["health"], values["effects"]
         for name, value in values.items():
-            self.space(name, value)[index] = value
+            if value is not None:
+                self.space(name, value)[index] = value
+        if draw.effects is not None:
+            self.effects.put(index, draw.effects)
 
     def space(self, name: str, like: Tensor) -> Tensor:
         if name not in self.tensors:
@@ -120,7 +129,7 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     device = target.design.device
     random = Randomness(run.seed, target.shard.rank, device)
     synchroniser = Synchroniser(target.shard, run)
-    total, stored = run.warmup + run.draws, _StoredDraws(run.draws, {})
+    total, stored = run.warmup + run.draws, _StoredDraws(run.draws, {}, KeptEffects(run.draws))
     now = (0, sampler.init(random.at(-1)))  # one value, so that Ctrl-C cannot split it
     if run.checkpoint and (saved := run.checkpoint.load()) is not None:
         with target.shard.together():
@@ -129,12 +138,15 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
         for name, value in saved.items():
             if name.startswith("kept."):
                 stored.space(name.removeprefix("kept."), value[0].to(device))[: len(value)] = value
+            elif name.startswith("effects."):
+                stored.effects.state[name.removeprefix("effects.")] = value.clone()
         del saved
 
     def save() -> None:
         if run.checkpoint:
             count = now[0] - run.warmup
             so_far = {f"kept.{name}": v[:count] for name, v in stored.tensors.items() if count > 0}
+            so_far |= {f"effects.{name}": value for name, value in stored.effects.state.items()}
             done = torch.tensor(now[0], device="cpu")
             run.checkpoint.save({"done": done, **dict(_flattened(now[1], "state")), **so_far})
 
@@ -142,8 +154,8 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
 
     def enough() -> bool:
         assert run.target_ess is not None
-        theta, beta = (stored.tensors[name][: now[0] - run.warmup] for name in ("theta", "beta"))
-        return is_enough(target, theta, beta, run.target_ess)
+        so_far = {name: value[: now[0] - run.warmup] for name, value in stored.tensors.items()}
+        return is_enough(target, so_far["theta"], so_far["beta"], run.target_ess, so_far.get("random_sd"))
 
     stop = reached = False
     try:
@@ -188,6 +200,8 @@ def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: boo
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
     values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
     values |= target.prior.values(values.pop("theta"))
+    if "random_sd" in values:
+        values[RANDOM_SD] = values.pop("random_sd")
     values = target.hierarchy.to_terms(values)
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}
@@ -195,7 +209,7 @@ def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: boo
     warnings = []
     if interrupted:
         warnings.append(f"The run was interrupted after {count} of {stored.draws} draws.")
-    return Estimate(values, stats, None, info, tuple(warnings))
+    return Estimate(values, stats, None, info, tuple(warnings), looked_up=stored.effects.result(count))
 
 
 def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snapshot:
@@ -203,6 +217,7 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
     if count > 0:
         theta = stored.tensors["theta"][max(0, count - 100) : count].flatten(0, 1)
     values = target.hierarchy.to_terms({**target.prior.values(theta), "beta": draw.beta.mean(0)})
+    values |= {} if draw.random_sd is None else {RANDOM_SD: draw.random_sd}
     return Snapshot(
         deviance=-2 * float(target.shard.sum(draw.log_likelihood).mean()),
         beta=target.shard.gather(values.pop("beta").cpu(), 0),

@@ -23,7 +23,7 @@ def looks(target_ess: int, chains: int, draws: int) -> set[int]:
     return set(counts(max(FIRST_LOOK, target_ess / chains))) - {draws}
 
 
-def is_enough(target: Target, theta: Tensor, beta: Tensor, target_ess: int) -> bool:
+def is_enough(target: Target, theta: Tensor, beta: Tensor, target_ess: int, random_sd: Tensor | None = None) -> bool:
     """Tell whether every parameter has that bulk ESS, and an R-hat that would draw no warning.
 
     The draws are (draws, chains, ...). The few of the population are judged first.
@@ -38,4 +38,5 @@ def is_enough(target: Target, theta: Tensor, beta: Tensor, target_ess: int) -> b
             short |= not bool((fixed | (ess >= target_ess) & (r_hat <= MOST_R_HAT)).all())
         return bool(target.shard.largest(short)[0])
 
-    return not (falls_short(target.prior.values(theta)) or falls_short({"beta": beta}))
+    population = target.prior.values(theta) | ({} if random_sd is None else {"sd": random_sd})
+    return not (falls_short(population) or falls_short({"beta": beta}))

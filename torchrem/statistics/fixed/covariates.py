@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.data.sequences import refuse_incomplete
-from torchrem.errors import ModelError, listing, suggest
+from torchrem.errors import ModelError, flag, listing, suggest
 from torchrem.history.history import History
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.registry import register
@@ -187,12 +187,39 @@ class Same(PairCovariate):
 class Dyad(CodedCovariate):
     """Give the pair's own covariate from the table of dyads: x_ij.
 
+    `dyad(actor, random=true)` is a random effect for each ordered pair. With `symmetric=true` both
+    directions have the same one, and with `shared=true` all sequences do.
+
     Examples:
         >>> values(Dyad("friends"))
         {'ab': 1.0}
     """
 
     table = "dyads"
+
+    def __init__(
+        self,
+        column: str,
+        level: object = None,
+        reference: object = None,
+        random: bool = False,
+        shared: bool = False,
+        symmetric: bool = False,
+    ) -> None:
+        super().__init__(column, level, reference)
+        self.random, self._common = flag("random", random), flag("shared", shared)
+        self.symmetric, self._alone = flag("symmetric", symmetric), self.random
+        if (shared or symmetric) and not random:
+            raise ModelError("shared= and symmetric= go with random=true.")
+        if random and (self.column, level, reference) != ("actor", None, None):
+            raise ModelError("Write the random effects of pairs as dyad(actor, random=true).")
+
+    def setup(self, data: EventData) -> None:
+        if self.random:
+            raise ModelError(f"{self.label} is a term by itself, in the formula of a Model.")
+        if self.column == "actor" and self.column not in _columns(data, self.table):
+            raise ModelError(f"{self.label}: the effects of pairs need random=true.")
+        super().setup(data)
 
     def value(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         return self.code(history, history.dyad(self.column, step, sender, receiver))

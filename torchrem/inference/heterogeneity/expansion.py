@@ -1,0 +1,132 @@
+"""Expand the likelihood around some effects, so that those which are looked up can follow β."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.design.sparse import Sparse, selection
+from torchrem.errors import ModelError
+from torchrem.inference.geometry.quadratic import QuadraticDesign
+from torchrem.inference.heterogeneity.levels import Levels, Placed
+from torchrem.inference.heterogeneity.likelihood import CellLikelihood
+from torchrem.inference.heterogeneity.matrices import to_torch
+from torchrem.inference.heterogeneity.structure import Structure
+from torchrem.inference.run import Target
+from torchrem.priors.hierarchy import SdPrior
+from torchrem.priors.scales import Hyperparameters
+
+from scipy import sparse
+
+
+class Anchor(NamedTuple):
+    """Hold the point of an expansion: beta (sequences, terms), (effects,) and log_sd (kinds,)."""
+
+    beta: Tensor
+    effects: Tensor
+    log_sd: Tensor
+
+
+class Evaluated(NamedTuple):
+    """Hold the log density of the events and of z, given β and the sds, with its gradients.
+
+    Attributes:
+        log_density, log_likelihood: (c,).
+        by_beta, by_z, by_log_sd: (c, sequences, terms), (variables, c) and (kinds, c).
+        values: (variables, c) the effects and the auxiliary variables.
+    """
+
+    log_density: Tensor
+    log_likelihood: Tensor
+    by_beta: Tensor
+    by_z: Tensor
+    by_log_sd: Tensor
+    values: Tensor
+
+
+class RandomEffects:
+    """Hold what does not change during a fit: the likelihood, the structure and the sds' prior.
+
+    With `known`, which are values (effects,) for all the lookups, the shared ones are not fitted.
+    """
+
+    def __init__(self, target: Target, known: Tensor | None = None) -> None:
+        design = target.design
+        self.likelihood = CellLikelihood(design)
+        self.fast = self.likelihood if target.fast is design else CellLikelihood(target.fast)
+        self.structure = Structure(design.cells, own_only=known is not None)
+        self.members = to_torch(sparse.hstack(self.structure.members), design.device)
+        numbers = Hyperparameters.of_lookups(target.hierarchy.layout)
+        self.prior = SdPrior.of(numbers, design.device)
+        self.known: Tensor | float = 0.0 if known is None else known
+
+
+class Expansion:
+    """Hold the map from z and β to the effects, as the curvature at an anchor gives it."""
+
+    def __init__(self, model: RandomEffects, anchor: Anchor) -> None:
+        self.model, self.anchor, likelihood = model, anchor, model.likelihood
+        cells = model.members @ anchor.effects[:, None] + model.known
+        value, self._gradient, by_cells = likelihood(anchor.beta[None], cells)
+        self._information, self._crossed = likelihood.information(anchor.beta, cells)
+        if not bool(value.isfinite() & self._information.isfinite().all()):
+            raise ModelError(
+                "The likelihood overflows on the way to its mode. Rescale large covariates."
+            )
+        self.log_likelihood = value[0]
+        expected = (likelihood.events - by_cells).clamp(min=1e-12)
+        self.levels = Levels(model.structure, expected[:, 0], anchor.effects, anchor.log_sd)
+        # A change of β moves a cell's log rate by the mean of its columns, weighted by the rates.
+        (sequences, terms), mean = anchor.beta.shape, self._crossed / expected
+        cell, term = mean.nonzero().unbind(1)
+        column = likelihood.sequence[cell] * terms + term
+        self._mean_columns = Sparse.of(cell, column, mean[cell, term], (len(mean), sequences * terms))
+
+    def place(
+        self, beta: Tensor, z: Tensor | None = None, log_sd: Tensor | None = None, shared: bool = True
+    ) -> Placed:
+        """Place the effects at beta (c, sequences, terms). By default z is 0, and the sds stay."""
+        z = beta.new_zeros(self.levels.size, len(beta)) if z is None else z
+        log_sd = self.anchor.log_sd[:, None].expand(-1, len(beta)) if log_sd is None else log_sd
+        return self.levels(z, self._offset(beta), log_sd, shared)
+
+    def _offset(self, beta: Tensor) -> Tensor:
+        return self._mean_columns @ (beta - self.anchor.beta).flatten(1).T
+
+    def evaluate(
+        self, beta: Tensor, z: Tensor, log_sd: Tensor, known: Tensor | None = None
+    ) -> Evaluated:
+        """Return the exact density. `known` (cells, c) takes the place of the model's own."""
+        offset = self._offset(beta)
+        at = self.levels(z, offset if known is None else offset + known - self.model.known, log_sd)
+        cells = at.cells if known is None else at.cells + known
+        value, by_beta, by_cells = self.model.fast(beta, cells)
+        by_z, by_offset, by_log_sd = self.levels.gradients(at, by_cells)
+        by_beta = by_beta + (self._mean_columns.T @ by_offset).T.reshape(beta.shape)
+        return Evaluated(value + at.log_density, value, by_beta, by_z, by_log_sd, at.values)
+
+    def at_anchor(self) -> Evaluated:
+        """Evaluate the density at the anchor. Its gradient in z is Newton's step for the effects."""
+        beta, _, log_sd = self.anchor
+        known = self.model.known if isinstance(self.model.known, Tensor) else None
+        z = beta.new_zeros(self.levels.size, 1)
+        return self.evaluate(beta[None], z, log_sd[:, None], known)
+
+    def quadratic(self, gradient: Tensor, together: bool = False) -> QuadraticDesign:
+        """Return the likelihood of β with the effects integrated out, given its `gradient`.
+
+        Shared effects hardly follow one sequence's β, and are held still. With `together` they
+        follow, as they do when every sequence's β moves alike.
+        """
+        beta, likelihood = self.anchor.beta, self.model.likelihood
+        information, by_sequence = self._information.clone(), selection(likelihood.sequence, len(beta))
+        for term, unit in enumerate(torch.eye(beta.shape[1], dtype=beta.dtype, device=beta.device)):
+            response = self.place((beta + unit)[None], shared=together).cells - self.levels.cells
+            information[:, term] += by_sequence.T @ (self._crossed * response)
+        # The approximations could leave a direction without any information just below 0.
+        unit = self._information.diagonal(dim1=1, dim2=2).clamp(min=1e-300).sqrt()
+        unit = unit[:, None] * unit[..., None]
+        values, vectors = torch.linalg.eigh((information + information.mT) / 2 / unit)
+        information = (vectors * values.clamp(min=0)[:, None]) @ vectors.mT * unit
+        value = self.log_likelihood.expand(len(beta)) / len(beta)
+        return QuadraticDesign(beta, value, gradient, information, likelihood.design.magnitude)

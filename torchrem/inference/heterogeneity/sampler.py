@@ -1,0 +1,114 @@
+"""Run `mcmc` where effects are looked up: one Hamiltonian move of all the parameters together.
+
+The effects, their sds and the terms of the history trade off with one another, so moving one at a
+time would be slow. The move rotates exactly and kicks only for what is not Gaussian, so its step
+depends on how far the posterior is from normal, and hardly on the number of effects.
+"""
+
+import math
+from functools import partial
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchrem.inference.geometry.whitening import gaussians
+from torchrem.inference.heterogeneity.density import JointDensity, JointWhitening, Values
+from torchrem.inference.heterogeneity.expansion import Anchor
+from torchrem.inference.moves.adaptation import tuned_step
+from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropolis, trajectory
+from torchrem.inference.run import Run, Target
+from torchrem.inference.runtime.loop import Draw, Randomness, select
+
+import os
+ACCEPTANCE, LENGTH, MOST_STEPS = float(os.environ.get("ACC", 0.8)), float(os.environ.get("LEN", 2.0)), 48
+
+
+class Sums(NamedTuple):
+    """Hold sums over a window of warm-up. `top` is the population's part of the position."""
+
+    draws: Tensor
+    top: Tensor
+    beta: Tensor
+    gradient: Tensor
+    sd: Tensor
+    variables: Tensor
+
+    @classmethod
+    def of(cls, top: Tensor, values: Values) -> "Sums":
+        """Sum over the chains."""
+        each = top, values.beta, values.gradient, values.log_sd.exp(), values.variables
+        return cls(top.new_tensor(len(top)), *(value.sum(0) for value in each))
+
+
+class JointState(NamedTuple):
+    """Hold the state of all chains, with the largest `step` that is accepted often enough."""
+
+    point: Point
+    values: Values
+    whitening: JointWhitening
+    step: Tensor
+    sums: Sums
+
+
+class JointSampler:
+    """Make the move. Warm-up tunes its step throughout, and whitens anew twice."""
+
+    def __init__(self, target: Target, run: Run) -> None:
+        self.run, self.density = run, JointDensity(target)
+        self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
+
+    def init(self, random: Randomness) -> JointState:
+        whitening = self.density.measured(self.density.first_whitening())
+        position = random.normal((self.run.chains, sum(self.density.sizes)))
+        for _ in range(10):  # Far up an exponential wall no step is small enough.
+            state = self._state(whitening, position, position.new_tensor(0.25))
+            far = ~(state.point.gradient.abs().amax(1) < 100)
+            if not bool(far.any()):
+                break
+            position = position.where(~far[:, None], position / 2)
+        return state
+
+    def _state(self, whitening: JointWhitening, position: Tensor, step: Tensor) -> JointState:
+        point, values = self.density.evaluate(whitening, position)
+        sums = Sums.of(position[:, : self.density.sizes[0]], values)
+        return JointState(point, values, whitening, step, Sums(*map(torch.zeros_like, sums)))
+
+    @torch.inference_mode()
+    def step(self, state: JointState, iteration: int, random: Randomness) -> tuple[JointState, Draw]:
+        steps = min(MOST_STEPS, math.ceil(LENGTH / float(state.step)))
+        scatter, uniform = random.uniform((2, self.run.chains))
+        angle = state.step.clamp(max=LENGTH / steps) * jitter(scatter)
+        evaluate = partial(self.density.evaluate, state.whitening)
+        momentum = random.normal(state.point.position.shape)
+        point, values, error = trajectory(evaluate, state.point, momentum, angle, steps)
+        keep = partial(select, metropolis(error, uniform))
+        state = state._replace(point=keep(point, state.point), values=keep(values, state.values))
+        acceptance = (-error).exp().clamp(max=1).mean()
+        health = {"acceptance": acceptance, "step_size": state.step}
+        draw = self.density.draw_of(state.whitening, state.values)
+        if iteration < self.run.warmup:
+            state = self._adapt(state, iteration, acceptance)
+        return state, draw._replace(diverging=error > DIVERGENCE, health=health)
+
+    def _adapt(self, state: JointState, iteration: int, acceptance: Tensor) -> JointState:
+        step = tuned_step(state.step, acceptance, ACCEPTANCE, iteration).clamp(1e-4, LENGTH / 3)
+        if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
+            return state._replace(step=step)
+        density, old, size = self.density, state.whitening, self.density.sizes[0]
+        position = state.point.position.clone()
+        latest = Sums.of(position[:, :size], state.values)
+        sums = Sums(*(a + b for a, b in zip(state.sums, latest, strict=True)))
+        if iteration not in self.refits:
+            return state._replace(step=step, sums=sums)
+        # The mode is a poor centre for a skewed likelihood, and the error adds up over the effects.
+        top, beta, gradient, sd, variables = (total / sums.draws for total in sums[1:])
+        anchor = Anchor(beta, variables[density.expansion(old.anchor).levels.place], sd.log())
+        information = density.expansion(anchor).quadratic(gradient).curvature
+        rows, natural = gaussians(density.target, beta, gradient, information)
+        terms = old.terms._replace(information=rows, natural=natural)
+        whitening = old._replace(terms=terms, anchor=anchor, centre=old.centre + old.root @ top)
+        position[:, :size] -= top
+        whitening = density.measured(whitening, position)
+        position[:, :size] = torch.linalg.solve(whitening.root, old.root @ position[:, :size].T).T
+        return self._state(whitening, position, step)
