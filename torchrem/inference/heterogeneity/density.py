@@ -118,7 +118,7 @@ class JointDensity:
         x, u = linear(top, whitening.root, whitening.centre).split([terms.sizes[0], self.kinds], 1)
         frame, z = terms.frame(whitening.terms, x), z.view(len(z), *terms.shape)
         beta, log_sd = terms.beta(frame, z), (whitening.unit * softplus(u)).log()
-        found = expansion.evaluate(beta, own.T.contiguous(), log_sd.T)
+        found = expansion.evaluate(beta, own.T.to(expansion.levels.dtype, memory_format=torch.contiguous_format), log_sd.T)
         effects = terms.effects_given(frame, z, beta, torch.zeros_like(frame.log_det), found.by_beta)
         _, value, by_x = terms.population_point(whitening.terms, x, frame, effects)
         prior, by_log_sd, _ = self.model.prior.of_log(log_sd)

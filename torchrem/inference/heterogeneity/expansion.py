@@ -55,7 +55,7 @@ class RandomEffects:
         self.likelihood = CellLikelihood(design)
         self.fast = self.likelihood if target.fast is design else CellLikelihood(target.fast)
         self.structure = Structure(design.cells, own_only=known is not None)
-        self.members = to_torch(sparse.hstack(self.structure.members), design.device)
+        self.members = to_torch(sparse.hstack(self.structure.members), design.device, torch.float64)
         numbers = Hyperparameters.of_lookups(target.hierarchy.layout)
         self.prior = SdPrior.of(numbers, design.device)
         self.known: Tensor | float = 0.0 if known is None else known
@@ -66,7 +66,8 @@ class Expansion:
 
     def __init__(self, model: RandomEffects, anchor: Anchor) -> None:
         self.model, self.anchor, likelihood = model, anchor, model.likelihood
-        cells = model.members @ anchor.effects[:, None] + model.known
+        self._fitted = model.members @ anchor.effects[:, None]
+        cells = self._fitted + model.known
         value, self._gradient, by_cells = likelihood(anchor.beta[None], cells)
         self._information, self._crossed = likelihood.information(anchor.beta, cells)
         if not bool(value.isfinite() & self._information.isfinite().all()):
@@ -80,7 +81,8 @@ class Expansion:
         (sequences, terms), mean = anchor.beta.shape, self._crossed / expected
         cell, term = mean.nonzero().unbind(1)
         column = likelihood.sequence[cell] * terms + term
-        self._mean_columns = Sparse.of(cell, column, mean[cell, term], (len(mean), sequences * terms))
+        matrix = Sparse.of(cell, column, mean[cell, term], (len(mean), sequences * terms))
+        self._mean_columns = matrix.to(mean.device, self.levels.dtype)
 
     def place(
         self, beta: Tensor, z: Tensor | None = None, log_sd: Tensor | None = None, shared: bool = True
@@ -91,7 +93,7 @@ class Expansion:
         return self.levels(z, self._offset(beta), log_sd, shared)
 
     def _offset(self, beta: Tensor) -> Tensor:
-        return self._mean_columns @ (beta - self.anchor.beta).flatten(1).T
+        return self._mean_columns @ (beta - self.anchor.beta).flatten(1).T.to(self.levels.dtype)
 
     def evaluate(
         self, beta: Tensor, z: Tensor, log_sd: Tensor, known: Tensor | None = None
@@ -99,7 +101,7 @@ class Expansion:
         """Return the exact density. `known` (cells, c) takes the place of the model's own."""
         offset = self._offset(beta)
         at = self.levels(z, offset if known is None else offset + known - self.model.known, log_sd)
-        cells = at.cells if known is None else at.cells + known
+        cells = at.moved.double() + (self._fitted if known is None else self._fitted + known)
         value, by_beta, by_cells = self.model.fast(beta, cells)
         by_z, by_offset, by_log_sd = self.levels.gradients(at, by_cells)
         by_beta = by_beta + (self._mean_columns.T @ by_offset).T.reshape(beta.shape)
@@ -120,8 +122,9 @@ class Expansion:
         """
         beta, likelihood = self.anchor.beta, self.model.likelihood
         information, by_sequence = self._information.clone(), selection(likelihood.sequence, len(beta))
-        for term, unit in enumerate(torch.eye(beta.shape[1], dtype=beta.dtype, device=beta.device)):
-            response = self.place((beta + unit)[None], shared=together).cells - self.levels.cells
+        size = likelihood.design.magnitude.amax(0)
+        for term, step in enumerate(torch.diag(1 / size.where(size > 0, 1.0))):
+            response = self.place((beta + step)[None], shared=together).moved / step[term]
             information[:, term] += by_sequence.T @ (self._crossed * response)
         # The approximations could leave a direction without any information just below 0.
         unit = self._information.diagonal(dim1=1, dim2=2).clamp(min=1e-300).sqrt()

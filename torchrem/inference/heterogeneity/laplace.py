@@ -78,7 +78,7 @@ def find_mode(
         quadratic = expansion.quadratic(here.by_beta[0], together)
         beta, covariance = solve(quadratic)
         step, levels = beta - anchor.beta, expansion.levels
-        effects = expansion.place(beta[None], here.by_z).values[levels.place, 0]
+        effects = expansion.place(beta[None], here.by_z).values[levels.place, 0].double()
         # At the quadratic's mode, the prior's force on β is the opposite of the likelihood's.
         prior_slope = -(quadratic.value_and_gradient(beta[None])[1] * step).sum()
         share = _line_search(model, anchor, Anchor(beta, effects, anchor.log_sd), prior_slope)
@@ -93,7 +93,7 @@ def find_mode(
         squares = (step[:, None] @ quadratic.curvature @ step[..., None]).flatten()
         mean_step = step.mean(0)
         squares = torch.cat([squares, (mean_step @ quadratic.curvature.sum(0) @ mean_step)[None]])
-        moved = torch.cat([squares, move**2 * information, here.by_z.square().amax(0) / 9]).max()
+        moved = torch.cat([squares, move**2 * information, here.by_z.square().amax(0).double() / 9]).max()
         report(run or Run(), done, expansion.log_likelihood, beta, {}, moved)
         if converged := float(moved) < tolerance**2:
             break
@@ -128,8 +128,9 @@ def _sd_derivatives(
     noise = vectors @ (values.clamp(min=0).sqrt() * signs(PROBES, *values.shape))[..., None]
     probes = expansion.place(anchor.beta + noise[..., 0], signs(levels.size, PROBES))
     carried = (probes.mean - levels.centre).square().mean(1, keepdim=True)
-    left = (levels.left + levels.precision * carried).clamp(max=1)
-    square = levels.precision * levels.centre.index_copy(0, levels.place, effects[:, None]) ** 2
+    precision = levels.precision(levels.log_sd)
+    left = (levels.left + precision * carried).clamp(max=1).double()
+    square = precision * left.new_zeros(levels.size, 1).index_copy(0, levels.place, effects[:, None]) ** 2
     score, *information = levels.sum_by_kind(score_parts(square[:, 0], left[:, 0]).T).T
     _, slope, curvature = expansion.model.prior.of_log(anchor.log_sd)
     return score + slope, torch.stack(information).amax(0) + curvature

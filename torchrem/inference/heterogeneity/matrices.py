@@ -45,12 +45,12 @@ def _inverse_factor(blocks: torch.Tensor) -> torch.Tensor:
     return torch.linalg.solve_triangular(torch.linalg.cholesky(blocks).mT, identity, upper=True)
 
 
-def to_torch(matrix: Matrix, device: torch.device) -> Sparse:
+def to_torch(matrix: Matrix | np.ndarray, device: torch.device, dtype: torch.dtype) -> Sparse:
     """Return the matrix with its transpose, on a device."""
 
     def converted(rows: Matrix) -> torch.Tensor:
         rows.sum_duplicates()
         parts = map(torch.from_numpy, (rows.indptr, rows.indices, rows.data))
-        return csr_of_rows(*parts, shape=rows.shape).to(device)
+        return csr_of_rows(*parts, shape=rows.shape).to(device, dtype)
 
     return Sparse(converted(Matrix(matrix)), converted(Matrix(matrix.T)))

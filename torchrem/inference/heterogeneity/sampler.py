@@ -20,25 +20,29 @@ from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropo
 from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
-import os
-ACCEPTANCE, LENGTH, MOST_STEPS = float(os.environ.get("ACC", 0.8)), float(os.environ.get("LEN", 2.0)), 48
+# A sd's posterior is wider than its conditional given z, so a trajectory is a quarter turn and a half.
+ACCEPTANCE, LENGTH, MOST_STEPS = 0.8, 2.4, 48
 
 
 class Sums(NamedTuple):
-    """Hold sums over a window of warm-up. `top` is the population's part of the position."""
+    """Hold sums over a window of warm-up. `top` is the population's part of the position.
+
+    `z` is the effects' part plus its gradient. That has the same mean, and next to no noise.
+    """
 
     draws: Tensor
     top: Tensor
     beta: Tensor
     gradient: Tensor
     sd: Tensor
-    variables: Tensor
+    z: Tensor
 
     @classmethod
-    def of(cls, top: Tensor, values: Values) -> "Sums":
-        """Sum over the chains."""
-        each = top, values.beta, values.gradient, values.log_sd.exp(), values.variables
-        return cls(top.new_tensor(len(top)), *(value.sum(0) for value in each))
+    def of(cls, point: Point, values: Values, size: int) -> "Sums":
+        """Sum over the chains. The population has `size` coordinates."""
+        z = (point.position + point.gradient)[:, -values.variables.shape[1] :]
+        each = point.position[:, :size], values.beta, values.gradient, values.log_sd.exp(), z
+        return cls(z.new_tensor(len(z)), *(value.sum(0) for value in each))
 
 
 class JointState(NamedTuple):
@@ -71,7 +75,7 @@ class JointSampler:
 
     def _state(self, whitening: JointWhitening, position: Tensor, step: Tensor) -> JointState:
         point, values = self.density.evaluate(whitening, position)
-        sums = Sums.of(position[:, : self.density.sizes[0]], values)
+        sums = Sums.of(point, values, self.density.sizes[0])
         return JointState(point, values, whitening, step, Sums(*map(torch.zeros_like, sums)))
 
     @torch.inference_mode()
@@ -96,14 +100,16 @@ class JointSampler:
         if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
             return state._replace(step=step)
         density, old, size = self.density, state.whitening, self.density.sizes[0]
-        position = state.point.position.clone()
-        latest = Sums.of(position[:, :size], state.values)
+        latest = Sums.of(state.point, state.values, size)
         sums = Sums(*(a + b for a, b in zip(state.sums, latest, strict=True)))
         if iteration not in self.refits:
             return state._replace(step=step, sums=sums)
         # The mode is a poor centre for a skewed likelihood, and the error adds up over the effects.
-        top, beta, gradient, sd, variables = (total / sums.draws for total in sums[1:])
-        anchor = Anchor(beta, variables[density.expansion(old.anchor).levels.place], sd.log())
+        top, beta, gradient, sd, z = (total / sums.draws for total in sums[1:])
+        expansion, position = density.expansion(old.anchor), state.point.position.clone()
+        effects = expansion.place(beta[None], z[:, None], sd.log()[:, None]).values
+        anchor = Anchor(beta, effects[expansion.levels.place, 0].double(), sd.log())
+        del expansion
         information = density.expansion(anchor).quadratic(gradient).curvature
         rows, natural = gaussians(density.target, beta, gradient, information)
         terms = old.terms._replace(information=rows, natural=natural)

@@ -29,6 +29,7 @@ class KeptEffects:
     def put(self, index: int, effects: Tensor) -> None:
         """Add the draws of an iteration, unless they have been added before."""
         every = thinning(self.draws * len(effects), effects.shape[1])
+        effects = effects.double()
         if not self.state:
             kept = torch.zeros(math.ceil(self.draws / every), *effects.shape, device="cpu").float()
             zeros = torch.zeros_like(effects[0])
