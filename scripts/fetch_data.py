@@ -4,14 +4,18 @@ import argparse
 import shutil
 from pathlib import Path
 
-from torchrem.datasets.download import checksums, fetch
+from torchrem.datasets.download import WYSCOUT, checksums, fetch
 from torchrem.errors import TorchremError
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("--football", action="store_true", help="with its files too, of 1 GB")
+    arguments = parser.parse_args()
+    folder = arguments.folder
     for name in checksums():
+        if name.startswith(WYSCOUT) and not arguments.football:
+            continue
         try:
             source = fetch(*name.split("/", 1))
         except TorchremError as error:

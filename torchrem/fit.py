@@ -21,7 +21,8 @@ from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import to_inference_data
 from torchrem.evaluation.posterior.influence import prior_warnings
-from torchrem.evaluation.posterior.ranking import ranking
+from torchrem.evaluation.posterior.looked_up import actor_rows, with_effects
+from torchrem.evaluation.posterior.ranking import group_ranking, ranking
 from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
@@ -142,7 +143,8 @@ class Fit:
             ESS and R-hat: Vehtari, Gelman, Simpson, Carpenter and Bürkner 2021, Bayesian Analysis
             16.
         """
-        return self._results.summary.copy()
+        actors = actor_rows(self._estimate, self._bound.layout, self._results.chains)
+        return pd.concat([self._results.summary, *actors], ignore_index=True).copy()
 
     def priors(self) -> pd.DataFrame:
         """Return the priors that were used, in each column's own unit. `mle` has no rows.
@@ -181,21 +183,49 @@ class Fit:
         """
         return self._results.joint.contrast(weights, self._results.chains)
 
-    def ranking(self, term: str | None = None) -> pd.DataFrame:
-        """Rank each sequence's actors from the highest effect down, with the ranks' 95% intervals.
+    def ranking(self, term: str | None = None, by: str | None = None) -> pd.DataFrame:
+        """Rank actors, pairs or groups from the highest effect down, with the ranks' 95% intervals.
 
         The columns are `sequence` (None for shared effects), `actor`, `estimate`, `rank`,
-        `rank_lower` and `rank_upper`.
+        `rank_lower` and `rank_upper`. Each sequence is ranked by itself. Pairs have a `sender` and
+        a `receiver` in place of `actor`. Groups have a `group` in place of the first two columns,
+        and their estimates' `lower` and `upper` bounds at the end.
 
         Args:
             term: such as "sender(actor,random=true)". It is needed if there are several.
+            by: one of the prior's `groups`. They are ranked by μ plus their own effect on `term`.
 
         Examples:
             >>> actors_fit = Model("sender(actor, random=true)").fit(data, "map")
             >>> len(actors_fit.ranking())  # ten actors in each of four sequences
             40
         """
+        if by is not None:
+            return group_ranking(self._estimate, self._bound.layout, term, by)
         return ranking(self._results.joint, self.data, term)
+
+    def order_test(self, shuffles: int = 20, seed: int = 0) -> pd.DataFrame:
+        """Fit the model again with the events shuffled, and show what is left of each effect.
+
+        Shuffling keeps who is busy and destroys all dependence on the past. An effect that
+        survives it cannot be told from stable differences between actors or pairs.
+
+        There is a row for each term of the history. `estimate` is its effect, averaged over the
+        sequences, and `shuffled` and `shuffled_sd` describe that effect over the shuffles. All are
+        posterior modes, or an `mle` fit's estimates. `p_value` is the share of all these fits that
+        lie as far from their mean as the real one, so it is at least 1 / (shuffles + 1).
+
+        Args:
+            shuffles: how many. Each takes about as long as a fit by `map`.
+            seed: of the shuffles.
+
+        Examples:
+            >>> fit.order_test(shuffles=3)["term"].tolist()
+            ['pshift(AB-BA)']
+        """
+        counts = whole_number("shuffles", shuffles, 2), whole_number("seed", seed, 0)
+        with on_host():
+            return self._results.order_test(*counts).drop(columns="survives")
 
     def score_tests(self, add: FormulaLike | None = None) -> pd.DataFrame:
         """Test whether each effect is constant along the sequences, and whether terms are missing.
@@ -427,8 +457,9 @@ class Fit:
             12
         """
         data = self._results.accept(data)
-        draws = effects_for(self._estimate, self._bound.layout, self.data, data, draws=200)
-        return next_events(self._bound.networks, data, draws, whole_number("top", top))
+        found, networks = self._results.draws(200)
+        draws = effects_for(found, self._bound.layout, self.data, data, draws=200)
+        return next_events(networks, data, draws, whole_number("top", top))
 
     def log_rate(self, pairs: Any, data: EventData | None = None) -> np.ndarray:
         """Return the log rate of each row's pair at its time, from the events strictly before.
@@ -491,9 +522,10 @@ class Fit:
         """
         counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
         self._warn_unless_finite()
-        draws = self._estimate.parameters["beta"].flatten(0, 1)
+        found, effects = with_effects(self._estimate)
+        draws = found.parameters["beta"].flatten(0, 1)
         networks, likelihood = self._bound.networks, self._bound.likelihood
-        return predictive_checks(networks, likelihood, self.data, draws, *counts)
+        return predictive_checks(networks, likelihood, self.data, draws, *counts, effects)
 
     def _warn_unless_finite(self) -> None:
         sd = self._estimate.sd

@@ -19,7 +19,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, choose, flag, positive_number, warn, whole_number
+from torchrem.errors import ModelError, choose, flag, listing, positive_number, warn, whole_number
 from torchrem.evaluation.long_table import long_table
 from torchrem.fit import Fit
 from torchrem.fitting import estimation
@@ -69,7 +69,8 @@ class Model:
         controls: sample this many non-events for each event, in place of the whole risk set.
         max_memory_gb: refuse to build a design that is expected to be larger.
         actor_columns: "labels" gives every actor with a random effect a column of β. By default,
-            many different actors share columns; see docs/actors.md.
+            many different actors share columns. With "none" they take no columns, as in any model
+            with `heterogeneity()`; see docs/actors.md.
 
     Examples:
         >>> Model("log1p(inertia()) + pshifts()", likelihood="ordinal").fit(data, "map").pooling
@@ -147,6 +148,11 @@ class Model:
         with seeded(0):
             bound = s.bind(data, "but own")
             other_form = bound.other_form(data)
+        if bound.layout.lookups:
+            raise ModelError(
+                f"{listing(bound.layout.lookups, 2)} are random effects without columns, and this "
+                "log-likelihood is a function of β alone. Use fit, or leave them out."
+            )
         warn(*untrained_warnings(bound.networks, data))
         options = DesignOptions(s.controls, 0, s.max_memory_gb)
         return LogLikelihood(bound.networks, data, options, other_form)

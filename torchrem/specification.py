@@ -22,10 +22,10 @@ from torchrem.priors.prior import Prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.statistics.base import Statistic, is_learned, is_offset
 from torchrem.statistics.composite import TooManyColumnsError
-from torchrem.statistics.fixed.heterogeneity import needs_lookups, with_lookups
-from torchrem.statistics.fixed.lookups import lookups_in
 from torchrem.statistics.fixed.actors import actor_terms
 from torchrem.statistics.fixed.curves import is_baseline
+from torchrem.statistics.fixed.heterogeneity import needs_lookups, with_lookups
+from torchrem.statistics.fixed.lookups import lookups_in
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.formula import parse
 from torchrem.statistics.network import IntensityNetwork

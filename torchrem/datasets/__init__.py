@@ -2,5 +2,14 @@
 
 from torchrem.datasets.public import films, mcfarland
 from torchrem.datasets.r_packages import baboons, manufacturing, primary_school, social_evolution
+from torchrem.datasets.wyscout import football
 
-__all__ = ["baboons", "films", "manufacturing", "mcfarland", "primary_school", "social_evolution"]
+__all__ = [
+    "baboons",
+    "films",
+    "football",
+    "manufacturing",
+    "mcfarland",
+    "primary_school",
+    "social_evolution",
+]

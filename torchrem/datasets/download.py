@@ -11,6 +11,7 @@ from pathlib import Path
 from torchrem.errors import DataError
 
 HOST = "https://raw.githubusercontent.com"
+WYSCOUT = "wyscout-soccer-match-event-dataset"
 # For each repository: its owner, the commit and the folder.
 PINS = {
     "Integrated_Network_Science": (
@@ -21,6 +22,7 @@ PINS = {
     "goldfish": ("stocnet", "a53fa5390fa0cb879eda640441c53c0b06ba7391", "data"),
     "movienetdata": ("pj398", "a57fb68a33bab15c850eb9a4ab91b185af096746", "data-raw"),
     "remdata": ("TilburgNetworkGroup", "c541c3a4112b57b629fdcbdf779eea8e0d536c97", "data"),
+    WYSCOUT: ("koenvo", "ebc4c54c1093c420a81ce442c69e4186fab33bb4", ""),
 }
 
 
@@ -33,7 +35,7 @@ def checksums() -> dict[str, str]:
 
 def address(repository: str, name: str) -> str:
     owner, commit, folder = PINS[repository]
-    return f"{HOST}/{owner}/{repository}/{commit}/{folder}/{name}"
+    return "/".join(filter(None, (HOST, owner, repository, commit, folder, name)))
 
 
 def fetch(repository: str, name: str) -> Path:

@@ -30,13 +30,12 @@ class Cells(NamedTuple):
     counted: bool = False
 
 
-def cell_sums(cells: Sequence[Cells | None], effects: Tensor, shared_only: bool = False) -> Tensor:
+def cell_sums(cells: Sequence[Cells | None], effects: Tensor) -> Tensor:
     """Add up each cell's effects: (draws, effects of all lookups) -> (cells of all networks, draws)."""
     listed = [one for one in cells if one]
     tables = iter(effects.double().T.split([len(x.keys) for one in listed for x in one.lookups]))
     totals = [effects.new_zeros(len(one.codes), len(effects)).double() for one in listed]
     for one, total in zip(listed, totals, strict=True):
         for lookup, table in zip(one.lookups, tables, strict=False):
-            if lookup.shared or not shared_only:
-                total += torch.constant_pad_nd(table, (0, 0, 0, 1))[lookup.places(one.codes)].sum(1)
+            total += torch.constant_pad_nd(table, (0, 0, 0, 1))[lookup.places(one.codes)].sum(1)
     return torch.cat(totals)

@@ -52,7 +52,11 @@ class Design:
 
     @classmethod
     def of(
-        cls, networks: Sequence[IntensityNetwork], rows: Iterable[Rows], walks: bool = False, cells: bool = False,
+        cls,
+        networks: Sequence[IntensityNetwork],
+        rows: Iterable[Rows],
+        walks: bool = False,
+        cells: bool = False,
     ) -> Design:
         """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():
@@ -102,14 +106,21 @@ class Design:
         """Return minus the Hessian: (sequences, terms) -> (sequences, terms, terms)."""
         sequences, terms = self.shape
         out, start = beta.new_zeros(sequences, terms, terms), 0
+        everyone = torch.arange(sequences, device=beta.device)[:, None, None]
         for kernel, effects in self._split(beta[None]):
             times, size = kernel.curvature(_stacked(effects)), effects.shape[2]
-            units = torch.eye(size, dtype=beta.dtype, device=beta.device)
-            columns = [times(some.repeat(sequences, 1)) for some in units.split(self._width(), 1)]
-            own = slice(start, start + size)
-            out[:, own, own] = torch.cat(columns, 1).view(-1, size, size)
+            # With an effect for each actor, most of a sequence's columns are 0 and can be skipped.
+            idle = kernel.magnitude == 0
+            live = idle.byte().argsort(dim=1, stable=True)[:, : int((~idle).sum(1).max())]
+            if live.numel():
+                units = beta.new_zeros(sequences, size, live.shape[1]).scatter_(1, live[:, None], 1)
+                columns = [times(some) for some in units.flatten(0, 1).split(self._width(), 1)]
+                found = torch.cat(columns, 1).view_as(units).to(beta.dtype)
+                found = found.gather(1, live[..., None].expand(-1, -1, live.shape[1]))
+                own = start + live
+                out[everyone, own[..., None], own[:, None]] = (found + found.mT) / 2
             start += size
-        return (out + out.mT) / 2
+        return out
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return each sequence's value, gradient and information at one beta (sequences, terms)."""

@@ -126,7 +126,9 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool, with_cells: bo
     cells = None if free is None else _cells(network, rows, free)
     totals = events, zeros.index_add(0, row_sequence, risk), cells
     families = [_Columns(network, rows, f, risk, walks) for f in range(len(network.families))]
-    order = torch.tensor([p for family in network.families for p in family.columns]).long().argsort()
+    order = (
+        torch.tensor([p for family in network.families for p in family.columns]).long().argsort()
+    )
     summary = ColumnSummary.beside([columns.summary for columns in families])
     summary = ColumnSummary(*(field[..., order] for field in summary))
     observed = torch.zeros(sequences, terms, dtype=torch.float64)

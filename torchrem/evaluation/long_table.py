@@ -92,5 +92,9 @@ def _frames(
             "exposure": (batch.exposure[stratum] * at_risk).numpy(),
         }
         table |= {} if rows.kind is None else {"type": types[rows.kind.numpy()]}
-        table |= {"offset": offset.numpy()} if any(isinstance(one, Offset) for one in network.statistics) else {}
+        table |= (
+            {"offset": offset.numpy()}
+            if any(isinstance(one, Offset) for one in network.statistics)
+            else {}
+        )
         yield pd.DataFrame(table | dict(zip(network.terms, values.numpy().T, strict=True)))

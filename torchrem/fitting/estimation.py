@@ -10,16 +10,17 @@ from torch import Tensor
 
 from torchrem.data.events import EventData
 from torchrem.design.cells import cell_sums
-from torchrem.inference.heterogeneity.likelihood import CellLikelihood
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
 from torchrem.evaluation.gaps import gap_warnings
 from torchrem.evaluation.risk_set import risk_set_warnings
+from torchrem.fitting.order_test import order_warnings
 from torchrem.fitting.traced import is_traced, under_traced_prior
 from torchrem.inference.control_check import sampling_warnings
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import starting_point
+from torchrem.inference.heterogeneity.likelihood import CellLikelihood
 from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS, find_method
 from torchrem.inference.run import Estimate, LookedUp, Run, Target
 from torchrem.inference.runtime.convergence import describe
@@ -29,6 +30,8 @@ from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.prior import Prior
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import has_weights, is_learned
+from torchrem.statistics.network import looking_up
+from torchrem.tensors import on_host
 from torchrem.training.options import TrainingOptions
 from torchrem.training.train import train
 from torchrem.training.untrained import untrained_warnings
@@ -61,6 +64,11 @@ def check(
         )
     if shard.size > 1 and bound.layout.function and bound.layout.pooling == "complete":
         raise ModelError("A prior function with pooling='complete' runs in one process.")
+    if bound.layout.lookups and (shard.size > 1 or method in ("slice", "tempering", "mle")):
+        raise ModelError(
+            f"{listing(bound.layout.lookups, 2)} are random effects without columns. They need "
+            "mcmc, nuts, hmc, svi or map, in one process."
+        )
     if method == "mle":
         _check_mle(bound)
     if not data.n_scored:
@@ -83,7 +91,8 @@ def estimate(
     """Train any learned statistics, build this process's design, and run a method on it.
 
     Only rank 0's estimate has every sequence's effects. If `checked`, sampled controls are
-    compared with more of them, and long silences with the fitted rates.
+    compared with more of them, long silences with the fitted rates, and the effects with those of
+    shuffled events.
     """
     trained: Mapping[str, Any] = {}
     idle: list[torch.nn.Parameter] = []
@@ -108,14 +117,21 @@ def estimate(
         warnings += risk_set_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
         read = any(not has_weights(one) for n in bound.networks for one in n.source)
-        if checked and bound.controls and read:
+        check_controls = checked and bound.controls and read
+        if check_controls and not target.design.cells:
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
         solve = partial(find_method(method, options), **options)
         if method != "mle" and is_traced(bound.layout):
             result = under_traced_prior(solve, target, run, bound, data)
         else:
             result = solve(target, run)
-        beta = result.parameters["beta"]
+        beta, networks = result.parameters["beta"], bound.networks
+        if result.looked_up is not None:
+            networks = tuple(looking_up(networks, result.looked_up.mean[None]))
+            if check_controls:  # The check holds the random effects at their means.
+                build = partial(Design.build, networks, own)
+                held = Target.of(build(options_of_design), hierarchy)
+                warnings += sampling_warnings(held, options_of_design, build, prior=True)
         mean = {"beta": beta.mean((0, 1)).to(run.device)[None]}
         mean = mean if method == "mle" else hierarchy.to_terms(mean, inverse=True)
         at_mean = shard.sum(log_likelihood_at(target.design, mean["beta"], result.looked_up))
@@ -125,12 +141,22 @@ def estimate(
             result = replace(result, described=described)
         beta = shard.gather(beta, 2)
         if checked and not shard.rank:
-            warnings += gap_warnings(bound.networks[0], data, beta.mean((0, 1)))
+            del target
+            warnings += gap_warnings(networks[0], data, beta.mean((0, 1)))
+            if method != "mle" and not result.info.get("interrupted"):
+                with on_host():
+                    warnings += order_warnings(bound, scales, data, beta.mean((0, 1)))
     return replace(
         result,
         parameters={**result.parameters, "beta": beta},
         info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
-        warnings=(*untrained, *warnings, *result.warnings, *_conditional(bound)),
+        warnings=(
+            *untrained,
+            *warnings,
+            *result.warnings,
+            *_rough(bound, method),
+            *_conditional(bound),
+        ),
         scales=scales,
     )
 
@@ -157,6 +183,19 @@ def _ignored_prior(bound: BoundModel) -> list[str]:
     return [
         "mle ignores the prior that it was given. Use method='map' or mcmc to apply it. To hold an "
         "effect at a value, make its term an offset, as in offset(inertia(), effect=0.3)."
+    ]
+
+
+def _rough(bound: BoundModel, method: str) -> list[str]:
+    """Warn that an approximation misjudges the sd of random effects."""
+    layout = bound.layout
+    terms = [label for label, one in layout.statistics().items() if one.random]
+    if method not in ("svi", "map") or not (terms := [*terms, *layout.lookups]):
+        return []
+    return [
+        f"{method} can understate sigma for {listing(terms)}, most of all where actors or pairs "
+        "have few events. The terms of the history then take up the rest, with intervals that are "
+        "too narrow. Use mcmc for what you publish."
     ]
 
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.joint import Joint
 from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
+from torchrem.evaluation.posterior.looked_up import population_means, with_effects
 from torchrem.evaluation.posterior.matching import warn_of_namesakes
 from torchrem.evaluation.posterior.population import population_moments
 from torchrem.evaluation.posterior.summary import SummaryRows, summarise, summary_rows
@@ -30,6 +31,16 @@ from torchrem.evaluation.prediction.online import online_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.evaluation.score_tests import Path
 from torchrem.fitting.estimation import design_options, estimate
+from torchrem.fitting.order_test import (
+    REPORTED,
+    REPORTED_SHUFFLES,
+    Effects,
+    order_table,
+    quick_effects,
+    sample_of,
+    testable_columns,
+)
+from torchrem.fitting.traced import is_traced
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate, Run
 from torchrem.inference.runtime.shard import Shard
@@ -38,7 +49,8 @@ from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights
-from torchrem.tensors import evenly_spaced
+from torchrem.statistics.network import IntensityNetwork, looking_up
+from torchrem.tensors import evenly_spaced, on_host
 from torchrem.threads import side_by_side
 
 After = int | Mapping[str, int]
@@ -77,6 +89,23 @@ class Results:
     _latest: tuple[object, EventScores | None] = (None, None)
     _pairs: PairScorer | None = None
 
+    def __post_init__(self) -> None:
+        if (found := self.estimate.looked_up) is not None:
+            networks = tuple(looking_up(self.bound.networks, found.mean[None]))
+            self.bound = replace(self.bound, networks=networks)
+
+    @property
+    def has_own_lookups(self) -> bool:
+        """Tell whether the sequences have random effects of their own that take no columns."""
+        return not all(lookup.shared for lookup in self.bound.layout.lookups.values())
+
+    def draws(self, most: int | None = None) -> tuple[Estimate, Sequence[IntensityNetwork]]:
+        """Return draws of all parameters together: the networks look the random effects up."""
+        estimate, effects = with_effects(self.estimate, most)
+        return estimate, self.bound.networks if effects is None else looking_up(
+            self.bound.networks, effects
+        )
+
     @property
     def chains(self) -> bool:
         """Tell whether the draws are Markov chains."""
@@ -89,11 +118,11 @@ class Results:
             return self.estimate.covariance
         return self.refitted(self.bound, self.settings["method"]).covariance or {}
 
-    def refitted(self, bound: BoundModel, method: str) -> Estimate:
-        """Make a point estimate of these data on the host, with any learned weights held fixed."""
+    def refitted(self, bound: BoundModel, method: str, data: EventData | None = None) -> Estimate:
+        """Make a point estimate on the host, with any learned weights held fixed."""
         networks = tuple(network.requires_grad_(False) for network in deepcopy(bound.networks))
         bound, run = replace(bound, networks=networks), Run(seed=self.settings["seed"])
-        return estimate(bound, self.data, method, run, {}, Shard(), checked=False)
+        return estimate(bound, data or self.data, method, run, {}, Shard(), checked=False)
 
     @cached_property
     def joint(self) -> Joint:
@@ -135,7 +164,8 @@ class Results:
         layout, found = self.bound.layout, self.estimate
         if layout.function is None:
             return self.summary
-        kind, shared = self.summary["parameter"], self.summary["term"].isin(layout.block_labels)
+        kind = self.summary["parameter"]
+        shared = self.summary["term"].isin([*layout.block_labels, *layout.lookups])
         beta = self.summary[(kind == "beta") | ((kind == "sigma") & shared)]
         if layout.pooling != "partial" or len(self.data) == 1:
             return beta
@@ -146,6 +176,34 @@ class Results:
         fitted = table.loc[(table["parameter"] == "mu") & (table["sd"] > 1e-12), "term"]
         fitted = fitted[~fitted.isin(layout.labels(layout.common))]
         return pd.concat([table[table["term"].isin(fitted)], beta], ignore_index=True)
+
+    def order_test(self, shuffles: int, seed: int) -> pd.DataFrame:
+        """Return the order test of all the events."""
+        layout, mle = self.bound.layout, self.settings["method"] == "mle"
+
+        def fit(data: EventData) -> Effects:
+            if not mle and not is_traced(layout):
+                return quick_effects(self.bound, self.scales, data, 0.01)
+            found = self.refitted(self.bound, "mle" if mle else "map", data)
+            assert found.sd is not None
+            beta = (found.parameters["beta"][0, 0] + 0 * found.sd["beta"]).nanmean(0)
+            return Effects(beta, found.sd["beta"].nanmean(0))
+
+        columns = testable_columns(self.bound, self.data)
+        return order_table(layout, columns, self.data, fit, shuffles, seed)
+
+    @cached_property
+    def short_order_test(self) -> tuple[pd.DataFrame, int]:
+        """Return an order test that is quick enough for a report, and how many events it took."""
+        if has_weights(*self.bound.networks):
+            raise ModelError(
+                "Learned statistics make it slow. fit.order_test() runs it on request."
+            )
+        columns, sample = testable_columns(self.bound, self.data), sample_of(self.data, REPORTED)
+        fit = partial(quick_effects, self.bound, self.scales, tolerance=0.1)
+        with on_host():
+            table = order_table(self.bound.layout, columns, sample, fit, REPORTED_SHUFFLES, 0)
+        return table, sample.n_scored
 
     def without_loo(self) -> str | None:
         """Say why WAIC and LOO cannot be had, if they cannot."""
@@ -164,17 +222,32 @@ class Results:
     def pointwise(self, draws: int | None = None) -> Pointwise:
         if reason := self.without_loo():
             raise ModelError(reason)
-        beta = self.estimate.parameters["beta"].flatten(0, 1)
-        if draws is not None and whole_number("draws", draws, LEAST_DRAWS) < len(beta):
+        draws = None if draws is None else whole_number("draws", draws, LEAST_DRAWS)
+        found, networks = self.draws(draws)
+        beta = found.parameters["beta"].flatten(0, 1)
+        if draws is not None and draws < len(beta):
             beta = evenly_spaced(beta[None], draws)
         ess = self.summary.loc[self.summary["parameter"] == "beta", "ess_bulk"].mean()
         efficiency = min(1.0, ess / len(beta)) if ess > 0 else 1.0  # svi's draws are independent
         with side_by_side() as each:
-            return Pointwise.of(self.scorer(self.data).pointwise(beta, each), efficiency, each)
+            return Pointwise.of(
+                self.scorer(self.data, networks).pointwise(beta, each), efficiency, each
+            )
 
     def log_likelihoods(self, wanted: bool | None) -> Tensor | None:
         """Return log-likelihoods (chain, draw, observations) if `wanted` or, by default, few."""
-        beta = self.estimate.parameters["beta"]
+        beta, found = self.estimate.parameters["beta"], self.estimate.looked_up
+        if (
+            found is not None
+            and not self.without_loo()
+            and len(found.index) < beta.shape[:2].numel()
+        ):
+            if wanted:
+                raise ModelError(
+                    "The random effects are too many to keep for every draw, so the draws have no "
+                    "log-likelihoods. fit.loo() uses those that were kept."
+                )
+            return None
         if wanted is None:
             draws = beta.shape[:2].numel()
             wanted = self.without_loo() is None and draws * self.data.n_events <= FEW_NUMBERS
@@ -184,7 +257,8 @@ class Results:
         if reason := self.without_loo():
             raise ModelError(reason)
         with side_by_side() as each:
-            pieces = list(self.scorer(self.data).pointwise(beta.flatten(0, 1), each))
+            scorer = self.scorer(self.data, self.draws()[1])
+            pieces = list(scorer.pointwise(beta.flatten(0, 1), each))
         return torch.cat(pieces).T.unflatten(0, beta.shape[:2])
 
     def loo_warnings(self, pointwise: Pointwise) -> list[str]:
@@ -205,8 +279,14 @@ class Results:
         """Return the posterior mean effects of these data's sequences, (sequences, terms)."""
         return effects_for(self.estimate, self.bound.layout, self.data, data, population)[0]
 
-    def scorer(self, data: EventData) -> Scorer:
-        return Scorer(self.bound.networks, data, self.bound.specification.max_memory_gb)
+    def scorer(self, data: EventData, networks: Sequence[IntensityNetwork] = ()) -> Scorer:
+        return Scorer(networks or self.bound.networks, data, self.bound.specification.max_memory_gb)
+
+    def _networks(self, using: str) -> Sequence[IntensityNetwork]:
+        """Return the networks, without any sequence's own effects if `using` is "population"."""
+        if using != "population" or (found := self.estimate.looked_up) is None:
+            return self.bound.networks
+        return looking_up(self.bound.networks, population_means(found, self.bound.layout)[None])
 
     @cached_property
     def _own_scores(self) -> EventScores:
@@ -221,7 +301,8 @@ class Results:
             return self._online_scores(data)
         if data is self.data and using != "population":
             return self._own_scores
-        return self.scorer(data).scores(self.effects(data, using == "population"))
+        scorer = self.scorer(data, self._networks(using))
+        return scorer.scores(self.effects(data, using == "population"))
 
     def _online_scores(self, data: EventData) -> EventScores:
         """Score online. A fit to one sequence has no population, so it starts from the prior."""
@@ -230,6 +311,11 @@ class Results:
         if self.settings["method"] == "mle":
             raise ModelError(
                 "using='online' starts from a prior, which mle lacks. Use mcmc or map."
+            )
+        if self.has_own_lookups:
+            raise ModelError(
+                "using='online' cannot update a sequence's own effects of actors and pairs. Fit or "
+                "update the earlier events, and score the rest with using='partial' and after=."
             )
         if not alone and (not layout.varying or (layout.function and layout.pooling == "complete")):
             raise ModelError(
@@ -260,7 +346,7 @@ class Results:
                 found = self.all_scores(rest, using)
             else:
                 beta = self.effects(data, using == "population")
-                found = self.scorer(rest).scores(beta, ranks_only)
+                found = self.scorer(rest, self._networks(using)).scores(beta, ranks_only)
             self._latest = asked, found
         return self._after(found, data, skipped)
 
@@ -284,6 +370,8 @@ class Results:
         skipped = data.per_sequence(after, "after")
         if len(self.data) == 1 or self.bound.layout.pooling == "complete":
             found = {"partial": self.scores(data, after)}
+        elif self.has_own_lookups:
+            found = {using: self.all_scores(data, using) for using in ("partial", "population")}
         else:
             betas = torch.stack([self.effects(data), self.effects(data, population=True)])
             own, population = self.scorer(data).scores_of_each(betas)

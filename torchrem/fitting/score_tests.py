@@ -25,6 +25,11 @@ def score_tests(
     if add is None and results.paths is not None:
         return results.paths, {}
     parts, layout = results.bound.parts, results.bound.layout
+    if layout.lookups:
+        raise ModelError(
+            "The score tests do not allow for random effects that have no columns, such as those of "
+            "heterogeneity(). Fit the model with varying() or with the missing term, and look at that."
+        )
     own = parts["formula"]
     with seeded(0):
         wider = own if add is None else _with(results, add)

@@ -8,21 +8,25 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
+from torchrem.data.problems import count
+from torchrem.design.cells import cell_sums
 from torchrem.design.design import Design
 from torchrem.errors import ModelError, listing
 from torchrem.evaluation.posterior.joint import normal_draws
+from torchrem.evaluation.posterior.looked_up import by_kind, joined
 from torchrem.evaluation.posterior.matching import fitted_positions, not_continued
-from torchrem.fitting.estimation import design_options
+from torchrem.fitting.estimation import design_options, log_likelihood_at
 from torchrem.fitting.results import UPDATE, Results
 from torchrem.fitting.traced import is_traced
+from torchrem.inference.heterogeneity.given_population import own_effects_given
 from torchrem.inference.methods.given_population import given_population
-from torchrem.inference.run import Estimate, Target
+from torchrem.inference.run import Estimate, LookedUp, Target
 from torchrem.priors.analytic import Coordinates
 from torchrem.priors.families import built_in
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.population import Population
-from torchrem.priors.sites import MEAN, SD, Site
+from torchrem.priors.sites import MEAN, RANDOM_SD, SD, Site
 from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.priors.tracing.new_sequences import table_with
@@ -40,7 +44,9 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
     bound, scales = old.extended(data)
     layout, values = bound.layout, _population(old, CHAINS * draws, seed)
     h = Hierarchy(layout, layout.predictors(data), scales, HOST)
-    target = Target.of(Design.build(bound.networks, data, design_options(bound, seed)), h)
+    options = replace(design_options(bound, seed), cells=old.has_own_lookups)
+    target = Target.of(Design.build(bound.networks, data, options), h)
+    sd = values.pop(RANDOM_SD, None)
     if h.n_groups and bool(_in_new_group(h).any()):
         target = replace(target, coordinates=_WithNewGroups(h))
     own = h.to_terms(values, inverse=True)
@@ -52,9 +58,13 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
         values = _of_sequences(old, prior.values(theta), places) if layout.function else values
     else:
         theta = target.coordinates.theta(own, (CHAINS * draws,))
-    beta, value = given_population(target, theta, seed)
+    if sd is None:
+        (beta, value), looked_up = given_population(target, theta, seed), None
+    else:
+        beta, value, looked_up = _with_lookups(old, layout, target, theta, sd, seed)
+        values[RANDOM_SD] = sd
     values |= h.to_terms({"beta": beta.clone()})
-    at_mean = float(target.design.value(beta.mean(0)[None]).sum())
+    at_mean = float(log_likelihood_at(target.design, beta.mean(0)[None], looked_up))
     estimate = Estimate(
         {name: one.unflatten(0, (CHAINS, draws)) for name, one in values.items()},
         {"log_likelihood": value.clone().view(CHAINS, draws)},
@@ -62,9 +72,34 @@ def updated(old: Results, data: EventData, draws: int, seed: int) -> Results:
         warnings=(*old.estimate.warnings, *_warnings(old, layout, data)),
         scales=scales,
         sites=_labelled(old, layout),
+        looked_up=looked_up,
     )
     settings = {"method": UPDATE, "chains": CHAINS, "draws": draws, "seed": seed}
     return Results(bound, data, estimate, settings)
+
+
+def _with_lookups(
+    old: Results, layout: Layout, target: Target, theta: Tensor, sd: Tensor, seed: int
+) -> tuple[Tensor, Tensor, LookedUp]:
+    """Draw β and the sequences' own effects, with the shared effects held at their means."""
+    assert old.estimate.looked_up is not None
+    kinds = by_kind(old.estimate.looked_up, old.bound.layout)
+    lookups, fitted = layout.lookups, len(old.estimate.looked_up.draws)
+    if own := [label for label, lookup in lookups.items() if not lookup.shared]:
+        means = [kinds[x].mean if y.shared else y.values[:, 0] for x, y in lookups.items()]
+        known = cell_sums(target.design.cells, torch.cat(means)[None])
+        sd = sd[:, [label in own for label in lookups]]
+        beta, value, found = own_effects_given(target, theta, sd, known, seed)
+        sizes, index = [len(lookups[label].keys) for label in own], found.index.clone()
+        parts = zip(own, *(x.clone().split(sizes, -1) for x in found[:3]), strict=True)
+        kinds |= {label: LookedUp(*part, index) for label, *part in parts}
+    else:
+        beta, value = given_population(target, theta, seed)
+        index = torch.linspace(0, len(theta) - 1, min(fitted, len(theta))).long()
+    some = index * fitted // len(theta)
+    for label in lookups.keys() - own:
+        kinds[label] = kinds[label]._replace(draws=kinds[label].draws[some], index=index)
+    return beta, value, joined(list(kinds.values()))
 
 
 def _labelled(old: Results, layout: Layout) -> tuple[Site, ...]:
@@ -78,7 +113,9 @@ def _check(old: Results) -> None:
     layout = old.bound.layout
     if old.settings["method"] == "mle":
         raise ModelError("mle has no population to update from. Fit the data again, or use mcmc.")
-    if not layout.varying or (layout.function and layout.pooling == "complete"):
+    if not (layout.varying or old.has_own_lookups) or (
+        layout.function and layout.pooling == "complete"
+    ):
         raise ModelError(
             "All sequences share this fit's effects, so more events change the population itself. "
             "Fit all the data again, or use pooling='partial'."
@@ -177,4 +214,12 @@ def _warnings(old: Results, layout: Layout, data: EventData) -> list[str]:
                     f"{listing(new)} had no effect in {label}, which update leaves as fitted, so "
                     "they are taken to be average. Fit all the data again to estimate theirs."
                 )
+    for label, lookup in layout.lookups.items():
+        keys = lookup.keys_in(data) if lookup.shared else lookup.keys
+        if unknown := int((~torch.isin(keys, lookup.keys)).sum()):
+            found.append(
+                f"{count(unknown, 'pair' if lookup.of_pairs else 'actor')} had no effect in {label}, "
+                "which update leaves as fitted, so they are taken to be average. Fit all the data "
+                "again to estimate theirs."
+            )
     return found

@@ -231,11 +231,17 @@ def pair_count(sequence: EventSequence) -> int:
     return int(sequence.sends.sum()) * int(sequence.receives.sum())
 
 
+def risk_set_changes(sequence: EventSequence) -> np.ndarray:
+    """Return the times, sorted, from which other actors or pairs are at risk."""
+    listed = (one.time for one in (sequence.away, sequence.barred) if one)
+    times = np.concatenate([sequence.enter, np.nextafter(sequence.exit, np.inf), *listed])
+    return np.unique(times[np.isfinite(times)])
+
+
 def change_times(sequence: EventSequence) -> np.ndarray:
     """Return the times, sorted, from which a covariate, the context or the risk set is new."""
     covariates = [*sequence.attributes.values(), *sequence.dyads.values()]
-    covariates += filter(None, (sequence.context, sequence.away, sequence.barred))
-    gone = np.nextafter(sequence.exit, np.inf)
+    covariates += filter(None, [sequence.context])
     resumed = np.zeros(0) if sequence.gaps is None else sequence.gaps[:, 1]
-    times = np.concatenate([sequence.enter, gone, resumed, *(c.time for c in covariates)])
+    times = np.concatenate([risk_set_changes(sequence), resumed, *(c.time for c in covariates)])
     return np.unique(times[np.isfinite(times)])

@@ -68,12 +68,14 @@ class Snapshot:
         beta: (sequences, terms), averaged over the chains.
         population: each population parameter's latest values, (values, ...).
         health: the method's own figures, such as acceptance rates or the ELBO.
+        _effects: those that are looked up, if there are any, averaged over the chains.
     """
 
     deviance: float
     beta: Tensor
     population: dict[str, Tensor]
     health: dict[str, float]
+    _effects: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)
@@ -130,14 +132,14 @@ class LookedUp(NamedTuple):
 
     Attributes:
         mean, sd: (effects,) over all the draws.
-        draws: (chain, kept, effects) in float32. A point estimate's come from its errors.
-        iteration: (kept,) the place of each among the other parameters' draws.
+        draws: (kept, effects) in float32. A point estimate's come from its errors.
+        index: (kept,) the place of each among the other parameters' draws, chain after chain.
     """
 
     mean: Tensor
     sd: Tensor
     draws: Tensor
-    iteration: Tensor
+    index: Tensor
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,9 @@ class Search:
 
     def _expand_at(self, beta: Tensor) -> None:
         value, gradient, information = self.target.design.derivatives(beta)
-        self.expansion = QuadraticDesign(beta, value, gradient, information, self.target.design.magnitude)
+        self.expansion = QuadraticDesign(
+            beta, value, gradient, information, self.target.design.magnitude
+        )
         self._gaussians = gaussians(self.target, beta, gradient, information)
         self.density = Plain(self.expansion.in_place_of(self.target))
 

@@ -120,7 +120,9 @@ class Layout:
             for p in columns:
                 self._given[p].insert(0, own)
             for name, family in self._families(self.random).items():
-                if set() < set(columns) < set(family) and any(key.startswith("sigma") for key in own):
+                if set() < set(columns) < set(family) and any(
+                    key.startswith("sigma") for key in own
+                ):
                     raise ModelError(f"The effects of {name} share one sigma. Set its prior there.")
 
         # The lookups' numbers follow those of the columns.

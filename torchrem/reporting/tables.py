@@ -5,7 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from torchrem.errors import TorchremError
 from torchrem.fit import Fit, results_of
+from torchrem.fitting.order_test import REPORTED_SHUFFLES
 from torchrem.reporting.figures.score_paths import changing, tested
 from torchrem.reporting.population import (
     by_sequence,
@@ -39,6 +41,7 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
     table = overall(fit).drop(curve_columns(fit))
     # Means and modes add up over a product's terms, and medians do not.
     additive = table.loc[table["source"] != "median", "estimate"].to_dict()
+    surviving = [row["term"] for row in order_test(fit).get("rows", ()) if row["survives"]]
     for term, row in table.iterrows():
         words = sentence(*owners[term], fit.data, row["estimate"])
         known, median = not math.isnan(row["estimate"]), row["source"] == "median"
@@ -50,6 +53,11 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
                 )
         elif term not in intercepts(fit) and row["lower"] <= 0 <= row["upper"]:
             words += " The interval includes 1, so the direction is uncertain."
+        if term in surviving:
+            words += (
+                " Shuffled events give nearly the same, so this cannot be told from stable "
+                "differences between actors or pairs."
+            )
         effects = additive if term in additive else {term: row["estimate"]}
         words += qualification(*owners[term], fit.data, effects)
         bounds = f"{multiplier(row['lower'])} to {multiplier(row['upper'])}"
@@ -64,6 +72,20 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
             }
         )
     return rows
+
+
+def order_test(fit: Fit) -> dict[str, Any]:
+    """Return a short order test's `rows` and its numbers of `events` and `shuffles`, or a `reason`."""
+    try:
+        table, events = results_of(fit).short_order_test
+    except TorchremError as error:
+        return {"reason": str(error)}
+    rows = [
+        {"term": row.term, "survives": row.survives}
+        | {name: number(getattr(row, name)) for name in ("estimate", "shuffled", "shuffled_sd")}
+        for row in table.itertuples()
+    ]
+    return {"rows": rows, "events": f"{events:,}", "shuffles": REPORTED_SHUFFLES}
 
 
 def change_rows(fit: Fit) -> list[dict[str, str]]:

@@ -23,7 +23,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import warn
 from torchrem.evaluation.prediction.scores import Scorer
 from torchrem.inference.run import Progress, Snapshot
-from torchrem.priors.sites import MEAN, SD
+from torchrem.priors.sites import MEAN, RANDOM_SD, SD
 from torchrem.specification import BoundModel
 
 if TYPE_CHECKING:
@@ -142,6 +142,11 @@ class RunningRecall:
         self._scorer = self._scorer or self._prepare()
         if self._scorer is None:
             return {}
+        if snapshot._effects is not None:
+            lookups = self.bound.layout.lookups.values()
+            tables = snapshot._effects.double().split([len(one.keys) for one in lookups])
+            for lookup, table in zip(lookups, tables, strict=True):
+                lookup.values = table[:, None]
         scores = self._scorer.scores(snapshot.beta[self._watched].double())
         scores = scores.where(scores.position >= self._first[scores.sequence])
         return {f"recall/at_{z}": float(scores.hits(z).mean()) for z in self.at}
@@ -179,6 +184,7 @@ class Monitor:
         self._labels = {"mu": layout.labels(layout.with_mu), "sigma": layout.scale_labels}
         if layout.function is not None:
             self._labels = {MEAN: layout.terms, SD: layout.terms}
+        self._labels[RANDOM_SD] = list(layout.lookups)
         self.seconds, self.step = 0.0, 0
         self._began = time.perf_counter()
         self._done, self._quarter, self._costly, self._failed = 0, -1, 0.0, False

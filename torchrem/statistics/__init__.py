@@ -13,12 +13,12 @@ from torchrem.statistics.fixed.covariates import Dyad, Same
 from torchrem.statistics.fixed.curves import Smooth, Varying
 from torchrem.statistics.fixed.cycles import FourCycle
 from torchrem.statistics.fixed.elapsed import Elapsed
+from torchrem.statistics.fixed.heterogeneity import Heterogeneity
 from torchrem.statistics.fixed.memory import Fading, Partners, Since
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
 from torchrem.statistics.fixed.shifts import Shift
 from torchrem.statistics.fixed.summaries import Average, Difference, Maximum, Minimum
-from torchrem.statistics.fixed.heterogeneity import Heterogeneity
 from torchrem.statistics.fixed.transforms import AnyOf, Log1p, Offset, Sqrt
 from torchrem.statistics.fixed.triads import (
     IncomingSharedPartners,
@@ -52,6 +52,7 @@ __all__ = [
     "Embedding",
     "Fading",
     "FourCycle",
+    "Heterogeneity",
     "History",
     "InDegree",
     "IncomingSharedPartners",
@@ -68,7 +69,6 @@ __all__ = [
     "Mlp",
     "Network",
     "Offset",
-    "Heterogeneity",
     "OutDegree",
     "OutgoingSharedPartners",
     "OutgoingTwoPaths",

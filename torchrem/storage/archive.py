@@ -13,7 +13,7 @@ import torchrem
 from torchrem.data import packing
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, warn
-from torchrem.inference.run import Estimate
+from torchrem.inference.run import Estimate, LookedUp
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import Site
 from torchrem.specification import BoundModel
@@ -22,7 +22,7 @@ from torchrem.storage.container import PathLike
 from torchrem.storage.terms import obstacles
 from torchrem.storage.values import decode, encode
 
-FORMAT = 2
+FORMAT = 3
 CHANGED = (
     "The statistics no longer give the values that they gave when the fit was saved. The estimates "
     "stand, but scores, predictions and simulations do not. Register your classes as they were, "
@@ -46,6 +46,7 @@ def write_fit(
         tensors |= {f"origin.{name}": torch.from_numpy(array) for name, array in arrays.items()}
     groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
     groups["covariance"] = estimate.covariance
+    groups["looked_up"] = estimate.looked_up and estimate.looked_up._asdict()
     for group, values in groups.items():
         tensors |= {f"{group}.{name}": value for name, value in (values or {}).items()}
     scales = estimate.scales
@@ -85,6 +86,9 @@ def read_fit(
         shape = tuple(estimate.parameters["beta"].shape)
         if shape[2:] != (len(data), len(bound.layout.terms)):
             raise ValueError(f"beta has the shape {shape}")
+        size = sum(len(lookup.keys) for lookup in bound.layout.lookups.values())
+        if size != (len(estimate.looked_up.mean) if estimate.looked_up else 0):
+            raise ValueError(f"its data give {size} random effects")
         settings = decode(document["settings"], tensors)
         if document["witness"] and not _agrees(document["witness"], bound, data, estimate):
             warn(CHANGED, depth=2)
@@ -142,4 +146,5 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
         scales=Scales(log_rate, tuple(scales["spread"]), scales.get("ending_log_rate", 0.0)),
         covariance=None if record.get("covariance") is None else group("covariance"),
         sites=tuple(Site(**site) for site in record.get("sites", ())),
+        looked_up=LookedUp(**group("looked_up")) if record.get("looked_up") else None,
     )

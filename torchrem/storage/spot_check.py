@@ -11,7 +11,7 @@ from torch import Tensor, no_grad
 from torchrem.data.events import EventData
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.network import split_effects
+from torchrem.statistics.network import looking_up, split_effects
 from torchrem.tensors import on_host
 
 EVENTS = 50
@@ -41,6 +41,9 @@ def log_likelihood(
     """Return the log-likelihood of one sequence's first events, at the first draw of beta."""
     sequence = data.sequences[place]
     part = replace(data, sequences=(sequence.head(sequence.history + events),))
-    effects = zip(bound.networks, split_effects(bound.networks, beta[:1, 0, [place]]), strict=True)
+    networks, size = bound.networks, sum(len(x.keys) for x in bound.layout.lookups.values())
+    if size:  # A loaded fit has yet to be given its random effects, so they are left out.
+        networks = tuple(looking_up(networks, beta.new_zeros(1, size)))
+    effects = zip(networks, split_effects(bound.networks, beta[:1, 0, [place]]), strict=True)
     with no_grad(), on_host():
         return sum(float(one.factor.log_likelihood(one, part, own)) for one, own in effects)

@@ -9,12 +9,14 @@ from torchrem.data.events import EventData
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
+from torchrem.evaluation.posterior.looked_up import by_kind
 from torchrem.inference.methods.map import posterior_mode
 from torchrem.inference.run import Run, Target
 from torchrem.inference.units import data_scales
 from torchrem.priors.analytic import WRITTEN_OUT
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
+from torchrem.priors.sites import RANDOM_SD
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic, arguments_of, is_learned, walk_of
 from torchrem.statistics.learned.base import Learned
@@ -64,9 +66,8 @@ def start(
 ) -> Start:
     """Fit the effects, then move the size of a freely scaled term from its effect into it."""
     rows = [gather(Plan(network, data, options)) for network in bound.networks]
-    design = Design.of(bound.networks, rows, bool(bound.layout.walks))
+    design = Design.of(bound.networks, rows, bool(bound.layout.walks), cells=True)
     samples = _sample_features(bound, rows)
-    del rows
     layout, scales = bound.layout, data_scales(design, bound.likelihood)
     if layout.prior.family not in WRITTEN_OUT:  # The weights train under one that is.
         normal = replace(layout.prior, family="normal")
@@ -78,8 +79,13 @@ def start(
     hierarchy = Hierarchy(layout, layout.predictors(data), scales, device)
     target = Target.of(design, hierarchy)
     with torch.no_grad():
-        mode = posterior_mode(target, Run()).parameters
-        values = {name: value[0, 0].to(device).clone() for name, value in mode.items()}
+        mode = posterior_mode(target, Run())
+        if mode.looked_up is not None:  # These effects stay where they are while the weights train.
+            for label, found in by_kind(mode.looked_up, layout).items():
+                layout.lookups[label].values = found.mean[:, None]
+            target = Target.of(Design.of(bound.networks, rows, bool(layout.walks)), hierarchy)
+        own = ((name, value) for name, value in mode.parameters.items() if name != RANDOM_SD)
+        values = {name: value[0, 0].to(device).clone() for name, value in own}
         values = hierarchy.to_terms(values, inverse=True)
         information = target.design.information(values["beta"]).diagonal(dim1=1, dim2=2).clone()
 

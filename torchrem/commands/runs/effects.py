@@ -3,6 +3,7 @@
 import pandas as pd
 
 from torchrem.fit import Fit, results_of
+from torchrem.fitting.order_test import REPORTED_SHUFFLES
 from torchrem.reporting.population import overall
 from torchrem.reporting.text import table
 from torchrem.simulation.scenarios import Scenario
@@ -31,7 +32,20 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
     rows = rows[[name for name in rows if rows[name].notna().any()]]
     rows["term"] = rows.term.map(_shortened)
     rest = f"\nand {len(rows) - MOST_ROWS} more in summary.csv" * (len(rows) > MOST_ROWS)
-    return f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
+    text = f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
+    lookups = summary[summary.term.isin(results_of(fit).bound.layout.lookups)]
+    if lookups.empty:
+        return text
+    rows = lookups[["term", "estimate", "sd", "lower", "upper", "r_hat"]].dropna(axis=1, how="all")
+    return f"{text}\n\nThe sd of each kind of random effect\n{table(rows)}"
+
+
+def order_text(tested: pd.DataFrame, events: int) -> str:
+    """Return a short order test as a table."""
+    rows = tested[["term", "estimate", "shuffled", "shuffled_sd"]].head(MOST_ROWS)
+    left = tested["survives"].map({True: "nearly all is left", False: ""})
+    rows = rows.assign(term=rows.term.map(_shortened), **{"": left})
+    return f"Order test on {events:,} events, shuffled {REPORTED_SHUFFLES} times\n{table(rows)}"
 
 
 def _shortened(term: str) -> str:

@@ -9,11 +9,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from torchrem.commands.config.settings import flattened
-from torchrem.commands.runs.effects import effects_text
+from torchrem.commands.runs.effects import effects_text, order_text
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.terminal import say
 from torchrem.data.events import EventData
-from torchrem.errors import warn
+from torchrem.errors import ModelError, warn
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.tensorboard import Board
 from torchrem.simulation.scenarios import Scenario
@@ -69,6 +69,8 @@ class RunOutputs:
                 final |= fit.criteria()
                 metrics |= final | self._convergence()
                 say(", ".join(f"{name} {value:,.1f}" for name, value in final.items()))
+            with folder.optional("The order test"):
+                metrics |= self._order_test()
             with folder.optional("Recall"):
                 metrics |= self._scores()
                 final |= {f"recall_at_{z}": share for z, share in metrics["recall"].items()}
@@ -107,6 +109,15 @@ class RunOutputs:
         warn(*cautions)
         extremes = {"min_ess_bulk": summary.ess_bulk.min(), "max_r_hat": summary.r_hat.max()}
         return {**extremes, "warnings": cautions}
+
+    def _order_test(self) -> dict[str, Any]:
+        try:
+            tested, events = results_of(self.fit).short_order_test
+        except ModelError:  # The report gives the reason.
+            return {}
+        if not tested.empty:
+            say(f"\n{order_text(tested, events)}\n")
+        return {"order_test": tested.drop(columns="p_value").to_dict("records")}
 
     def _scores(self) -> dict[str, Any]:
         results, after = results_of(self.fit), self.after

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import MEAN, SD, SHARED, SHARED_SD
+from torchrem.priors.sites import MEAN, RANDOM_SD, SD, SHARED, SHARED_SD
 
 
 def arviz() -> ModuleType:
@@ -46,6 +46,7 @@ def to_inference_data(
     }
     if layout.function is not None:
         axes = {SHARED_SD: axes["omega"], SHARED: {"term": layout.labels(layout.common)}}
+    axes[RANDOM_SD] = {"term": list(layout.lookups)}
     for site in estimate.parameters.keys() & axes.keys():
         named = {
             f"{site}_term" if axis == "term" and labels != layout.terms else axis: labels

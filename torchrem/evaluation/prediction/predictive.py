@@ -10,6 +10,7 @@ from threading import Event
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchrem.core.factor import Likelihood
@@ -20,7 +21,7 @@ from torchrem.history.roster import pair_count
 from torchrem.progress import counting
 from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.statistics.network import IntensityNetwork, looking_up, lookups_of
 from torchrem.threads import side_by_side
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE, PILOT_PAIRS = 1 << 20, 1 << 21, 1 << 14
@@ -36,11 +37,17 @@ def predictive_checks(
     draws: Tensor,
     replicates: int,
     seed: int,
+    looked_up: Tensor | None = None,
 ) -> pd.DataFrame:
-    """Simulate the data once for each of `replicates` of the (draws, sequences, terms)."""
+    """Simulate the data once for each of `replicates` of the (draws, sequences, terms).
+
+    `looked_up` (draws, effects) goes with those draws, if the model has such effects.
+    """
     random = np.random.default_rng(seed)
     chosen = np.resize(random.permutation(len(draws)), replicates)
     effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
+    if looked_up is not None:
+        networks = looking_up(networks, looked_up[chosen])
     # Where the actors all leave, a fixed number of events might never come: fill the window.
     fill = likelihood.timed and any(map(_empties, data))
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
@@ -59,6 +66,8 @@ def predictive_checks(
             copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
             events = None if fill else [scored[cell % size] for cell in cells]
             own = deepcopy(networks)  # a user's statistic may keep a state
+            for lookup in lookups_of(own).values():
+                lookup.draw_of_sequence = torch.tensor(cells, device="cpu") // size
             found = simulate(own, copies, effects[cells], events, seed, fastest, advance)
             return dict(zip(cells, found, strict=True))
 

@@ -21,6 +21,8 @@ def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tenso
     free = newton.free.flatten().nonzero()[:, 0]
     full = covariance.new_zeros(rows * terms, rows * terms)
     full[free[:, None], free] = covariance
+    if rows == 1:
+        return covariance, full.expand(len(x), -1, -1)
     return covariance, torch.einsum("kr,rpsq,ks->kpq", x, full.view(rows, terms, rows, terms), x)
 
 

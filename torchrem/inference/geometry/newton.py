@@ -43,14 +43,21 @@ def line_search(objective: Callable[[Tensor], Tensor], value: Tensor, reach: Ten
 
 
 def report(
-    run: Run, iteration: int, value: Tensor, beta: Tensor, values: Values, decrement: Tensor
+    run: Run,
+    iteration: int,
+    value: Tensor,
+    beta: Tensor,
+    values: Values,
+    decrement: Tensor,
+    effects: Tensor | None = None,
 ) -> None:
     """Tell the callbacks of a Newton iteration. The total is not known ahead."""
 
     def look() -> Snapshot:
         population = {name: one.cpu()[None] for name, one in values.items()}
         health = {"newton_decrement": float(decrement.sum())}
-        return Snapshot(-2 * float(value.sum()), beta.cpu(), population, health)
+        looked_up = None if effects is None else effects.cpu()
+        return Snapshot(-2 * float(value.sum()), beta.cpu(), population, health, looked_up)
 
     run.report(Progress("optimising", iteration + 1, 0, look))
 
@@ -107,7 +114,12 @@ class Newton:
         return {name: part.view(shape) for (name, shape), part in parts}
 
     def run(
-        self, rescale: Callable[[Quadratic], Values], tolerance: float, iterations: int, run: Run, earlier: Quadratic | None = None,
+        self,
+        rescale: Callable[[Quadratic], Values],
+        tolerance: float,
+        iterations: int,
+        run: Run,
+        earlier: Quadratic | None = None,
     ) -> Quadratic:
         """Alternate Newton steps with `rescale`, until neither moves by more than `tolerance`.
 
@@ -127,7 +139,7 @@ class Newton:
         if earlier is not None:
             values, beta = earlier.values, earlier.beta
         for iteration in range(iterations):
-            point, step, change, decrement = self._expand(values, beta)
+            point, step, change, decrement = self.expand(values, beta)
             if not bool(decrement.isfinite()):
                 raise ModelError(
                     "The likelihood overflows on the way to its mode. Rescale large covariates."
@@ -176,7 +188,7 @@ class Newton:
         mean, precision = self._prior(point.values)
         return target.shard.sum(local) - (precision * (flat - mean) ** 2).sum() / 2
 
-    def _expand(self, values: Values, beta: Tensor) -> tuple[Quadratic, Tensor, Tensor, Tensor]:
+    def expand(self, values: Values, beta: Tensor) -> tuple[Quadratic, Tensor, Tensor, Tensor]:
         """Return the expansion, Newton's steps of β and of the coefficients, and its decrement."""
         h, design, shard = self.h, self.target.design, self.target.shard
         value, gradient, information = design.derivatives(beta)

@@ -79,8 +79,7 @@ class JointDensity:
     def first_whitening(self) -> JointWhitening:
         """Find the mode, and the whitening there."""
         target, anchor = self.target, first_anchor(self.target, self.model)
-        together = not len(target.hierarchy.varying)
-        mode = find_mode(self.model, anchor, HierarchySolver(target), TOLERANCE, ROUNDS, None, together)
+        mode = find_mode(self.model, anchor, HierarchySolver(target), TOLERANCE, ROUNDS)
         self._expansion, anchor = mode.expansion, mode.expansion.anchor
         terms = find_whitening(mode.quadratic.in_place_of(target))
         ratio = mode.information.sqrt()  # of σ to its sd
@@ -103,13 +102,17 @@ class JointDensity:
         axes = [*range(min(MEASURED, size - self.kinds)), *range(size - self.kinds, size)]
         rows = []
         for axis in axes:
-            step = torch.zeros_like(position[0]).index_fill_(0, torch.tensor(axis, device=root.device), 0.5)
+            step = torch.zeros_like(position[0]).index_fill_(
+                0, torch.tensor(axis, device=root.device), 0.5
+            )
             below, above = (self.point(whitening, position + x).gradient for x in (-step, step))
             rows.append((below - above)[:, :size].nanmean(0).nan_to_num(0.0, 0.0, 0.0))
         curvature[:, axes] = torch.stack(rows, 1)
         curvature[axes] = torch.stack(rows)
         values, vectors = torch.linalg.eigh((curvature + curvature.T) / 2)
-        return whitening._replace(root=root @ (vectors * values.abs().clamp(0.1, 1e3).rsqrt()) @ vectors.T)
+        return whitening._replace(
+            root=root @ (vectors * values.abs().clamp(0.1, 1e3).rsqrt()) @ vectors.T
+        )
 
     def evaluate(self, whitening: JointWhitening, position: Tensor) -> tuple[Point, Values]:
         """Return the log density and its gradient at a position (c, all), and the values there."""
@@ -118,8 +121,10 @@ class JointDensity:
         x, u = linear(top, whitening.root, whitening.centre).split([terms.sizes[0], self.kinds], 1)
         frame, z = terms.frame(whitening.terms, x), z.view(len(z), *terms.shape)
         beta, log_sd = terms.beta(frame, z), (whitening.unit * softplus(u)).log()
-        found = expansion.evaluate(beta, own.T.to(expansion.levels.dtype, memory_format=torch.contiguous_format), log_sd.T)
-        effects = terms.effects_given(frame, z, beta, torch.zeros_like(frame.log_det), found.by_beta)
+        found = expansion.evaluate(beta, own.T, log_sd.T)
+        effects = terms.effects_given(
+            frame, z, beta, torch.zeros_like(frame.log_det), found.by_beta
+        )
         _, value, by_x = terms.population_point(whitening.terms, x, frame, effects)
         prior, by_log_sd, _ = self.model.prior.of_log(log_sd)
         log_slope = logsigmoid(u) - softplus(u).log()  # of log σ in u

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import torch
+from scipy import sparse
 from torch import Tensor
 
 from torchrem.design.sparse import Sparse, selection
@@ -15,8 +16,6 @@ from torchrem.inference.heterogeneity.structure import Structure
 from torchrem.inference.run import Target
 from torchrem.priors.hierarchy import SdPrior
 from torchrem.priors.scales import Hyperparameters
-
-from scipy import sparse
 
 
 class Anchor(NamedTuple):
@@ -47,7 +46,7 @@ class Evaluated(NamedTuple):
 class RandomEffects:
     """Hold what does not change during a fit: the likelihood, the structure and the sds' prior.
 
-    With `known`, which are values (effects,) for all the lookups, the shared ones are not fitted.
+    With `known` (cells, 1), which is what the shared effects add, only the own ones are fitted.
     """
 
     def __init__(self, target: Target, known: Tensor | None = None) -> None:
@@ -58,6 +57,7 @@ class RandomEffects:
         self.members = to_torch(sparse.hstack(self.structure.members), design.device, torch.float64)
         numbers = Hyperparameters.of_lookups(target.hierarchy.layout)
         self.prior = SdPrior.of(numbers, design.device)
+        self.one_beta = design.shape[0] == 1 or not len(target.hierarchy.varying)
         self.known: Tensor | float = 0.0 if known is None else known
 
 
@@ -66,8 +66,7 @@ class Expansion:
 
     def __init__(self, model: RandomEffects, anchor: Anchor) -> None:
         self.model, self.anchor, likelihood = model, anchor, model.likelihood
-        self._fitted = model.members @ anchor.effects[:, None]
-        cells = self._fitted + model.known
+        self._cells = cells = model.members @ anchor.effects[:, None] + model.known
         value, self._gradient, by_cells = likelihood(anchor.beta[None], cells)
         self._information, self._crossed = likelihood.information(anchor.beta, cells)
         if not bool(value.isfinite() & self._information.isfinite().all()):
@@ -85,7 +84,11 @@ class Expansion:
         self._mean_columns = matrix.to(mean.device, self.levels.dtype)
 
     def place(
-        self, beta: Tensor, z: Tensor | None = None, log_sd: Tensor | None = None, shared: bool = True
+        self,
+        beta: Tensor,
+        z: Tensor | None = None,
+        log_sd: Tensor | None = None,
+        shared: bool = True,
     ) -> Placed:
         """Place the effects at beta (c, sequences, terms). By default z is 0, and the sds stay."""
         z = beta.new_zeros(self.levels.size, len(beta)) if z is None else z
@@ -95,13 +98,11 @@ class Expansion:
     def _offset(self, beta: Tensor) -> Tensor:
         return self._mean_columns @ (beta - self.anchor.beta).flatten(1).T.to(self.levels.dtype)
 
-    def evaluate(
-        self, beta: Tensor, z: Tensor, log_sd: Tensor, known: Tensor | None = None
-    ) -> Evaluated:
-        """Return the exact density. `known` (cells, c) takes the place of the model's own."""
-        offset = self._offset(beta)
-        at = self.levels(z, offset if known is None else offset + known - self.model.known, log_sd)
-        cells = at.moved.double() + (self._fitted if known is None else self._fitted + known)
+    def evaluate(self, beta: Tensor, z: Tensor, log_sd: Tensor) -> Evaluated:
+        """Return the exact density at beta (c, sequences, terms), z (variables, c) and log_sd."""
+        z = z.to(self.levels.dtype, memory_format=torch.contiguous_format).contiguous()
+        at = self.levels(z, self._offset(beta), log_sd)
+        cells = at.moved.double() + self._cells
         value, by_beta, by_cells = self.model.fast(beta, cells)
         by_z, by_offset, by_log_sd = self.levels.gradients(at, by_cells)
         by_beta = by_beta + (self._mean_columns.T @ by_offset).T.reshape(beta.shape)
@@ -110,18 +111,21 @@ class Expansion:
     def at_anchor(self) -> Evaluated:
         """Evaluate the density at the anchor. Its gradient in z is Newton's step for the effects."""
         beta, _, log_sd = self.anchor
-        known = self.model.known if isinstance(self.model.known, Tensor) else None
         z = beta.new_zeros(self.levels.size, 1)
-        return self.evaluate(beta[None], z, log_sd[:, None], known)
+        return self.evaluate(beta[None], z, log_sd[:, None])
 
     def quadratic(self, gradient: Tensor, together: bool = False) -> QuadraticDesign:
         """Return the likelihood of β with the effects integrated out, given its `gradient`.
 
         Shared effects hardly follow one sequence's β, and are held still. With `together` they
-        follow, as they do when every sequence's β moves alike.
+        follow, as they do when every sequence's β moves alike, and as they must if all have one β.
         """
         beta, likelihood = self.anchor.beta, self.model.likelihood
-        information, by_sequence = self._information.clone(), selection(likelihood.sequence, len(beta))
+        together |= self.model.one_beta
+        information, by_sequence = (
+            self._information.clone(),
+            selection(likelihood.sequence, len(beta)),
+        )
         size = likelihood.design.magnitude.amax(0)
         for term, step in enumerate(torch.diag(1 / size.where(size > 0, 1.0))):
             response = self.place((beta + step)[None], shared=together).moved / step[term]

@@ -138,4 +138,3 @@ class Factorisation:
                 shares[:, kind.number] = squares * information / undamped**2
         shares /= self._prior[:-1]
         return shares / (shares.sum(1, keepdims=True) / MOST_SHARE).clip(min=1)
-

@@ -64,18 +64,14 @@ def find_mode(
     tolerance: float,
     rounds: int,
     run: Run | None = None,
-    together: bool = False,
     fit_sds: bool = True,
 ) -> Mode:
-    """Take Newton's steps until nothing moves by more than about `tolerance` of its sd.
-
-    `together` says that all sequences have one β.
-    """
+    """Take Newton's steps until nothing moves by more than about `tolerance` of its sd."""
     pace, previous = torch.ones_like(anchor.log_sd), torch.zeros_like(anchor.log_sd)
     for done in range(rounds):
         expansion = Expansion(model, anchor)
         here = expansion.at_anchor()
-        quadratic = expansion.quadratic(here.by_beta[0], together)
+        quadratic = expansion.quadratic(here.by_beta[0])
         beta, covariance = solve(quadratic)
         step, levels = beta - anchor.beta, expansion.levels
         effects = expansion.place(beta[None], here.by_z).values[levels.place, 0].double()
@@ -88,13 +84,19 @@ def find_mode(
             score, information = _sd_derivatives(expansion, effects, covariance)
             move = score / information * (share > 0.2)
         # Confounded sds overshoot together, and one that trades off with β creeps along a ridge.
-        pace = (pace * (1.3 * (move * previous > 0) + 0.5 * (move * previous < 0) + (move * previous == 0))).clamp(0.1, MOST_PACE)
-        anchor, previous = Anchor(beta, effects, anchor.log_sd + (pace * move).clamp(-0.7, 0.7)), move
+        agreement = (move * previous).sign()
+        pace = (pace * torch.where(agreement < 0, 0.5, 1.3**agreement)).clamp(0.1, MOST_PACE)
+        anchor, previous = (
+            Anchor(beta, effects, anchor.log_sd + (pace * move).clamp(-0.7, 0.7)),
+            move,
+        )
         squares = (step[:, None] @ quadratic.curvature @ step[..., None]).flatten()
         mean_step = step.mean(0)
         squares = torch.cat([squares, (mean_step @ quadratic.curvature.sum(0) @ mean_step)[None]])
-        moved = torch.cat([squares, move**2 * information, here.by_z.square().amax(0).double() / 9]).max()
-        report(run or Run(), done, expansion.log_likelihood, beta, {}, moved)
+        moved = torch.cat(
+            [squares, move**2 * information, here.by_z.square().amax(0).double() / 9]
+        ).max()
+        report(run or Run(), done, expansion.log_likelihood, beta, {}, moved, effects)
         if converged := float(moved) < tolerance**2:
             break
     return Mode(expansion, quadratic, information, converged)
@@ -114,6 +116,13 @@ def _line_search(model: RandomEffects, start: Anchor, end: Anchor, prior_slope: 
     return next((0.5**k for k in range(60) if objective(0.5**k) >= least), 0.0)
 
 
+def normal_noise(covariance: Tensor, count: int, generator: torch.Generator) -> Tensor:
+    """Draw (count, sequences, terms) around 0, with each sequence's covariance."""
+    values, vectors = torch.linalg.eigh(covariance)
+    scores = values.new_empty(count, *values.shape).normal_(generator=generator)
+    return (vectors @ (values.clamp(min=0).sqrt() * scores)[..., None])[..., 0]
+
+
 def _sd_derivatives(
     expansion: Expansion, effects: Tensor, covariance: Tensor
 ) -> tuple[Tensor, Tensor]:
@@ -121,16 +130,15 @@ def _sd_derivatives(
     levels, anchor = expansion.levels, expansion.anchor
     generator = torch.Generator(effects.device).manual_seed(0)
 
-    def signs(*shape: int) -> Tensor:
-        return effects.new_empty(shape).bernoulli_(generator=generator) * 2 - 1
-
-    values, vectors = torch.linalg.eigh(covariance)
-    noise = vectors @ (values.clamp(min=0).sqrt() * signs(PROBES, *values.shape))[..., None]
-    probes = expansion.place(anchor.beta + noise[..., 0], signs(levels.size, PROBES))
+    signs = effects.new_empty(levels.size, PROBES).bernoulli_(generator=generator) * 2 - 1
+    probes = expansion.place(anchor.beta + normal_noise(covariance, PROBES, generator), signs)
     carried = (probes.mean - levels.centre).square().mean(1, keepdim=True)
     precision = levels.precision(levels.log_sd)
     left = (levels.left + precision * carried).clamp(max=1).double()
-    square = precision * left.new_zeros(levels.size, 1).index_copy(0, levels.place, effects[:, None]) ** 2
+    square = (
+        precision
+        * left.new_zeros(levels.size, 1).index_copy(0, levels.place, effects[:, None]) ** 2
+    )
     score, *information = levels.sum_by_kind(score_parts(square[:, 0], left[:, 0]).T).T
     _, slope, curvature = expansion.model.prior.of_log(anchor.log_sd)
     return score + slope, torch.stack(information).amax(0) + curvature

@@ -76,7 +76,11 @@ class Levels:
         effects, count = effects.to(self.dtype), len(log_sd)
         self.convert = partial(to_torch, device=effects.device, dtype=self.dtype)
         found = Factorisation(structure, expected.cpu().numpy(), log_sd.cpu().numpy(), self.convert)
-        self.size, self.stages, root = found.size, found.stages, sparse.block_diag(found.roots, "csr")
+        self.size, self.stages, root = (
+            found.size,
+            found.stages,
+            sparse.block_diag(found.roots, "csr"),
+        )
         numbers = [one.number if one.copies is None else count for one in found.kinds]
         kind = np.repeat(numbers, [one.members.shape[1] for one in found.kinds])
         first = [int((kind == k).argmax()) for k in range(count)]

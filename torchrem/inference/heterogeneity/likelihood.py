@@ -101,7 +101,10 @@ class CellLikelihood:
         They are (sequences, terms, terms) in β, and (cells, terms) in a cell and its sequence's β.
         """
         sequences, terms = beta.shape
-        of_beta, crossed = beta.new_zeros(sequences, terms, terms), beta.new_zeros(len(cells), terms)
+        of_beta, crossed = (
+            beta.new_zeros(sequences, terms, terms),
+            beta.new_zeros(len(cells), terms),
+        )
         columns = torch.arange(terms, device=beta.device).split(self._widths)
         parts = columns, cells.split(self.sizes), crossed.split(self.sizes)
         for kernel, own, added, out in zip(self._kernels, *parts, strict=True):

@@ -29,7 +29,9 @@ def block_root(precision: Matrix) -> Matrix:
         inside = (sizes[entries.row] == size) & (block[entries.row] == block[entries.col])
         dense = np.zeros((len(variables), size))
         dense[place[entries.row[inside]], place[entries.col[inside]] % size] = entries.data[inside]
-        root = _inverse_factor(torch.from_numpy(dense).view(-1, size, size)).reshape(-1, size).numpy()
+        root = (
+            _inverse_factor(torch.from_numpy(dense).view(-1, size, size)).reshape(-1, size).numpy()
+        )
         kept = abs(root) > NEGLIGIBLE * np.linalg.norm(root, axis=1, keepdims=True)
         kept[np.arange(len(root)), np.arange(len(root)) % size] = True
         row, column = np.nonzero(kept)

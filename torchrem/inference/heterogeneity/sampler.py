@@ -79,7 +79,9 @@ class JointSampler:
         return JointState(point, values, whitening, step, Sums(*map(torch.zeros_like, sums)))
 
     @torch.inference_mode()
-    def step(self, state: JointState, iteration: int, random: Randomness) -> tuple[JointState, Draw]:
+    def step(
+        self, state: JointState, iteration: int, random: Randomness
+    ) -> tuple[JointState, Draw]:
         steps = min(MOST_STEPS, math.ceil(LENGTH / float(state.step)))
         scatter, uniform = random.uniform((2, self.run.chains))
         angle = state.step.clamp(max=LENGTH / steps) * jitter(scatter)

@@ -120,7 +120,9 @@ class Structure:
             labels, copies = torch.unique(lookup.keys % (1 << BITS), return_counts=True)
             codes = np.stack([sender if role == "sender" else receiver for role in lookup.roles], 1)
             places = np.where(np.isin(codes, labels), np.searchsorted(labels.numpy(), codes), -1)
-            found.append(Kind(number, self._indicators(network, places, len(labels)), copies.numpy()))
+            found.append(
+                Kind(number, self._indicators(network, places, len(labels)), copies.numpy())
+            )
         return found
 
     def _own(self, network: int) -> np.ndarray:

@@ -30,7 +30,7 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
     rounds = math.ceil(len(theta) / AT_ONCE)
     padded = theta[torch.arange(AT_ONCE * rounds) % len(theta)]
     batches = padded.view(AT_ONCE, rounds, theta.shape[1])
-    density, whitening = fastest_density(target), _whitening(target, batches[:, 0])
+    density, whitening = fastest_density(target), whitening_under(target, batches[:, 0])
     random, steps = Randomness(seed, 0, theta.device), 2
     z = theta.new_zeros(AT_ONCE, *whitening.natural.shape)
     step, kept = theta.new_full(z.shape[1:2], QUARTER_TURN / 2), []
@@ -56,16 +56,21 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
     return beta[: len(theta)], value[: len(theta)]
 
 
-def _whitening(target: Target, theta: Tensor) -> Whitening:
-    """Whiten at each sequence's mode under the average prior. This whitening's x is θ itself."""
+def mode_under(target: Target, theta: Tensor) -> Tensor:
+    """Return each sequence's mode (sequences, terms) under the average prior of these draws of θ."""
     h, design, population = target.hierarchy, target.design, target.prior.population(theta)
     variance = (2 * population.log_scale).exp().mean((0, 1))
     variance = variance + h.take_varying(population.location).var(0).mean(0)
     identity = torch.eye(design.shape[1], dtype=theta.dtype, device=theta.device)
     mean = population.location.mean(0).expand(design.shape)
     root = identity[:, h.varying] * variance.sqrt()
-    beta = mean + modes(design, mean, root, 0 * mean @ root, 0.3)[0] @ root.T
-    _, gradient, information = design.derivatives(beta)
+    return mean + modes(design, mean, root, 0 * mean @ root, 0.3)[0] @ root.T
+
+
+def whitening_under(target: Target, theta: Tensor) -> Whitening:
+    """Whiten at the modes under the average prior. This whitening's x is θ itself."""
+    beta = mode_under(target, theta)
+    _, gradient, information = target.design.derivatives(beta)
     rows, natural = gaussians(target, beta, gradient, information)
     same = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
     weight, warp = torch.ones_like(natural), Warp.identity(theta.device)

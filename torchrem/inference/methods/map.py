@@ -3,6 +3,7 @@
 A half-normal σ or τ takes the mode of its marginal, as its joint mode with the effects is at 0.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import torch
@@ -14,12 +15,15 @@ from torchrem.inference.geometry.marginal import (
     scale_derivatives,
 )
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
+from torchrem.inference.heterogeneity.point import mode_with_effects
 from torchrem.inference.methods.traced_map import traced_mode
 from torchrem.inference.run import Estimate, Run, Target
 
 
 def posterior_mode(target: Target, run: Run) -> Estimate:
     """Find the posterior mode. The standard errors of β and μ are conditional on the scales."""
+    if target.design.cells:
+        return _with_effects(target, run)
     if target.traced is not None:
         return traced_mode(target, run)
     h, newton = target.hierarchy, Newton(target)
@@ -52,6 +56,23 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
         )
     value = point.log_likelihood.sum()
     return Estimate.point(values, sd, covariance, value, warnings=tuple(warnings))
+
+
+def _with_effects(target: Target, run: Run) -> Estimate:
+    found, mode = mode_with_effects(target, run, posterior_mode)
+    shared = any(lookup.shared for lookup in target.hierarchy.layout.lookups.values())
+    if not shared or target.traced is not None or "mu" not in found.parameters:
+        return found
+    # μ moves every sequence's β, so the shared effects can take up part of a change in it.
+    together = mode.expansion.quadratic(mode.quadratic.gradient, together=True)
+    newton, device = Newton(together.in_place_of(target)), target.design.device
+    values = {name: value[0, 0].to(device) for name, value in found.parameters.items()}
+    values = target.hierarchy.to_terms(values, inverse=True)
+    _, sd, covariance = with_errors(newton, newton.expand(values, values.pop("beta"))[0])
+    assert found.sd is not None and found.covariance is not None
+    wider = {name: sd[name].cpu() for name in sd.keys() - {"beta"}}
+    of_mu = {"mu": covariance["mu"].cpu()}
+    return replace(found, sd=found.sd | wider, covariance=found.covariance | of_mu)
 
 
 def with_errors(newton: Newton, point: Quadratic) -> tuple[Values, Values, Values]:

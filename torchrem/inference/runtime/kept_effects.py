@@ -31,9 +31,15 @@ class KeptEffects:
         every = thinning(self.draws * len(effects), effects.shape[1])
         effects = effects.double()
         if not self.state:
-            kept = torch.zeros(math.ceil(self.draws / every), *effects.shape, device="cpu").float()
+            shape = math.ceil(self.draws / every), *effects.shape
+            kept = torch.zeros(shape, dtype=torch.float32, device="cpu")
             zeros = torch.zeros_like(effects[0])
-            self.state = {"count": torch.tensor(0), "sum": zeros, "squares": zeros, "draws": kept}
+            self.state = {
+                "count": torch.tensor(0, device="cpu"),
+                "sum": zeros,
+                "squares": zeros,
+                "draws": kept,
+            }
         if index < int(self.state["count"]):
             return
         if not index % every:
@@ -41,7 +47,7 @@ class KeptEffects:
         ones = effects.new_ones(len(effects))
         sums = {"sum": ones @ effects, "squares": ones @ effects**2}
         sums = {name: self.state[name].to(ones.device) + value for name, value in sums.items()}
-        self.state = self.state | sums | {"count": torch.tensor(index + 1)}
+        self.state = self.state | sums | {"count": torch.tensor(index + 1, device="cpu")}
 
     def result(self, count: int) -> LookedUp | None:
         """Return what has been kept of the first `count` iterations, if there were any effects."""
@@ -52,4 +58,6 @@ class KeptEffects:
         mean, squares = (self.state[name].cpu() / total for name in ("sum", "squares"))
         sd = ((squares - mean**2).clamp(min=0) * total / max(1, total - 1)).sqrt()
         iteration = torch.arange(0, count, thinning(self.draws * chains, size), device="cpu")
-        return LookedUp(mean, sd, self.state["draws"][: len(iteration)].transpose(0, 1), iteration)
+        draws = self.state["draws"][: len(iteration)].transpose(0, 1).flatten(0, 1)
+        index = torch.arange(chains, device="cpu")[:, None] * count + iteration
+        return LookedUp(mean, sd, draws, index.flatten())

@@ -13,9 +13,9 @@ from torch import Tensor
 from torchrem.errors import FitFileError
 from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.inference.runtime.kept_effects import KeptEffects
-from torchrem.priors.sites import RANDOM_SD
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 from torchrem.inference.runtime.stopping import is_enough, looks
+from torchrem.priors.sites import RANDOM_SD
 from torchrem.pyro_settings import validation
 
 State = TypeVar("State")
@@ -155,7 +155,9 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     def enough() -> bool:
         assert run.target_ess is not None
         so_far = {name: value[: now[0] - run.warmup] for name, value in stored.tensors.items()}
-        return is_enough(target, so_far["theta"], so_far["beta"], run.target_ess, so_far.get("random_sd"))
+        return is_enough(
+            target, so_far["theta"], so_far["beta"], run.target_ess, so_far.get("random_sd")
+        )
 
     stop = reached = False
     try:
@@ -209,7 +211,9 @@ def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: boo
     warnings = []
     if interrupted:
         warnings.append(f"The run was interrupted after {count} of {stored.draws} draws.")
-    return Estimate(values, stats, None, info, tuple(warnings), looked_up=stored.effects.result(count))
+    return Estimate(
+        values, stats, None, info, tuple(warnings), looked_up=stored.effects.result(count)
+    )
 
 
 def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snapshot:
@@ -223,6 +227,7 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
         beta=target.shard.gather(values.pop("beta").cpu(), 0),
         population={name: value.cpu() for name, value in values.items()},
         health=_means(target, draw.health),
+        _effects=None if draw.effects is None else draw.effects.mean(0).cpu(),
     )
 
 

@@ -23,7 +23,9 @@ def looks(target_ess: int, chains: int, draws: int) -> set[int]:
     return set(counts(max(FIRST_LOOK, target_ess / chains))) - {draws}
 
 
-def is_enough(target: Target, theta: Tensor, beta: Tensor, target_ess: int, random_sd: Tensor | None = None) -> bool:
+def is_enough(
+    target: Target, theta: Tensor, beta: Tensor, target_ess: int, random_sd: Tensor | None = None
+) -> bool:
     """Tell whether every parameter has that bulk ESS, and an R-hat that would draw no warning.
 
     The draws are (draws, chains, ...). The few of the population are judged first.

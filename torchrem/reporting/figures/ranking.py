@@ -5,8 +5,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from torchrem.errors import ModelError, suggest
-from torchrem.evaluation.posterior.joint import match_label
-from torchrem.evaluation.posterior.ranking import ranked_terms
+from torchrem.evaluation.posterior.ranking import named_term, ranked_terms
 from torchrem.fit import Fit, results_of
 from torchrem.reporting.figures import canvas
 from torchrem.reporting.figures.canvas import BLUE, GREY, TOP
@@ -16,7 +15,7 @@ MOST_ROWS, MOST_PANELS = 40, 4
 
 @canvas.drawing()
 def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> Figure:
-    """Draw the actors from the highest effect to the lowest, with their ranks' 95% intervals.
+    """Draw actors or pairs from the highest effect to the lowest, with their ranks' 95% intervals.
 
     Args:
         term: as in `Fit.ranking`. By default each such term has a panel.
@@ -25,7 +24,8 @@ def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> F
     Examples:
         >>> figure = plots.ranking(Model("sender(actor, random=true)").fit(data, "map"))
     """
-    known = list(ranked_terms(results_of(fit).bound.layout))
+    terms = ranked_terms(results_of(fit).bound.layout)
+    known = sorted(terms, key=lambda label: getattr(terms[label], "of_pairs", False))
     if sequence is None:
         sequence = max(fit.data, key=len).label
     elif (sequence := str(sequence)) not in fit.data.labels:
@@ -33,7 +33,7 @@ def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> F
     tables = {}
     for label in known[:MOST_PANELS] if known and term is None else [term]:
         table = fit.ranking(label)
-        tables[match_label(label, known) or ""] = table[
+        tables[named_term(label, known) or ""] = table[
             table["sequence"].isna() | (table["sequence"] == sequence)
         ]
     within = len(fit.data) > 1 and any(table["sequence"].notna().any() for table in tables.values())
@@ -47,7 +47,9 @@ def ranking(fit: Fit, term: str | None = None, sequence: str | None = None) -> F
         count = len(table)
         if count > MOST_ROWS:
             table = table.iloc[np.r_[: MOST_ROWS // 2, -MOST_ROWS // 2 : 0]]
-        names, row = [canvas.short(x, cell / 2.5) for x in table["actor"]], np.arange(len(table))
+        link = " – " if getattr(terms[label], "kind", "") == "symmetric" else " → "
+        who = table["actor"] if "actor" in table else table["sender"] + link + table["receiver"]
+        names, row = [canvas.short(x, cell / 2.5) for x in who], np.arange(len(table))
         left = place * cell + canvas.text_width(names) + 0.25
         axes = canvas.place(figure, left, canvas.WIDTH - (place + 1) * cell + 0.2, TOP + 0.3, 0.5)
         axes.hlines(row, table["rank_lower"], table["rank_upper"], color=BLUE, alpha=0.45, lw=2.5)

@@ -6,6 +6,7 @@ To a fit the table's entries are parameters. To all that comes after it they are
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Self
 
@@ -82,14 +83,17 @@ class Lookup(Statistic):
         return self.kind in ("pair", "symmetric")
 
     def setup(self, data: EventData) -> None:
-        self.directory = Directory.of(data)
+        self.directory = self._fitted = Directory.of(data)
         self._list_effects(data)
 
     def _admit(self, data: EventData, actors: bool) -> None:
         if actors:
-            self.directory = Directory.of(data, self.directory.actors)
+            self.directory = Directory.of(data, self._fitted.actors)
         if actors and not self.shared:
             self._list_effects(data)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return copy(self)  # Its tables are large, and are replaced but never changed.
 
     def _list_effects(self, data: EventData) -> None:
         self.keys = self.keys_in(data)

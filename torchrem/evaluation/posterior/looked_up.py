@@ -1,0 +1,64 @@
+"""Label the random effects that are looked up, and pair their draws with the other parameters'."""
+
+from dataclasses import replace
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchrem.evaluation.posterior.summary import SummaryRows, summarise
+from torchrem.inference.run import Estimate, LookedUp
+from torchrem.priors.layout import Layout
+
+
+def by_kind(found: LookedUp, layout: Layout) -> dict[str, LookedUp]:
+    """Split the effects by the label of their kind."""
+    sizes = [len(lookup.keys) for lookup in layout.lookups.values()]
+    parts = zip(layout.lookups, *(x.split(sizes, -1) for x in found[:3]), strict=True)
+    return {label: LookedUp(*part, found.index) for label, *part in parts}
+
+
+def joined(parts: list[LookedUp]) -> LookedUp:
+    """Put kinds that have the same `index` end to end."""
+    fields = (torch.cat(field, -1) for field in zip(*(part[:3] for part in parts), strict=True))
+    return LookedUp(*fields, parts[0].index)  # type: ignore[call-arg]
+
+
+def population_means(found: LookedUp, layout: Layout) -> Tensor:
+    """Return the effects' means, with 0 for those that are a sequence's own: (effects,)."""
+    kinds = zip(by_kind(found, layout).values(), layout.lookups.values(), strict=True)
+    return torch.cat([part.mean * lookup.shared for part, lookup in kinds])
+
+
+def with_effects(estimate: Estimate, most: int | None = None) -> tuple[Estimate, Tensor | None]:
+    """Return the draws for which the effects were kept, as one chain, and those (draws, effects).
+
+    There are at most `most`. A point estimate comes with the effects' mode.
+    """
+    if (found := estimate.looked_up) is None:
+        return estimate, None
+    if estimate.sd is not None:
+        return estimate, found.mean[None]
+    count = len(found.index)
+    some = torch.linspace(0, count - 1, min(count, most or count), device="cpu").long()
+    length, index = estimate.stats["log_likelihood"].shape[1], found.index[some]
+    values = {n: x[index // length, index % length][None] for n, x in estimate.parameters.items()}
+    return replace(estimate, parameters=values), found.draws[some]
+
+
+def actor_rows(estimate: Estimate, layout: Layout, chains: bool) -> list[pd.DataFrame]:
+    """Return the summary's rows for the actors' effects. Thinned draws give no ESS or R-hat."""
+    tables, shape = [], estimate.stats["log_likelihood"].shape
+    for label, found in by_kind(estimate.looked_up, layout).items() if estimate.looked_up else ():
+        if (lookup := layout.lookups[label]).of_pairs:
+            continue
+        owners, whole = lookup.owners(), len(found.draws) == shape.numel()
+        terms = [f"{label}[{actor}]" for actor in owners["actor"]]
+        rows = SummaryRows("", None, "beta", terms, list(owners["sequence"]))
+        if estimate.sd is None:
+            own = Estimate({"": found.draws.double().unflatten(0, shape if whole else (1, -1))}, {})
+        else:
+            own = Estimate({"": found.mean[None, None]}, {}, {"": found.sd})
+        table = summarise(own, [rows], chains and whole)
+        tables.append(table.assign(estimate=found.mean.numpy(), sd=found.sd.numpy()))
+    return tables
