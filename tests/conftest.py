@@ -5,6 +5,7 @@ import os
 import signal
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -28,6 +29,27 @@ def upstream():
     if not folder or not Path(folder).is_dir():
         pytest.skip("TORCHREM_DATA does not name a folder of the public data")
     return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def football_files(upstream):
+    if not (upstream / torchrem.datasets.download.WYSCOUT).is_dir():
+        pytest.skip("TORCHREM_DATA has no football: scripts/fetch_data.py --football gets it")
+
+
+@pytest.fixture(scope="session")
+def world_cup(upstream):
+    """The World Cup's passes, from Wyscout's files or else from tables beside TORCHREM_DATA."""
+    if (upstream / torchrem.datasets.download.WYSCOUT).is_dir():
+        return torchrem.datasets.football()
+    if not (folder := upstream.parent / "football").is_dir():
+        pytest.skip("TORCHREM_DATA has no football: scripts/fetch_data.py --football gets it")
+    tables = {
+        x: pd.read_parquet(folder / f"{x}.parquet") for x in ("events", "actors", "sequences")
+    }
+    wanted = tables["sequences"].query("competition == 'World Cup'")["sequence"]
+    tables["events"] = tables["events"][["sequence", "time", "sender", "receiver"]]
+    return torchrem.read_events(**{x: y[y["sequence"].isin(wanted)] for x, y in tables.items()})
 
 
 @pytest.fixture(scope="session")

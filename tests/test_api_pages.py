@@ -45,7 +45,7 @@ def setting(tmp_path_factory):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_example_is_right(name, setting, tmp_path, request):
     if name.startswith("datasets."):
-        request.getfixturevalue("upstream")
+        request.getfixturevalue("football_files" if name == "datasets.football" else "upstream")
     text = inspect.getdoc(attrgetter(name)(torchrem))
     example = doctest.DocTestParser().get_doctest(text, dict(setting), name, None, 0)
     with chdir(tmp_path):

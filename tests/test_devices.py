@@ -28,6 +28,7 @@ LEARNED = (
 CURVES = (
     "varying(1,pieces=2,period=9) + smooth(inertia()) + mix(teacher) + sender(race,random=true)"
 )
+PAIRS = "pshift(AB-BA) + heterogeneity() + receiver(actor,random=true,shared=true)"
 RICH = {"family": "student_t", "groups": "school", "covariates": ["size"], "pooled": ["same(race)"]}
 QUICK = {"chains": 2, "warmup": 2, "draws": 4}
 # Each method once, and between them every likelihood and kind of prior.
@@ -44,6 +45,8 @@ CASES = {
     "correlated": ({"prior": "correlated"}, {"method": "mcmc"}),
     "curves": ({"formula": CURVES}, {"method": "mcmc"}),
     "curves by map": ({"formula": CURVES}, {"method": "map"}),
+    "pairs": ({"formula": PAIRS, "likelihood": "choice"}, {"method": "mcmc"}),
+    "pairs by map": ({"formula": PAIRS, "prior": {"groups": ["school", "size"]}}, {"method": "map"}),
     "learned": ({"formula": LEARNED}, {"method": "svi", "epochs": 1, "steps": 1}),
 }
 ON_THE_HOST = [pytest.param(x, marks=[pytest.mark.slow] * (x == "correlated")) for x in CASES]

@@ -33,6 +33,7 @@ MODELS = {
     "pooled": {"prior": {"pooled": ["intercept"]}},
     "covariates": {"prior": {"covariates": ["w", "school"]}},
     "groups": {"prior": {"groups": "school"}},
+    "crossed": {"prior": {"groups": ["school", "w"]}},
     "everything": {"prior": EVERYTHING},
     "everything_inverse_gamma": {"prior": EVERYTHING | {"sigma": "inverse_gamma"}},
     "everything_student_t": {"prior": EVERYTHING | {"family": "student_t"}},

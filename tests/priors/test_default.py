@@ -30,7 +30,9 @@ def test_alike_groups_keep_their_finding(case):
     rows = fit.summary().query("term == 'inertia()'").set_index("parameter")
     assert rows.loc["mu", ["lower", "upper"]].tolist() == pytest.approx([0.066, 0.106], abs=0.004)
     assert rows.loc["sigma", "upper"] < 0.05
-    assert fit.summary()["r_hat"].max() < 1.01 and fit.warnings == []
+    assert fit.summary()["r_hat"].max() < 1.01
+    # A count that never fades has nearly the law of stable rates, even where its effect is real.
+    assert all(warning.startswith("Shuffling") for warning in fit.warnings)
 
 
 @pytest.mark.parametrize("sigma", [0.0, 1.5])

@@ -91,7 +91,7 @@ def test_without_a_population_the_effects_have_the_prior_of_mu(pooling):
         ({"pooled": ["inertia()"]}, "not a term"),
         ({"covariates": ["age"]}, "no column 'age'"),
         ({"groups": "schol"}, "Did you mean 'school'"),
-        ({"groups": ["school"]}, "name of one column"),
+        ({"groups": ["school", 2]}, "a column's name or a list of them"),
         ({"groups": "school", "pooled": ["intercept", "sender(x)", "pshift(AB-BA)"]}, "not pooled"),
     ],
 )

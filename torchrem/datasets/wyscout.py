@@ -47,7 +47,7 @@ def football(competition: str | Sequence[str] = "World Cup") -> EventData:
             or "Spain", or a list of them. A match is a download of half a megabyte.
 
     Examples:
-        >>> datasets.football("World Cup")  # doctest: +SKIP
+        >>> datasets.football("World Cup")
         EventData(128 sequences, 43392 events)
     """
     listed = isinstance(competition, Sequence) and not isinstance(competition, str)

@@ -163,7 +163,7 @@ def estimate(
 
 def log_likelihood_at(design: Design, beta: Tensor, looked_up: LookedUp | None) -> Tensor:
     """Return the log-likelihood at beta (1, sequences, terms) and the mean of any other effects."""
-    if looked_up is None:
+    if looked_up is None or not design.cells:
         return design.value(beta).sum()
     cells = cell_sums(design.cells, looked_up.mean[None]).to(beta.device)
     return CellLikelihood(design, compiled=False)(beta, cells)[0][0]

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -31,20 +32,25 @@ from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import HOST
 
 COLUMNS = ["term", "estimate", "shuffled", "shuffled_sd", "p_value"]
-NEARLY_ALL, CLEAR = 0.75, 3.0  # the share of an effect that is left, and its size in sds
-# A fit's own check takes this share of the events, or else that many. A report's takes more.
-CHECKED, REPORTED, REPORTED_SHUFFLES = (0.03, 2500), (0.1, 6000), 5
+# Shuffling leaves 77% to 88% of the true effects of recency in simulated classrooms.
+NEARLY_ALL = 0.9
+MOST = 0.8  # Once one effect has survived, those with this much left are named beside it.
+CLEAR = 3.0  # sds from 0
+SHARE, LEAST_EVENTS = 0.15, 4000  # A short test takes that share of the events, or else so many.
+SHORT_SHUFFLES = 4
 
 
-class Effects(NamedTuple):
-    """Hold each term's effect, averaged over the sequences, and its sd. Both are (terms,)."""
+class MeanEffects(NamedTuple):
+    """Hold each term's effect, averaged over the sequences, and that mean's sd. Both are (terms,)."""
 
     value: Tensor
     sd: Tensor
 
 
 @torch.no_grad()
-def quick_effects(bound: BoundModel, scales: Scales, data: EventData, tolerance: float) -> Effects:
+def quick_effects(
+    bound: BoundModel, scales: Scales, data: EventData, tolerance: float
+) -> MeanEffects:
     """Find the posterior mode on the host, under the built-in hierarchy and in the fit's units."""
     s, layout = bound.specification, bound.layout
     options = DesignOptions(s.controls, 0, s.max_memory_gb, walks=bool(layout.walks), cells=True)
@@ -59,8 +65,13 @@ def quick_effects(bound: BoundModel, scales: Scales, data: EventData, tolerance:
     values, errors, _ = with_errors(newton, point)
     sd = errors["beta"].square().mean(0).div(len(data)).sqrt()
     if layout.with_mu:
-        sd[layout.with_mu] = errors["mu"]
-    return Effects(values["beta"].mean(0), sd)
+        # Where pooling is strong, the sequences' errors are mostly that of μ, which they share.
+        of_mu = errors["mu"].square()
+        if "sigma" in values:
+            between = values["sigma"] ** 2 @ hierarchy.membership / len(data)
+            of_mu = of_mu - hierarchy.effects(between, 0 * sd)[layout.with_mu]
+        sd[layout.with_mu] = sd[layout.with_mu].maximum(of_mu.clamp(min=0).sqrt())
+    return MeanEffects(values["beta"].mean(0), sd)
 
 
 def testable_columns(bound: BoundModel, data: EventData) -> list[int]:
@@ -77,7 +88,7 @@ def order_table(
     layout: Layout,
     columns: list[int],
     data: EventData,
-    fit: Callable[[EventData], Effects],
+    fit: Callable[[EventData], MeanEffects],
     shuffles: int,
     seed: int,
 ) -> pd.DataFrame:
@@ -97,24 +108,33 @@ def order_table(
     # The real order is one of the shuffles if the past does not matter, so it counts in the centre.
     distance, mean = (values - values.mean(0)).abs(), values[1:].mean(0)
     p_value = (distance >= distance[0] - 1e-12).double().mean(0).where(~mean.isnan(), torch.nan)
-    survives = _survives(values[0], mean, real.sd[columns])
+    survives = _surviving(values[0], mean, real.sd[columns], shuffles)
     figures = (x.numpy() for x in (values[0], mean, values[1:].std(0), p_value))
     table = pd.DataFrame(dict(zip(COLUMNS, [layout.labels(columns), *figures], strict=True)))
     return table.assign(survives=survives.numpy())
 
 
-def _survives(real: Tensor, left: Tensor, sd: Tensor) -> Tensor:
-    return (left / real > NEARLY_ALL) & (real.abs().minimum(left.abs()) > CLEAR * sd)
+def _margin(real: Tensor, left: Tensor, sd: Tensor, share: float = NEARLY_ALL) -> Tensor:
+    """Return by how many sds what is left exceeds this share of an effect, if that is clear."""
+    margin = (left * real.sign() - share * real.abs()) / sd
+    return margin.where(real.abs() > CLEAR * sd, -torch.inf)
 
 
-def sample_of(data: EventData, size: tuple[float, int]) -> EventData:
-    """Return a share of the events, or else a least number of them."""
-    return first_events(data, max(round(size[0] * data.n_scored), size[1]))
+def _surviving(real: Tensor, left: Tensor, sd: Tensor, shuffles: int) -> Tensor:
+    """Tell which effects survive. One must do so by more than its own and the shuffles' error."""
+    surely = _margin(real, left, sd) > (1 + 1 / shuffles) ** 0.5
+    return (_margin(real, left, sd, MOST) > 0) & surely.any()
+
+
+def sample_of(data: EventData) -> EventData:
+    """Return the events for a short test."""
+    return first_events(data, max(round(SHARE * data.n_scored), LEAST_EVENTS))
 
 
 def order_warnings(bound: BoundModel, scales: Scales, data: EventData, beta: Tensor) -> list[str]:
-    """Shuffle some of the events once, and warn about the effects that this leaves nearly whole.
+    """Shuffle some of the events, and warn about the effects that this leaves nearly whole.
 
+    One shuffle is enough as a rule. More are taken only while a warning is in the balance.
     `beta` (sequences, terms) is the fit's estimate.
     """
     layout = bound.layout
@@ -125,16 +145,23 @@ def order_warnings(bound: BoundModel, scales: Scales, data: EventData, beta: Ten
     }
     if not (columns := [p for p in history_columns(bound.networks, data) if p not in curves]):
         return []
-    sample = sample_of(data, CHECKED)
+    sample, random = sample_of(data), np.random.default_rng(0)
+    fit = partial(quick_effects, bound, scales, tolerance=0.3)
     try:
-        left = quick_effects(bound, scales, shuffled(sample, np.random.default_rng(0)), 0.3)
-        real = beta.mean(0) if sample is data else quick_effects(bound, scales, sample, 0.3).value
+        own = [k for k, one in enumerate(data) if one in sample.sequences]
+        real = beta[own].mean(0) if len(own) == len(sample) else fit(sample).value
+        real, total = real[columns], 0.0
+        for count in range(1, SHORT_SHUFFLES + 1):
+            left, sd = (one[columns] for one in fit(shuffled(sample, random)))
+            total = total + left
+            if not 0.5 < _margin(real, total / count, sd).max() < 2:
+                break
     except (TorchremError, torch.linalg.LinAlgError) as error:
         return [
             f"The effects could not be checked against shuffled events, which met this: {error}"
         ]
-    found = _survives(real, left.value, left.sd)
-    if not (terms := [layout.terms[p] for p in columns if found[p]]):
+    found = _surviving(real, total / count, sd, count)
+    if not (terms := layout.labels(compress(columns, found))):
         return []
     return [
         f"Shuffling the order of the events leaves nearly all of the effect of {listing(terms)}, so "

@@ -32,9 +32,8 @@ from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.evaluation.score_tests import Path
 from torchrem.fitting.estimation import design_options, estimate
 from torchrem.fitting.order_test import (
-    REPORTED,
-    REPORTED_SHUFFLES,
-    Effects,
+    SHORT_SHUFFLES,
+    MeanEffects,
     order_table,
     quick_effects,
     sample_of,
@@ -181,13 +180,13 @@ class Results:
         """Return the order test of all the events."""
         layout, mle = self.bound.layout, self.settings["method"] == "mle"
 
-        def fit(data: EventData) -> Effects:
+        def fit(data: EventData) -> MeanEffects:
             if not mle and not is_traced(layout):
                 return quick_effects(self.bound, self.scales, data, 0.01)
             found = self.refitted(self.bound, "mle" if mle else "map", data)
             assert found.sd is not None
             beta = (found.parameters["beta"][0, 0] + 0 * found.sd["beta"]).nanmean(0)
-            return Effects(beta, found.sd["beta"].nanmean(0))
+            return MeanEffects(beta, found.sd["beta"].nanmean(0))
 
         columns = testable_columns(self.bound, self.data)
         return order_table(layout, columns, self.data, fit, shuffles, seed)
@@ -199,10 +198,10 @@ class Results:
             raise ModelError(
                 "Learned statistics make it slow. fit.order_test() runs it on request."
             )
-        columns, sample = testable_columns(self.bound, self.data), sample_of(self.data, REPORTED)
+        columns, sample = testable_columns(self.bound, self.data), sample_of(self.data)
         fit = partial(quick_effects, self.bound, self.scales, tolerance=0.1)
         with on_host():
-            table = order_table(self.bound.layout, columns, sample, fit, REPORTED_SHUFFLES, 0)
+            table = order_table(self.bound.layout, columns, sample, fit, SHORT_SHUFFLES, 0)
         return table, sample.n_scored
 
     def without_loo(self) -> str | None:

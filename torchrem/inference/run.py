@@ -68,14 +68,14 @@ class Snapshot:
         beta: (sequences, terms), averaged over the chains.
         population: each population parameter's latest values, (values, ...).
         health: the method's own figures, such as acceptance rates or the ELBO.
-        _effects: those that are looked up, if there are any, averaged over the chains.
+        looked_up: any random effects without columns, averaged over the chains. It is not public.
     """
 
     deviance: float
     beta: Tensor
     population: dict[str, Tensor]
     health: dict[str, float]
-    _effects: Tensor | None = field(default=None, repr=False)
+    looked_up: Tensor | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ import pandas as pd
 
 from torchrem.errors import TorchremError
 from torchrem.fit import Fit, results_of
-from torchrem.fitting.order_test import REPORTED_SHUFFLES
+from torchrem.fitting.order_test import SHORT_SHUFFLES
 from torchrem.reporting.figures.score_paths import changing, tested
 from torchrem.reporting.population import (
     by_sequence,
@@ -85,7 +85,7 @@ def order_test(fit: Fit) -> dict[str, Any]:
         | {name: number(getattr(row, name)) for name in ("estimate", "shuffled", "shuffled_sd")}
         for row in table.itertuples()
     ]
-    return {"rows": rows, "events": f"{events:,}", "shuffles": REPORTED_SHUFFLES}
+    return {"rows": rows, "events": f"{events:,}", "shuffles": SHORT_SHUFFLES}
 
 
 def change_rows(fit: Fit) -> list[dict[str, str]]:

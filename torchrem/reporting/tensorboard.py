@@ -142,9 +142,9 @@ class RunningRecall:
         self._scorer = self._scorer or self._prepare()
         if self._scorer is None:
             return {}
-        if snapshot._effects is not None:
+        if snapshot.looked_up is not None:
             lookups = self.bound.layout.lookups.values()
-            tables = snapshot._effects.double().split([len(one.keys) for one in lookups])
+            tables = snapshot.looked_up.double().split([len(one.keys) for one in lookups])
             for lookup, table in zip(lookups, tables, strict=True):
                 lookup.values = table[:, None]
         scores = self._scorer.scores(snapshot.beta[self._watched].double())

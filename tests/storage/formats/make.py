@@ -29,6 +29,7 @@ CURVES = "varying(1,pieces=3) + smooth(inertia(),knots=3) + receiver(race,random
 ONGOING = "degree(dyad,ongoing=true) + otp(type=[talk,note])"
 CHOICE = "dyad(seating) + inertia(window=2) + offset(any(reciprocity()),effect=0.5)"
 RATE = "sender(teacher) + log1p(indegree(sender,window=3))"
+PEOPLE = "pshift(AB-BA) + heterogeneity() + dyad(actor,random=true,symmetric=true,shared=true)"
 PAIR = ["sequence", "sender", "receiver"]
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
@@ -89,6 +90,12 @@ if __name__ == "__main__":
         "typed": lambda: torchrem.Model(f"{CHOICE} + type()", "ordinal").fit(typed, "map"),
         "senders": lambda: torchrem.Model(RATE, "rate").fit(typed, "svi", chains=1, draws=10),
         "controls": lambda: torchrem.Model(CHOICE, "choice", controls=4).fit(data, "map"),
+        "pairs": lambda: torchrem.Model(PEOPLE, "choice").fit(data, chains=2, draws=3),
+        "crossed": lambda: (
+            torchrem.Model(PEOPLE, prior={"groups": ["school", "size"]})
+            .fit(data.head(30), "svi", chains=1, draws=3, steps=20)
+            .update(data, draws=1)
+        ),
         "learned": lambda: torchrem.Model(LEARNED).fit(data, "map", epochs=10, validation=0),
     }
     for name, make in makers.items():

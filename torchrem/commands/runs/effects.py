@@ -3,7 +3,7 @@
 import pandas as pd
 
 from torchrem.fit import Fit, results_of
-from torchrem.fitting.order_test import REPORTED_SHUFFLES
+from torchrem.fitting.order_test import SHORT_SHUFFLES
 from torchrem.reporting.population import overall
 from torchrem.reporting.text import table
 from torchrem.simulation.scenarios import Scenario
@@ -45,7 +45,7 @@ def order_text(tested: pd.DataFrame, events: int) -> str:
     rows = tested[["term", "estimate", "shuffled", "shuffled_sd"]].head(MOST_ROWS)
     left = tested["survives"].map({True: "nearly all is left", False: ""})
     rows = rows.assign(term=rows.term.map(_shortened), **{"": left})
-    return f"Order test on {events:,} events, shuffled {REPORTED_SHUFFLES} times\n{table(rows)}"
+    return f"Order test on {events:,} events, shuffled {SHORT_SHUFFLES} times\n{table(rows)}"
 
 
 def _shortened(term: str) -> str:

@@ -43,7 +43,7 @@ def modes(
             )
         step = torch.linalg.solve(precision, force)
         step = step * ((step * force).sum(-1, keepdim=True) > tolerance**2)
-        reach = ((step @ root.T).abs() * design.magnitude).amax(-1)
+        reach = torch.constant_pad_nd((step @ root.T).abs() * design.magnitude, (0, 1)).amax(-1)
         value = value - u.square().sum(-1) / 2
         share = line_search(lambda t, u=u, s=step: objective(u + t[:, None] * s), value, reach)  # type: ignore[misc]
         if not bool((step := share[:, None] * step).any()):

@@ -150,7 +150,8 @@ class Newton:
                 return replace(point, converged=True)
             flat = h.coefficients(values)[self.free]
             objective = partial(self._along, point, step, flat, change)
-            reach = target.shard.sum((step.abs() * target.design.magnitude).max())
+            sizes = (step.abs() * target.design.magnitude).flatten()
+            reach = target.shard.sum(torch.constant_pad_nd(sizes, (0, 1)).max())
             value = self._objective(point, beta, flat, point.log_likelihood)
             share = line_search(objective, value, reach)
             beta, values = beta + share * step, values | self.split(flat + share * change)

@@ -38,7 +38,7 @@ class JointWhitening(NamedTuple):
     root: Tensor
 
 
-class Values(NamedTuple):
+class JointValues(NamedTuple):
     """Hold the parameters at a position. Each starts with an axis of chains.
 
     Attributes:
@@ -114,7 +114,7 @@ class JointDensity:
             root=root @ (vectors * values.abs().clamp(0.1, 1e3).rsqrt()) @ vectors.T
         )
 
-    def evaluate(self, whitening: JointWhitening, position: Tensor) -> tuple[Point, Values]:
+    def evaluate(self, whitening: JointWhitening, position: Tensor) -> tuple[Point, JointValues]:
         """Return the log density and its gradient at a position (c, all), and the values there."""
         expansion, terms = self.expansion(whitening.anchor), self.terms
         top, z, own = position.split([self.sizes[0], terms.sizes[1], expansion.levels.size], 1)
@@ -133,7 +133,7 @@ class JointDensity:
         by_top = torch.cat([by_x, by_u], 1) @ whitening.root
         gradient = torch.cat([by_top, effects.by_z.flatten(1), found.by_z.T], 1)
         values = frame.theta, beta, found.by_beta, found.log_likelihood, log_sd, found.values.T
-        return Point(position, value, gradient), Values(*values)
+        return Point(position, value, gradient), JointValues(*values)
 
     def point(self, whitening: JointWhitening, position: Tensor) -> Point:
         """Return a position with its log density and gradient."""
@@ -147,7 +147,7 @@ class JointDensity:
         """Return the parameters at a position."""
         return self.draw_of(whitening, self.evaluate(whitening, position)[1])
 
-    def draw_of(self, whitening: JointWhitening, values: Values) -> Draw:
+    def draw_of(self, whitening: JointWhitening, values: JointValues) -> Draw:
         """Return these values as a draw, without the auxiliary variables."""
         place = self.expansion(whitening.anchor).levels.place
         draw = Draw.of(values.theta, values.beta, values.log_likelihood, {})

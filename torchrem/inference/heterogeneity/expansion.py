@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrem.design.sparse import Sparse, selection
 from torchrem.errors import ModelError
 from torchrem.inference.geometry.quadratic import QuadraticDesign
-from torchrem.inference.heterogeneity.levels import Levels, Placed
+from torchrem.inference.heterogeneity.levels import LevelMap, Placed
 from torchrem.inference.heterogeneity.likelihood import CellLikelihood
 from torchrem.inference.heterogeneity.matrices import to_torch
 from torchrem.inference.heterogeneity.structure import Structure
@@ -75,7 +75,7 @@ class Expansion:
             )
         self.log_likelihood = value[0]
         expected = (likelihood.events - by_cells).clamp(min=1e-12)
-        self.levels = Levels(model.structure, expected[:, 0], anchor.effects, anchor.log_sd)
+        self.levels = LevelMap(model.structure, expected[:, 0], anchor.effects, anchor.log_sd)
         # A change of β moves a cell's log rate by the mean of its columns, weighted by the rates.
         (sequences, terms), mean = anchor.beta.shape, self._crossed / expected
         cell, term = mean.nonzero().unbind(1)

@@ -1,4 +1,4 @@
-"""Integrate the kinds of effect out of a Gaussian in turn, which gives the matrices of `Levels`.
+"""Integrate the kinds of effect out of a Gaussian in turn, which gives the matrices of `LevelMap`.
 
 This is index work, done by scipy on the host.
 """
@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from torchrem.design.sparse import Sparse
-from torchrem.inference.heterogeneity.matrices import Matrix, block_root
+from torchrem.inference.heterogeneity.matrices import Matrix, block_root, diagonal
 from torchrem.inference.heterogeneity.structure import Kind, StageLayout, Structure
 
 FLAT = 1e-3  # the precision of a variable that has no prior
@@ -68,7 +68,7 @@ class Factorisation:
         self._prior = np.append(np.exp(-2 * log_sd), FLAT)
         self.size, self.stages, self.kinds = 0, list[Stage](), list[Kind]()
         self.roots, self.shares = list[Matrix](), list[np.ndarray]()
-        weight = sparse.diags_array(expected).tocsr()
+        weight = diagonal(expected)
         for layout in structure.stages:
             weight = self._add_stage(layout, weight)
 
@@ -82,7 +82,7 @@ class Factorisation:
         none = Matrix((weight.shape[0], 0))
         members = sparse.hstack([none, *(kind.members for kind in kinds)], "csr")
         coupling = Matrix(members.T @ weight)
-        precision = coupling @ members + sparse.diags_array(self._precisions(kinds))
+        precision = coupling @ members + diagonal(self._precisions(kinds))
         return members, coupling, block_root(precision) if members.shape[1] else precision
 
     def _add_stage(self, layout: StageLayout, weight: Matrix) -> Matrix:
@@ -115,7 +115,7 @@ class Factorisation:
             real=self._convert(sparse.hstack([*real, Matrix((real[0].shape[0], count))])),
             auxiliary=slice(self.size - count, self.size),
             coupling=self._convert(of_auxiliary),
-            precision=self._convert(sparse.diags_array(self._precisions(layout.auxiliary))),
+            precision=self._convert(diagonal(self._precisions(layout.auxiliary))),
             root=self._convert(auxiliary_root),
         )
         self.stages.append(stage)

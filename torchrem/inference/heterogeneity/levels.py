@@ -56,7 +56,7 @@ class Placed(NamedTuple):
     forces: list[Tensor]
 
 
-class Levels:
+class LevelMap:
     """Hold the map from z to the variables, which are the effects and the auxiliary variables.
 
     Attributes:

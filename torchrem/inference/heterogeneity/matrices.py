@@ -12,6 +12,12 @@ LARGEST_BLOCK = 10_000  # of a larger one, only the diagonal is taken
 NEGLIGIBLE = 1e-3  # of an entry of a root, as a share of its row's length
 
 
+def diagonal(values: np.ndarray) -> Matrix:
+    """Return the diagonal matrix of these values, of which there may be none."""
+    places = np.arange(len(values))
+    return Matrix((values, (places, places)), shape=(len(values),) * 2)
+
+
 def block_root(precision: Matrix) -> Matrix:
     """Return a triangular R for which R R' is close to the inverse of `precision`.
 

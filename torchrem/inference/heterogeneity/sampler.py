@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.geometry.whitening import gaussians
-from torchrem.inference.heterogeneity.density import JointDensity, JointWhitening, Values
+from torchrem.inference.heterogeneity.density import JointDensity, JointWhitening, JointValues
 from torchrem.inference.heterogeneity.expansion import Anchor
 from torchrem.inference.moves.adaptation import tuned_step
 from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropolis, trajectory
@@ -38,7 +38,7 @@ class Sums(NamedTuple):
     z: Tensor
 
     @classmethod
-    def of(cls, point: Point, values: Values, size: int) -> "Sums":
+    def of(cls, point: Point, values: JointValues, size: int) -> "Sums":
         """Sum over the chains. The population has `size` coordinates."""
         z = (point.position + point.gradient)[:, -values.variables.shape[1] :]
         each = point.position[:, :size], values.beta, values.gradient, values.log_sd.exp(), z
@@ -49,7 +49,7 @@ class JointState(NamedTuple):
     """Hold the state of all chains, with the largest `step` that is accepted often enough."""
 
     point: Point
-    values: Values
+    values: JointValues
     whitening: JointWhitening
     step: Tensor
     sums: Sums

@@ -101,6 +101,8 @@ class Tempering:
         """
         theta, population = replicas.theta, self.coordinates.population(replicas.theta)
         jacobian = self.sequences * population.log_scale.sum((1, 2))
+        if self.h.n_groups:
+            jacobian = jacobian + self.h.of_groups(self.coordinates.split(theta)["tau"]).sum((1, 2))
         prior = self.coordinates.effects_density(population, replicas.varying, theta)[0]
         total = (replicas.log_likelihood + prior).sum(1)
         return total + self.coordinates.density(theta)[0] + jacobian, jacobian

@@ -227,7 +227,7 @@ def _look(target: Target, draw: Draw, stored: _StoredDraws, count: int) -> Snaps
         beta=target.shard.gather(values.pop("beta").cpu(), 0),
         population={name: value.cpu() for name, value in values.items()},
         health=_means(target, draw.health),
-        _effects=None if draw.effects is None else draw.effects.mean(0).cpu(),
+        looked_up=None if draw.effects is None else draw.effects.mean(0).cpu(),
     )
 
 
