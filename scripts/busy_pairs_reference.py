@@ -38,10 +38,15 @@ def statistics() -> tuple[np.ndarray, np.ndarray]:
     return np.reshape(columns, (*shape, 3)), np.reshape(seen, shape)
 
 
-def log_marginal(x: np.ndarray, seen: np.ndarray, theta: np.ndarray, random: np.random.Generator) -> float:
+def log_marginal(
+    x: np.ndarray, seen: np.ndarray, theta: np.ndarray, random: np.random.Generator
+) -> float:
     """Estimate the likelihood of the effects and the sds, with the pairs' rates integrated out."""
     same = [SENDER[:, None] == SENDER, RECEIVER[:, None] == RECEIVER]
-    ordered, reverse = same[0] & same[1], (SENDER[:, None] == RECEIVER) & (RECEIVER[:, None] == SENDER)
+    ordered, reverse = (
+        same[0] & same[1],
+        (SENDER[:, None] == RECEIVER) & (RECEIVER[:, None] == SENDER),
+    )
     covariance = np.tensordot(theta[3:] ** 2, [*same, ordered | reverse, ordered], 1)
     root, history = np.linalg.cholesky(covariance + 1e-12 * ordered), np.exp(x @ theta[:3])
     counts, z = seen.sum(1), np.zeros((len(x), len(SENDER)))
@@ -72,5 +77,7 @@ if __name__ == "__main__":
         weight -= ((theta / prior_sd) ** 2).sum(1) / 2 + proposal.logpdf(theta)
         weight = np.exp(weight - logsumexp(weight))
         mean, covariance = weight @ theta, np.cov(theta.T, aweights=weight)
-    figures = zip(TERMS + KINDS, mean.round(4), np.sqrt(covariance.diagonal()).round(4), strict=True)
+    figures = zip(
+        TERMS + KINDS, mean.round(4), np.sqrt(covariance.diagonal()).round(4), strict=True
+    )
     print(json.dumps({label: [a, b, int(1 / (weight**2).sum())] for label, a, b in figures}))

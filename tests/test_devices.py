@@ -46,7 +46,10 @@ CASES = {
     "curves": ({"formula": CURVES}, {"method": "mcmc"}),
     "curves by map": ({"formula": CURVES}, {"method": "map"}),
     "pairs": ({"formula": PAIRS, "likelihood": "choice"}, {"method": "mcmc"}),
-    "pairs by map": ({"formula": PAIRS, "prior": {"groups": ["school", "size"]}}, {"method": "map"}),
+    "pairs by map": (
+        {"formula": PAIRS, "prior": {"groups": ["school", "size"]}},
+        {"method": "map"},
+    ),
     "learned": ({"formula": LEARNED}, {"method": "svi", "epochs": 1, "steps": 1}),
 }
 ON_THE_HOST = [pytest.param(x, marks=[pytest.mark.slow] * (x == "correlated")) for x in CASES]

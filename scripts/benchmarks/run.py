@@ -12,6 +12,7 @@ BENCHMARKS = [
     "afterwards",
     "simulation",
     "effects",
+    "people",
     "networks",
     "school",
     "ranks",

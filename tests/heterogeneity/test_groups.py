@@ -47,7 +47,12 @@ def test_crossed_groups_have_the_posterior_of_a_pyro_function(data, fit):
             mean = mean + pyro.sample(name, effects)[codes]
         return dist.Normal(mean[:, None], pyro.sample("sigma", dist.HalfNormal(1.0))).to_event(1)
 
-    other = torchrem.Model("sender(x)", prior=crossed).fit(data, warmup=100, draws=300).summary().set_index("parameter")
+    other = (
+        torchrem.Model("sender(x)", prior=crossed)
+        .fit(data, warmup=100, draws=300)
+        .summary()
+        .set_index("parameter")
+    )
     wanted = other.loc[["mu", "sigma", "tau team", "tau opponent", "team", "opponent"]]
     found = fit.summary()[: len(wanted)].set_index(wanted.index)
     assert found["term"][2:4].tolist() == ["sender(x)|team", "sender(x)|opponent"]

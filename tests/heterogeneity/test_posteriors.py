@@ -43,7 +43,7 @@ def busy_pairs():
 
 
 @pytest.mark.parametrize("method", ["mcmc", pytest.param("nuts", marks=pytest.mark.slow)])
-def test_busy_pairs_show_no_history_as_numpyro_finds(method, busy_pairs):
+def test_busy_pairs_show_no_history_as_importance_sampling_finds(method, busy_pairs):
     model = torchrem.Model(f"{COUNTS} + heterogeneity()", "ordinal", "complete")
     fit = model.fit(busy_pairs, method, draws=1000 if method == "mcmc" else 300)
     summary = fit.summary().set_index("term")

@@ -124,7 +124,7 @@ def _passes(log: list[tuple[float, Record]], team: int) -> Iterator[Pass]:
 def _stays(
     formation: Record, passes: list[Pass], half: float, end: int
 ) -> dict[int, tuple[int, int]]:
-    """Return when each player came on and went off, widened to cover all of that player's passes."""
+    """Return when each player came on and went off, widened to cover that player's passes."""
 
     def clock(minute: int) -> float:
         return min(end, 60 * minute if minute <= 45 else half + 60 * (minute - 45))

@@ -31,7 +31,7 @@ class Cells(NamedTuple):
 
 
 def cell_sums(cells: Sequence[Cells | None], effects: Tensor) -> Tensor:
-    """Add up each cell's effects: (draws, effects of all lookups) -> (cells of all networks, draws)."""
+    """Add up each cell's effects: (draws, all effects) -> (all networks' cells, draws)."""
     listed = [one for one in cells if one]
     tables = iter(effects.double().T.split([len(x.keys) for one in listed for x in one.lookups]))
     totals = [effects.new_zeros(len(one.codes), len(effects)).double() for one in listed]

@@ -16,7 +16,7 @@ PROBED_EVENTS = 500
 
 
 def shuffled(data: EventData, random: np.random.Generator) -> EventData:
-    """Shuffle each sequence's scored events, within each stretch in which the risk set stands still.
+    """Shuffle each sequence's scored events, within each stretch that has one risk set.
 
     That keeps who is busy, and destroys all dependence on the past.
     """
@@ -35,7 +35,7 @@ def _shuffled(data: EventData, one: EventSequence, random: np.random.Generator) 
 
 
 def first_events(data: EventData, count: int) -> EventData:
-    """Return about `count` scored events: whole sequences from all over the data, or their heads."""
+    """Return about `count` scored events: whole sequences, or else the heads of a few."""
     if data.n_scored <= count:
         return data
     order = np.random.default_rng(0).permutation(len(data))
@@ -71,5 +71,5 @@ def _noticing(network: IntensityNetwork, data: EventData) -> list[bool]:
     with on_host():
         histories = [network.history(x) for x in (data, shuffled(data, np.random.default_rng(0)))]
         seen = factor.risk_set.happened(histories[0], factor.strata(histories[0]))[2]
-        columns = [by_kind(network.columns_and_offset, one, seen)[0] for one in histories]
-    return (~torch.isclose(*columns, equal_nan=True)).any(0).tolist()
+        real, other = (by_kind(network.columns_and_offset, one, seen)[0] for one in histories)
+    return (~torch.isclose(real, other, equal_nan=True)).any(0).tolist()

@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, TorchremError, listing
+from torchrem.errors import ModelError, listing
 from torchrem.evaluation.shuffle import first_events, history_columns, shuffled
 from torchrem.inference.geometry.marginal import marginal_scales
 from torchrem.inference.geometry.newton import Newton
@@ -41,7 +41,7 @@ SHORT_SHUFFLES = 4
 
 
 class MeanEffects(NamedTuple):
-    """Hold each term's effect, averaged over the sequences, and that mean's sd. Both are (terms,)."""
+    """Hold each term's mean effect over the sequences, and its sd. Both are (terms,)."""
 
     value: Tensor
     sd: Tensor
@@ -132,43 +132,40 @@ def sample_of(data: EventData) -> EventData:
 
 
 def order_warnings(bound: BoundModel, scales: Scales, data: EventData, beta: Tensor) -> list[str]:
-    """Shuffle some of the events, and warn about the effects that this leaves nearly whole.
-
-    One shuffle is enough as a rule. More are taken only while a warning is in the balance.
-    `beta` (sequences, terms) is the fit's estimate.
-    """
-    layout = bound.layout
+    """Warn about the effects that shuffling leaves nearly whole. `beta` is the fit's estimate."""
     if data.durations or has_weights(*bound.networks) or _allows_for_stable_rates(bound):
         return []
-    curves = {
-        p for one in layout.statistics().values() if stands_alone(one) for p in layout.of(one)
-    }
+    try:
+        terms = _surviving_terms(bound, scales, data, beta)
+    except Exception as error:  # A user's code runs here, and nothing in it may cost the fit.
+        return [f"The effects could not be checked against shuffled events: {error}"]
+    if not terms:
+        return []
+    return [
+        f"Shuffling the order of the events leaves nearly all of the effect of {listing(terms)}, "
+        "so it cannot be told from stable differences between actors or pairs. Add "
+        "heterogeneity() to the formula, and give counts a half-life, as in "
+        "inertia(half_life=...). fit.order_test() has the figures."
+    ]
+
+
+def _surviving_terms(bound: BoundModel, scales: Scales, data: EventData, beta: Tensor) -> list[str]:
+    """Shuffle some of the events once, and again only while the outcome is in the balance."""
+    layout = bound.layout
+    curves = {p for x in layout.statistics().values() if stands_alone(x) for p in layout.of(x)}
     if not (columns := [p for p in history_columns(bound.networks, data) if p not in curves]):
         return []
     sample, random = sample_of(data), np.random.default_rng(0)
-    fit = partial(quick_effects, bound, scales, tolerance=0.3)
-    try:
-        own = [k for k, one in enumerate(data) if one in sample.sequences]
-        real = beta[own].mean(0) if len(own) == len(sample) else fit(sample).value
-        real, total = real[columns], 0.0
-        for count in range(1, SHORT_SHUFFLES + 1):
-            left, sd = (one[columns] for one in fit(shuffled(sample, random)))
-            total = total + left
-            if not 0.5 < _margin(real, total / count, sd).max() < 2:
-                break
-    except (TorchremError, torch.linalg.LinAlgError) as error:
-        return [
-            f"The effects could not be checked against shuffled events, which met this: {error}"
-        ]
-    found = _surviving(real, total / count, sd, count)
-    if not (terms := layout.labels(compress(columns, found))):
-        return []
-    return [
-        f"Shuffling the order of the events leaves nearly all of the effect of {listing(terms)}, so "
-        "it cannot be told from stable differences between actors or pairs. Add heterogeneity() to "
-        "the formula, and give counts a half-life, as in inertia(half_life=...). "
-        "fit.order_test() has the figures."
-    ]
+    fit, whole = partial(quick_effects, bound, scales, tolerance=0.3), set(sample.sequences)
+    own = [k for k, one in enumerate(data) if one in whole]
+    real = (beta[own].mean(0) if len(own) == len(sample) else fit(sample).value)[columns]
+    total = torch.zeros_like(real)
+    for count in range(1, SHORT_SHUFFLES + 1):
+        left, sd = (one[columns] for one in fit(shuffled(sample, random)))
+        total += left
+        if not 0.5 < _margin(real, total / count, sd).max() < 2:
+            break
+    return layout.labels(compress(columns, _surviving(real, total / count, sd, count)))
 
 
 def _allows_for_stable_rates(bound: BoundModel) -> bool:

@@ -239,7 +239,7 @@ class Results:
         if (
             found is not None
             and not self.without_loo()
-            and len(found.index) < beta.shape[:2].numel()
+            and len(found.places) < beta.shape[:2].numel()
         ):
             if wanted:
                 raise ModelError(

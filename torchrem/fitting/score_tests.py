@@ -27,8 +27,8 @@ def score_tests(
     parts, layout = results.bound.parts, results.bound.layout
     if layout.lookups:
         raise ModelError(
-            "The score tests do not allow for random effects that have no columns, such as those of "
-            "heterogeneity(). Fit the model with varying() or with the missing term, and look at that."
+            "The score tests do not allow for random effects without columns, such as those of "
+            "heterogeneity(). Fit the model with varying(), or with the missing term, to see."
         )
     own = parts["formula"]
     with seeded(0):

@@ -90,15 +90,14 @@ def _with_lookups(
         known = cell_sums(target.design.cells, torch.cat(means)[None])
         sd = sd[:, [label in own for label in lookups]]
         beta, value, found = own_effects_given(target, theta, sd, known, seed)
-        sizes, index = [len(lookups[label].keys) for label in own], found.index.clone()
-        parts = zip(own, *(x.clone().split(sizes, -1) for x in found[:3]), strict=True)
-        kinds |= {label: LookedUp(*part, index) for label, *part in parts}
+        kinds |= found.split({label: len(lookups[label].keys) for label in own})
+        index = found.places
     else:
         beta, value = given_population(target, theta, seed)
         index = torch.linspace(0, len(theta) - 1, min(fitted, len(theta))).long()
     some = index * fitted // len(theta)
     for label in lookups.keys() - own:
-        kinds[label] = kinds[label]._replace(draws=kinds[label].draws[some], index=index)
+        kinds[label] = kinds[label]._replace(draws=kinds[label].draws[some], places=index)
     return beta, value, joined(list(kinds.values()))
 
 
@@ -218,8 +217,8 @@ def _warnings(old: Results, layout: Layout, data: EventData) -> list[str]:
         keys = lookup.keys_in(data) if lookup.shared else lookup.keys
         if unknown := int((~torch.isin(keys, lookup.keys)).sum()):
             found.append(
-                f"{count(unknown, 'pair' if lookup.of_pairs else 'actor')} had no effect in {label}, "
-                "which update leaves as fitted, so they are taken to be average. Fit all the data "
-                "again to estimate theirs."
+                f"{count(unknown, 'pair' if lookup.of_pairs else 'actor')} had no effect in "
+                f"{label}, which update leaves as fitted, so they are taken to be average. Fit all "
+                "the data again to estimate theirs."
             )
     return found

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Protocol
 
@@ -133,13 +133,19 @@ class LookedUp(NamedTuple):
     Attributes:
         mean, sd: (effects,) over all the draws.
         draws: (kept, effects) in float32. A point estimate's come from its errors.
-        index: (kept,) the place of each among the other parameters' draws, chain after chain.
+        places: (kept,) the place of each among the other parameters' draws, chain after chain.
     """
 
     mean: Tensor
     sd: Tensor
     draws: Tensor
-    index: Tensor
+    places: Tensor
+
+    def split(self, sizes: Mapping[str, int]) -> dict[str, LookedUp]:
+        """Split the effects into kinds, given each kind's label and size."""
+        fields = (field.split(list(sizes.values()), -1) for field in self[:3])
+        parts = zip(sizes, *fields, strict=True)
+        return {label: LookedUp(mean, sd, draws, self.places) for label, mean, sd, draws in parts}
 
 
 @dataclass(frozen=True)

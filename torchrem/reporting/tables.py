@@ -75,7 +75,7 @@ def effect_rows(fit: Fit) -> list[dict[str, Any]]:
 
 
 def order_test(fit: Fit) -> dict[str, Any]:
-    """Return a short order test's `rows` and its numbers of `events` and `shuffles`, or a `reason`."""
+    """Return a short order test's `rows`, `events` and `shuffles`, or the `reason` for none."""
     try:
         table, events = results_of(fit).short_order_test
     except TorchremError as error:

@@ -13,15 +13,15 @@ from torchrem.priors.layout import Layout
 
 def by_kind(found: LookedUp, layout: Layout) -> dict[str, LookedUp]:
     """Split the effects by the label of their kind."""
-    sizes = [len(lookup.keys) for lookup in layout.lookups.values()]
-    parts = zip(layout.lookups, *(x.split(sizes, -1) for x in found[:3]), strict=True)
-    return {label: LookedUp(*part, found.index) for label, *part in parts}
+    return found.split({label: len(lookup.keys) for label, lookup in layout.lookups.items()})
 
 
 def joined(parts: list[LookedUp]) -> LookedUp:
-    """Put kinds that have the same `index` end to end."""
-    fields = (torch.cat(field, -1) for field in zip(*(part[:3] for part in parts), strict=True))
-    return LookedUp(*fields, parts[0].index)  # type: ignore[call-arg]
+    """Put kinds that have the same `places` end to end."""
+    mean, sd, draws = (
+        torch.cat(field, -1) for field in zip(*(part[:3] for part in parts), strict=True)
+    )
+    return LookedUp(mean, sd, draws, parts[0].places)
 
 
 def population_means(found: LookedUp, layout: Layout) -> Tensor:
@@ -39,9 +39,9 @@ def with_effects(estimate: Estimate, most: int | None = None) -> tuple[Estimate,
         return estimate, None
     if estimate.sd is not None:
         return estimate, found.mean[None]
-    count = len(found.index)
+    count = len(found.places)
     some = torch.linspace(0, count - 1, min(count, most or count), device="cpu").long()
-    length, index = estimate.stats["log_likelihood"].shape[1], found.index[some]
+    length, index = estimate.stats["log_likelihood"].shape[1], found.places[some]
     values = {n: x[index // length, index % length][None] for n, x in estimate.parameters.items()}
     return replace(estimate, parameters=values), found.draws[some]
 

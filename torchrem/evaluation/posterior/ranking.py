@@ -22,7 +22,7 @@ from torchrem.tensors import HOST
 
 
 def ranked_terms(layout: Layout) -> dict[str, ActorTerm | Lookup]:
-    """Return, by label, the terms with an effect for each actor or pair, or a random one by level."""
+    """Return, by label, the terms with an effect for each actor, pair or random level."""
     with_columns = {
         label: one
         for label, one in layout.statistics().items()

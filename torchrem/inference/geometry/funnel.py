@@ -58,11 +58,11 @@ def fit_warp(
             shift[mu] += mean
             scale[followers] *= np.sqrt((1 + variance / sd[mu] ** 2).clip(min=1e-4))
     for block in blocks:
-        at = block.log_sd
-        grid = log_scale_grid(shift[at, 0], sd[at])
-        prior = coordinates.sd_density_at(at, h.numbers(grid))[0].cpu().numpy()
+        entry = block.log_sd
+        grid = log_scale_grid(shift[entry, 0], sd[entry])
+        prior = coordinates.sd_density_at(entry, h.numbers(grid))[0].cpu().numpy()
         log_sd = normal_score_quantiles(grid, prior + block.evidence(grid))
-        shift[at], scale[at], driver[block.entries] = log_sd, 0.0, at
+        shift[entry], scale[entry], driver[block.entries] = log_sd, 0.0, entry
         precision = block.precision(log_sd)
         shift[block.entries] = block.natural[:, None] / precision
         scale[block.entries] = precision**-0.5

@@ -1,7 +1,8 @@
 """Compute the whole posterior's density in coordinates in which it is close to a standard normal.
 
 A position holds, end to end: the population with the effects' sds, each sequence's z for its β, and
-the z of the effects. β is whitened as in any model, with the effects integrated out. They follow it.
+the z of the effects. β is whitened as in any model, with the effects integrated out. The effects
+then follow β.
 """
 
 from typing import NamedTuple

@@ -109,7 +109,7 @@ class Expansion:
         return Evaluated(value + at.log_density, value, by_beta, by_z, by_log_sd, at.values)
 
     def at_anchor(self) -> Evaluated:
-        """Evaluate the density at the anchor. Its gradient in z is Newton's step for the effects."""
+        """Evaluate the density at the anchor. Its gradient in z is the effects' Newton step."""
         beta, _, log_sd = self.anchor
         z = beta.new_zeros(self.levels.size, 1)
         return self.evaluate(beta[None], z, log_sd[:, None])

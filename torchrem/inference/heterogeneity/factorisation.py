@@ -78,7 +78,7 @@ class Factorisation:
         return np.concatenate([np.zeros(0), *each])
 
     def _conditional(self, kinds: list[Kind], weight: Matrix) -> tuple[Matrix, Matrix, Matrix]:
-        """Return these kinds' members, their coupling with the cells, and their covariance's root."""
+        """Return these kinds' members, their coupling with the cells, and their R."""
         none = Matrix((weight.shape[0], 0))
         members = sparse.hstack([none, *(kind.members for kind in kinds)], "csr")
         coupling = Matrix(members.T @ weight)
@@ -87,7 +87,7 @@ class Factorisation:
 
     def _add_stage(self, layout: StageLayout, weight: Matrix) -> Matrix:
         """Factorise a stage. Return the cells' precision, with its pairs integrated out."""
-        start, average, levels, of_own = self.size, None, [], weight
+        start, average, levels, of_own = self.size, None, list[Level](), weight
         if layout.cells is not None:
             share = layout.cells.T.multiply(weight.diagonal().clip(min=1e-12))
             average = self._convert(share.multiply(1 / share.sum(1)[:, None]))
@@ -124,7 +124,7 @@ class Factorisation:
     def _noise_shares(
         self, layout: StageLayout, level: int, members: Matrix, coupling: Matrix, of_own: Matrix
     ) -> np.ndarray:
-        """Return the derivative of log (1 / a variable's information) in each lower kind's log σ²."""
+        """Differentiate minus the log of a variable's information in each lower kind's log σ²."""
         shares = np.zeros((members.shape[1], len(self._structure.sizes)))
         information = coupling.multiply(members.T).sum(1).clip(min=1e-12)
         for kind in layout.of_pairs[:level]:

@@ -89,5 +89,5 @@ def own_effects_given(
     beta, value = (torch.stack(x, 1).flatten(0, 1)[: len(theta)] for x in zip(*draws, strict=True))
     found = kept.result(rounds)
     assert found is not None
-    real = found.index < len(theta)
-    return beta, value, found._replace(draws=found.draws[real], index=found.index[real])
+    real = found.places < len(theta)
+    return beta, value, found._replace(draws=found.draws[real], places=found.places[real])

@@ -21,7 +21,7 @@ PROBES = 8  # draws that measure how uncertain an effect is through the levels a
 FIRST_SD = 0.4  # as a share of the prior's scale
 MOST_PACE = 3.0
 
-# Such a function returns the mode of β under a quadratic likelihood, and each sequence's covariance.
+# A solver returns the mode of β under a quadratic likelihood, and each sequence's covariance.
 Solver = Callable[[QuadraticDesign], tuple[Tensor, Tensor]]
 
 

@@ -82,7 +82,7 @@ class LevelMap:
             sparse.block_diag(found.roots, "csr"),
         )
         numbers = [one.number if one.copies is None else count for one in found.kinds]
-        kind = np.repeat(numbers, [one.members.shape[1] for one in found.kinds])
+        kind = np.array(numbers).repeat([one.members.shape[1] for one in found.kinds])
         first = [int((kind == k).argmax()) for k in range(count)]
         self._rows = [slice(at, at + n) for at, n in zip(first, structure.sizes, strict=True)]
         self.kind, self.root = torch.tensor(kind, device=effects.device), self.convert(root)

@@ -70,7 +70,7 @@ class CellLikelihood:
         return self._compiled is not None
 
     def __call__(self, beta: Tensor, cells: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the value (c,), and its gradients in beta (c, sequences, terms) and cells (cells, c)."""
+        """Return the value (c,) and its gradients, at beta (c, sequences, terms) and (cells, c)."""
         if self._compiled is None:
             value, gradient, expected = self._in_torch(beta, cells)
         else:

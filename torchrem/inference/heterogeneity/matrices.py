@@ -1,4 +1,6 @@
-"""Factorise a sparse precision matrix that falls into blocks, and hand scipy's matrices to torch."""
+"""Factorise a sparse precision matrix that falls into blocks, and hand matrices to torch."""
+
+from typing import TypeAlias
 
 import numpy as np
 import torch
@@ -7,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 
 from torchrem.design.sparse import Sparse, csr_of_rows
 
-Matrix = sparse.csr_array
+Matrix: TypeAlias = sparse.csr_array
 LARGEST_BLOCK = 10_000  # of a larger one, only the diagonal is taken
 NEGLIGIBLE = 1e-3  # of an entry of a root, as a share of its row's length
 

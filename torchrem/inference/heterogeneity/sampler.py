@@ -13,14 +13,14 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.geometry.whitening import gaussians
-from torchrem.inference.heterogeneity.density import JointDensity, JointWhitening, JointValues
+from torchrem.inference.heterogeneity.density import JointDensity, JointValues, JointWhitening
 from torchrem.inference.heterogeneity.expansion import Anchor
 from torchrem.inference.moves.adaptation import tuned_step
 from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropolis, trajectory
 from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
-# A sd's posterior is wider than its conditional given z, so a trajectory is a quarter turn and a half.
+# A sd's posterior is wider than its conditional given z, so a trajectory is over a quarter turn.
 ACCEPTANCE, LENGTH, MOST_STEPS = 0.8, 2.4, 48
 
 

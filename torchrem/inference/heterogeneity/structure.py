@@ -13,13 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchrem.design.cells import Cells
+from torchrem.inference.heterogeneity.matrices import Matrix
 from torchrem.statistics.fixed.lookups import BITS, Lookup
-
-Matrix = sparse.csr_array
 
 
 class Kind(NamedTuple):

@@ -57,7 +57,7 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
 
 
 def mode_under(target: Target, theta: Tensor) -> Tensor:
-    """Return each sequence's mode (sequences, terms) under the average prior of these draws of θ."""
+    """Return the mode (sequences, terms) under the average prior of these draws of θ."""
     h, design, population = target.hierarchy, target.design, target.prior.population(theta)
     variance = (2 * population.log_scale).exp().mean((0, 1))
     variance = variance + h.take_varying(population.location).var(0).mean(0)

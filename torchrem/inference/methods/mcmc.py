@@ -44,6 +44,8 @@ FEWEST_STEPS, MOST_STEPS = 2, 12
 # The least length of the population's trajectory, and its most steps. A prior function's
 # coordinates are rougher, and stopping short of the full turn there loses half the ESS a second.
 SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
+# τ trades off with σ, which the coordinates leave out, so a model with groups goes further still.
+GROUPS_REACH = (1.45 * QUARTER_TURN, 24)
 
 
 AnyFrame = Frame | KernelFrame | SpectralFrame
@@ -97,6 +99,9 @@ class Mcmc:
         self._whitening = whitening
         self.target, self.run, self.density = target, run, fastest_density(target)
         self.prior, self.hierarchy = target.prior, target.hierarchy
+        self.reach = GROUPS_REACH if self.hierarchy.n_groups else SHORTCUT_REACH
+        self.reach = self.reach if target.traced is None else TRACED_REACH
+        self.turn = max(TURN, self.reach[0])
         self.refits = {run.warmup // 4, run.warmup * 5 // 8} if run.warmup >= 40 else set()
 
     def init(self, random: Randomness) -> McmcState:
@@ -165,7 +170,7 @@ class Mcmc:
         steps = int(state.tuning.steps[1])
         start = density.population_point(whitening, state.x, state.frame, state.effects)
         scatter, uniform = random.uniform((2, self.run.chains), shared=True)
-        angle = state.tuning.population_step.clamp(max=TURN / steps) * jitter(scatter)
+        angle = state.tuning.population_step.clamp(max=self.turn / steps) * jitter(scatter)
         momentum = random.normal(state.x.shape, shared=True)
         end, (at, effects), error = trajectory(evaluate, start, momentum, angle, steps)
         keep = partial(select, metropolis(error, uniform))
@@ -187,9 +192,9 @@ class Mcmc:
         if "population" in acceptance:
             aim = WARPED_ACCEPTANCE if state.whitening.warp.bends else POPULATION_ACCEPTANCE
             population = tuned_step(population, acceptance["population"], aim, iteration)
-            population = population.clamp(1e-4, 1.1 * TURN / int(steps[1]))
+            population = population.clamp(1e-4, 1.1 * self.turn / int(steps[1]))
         if iteration % 10 == 9:
-            length, most = SHORTCUT_REACH if self.target.traced is None else TRACED_REACH
+            length, most = self.reach
             wanted = torch.stack([1.0 / sequence.min(), length / population]).ceil().cpu().long()
             steps = wanted.clamp(min=FEWEST_STEPS).minimum(steps.new_tensor([MOST_STEPS, most]))
         state = state._replace(tuning=Tuning(sequence, population, steps))

@@ -11,7 +11,7 @@ from torchrem.statistics.fixed.covariates import Dyad
 from torchrem.statistics.fixed.lookups import Lookup
 from torchrem.statistics.registry import register
 
-ACTOR_KINDS = {Sender: "sender", Receiver: "receiver", Member: "member"}
+ACTOR_KINDS: dict[type, str] = {Sender: "sender", Receiver: "receiver", Member: "member"}
 
 
 @register("heterogeneity")
