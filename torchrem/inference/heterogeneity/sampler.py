@@ -21,13 +21,16 @@ from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
 # A sd's posterior is wider than its conditional given z, so a trajectory is over a quarter turn.
-ACCEPTANCE, LENGTH, MOST_STEPS = 0.8, 2.4, 48
+ACCEPTANCE, LENGTH, MOST_STEPS = 0.8, 2.4, 64
+# Where a sd takes more iterations than this to forget its value, trajectories are made longer.
+MEMORY, LONGEST = 6.0, 2.5 * LENGTH
 
 
 class Sums(NamedTuple):
     """Hold sums over a window of warm-up. `top` is the population's part of the position.
 
     `z` is the effects' part plus its gradient. That has the same mean, and next to no noise.
+    `squares` and `jumps` are the squares of the sds, and of their changes.
     """
 
     draws: Tensor
@@ -36,13 +39,23 @@ class Sums(NamedTuple):
     gradient: Tensor
     sd: Tensor
     z: Tensor
+    squares: Tensor
+    jumps: Tensor
 
     @classmethod
-    def of(cls, point: Point, values: JointValues, size: int) -> "Sums":
+    def of(cls, point: Point, values: JointValues, before: JointValues, size: int) -> "Sums":
         """Sum over the chains. The population has `size` coordinates."""
         z = (point.position + point.gradient)[:, -values.variables.shape[1] :]
-        each = point.position[:, :size], values.beta, values.gradient, values.log_sd.exp(), z
+        sd = values.log_sd.exp()
+        jumps = (sd - before.log_sd.exp()) ** 2
+        each = point.position[:, :size], values.beta, values.gradient, sd, z, sd**2, jumps
         return cls(z.new_tensor(len(z)), *(value.sum(0) for value in each))
+
+    def suitable_length(self) -> Tensor:
+        """Return the trajectories' mean length at which the slowest sd would have MEMORY."""
+        variance = self.squares / self.draws - (self.sd / self.draws) ** 2
+        memory = (4 * variance * self.draws / self.jumps - 1).nan_to_num(0.0).max()
+        return (LENGTH * (memory.clamp(min=0) / MEMORY).sqrt()).clamp(LENGTH, LONGEST)
 
 
 class JointState(NamedTuple):
@@ -52,11 +65,12 @@ class JointState(NamedTuple):
     values: JointValues
     whitening: JointWhitening
     step: Tensor
+    length: Tensor
     sums: Sums
 
 
 class JointSampler:
-    """Make the move. Warm-up tunes its step throughout, and whitens anew twice."""
+    """Make the move. Warm-up tunes its step throughout, whitens anew twice, and sets its length."""
 
     def __init__(self, target: Target, run: Run) -> None:
         self.run, self.density = run, JointDensity(target)
@@ -75,39 +89,46 @@ class JointSampler:
 
     def _state(self, whitening: JointWhitening, position: Tensor, step: Tensor) -> JointState:
         point, values = self.density.evaluate(whitening, position)
-        sums = Sums.of(point, values, self.density.sizes[0])
-        return JointState(point, values, whitening, step, Sums(*map(torch.zeros_like, sums)))
+        sums = Sums.of(point, values, values, self.density.sizes[0])
+        none = Sums(*map(torch.zeros_like, sums))
+        return JointState(point, values, whitening, step, step.new_tensor(LENGTH), none)
 
     @torch.inference_mode()
     def step(
         self, state: JointState, iteration: int, random: Randomness
     ) -> tuple[JointState, Draw]:
-        steps = min(MOST_STEPS, math.ceil(LENGTH / float(state.step)))
+        # Longer trajectories vary in length, so that none is always a whole number of half turns.
+        length = LENGTH + 2 * (state.length - LENGTH) * random.uniform(())
+        steps, before = min(MOST_STEPS, math.ceil(length / state.step)), state.values
         scatter, uniform = random.uniform((2, self.run.chains))
-        angle = state.step.clamp(max=LENGTH / steps) * jitter(scatter)
+        angle = state.step.minimum(length / steps) * jitter(scatter)
         evaluate = partial(self.density.evaluate, state.whitening)
         momentum = random.normal(state.point.position.shape)
         point, values, error = trajectory(evaluate, state.point, momentum, angle, steps)
         keep = partial(select, metropolis(error, uniform))
         state = state._replace(point=keep(point, state.point), values=keep(values, state.values))
         acceptance = (-error).exp().clamp(max=1).mean()
-        health = {"acceptance": acceptance, "step_size": state.step}
+        health = {"acceptance": acceptance, "step_size": state.step, "length": state.length}
         draw = self.density.draw_of(state.whitening, state.values)
         if iteration < self.run.warmup:
-            state = self._adapt(state, iteration, acceptance)
+            state = self._adapt(state, before, iteration, acceptance)
         return state, draw._replace(diverging=error > DIVERGENCE, health=health)
 
-    def _adapt(self, state: JointState, iteration: int, acceptance: Tensor) -> JointState:
+    def _adapt(
+        self, state: JointState, before: JointValues, iteration: int, acceptance: Tensor
+    ) -> JointState:
         step = tuned_step(state.step, acceptance, ACCEPTANCE, iteration).clamp(1e-4, LENGTH / 3)
-        if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
+        if not self.refits or iteration < self.run.warmup // 16:
             return state._replace(step=step)
         density, old, size = self.density, state.whitening, self.density.sizes[0]
-        latest = Sums.of(state.point, state.values, size)
+        latest = Sums.of(state.point, state.values, before, size)
         sums = Sums(*(a + b for a, b in zip(state.sums, latest, strict=True)))
+        if iteration == self.run.warmup - 1:
+            return state._replace(step=step, length=sums.suitable_length())
         if iteration not in self.refits:
             return state._replace(step=step, sums=sums)
         # The mode is a poor centre for a skewed likelihood, and the error adds up over the effects.
-        top, beta, gradient, sd, z = (total / sums.draws for total in sums[1:])
+        top, beta, gradient, sd, z = (total / sums.draws for total in sums[1:6])
         expansion, position = density.expansion(old.anchor), state.point.position.clone()
         effects = expansion.place(beta[None], z[:, None], sd.log()[:, None]).values
         anchor = Anchor(beta, effects[expansion.levels.place, 0].double(), sd.log())
