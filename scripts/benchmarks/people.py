@@ -17,7 +17,7 @@ import torchrem
 from torchrem.evaluation.shuffle import shuffled
 
 MILLION = ["World Cup", "European Championship", "England", "France", "Germany", "Spain"]
-EARLY = 400  # iterations, after which the time is noted too
+EARLY = 200  # iterations, after which the time is noted too
 PEER_TERMS = "pshift(AB-BA) + log1p(inertia(half_life=300)) + log1p(reciprocity(half_life=300))"
 PEER_EFFECTS = "heterogeneity() + dyad(actor,random=true,symmetric=true,shared=true)"
 
@@ -90,7 +90,9 @@ def run(device: str) -> Result:
     return {
         "league without": apart("passes", **league, people=False),
         "league": apart("passes", **league, people=True),
-        "million": apart("passes", device=device, competition=MILLION, people=True, draws=200),
+        "million": apart(
+            "passes", device=device, competition=MILLION, people=True, warmup=100, draws=100
+        ),
         "league shuffled": apart(
             "passes", **league, people=True, shuffle=True, warmup=100, draws=100
         ),

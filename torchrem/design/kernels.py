@@ -121,6 +121,12 @@ class Normaliser(Kernel):
         expected = self.sums.to_rows(self.weight / total.add_(self.floor)).mul_(rate)
         return cost, self.columns.T @ (self.join.T @ expected)
 
+    def squared_chances(self, effects: Tensor) -> Tensor:
+        """Sum the squares of each pattern's chances of being the event, over the strata."""
+        rate, total = self._totals(effects)
+        share = self.weight / total.add_(self.floor).square_()
+        return self.join.T @ self.sums.to_rows(share).mul_(rate.square_())
+
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         rate, total = self._totals(effects)
         share = self.weight / total.add_(self.floor)

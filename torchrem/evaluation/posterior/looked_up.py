@@ -18,9 +18,8 @@ def by_kind(found: LookedUp, layout: Layout) -> dict[str, LookedUp]:
 
 def joined(parts: list[LookedUp]) -> LookedUp:
     """Put kinds that have the same `places` end to end."""
-    mean, sd, draws = (
-        torch.cat(field, -1) for field in zip(*(part[:3] for part in parts), strict=True)
-    )
+    fields = zip(*(part[:3] for part in parts), strict=True)
+    mean, sd, draws = (torch.cat(field, -1) for field in fields)
     return LookedUp(mean, sd, draws, parts[0].places)
 
 

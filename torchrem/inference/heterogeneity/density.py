@@ -67,7 +67,7 @@ class JointDensity:
         """Return the expansion at an anchor. It is kept for as long as that stays the same."""
         if self._expansion is None or self._expansion.anchor is not anchor:
             self._expansion = None  # This frees its memory first.
-            self._expansion = Expansion(self.model, anchor)
+            self._expansion = Expansion(self.model, anchor, sharp=True)
         return self._expansion
 
     @property
@@ -81,7 +81,8 @@ class JointDensity:
         """Find the mode, and the whitening there."""
         target, anchor = self.target, first_anchor(self.target, self.model)
         mode = find_mode(self.model, anchor, HierarchySolver(target), TOLERANCE, ROUNDS)
-        self._expansion, anchor = mode.expansion, mode.expansion.anchor
+        anchor = mode.expansion.anchor
+        self.expansion(anchor)
         terms = find_whitening(mode.quadratic.in_place_of(target))
         ratio = mode.information.sqrt()  # of σ to its sd
         u = ratio + (-(-ratio).expm1()).log()

@@ -17,6 +17,8 @@ from torchrem.inference.run import Target
 from torchrem.priors.hierarchy import SdPrior
 from torchrem.priors.scales import Hyperparameters
 
+LEAST_SHARE = 0.05  # of a cell's expected events that count as its information
+
 
 class Anchor(NamedTuple):
     """Hold the point of an expansion: beta (sequences, terms), (effects,) and log_sd (kinds,)."""
@@ -55,6 +57,7 @@ class RandomEffects:
         self.fast = self.likelihood if target.fast is design else CellLikelihood(target.fast)
         self.structure = Structure(design.cells, own_only=known is not None)
         self.members = to_torch(sparse.hstack(self.structure.members), design.device, torch.float64)
+        self.risk_sets = to_torch(self.structure.risk_sets, design.device, torch.float64)
         numbers = Hyperparameters.of_lookups(target.hierarchy.layout)
         self.prior = SdPrior.of(numbers, design.device)
         self.one_beta = design.shape[0] == 1 or not len(target.hierarchy.varying)
@@ -62,11 +65,19 @@ class RandomEffects:
 
 
 class Expansion:
-    """Hold the map from z and β to the effects, as the curvature at an anchor gives it."""
+    """Hold the map from z and β to the effects, as the curvature at an anchor gives it.
 
-    def __init__(self, model: RandomEffects, anchor: Anchor) -> None:
+    Attributes:
+        added: (cells, 1) to the log rates, beside the effects that are fitted.
+    """
+
+    def __init__(
+        self, model: RandomEffects, anchor: Anchor, added: Tensor | float = 0.0, sharp: bool = False
+    ) -> None:
+        """Expand. Unless `sharp`, the curvature is never understated, as Newton's steps need."""
+        self.added = model.known + added
         self.model, self.anchor, likelihood = model, anchor, model.likelihood
-        self._cells = cells = model.members @ anchor.effects[:, None] + model.known
+        self._cells = cells = model.members @ anchor.effects[:, None] + self.added
         value, self._gradient, by_cells = likelihood(anchor.beta[None], cells)
         self._information, self._crossed = likelihood.information(anchor.beta, cells)
         if not bool(value.isfinite() & self._information.isfinite().all()):
@@ -75,6 +86,13 @@ class Expansion:
             )
         self.log_likelihood = value[0]
         expected = (likelihood.events - by_cells).clamp(min=1e-12)
+        if sharp:
+            # A cell that is all but sure at times, as a reply is, says less than its events would.
+            share = expected / (model.risk_sets @ (model.risk_sets.T @ expected))
+            lost = likelihood.squared_chances(anchor.beta, cells) / expected
+            rivals = (1 - share.nan_to_num(0.0, 0.0)).clamp(min=1e-3)
+            expected *= ((1 - lost) / rivals).clamp(LEAST_SHARE, 1).where(rivals > 1e-3, 1.0)
+        self._weight = expected
         self.levels = LevelMap(model.structure, expected[:, 0], anchor.effects, anchor.log_sd)
         # A change of β moves a cell's log rate by the mean of its columns, weighted by the rates.
         (sequences, terms), mean = anchor.beta.shape, self._crossed / expected
@@ -94,6 +112,12 @@ class Expansion:
         z = beta.new_zeros(self.levels.size, len(beta)) if z is None else z
         log_sd = self.anchor.log_sd[:, None].expand(-1, len(beta)) if log_sd is None else log_sd
         return self.levels(z, self._offset(beta), log_sd, shared)
+
+    def felt(self, at: Placed, beta: Tensor) -> Tensor:
+        """Return how far each cell's log rate has moved, less what cancels: (cells, c)."""
+        moved, risk_sets = (at.moved + self._offset(beta)).double(), self.model.risk_sets
+        level = risk_sets.T @ (self._weight * moved) / (risk_sets.T @ self._weight)
+        return moved - risk_sets @ level
 
     def _offset(self, beta: Tensor) -> Tensor:
         return self._mean_columns @ (beta - self.anchor.beta).flatten(1).T.to(self.levels.dtype)

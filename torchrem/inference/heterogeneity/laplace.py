@@ -2,6 +2,10 @@
 
 Each round integrates the effects that are looked up out of a Gaussian likelihood. That leaves a
 quadratic in β, whose mode the hierarchy's own Newton's method finds.
+
+An effect with few events is skewed, and at its mode the sds would come out far too small. So a cell
+whose effects have the variance v has its expected events multiplied by exp(v / 2), as they are on
+average. That moves the effects from their modes towards their means.
 """
 
 from collections.abc import Callable
@@ -17,9 +21,10 @@ from torchrem.inference.geometry.quadratic import QuadraticDesign
 from torchrem.inference.heterogeneity.expansion import Anchor, Expansion, RandomEffects
 from torchrem.inference.run import Run, Target
 
-PROBES = 8  # draws that measure how uncertain an effect is through the levels above it
+PROBES = 24  # draws that measure how uncertain an effect is through the levels above it
 FIRST_SD = 0.4  # as a share of the prior's scale
 MOST_PACE = 3.0
+MOST_VARIANCE = 2.0  # Beyond this a normal overstates the upper tail of a cell without events.
 
 # A solver returns the mode of β under a quadratic likelihood, and each sequence's covariance.
 Solver = Callable[[QuadraticDesign], tuple[Tensor, Tensor]]
@@ -65,11 +70,12 @@ def find_mode(
     rounds: int,
     run: Run | None = None,
     fit_sds: bool = True,
+    skew: Tensor | float = 0.0,
 ) -> Mode:
     """Take Newton's steps until nothing moves by more than about `tolerance` of its sd."""
     pace, previous = torch.ones_like(anchor.log_sd), torch.zeros_like(anchor.log_sd)
     for done in range(rounds):
-        expansion = Expansion(model, anchor)
+        expansion = Expansion(model, anchor, skew)
         here = expansion.at_anchor()
         quadratic = expansion.quadratic(here.by_beta[0])
         beta, covariance = solve(quadratic)
@@ -77,11 +83,12 @@ def find_mode(
         effects = expansion.place(beta[None], here.by_z).values[levels.place, 0].double()
         # At the quadratic's mode, the prior's force on β is the opposite of the likelihood's.
         prior_slope = -(quadratic.value_and_gradient(beta[None])[1] * step).sum()
-        share = _line_search(model, anchor, Anchor(beta, effects, anchor.log_sd), prior_slope)
+        share = _line_search(expansion, Anchor(beta, effects, anchor.log_sd), prior_slope)
         beta, effects = anchor.beta.lerp(beta, share), anchor.effects.lerp(effects, share)
         move, information = torch.zeros_like(pace), torch.ones_like(pace)
         if fit_sds:
-            score, information = _sd_derivatives(expansion, effects, covariance)
+            score, information, variance = _sd_derivatives(expansion, effects, covariance)
+            skew = variance.clamp(max=MOST_VARIANCE) / 2
             move = score / information * (share > 0.2)
         # Confounded sds overshoot together, and one that trades off with β creeps along a ridge.
         agreement = (move * previous).sign()
@@ -102,14 +109,15 @@ def find_mode(
     return Mode(expansion, quadratic, information, converged)
 
 
-def _line_search(model: RandomEffects, start: Anchor, end: Anchor, prior_slope: Tensor) -> float:
+def _line_search(expansion: Expansion, end: Anchor, prior_slope: Tensor) -> float:
     """Halve the step until the posterior rises. The prior of β adds at least `prior_slope`."""
+    model, start = expansion.model, expansion.anchor
     sizes = torch.tensor(model.structure.sizes, device=start.beta.device)
     precision = (-2 * start.log_sd).exp().repeat_interleave(sizes)
 
     def objective(share: float) -> float:
         beta, effects = start.beta.lerp(end.beta, share), start.effects.lerp(end.effects, share)
-        value = model.likelihood(beta[None], model.members @ effects[:, None] + model.known)[0]
+        value = model.likelihood(beta[None], model.members @ effects[:, None] + expansion.added)[0]
         return float(value - precision @ effects**2 / 2 + share * prior_slope)
 
     least = (first := objective(0.0)) - 1e-12 * abs(first)
@@ -125,13 +133,15 @@ def normal_noise(covariance: Tensor, count: int, generator: torch.Generator) -> 
 
 def _sd_derivatives(
     expansion: Expansion, effects: Tensor, covariance: Tensor
-) -> tuple[Tensor, Tensor]:
-    """Return the score and the information of each log sd, under Laplace's approximation."""
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the score and the information of each log sd, and each cell's variance (cells, 1)."""
     levels, anchor = expansion.levels, expansion.anchor
     generator = torch.Generator(effects.device).manual_seed(0)
 
     signs = effects.new_empty(levels.size, PROBES).bernoulli_(generator=generator) * 2 - 1
-    probes = expansion.place(anchor.beta + normal_noise(covariance, PROBES, generator), signs)
+    beta = anchor.beta + normal_noise(covariance, PROBES, generator)
+    probes = expansion.place(beta, signs)
+    variance = expansion.felt(probes, beta).square().mean(1, keepdim=True)
     carried = (probes.mean - levels.centre).square().mean(1, keepdim=True)
     precision = levels.precision(levels.log_sd)
     left = (levels.left + precision * carried).clamp(max=1).double()
@@ -141,4 +151,4 @@ def _sd_derivatives(
     )
     score, *information = levels.sum_by_kind(score_parts(square[:, 0], left[:, 0]).T).T
     _, slope, curvature = expansion.model.prior.of_log(anchor.log_sd)
-    return score + slope, torch.stack(information).amax(0) + curvature
+    return score + slope, torch.stack(information).amax(0) + curvature, variance

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrem.design.design import Design
+from torchrem.design.kernels import Normaliser
 from torchrem.design.sparse import Sparse
 from torchrem.inference.compiled import compiles, kernel_arrays, library
 
@@ -94,6 +95,20 @@ class CellLikelihood:
             gradients.append(kernel.observed - by_beta.T.reshape(own.shape))
             expected.append(by_cells)
         return value, torch.cat(gradients, -1), torch.cat(expected)
+
+    def squared_chances(self, beta: Tensor, cells: Tensor) -> Tensor:
+        """Return what a cell's information lacks of its expected events, where those compete."""
+        parts = zip(
+            self._kernels, beta.split(self._widths, -1), cells.split(self.sizes), strict=True
+        )
+        return torch.cat(
+            [
+                kernel.squared_chances(torch.cat([own.reshape(-1, 1), added]))[: len(added)]
+                if isinstance(kernel, Normaliser)
+                else 0 * added
+                for kernel, own, added in parts
+            ]
+        ).nan_to_num(0.0, 0.0)
 
     def information(self, beta: Tensor, cells: Tensor) -> tuple[Tensor, Tensor]:
         """Return minus the second derivatives at beta (sequences, terms) and cells (cells, 1).

@@ -37,7 +37,8 @@ def mode_with_effects(
         return target.hierarchy.to_terms({"beta": beta}, inverse=True)["beta"], covariance
 
     # The search so far has had half-normal sds and normal effects, which the prior may not have.
-    mode = find_mode(model, mode.expansion.anchor, under_the_prior, 3 * TOLERANCE, LAST_ROUNDS)
+    anchor, skew = mode.expansion.anchor, mode.expansion.added
+    mode = find_mode(model, anchor, under_the_prior, 3 * TOLERANCE, LAST_ROUNDS, skew=skew)
     estimate, (_, effects, log_sd) = found[0], mode.expansion.anchor
     assert estimate.sd is not None
     draws, sd = _draws(mode, covariance, run.seed), log_sd.exp().cpu()

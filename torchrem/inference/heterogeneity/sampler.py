@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.geometry.whitening import gaussians
 from torchrem.inference.heterogeneity.density import JointDensity, JointValues, JointWhitening
-from torchrem.inference.heterogeneity.expansion import Anchor
+from torchrem.inference.heterogeneity.expansion import Anchor, Expansion
 from torchrem.inference.moves.adaptation import tuned_step
 from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropolis, trajectory
 from torchrem.inference.run import Run, Target
@@ -23,7 +23,7 @@ from torchrem.inference.runtime.loop import Draw, Randomness, select
 # A sd's posterior is wider than its conditional given z, so a trajectory is over a quarter turn.
 ACCEPTANCE, LENGTH, MOST_STEPS = 0.8, 2.4, 64
 # Where a sd takes more iterations than this to forget its value, trajectories are made longer.
-MEMORY, LONGEST = 6.0, 2.5 * LENGTH
+MEMORY, LONGEST = 4.0, 2.5 * LENGTH
 
 
 class Sums(NamedTuple):
@@ -133,7 +133,7 @@ class JointSampler:
         effects = expansion.place(beta[None], z[:, None], sd.log()[:, None]).values
         anchor = Anchor(beta, effects[expansion.levels.place, 0].double(), sd.log())
         del expansion
-        information = density.expansion(anchor).quadratic(gradient).curvature
+        information = Expansion(density.model, anchor).quadratic(gradient).curvature
         rows, natural = gaussians(density.target, beta, gradient, information)
         terms = old.terms._replace(information=rows, natural=natural)
         whitening = old._replace(terms=terms, anchor=anchor, centre=old.centre + old.root @ top)

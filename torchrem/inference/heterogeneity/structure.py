@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from torchrem.design.cells import Cells
@@ -54,6 +55,7 @@ class Structure:
     Attributes:
         lookups: those that are fitted. With `own_only`, the shared ones are left out.
         members: (cells, effects) for each of them.
+        risk_sets: (cells, risk sets) which cells compete, where the level of their rates cancels.
         stages: those that have any effects, the own first.
     """
 
@@ -72,6 +74,8 @@ class Structure:
                 self.members.append(self._indicators(network, places, len(lookup.keys)))
         self.sizes = [len(lookup.keys) for lookup in self.lookups]
         kinds = sorted({lookup.shared for lookup in self.lookups})
+        levels = (x.members for k in range(len(self._listed)) for x in self._auxiliary(k, False))
+        self.risk_sets = sparse.hstack([Matrix((len(self._codes), 0)), *levels], "csr")
         self.stages = [self._stage(shared) for shared in kinds]
 
     def _indicators(self, network: int, places: np.ndarray, size: int | None = None) -> Matrix:
