@@ -22,19 +22,21 @@ from torchrem.inference.start import find_whitening
 
 TOLERANCE, ROUNDS = 0.5, 30  # of the search for the mode, which only chooses the coordinates
 MEASURED = 24  # coordinates of the population along which the curvature is measured, beside the sds
-PROBES = 4
+PROBES, MOST_POWER = 4, 8
 
 
 class JointWhitening(NamedTuple):
     """Hold the whitening of the `terms`' effects, and the `anchor` for those that are looked up.
 
-    The population's coordinates are (x, u) = centre + root · the position's, with σ = `unit` ×
-    softplus(u). That is like a logarithm near 0, without its steep wall further up.
+    The population's coordinates are (x, u) = centre + root · the position's, with log σ =
+    `shift` + `power` × log softplus(u). Where the effects have few events the power is 1, and σ can
+    come near 0 without a long tail in u. Where they have many it is large, and u is like log σ.
     """
 
     terms: Whitening
     anchor: Anchor
-    unit: Tensor
+    shift: Tensor
+    power: Tensor
     centre: Tensor
     root: Tensor
 
@@ -82,13 +84,19 @@ class JointDensity:
         target, anchor = self.target, first_anchor(self.target, self.model)
         mode = find_mode(self.model, anchor, HierarchySolver(target), TOLERANCE, ROUNDS)
         anchor = mode.expansion.anchor
-        self.expansion(anchor)
+        levels = self.expansion(anchor).levels
+        left = levels.sum_by_kind(levels.left)[:, 0] / anchor.log_sd.new_tensor(
+            self.model.structure.sizes
+        )
+        power = (1 / left).clamp(max=MOST_POWER)
         terms = find_whitening(mode.quadratic.in_place_of(target))
-        ratio = mode.information.sqrt()  # of σ to its sd
+        ratio = power * mode.information.sqrt()  # of softplus(u) to its sd
         u = ratio + (-(-ratio).expm1()).log()
         centre = torch.cat([torch.zeros_like(terms.centre), u])
         root = torch.diag(torch.cat([torch.ones_like(terms.centre), 1 / u.sigmoid()]))
-        return JointWhitening(terms, anchor, anchor.log_sd.exp() / ratio, centre, root)
+        return JointWhitening(
+            terms, anchor, anchor.log_sd - power * ratio.log(), power, centre, root
+        )
 
     def measured(self, whitening: JointWhitening, position: Tensor | None = None) -> JointWhitening:
         """Fit the population's root to the curvature around some positions (c, all coordinates).
@@ -122,15 +130,16 @@ class JointDensity:
         top, z, own = position.split([self.sizes[0], terms.sizes[1], expansion.levels.size], 1)
         x, u = linear(top, whitening.root, whitening.centre).split([terms.sizes[0], self.kinds], 1)
         frame, z = terms.frame(whitening.terms, x), z.view(len(z), *terms.shape)
-        beta, log_sd = terms.beta(frame, z), (whitening.unit * softplus(u)).log()
+        beta, log_sd = terms.beta(frame, z), whitening.shift + whitening.power * softplus(u).log()
         found = expansion.evaluate(beta, own.T, log_sd.T)
         effects = terms.effects_given(
             frame, z, beta, torch.zeros_like(frame.log_det), found.by_beta
         )
         _, value, by_x = terms.population_point(whitening.terms, x, frame, effects)
         prior, by_log_sd, _ = self.model.prior.of_log(log_sd)
-        log_slope = logsigmoid(u) - softplus(u).log()  # of log σ in u
-        by_u = (found.by_log_sd.T + by_log_sd - 1) * log_slope.exp() + (-u).sigmoid()
+        log_slope = logsigmoid(u) - softplus(u).log()  # of log σ in u, but for the power
+        by_log_sd = (found.by_log_sd.T + by_log_sd) * whitening.power
+        by_u = (by_log_sd - 1) * log_slope.exp() + (-u).sigmoid()
         value = value + found.log_density + (prior + log_slope).sum(1)
         by_top = torch.cat([by_x, by_u], 1) @ whitening.root
         gradient = torch.cat([by_top, effects.by_z.flatten(1), found.by_z.T], 1)

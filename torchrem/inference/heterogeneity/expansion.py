@@ -6,7 +6,7 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from torchrem.design.sparse import Sparse, selection
+from torchrem.design.sparse import Sparse
 from torchrem.errors import ModelError
 from torchrem.inference.geometry.quadratic import QuadraticDesign
 from torchrem.inference.heterogeneity.levels import LevelMap, Placed
@@ -16,6 +16,7 @@ from torchrem.inference.heterogeneity.structure import Structure
 from torchrem.inference.run import Target
 from torchrem.priors.hierarchy import SdPrior
 from torchrem.priors.scales import Hyperparameters
+from torchrem.tensors import sum_by
 
 LEAST_SHARE = 0.05  # of a cell's expected events that count as its information
 
@@ -146,14 +147,11 @@ class Expansion:
         """
         beta, likelihood = self.anchor.beta, self.model.likelihood
         together |= self.model.one_beta
-        information, by_sequence = (
-            self._information.clone(),
-            selection(likelihood.sequence, len(beta)),
-        )
+        information = self._information.clone()
         size = likelihood.design.magnitude.amax(0)
         for term, step in enumerate(torch.diag(1 / size.where(size > 0, 1.0))):
             response = self.place((beta + step)[None], shared=together).moved / step[term]
-            information[:, term] += by_sequence.T @ (self._crossed * response)
+            information[:, term] += sum_by(self._crossed * response, likelihood.sequence, len(beta))
         # The approximations could leave a direction without any information just below 0.
         unit = self._information.diagonal(dim1=1, dim2=2).clamp(min=1e-300).sqrt()
         unit = unit[:, None] * unit[..., None]

@@ -117,7 +117,7 @@ class JointSampler:
     def _adapt(
         self, state: JointState, before: JointValues, iteration: int, acceptance: Tensor
     ) -> JointState:
-        step = tuned_step(state.step, acceptance, ACCEPTANCE, iteration).clamp(1e-4, LENGTH / 3)
+        step = tuned_step(state.step, acceptance, ACCEPTANCE, iteration).clamp(1e-4, LENGTH / 4)
         if not self.refits or iteration < self.run.warmup // 16:
             return state._replace(step=step)
         density, old, size = self.density, state.whitening, self.density.sizes[0]
