@@ -47,11 +47,12 @@ nav:
   - Guides:
       - Choose a likelihood: likelihoods.md
       - Scale your counts: counts.md
+      - Tell the past from the people: football.md
       - Read a result: reading.md
       - Compare models: comparing.md
       - Write it up: publishing.md
       - Describe how events were recorded: recording.md
-      - Find who stands out: actors.md
+      - Give actors and pairs effects: actors.md
       - Let effects bend or change: curves.md
       - Add new sequences: updating.md
       - Predict in a large network: prediction.md

@@ -77,6 +77,16 @@ def test_the_school_example_reads_its_results_rightly(upstream, tmp_path, monkey
         assert found.tolist() == pytest.approx([*map(float, printed)], rel=0.02)
 
 
+@pytest.mark.slow
+def test_the_football_guide_reads_its_results_rightly(world_cup, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(torchrem.datasets, "football", lambda _: world_cup)
+    names = run_examples(ROOT / "docs" / "football.md")
+    assert names["tested"]["shuffled"][1:].tolist() == pytest.approx([0.91, 0.88, 0.41], abs=0.02)
+    assert names["mu"]["estimate"][1:].tolist() == pytest.approx([0.05, 0.18, 0.19], abs=0.02)
+    assert "stable differences" in names["naive"].warnings[0] and Path("football.png").is_file()
+
+
 def test_the_architecture_page_computes_the_likelihood(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples(ROOT / "docs" / "architecture.md")

@@ -1,4 +1,5 @@
 # Logged counts of past events, and replies. It needs directed events and no covariates.
+# Its effects also reflect who is simply busy. To interpret them, take model=people.
 defaults:
   - default
   - _self_

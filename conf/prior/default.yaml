@@ -11,4 +11,4 @@ nu_mean: 30.0           # of the Student-t's degrees of freedom
 terms: {}               # a term's own settings: {"inertia()": {mu_sd: 0.1}}
 pooled: []              # terms with one effect for all sequences
 covariates: []          # columns of the sequences table that shift the effects' mean
-groups: null            # a column of the sequences table that groups them
+groups: null            # a column of the sequences table that groups them, or a list of crossed ones

@@ -15,6 +15,7 @@ from common import Result, apart, main, peak_gb, shipped
 
 import torchrem
 from torchrem.evaluation.shuffle import shuffled
+from torchrem.inference.run import Progress
 
 MILLION = ["World Cup", "European Championship", "England", "France", "Germany", "Spain"]
 EARLY = 200  # iterations, after which the time is noted too
@@ -33,7 +34,7 @@ def passes(
         arguments["formula"] = arguments["formula"].split(" + heterogeneity")[0]
     began, times = time.perf_counter(), {}
 
-    def note(progress: torchrem.inference.run.Progress) -> None:
+    def note(progress: Progress) -> None:
         times[progress.done] = time.perf_counter() - began
 
     fit = torchrem.Model(**arguments).fit(data, device=device, callbacks=[note], **settings)

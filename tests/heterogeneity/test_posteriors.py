@@ -22,11 +22,12 @@ def labelled(fit):
 
 
 def assert_alike(found, wanted):
-    """The means agree within Monte Carlo error, and the sds within 20%."""
+    """The means agree within Monte Carlo error, and so do the sds, with room for heavy tails."""
     found = found.loc[wanted.index]
     error = np.sqrt(sum(x["sd"] ** 2 / x["ess_bulk"] for x in (found, wanted)))
     assert ((found["estimate"] - wanted["estimate"]).abs() / error).max() < 4.5
-    assert np.log(found["sd"] / wanted["sd"]).abs().max() < 0.2
+    room = 0.1 + 2.5 * np.sqrt(1 / found["ess_bulk"] + 1 / wanted["ess_bulk"])
+    assert (np.log(found["sd"] / wanted["sd"]).abs() < room).all()
 
 
 def with_columns(likelihood):
