@@ -1,6 +1,6 @@
 """Random effects of actors and pairs on football's passes: a league, a million, and glmmTMB.
 
-It downloads 800 MB, unless TORCHREM_DATA has the files, and takes about 40 minutes.
+It downloads 800 MB, unless TORCHREM_DATA has the files, and takes about 45 minutes.
 """
 
 import shutil

@@ -4,6 +4,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -115,11 +116,33 @@ def test_update_draws_a_fitted_sequence_as_the_fit_did():
 
 
 @pytest.mark.slow
-def test_shuffled_passes_show_no_recent_history(world_cup):
-    data = torchrem.evaluation.shuffle.shuffled(world_cup, np.random.default_rng(0))
-    fit = torchrem.Model(f"{RECENT} + {BOTH}", "choice").fit(data, warmup=60, draws=60)
+def test_passes_without_a_memory_show_no_recent_history():
+    """The receiver makes the next pass three times in four, as in football."""
+    random, rows = np.random.default_rng(0), []
+    for match in range(60):
+        pairs, j = np.triu(random.normal(0, 0.7, (11, 11)), 1), 0
+        rate = np.exp(pairs + pairs.T + random.normal(0, 0.4, 11)) * (1 - np.eye(11))
+        for time in np.sort(random.uniform(0, 5600, 330)):
+            i = j if random.random() < 0.75 else random.integers(11)
+            j = random.choice(11, p=rate[i] / rate[i].sum())
+            rows.append((f"m{match}", time, f"p{i}", f"p{j}"))
+    data = torchrem.read_events(
+        pd.DataFrame(rows, columns=["sequence", "time", "sender", "receiver"])
+    )
+    fit = torchrem.Model(f"{RECENT} + heterogeneity()", "choice").fit(data, warmup=60, draws=60)
     mu = fit.summary().query("parameter == 'mu'")
-    assert (mu["estimate"].abs() < 4 * mu["sd"]).all() and mu["sd"].max() < 0.04
+    assert (mu["estimate"].abs() < 4 * mu["sd"]).all() and mu["sd"].max() < 0.05
+
+
+def test_a_sequence_that_says_nothing_of_a_term_leaves_the_errors_of_map_alone():
+    table = events()
+    alone = table[:4].assign(sequence="brief", sender=["p0", "p1"] * 2, receiver=["p1", "p0"] * 2)
+    model = torchrem.Model(f"{COUNTS} + {BOTH}", "choice")
+    found, wanted = (
+        model.fit(read(x), "map").summary().query("parameter == 'mu'")["sd"].tolist()
+        for x in (pd.concat([table, alone]), table)
+    )
+    assert found == pytest.approx(wanted, rel=0.15)
 
 
 @pytest.mark.slow

@@ -153,8 +153,9 @@ class Expansion:
             response = self.place((beta + step)[None], shared=together).moved / step[term]
             information[:, term] += sum_by(self._crossed * response, likelihood.sequence, len(beta))
         # The approximations could leave a direction without any information just below 0.
-        unit = self._information.diagonal(dim1=1, dim2=2).clamp(min=1e-300).sqrt()
-        unit = unit[:, None] * unit[..., None]
+        # The unit is that of all sequences, as one of them may have no information about a term.
+        unit = self._information.diagonal(dim1=1, dim2=2).mean(0).clamp(min=1e-300).sqrt()
+        unit = unit[:, None] * unit
         values, vectors = torch.linalg.eigh((information + information.mT) / 2 / unit)
         information = (vectors * values.clamp(min=0)[:, None]) @ vectors.mT * unit
         value = self.log_likelihood.expand(len(beta)) / len(beta)
