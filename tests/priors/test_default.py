@@ -47,7 +47,9 @@ def test_the_sampler_mixes_whatever_sigma_is(sigma):
 def test_the_films_mix_with_the_defaults(films):
     formula = "same(female) + broadcast() + log1p(inertia()) + recency(receive) + pshift(AB-BA)"
     fit = torchrem.Model(formula).fit(films)
-    assert fit.summary()["r_hat"].max() < 1.01 and fit.warnings == []
+    (warning,) = fit.warnings  # With heterogeneity(), this inertia goes.
+    assert "log1p(inertia())" in warning and "stable differences" in warning
+    assert fit.summary()["r_hat"].max() < 1.01
 
 
 @pytest.mark.parametrize(
