@@ -79,7 +79,7 @@ class Expansion:
         self.added = model.known + added
         self.model, self.anchor, likelihood = model, anchor, model.likelihood
         self._cells = cells = model.members @ anchor.effects[:, None] + self.added
-        value, self._gradient, by_cells = likelihood(anchor.beta[None], cells)
+        value, _, by_cells = likelihood(anchor.beta[None], cells)
         self._information, self._crossed = likelihood.information(anchor.beta, cells)
         if not bool(value.isfinite() & self._information.isfinite().all()):
             raise ModelError(

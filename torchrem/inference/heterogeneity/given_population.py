@@ -16,7 +16,14 @@ from torchrem.inference.heterogeneity.expansion import Anchor, RandomEffects
 from torchrem.inference.heterogeneity.laplace import find_mode
 from torchrem.inference.methods.given_population import mode_under, whitening_under
 from torchrem.inference.moves.adaptation import tuned_step
-from torchrem.inference.moves.rotation import QUARTER_TURN, Point, jitter, metropolis, trajectory
+from torchrem.inference.moves.rotation import (
+    QUARTER_TURN,
+    Point,
+    chance_of_acceptance,
+    jitter,
+    metropolis,
+    trajectory,
+)
 from torchrem.inference.run import LookedUp, Target
 from torchrem.inference.runtime.kept_effects import KeptEffects
 from torchrem.inference.runtime.loop import Randomness, select
@@ -81,7 +88,7 @@ def own_effects_given(
         accepted = metropolis(error, uniform)
         position, drawn = select(accepted, end.position, position), select(accepted, new, old[1])
         if turn < 0:
-            acceptance = (-error).exp().clamp(max=1).mean()
+            acceptance = chance_of_acceptance(error).mean()
             step = tuned_step(step, acceptance, ACCEPTANCE, turn + WARMUP).clamp(max=0.6)
         else:
             kept.put(turn, drawn.variables[:, expansion.levels.place])

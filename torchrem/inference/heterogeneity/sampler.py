@@ -2,7 +2,7 @@
 
 The effects, their sds and the terms of the history trade off with one another, so moving one at a
 time would be slow. The move rotates exactly and kicks only for what is not Gaussian, so its step
-depends on how far the posterior is from normal, and hardly on the number of effects.
+depends on how far the posterior is from normal, and shrinks slowly with the number of effects.
 """
 
 import math
@@ -16,7 +16,14 @@ from torchrem.inference.geometry.whitening import gaussians
 from torchrem.inference.heterogeneity.density import JointDensity, JointValues, JointWhitening
 from torchrem.inference.heterogeneity.expansion import Anchor, Expansion
 from torchrem.inference.moves.adaptation import tuned_step
-from torchrem.inference.moves.rotation import DIVERGENCE, Point, jitter, metropolis, trajectory
+from torchrem.inference.moves.rotation import (
+    DIVERGENCE,
+    Point,
+    chance_of_acceptance,
+    jitter,
+    metropolis,
+    trajectory,
+)
 from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
@@ -107,7 +114,7 @@ class JointSampler:
         point, values, error = trajectory(evaluate, state.point, momentum, angle, steps)
         keep = partial(select, metropolis(error, uniform))
         state = state._replace(point=keep(point, state.point), values=keep(values, state.values))
-        acceptance = (-error).exp().clamp(max=1).mean()
+        acceptance = chance_of_acceptance(error).mean()
         health = {"acceptance": acceptance, "step_size": state.step, "length": state.length}
         draw = self.density.draw_of(state.whitening, state.values)
         if iteration < self.run.warmup:

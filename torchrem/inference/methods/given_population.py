@@ -15,7 +15,7 @@ from torchrem.inference.geometry.conditional import modes
 from torchrem.inference.geometry.warp import Warp
 from torchrem.inference.geometry.whitening import Whitening, gaussians
 from torchrem.inference.methods.mcmc import move_sequences
-from torchrem.inference.moves.rotation import QUARTER_TURN
+from torchrem.inference.moves.rotation import QUARTER_TURN, chance_of_acceptance
 from torchrem.inference.run import Target
 from torchrem.inference.runtime.loop import Randomness
 
@@ -49,7 +49,7 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
             at = density.frame(whitening, batches[:, turn % rounds])
             z = density.effects_of(whitening, at, target.hierarchy.take_varying(effects.beta)).z
         elif turn + WARMUP > REFIT:
-            step = step.where((-error).exp().clamp(max=1).mean(0) > ACCEPTANCE, step * 0.6)
+            step = step.where(chance_of_acceptance(error).mean(0) > ACCEPTANCE, step * 0.6)
             steps = min(MOST_STEPS, math.ceil(0.8 * QUARTER_TURN / float(step.min())))
             step = step.clamp(max=1.2 * QUARTER_TURN / steps)
     beta, value = (torch.stack(part, 1).flatten(0, 1) for part in zip(*kept, strict=True))

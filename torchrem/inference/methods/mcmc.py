@@ -23,6 +23,7 @@ from torchrem.inference.moves.rotation import (
     DIVERGENCE,
     QUARTER_TURN,
     Point,
+    chance_of_acceptance,
     jitter,
     metropolis,
     trajectory,
@@ -120,7 +121,7 @@ class Mcmc:
             state = self._leap(state, random)
         if self.prior.size:
             state, errors["population"], moved = self._move_population(state, random)
-        acceptance = {name: (-error).exp().clamp(max=1).mean(0) for name, error in errors.items()}
+        acceptance = {name: chance_of_acceptance(error).mean(0) for name, error in errors.items()}
         health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
         worst = torch.cat([error.view(self.run.chains, -1) for error in errors.values()], 1).amax(1)
         value = state.effects.log_likelihood.sum(-1)

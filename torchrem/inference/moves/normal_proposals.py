@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrem.inference.geometry.whitening import Whitening, place
-from torchrem.inference.moves.rotation import metropolis
+from torchrem.inference.moves.rotation import chance_of_acceptance, metropolis
 from torchrem.inference.run import Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, select
 
@@ -60,7 +60,7 @@ class NormalProposals:
         new = self._at(math.cos(self.turn) * state.x + math.sin(self.turn) * noise)
         error = (state.log_ratio - new.log_ratio).nan_to_num(torch.inf)
         state = select(metropolis(error, random.uniform(error.shape, shared=True)), new, state)
-        health = {"population_acceptance": (-error).exp().clamp(max=1).mean()}
+        health = {"population_acceptance": chance_of_acceptance(error).mean()}
         return state, Draw.of(state.theta, state.beta, state.log_likelihood, health)
 
     def _at(self, x: Tensor) -> ProposalState:

@@ -65,3 +65,8 @@ def metropolis(error: Tensor, uniform: Tensor) -> Tensor:
 def jitter(uniform: Tensor) -> Tensor:
     """Return a factor for the step: near 1, but now and then small, to leave a stiff corner."""
     return torch.where(uniform < 0.05, 0.1 + 8 * uniform, 0.8 + 0.35 * uniform)
+
+
+def chance_of_acceptance(error: Tensor) -> Tensor:
+    """Return the probability that Metropolis's test accepts a proposal with this energy error."""
+    return (-error).exp().clamp(max=1)
