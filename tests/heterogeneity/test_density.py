@@ -154,3 +154,18 @@ def test_a_block_that_is_too_large_keeps_its_diagonal(monkeypatch):
     root = matrices.block_root(matrices.Matrix(precision)).toarray()
     precision[[1, 2, 2, 5], [2, 1, 5, 2]] = 0
     np.testing.assert_allclose(root @ root.T, np.linalg.inv(precision), atol=1e-12)
+
+
+def test_a_block_is_taken_apart_at_its_hubs(monkeypatch):
+    """Six clubs of eight are linked only by one player of each, who meet in a national team."""
+    club, hub = np.arange(48) // 8, np.arange(48) % 8 == 3
+    linked = (club[:, None] == club) | (hub[:, None] & hub)
+    weight = np.triu(np.random.default_rng(0).random((48, 48)) * linked, 1)
+    precision = np.diag((weight + weight.T).sum(1) + 0.1) - weight - weight.T
+    sizes, dense = [], matrices._inverse_factor
+    monkeypatch.setattr(matrices, "SMALL_BLOCK", 12)
+    monkeypatch.setattr(matrices, "NEGLIGIBLE", 0.0)
+    monkeypatch.setattr(matrices, "_inverse_factor", lambda x: sizes.append(x.shape[1]) or dense(x))
+    root = matrices.block_root(matrices.Matrix(precision)).toarray()
+    np.testing.assert_allclose(root @ root.T, np.linalg.inv(precision), atol=1e-10)
+    assert max(sizes) == 12
