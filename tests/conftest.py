@@ -38,6 +38,12 @@ def football_files(upstream):
 
 
 @pytest.fixture(scope="session")
+def chat_files(upstream):
+    if not (upstream / torchrem.datasets.download.UBUNTU).is_dir():
+        pytest.skip("TORCHREM_DATA has no chat logs: scripts/fetch_data.py gets them")
+
+
+@pytest.fixture(scope="session")
 def world_cup(upstream):
     """The World Cup's passes, from Wyscout's files or else from tables beside TORCHREM_DATA."""
     if (upstream / torchrem.datasets.download.WYSCOUT).is_dir():

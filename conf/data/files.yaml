@@ -32,3 +32,5 @@ missing: error
 decimal: null
 encoding: null
 limits: null
+marks: null   # data.marks=[kind,from_x], or by name: data.marks.text=vectors.npy
+embed: null   # data.embed.text=sentence-transformers/all-MiniLM-L6-v2

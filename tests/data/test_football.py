@@ -6,13 +6,14 @@ import zipfile
 import pandas as pd
 import pytest
 
-from torchrem import datasets
+from torchrem import Model, TorchremError, datasets, read_events
 from torchrem.datasets import wyscout
 from torchrem.errors import DataError
 
 
 def logged(period, second, team, player, name="Pass", tag=1801):
     facts = {"matchPeriod": period, "eventSec": second, "teamId": team, "playerId": player}
+    facts |= {"subEventName": "Simple pass", "positions": [{"x": player, "y": 5}, {"x": 6, "y": 7}]}
     return facts | {"eventName": name, "tags": [{"id": tag}]}
 
 
@@ -56,6 +57,15 @@ def made_up(tmp_path, monkeypatch):
     with zipfile.ZipFile(tmp_path / "matches.zip", "w") as archive:
         archive.writestr("matches_World_Cup.json", json.dumps([match]))
     monkeypatch.setattr(wyscout, "fetch", lambda _, name: tmp_path / name.split("/")[-1])
+
+
+def test_a_pass_has_marks_and_its_end_is_history_only(made_up, tmp_path):
+    datasets.football().write(tmp_path / "written")
+    data = read_events(tmp_path / "written")
+    assert data.sequences[0].marks["from_x"].tolist() == [11, 14]
+    assert Model("distance(event(from_x), previous(to_x, of=receiver))", "choice").terms(data)
+    with pytest.raises(TorchremError, match="'to_x' depends on its receiver"):
+        Model("event(to_x):inertia()", "choice").terms(data)
 
 
 def test_a_match_gives_each_team_its_passes_and_its_stays(made_up):

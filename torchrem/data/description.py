@@ -54,6 +54,7 @@ def describe(data: Sequences) -> str:
     }
     lines = [f"{name:<11}{fact}" for name, fact in facts.items() if fact]
     columns = {
+        "Marks of events": {name: str(mark) for name, mark in data.marks.items()},
         "Attributes of actors": _kinds([s.attributes for s in data], data.attribute_levels),
         "Covariates of pairs": _kinds([s.dyads for s in data], data.dyad_levels),
         "Covariates of sequences": {name: _own_kind(data, name) for name in first.covariates},

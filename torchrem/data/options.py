@@ -60,6 +60,8 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     limits: Any = None
+    marks: Any = None
+    embed: Any = None
     bounds: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
@@ -102,6 +104,22 @@ class ReadOptions:
         self._check_risk_set()
         self._check_encoding()
         self._check_limits()
+        self._check_marks()
+
+    def _check_marks(self) -> None:
+        """Turn `marks` into a mapping from each name to its column or its array."""
+        models = _mapping("embed", self.embed, '{"text": "sentence-transformers/all-MiniLM-L6-v2"}')
+        if not all(isinstance(model, str | os.PathLike) and model for model in models.values()):
+            raise DataError("embed= gives each mark the name of a model, or the folder of one.")
+        self.embed = {name: os.fspath(model) for name, model in models.items()}
+        items = [] if self.marks is None else self.marks
+        items = items if isinstance(items, Sequence) and not isinstance(items, str) else [items]
+        self.marks = {}
+        for item in items:
+            if not isinstance(item, str | Mapping):
+                raise DataError('marks is a list of columns, or arrays by name: {"text": vectors}.')
+            self.marks |= {item: item} if isinstance(item, str) else _mapping("marks", item, "")
+        self.marks |= {name: name for name in self.embed if name not in self.marks}
 
     def _check_drop(self) -> None:
         self.drop = _names("drop", self.drop)

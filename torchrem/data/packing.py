@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchrem.data.events import EventData
-from torchrem.data.sequences import Covariate, EventSequence, changes
+from torchrem.data.sequences import Covariate, EventSequence, Mark, changes
 from torchrem.errors import FitFileError
 
 _PER_EVENT = {
@@ -47,6 +47,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **({} if data.time_zero is None else {"time_zero": data.time_zero}),
         **({"unscored": data.unscored} if data.unscored else {}),
         **({"incomplete": dict(data.incomplete)} if data.incomplete else {}),
+        **({"marks": [[name, *mark] for name, mark in data.marks.items()]} if data.marks else {}),
         "sequences": [_outline(sequence) for sequence in data],
     }
     steps = [
@@ -63,6 +64,8 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     for name, (kind, _) in _OPTIONAL.items():
         if given := [getattr(s, name).ravel() for s in data if getattr(s, name) is not None]:
             arrays[name] = _join(given, kind)
+    for k, name in enumerate(data.marks):
+        arrays[f"mark_{k}"] = np.concatenate([s.marks[name] for s in data]).ravel()
     arrays["window"] = np.array([(s.start, s.end) for s in data], dtype=np.float64).ravel()
     return meta, arrays
 
@@ -88,9 +91,14 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
         for name in _OPTIONAL:
             if given := [o[name] for o in outlines if name in o]:
                 sizes[name] = given
+        marks = {}
+        for k, (name, levels, *rest) in enumerate(meta.get("marks", ())):
+            marks[name] = mark = Mark(None if levels is None else tuple(levels), *rest)
+            sizes[f"mark_{k}"] = [o["events"] * (mark.width or 1) for o in outlines]
         parts = {name: _cut(arrays[name], lengths) for name, lengths in sizes.items()}
         return EventData(
-            sequences=tuple(_sequence(outline, parts) for outline in outlines),
+            sequences=tuple(_sequence(outline, parts, marks) for outline in outlines),
+            marks=marks,
             timed=meta["timed"],
             directed=meta["directed"],
             ties=meta["ties"],
@@ -154,7 +162,9 @@ def _outline(s: EventSequence) -> dict[str, Any]:
     }
 
 
-def _sequence(outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]]) -> EventSequence:
+def _sequence(
+    outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]], marks: Mapping[str, Mark]
+) -> EventSequence:
     def step() -> Covariate:
         return Covariate(*(next(parts[f"step_{name}"]) for name in _PER_STEP))
 
@@ -178,6 +188,10 @@ def _sequence(outline: Mapping[str, Any], parts: dict[str, Iterator[np.ndarray]]
         away=step() if "away" in outline else None,
         barred=step() if "barred" in outline else None,
         covariates=dict(outline["covariates"]),
+        marks={
+            name: next(parts[f"mark_{k}"]).reshape(-1, *([mark.width] if mark.width else []))
+            for k, (name, mark) in enumerate(marks.items())
+        },
         **optional,
         **{name: next(parts[name]) for name in (*_PER_EVENT, *_PER_ACTOR)},
     )

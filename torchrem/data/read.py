@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchrem.data.events import EventData
 from torchrem.data.files.folder import open_folder
+from torchrem.data.marks import with_notes
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.assemble import assemble
@@ -56,6 +57,8 @@ def read_events(
     decimal: str | None = None,
     encoding: str | None = None,
     limits: Mapping[str, float] | None = None,
+    marks: str | Sequence[str | Mapping[str, Any]] | Mapping[str, Any] | None = None,
+    embed: Mapping[str, str | PathLike[str]] | None = None,
 ) -> EventData:
     """Read event sequences from DataFrames or files, and check them.
 
@@ -108,6 +111,10 @@ def read_events(
         decimal: the decimal mark, "." or ",", where the numbers do not show it.
         encoding: the encoding of text files that are not Unicode.
         limits: other limits on "bytes", "cells", "columns" or "actors".
+        marks: what each event carries: columns of numbers, levels or lists. A mapping gives each
+            name a column, an array with a row for each row of `events`, or a .npy file of one.
+        embed: for marks of text, the model that turns them into vectors: a name on the Hugging
+            Face hub, or a folder. It needs the extra "text".
 
     Raises:
         DataError: with every problem found, each with its file, row and remedy.
@@ -142,7 +149,8 @@ def _attempt(report: Report, events: object, keywords: Mapping[str, Any]) -> Eve
         with report.collecting():
             events, keywords = open_folder(events, keywords, report)
             zero = keywords.pop("time_zero", None)  # a written folder's times are numbers
-            data = assemble(events, ReadOptions(**keywords), report)
+            notes = keywords.pop("mark_notes", {})
+            data = with_notes(assemble(events, ReadOptions(**keywords), report), notes)
             return replace(data, time_zero=zero) if data.time_zero is None else data
     except MemoryError:
         report.guessed = False

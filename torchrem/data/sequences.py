@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,8 +19,36 @@ Flags = NDArray[np.bool_]
 def _freeze(record: Covariate | EventSequence) -> None:
     for item in fields(record):
         value = getattr(record, item.name)
-        if isinstance(value, np.ndarray):
-            value.flags.writeable = False
+        for array in value.values() if isinstance(value, dict) else (value,):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
+
+
+class Mark(NamedTuple):
+    """Describe a mark of the events. One that has neither `levels` nor a `width` is a number.
+
+    Attributes:
+        levels: the texts that its values are indices into.
+        width: the length of its vectors.
+        model: what embedded its text, if anything did.
+        past_only: whether it is known to depend on its own event's receiver.
+    """
+
+    levels: tuple[str, ...] | None = None
+    width: int | None = None
+    model: str | None = None
+    past_only: bool = False
+
+    def is_like(self, other: Mark) -> bool:
+        """Tell whether the two are of one kind and width, and were not embedded differently."""
+        models = {self.model, other.model} - {None}
+        alike = self.width == other.width and (self.levels is None) == (other.levels is None)
+        return alike and len(models) < 2
+
+    def __str__(self) -> str:
+        if self.width is None:
+            return "numbers" if self.levels is None else f"text with {len(self.levels):,} levels"
+        return f"vectors of {self.width} numbers" + (f" from {self.model}" if self.model else "")
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +146,7 @@ class EventSequence:
         pairs: sorted units of the only pairs that are ever at risk, or None for all.
         barred: 1 while one of those pairs is not, if that changes.
         covariates: the sequence's own, numbers or text.
+        marks: (events,) or (events, width) for each of the data's marks.
     """
 
     label: str
@@ -145,6 +174,7 @@ class EventSequence:
     gaps: Floats | None = None
     away: Covariate | None = None
     barred: Covariate | None = None
+    marks: Mapping[str, np.ndarray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         _freeze(self)
@@ -210,6 +240,10 @@ class EventSequence:
             receives=np.ones(n, dtype=bool),
         )
 
+    def marks_at(self, events: Ints | slice) -> dict[str, np.ndarray]:
+        """Return the marks of these events."""
+        return {name: values[events] for name, values in self.marks.items()}
+
     def head(self, events: int) -> EventSequence:
         """Return the first `events` events, in a window that closes at the last of them."""
         if events >= len(self):
@@ -221,6 +255,7 @@ class EventSequence:
             receiver=self.receiver[:events],
             type=self.type[:events],
             weight=self.weight[:events],
+            marks=self.marks_at(slice(events)),
             finish=None if self.finish is None else self.finish[:events],
             copies=None if self.copies is None else self.copies[self.copies[:, 0] < events],
             history=min(self.history, events),
@@ -246,6 +281,7 @@ class Sequences:
         observed_pairs: whether the risk set was narrowed to the pairs that have events.
         unscored: how many of the last `types` serve as history only.
         incomplete: by "actors.age" and the like, where a covariate that was left out lacks a value.
+        marks: what the events carry, by name.
     """
 
     sequences: tuple[EventSequence, ...]
@@ -264,6 +300,7 @@ class Sequences:
     time_zero: float | None = None
     unscored: int = 0
     incomplete: Mapping[str, str] = field(default_factory=dict)
+    marks: Mapping[str, Mark] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.sequences)

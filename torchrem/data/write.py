@@ -14,6 +14,7 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.headers import ROLES, resembles
+from torchrem.data.cells.labels import key as header_key
 from torchrem.data.files.atomic import atomic_write
 from torchrem.data.files.folder import OPTIONS_FILE
 from torchrem.data.sequences import (
@@ -75,6 +76,11 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
         ),
         "sequences": pd.DataFrame([_sequence(s, data) for s in data]),
     }
+    for name, header in _mark_headers(data).items():
+        values, levels = np.concatenate([s.marks[name] for s in data]), data.marks[name].levels
+        if levels is not None:
+            values = pd.Categorical.from_codes(values.astype(np.int64), levels)
+        tables["events"][header] = list(values) if values.ndim > 1 else values
     if any(s.dyads for s in data):
         dyads = [_dyads(s, data) for s in data]
         tables["dyads"] = _frame(data, dyads, data.dyad_levels, {"time": -np.inf})
@@ -89,6 +95,17 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
     return tables
 
 
+def _mark_headers(data: Sequences) -> dict[str, str]:
+    """Give each mark its name as its header, unless that would be read as a role or as a file."""
+    roles = {*ROLES["events"][0], *ROLES["events"][1]}
+    return {
+        name: f"{name} (mark)"
+        if header_key(name) in roles or name.lower().endswith(".npy")
+        else name
+        for name in data.marks
+    }
+
+
 def reading_options(data: Sequences) -> dict[str, Any]:
     """Return the keywords with which `read_events` makes the same data of `to_tables(data)`."""
     everyone = {s.actors[-1] if s.broadcast else None for s in data}
@@ -100,6 +117,7 @@ def reading_options(data: Sequences) -> dict[str, Any]:
         "contexts.context": data.contexts,
     }
     levels |= {f"actors.{name}": order for name, order in data.attribute_levels.items()}
+    levels |= {f"events.{name}": mark.levels for name, mark in data.marks.items() if mark.levels}
     levels |= {f"dyads.{name}": order for name, order in data.dyad_levels.items()}
     levels |= {
         f"sequences.{name}": sorted({str(s.covariates[name]) for s in data})
@@ -135,6 +153,7 @@ def reading_options(data: Sequences) -> dict[str, Any]:
         **({"durations": True} if data.durations else {}),
         **({"scored": list(data.scored_types)} if data.unscored else {}),
         **({"several_receivers": "set"} if data.sets else {}),
+        **({"marks": _mark_headers(data)} if data.marks else {}),
     }
 
 
@@ -143,6 +162,15 @@ def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
     tables = to_tables(data)
     options = {"tables": list(tables), **reading_options(data)}
     options |= {} if data.time_zero is None else {"time_zero": data.time_zero}
+    for k, (name, mark) in enumerate(data.marks.items(), 1):
+        if mark.model or mark.past_only:
+            note = {"model": mark.model, "past_only": mark.past_only}
+            options.setdefault("mark_notes", {})[name] = note
+        if mark.width:  # As text, vectors would take five times the room.
+            del tables["events"][options["marks"][name]]
+            options["marks"][name] = file = f"mark-{k}.npy"
+            with atomic_write(Path(folder) / file) as temporary, temporary.open("wb") as stream:
+                np.save(stream, np.concatenate([s.marks[name] for s in data]), allow_pickle=False)
     for name, frame in tables.items():
         write_csv(frame, Path(folder) / f"{name}.csv")
     with atomic_write(Path(folder) / OPTIONS_FILE) as temporary:
@@ -205,7 +233,7 @@ def _sequence(s: EventSequence, data: Sequences) -> dict[str, float | str]:
 
 
 def _actors(s: EventSequence) -> Columns:
-    n = len(s.actors) - s.broadcast
+    n = len(s.actors) - bool(s.broadcast and s.receives[-1])  # It needs a row only to be barred.
     unit, time, values = _aligned(s.attributes, np.maximum(s.start, s.enter[:n]))
     # An actor's rows are written out for each of their spells.
     actor, enter, exit = s.spells()

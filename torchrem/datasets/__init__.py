@@ -2,10 +2,12 @@
 
 from torchrem.datasets.public import films, mcfarland
 from torchrem.datasets.r_packages import baboons, manufacturing, primary_school, social_evolution
+from torchrem.datasets.ubuntu import chat
 from torchrem.datasets.wyscout import football
 
 __all__ = [
     "baboons",
+    "chat",
     "films",
     "football",
     "manufacturing",

@@ -12,6 +12,7 @@ from torchrem.errors import DataError
 
 HOST = "https://raw.githubusercontent.com"
 WYSCOUT = "wyscout-soccer-match-event-dataset"
+UBUNTU = "irc-disentanglement"
 # For each repository: its owner, the commit and the folder.
 PINS = {
     "Integrated_Network_Science": (
@@ -22,6 +23,7 @@ PINS = {
     "goldfish": ("stocnet", "a53fa5390fa0cb879eda640441c53c0b06ba7391", "data"),
     "movienetdata": ("pj398", "a57fb68a33bab15c850eb9a4ab91b185af096746", "data-raw"),
     "remdata": ("TilburgNetworkGroup", "c541c3a4112b57b629fdcbdf779eea8e0d536c97", "data"),
+    UBUNTU: ("jkkummerfeld", "82ed04f9627a45d0d6f2ec3c8683c88eb408a0d5", "data/train"),
     WYSCOUT: ("koenvo", "ebc4c54c1093c420a81ce442c69e4186fab33bb4", ""),
 }
 

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from torchrem.data.events import EventData
+from torchrem.data.marks import with_notes
 from torchrem.data.options import check_choice
 from torchrem.data.read import read_events
 from torchrem.datasets.download import WYSCOUT, fetch
@@ -29,7 +30,8 @@ COMPETITIONS = (
 ACCURATE = 1801  # the tag of a pass that arrived
 
 Record = Mapping[str, Any]
-Pass = tuple[float, int, int]  # its time, and the two players
+Pass = tuple[float, int, int, Record]  # its time, the two players, and its entry in the log
+MARKS = ["kind", "from_x", "from_y", "to_x", "to_y"]
 
 
 def football(competition: str | Sequence[str] = "World Cup") -> EventData:
@@ -39,6 +41,9 @@ def football(competition: str | Sequence[str] = "World Cup") -> EventData:
     `goals` and `conceded`. Players have a `role`, and are present while they are on the pitch. The
     events are the accurate passes of the two halves, in seconds of play. The logs name no receiver,
     so it is the player of the next logged event, if that is a team-mate.
+
+    A pass has the marks `from_x` and `from_y`, in percent of the pitch. Its `kind`, `to_x` and
+    `to_y` depend on its receiver, so only those of past passes can be read.
 
     Collected by Wyscout; Pappalardo et al. 2019, Scientific Data 6:236. CC BY 4.0.
 
@@ -70,7 +75,9 @@ def football(competition: str | Sequence[str] = "World Cup") -> EventData:
         sides = sorted(match["teamsData"].values(), key=lambda side: side["side"] != "home")
         for side, other in (sides, sides[::-1]):
             label, passes = f"{match['wyId']}-{side['teamId']}", list(_passes(log, side["teamId"]))
-            events += [(label, time, f"p{i}", f"p{j}") for time, i, j in passes]
+            events += [
+                (label, time, f"p{i}", f"p{j}", *_marks(entry)) for time, i, j, entry in passes
+            ]
             for player, stay in _stays(side["formation"], passes, half, end).items():
                 actors.append((label, f"p{player}", roles.get(player, "unknown"), *stay))
             who = teams[side["teamId"]], teams[other["teamId"]], int(side is sides[0])
@@ -78,11 +85,13 @@ def football(competition: str | Sequence[str] = "World Cup") -> EventData:
             sequences.append((label, 0, end, name, day, *who, side["score"], other["score"]))
     facts = ["competition", "day", "team", "opponent", "home", "goals", "conceded"]
     data = read_events(
-        pd.DataFrame(events, columns=["sequence", "time", "sender", "receiver"]),
+        pd.DataFrame(events, columns=["sequence", "time", "sender", "receiver", *MARKS]),
         actors=pd.DataFrame(actors, columns=["sequence", "actor", "role", "enter", "exit"]),
         sequences=pd.DataFrame(sequences, columns=["sequence", "start", "end", *facts]),
         time_unit="seconds",
+        marks=MARKS,
     )
+    data = with_notes(data, {name: {"past_only": True} for name in ("kind", "to_x", "to_y")})
     return noted(data, "Collected by Wyscout; Pappalardo et al. 2019. CC BY 4.0.")
 
 
@@ -118,7 +127,12 @@ def _passes(log: list[tuple[float, Record]], team: int) -> Iterator[Pass]:
             and any(tag["id"] == ACCURATE for tag in event["tags"])
             and 0 != sender != receiver != 0  # 0 is a player who is not known
         ):
-            yield round(time, 3), sender, receiver
+            yield round(time, 3), sender, receiver, event
+
+
+def _marks(entry: Record) -> tuple[str | int, ...]:
+    start, end = entry["positions"][0], entry["positions"][-1]
+    return entry["subEventName"].lower(), start["x"], start["y"], end["x"], end["y"]
 
 
 def _stays(
@@ -139,7 +153,7 @@ def _stays(
     for one in (*formation["lineup"], *formation["bench"]):
         if one["redCards"] not in ("0", "null") and (stay := stays.get(one["playerId"])):
             stay[1] = max(stay[0], min(stay[1], clock(int(one["redCards"]))))
-    for time, *players in passes:
+    for time, *players, _ in passes:
         for player in players:
             stay = stays.setdefault(player, [time, end])
             stay[:] = min(stay[0], time), max(stay[1], time)

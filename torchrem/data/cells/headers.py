@@ -137,6 +137,12 @@ def names_role(kind: str, role: str, options: ReadOptions) -> bool:
     return role in _mapping(kind, options)
 
 
+def may_play_role(header: str, options: ReadOptions) -> bool:
+    """Tell whether a header of the events is a role's own name, or is given for one."""
+    must, may = ROLES["events"]
+    return key(header) in {*must, *may, *map(key, _mapping("events", options).values())}
+
+
 def _with_lengths(
     table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
 ) -> dict[str, object]:

@@ -12,6 +12,7 @@ from torchrem.data.problems import Report, count
 from torchrem.data.sequences import Flags, Ints
 
 ROW_NAMES = ""
+MARK = "mark:"  # what the role of a mark starts with
 _SHOWN = 5
 
 

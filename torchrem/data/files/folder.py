@@ -23,6 +23,7 @@ _NAMES = (*TABLES, "risk_set")
 _SAVED = (
     *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
     *("history", "levels", "columns", "time_zero", "durations", "scored", "several_receivers"),
+    *("marks", "mark_notes"),
 )
 
 
@@ -74,6 +75,13 @@ def open_folder(
     for name in ("levels", "columns"):
         if isinstance(found.get(name), Mapping) and isinstance(given.get(name), Mapping):
             given[name] = {**found[name], **given[name]}
+    if "marks" in given:  # A name that the folder has keeps its own column or file.
+        asked, saved = ReadOptions(marks=given["marks"]).marks, found.get("marks", {})
+        given["marks"] = saved | {
+            name: source
+            for name, source in asked.items()
+            if not (name in saved and isinstance(source, str) and source == name)
+        }
     return found.pop("events"), found | given
 
 
@@ -88,6 +96,13 @@ def _saved(path: Path) -> tuple[list[str], dict[str, Any]]:
             raise ValueError(f"it has the unknown names {listing(sorted(unknown))}")
         if names:  # it writes spells, so a column "present" is an attribute
             saved.setdefault("columns", {}).setdefault("actors", {}).setdefault("present", None)
+        for name, source in saved.get("marks", {}).items():
+            if source.lower().endswith(".npy"):  # Vectors lie beside the tables, and nowhere else.
+                saved["marks"][name] = path.with_name(source)
+        if any(
+            note.keys() - {"model", "past_only"} for note in saved.get("mark_notes", {}).values()
+        ):
+            raise ValueError("it has an unknown note on a mark")
         if not abs(saved.get("time_zero", 0)) < 2**63:
             raise ValueError("its date of time 0 is out of range")
     except (OSError, ValueError, TypeError, AttributeError, RecursionError) as error:

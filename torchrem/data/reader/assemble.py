@@ -21,6 +21,7 @@ from torchrem.data.reader.dyads import read_dyads
 from torchrem.data.reader.endings import read_endings, refuse_overlaps
 from torchrem.data.reader.event_table import closing_rows, read_clock, read_log, scored_types
 from torchrem.data.reader.gaps import read_gaps, unwatched
+from torchrem.data.reader.marks import final_marks, read_marks, take_vectors
 from torchrem.data.reader.members import Members, SequenceIndex
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
@@ -44,6 +45,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     if tables.events.unix and options.time_format is None and options.start is None:
         options = replace(options, time_format=tables.events.unix)
         report.note(f"The times in {tables.events.name} are read as Unix time.")
+    matrices = take_vectors(tables.events, options, report)
+    report.stop_if_problems()
     listed = set() if tables.actors is None else set(text_of(tables.actors.roles["actor"]).values)
     _check_tables(tables, options, report)
     complete = without_incomplete(tables.events, listed, options, report)
@@ -56,6 +59,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     reader = Reader(tables, sequences, members, clock, dropped, options, report)
     report.write_time = partial(clock.cell, form=options.time_format)
     finish = read_endings(reader, time) if options.durations else time
+    marks = read_marks(tables.events, matrices, options, report)
     entries, types, contexts = read_log(reader, where, time, finish)
     if options.durations:
         refuse_overlaps(reader, entries)
@@ -91,6 +95,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     cuts = np.searchsorted(entries.sequence[~entries.leads], np.arange(1, len(sequences)))
     sets = np.split(copies[~entries.leads], cuts) if options.several_receivers == "set" else None
 
+    described, marked = final_marks(marks, matrices, event_table.row, options.embed)
+
     def sequence(k: int) -> EventSequence:
         rows, own = slice(*bounds[k : k + 2]), slice(*members.first[k : k + 2])
         enter, exit, away = risk.spells.of_members(own.start, own.stop)
@@ -120,6 +126,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
             gaps=None if gaps is None else gaps[k],
             away=away,
             barred=risk.barred[k],
+            marks={name: values[rows] for name, values in marked.items()},
         )
 
     return EventData(
@@ -138,6 +145,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         notes=tuple(report.notes),
         observed_pairs=options.risk_rule == "observed",
         incomplete=dict(report.incomplete),
+        marks=described,
         unscored=len(types) - len(scored_types(types, options)),
     )
 
@@ -154,6 +162,7 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
     sides = tables.sides()
     columns = [(t.kind, name) for t in sides if t.kind in _COVARIATES for name in t.columns]
     columns += [(t.kind, r) for t in (events, *sides) for r in ("type", "context") if r in t.roles]
+    columns += [("events", name) for name in options.marks]
     names = [name for _, name in columns]
     for name in options.levels:
         if name not in names and tuple(name.split(".", 1)) not in columns:

@@ -6,10 +6,11 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.labels import NOT_AVAILABLE, text_of, vocabulary
-from torchrem.data.cells.table import Table
+from torchrem.data.cells.table import MARK, Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import NO_ACTOR
+from torchrem.data.reader.marks import is_text
 from torchrem.data.reader.spellings import NOBODY
 from torchrem.data.sequences import Flags, Ints
 from torchrem.errors import DataError
@@ -28,6 +29,8 @@ def without_incomplete(
     for role in events.roles.keys() - {"end", "duration"}:
         text = text_of(events.roles[role])
         marks = NOT_AVAILABLE | (NOBODY if role in ("sender", "receiver") else set())
+        if role.startswith(MARK) and is_text(role[len(MARK) :], events.roles[role], options):
+            marks = frozenset({""})  # Somebody may well have written "?".
         own = {*listed, *(options.levels_of("events", role) or ())} - {""}
         missing[role] = text.among(marks) & (text.positions(dict.fromkeys(own, 0)) < 0)
     gone = np.any(list(missing.values()), 0)

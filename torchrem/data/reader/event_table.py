@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from torchrem.data.cells.labels import clean, text_of, vocabulary
-from torchrem.data.cells.table import Table
+from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
@@ -273,12 +273,13 @@ def _repeats(
     """
     first = first_alike(event_table.sender, event_table.time, event_table.type)
     several = np.isin(first, first[event_table.receiver != event_table.receiver[first]])
-    others = (event_table.weight, event_table.context, event_table.finish)
+    marks = (x.to_numpy()[event_table.row] for r, x in events.roles.items() if r.startswith(MARK))
+    others = (event_table.weight, event_table.context, event_table.finish, *marks)
     events.flag(
         report,
         event_table.row[several & np.any([values != values[first] for values in others], 0)],
-        f"this row and an earlier one become one {outcome}, but their weights, contexts or "
-        'ends differ. Make them agree, or give several_receivers="split".',
+        f"this row and an earlier one become one {outcome}, but their weights, contexts, "
+        'marks or ends differ. Make them agree, or give several_receivers="split".',
     )
     if several.any():
         report.note(

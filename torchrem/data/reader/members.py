@@ -120,6 +120,7 @@ class Members:
     Attributes:
         names: every actor's label. An actor's code is an index into it.
         broadcast: the broadcast actor's code, or -1. That actor is each sequence's last member.
+        broadcast_rows: the rows of the actors table that list it, and their sequences.
         sequence, code, is_broadcast: (members,).
         size, people: (sequences,) how many members each has, with and without the broadcast actor.
         first: (sequences + 1,) where each sequence's members begin.
@@ -141,10 +142,13 @@ class Members:
         self._name(tables, ends, declared, options)
         width = len(self.names) + 1
         self.rows = np.zeros(0, dtype=np.int64)
+        self.broadcast_rows = self.rows, self.rows
         if self.listed is not None and declared is not None:
             self.rows, sequence = sequences.expand(self.listed, report)
             code = declared.positions(self.positions)[self.rows]
-            if self.broadcast >= 0 and (code == self.broadcast).any():
+            everyone = (code == self.broadcast) & (code >= 0) & (sequence >= 0)
+            self.broadcast_rows = self.rows[everyone], sequence[everyone]
+            if everyone.any() and "receives" not in self.listed.roles:
                 report.note(
                     f"{self.listed.name} lists the broadcast actor, who has no attributes: that "
                     "row is not used."

@@ -46,6 +46,8 @@ def read_risk_set(reader: Reader, events: EventTable, scored: Flags, start: Floa
     if options.risk_rule == "two_mode":
         _two_modes(reader, events, risk)
     risk.sends[members.is_broadcast] = False
+    if tables.actors is not None and "receives" in tables.actors.roles:
+        _bar_broadcasts(reader, tables.actors, modelled, risk)
     allowed = None
     if options.risk_rule == "observed":
         keys = np.unique(_keys(reader, events.sender, events.receiver))
@@ -129,6 +131,20 @@ def _read_roles(reader: Reader, actors: Table, risk: RiskRules) -> None:
         )
         first = without_repeats(reader, actors, rows, (member,), values, conflict)
         getattr(risk, role)[member[first]] = values[first]
+
+
+def _bar_broadcasts(reader: Reader, actors: Table, scored: EventTable, risk: RiskRules) -> None:
+    """Take the broadcast actor out of the risk set, where its own row says so."""
+    members, (rows, sequence) = reader.members, reader.members.broadcast_rows
+    receives = _yes_or_no(actors, "receives", reader.options, Report())
+    barred = members.first[sequence[receives[rows] == 0] + 1] - 1
+    if np.isin(scored.receiver, barred).any():
+        reader.report.note(
+            f"{actors.name} says that the broadcast actor does not receive, but events to it are "
+            "scored, so that row is not used. To make them history only, give scored=."
+        )
+    else:
+        risk.receives[barred] = False
 
 
 def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -> Floats:

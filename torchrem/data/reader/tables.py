@@ -14,6 +14,7 @@ from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
+from torchrem.data.reader.marks import with_mark_columns
 from torchrem.errors import DataError, listing
 
 
@@ -44,6 +45,8 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
             if kind in ("dyads", "risk_set"):
                 parts = [_pairs(part, kind, name, several, options, report) for part in parts]
             else:
+                if kind == "events":
+                    parts = [with_mark_columns(part, options) for part in parts]
                 parts = [assign_roles(part, kind, options, report) for part in parts]
             return _stack(parts, str(source), options) if several else parts[0]
         return None

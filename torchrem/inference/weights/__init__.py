@@ -1,0 +1,1 @@
+"""Sample a few weights of learned statistics, along with the effects."""
