@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from torchrem.priors.prior import Prior
     from torchrem.reporting.publication import table
     from torchrem.statistics.base import Statistic
+    from torchrem.statistics.learned.memory import Memory
     from torchrem.statistics.network import IntensityNetwork
     from torchrem.statistics.registry import register
 
@@ -27,6 +28,7 @@ __all__ = [
     "Fit",
     "History",
     "IntensityNetwork",
+    "Memory",
     "Model",
     "Prior",
     "Statistic",
@@ -50,6 +52,7 @@ _HOMES = {
     "Fit": "fit",
     "History": "history.history",
     "IntensityNetwork": "statistics.network",
+    "Memory": "statistics.learned.memory",
     "Model": "model",
     "Prior": "priors.prior",
     "Statistic": "statistics.base",

@@ -12,6 +12,7 @@ from torchrem.reporting.figures.network import surprise
 from torchrem.reporting.figures.ranking import ranking
 from torchrem.reporting.figures.score_paths import score_paths
 from torchrem.reporting.figures.traces import traces
+from torchrem.reporting.figures.waits import time_rescaling
 from torchrem.reporting.report import report
 
 __all__ = [
@@ -28,5 +29,6 @@ __all__ = [
     "sequences",
     "shrinkage",
     "surprise",
+    "time_rescaling",
     "traces",
 ]

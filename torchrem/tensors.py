@@ -81,6 +81,11 @@ def sum_by(values: Tensor, group: Tensor, groups: int) -> Tensor:
     return values.new_zeros(groups, values.shape[1]).index_add(0, group, values)
 
 
+def scaled(values: Tensor, factor: Tensor) -> Tensor:
+    """Multiply each row of `values`, a number or a vector, by its own factor (rows,)."""
+    return values * (factor if values.ndim == 1 else factor[:, None])
+
+
 def log_sum_by(values: Tensor, group: Tensor, groups: int) -> Tensor:
     """Return log Σ exp within each group: (rows, columns) -> (groups, columns)."""
     top = values.new_full((groups, values.shape[1]), torch.finfo(values.dtype).min / 4)

@@ -1,6 +1,6 @@
 """Help the authors of statistics to check them."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from copy import deepcopy
 from dataclasses import replace
 
@@ -9,14 +9,24 @@ import torch
 from torch import Tensor
 
 from torchrem.core.batch import Candidates
+from torchrem.core.factor import Factor
+from torchrem.core.observations import Categorical, Poisson
+from torchrem.core.risk_sets import Pairs
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.design.blocks.changes import Changes
 from torchrem.errors import ModelError, listing
 from torchrem.history.history import History
+from torchrem.likelihoods import as_likelihood
 from torchrem.simulation.scenarios import classrooms
 from torchrem.specification import Terms, require_data, seeded
 from torchrem.statistics.base import Statistic, hint_of, read_columns, read_features
+from torchrem.statistics.learned.memory import (
+    all_updates,
+    from_the_start,
+    reading_from,
+    trained_memories,
+)
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, ranges
 
@@ -26,7 +36,9 @@ _EVENTS = 40
 _CELLS = 200_000
 
 
-def check_statistic(statistic: Statistic | str, data: EventData | None = None) -> None:
+def check_statistic(
+    statistic: Statistic | str, data: EventData | None = None, likelihood: str | None = None
+) -> None:
     """Raise a `TorchremError` that says what is wrong with a statistic, if anything is found.
 
     It looks for wrong shapes, values that are not finite, rows that depend on one another, use of
@@ -36,6 +48,8 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
         statistic: a module, or formula text.
         data: the first 40 events of its first two sequences are used. By default, two simulated
             classrooms. Give your own if the statistic reads your columns.
+        likelihood: the one that it is meant for. An event's own mark is then the future under
+            `temporal` and `rate`, and not under the others. By default it may be read.
 
     Examples:
         >>> testing.check_statistic(Inertia(), three)
@@ -44,8 +58,7 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
     require_data(data)
     with seeded(0), on_host():
         for one in deepcopy(Terms.of(statistic).statistics):
-            # `temporal` takes terms of any roles. It is only the setup that is wanted.
-            network = IntensityNetwork([one], "temporal", data).eval()
+            network = IntensityNetwork([one], _any_roles(likelihood, data), data).eval()
             with torch.no_grad():
                 for weight in one.parameters():
                     if weight.requires_grad:  # a layer at zero would hide the layers before it
@@ -59,6 +72,18 @@ def check_statistic(statistic: Statistic | str, data: EventData | None = None) -
                 cells.check_changes()
                 cells.check_roles()
             cells.check_gradients()
+
+
+class _AnyRoles(Factor):
+    """Take terms of any roles. It is only their setup, and what they may see, that is wanted."""
+
+    def cancels(self, roles: Collection[str]) -> bool:
+        return False
+
+
+def _any_roles(likelihood: str | None, data: EventData) -> Factor:
+    timed = not data.marks if likelihood is None else as_likelihood(likelihood).on(data).timed
+    return _AnyRoles(likelihood or "temporal", Pairs(), Poisson() if timed else Categorical())
 
 
 class _Cells:
@@ -83,6 +108,7 @@ class _Cells:
         self.receiver = candidates.receiver[self.candidate]
         self.first_step = first_step
         self.features = self.read(history, torch.arange(len(self.step)))
+        self.reads_current = history.gave_current()
         if self.features.requires_grad:
             raise self.fault("features() uses weights, which only forward() may do.")
         self.columns = read_columns(statistic, self.features)
@@ -143,11 +169,14 @@ class _Cells:
         opens = torch.ones(len(steps), dtype=torch.bool)
         opens[1:] = (begun.diff() != 0) | (steps.sequence.diff() != 0)
         longest = max(map(len, history.data))
+        looks_ahead = self.reads_current
         for kept in sorted({0, 1, longest // 3, longest // 2, max(0, longest - 1)}):
-            pairs = (_other_future(one, kept, history.data) for one in history.data)
+            pairs = (_other_future(one, kept, history.data, looks_ahead) for one in history.data)
             # The steps up to the one that opens at the last event kept are the same in both.
-            rows = ((position < kept) | ((position == kept) & opens[self.step])).nonzero()[:, 0]
-            for sequences in zip(*pairs, strict=True):
+            same = (position < kept) | ((position == kept) & opens[self.step])
+            for cut, sequences in enumerate(zip(*pairs, strict=True)):
+                # What may depend on the next event needs one to be there.
+                rows = (same & ~(looks_ahead & (position == kept) & bool(cut))).nonzero()[:, 0]
                 other = network.history(replace(history.data, sequences=sequences))
                 first = torch.searchsorted(other.steps.sequence, sequence[rows])
                 step = self.step[rows] - self.first_step[sequence[rows]] + first
@@ -192,8 +221,15 @@ class _Cells:
         free = {name: w for name, w in self.statistic.named_parameters() if w.requires_grad}
         if not free:
             return
+        memories, features = trained_memories(self.statistic), self.features
         with torch.enable_grad():
-            columns = read_columns(self.statistic, self.features)
+            states = {}
+            if memories:  # Their updates get a gradient through the states that they have made.
+                self.history.stretch = updates = all_updates(self.history)
+                states = {one: from_the_start(one, updates, self.history.data) for one in memories}
+                features = self.read(self.history, torch.arange(len(self.step)))
+            with reading_from(states):
+                columns = read_columns(self.statistic, features)
             total = (columns * torch.randn_like(columns.double())).sum()
         slopes: tuple[Tensor, ...] = tuple(map(torch.zeros_like, free.values()))
         if total.requires_grad:
@@ -212,8 +248,13 @@ def _differ(a: Tensor, b: Tensor) -> Tensor:
     return ~torch.isclose(a.double(), b.double(), rtol=1e-9, atol=1e-12).all(1)
 
 
-def _other_future(one: EventSequence, kept: int, data: EventData) -> Iterator[EventSequence]:
-    """Yield the sequence with other events after the first `kept`, and then with none."""
+def _other_future(
+    one: EventSequence, kept: int, data: EventData, given: bool
+) -> Iterator[EventSequence]:
+    """Yield the sequence with other events after the first `kept`, and then with none.
+
+    If the next event's own marks are `given`, they stay.
+    """
     if 0 < kept < len(one) and data.ties != "ordered":
         kept = int(np.searchsorted(one.time, one.time[kept - 1], "right"))
     if kept >= len(one):
@@ -235,7 +276,13 @@ def _other_future(one: EventSequence, kept: int, data: EventData) -> Iterator[Ev
         sender=np.where(later, one.sender[lender], one.sender),
         receiver=np.where(later, one.receiver[lender], one.receiver),
         type=np.where(later, one.type[lender], one.type),
+        marks={name: _other_marks(data, name, x, kept + given) for name, x in one.marks.items()},
         attributes={name: moved(covariate) for name, covariate in one.attributes.items()},
         dyads={name: moved(covariate) for name, covariate in one.dyads.items()},
     )
     yield one.head(kept)
+
+
+def _other_marks(data: EventData, name: str, values: np.ndarray, kept: int) -> np.ndarray:
+    later, levels = values[kept:] + 1, data.marks[name].levels
+    return np.concatenate([values[:kept], later % len(levels) if levels else later])

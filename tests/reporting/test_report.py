@@ -164,9 +164,9 @@ def test_the_page_is_escaped_and_self_contained(page, fit):
     images = [
         ElementTree.fromstring(base64.b64decode(x.split(",")[1])) for x in links if x[0] != "#"
     ]
-    assert len(images) == 9
+    assert len(images) == 10
     assert not any(node.tag.endswith("script") for image in images for node in image.iter())
-    assert {"<script>", "$x^$"} <= {node.text for node in images[7].iter()}
+    assert {"<script>", "$x^$"} <= {node.text for node in images[8].iter()}
 
 
 PROBE = """<iframe src="report.html" style="width: WIDTHpx; height: 800px"></iframe><pre></pre>
@@ -240,7 +240,10 @@ def test_every_section_has_a_figure_or_a_reason(case, tmp_path):
     fit = torchrem.Model(*arguments, **options).fit(dense.awkward(), **settings)
     text = plots.report(fit, tmp_path / "report.html").read_text(encoding="utf-8")
     for name in USUAL:
-        assert reasons.get(name, "<img") in section(text, name), name
+        if name == "waits" and fit.likelihood in ("ordinal", "choice"):
+            assert 'id="waits"' not in text
+        else:
+            assert reasons.get(name, "<img") in section(text, name), name
     assert not re.search(r"\b(nan|None|inf)\b", re.sub('src=".*?"', "", text))
     assert ("no finite estimate." in section(text, "effects")) == (case == "separate mle")
 

@@ -31,7 +31,7 @@ def _shuffled(data: EventData, one: EventSequence, random: np.random.Generator) 
     if one.copies is not None:
         copies = np.stack([source.argsort()[one.copies[:, 0]], one.copies[:, 1]], 1)
         moved["copies"] = copies[np.lexsort(copies.T[::-1])]
-    return replace(one, **moved)
+    return replace(one, **moved, marks=one.marks_at(source))
 
 
 def first_events(data: EventData, count: int) -> EventData:

@@ -29,6 +29,7 @@ from torchrem.history.timeline import (
 from torchrem.tensors import bisect, offsets, true_indices
 
 T = TypeVar("T")
+CURRENT = "current"
 
 
 class EventIndex:
@@ -90,6 +91,8 @@ class History:
         self.kind = 0
         self.risk_set: Any = None  # that of the factor which is reading this history, if any is
         self.timed = True  # the likelihood models the wait, so no rate may know when it ends
+        self.forecasting = False  # its steps are asked about events that have yet to happen
+        self.stretch: Any = None  # in training, the events whose updates of a memory are live
         self.first_event = offsets(self.events.sequence.bincount(minlength=len(self.data)))
         self._memo: dict[Hashable, Any] = {}
         self._of_events: dict[Hashable, Any] = {}
@@ -117,13 +120,19 @@ class History:
         """Return the time at which each step begins."""
         return self.steps.begin.index_select(0, step)
 
+    def instant(self, step: Tensor) -> Tensor:
+        """Return the time to which each step's rates belong, if ages run on through a wait."""
+        steps = self.steps
+        return (steps.finish if steps.instant is None else steps.instant).index_select(0, step)
+
     def watched_bounds(self) -> tuple[Tensor, Tensor]:
         """Return when each step opens and closes, on a clock that stands still in gaps."""
 
         def find() -> tuple[Tensor, Tensor]:
             steps = self.steps
             start = torch.tensor([s.start for s in self.data], dtype=torch.float64)
-            bounds = torch.stack([steps.begin, steps.finish]).maximum(start[steps.sequence])
+            opens = steps.begin if steps.opens is None else steps.opens
+            bounds = torch.stack([opens, steps.finish]).maximum(start[steps.sequence])
             first = offsets(torch.bincount(steps.sequence)).tolist()
             for one, low, high in zip(self.data, first, first[1:], strict=False):
                 if one.gaps is not None:
@@ -185,6 +194,44 @@ class History:
     def age(self, step: Tensor, event: Tensor) -> Tensor:
         """Return the time from each event to the step's beginning; infinite for the event -1."""
         return self.now(step) - self.time_of(event)
+
+    def mark(self, name: str, event: Tensor) -> Tensor:
+        """Return each event's mark: a number, its level's index or a vector. The event -1 has 0."""
+        row = self.events.row[event].masked_fill_(event < 0, -1) if len(self.events) else event
+        return self.roster.marks(name)[row].double()
+
+    def current(self, name: str, step: Tensor) -> Tensor:
+        """Return the mark of the event that ends each step, under a likelihood that is given it."""
+        marks = self.roster.marks(name)
+        if self.data.marks[name].past_only or (self.timed and self.risk_set is not None):
+            cause = "depends on its receiver"
+            if not self.data.marks[name].past_only:
+                cause = "is not known before it happens, and this likelihood models when it does"
+            other = "" if self.data.marks[name].past_only else ", or choice, ordinal or sender"
+            raise ModelError(
+                f"An event's own mark {name!r} {cause}. It would leak the event into its own rate. "
+                f"Use the marks of past events, as in previous({name}){other}."
+            )
+        if self.forecasting:
+            raise ModelError(
+                f"The model reads each event's own mark {name!r}, which the next event does not "
+                "have yet. Add the event to the data and score it, as with log_score, or fit a "
+                "model that reads only the marks of past events."
+            )
+        return marks[self.memo(CURRENT, self._current_rows).index_select(0, step)].double()
+
+    def _current_rows(self) -> Tensor:
+        if self.steps.current is not None:
+            return self.steps.current
+        rows = torch.full_like(self.steps.seen, -1)
+        if (outcomes := self.timeline.outcomes) is not None:
+            first = offsets(torch.tensor([len(one) for one in self.data]))
+            rows[outcomes.step] = first[outcomes.sequence] + outcomes.position
+        return rows
+
+    def gave_current(self) -> bool:
+        """Tell whether an event's own mark has been read since this was last asked."""
+        return self._memo.pop(CURRENT, None) is not None
 
     def attribute(self, name: str, step: Tensor, actor: Tensor) -> Tensor:
         """Return an actor's attribute, or the index of its level. The broadcast actor has 0."""

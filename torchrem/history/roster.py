@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
-from torchrem.data.sequences import changes, refuse_incomplete
+from torchrem.data.sequences import Mark, changes, refuse_incomplete
+from torchrem.errors import ModelError, suggest
 from torchrem.tensors import bisect, offsets, ranges, true_indices
 
 T = TypeVar("T")
@@ -100,6 +101,17 @@ class Roster:
         if key not in self._memo:
             self._memo[key] = make()
         return self._memo[key]
+
+    def marks(self, name: str) -> Tensor:
+        """Return a mark of all the data's events, and then a row of zeros for the event -1."""
+        require_mark(self.data, name)
+
+        def join() -> Tensor:
+            parts = [one.marks[name] for one in self.data]
+            zeros = np.zeros((1, *parts[0].shape[1:]), dtype=parts[0].dtype)
+            return torch.from_numpy(np.concatenate([*parts, zeros]))
+
+        return self.memo(("marks", name), join)
 
     @property
     def labels(self) -> list[str]:
@@ -245,3 +257,11 @@ def change_times(sequence: EventSequence) -> np.ndarray:
     resumed = np.zeros(0) if sequence.gaps is None else sequence.gaps[:, 1]
     times = np.concatenate([risk_set_changes(sequence), resumed, *(c.time for c in covariates)])
     return np.unique(times[np.isfinite(times)])
+
+
+def require_mark(data: EventData, name: str) -> Mark:
+    """Return a mark's description, or refuse a mark that the events lack."""
+    if name not in data.marks:
+        advice = suggest(name, data.marks) if data.marks else f'Read them with marks=["{name}"].'
+        raise ModelError(f"The events have no mark {name!r}. {advice}")
+    return data.marks[name]

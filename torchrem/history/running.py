@@ -10,8 +10,7 @@ from typing import Any, Protocol, TypeVar
 import torch
 from torch import Tensor
 
-from torchrem.history.timeline import Events
-from torchrem.tensors import ranges, true_indices
+from torchrem.tensors import ranges, scaled, true_indices
 
 # Some events, as the key and the event of each entry that they make in a table.
 Entries = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -79,29 +78,36 @@ class Totals:
 
 
 class DecayedTotals:
-    """Keep each key's sum of weight · 0.5^(age / half_life), as it was at its latest event."""
+    """Keep each key's sum of weight · 0.5^(age / half_life), as it was `at_latest` event.
+
+    `weight` gives some events theirs, which may be vectors, and `time` is every event's.
+    """
 
     def __init__(
-        self, keys: int, entries: Entries, events: Events, weighted: bool, half_life: float
+        self,
+        keys: int,
+        entries: Entries,
+        time: Tensor,
+        weight: Callable[[Tensor], Tensor],
+        half_life: float,
     ) -> None:
-        self._total = torch.zeros(keys, dtype=torch.float64)
-        self._time = torch.full_like(self._total, -torch.inf)
-        self._entries, self._events = entries, events
-        self._weighted, self._half_life = weighted, half_life
+        shape = weight(torch.zeros(0, dtype=torch.int64)).shape[1:]
+        self.at_latest = torch.zeros(keys, *shape, dtype=torch.float64)
+        self._latest = torch.full((keys,), -torch.inf, dtype=torch.float64)
+        self._entries, self._time, self._weight, self._half_life = entries, time, weight, half_life
 
     def add(self, event: Tensor) -> None:
         key, event = self._entries(event)
-        time, before = self._events.time[event], self._time[key]
-        latest = self._time.scatter_reduce_(0, key, time, "amax")[key]
-        self._total[key] *= self._decay(latest - before)
-        weight = self._events.weight[event] if self._weighted else 1.0
-        self._total.index_add_(0, key, weight * self._decay(latest - time))
+        time, before = self._time[event].double(), self._latest[key]
+        latest = self._latest.scatter_reduce_(0, key, time, "amax")[key]
+        self.at_latest[key] = scaled(self.at_latest[key], self._decay(latest - before))
+        self.at_latest.index_add_(0, key, scaled(self._weight(event), self._decay(latest - time)))
 
     def __call__(self, key: Tensor, now: Tensor) -> Tensor:
-        """Return the keys' sums, aged to `now`."""
-        total = self._total.index_select(0, key)
+        """Return the keys' sums of numbers, aged to `now`."""
+        total = self.at_latest.index_select(0, key)
         rows = true_indices(total != 0)
-        total[rows] *= self._decay(now[rows] - self._time[key[rows]])
+        total[rows] *= self._decay(now[rows] - self._latest[key[rows]])
         return total
 
     def _decay(self, age: Tensor) -> Tensor:

@@ -27,6 +27,7 @@ class Events:
     Attributes:
         sender, receiver: in the roster's numbering.
         stamp: rises through all sequences, and by 1 within one; tied events share one.
+        row: which of the data's events, counted through all sequences, lends it its marks.
     """
 
     sequence: Tensor
@@ -36,6 +37,7 @@ class Events:
     type: Tensor
     weight: Tensor
     stamp: Tensor
+    row: Tensor
 
     def __len__(self) -> int:
         return len(self.time)
@@ -51,6 +53,9 @@ class Steps:
         next_time: the time of the next event, or the window's end.
         changed: whether a covariate, the context or the risk set is new at `begin`.
         follows_event: whether it begins at a time stamp, and not at a change point.
+        opens, instant: where a wait is divided for quadrature, the start of each part and its
+            point. The parts all have the wait's `begin`.
+        current: in a simulation, the `row` of the marks that the event being drawn is to have.
     """
 
     sequence: Tensor
@@ -60,6 +65,9 @@ class Steps:
     next_time: Tensor
     changed: Tensor
     follows_event: Tensor
+    opens: Tensor | None = None
+    instant: Tensor | None = None
+    current: Tensor | None = None
 
     def __len__(self) -> int:
         return len(self.seen)
@@ -183,8 +191,8 @@ def timeline(
     def stream(event: Tensor, to: Tensor, step: Tensor, when: Tensor) -> tuple[Events, Tensor]:
         """Order entries by the step at whose end they come, and count what each step has seen."""
         stamp = step.unique_consecutive(return_inverse=True)[1]
-        found = Events(sequence[event], when, sender[event], to, kind[event], weight[event], stamp)
-        return found, torch.searchsorted(step, every_step)
+        own = sequence[event], when, sender[event], to, kind[event], weight[event]
+        return Events(*own, stamp, event), torch.searchsorted(step, every_step)
 
     firsts = zip(data, first_event.tolist(), strict=False)
     at = joined([data.scored(one) + first for one, first in firsts])
@@ -217,7 +225,7 @@ def outset(roster: Roster) -> Timeline:
     zero, no = torch.zeros(1, dtype=torch.int64), torch.zeros(1, dtype=torch.bool)
     start = torch.tensor([roster.data.sequences[0].start], dtype=torch.float64)
     none, never = zero[:0], start[:0]
-    events = Events(none, never, none, none, none, never, none)
+    events = Events(none, never, none, none, none, never, none, none)
     progress = StartsAndEnds(events, never, zero) if roster.data.durations else None
     return Timeline(events, Steps(zero, zero, start, start, start, no, no), progress)
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchrem.history.history import History
 from torchrem.history.running import Running
 from torchrem.history.timeline import LAST, Events, StartsAndEnds, Steps, Timeline, expiry
-from torchrem.simulation.record import FINISH, LEADS, SENDER, TIME, WEIGHT, Record
+from torchrem.simulation.record import FINISH, LEADS, ROW, SENDER, TIME, WEIGHT, Record
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import offsets, ranges, true_indices
 
@@ -50,7 +50,8 @@ class Past:
             position = order[torch.searchsorted(active, sequence), position]
         seen = offsets(count)[:-1].index_add(0, active, past.sum(1))
         events = self._events(sequence, position, FINISH)
-        return History(record.roster, Timeline(events, _steps(seen, begin, until), progress))
+        steps = replace(_steps(seen, begin, until), current=record.current)
+        return History(record.roster, Timeline(events, steps, progress))
 
     def next_expiry(self, active: Tensor, now: Tensor) -> Tensor:
         """Return when the next event leaves a window, after the latest `look`, or infinity."""
@@ -67,7 +68,8 @@ class Past:
         if self.record.template.ties != "ordered":
             opens = (time != time.roll(1)) | (sequence != sequence.roll(1))
         sender, receiver, kind = entries[SENDER:WEIGHT].long()
-        return Events(sequence, time, sender, receiver, kind, entries[WEIGHT], opens.cumsum(0))
+        own = sequence, time, sender, receiver, kind, entries[WEIGHT]
+        return Events(*own, opens.cumsum(0), entries[ROW].long())
 
 
 class Growing(Past):
@@ -107,7 +109,9 @@ class Growing(Past):
             leaves = expiry(events.time[oldest], window)
             self._expiry = self._expiry.minimum(leaves.where(oldest < seen, torch.inf))
         self._begin = self._begin.index_copy(0, active, begin)
-        return self._history.advanced(replace(steps, begin=self._begin))
+        return self._history.advanced(
+            replace(steps, begin=self._begin, current=self.record.current)
+        )
 
     def next_expiry(self, active: Tensor, now: Tensor) -> Tensor:
         return self._expiry
@@ -119,7 +123,9 @@ class Growing(Past):
         sequence = torch.repeat_interleave(self._room)
         actor, ones = record.roster.first_actor[sequence], record.start.new_ones(len(sequence))
         who = actor, actor.clone(), torch.zeros_like(actor)
-        events = Events(sequence, LAST * ones, *who, ones, torch.arange(len(ones)))
+        events = Events(
+            sequence, LAST * ones, *who, ones, torch.arange(len(ones)), torch.full_like(actor, -1)
+        )
         running = Running(self._first, any((one.weight != 1).any() for one in record.template))
         timeline = Timeline(events, _steps(self._first, record.start, record.start))
         self._history = History(record.roster, timeline, running)
@@ -132,7 +138,7 @@ class Growing(Past):
         events, entries = self._history.events, record.table[:, sequence, position]
         event, time = self._first[sequence] + position, entries[TIME]
         events.time[event], events.weight[event] = time, entries[WEIGHT]
-        who = entries[SENDER:WEIGHT].long()
+        events.row[event], who = entries[ROW].long(), entries[SENDER:WEIGHT].long()
         events.sender[event], events.receiver[event], events.type[event] = who
         ordered = record.template.ties == "ordered"
         opens = entries[LEADS] == 1 if ordered else time != events.time[event - 1]

@@ -16,7 +16,6 @@ from torchrem.history.roster import joined, pair_count
 from torchrem.simulation.rates import Endings, competition
 from torchrem.simulation.record import FINISH, Record, padded
 from torchrem.statistics.network import IntensityNetwork, split_effects
-from torchrem.tensors import offsets
 
 MAX_CANDIDATES = 20_000_000  # in all sequences; each takes about 200 bytes at the start
 
@@ -42,13 +41,23 @@ class Process:
         self.endings = next((one for one in every if isinstance(one, Endings)), None)
         gaps = [np.zeros((0, 2)) if one.gaps is None else one.gaps for one in template]
         self.pauses, self.resumptions = (padded([own[:, k] for own in gaps]) for k in (0, 1))
-        # The observed events lend their weights, sizes of set, and types that are not predicted.
+        # The observed events lend their weights, marks, sizes of set, and types not predicted.
         lent = []
-        for one in template:
-            fields = np.stack([one.type, one.weight, np.bincount(one.addressees()[0])], 1)
-            lent.append(fields[template.of_scored_type(one)])
-        self.first_lender = offsets(torch.tensor([len(own) for own in lent]))
-        self.lent = joined([*lent, np.array([[0.0, 1.0, 1.0]])])
+        for one, first in zip(template, record.first_row.tolist(), strict=False):
+            size, row = np.bincount(one.addressees()[0]), first + np.arange(len(one))
+            lent.append(np.stack([one.type, one.weight, size, row], 1))
+        self.lent = joined([*lent, np.array([[0.0, 1.0, 1.0, -1.0]])])
+        lends = torch.nonzero(joined([template.of_scored_type(one) for one in template]))[:, 0]
+        self.first_lender = torch.searchsorted(lends, record.first_row)
+        self.lenders = torch.cat([lends, lends.new_full((1,), -1)])
+
+    def rates(self, active: Tensor, now: Tensor) -> tuple[Rates, Rates | None, Tensor]:
+        """Return the rates of starts and of any endings at `now`, and the log of their total."""
+        starts = self.starts[0](active, now)
+        if self.endings is None:
+            return starts, None, starts.log_total
+        endings = self.endings(active, now)
+        return starts, endings, starts.log_total.logaddexp(endings.log_total)
 
     def next_change(self, active: Tensor, now: Tensor) -> Tensor:
         """Return when a rate with a clock changes next, if nothing is drawn first."""
@@ -105,7 +114,7 @@ class Process:
 
         `drawn` are the first factor's candidates, and `event` says to which event each belongs.
         """
-        lent = self._borrow(sequence) if self.template.sets else None
+        lent = self._borrow(sequence) if self.template.sets or self.template.marks else None
         if "receiver" not in self.starts[0].factor.risk_set.roles:
             if len(self.starts) > 1:
                 rates = self.starts[1](sequence, time, drawn.sender)
@@ -114,21 +123,33 @@ class Process:
                 which, pairs = Pairs().members(self.starts[0].history, sequence, drawn.sender)
                 rates = Rates(which, pairs, time.new_zeros(len(which)), len(sequence))
                 observation = Subset()
-            turn = Turn(time, time, None if lent is None else lent[:, 2].long())
+            turn = Turn(
+                time, time, lent[:, 2].long() if lent is not None and self.template.sets else None
+            )
             _, event, row = observation.sample(rates, turn, self.generator)
             drawn = rates.candidates.at(row)
-        kind, weight, _ = (self._borrow(sequence) if lent is None else lent)[event].T
+        kind, weight, _, row = (self._borrow(sequence) if lent is None else lent)[event].T
         kind, time = kind if drawn.kind is None else drawn.kind, time[event]
         finish = time + (torch.inf if self.template.durations else 0)
         leads = event.diff(prepend=event[:1] - 1) != 0
-        entries = time, drawn.sender, drawn.receiver, kind, weight, finish, leads
+        entries = time, drawn.sender, drawn.receiver, kind, weight, finish, leads, row
         self.record.add(drawn.step, entries)
 
     def _borrow(self, sequence: Tensor) -> Tensor:
-        """Return the type, weight and size of an observed event of each sequence: (events, 3)."""
+        """Return the type, weight, size and row of an observed event of each sequence: (events, 4).
+
+        Without a clock, an event keeps the marks that its turn was given.
+        """
+        record, marks = self.record, self.template.marks
+        if marks and not self.starts[0].factor.timed:
+            return self.lent[record.current[sequence]]
         first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
+        if marks:  # A sequence that has no events takes its marks from all the others.
+            first, count = first * (count > 0), count.where(count > 0, self.first_lender[-1])
         uniform = torch.rand(len(sequence), generator=self.generator, dtype=torch.float64)
-        return self.lent[torch.where(count > 0, first + (uniform * count).long(), -1)]
+        row = self.lenders[torch.where(count > 0, first + (uniform * count).long(), -1)]
+        record.current[sequence] = row
+        return self.lent[row]
 
 
 def _require_small(template: EventData) -> None:

@@ -9,10 +9,12 @@ from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
 from torchrem.history.roster import Roster
+from torchrem.tensors import offsets
 
 # An entry is one receiver of an event, and the first LEADS. One that does not last has its FINISH
-# at its TIME. TURN is the number of scored events before an entry that is replayed.
-TIME, SENDER, RECEIVER, TYPE, WEIGHT, FINISH, LEADS, TURN = FIELDS = range(8)
+# at its TIME. It has the marks of the template's event ROW, counted through all sequences. TURN is
+# the number of scored events before an entry that is replayed.
+TIME, SENDER, RECEIVER, TYPE, WEIGHT, FINISH, LEADS, ROW, TURN = FIELDS = range(9)
 MOST_EXPECTED = 1 << 14  # entries of a sequence that get their room ahead
 
 
@@ -22,13 +24,17 @@ class Record:
     Attributes:
         table: (fields, sequences, room) the entries so far, `count` (sequences,) of them.
         expected: (sequences,) how many there will be, once `events` have been drawn.
+        first_row: (sequences + 1,) the ROW of each sequence's first event.
+        current: (sequences,) the ROW of the event that is being drawn, once that is settled.
     """
 
     def __init__(self, template: EventData, events: Sequence[int]) -> None:
         self.template, self.roster = template, Roster(template)
         self.start = torch.tensor([one.start for one in template], dtype=torch.float64)
-        firsts = self.roster.first_actor.tolist()
-        parts = (_given(template, *one) for one in zip(template, firsts, strict=False))
+        self.first_row = offsets(torch.tensor([len(one) for one in template]))
+        self.current = torch.full((len(template),), -1)
+        firsts = self.roster.first_actor.tolist(), self.first_row.tolist()
+        parts = (_given(template, *one) for one in zip(template, *firsts, strict=False))
         known, later = zip(*parts, strict=True)
         self.count = torch.tensor([part.shape[1] for part in known])
         replayed = torch.tensor([part.shape[1] for part in later])
@@ -39,7 +45,7 @@ class Record:
         self._next = torch.zeros_like(self.count)
 
     def add(self, sequence: Tensor, columns: Sequence[Tensor]) -> None:
-        """Append entries, given in order of sequence and by their fields up to LEADS."""
+        """Append entries, given in order of sequence and by their fields up to ROW."""
         place = self.count[sequence] + torch.arange(len(sequence))
         place -= torch.searchsorted(sequence, sequence)
         if (room := int(place.max()) + 2) > self.table.shape[2]:
@@ -82,6 +88,7 @@ class Record:
             leads, first = entries[LEADS] == 1, int(self.roster.first_actor[k])
             sender, receiver = entries[SENDER:TYPE].astype(np.int64) - first
             copies = np.stack([np.cumsum(leads) - 1, receiver], 1)[~leads]
+            row = entries[ROW, leads].astype(np.int64)
             sequences.append(
                 replace(
                     sequence,
@@ -92,13 +99,16 @@ class Record:
                     weight=entries[WEIGHT, leads],
                     finish=entries[FINISH, leads] if template.durations else None,
                     copies=copies if template.sets else None,
+                    marks={name: self.roster.marks(name).numpy()[row] for name in template.marks},
                     end=ends[k],
                 )
             )
         return replace(template, sequences=tuple(sequences), observed_pairs=False)
 
 
-def _given(data: EventData, one: EventSequence, first: int) -> tuple[np.ndarray, np.ndarray]:
+def _given(
+    data: EventData, one: EventSequence, first: int, first_row: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the leading history and what is to be replayed, (fields, entries) each."""
     scored, modelled = data.scored(one), data.of_scored_type(one)
     replayed, finish = np.arange(len(one)) >= one.history, one.time
@@ -110,7 +120,7 @@ def _given(data: EventData, one: EventSequence, first: int) -> tuple[np.ndarray,
     event, receiver = one.addressees()
     own = one.time[event], one.sender[event] + first, receiver + first, one.type[event]
     leads, turn = np.diff(event, prepend=-1) != 0, np.searchsorted(scored, event)
-    entries = np.stack([*own, one.weight[event], finish[event], leads, turn])
+    entries = np.stack([*own, one.weight[event], finish[event], leads, first_row + event, turn])
     return entries[:, event < one.history], entries[:, replayed[event]]
 
 

@@ -16,6 +16,7 @@ from torchrem.progress import counting
 from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process
 from torchrem.simulation.record import TIME, TURN, padded
+from torchrem.simulation.thinning import Thinning
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, true_indices
 
@@ -45,7 +46,8 @@ def simulate(
     What a likelihood does not model is borrowed: `ordinal` and `choice` keep the template's
     times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
     types that are not predicted, are drawn from the template's, as are the sizes of sets of
-    receivers unless `choice` keeps them. Events that are history only happen again as they did.
+    receivers unless `choice` keeps them. Each turn keeps its marks, and with a clock they are drawn
+    too. Events that are history only happen again as they did.
     """
     counts = [len(template.scored(s)) for s in template] if events is None else list(events)
     timed = networks[0].factor.timed
@@ -95,14 +97,15 @@ def _run_clock(
         most = torch.tensor([EXPLOSION * len(s) + SPARE_EVENTS for s in data])
     else:
         end, most = torch.full_like(now, torch.inf), torch.tensor(list(events))
-    drawn = torch.zeros_like(most)
+    scales = [
+        x for one in (*process.starts, process.endings) if (x := one and one.network.time_scale)
+    ]
+    drawn, thinning = torch.zeros_like(most), Thinning(process, min(scales)) if scales else None
     shortest = now.new_tensor([(s.end - s.start) / max(1, len(s)) / fastest for s in data])
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
         process.record.replay(active, TIME, begin)
-        rates = process.starts[0](active, begin)
-        endings = process.endings(active, begin) if process.endings else None
-        log_total = rates.log_total.logaddexp(endings.log_total) if endings else rates.log_total
+        rates, endings, log_total = process.rates(active, begin)
         mean_wait = (-log_total).exp().where(process.watched(active, begin), torch.inf)
         if bool((stuck := ~(begin + mean_wait > begin) | (mean_wait < shortest[active])).any()):
             raise exploded(process, int(active[stuck][0]), now, "its rates grow without bound")
@@ -110,7 +113,10 @@ def _run_clock(
         if bool((idle := mean_wait.isinf() & until.isinf()).any()):
             label = data.labels[int(active[idle][0])]
             raise ModelError(f"Sequence {label!r} has nobody left at risk. Ask for fewer events.")
-        now[active], started = process.advance(active, Turn(begin, until), rates, endings)
+        if thinning is None:
+            now[active], started = process.advance(active, Turn(begin, until), rates, endings)
+        else:
+            now[active], started = thinning.advance(active, Turn(begin, until), log_total)
         drawn[active] += started
         advance(int(started.sum()))
     if events is None and bool((full := drawn >= most).any()):
@@ -124,18 +130,20 @@ def _run_turns(
     process: Process, counts: list[int], keep_senders: bool, advance: Callable[[int], object]
 ) -> list[float]:
     """Draw who acts at each of the template's times, and beyond them at its mean pace."""
-    data, times, senders, sizes = process.template, [], [], []
+    data, times, senders, sizes, places = process.template, [], [], [], []
     for sequence, count in zip(data, counts, strict=True):
         scored = data.scored(sequence)
         last = sequence.time[sequence.history :].max(initial=sequence.start)
         pace = (last - sequence.start) / max(1, len(sequence) - sequence.history) or 1.0
         later = last + pace * np.arange(1, count - len(scored) + 1)
         times.append(np.append(sequence.time[scored], later)[:count])
-        if keep_senders and count and not len(scored):
-            raise ModelError(f"Sequence {sequence.label!r} has no senders for `choice` to keep.")
+        if (keep_senders or data.marks) and count and not len(scored):
+            kept = "senders for `choice`" if keep_senders else "marks"
+            raise ModelError(f"Sequence {sequence.label!r} has no {kept} to keep.")
+        places.append(np.resize(scored, count))
         senders.append(np.resize(sequence.sender[scored], count))
         sizes.append(np.resize(np.bincount(sequence.addressees()[0])[scored], count))
-    clock, who, many = padded(times), padded(senders), padded(sizes)
+    clock, who, many, place = map(padded, (times, senders, sizes, places))
     record, now = process.record, process.record.start.clone()
     turns = torch.tensor(counts)
     for turn in range(max(counts)):
@@ -143,6 +151,7 @@ def _run_turns(
         record.replay(active, TURN, torch.tensor(turn))
         time, first = clock[active, turn], record.roster.first_actor[active]
         sender = who[active, turn].long() + first if keep_senders else None
+        record.current[active] = record.first_row[active] + place[active, turn].long()
         rates = process.starts[0](active, time, sender)
         if bool((broken := ~rates.log_total.isfinite()).any()):
             label = data.labels[int(active[broken][0])]

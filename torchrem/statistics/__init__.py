@@ -14,6 +14,7 @@ from torchrem.statistics.fixed.curves import Smooth, Varying
 from torchrem.statistics.fixed.cycles import FourCycle
 from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.heterogeneity import Heterogeneity
+from torchrem.statistics.fixed.marks import Distance, Event, Previous, Similarity
 from torchrem.statistics.fixed.memory import Fading, Partners, Since
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
@@ -30,6 +31,7 @@ from torchrem.statistics.fixed.triads import (
 from torchrem.statistics.learned.ago import Ago
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding
+from torchrem.statistics.learned.gated import GatedMemory
 from torchrem.statistics.learned.latent import Latent
 from torchrem.statistics.learned.mlp import Mlp
 from torchrem.statistics.learned.predictor import Network
@@ -47,11 +49,14 @@ __all__ = [
     "Decay",
     "Degree",
     "Difference",
+    "Distance",
     "Dyad",
     "Elapsed",
     "Embedding",
+    "Event",
     "Fading",
     "FourCycle",
+    "GatedMemory",
     "Heterogeneity",
     "History",
     "InDegree",
@@ -73,6 +78,7 @@ __all__ = [
     "OutgoingSharedPartners",
     "OutgoingTwoPaths",
     "Partners",
+    "Previous",
     "Product",
     "RankCurve",
     "Receiver",
@@ -83,6 +89,7 @@ __all__ = [
     "Sender",
     "SharedPartners",
     "Shift",
+    "Similarity",
     "Since",
     "Smooth",
     "Sqrt",

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -129,6 +129,9 @@ class Statistic(nn.Module):
     def _windows(self) -> frozenset[float]:
         return frozenset()
 
+    def _ages(self) -> tuple[str, float] | None:
+        return None
+
     def _cuts(self, data: EventData, sequence: EventSequence, until: float) -> np.ndarray:
         return np.zeros(0)
 
@@ -137,6 +140,12 @@ class Statistic(nn.Module):
 
     def _walk(self) -> Walk | None:
         return None
+
+    def _columns(self, features: Tensor) -> Tensor:
+        return self(features)
+
+    def _readable(self, name: str, values: Tensor) -> tuple[str, Tensor]:
+        return name, values
 
 
 # A statistic's other hooks have private names, so that no user's class can override one by chance.
@@ -150,6 +159,12 @@ def hint_of(statistic: Statistic) -> frozenset[Change] | None:
 def windows_of(statistic: Statistic) -> frozenset[float]:
     """Return the windows whose ends are change points."""
     return statistic._windows()
+
+
+def time_scales_of(statistics: Iterable[Statistic], clock: str) -> list[float]:
+    """Return the time over which each term changes much, of those whose ages have this clock."""
+    parts = (part for one in statistics for part in one.modules() if isinstance(part, Statistic))
+    return [ages[1] for part in parts if (ages := part._ages()) and ages[0] == clock]
 
 
 def cuts_of(
@@ -167,6 +182,11 @@ def admit(statistic: Statistic, data: EventData, actors: bool) -> None:
 def walk_of(statistic: Statistic) -> Walk | None:
     """Return the random walk that a statistic's effects follow, if they do."""
     return statistic._walk()
+
+
+def readable(statistic: Statistic, name: str, values: Tensor) -> tuple[str, Tensor]:
+    """Return the name and the values under which users read a weight. They rise with its own."""
+    return statistic._readable(name, values)
 
 
 def is_common(statistic: Statistic) -> bool:
@@ -207,7 +227,7 @@ def read_features(
 
 def read_columns(statistic: Statistic, features: Tensor) -> Tensor:
     """Return a statistic's columns as (rows, columns)."""
-    return _matrix(statistic(features), len(features), f"{statistic.label}: forward()")
+    return _matrix(statistic._columns(features), len(features), f"{statistic.label}: forward()")
 
 
 def _matrix(value: object, rows: int, source: str) -> Tensor:

@@ -86,7 +86,7 @@ def settle_levels(
     if not opened:
         return None
     history = probe(data)
-    history.risk_set = likelihood.risk_set
+    history.risk_set, history.timed = likelihood.risk_set, likelihood.timed
     for term in opened:
         term.apply(history)
     redundant = _redundant(statistics, opened, likelihood, data) if saved is None else set()
@@ -156,7 +156,7 @@ def _redundant(
     """Return the new columns that other terms' values stand for, as `sender(is_first)` would."""
     windows = frozenset().union(*(windows_of(one) for one in statistics))
     history = History.of(data, windows)
-    history.risk_set = likelihood.risk_set
+    history.risk_set, history.timed = likelihood.risk_set, likelihood.timed
     stratum, *query = _sample(history, likelihood)
     kinds = range(len(data.types) if data.typed and "receiver" in likelihood.risk_set.roles else 1)
     stratum = stratum.repeat(len(kinds))

@@ -12,11 +12,14 @@ from torch import Tensor, nn
 from torchrem.core.batch import Candidates
 from torchrem.core.factor import Factor
 from torchrem.core.intensity import Columns, log_rates
+from torchrem.core.observations import Poisson
 from torchrem.core.patterns import Patterns, distinct
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError, listing
+from torchrem.history.finer_steps import with_quadrature, with_step_for_each_event
 from torchrem.history.history import History
-from torchrem.history.roster import change_times
+from torchrem.history.roster import Roster, change_times
+from torchrem.history.timeline import timeline
 from torchrem.likelihoods import as_likelihood
 from torchrem.statistics.base import (
     Change,
@@ -28,6 +31,7 @@ from torchrem.statistics.base import (
     probe,
     read_columns,
     read_features,
+    time_scales_of,
     walk_of,
     windows_of,
 )
@@ -173,6 +177,12 @@ class IntensityNetwork(nn.Module):
         """Return the factor, under the name that it was released with."""
         return self.factor
 
+    @property
+    def time_scale(self) -> float | None:
+        """Return the shortest time over which a rate changes much within a wait, if any does."""
+        scales = time_scales_of(self.statistics, "continuous") if self.factor.timed else []
+        return min(scales, default=None)
+
     def _arrange(self, data: EventData) -> None:
         """List the columns of statistics that are set up, and sort these into families."""
         self.terms: list[str] = []
@@ -181,6 +191,11 @@ class IntensityNetwork(nn.Module):
         kinds: dict[tuple[int, tuple[str, ...]], list[tuple[Statistic, int, range]]] = {}
         for statistic in self.statistics:
             width, labels = shape_of(statistic, history)
+            if history.gave_current() and hint_of(statistic) is not None:
+                raise ModelError(
+                    f"{statistic.label} reads each event's own mark, so it can change at any step. "
+                    "Leave its `changes` at None."
+                )
             columns = range(len(self.terms), len(self.terms) + len(labels))
             # Many senders' and receivers' effects in one family would make a pattern of each pair.
             roles = statistic.roles if len(labels) > max(width, MANY) else ()
@@ -198,6 +213,8 @@ class IntensityNetwork(nn.Module):
         self.intercepts = [p for p, one in enumerate(self.source) if one in self._baselines]
         self.families = [_family(kinds[kind]) for kind in sorted(kinds)]
         self.windows = frozenset().union(*(windows_of(one) for one in self.statistics))
+        if self.time_scale and type(self.factor.observation) is not Poisson:
+            raise ModelError(f"The {self.factor.name} likelihood cannot take clock=continuous.")
 
     def admitting(self, data: EventData, seats: bool) -> "IntensityNetwork":
         """Return a copy for other sequences. With `seats`, their actors get random effects."""
@@ -225,7 +242,13 @@ class IntensityNetwork(nn.Module):
     def history(self, data: EventData) -> History:
         """Return the data's history, cut at this network's change points."""
         changes = self.change_times(data, [sequence.end for sequence in data])
-        return self.viewing(History.of(data, self.windows, changes))
+        roster = Roster(data)
+        steps = timeline(roster, self.windows, changes)
+        if time_scale := self.time_scale:
+            steps = with_quadrature(steps, time_scale)
+        elif not self.factor.timed and data.marks:
+            steps = with_step_for_each_event(steps)
+        return self.viewing(History(roster, steps))
 
     def viewing(self, history: History) -> History:
         """Tell the history which risk set and which clock this network's factor has."""

@@ -47,7 +47,9 @@ def next_events(
         for k, sequence in enumerate(data):
             alone = replace(data, sequences=(sequence,))
             effects = split_effects(networks, draws[:, [k]])[: len(own)]
-            parts = _chances(NextEvent(own, [one.history(alone) for one in own]), effects)
+            parts = _chances(
+                NextEvent(own, [one.history(alone) for one in own]).forecasting(), effects
+            )
             best = [part.ranked(top, given)[0] for part in parts] or [Chances(*torch.zeros(4, 0))]
             found, rank = Chances(*map(torch.cat, zip(*best, strict=True))).ranked(top, given)
             table = {

@@ -29,6 +29,12 @@ class NextEvent:
     networks: Sequence[IntensityNetwork]
     histories: Sequence[History]
 
+    def forecasting(self) -> "NextEvent":
+        """Return the same for an event that has yet to happen, and so has no marks of its own."""
+        for history in self.histories:
+            history.forecasting = True
+        return self
+
     def rows_at_once(self, draws: int = 1) -> int:
         """Return how many candidates can be evaluated together in little memory."""
         families = [family for network in self.networks for family in network.families]
@@ -89,7 +95,9 @@ class PairScorer:
             step, first = torch.from_numpy(inverse), self.histories[0].roster.first_actor
             sender, receiver = (first[when[0][step]] + torch.from_numpy(x) for x in queries[3:5])
             kind = torch.from_numpy(queries.kind) if self.data.kinds > 1 else None
-            rates = NextEvent(self.networks, [whole.at(*when) for whole in self.histories])
+            rates = NextEvent(
+                self.networks, [whole.at(*when) for whole in self.histories]
+            ).forecasting()
             network, effects = self.networks[-1], split_effects(self._every, beta[None])
             effects = effects[: len(self.networks)]
             asked = Candidates(step, sender, receiver, kind)

@@ -15,6 +15,7 @@ from torchrem.reporting.figures.curves import curves
 from torchrem.reporting.figures.learned import learned_figures
 from torchrem.reporting.figures.ranking import ranking
 from torchrem.reporting.figures.score_paths import score_paths
+from torchrem.reporting.figures.waits import time_rescaling
 from torchrem.reporting.population import curve_terms
 from torchrem.statistics.base import has_weights
 
@@ -28,6 +29,7 @@ _MAKERS: dict[str, Callable[[Fit], Figure]] = {
     "shrinkage": estimates.shrinkage,
     "recall": adequacy.recall,
     "residuals": lambda fit: adequacy.residuals(_affordable(fit, fit.data)),
+    "waits": lambda fit: time_rescaling(_affordable(fit, fit.data)),
     "changes": lambda fit: score_paths(_narrow(fit)),
     "surprise": lambda fit: network.surprise(_affordable(fit, fit.data)),
     "traces": traces.traces,
@@ -62,6 +64,7 @@ def figures_or_reasons(
     applies = {
         "correlations": correlation_site(fit),
         "curves": curve_terms(fit),
+        "waits": results_of(fit).bound.likelihood.timed,
         "ranking": ranked_terms(results_of(fit).bound.layout),
     }
     for name in NAMES:

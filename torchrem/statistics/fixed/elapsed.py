@@ -43,5 +43,8 @@ class Elapsed(CountingTerm):
         age = self.tally.now(history, step) - self.tally.latest(history, step, self.by, key)
         return 1 / (1 + age)
 
+    def _ages(self) -> tuple[str, float]:
+        return self.tally.clock, 1.0
+
     def _hint(self) -> None:
         return None

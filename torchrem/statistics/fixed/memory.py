@@ -38,13 +38,25 @@ def time_scales(data: EventData) -> tuple[float, float]:
     return wait, max(wait, *(float(np.ptp(s.time)) if len(s) else 0.0 for s in data))
 
 
-def _now(history: History, step: Tensor) -> Tensor:
-    """Return each step's start, or the event's time if the likelihood does not model the wait."""
-    steps = history.steps
-    return (steps.begin if history.timed else steps.next_time).index_select(0, step)
+class Aging(Statistic):
+    """Take ages at each step's start, or at the event if the likelihood does not model the wait.
+
+    With `clock=continuous` they run on through the wait.
+    """
+
+    def __init__(self, clock: str) -> None:
+        super().__init__()
+        self.clock = choose("clock", clock, ["interval", "continuous"])
+
+    def now(self, history: History, step: Tensor) -> Tensor:
+        """Return the time at which each step takes the ages of past events."""
+        if history.timed and self.clock == "continuous":
+            return history.instant(step)
+        steps = history.steps
+        return (steps.begin if history.timed else steps.next_time).index_select(0, step)
 
 
-class Memory(Statistic):
+class SeveralHalfLives(Aging):
     """Give a column for each of several half-lives, and one that never fades.
 
     The half-lives run from the median wait to a third of the span.
@@ -53,8 +65,8 @@ class Memory(Statistic):
         half_lives: set from the fitted data, evenly in their logarithm.
     """
 
-    def __init__(self, scales: int) -> None:
-        super().__init__()
+    def __init__(self, scales: int, clock: str) -> None:
+        super().__init__(clock)
         self.scales = size_within("scales", scales, MOST_SCALES)
 
     def setup(self, data: EventData) -> None:
@@ -68,6 +80,9 @@ class Memory(Statistic):
         pace = age.new_tensor([*(-1 / h for h in self.half_lives), 0.0])
         return (age[:, None] * pace).clamp_(min=-200).exp2_()
 
+    def _ages(self) -> tuple[str, float]:
+        return self.clock, min(self.half_lives)
+
 
 class LatestEvents(NamedTuple):
     """Hold the `rows` that have such an event, and each one's `case`: its latest `entry`, `age`."""
@@ -80,8 +95,10 @@ class LatestEvents(NamedTuple):
 
 
 def _past(
-    history: History, event: str, step: Tensor, sender: Tensor, receiver: Tensor
+    term: "Fading | Since", history: History, step: Tensor, sender: Tensor, receiver: Tensor
 ) -> LatestEvents:
+    event = term.event
+
     def find() -> LatestEvents:
         actors = {"sender": sender, "receiver": receiver}
         ends = [actors[role] if role else None for role in EVENTS[event]]
@@ -92,10 +109,10 @@ def _past(
         index, low, high = history.span(step.index_select(0, example), first, second)
         some = high > low
         rows, entry = true_indices(some[case]), high[some] - 1
-        age = _now(history, step[example[some]]) - history.events.time[index.event[entry]]
+        age = term.now(history, step[example[some]]) - history.events.time[index.event[entry]]
         return LatestEvents(index, rows, (some.cumsum(0) - 1)[case[rows]], entry, age)
 
-    return history.shared(("past", event), (step, sender, receiver), find)
+    return history.shared(("past", event, term.clock), (step, sender, receiver), find)
 
 
 def set_roles(statistic: Statistic, event: str) -> str:
@@ -106,7 +123,7 @@ def set_roles(statistic: Statistic, event: str) -> str:
 
 
 @register("fading")
-class Fading(Memory):
+class Fading(SeveralHalfLives):
     """Count past events of one kind at several half-lives, on a log scale.
 
     Each column is log(1 + n / 0.01), for the number n at one half-life. Weights are unused.
@@ -116,12 +133,12 @@ class Fading(Memory):
         {'ab': [3.26, 3.93, 4.62], 'ac': [4.62, 4.62, 4.62], 'bc': [3.93, 4.27, 4.62]}
     """
 
-    def __init__(self, event: str, scales: int = 4) -> None:
-        super().__init__(scales)
+    def __init__(self, event: str, scales: int = 4, *, clock: str = "interval") -> None:
+        super().__init__(scales, clock)
         self.event = set_roles(self, event)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        index, rows, case, entry, age = _past(history, self.event, step, sender, receiver)
+        index, rows, case, entry, age = _past(self, history, step, sender, receiver)
 
         def sums() -> Tensor:
             time = history.events.time[index.event]
@@ -141,7 +158,7 @@ class Fading(Memory):
 
 
 @register("since")
-class Since(Statistic):
+class Since(Aging):
     """Measure how recent the latest such event is: log(1 + span / (age + wait)), or 0 if never.
 
     The wait is the median one between time stamps, and the span the longest of a sequence's events.
@@ -151,15 +168,15 @@ class Since(Statistic):
         {'ab': 0.51, 'ac': 1.1, 'bc': 0.69}
     """
 
-    def __init__(self, event: str) -> None:
-        super().__init__()
+    def __init__(self, event: str, *, clock: str = "interval") -> None:
+        super().__init__(clock)
         self.event = set_roles(self, event)
 
     def setup(self, data: EventData) -> None:
         self.time_scales = list(time_scales(data))
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        past, (wait, span) = _past(history, self.event, step, sender, receiver), self.time_scales
+        past, (wait, span) = _past(self, history, step, sender, receiver), self.time_scales
         value = (span / (past.age + wait)).log1p_()
         return value.new_zeros(len(step)).index_copy_(0, past.rows, value[past.case])
 
@@ -168,9 +185,12 @@ class Since(Statistic):
         wait, span = self.time_scales
         return (span / value.expm1() - wait).clamp(min=0)
 
+    def _ages(self) -> tuple[str, float]:
+        return self.clock, self.time_scales[0]
+
 
 @register("partners")
-class Partners(Memory):
+class Partners(SeveralHalfLives):
     """Count the n actors with whom both have had an event, in either direction, as log(1 + n).
 
     At each half-life, a partner fades from the earlier of the two latest events with them.
@@ -180,8 +200,8 @@ class Partners(Memory):
         [0.41, 0.53, 0.69]
     """
 
-    def __init__(self, scales: int = 4) -> None:
-        super().__init__(scales)
+    def __init__(self, scales: int = 4, *, clock: str = "interval") -> None:
+        super().__init__(scales, clock)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         ties, events, roster = ties_of(history, "actor"), history.events, history.roster
@@ -202,7 +222,7 @@ class Partners(Memory):
             row, third = row[other], third[other]
             seen = history.steps.seen[at[row]]
             one, two = (index.last(*index.span(pair(x[row], third), seen)) for x in (i, j))
-            age = _now(history, at[row]) - events.time[one.minimum(two)]
+            age = self.now(history, at[row]) - events.time[one.minimum(two)]
             total[start:stop].index_add_(0, row, self.decay(age))
         return total.add_(1).log_()
 

@@ -75,13 +75,17 @@ class Decay(Learned):
         self.bank = [
             _with_half_life(self.term, math.exp(middle + reach * math.cos(a))) for a in angles
         ]
+        self.term = self.bank[-1]  # Of all the nodes, this one's ages matter soonest.
         return {"position": Weights(torch.zeros(()))}
 
     @property
     def half_life(self) -> float:
         """Return the learned half-life, in the data's unit of time."""
+        return float(self._readable("", self.layers["position"]().detach())[1])
+
+    def _readable(self, name: str, values: Tensor) -> tuple[str, Tensor]:
         middle, reach = self._range()
-        return math.exp(middle + reach * float(self._position().detach()))
+        return "half_life", (middle + reach * self._position(values)).exp()
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         return torch.cat([read_features(t, history, step, sender, receiver) for t in self.bank], 1)
@@ -89,7 +93,8 @@ class Decay(Learned):
     def forward(self, features: Tensor) -> Tensor:
         order = torch.arange(NODES, dtype=features.dtype, device=features.device)
         at_nodes = (order[:, None] * (math.pi / NODES) * (order + 0.5)).cos()
-        here = (order * (self._position() * (1 - 1e-6)).acos()).cos()  # acos has no slope at ±1
+        position = self._position(self.layers["position"]()) * (1 - 1e-6)  # acos has no slope at ±1
+        here = (order * position.acos()).cos()
         return features @ ((2 * here @ at_nodes - 1) / NODES)
 
     def _range(self) -> tuple[float, float]:
@@ -97,8 +102,8 @@ class Decay(Learned):
         low, high = map(math.log, self.vocabulary["units"])
         return (high + low) / 2, (high - low) / 2
 
-    def _position(self) -> Tensor:
-        return torch.tanh(PACE * self.layers["position"]() / self._range()[1])
+    def _position(self, weight: Tensor) -> Tensor:
+        return torch.tanh(PACE * weight / self._range()[1])
 
     def _hint(self) -> frozenset[Change] | None:
         return hint_of(self.term)

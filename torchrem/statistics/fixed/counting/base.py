@@ -101,6 +101,9 @@ class CountingTerm(Statistic):
             return None
         return self.tally.changes(self.touched)
 
+    def _ages(self) -> tuple[str, float] | None:
+        return None if self.tally.half_life is None else (self.tally.clock, self.tally.half_life)
+
     def _windows(self) -> frozenset[float]:
         if self.tally.window is None or self.tally.clock == "event":
             return frozenset()

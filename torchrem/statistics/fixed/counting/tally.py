@@ -21,7 +21,7 @@ class Tally:
     """Hold how a term counts past events, and add them up when called.
 
     Attributes:
-        clock: ages are taken at the "interval"'s start, or at the next "event".
+        clock: ages are taken at the "interval"'s start or at the next "event", or are "continuous".
         type: the one type of event that counts, "same" for the type asked about, or None for all.
         weighted: whether an event counts by its weight, or once.
         on: a pair covariate that takes the place of the events.
@@ -69,7 +69,7 @@ class Tally:
         return cls(
             first,
             second,
-            choose("clock", clock, ["interval", "event"]),
+            choose("clock", clock, ["interval", "event", "continuous"]),
             None if type is None else str(type),
             flag("weighted", weighted),
             None if on is None else str(on),
@@ -94,6 +94,8 @@ class Tally:
 
     def now(self, history: History, step: Tensor) -> Tensor:
         """Return the time at which each step takes the ages of past events."""
+        if self.clock == "continuous":
+            return history.instant(step)
         clock = history.steps.next_time if self.clock == "event" else history.steps.begin
         return clock.index_select(0, step)
 
@@ -155,11 +157,13 @@ class Tally:
         if self.window is not None and (weighted or self.half_life is not None):
             return None
         if (half_life := self.half_life) is not None:
+            events = history.events
+            weight = events.weight.__getitem__ if weighted else torch.ones_like
             return history.running.table(
                 ("decayed", by, history.type_code(self.type), weighted, half_life),
                 seen,
                 lambda: DecayedTotals(
-                    *history.keyed(by, self.type), history.events, weighted, half_life
+                    *history.keyed(by, self.type), events.time, weight, half_life
                 ),
             )(key, self.now(history, step) if now is None else now)
         total = history.totals(by, self.type, weighted, seen).index_select(0, key)
