@@ -45,7 +45,8 @@ def setting(tmp_path_factory):
 @pytest.mark.parametrize("name", NAMES)
 def test_the_example_is_right(name, setting, tmp_path, request):
     if name.startswith("datasets."):
-        request.getfixturevalue("football_files" if name == "datasets.football" else "upstream")
+        large = {"datasets.football": "football_files", "datasets.chat": "chat_files"}
+        request.getfixturevalue(large.get(name, "upstream"))
     text = inspect.getdoc(attrgetter(name)(torchrem))
     example = doctest.DocTestParser().get_doctest(text, dict(setting), name, None, 0)
     with chdir(tmp_path):

@@ -101,7 +101,7 @@ def test_the_prediction_example_runs(tmp_path, monkeypatch):
     assert Path("inputs.png").is_file()
 
 
-@pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing", "reading"])
+@pytest.mark.parametrize("page", ["actors", "curves", "updating", "publishing", "reading", "marks"])
 def test_a_topic_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert run_examples(ROOT / "docs" / f"{page}.md")["fit"].summary()["r_hat"].max() < 1.1

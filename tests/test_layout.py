@@ -2,6 +2,7 @@
 
 import ast
 import re
+import tomllib
 from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
@@ -73,3 +74,9 @@ def test_no_docstring_opens_as_a_fragment_does():
     texts = list(filter(None, map(ast.get_docstring, nodes)))
     assert len(texts) > 1000 and fragment.match("Of fixed effects.")
     assert [text.splitlines()[0] for text in texts if fragment.match(text)] == []
+
+
+def test_every_package_is_installed():
+    listed = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["tool"]["setuptools"]
+    packages = {name for name in TREES if (ROOT / name.replace(".", "/")).is_dir()}
+    assert packages | {"torchrem.conf"} == set(listed["packages"])

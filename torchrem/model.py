@@ -6,9 +6,11 @@ import hashlib
 import json
 import os
 import time
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -19,12 +21,22 @@ from torch import Tensor
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, choose, flag, listing, positive_number, warn, whole_number
+from torchrem.errors import (
+    ModelError,
+    TorchremWarning,
+    choose,
+    flag,
+    listing,
+    positive_number,
+    warn,
+    whole_number,
+)
 from torchrem.evaluation.long_table import long_table
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.fitting import estimation
 from torchrem.fitting.results import Results
 from torchrem.fitting.room import LESS_MEMORY, require_room
+from torchrem.fitting.weights import with_own_effects
 from torchrem.inference.methods.registry import MARKOV_CHAINS, METHODS
 from torchrem.inference.run import Progress, Run
 from torchrem.inference.runtime.distributed import join, local_device
@@ -40,14 +52,21 @@ from torchrem.signals import checkpointing_on_sigterm
 from torchrem.specification import (
     ACTOR_COLUMNS,
     POOLINGS,
+    BoundModel,
     FormulaLike,
     Specification,
     Terms,
     seeded,
 )
+from torchrem.statistics.base import has_weights
+from torchrem.statistics.learned.memory import trained_memories
 from torchrem.storage.archive import read_fit
 from torchrem.storage.checkpoint import CheckpointFolder, identify
 from torchrem.tensors import resolve_device
+from torchrem.training.freeze import frozen
+from torchrem.training.guide import guide_for
+from torchrem.training.module import TrainableModel
+from torchrem.training.train import started
 from torchrem.training.untrained import untrained_warnings
 
 
@@ -153,9 +172,44 @@ class Model:
                 f"{listing(bound.layout.lookups, 2)} are random effects without columns, and this "
                 "log-likelihood is a function of β alone. Use fit, or leave them out."
             )
+        if memories := [one.label for x in bound.networks for one in trained_memories(x)]:
+            raise ModelError(
+                f"{listing(memories)} is trained through the events in their order, which this "
+                "log-likelihood cannot do. Use model.module(data), or freeze it first."
+            )
         warn(*untrained_warnings(bound.networks, data))
         options = DesignOptions(s.controls, 0, s.max_memory_gb)
         return LogLikelihood(bound.networks, data, options, other_form)
+
+    def module(self, data: EventData, *, seed: int = 0, weight_sd: float = 1.0) -> TrainableModel:
+        """Return the model as a `torch.nn.Module` that scores minibatches, for your own loop.
+
+        Its parameters are the learned statistics' weights and the effects. A learned statistic
+        that you made yourself is in it as it is. See docs/loops.md.
+
+        Args:
+            data: the events to train on. The statistics are set up on them.
+            seed: of the first weights, and of any controls.
+            weight_sd: the sd of each weight's normal prior, around its starting value.
+
+        Examples:
+            >>> module = model.module(data)
+            >>> sum(len(module(batch).log_prob) for batch in module.dataset(data, events=100))
+            400
+        """
+        s, run = self._specification, Run(seed=whole_number("seed", seed, 0))
+        with seeded(run.seed):
+            bound = s.bind(data, "but own")
+        if not data.n_scored:
+            raise ModelError("There are no events to fit.")
+        inspect_function(bound.layout, data, run.dtype, run.device)
+        warn(*untrained_warnings(bound.networks, data))
+        own = [one for terms in (s.formula, s.rate, s.ending) if terms for one in terms.given]
+        first, options = started(bound, data, data, run, own)
+        sd, guide = positive_number("weight_sd", weight_sd), guide_for(first, variational=False)
+        return TrainableModel(
+            bound, data, guide, options, sd, partial(_fit_of_module, seed=run.seed)
+        )
 
     def statistics(self, data: EventData, max_memory_gb: float = 2.0) -> DataFrame:
         """Return a row for each pair at risk before each event, with a column for each term.
@@ -304,6 +358,27 @@ class Model:
         fit = Fit(Results(bound, data, result, settings), model_of)
         warn(*fit.warnings)
         return fit
+
+
+def _fit_of_module(
+    bound: BoundModel,
+    data: EventData,
+    sites: dict[str, Tensor],
+    method: str | None,
+    **settings: Any,
+) -> Fit:
+    """Fit the effects given a module's weights. Without a `method`, the module's own then stay."""
+    model = model_of(frozen(bound) if has_weights(*bound.networks) else bound.specification)
+    if method is not None or bound.layout.lookups:  # A module leaves those where they started.
+        return model.fit(data, method or "map", **settings)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", TorchremWarning)
+        mode = results_of(model.fit(data, "map", **settings))
+    options = estimation.design_options(mode.bound, mode.settings["seed"], prior=False)
+    found = with_own_effects(mode.estimate, sites, mode.bound, data, options)
+    fit = Fit(Results(mode.bound, data, found, mode.settings), model_of)
+    warn(*fit.warnings, depth=2)
+    return fit
 
 
 def load(path: str | os.PathLike[str], prior: Callable[..., Any] | None = None) -> Fit:

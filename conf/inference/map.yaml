@@ -8,3 +8,4 @@ validation: null
 batch_size: null
 weight_learning_rate: null
 weight_sd: null
+weight_guide: null  # only svi has another than point

@@ -12,3 +12,4 @@ validation: null
 batch_size: null
 weight_learning_rate: null
 weight_sd: null
+weight_guide: null  # normal gives each weight an interval

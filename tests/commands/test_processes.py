@@ -20,7 +20,7 @@ def test_help_loads_no_torch(start):
     out, err = process.communicate(timeout=60)
     assert process.returncode == 0, err
     assert "compare" in out
-    assert "data: baboons, classrooms, core_periphery, files" in out
+    assert "data: baboons, chat, classrooms, core_periphery, files" in out
 
 
 def test_a_mistake_is_the_exit_status(start):

@@ -157,7 +157,7 @@ def test_rank_0_sees_all_sequences(ranks, folder, data):
     ("name", "first", "second"),
     [
         ("nuts", "ModelError: method=nuts runs in one", "ModelError: method=nuts runs in one"),
-        ("learned", "ModelError: Learned statistics", "ModelError: Learned statistics"),
+        ("learned", "ModelError: mcmc cannot train", "ModelError: mcmc cannot train"),
         ("too few", "ModelError: 2 processes cannot", "ModelError: 2 processes cannot"),
         ("one's setting", "ModelError: Process 1 of 2 stopped: draws must", "ModelError: draws"),
         (
@@ -174,6 +174,21 @@ def test_rank_0_sees_all_sequences(ranks, folder, data):
 def test_an_error_reaches_every_rank(ranks, name, first, second):
     assert ranks[0][name].startswith(first)
     assert ranks[1][name].startswith(second)
+
+
+def test_the_ranks_train_as_one_process_does(ranks, folder, data):
+    alone = torchrem.Model(worker.LEARNED).fit(data, **worker.TRAINING | {"batch_size": 200})
+    untrained = torchrem.Model(worker.LEARNED).fit(data, "map", epochs=1, weight_sd=1e-6)
+    together = torchrem.load(folder / "trained.fit")
+    gain = alone.log_score() - untrained.log_score()
+    assert together.log_score() == pytest.approx(alone.log_score(), abs=gain / 3)
+
+
+def test_distributed_data_parallel_shares_the_events_and_keeps_one_module(ranks, data):
+    (events, weights), (others, theirs) = (rank["own loop"] for rank in ranks)
+    assert sorted(events + others) == list(range(data.n_events))
+    assert min(len(events), len(others)) > data.n_events / 3
+    assert weights == theirs and weights[0] != 0
 
 
 def test_control_c_on_one_rank_keeps_the_draws_of_all(ranks, folder):

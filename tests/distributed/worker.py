@@ -11,6 +11,8 @@ from pathlib import Path
 import pyro
 import pyro.distributions as dist
 import torch
+from torch.nn.parallel import DistributedDataParallel
+from torch.utils.data import DataLoader
 
 import torchrem
 from torchrem.design.design import Design
@@ -24,6 +26,8 @@ PRIOR = {"covariates": ["size"], "groups": "school", "pooled": ["pshift(AB-BY)"]
 LONG = {"chains": 4, "warmup": 60, "draws": 200}
 SHORT = {"chains": 2, "warmup": 20, "draws": 30}
 SVI = {"method": "svi", "steps": 60, "chains": 20, "draws": 40}
+LEARNED = "sender(core):receiver(core) + log1p(decay(reciprocity())) + rank_curve(send, ranks=3)"
+TRAINING = {**SVI, "epochs": 8, "batch_size": 100}
 
 
 def make_data():
@@ -109,12 +113,27 @@ class Worker:
         for pooling in ("none", "complete"):
             self.fit(pooling, torchrem.Model(FORMULA, "ordinal", pooling), chains=8, draws=60)
 
+    def training(self):
+        """Rank 0 looks at every epoch. Then the ranks train a memory in a loop of their own."""
+        watch = [lambda progress: progress.phase == "learning" and progress.look()]
+        self.fit("trained", torchrem.Model(LEARNED), callbacks=watch, **TRAINING)
+        module = torchrem.Model("memory(size=3) + pshift(AB-BA)").module(self.data)
+        wrapped, events = DistributedDataParallel(module), []
+        optimiser = torch.optim.SGD(wrapped.parameters(), 0.01)
+        for batch in DataLoader(module.dataset(self.data, events=50), batch_size=None):
+            events += batch.events.tolist()
+            loss = module.penalty() / self.data.n_events - wrapped(batch).log_prob.mean()
+            optimiser.zero_grad()
+            loss.backward()
+            optimiser.step()
+        self.seen["own loop"] = events, [x.sum().item() for x in module.parameters()]
+
     def mistakes(self):
         def fail(progress):
             raise OSError("no room for the log")
 
         self.fit("nuts", method="nuts")
-        self.fit("learned", torchrem.Model([Weighted()]), method="svi")
+        self.fit("learned", torchrem.Model([Weighted()]))
         self.fit("too few", torchrem.Model(FORMULA), self.data.select(self.data.labels[0]))
         self.fit("one's setting", draws=-1 if self.rank else 5)
         self.fit("one's memory", make_model(max_memory_gb=1e-9 if self.rank else 1))
@@ -152,6 +171,7 @@ class Worker:
 
     def together(self):
         self.posteriors()
+        self.training()
         self.mistakes()
         self.interrupted()
         self.tell("together")

@@ -11,14 +11,17 @@ from torchrem.design.plan import DesignOptions
 from torchrem.design.rows import log_likelihood_of
 from torchrem.errors import ModelError
 from torchrem.inference.run import Run
+from torchrem.inference.runtime.shard import Shard
 from torchrem.likelihoods import ORDINAL
 from torchrem.specification import Terms
-from torchrem.training.batches import minibatches, split
-from torchrem.training.guide import Guide
+from torchrem.training.guide import guide_for
+from torchrem.training.module import TrainableModel
 from torchrem.training.options import TrainingOptions
 from torchrem.training.scale import find_gain
 from torchrem.training.start import start
+from torchrem.training.stream import EventStream
 from torchrem.training.trainer import Trainer
+from torchrem.training.validation import split
 
 CPU = torch.device("cpu")
 FORMULA = "pshift(AB-BA) + mlp(inertia() + pshift(AB-BY) + receiver(core), hidden=4)"
@@ -38,11 +41,8 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
     beta = torch.linspace(-0.5, 0.5, 3 * len(bound.layout.terms)).double().view(3, -1)
     head, tail = split(data, 0.2)
     assert (head.n_scored, tail.n_scored) == (3 * 42, 3 * 8)  # the 40th event is tied with two more
-    batches = [
-        batch
-        for part in (head, tail)
-        for batch in minibatches(bound.networks, part, DesignOptions(), 30, Run())
-    ]
+    streams = (EventStream(bound.networks, part, DesignOptions(), 30) for part in (head, tail))
+    batches = [[part.rows for part in batch.factors] for stream in streams for batch in stream]
     assert len(batches) > 3
     total = sum(log_likelihood_of(bound.networks, batch, beta[None])[0] for batch in batches)
     torch.testing.assert_close(total, model.log_likelihood(data, beta))
@@ -50,19 +50,18 @@ def test_the_minibatches_of_head_and_tail_add_up_to_the_likelihood(likelihood, g
 
 def test_minibatch_elbos_average_to_the_whole_elbo(groups):
     bound = torchrem.Model(FORMULA)._specification.bind(groups)
-    guide = Guide(start(bound, groups, DesignOptions(), CPU), variational=True)
-    trainer = Trainer(bound.networks, guide, TrainingOptions(), groups.n_events, Run())
+    guide = guide_for(start(bound, groups, DesignOptions(), CPU), variational=True)
+    module = TrainableModel(bound, groups, guide, DesignOptions(), 1.0)
+    trainer = Trainer(module, TrainingOptions(), groups.n_events, Run(), Shard())
     trainer.load({name: value + 0.05 for name, value in trainer.values().items()})
 
     def mean_objective(size):
-        batches = minibatches(bound.networks, groups, DesignOptions(), size, Run())
+        batches = list(module.dataset(groups, size))
         found = []
         for batch in batches:
             with trainer.random.at(0).for_pyro():
                 value = trainer.backward(batch, len(batches))
-            found.append(
-                torch.cat([value[None], *(p.grad.flatten() for p in trainer.parameters())])
-            )
+            found.append(torch.cat([value[None], *(p.grad.flatten() for p in module.parameters())]))
         return len(batches), torch.stack(found).mean(0)
 
     (one, whole), (five, parts) = mean_objective(1000), mean_objective(30)
@@ -217,7 +216,8 @@ def test_every_tensor_names_its_device(arguments, dtype, groups):
 @pytest.mark.parametrize(
     ("method", "options", "message"),
     [
-        ("mcmc", {}, r"two steps.*trained\.freeze\(\)\.fit\(data, method='mcmc'\)"),
+        ("slice", {}, r"two steps.*trained\.freeze\(\)\.fit\(data, method='slice'\)"),
+        ("map", {"weight_guide": "normal"}, "for method='svi'"),
         ("svi", {"epoch": 3}, "Did you mean 'epochs'"),
         ("map", {"steps": 3}, "no option 'steps'"),
         ("map", {"validation": 1}, "must be a share"),

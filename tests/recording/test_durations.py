@@ -10,7 +10,7 @@ import rdata
 
 from torchrem import Model, TorchremError, read_events
 from torchrem.data.packing import fingerprint
-from torchrem.training.batches import split
+from torchrem.training.validation import split
 
 EVENTS = pd.DataFrame(
     {"time": [1, 2, 4, 8], "end": [4, 3, 5, 12], "sender": list("abac"), "receiver": list("babb")}

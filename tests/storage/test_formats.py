@@ -13,6 +13,7 @@ FOLDER = Path(__file__).with_name("formats")
 SINCE = {"linear": 1, "levels": 1, "learned": 1, "function": 2, "correlated": 2}
 SINCE |= {"actors": 1, "updated": 2, "durations": 2, "sets": 2}
 SINCE |= {"oriented": 2, "typed": 2, "senders": 2, "controls": 2, "pairs": 3, "crossed": 3}
+SINCE |= {"marks": 3, "weights": 3}
 numbers = runpy.run_path(str(FOLDER / "make.py"))["numbers"]
 
 

@@ -33,6 +33,7 @@ from torchrem.reporting.tensorboard import Board, Monitor, RunningRecall
 from torchrem.signals import postponing
 from torchrem.statistics.base import is_learned
 from torchrem.storage.checkpoint import discard
+from torchrem.training.uncertainty import obstacle
 
 _LONGEST_PATH = 4096
 
@@ -95,11 +96,16 @@ class _Job:
             self.bound = specification_of(self.model).bind(self.fitted)
         statistics = (s for network in self.bound.networks for s in network.statistics)
         self.learning = any(map(is_learned, statistics))
-        if self.learning and self.options.get("method", "mcmc") in MARKOV_CHAINS:
+        method = self.options.get("method", "mcmc")
+        if (
+            self.learning
+            and method in MARKOV_CHAINS
+            and (cause := obstacle(self.bound, method, processes())) is not None
+        ):
             raise TorchremError(
-                "A sampler cannot train learned terms, so this takes two steps. Train them with "
-                "inference=svi out=runs/trained. Then sample the effects, given the trained terms, "
-                "with freeze=runs/trained in place of the model."
+                f"A sampler cannot train learned terms{cause}, so this takes two steps. Train them "
+                "with inference=svi out=runs/trained. Then sample the effects, given the trained "
+                "terms, with freeze=runs/trained in place of the model."
             )
 
     def _model(self) -> Model:

@@ -47,7 +47,7 @@ class Design:
         cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> Design:
         """Compress the data on the host, gathering each network's rows only in its turn."""
-        rows = (gather(Plan(network, data, options)) for network in networks)
+        rows = (gather(Plan(network, data, options), settled=True) for network in networks)
         return cls.of(networks, rows, options.walks, options.cells)
 
     @classmethod

@@ -20,8 +20,6 @@ from torchrem.statistics.fixed.lookups import lookups_in
 from torchrem.statistics.network import IntensityNetwork, LookupFamily
 from torchrem.tensors import offsets, ranges
 
-CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
-
 
 class Compressed(NamedTuple):
     """Hold one factor's kernel, with its `events` and their `time_at_risk`, (sequences,) each."""
@@ -41,7 +39,7 @@ class _Columns:
     ) -> None:
         found, source = rows.patterns[family], network.families[family]
         sequences, self.sequence = rows.sequences, found.sequence
-        dense = torch.cat([source(part) for part in found.features.split(CHUNK)])
+        dense = rows.columns_of(network, family)
         if not bool(dense.isfinite().all()):
             require_finite(source, dense, source.counts)
         for place, basis in source.walks() if walks else ():
@@ -115,8 +113,8 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool, with_cells: bo
     free = looked_up[0] if looked_up and with_cells else None  # the family whose patterns are cells
     parts = [
         offset[found.pattern]
-        for f, (family, found) in enumerate(zip(network.families, given.patterns, strict=True))
-        if f != free and (offset := family.offset(found.features)) is not None
+        for f, found in enumerate(given.patterns)
+        if f != free and (offset := given.offset_of(network, f)) is not None
     ]
     offset = torch.stack(parts).sum(0) if parts else None
     zeros = torch.zeros(sequences, dtype=torch.float64)

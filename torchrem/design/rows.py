@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchrem.core.batch import Batch
+from torchrem.core.batch import Batch, Strata
 from torchrem.core.intensity import log_rates
 from torchrem.core.observations import Observation, Poisson, Subset
 from torchrem.core.patterns import Patterns, distinct, distinct_rows
@@ -19,8 +19,11 @@ from torchrem.design.blocks.sums import Cover, RiskSetSums
 from torchrem.design.plan import Plan
 from torchrem.errors import ModelError
 from torchrem.progress import counting
+from torchrem.statistics.base import has_weights
 from torchrem.statistics.network import Family, IntensityNetwork, split_effects
 from torchrem.tensors import on_host
+
+CHUNK = 1 << 16  # patterns for one call of a statistic's `forward`
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +34,7 @@ class Rows(Batch):
         patterns: the rows' features, for each of the network's families.
         sums: takes the risk sets' totals. It is None under `Poisson`, whose strata can be merged:
             each row is then a stratum of its own, with all its time at risk.
+        settled: whether the families with weights have their columns in place of their features.
     """
 
     patterns: list[Patterns]
@@ -38,11 +42,26 @@ class Rows(Batch):
     sequences: int
     sums: RiskSetSums | None = None
     subsets: SubsetSums | None = None
+    settled: bool = False
 
     @property
     def row_sequence(self) -> Tensor:
         """Return each row's sequence, (rows,)."""
         return self.patterns[0].sequence[self.patterns[0].pattern]
+
+    def columns_of(self, network: IntensityNetwork, place: int) -> Tensor:
+        """Return a family's columns at each of its patterns, (patterns, columns)."""
+        family, features = network.families[place], self.patterns[place].features
+        if self.settled and has_weights(*family.statistics):
+            return features[:, : len(family.columns)].clone()
+        return torch.cat([family(part) for part in features.split(CHUNK)])
+
+    def offset_of(self, network: IntensityNetwork, place: int) -> Tensor | None:
+        """Return a family's offset at each of its patterns, if it has one."""
+        family, features = network.families[place], self.patterns[place].features
+        if self.settled and has_weights(*family.statistics):
+            return features[:, -1] if features.shape[1] > len(family.columns) else None
+        return family.offset(features)
 
     def total(self, values: Tensor) -> Tensor:
         return values if self.sums is None else self.sums.differentiable_total(values)
@@ -101,15 +120,18 @@ class _Reduced(NamedTuple):
         return 40 * features + 100 * len(rows.patterns[0].pattern) + 70 * entries
 
 
-def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
-    """Build the plan's blocks, or just those numbered, and merge their rows."""
+def gather(plan: Plan, blocks: Iterable[int] | None = None, settled: bool = False) -> Rows:
+    """Build the plan's blocks, or just those numbered, and merge their rows.
+
+    If the weights are `settled`, a family that has any keeps its columns and not its features.
+    """
     indices = list(range(len(plan)) if blocks is None else blocks)
     with on_host(), counting("design", len(indices), "block") as advance:
         # A few blocks, spread through the data, tell the size of the whole.
         sample = indices[len(indices) // 6 :: max(1, len(indices) // 3)]
 
         def build(index: int) -> _Reduced:
-            part = _reduce(plan, plan[index])
+            part = _reduce(plan, plan[index], settled=settled)
             advance(1)
             return part
 
@@ -123,26 +145,57 @@ def gather(plan: Plan, blocks: Iterable[int] | None = None) -> Rows:
     return rows
 
 
-def _reduce(plan: Plan, block: Block) -> _Reduced:
+def with_strata(plan: Plan, parts: Sequence[Strata], seed: int) -> tuple[Rows, Tensor]:
+    """Build the rows of some strata, and keep those apart, so that each event can be scored.
+
+    Also returns, for each stratum of the rows, its place among all those that were given.
+    """
+    reduced, places, before = [], [torch.zeros(0, dtype=torch.int64)], 0
+    for number, strata in enumerate(parts):
+        block = plan.source.block(strata, 1009 * seed + number)
+        reduced.append(_reduce(plan, block, merge_strata=False))
+        plan.require(sum(part.size() for part in reduced))
+        # Under a clock, controls make strata of their own, at the steps of those that were given.
+        as_given = block.opens is strata.opens
+        place = (
+            torch.arange(len(strata)) if as_given else torch.searchsorted(strata.step, block.step)
+        )
+        places.append(before + place)
+        before += len(strata)
+    return _merge(reduced) if reduced else _empty(plan), torch.cat(places)
+
+
+def _reduce(plan: Plan, block: Block, merge_strata: bool = True, settled: bool = False) -> _Reduced:
     patterns, observation = [], plan.source.observation
     families = zip(plan.network.families, block.patterns, strict=True)
     for family, (features, sequence, taken) in families:
         used = torch.zeros(len(sequence), dtype=torch.bool).index_fill_(0, taken, True)
         patterns.append(Patterns(features[used], sequence[used], (used.cumsum(0) - 1)[taken].int()))
         require_finite(family, patterns[-1].features, family.widths)
+        if settled and has_weights(*family.statistics):
+            patterns[-1] = patterns[-1]._replace(features=_settled(family, patterns[-1].features))
     rows = Rows(
         **block.shared_fields(),
         patterns=patterns,
         observation=observation,
         sequences=plan.sequences,
+        settled=settled,
         subsets=block.subsets if isinstance(observation, Subset) else None,
     )
-    if type(observation) is not Poisson:
+    if type(observation) is not Poisson or not merge_strata:
         return _Reduced(rows, block.cover())
     length = block.closes.index_select(0, block.run_stop - 1)
     length -= block.opens.index_select(0, block.run_first)
     exposure = torch.bincount(block.run_row, length, minlength=block.rows).double()
     return _Reduced(replace(rows, closes=exposure), None)
+
+
+@torch.no_grad()
+def _settled(family: Family, features: Tensor) -> Tensor:
+    """Return the family's columns, followed by its offset if it has one."""
+    columns = torch.cat([family(part) for part in features.split(CHUNK)])
+    offset = family.offset(features)
+    return columns if offset is None else torch.column_stack([columns, offset])
 
 
 def _merge(parts: list[_Reduced]) -> Rows:

@@ -87,6 +87,13 @@ class Sparse:
     def __deepcopy__(self, memo: object) -> Sparse:
         return self  # it never changes, and torch cannot copy a CSR matrix that way
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Go to a loader's main process as plain tensors. torch warns about a sparse one."""
+        both = (x for x in (self.matrix, self.transposed) if x is not None)
+        return _of_parts, tuple(
+            (x.crow_indices(), x.col_indices(), x.values(), x.shape) for x in both
+        )
+
     def to(self, device: torch.device, dtype: torch.dtype) -> Sparse:
         matrix = self.matrix.to(device, dtype)
         symmetric = self.transposed is self.matrix
@@ -96,6 +103,13 @@ class Sparse:
         """Return the row, the column and the value of each entry."""
         row = torch.repeat_interleave(self.matrix.crow_indices().diff().long())
         return row, self.matrix.col_indices().long(), self.matrix.values()
+
+
+def _of_parts(matrix: tuple[Any, ...], transposed: tuple[Any, ...] | None = None) -> Sparse:
+    def whole(starts: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
+        return csr_of_rows(starts, column, value, shape=shape).to(value.dtype)
+
+    return Sparse(whole(*matrix), None if transposed is None else whole(*transposed))
 
 
 class _Product(torch.autograd.Function):

@@ -13,10 +13,12 @@ from torchrem.design.cells import cell_sums
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
+from torchrem.evaluation.clock import clock_warnings
 from torchrem.evaluation.gaps import gap_warnings
 from torchrem.evaluation.risk_set import risk_set_warnings
 from torchrem.fitting.order_test import order_warnings
-from torchrem.fitting.traced import is_traced, under_traced_prior
+from torchrem.fitting.traced import under_traced_prior
+from torchrem.fitting.weights import at_mean_weights, mean_weight_warnings, with_weights
 from torchrem.inference.control_check import sampling_warnings
 from torchrem.inference.geometry.identify import flat_terms, null_space
 from torchrem.inference.geometry.newton import starting_point
@@ -28,12 +30,14 @@ from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.prior import Prior
+from torchrem.priors.tracing.choice import is_traced
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import has_weights, is_learned
 from torchrem.statistics.network import looking_up
 from torchrem.tensors import on_host
 from torchrem.training.options import TrainingOptions
 from torchrem.training.train import train
+from torchrem.training.uncertainty import require_method
 from torchrem.training.untrained import untrained_warnings
 
 DISTRIBUTED = ("mcmc", "svi")
@@ -47,11 +51,8 @@ def check(
     learned = any(map(is_learned, bound.networks))
     if shard.size > 1 and method not in DISTRIBUTED:
         raise ModelError(f"method={method} runs in one process. Only mcmc and svi use several.")
-    if shard.size > 1 and learned:
-        raise ModelError(
-            "Learned statistics train in one process. Train them there, and fit the frozen model, "
-            "fit.freeze(), with several."
-        )
+    if learned:
+        require_method(bound, method, shard.size)
     if method in ("slice", "tempering") and is_traced(bound.layout):
         raise ModelError(
             f"method={method} has steps that are written for the built-in normal prior. Use mcmc, "
@@ -94,11 +95,11 @@ def estimate(
     compared with more of them, long silences with the fitted rates, and the effects with those of
     shuffled events.
     """
-    trained: Mapping[str, Any] = {}
-    idle: list[torch.nn.Parameter] = []
+    trained = None
     if any(map(is_learned, bound.networks)):
-        options, trained, idle = train(bound, data, method, run, options)
-    untrained = untrained_warnings(bound.networks, data, idle)
+        trained = train(bound, data, method, run, options, shard)
+        options = trained.options
+    untrained = untrained_warnings(bound.networks, data, trained.idle if trained else ())
     # torch's small calls are quicker in inference mode, and mle has no use for autograd.
     with torch.inference_mode(method == "mle" and not run.callbacks), torch.no_grad():
         options_of_design = design_options(bound, run.seed + 7919 * shard.rank, method != "mle")
@@ -120,11 +121,18 @@ def estimate(
         check_controls = checked and bound.controls and read
         if check_controls and not target.design.cells:
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")
+        if trained and trained.sampled is not None and len(trained.sampled):
+            target = with_weights(target, bound, data, options_of_design, trained)
         solve = partial(find_method(method, options), **options)
         if method != "mle" and is_traced(bound.layout):
             result = under_traced_prior(solve, target, run, bound, data)
         else:
             result = solve(target, run)
+        if target.weights is not None:
+            result = at_mean_weights(result, bound, target.weights)
+            target = Target.of(build(options_of_design), hierarchy)
+        elif trained:
+            result = replace(result, weights=trained.summary)
         beta, networks = result.parameters["beta"], bound.networks
         if result.looked_up is not None:
             networks = tuple(looking_up(networks, result.looked_up.mean[None]))
@@ -135,6 +143,7 @@ def estimate(
         mean = {"beta": beta.mean((0, 1)).to(run.device)[None]}
         mean = mean if method == "mle" else hierarchy.to_terms(mean, inverse=True)
         at_mean = shard.sum(log_likelihood_at(target.design, mean["beta"], result.looked_up))
+        warnings += mean_weight_warnings(result, float(at_mean))
         if shard.size > 1:
             figures = describe(beta.flatten(2), method in MARKOV_CHAINS)
             described = shard.gather(figures.unflatten(0, beta.shape[2:]), 0)
@@ -143,19 +152,24 @@ def estimate(
         if checked and not shard.rank:
             del target
             warnings += gap_warnings(networks[0], data, beta.mean((0, 1)))
+            warnings += clock_warnings(networks, data, beta.mean((0, 1)))
             if method != "mle" and not result.info.get("interrupted"):
                 with on_host():
                     warnings += order_warnings(bound, scales, data, beta.mean((0, 1)))
     return replace(
         result,
         parameters={**result.parameters, "beta": beta},
-        info={**trained, **result.info, "log_likelihood_at_mean": float(at_mean)},
+        info={
+            **(trained.info if trained else {}),
+            **result.info,
+            "log_likelihood_at_mean": float(at_mean),
+        },
         warnings=(
             *untrained,
             *warnings,
             *result.warnings,
             *_rough(bound, method),
-            *_conditional(bound),
+            *_conditional(bound, result),
         ),
         scales=scales,
     )
@@ -199,14 +213,20 @@ def _rough(bound: BoundModel, method: str) -> list[str]:
     ]
 
 
-def _conditional(bound: BoundModel) -> list[str]:
+def _conditional(bound: BoundModel, found: Estimate) -> list[str]:
+    """Warn about the weights whose uncertainty the effects' intervals leave out."""
+    sampled = found.weights is not None and found.weights.moves is not None
     statistics = [one for network in bound.networks for one in network.statistics]
-    weighted = [one.label for one in statistics if has_weights(one)]
+    weighted = [x.label for x in statistics if has_weights(x) and not (sampled and is_learned(x))]
     if not weighted:
         return []
+    guided = (
+        " The weights' own intervals take each to be independent of all else, so they are too "
+        "narrow. mcmc samples a few weights exactly."
+    )
     return [
         f"The intervals are conditional on the learned statistic {listing(weighted)}: they leave "
-        "out the uncertainty in its weights."
+        f"out the uncertainty in its weights.{guided * (found.weights is not None and not sampled)}"
     ]
 
 

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
+from torchrem.data.marks import with_marks_of
 from torchrem.data.queries import read_queries
 from torchrem.design.design import Design
 from torchrem.errors import ModelError, whole_number
@@ -39,13 +40,13 @@ from torchrem.fitting.order_test import (
     sample_of,
     testable_columns,
 )
-from torchrem.fitting.traced import is_traced
 from torchrem.inference.methods.registry import MARKOV_CHAINS
 from torchrem.inference.run import Estimate, Run
 from torchrem.inference.runtime.shard import Shard
 from torchrem.inference.units import data_scales
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import MEAN, SD
+from torchrem.priors.tracing.choice import is_traced
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights
 from torchrem.statistics.network import IntensityNetwork, looking_up
@@ -151,7 +152,7 @@ class Results:
 
     @cached_property
     def summary(self) -> pd.DataFrame:
-        return summarise(self.estimate, self.rows, self.chains)
+        return summarise(self.estimate, self.rows, self.chains, with_weights=True)
 
     @cached_property
     def effects_summary(self) -> pd.DataFrame:
@@ -248,16 +249,17 @@ class Results:
                 )
             return None
         if wanted is None:
-            draws = beta.shape[:2].numel()
-            wanted = self.without_loo() is None and draws * self.data.n_events <= FEW_NUMBERS
-            wanted = wanted and draws * self.scorer(self.data).cost() <= FEW_CELLS
+            count = beta.shape[:2].numel()
+            wanted = self.without_loo() is None and count * self.data.n_events <= FEW_NUMBERS
+            wanted = wanted and count * self.scorer(self.data).cost() <= FEW_CELLS
         if not wanted:
             return None
         if reason := self.without_loo():
             raise ModelError(reason)
         with side_by_side() as each:
-            scorer = self.scorer(self.data, self.draws()[1])
-            pieces = list(scorer.pointwise(beta.flatten(0, 1), each))
+            paired, networks = self.draws()
+            draws = paired.parameters["beta"].flatten(0, 1)
+            pieces = list(self.scorer(self.data, networks).pointwise(draws, each))
         return torch.cat(pieces).T.unflatten(0, beta.shape[:2])
 
     def loo_warnings(self, pointwise: Pointwise) -> list[str]:
@@ -419,4 +421,4 @@ class Results:
             )
         if data is not self.data and len(self.data) > 1 and self.bound.layout.varying:
             warn_of_namesakes(self.data, data)
-        return data
+        return with_marks_of(self.data, data)

@@ -17,7 +17,6 @@ from torchrem.evaluation.posterior.looked_up import by_kind, joined
 from torchrem.evaluation.posterior.matching import fitted_positions, not_continued
 from torchrem.fitting.estimation import design_options, log_likelihood_at
 from torchrem.fitting.results import UPDATE, Results
-from torchrem.fitting.traced import is_traced
 from torchrem.inference.heterogeneity.given_population import own_effects_given
 from torchrem.inference.methods.given_population import given_population
 from torchrem.inference.run import Estimate, LookedUp, Target
@@ -26,7 +25,8 @@ from torchrem.priors.families import built_in
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.population import Population
-from torchrem.priors.sites import MEAN, RANDOM_SD, SD, Site
+from torchrem.priors.sites import MEAN, RANDOM_SD, SD, WEIGHT, Site
+from torchrem.priors.tracing.choice import is_traced
 from torchrem.priors.tracing.completion import whole_prior
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.priors.tracing.new_sequences import table_with
@@ -127,7 +127,9 @@ def _population(old: Results, count: int, seed: int) -> dict[str, Tensor]:
     chains, length = found.stats["log_likelihood"].shape
     index = torch.arange(count) * (chains * length) // count
     chain, draw = index // length, index % length
-    values = {name: x[chain, draw] for name, x in found.parameters.items() if name != "beta"}
+    values = {
+        name: x[chain, draw] for name, x in found.parameters.items() if name not in ("beta", WEIGHT)
+    }
     layout = old.bound.layout
     if found.sd is not None and "mu" in values and not (layout.function or layout.regressed):
         values["mu"] = normal_draws(values["mu"][0], old.covariance["mu"], count, seed)

@@ -57,6 +57,38 @@ def with_gradient(point: Callable[[Tensor], Point], position: Tensor) -> Tensor:
     return _Known.apply(position, (value.clone(), gradient.nan_to_num(0.0)))
 
 
+W = TypeVar("W")
+V = TypeVar("V")
+
+
+class JointCoordinates(ABC, Generic[W, V]):
+    """Evaluate a posterior that has more than x and z, given a whitening W. V is what it finds."""
+
+    @abstractmethod
+    def whitening(self) -> W:
+        """Find the first whitening."""
+
+    @abstractmethod
+    def evaluate(self, whitening: W, position: Tensor) -> tuple[Point, V]:
+        """Return the log density and its gradient at a position (c, all), and the values there."""
+
+    @abstractmethod
+    def draw_of(self, whitening: W, values: V) -> Draw:
+        """Return these values as a draw."""
+
+    def point(self, whitening: W, position: Tensor) -> Point:
+        """Return a position with its log density and gradient."""
+        return self.evaluate(whitening, position)[0]
+
+    def log_prob(self, whitening: W, position: Tensor) -> Tensor:
+        """Return the log density (c,) at a position, in a form that autograd can follow."""
+        return with_gradient(lambda at: self.point(whitening, at), position)
+
+    def draw(self, whitening: W, position: Tensor) -> Draw:
+        """Return the parameters at a position."""
+        return self.draw_of(whitening, self.evaluate(whitening, position)[1])
+
+
 class _HasTheta(Protocol):
     @property
     def theta(self) -> Tensor: ...

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchrem.design.design import Design
 from torchrem.inference.runtime.shard import Shard
+from torchrem.inference.weights.likelihood import WeightLikelihood
 from torchrem.priors.analytic import Coordinates
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.population import PriorDensity
@@ -29,6 +30,8 @@ class Target:
         fast: the same in the dtype that was asked for, for the samplers' loops.
         coordinates: the hierarchy's prior, written out.
         traced: the prior, if it has no such shortcut. The hierarchy then only finds a start.
+        weights: the likelihood with some weights free, if those are sampled. The design then has
+            their trained values, and only finds a start.
     """
 
     design: Design
@@ -36,6 +39,7 @@ class Target:
     coordinates: Coordinates
     shard: Shard = field(default_factory=Shard)
     traced: TracedPrior | None = None
+    weights: WeightLikelihood | None = None
 
     @classmethod
     def of(
@@ -148,6 +152,19 @@ class LookedUp(NamedTuple):
         return {label: LookedUp(mean, sd, draws, self.places) for label, mean, sd, draws in parts}
 
 
+class WeightSummary(NamedTuple):
+    """Describe the weights that have an uncertainty. The draws of sampled ones are the site WEIGHT.
+
+    Attributes:
+        figures: (weights, 6) the summary's numbers, if they have a normal guide.
+        moves: (chain, draw, weights) how far the draws are from the networks' own, if sampled.
+    """
+
+    labels: list[str]
+    figures: Tensor | None
+    moves: Tensor | None
+
+
 @dataclass(frozen=True)
 class Estimate:
     """Hold a method's result, on the host. A point estimate is one chain of one draw.
@@ -164,6 +181,7 @@ class Estimate:
         sites: the parameters that a prior function has named.
         described: (sequences, terms, 6) beta's `describe`, if the processes have shared that out.
         looked_up: the random effects that take no columns. Their sds are the site RANDOM_SD.
+        weights: those of learned statistics, if they have an uncertainty.
     """
 
     parameters: dict[str, Tensor]
@@ -176,6 +194,7 @@ class Estimate:
     covariance: dict[str, Tensor] | None = None
     described: Tensor | None = None
     looked_up: LookedUp | None = None
+    weights: WeightSummary | None = None
 
     def noting(self, **info: Any) -> Estimate:
         """Return a copy whose `info` also has these figures about the run."""

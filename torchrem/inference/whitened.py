@@ -7,11 +7,12 @@ from torchrem.inference.density import Density
 from torchrem.inference.heterogeneity.density import JointDensity
 from torchrem.inference.run import Target
 from torchrem.inference.start import find_whitening
+from torchrem.inference.weights.density import WeightDensity
 
 
-def whitened_density(target: Target) -> tuple[Density[Any] | JointDensity, Any]:
+def whitened_density(target: Target) -> tuple[Density[Any] | JointDensity | WeightDensity, Any]:
     """Return the target's density, and the whitening that its methods take."""
-    if not target.design.cells:
+    if not target.design.cells and target.weights is None:
         return fastest_density(target), find_whitening(target)
-    density = JointDensity(target)
-    return density, density.measured(density.first_whitening())
+    density = JointDensity(target) if target.design.cells else WeightDensity(target)
+    return density, density.whitening()

@@ -13,7 +13,7 @@ import torchrem
 from torchrem.data import packing
 from torchrem.data.events import EventData
 from torchrem.errors import FitFileError, warn
-from torchrem.inference.run import Estimate, LookedUp
+from torchrem.inference.run import Estimate, LookedUp, WeightSummary
 from torchrem.priors.scales import Scales
 from torchrem.priors.sites import Site
 from torchrem.specification import BoundModel
@@ -47,6 +47,8 @@ def write_fit(
     groups = {"parameters": estimate.parameters, "stats": estimate.stats, "sd": estimate.sd}
     groups["covariance"] = estimate.covariance
     groups["looked_up"] = estimate.looked_up and estimate.looked_up._asdict()
+    if (weights := estimate.weights) is not None:
+        groups["weights"] = {n: x for n, x in weights._asdict().items() if isinstance(x, Tensor)}
     for group, values in groups.items():
         tensors |= {f"{group}.{name}": value for name, value in (values or {}).items()}
     scales = estimate.scales
@@ -57,6 +59,7 @@ def write_fit(
         "origin": origin,
         "estimate": {
             **{group: None if values is None else list(values) for group, values in groups.items()},
+            **({} if weights is None else {"weight_labels": weights.labels}),
             "info": encode(estimate.info, tensors, repr),
             "warnings": list(estimate.warnings),
             "sites": [asdict(site) for site in estimate.sites],
@@ -137,6 +140,10 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
     # Format 1 scaled no prior, and did not record the rate on which it centred the intercept.
     scales = record.get("scales", {"log_rate": None, "spread": [1.0]})
     log_rate = math.nan if scales["log_rate"] is None else scales["log_rate"]
+    weights = None
+    if "weight_labels" in record:
+        own = group("weights")
+        weights = WeightSummary(record["weight_labels"], own.get("figures"), own.get("moves"))
     return Estimate(
         parameters=group("parameters"),
         stats=group("stats"),
@@ -147,4 +154,5 @@ def _estimate(record: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> Estim
         covariance=None if record.get("covariance") is None else group("covariance"),
         sites=tuple(Site(**site) for site in record.get("sites", ())),
         looked_up=LookedUp(**group("looked_up")) if record.get("looked_up") else None,
+        weights=weights,
     )

@@ -7,7 +7,7 @@ from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from typing import Any
 
-from torchrem.errors import ModelError, is_number, positive_number, whole_number
+from torchrem.errors import ModelError, choose, is_number, positive_number, whole_number
 from torchrem.inference.methods.registry import find_method
 
 
@@ -21,6 +21,7 @@ class TrainingOptions:
         batch_size: events in a minibatch, on average.
         weight_learning_rate: Adam's step.
         weight_sd: the sd of each weight's normal prior, around its starting value.
+        weight_guide: under `svi`, each weight is a "point" or has a "normal" guide.
     """
 
     epochs: int = 100
@@ -29,12 +30,14 @@ class TrainingOptions:
     batch_size: int = 200
     weight_learning_rate: float = 0.01
     weight_sd: float = 1.0
+    weight_guide: str = "point"
 
     def __post_init__(self) -> None:
         for name in ("epochs", "patience", "batch_size"):
             whole_number(name, getattr(self, name))
         for name in ("weight_learning_rate", "weight_sd"):
             positive_number(name, getattr(self, name))
+        choose("weight_guide", self.weight_guide, ("point", "normal"))
         share = self.validation
         if not is_number(share) or not 0 <= share < 1:
             raise ModelError(f"validation must be a share, at least 0 and below 1, not {share!r}.")
@@ -50,4 +53,6 @@ class TrainingOptions:
             if near := get_close_matches(name, names, n=1, cutoff=0.85):
                 raise ModelError(f"Training has no option {name!r}. Did you mean {near[0]!r}?")
         find_method(method, rest)
+        if options.get("weight_guide") == "normal" and method != "svi":
+            raise ModelError(f"weight_guide='normal' is for method='svi', and not for {method}.")
         return cls(**{name: options[name] for name in names if name in options}), rest

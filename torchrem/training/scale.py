@@ -33,6 +33,20 @@ class Gain:
             else:
                 weight.movedim(self.axis, -1).mul_(factors)
 
+    def largest(self, statistic: Statistic) -> tuple[Tensor, Tensor]:
+        """Return its first parameter, and a mask of the largest entry for each column it scales."""
+        weight = statistic.get_parameter(self.weights[0])
+        size = (
+            weight.detach().abs()[None]
+            if self.axis is None
+            else weight.detach().abs().movedim(self.axis, 0)
+        )
+        flat = size.reshape(len(size), -1)
+        mask = (
+            torch.arange(flat.shape[1], device=flat.device) == flat.argmax(1, keepdim=True)
+        ).view(size.shape)
+        return weight, mask[0] if self.axis is None else mask.movedim(0, self.axis)
+
 
 def find_gain(statistic: Statistic, features: Tensor) -> Gain | None:
     """Try each layer and each weight on a copy. The factors are negative, as an effect may be."""

@@ -7,14 +7,14 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-from torchrem.training.batches import Minibatch
+from torchrem.training.stream import EventStream
 from torchrem.training.trainer import Trainer
 
 PROGRESS = 1e-4  # of the deviance of an event: any less does not put off the stop
 
 
 class Schedule:
-    """Run the epochs, on batches of the head and of the tail, which has `heldout` events.
+    """Run the epochs, on the streams of the head, of the tail and of the `whole` data.
 
     Attributes:
         point: the parameters that stand for the latest epoch: in the search, the mean of its steps.
@@ -24,9 +24,14 @@ class Schedule:
     """
 
     def __init__(
-        self, trainer: Trainer, head: list[Minibatch], tail: list[Minibatch], heldout: int
+        self,
+        trainer: Trainer,
+        head: list[EventStream],
+        tail: list[EventStream],
+        whole: list[EventStream],
     ) -> None:
-        self.trainer, self.head, self.tail, self.heldout = trainer, head, tail, heldout
+        self.trainer, self.head, self.tail, self.whole = trainer, head, tail, whole
+        self.heldout = sum(stream.data.n_scored for stream in tail)
         self.point = self.best = trainer.values()
         self.options, self.settled, self.objective = trainer.options, 0, 0.0
         self.curve = [self._heldout()] if tail else []
@@ -71,7 +76,7 @@ class Schedule:
         else:
             left = self.total - self.done
             pace = left / (left + self.settled), (left - 1) / (left + self.settled)
-            _, objective = trainer.epoch(self.head + self.tail, self.done, pace)
+            _, objective = trainer.epoch(self.whole, self.done, pace)
             self.point, self.settled = trainer.values(), self.settled + 1
         self.objective = float(objective)
 

@@ -1,100 +1,147 @@
 """Train the weights of a bound model's learned statistics, in place."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
-from torch import nn
+from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.design.plan import DesignOptions
-from torchrem.errors import ModelError, choose, listing
-from torchrem.inference.methods.registry import METHODS
-from torchrem.inference.run import Progress, Run
+from torchrem.errors import ModelError
+from torchrem.inference.run import Progress, Run, WeightSummary
 from torchrem.inference.runtime.loop import Randomness
+from torchrem.inference.runtime.rank_synchronisation import Synchroniser
+from torchrem.inference.runtime.shard import Shard
 from torchrem.specification import BoundModel
-from torchrem.statistics.base import is_learned
-from torchrem.training.batches import minibatches, split
-from torchrem.training.guide import Guide
+from torchrem.statistics.base import Statistic
+from torchrem.training.guide import guide_for
+from torchrem.training.module import TrainableModel, copied
 from torchrem.training.monitor import TrainingView
 from torchrem.training.options import TrainingOptions
 from torchrem.training.schedule import Schedule
-from torchrem.training.start import draw_weights, start
+from torchrem.training.start import Start, draw_weights, start
 from torchrem.training.trainer import Trainer, predicts
+from torchrem.training.uncertainty import (
+    SAMPLERS,
+    fit_normal_guide,
+    normal_summary,
+    sampled_places,
+    trainable,
+)
+from torchrem.training.validation import split
 
 MOST_EVENTS = 300_000  # over the epochs of a `Network`'s search
+BEFORE_SAMPLING = {"epochs": 20, "validation": 0.0}  # A sampler needs only a start.
+
+
+class Trained(NamedTuple):
+    """Say how the training went, and what it leaves to the method.
+
+    Attributes:
+        options, info: the method's own options, and figures about the training.
+        idle: the weights that never got a gradient.
+        prior: the mean of the trainable weights' normal prior, end to end, and its sd.
+        sampled: the places of those that a sampler is to take, if any are.
+        summary: of the weights, if they have a normal guide.
+    """
+
+    options: dict[str, Any]
+    info: dict[str, Any]
+    idle: list[nn.Parameter]
+    prior: tuple[Tensor, float]
+    sampled: Tensor | None
+    summary: WeightSummary | None
+
+
+def started(
+    bound: BoundModel, data: EventData, head: EventData, run: Run, kept: Collection[Statistic] = ()
+) -> tuple[Start, DesignOptions]:
+    """Draw the weights, but those of the statistics `kept`, and fit the effects to the `head`."""
+    specification = bound.specification
+    design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)
+    with Randomness(run.seed, 0, run.device).at(-1).for_pyro():
+        draw_weights(bound, data, kept)
+        for network in bound.networks:
+            network.eval()
+        return start(bound, head, design, run.device), design
 
 
 def train(
-    bound: BoundModel, data: EventData, method: str, run: Run, options: Mapping[str, Any]
-) -> tuple[dict[str, Any], dict[str, Any], list[nn.Parameter]]:
-    """Train the weights, and leave the networks on the host, in float64 and in eval mode.
-
-    Returns the options that are the method's own, figures about the training, and the weights that
-    never got a gradient.
-    """
-    _require_optimiser(bound, method)
-    if any(map(predicts, bound.networks)):  # an epoch of large data has many steps
+    bound: BoundModel,
+    data: EventData,
+    method: str,
+    run: Run,
+    options: Mapping[str, Any],
+    shard: Shard,
+) -> Trained:
+    """Train the weights, and leave the networks on the host, in float64 and in eval mode."""
+    if method in SAMPLERS:
+        options = {**BEFORE_SAMPLING, **options}
+    elif any(map(predicts, bound.networks)):  # an epoch of large data has many steps
         epochs = min(TrainingOptions.epochs, max(8, MOST_EVENTS // max(1, data.n_scored)))
         options = {"epochs": epochs, **options}
     own, rest = TrainingOptions.split(method, options)
     head, tail = split(data, own.validation)
-    networks, specification = bound.networks, bound.specification
-    design = DesignOptions(specification.controls, run.seed, specification.max_memory_gb)
-    with Randomness(run.seed, 0, run.device).at(-1).for_pyro():
-        draw_weights(bound, data)
-        for network in networks:
-            network.eval()
-        guide = Guide(start(bound, head, design, run.device), variational=method == "svi")
-    cut = partial(minibatches, networks, options=design, size=own.batch_size, run=run)
-    trainer = Trainer(networks, guide, own, data.n_scored, run)
-    held = ([], 0) if tail is None else (cut(tail), tail.n_scored)
-    schedule = Schedule(trainer, cut(head), *held)
-    _run(schedule, TrainingView(bound, schedule, tail), run)
-    if not math.isfinite(trainer.deviance(schedule.head + schedule.tail)):
+    first, design = started(bound, data, head, run)
+    guide = guide_for(first, variational=method == "svi")
+    module = TrainableModel(copied(bound), data, guide, design, own.weight_sd)
+    module.to(run.device, run.dtype)
+    stream = partial(
+        module.stream, events=own.batch_size, lanes=None, process=(shard.rank, shard.size)
+    )
+    heads, tails = [stream(head)], [] if tail is None else [stream(tail)]
+    # A memory must go on from the head into the tail, where other minibatches can be used again.
+    whole = [stream(data)] if tails and heads[0].ordered else heads + tails
+    trainer = Trainer(module, own, data.n_scored, run, shard)
+    schedule = Schedule(trainer, heads, tails, whole)
+    _run(schedule, run, shard)
+    sd = fit_normal_guide(trainer, whole) if own.weight_guide == "normal" else None
+    if not math.isfinite(trainer.deviance(whole)):
         raise ModelError(
             "Training ended with rates that are not finite. Lower weight_learning_rate, and try "
             "your own statistics with torchrem.testing.check_statistic."
         )
-    trainer.publish()
+    for network, trained in zip(bound.networks, module.published().networks, strict=True):
+        network.load_state_dict(trained.state_dict())
     info: dict[str, Any] = {"epochs": schedule.done}
     if schedule.curve:
         best = schedule.best_epoch
         info |= {"best_epoch": best, "heldout_deviance": schedule.curve[best]}
     reached = dict(zip(trainer.free, trainer.reached.tolist(), strict=True))
-    weights = nn.ModuleList(networks).named_parameters("networks")
-    return rest, info, [weight for name, weight in weights if not reached.get(name, True)]
+    weights = nn.ModuleList(bound.networks).named_parameters("networks")
+    idle = [weight for name, weight in weights if not reached.get(name, True)]
+    prior = nn.utils.parameters_to_vector(module.first_weights), own.weight_sd
+    scales = [gain.largest(statistic) for statistic, gain in first.gains]
+    sampled = sampled_places(trainable(bound.networks), scales) if method in SAMPLERS else None
+    summary = None if sd is None else normal_summary(bound.networks, sd)
+    return Trained(rest, info, idle, prior, sampled, summary)
 
 
-def _require_optimiser(bound: BoundModel, method: str) -> None:
-    if choose("method", method, METHODS) in ("svi", "map"):
-        return
-    labels = [s.label for network in bound.networks for s in network.statistics if is_learned(s)]
-    names = listing(label if len(label) <= 60 else f"{label[:57]}..." for label in labels)
-    raise ModelError(
-        f"{method} cannot train the weights of {names}. That takes two steps. First train them "
-        "with svi or map: trained = model.fit(data, method='svi'). Then freeze them, and estimate "
-        f"the effects alone: trained.freeze().fit(data, method='{method}'). The intervals are then "
-        "conditional on the learned statistics."
-    )
-
-
-def _run(schedule: Schedule, monitor: TrainingView, run: Run) -> None:
+def _run(schedule: Schedule, run: Run, shard: Shard) -> None:
     checkpoint = run.checkpoint.stage("training") if run.checkpoint else None
     if checkpoint and (saved := checkpoint.load()):
         schedule.load_state_dict(saved)
     state = schedule.state_dict()  # Ctrl-C may come within an epoch, which cannot be resumed.
+    monitor = TrainingView(schedule)
+    synchroniser = Synchroniser(shard, replace(run, checkpoint=checkpoint), interval=1)
+    stop = False
     try:
-        while schedule.done < schedule.total:
-            schedule.step()
-            state = schedule.state_dict()
-            run.report(Progress("learning", schedule.done, schedule.total, monitor.look))
-            if checkpoint and checkpoint.due():
-                checkpoint.save(state)
+        with synchroniser.deferring_interrupts():
+            while schedule.done < schedule.total and not stop:
+                schedule.step()
+                state = schedule.state_dict()
+                progress = Progress("learning", schedule.done, schedule.total, monitor.look)
+                due, stop = synchroniser.hold(progress, schedule.trainer.module.effects.detach())
+                if checkpoint and due:
+                    checkpoint.save(state)
     except KeyboardInterrupt:
-        if checkpoint:
-            checkpoint.save(state)
-        raise
+        if shard.size > 1:  # the processes may stand at different epochs
+            raise
+        stop = True
     if checkpoint:  # A run that resumes in a later stage needs these weights.
         checkpoint.save(state)
+    if stop:
+        raise KeyboardInterrupt

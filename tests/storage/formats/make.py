@@ -30,6 +30,8 @@ ONGOING = "degree(dyad,ongoing=true) + otp(type=[talk,note])"
 CHOICE = "dyad(seating) + inertia(window=2) + offset(any(reciprocity()),effect=0.5)"
 RATE = "sender(teacher) + log1p(indegree(sender,window=3))"
 PEOPLE = "pshift(AB-BA) + heterogeneity() + dyad(actor,random=true,symmetric=true,shared=true)"
+MARKS = "similarity(topic) + previous(type):recency(send) + memory(size=2, marks=[type, topic])"
+WEIGHTS = "log1p(decay(reciprocity(clock=continuous)))"
 PAIR = ["sequence", "sender", "receiver"]
 PRIOR = {"groups": "school", "covariates": ["size"], "pooled": ["context()"], "family": "student_t"}
 
@@ -77,7 +79,11 @@ if __name__ == "__main__":
         events.assign(receiver=lists), **tables, **options, several_receivers="set"
     )
     typed = torchrem.read_events(events, **tables, **options, typed=True)
+    vectors = np.random.default_rng(0).normal(size=(len(events), 2))
+    marked = torchrem.read_events(events, **tables, **options, marks=["type", {"topic": vectors}])
     makers = {
+        "marks": lambda: torchrem.Model(MARKS, "choice").fit(marked, "map", epochs=3, validation=0),
+        "weights": lambda: torchrem.Model(WEIGHTS).fit(data, chains=2, warmup=5, draws=5, epochs=1),
         "durations": lambda: torchrem.Model(ONGOING, ending="same(race)").fit(lasting, "map"),
         "sets": lambda: torchrem.Model("broadcast() + recency(send)").fit(in_sets, "map"),
         "actors": lambda: torchrem.Model(ACTORS).fit(casts, chains=1, draws=4),

@@ -101,6 +101,20 @@ class RiskSetSums:
         partial = self.counts @ rate
         return partial if self.tree is None else self.tree @ partial
 
+    def members(self, stratum: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """List these strata's rows on the host, as (which stratum, the row, its count there)."""
+        which, at = torch.arange(len(stratum)), stratum
+        for sparse in filter(None, (self.tree, self.counts)):
+            matrix = sparse.matrix.cpu()
+            first = matrix.crow_indices().long()
+            place, entry = ranges(first[at], first[at + 1])
+            which, at, count = (
+                which[place],
+                matrix.col_indices()[entry].long(),
+                matrix.values()[entry],
+            )
+        return which, at, count.double()
+
     def to_rows(self, weight: Tensor) -> Tensor:
         """Apply the transpose of `total`: (strata, c) -> (rows, c)."""
         return self.counts.T @ (weight if self.tree is None else self.tree.T @ weight)

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import MEAN, RANDOM_SD, SD, SHARED, SHARED_SD
+from torchrem.priors.sites import MEAN, RANDOM_SD, SD, SHARED, SHARED_SD, WEIGHT
 
 
 def arviz() -> ModuleType:
@@ -47,6 +47,7 @@ def to_inference_data(
     if layout.function is not None:
         axes = {SHARED_SD: axes["omega"], SHARED: {"term": layout.labels(layout.common)}}
     axes[RANDOM_SD] = {"term": list(layout.lookups)}
+    axes[WEIGHT] = {"weight": estimate.weights.labels if estimate.weights else []}
     for site in estimate.parameters.keys() & axes.keys():
         named = {
             f"{site}_term" if axis == "term" and labels != layout.terms else axis: labels

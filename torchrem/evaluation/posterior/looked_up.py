@@ -9,6 +9,7 @@ from torch import Tensor
 from torchrem.evaluation.posterior.summary import SummaryRows, summarise
 from torchrem.inference.run import Estimate, LookedUp
 from torchrem.priors.layout import Layout
+from torchrem.priors.sites import MEAN
 
 
 def by_kind(found: LookedUp, layout: Layout) -> dict[str, LookedUp]:
@@ -32,8 +33,18 @@ def population_means(found: LookedUp, layout: Layout) -> Tensor:
 def with_effects(estimate: Estimate, most: int | None = None) -> tuple[Estimate, Tensor | None]:
     """Return the draws for which the effects were kept, as one chain, and those (draws, effects).
 
-    There are at most `most`. A point estimate comes with the effects' mode.
+    There are at most `most`. A point estimate comes with the effects' mode. Sampled weights stand
+    at their mean in the networks, so the effects' draws lose what a regression puts down to those.
     """
+    if estimate.weights is not None and (moves := estimate.weights.moves) is not None:
+        basis = torch.linalg.qr(moves.flatten(0, 1)).Q
+
+        def given(draws: Tensor) -> Tensor:
+            flat = draws.reshape(len(basis), -1)
+            return (flat - basis @ (basis.T @ (flat - flat.mean(0)))).view(draws.shape)
+
+        moved = {n: given(x) for n, x in estimate.parameters.items() if n in ("beta", "mu", MEAN)}
+        return replace(estimate, parameters=estimate.parameters | moved), None
     if (found := estimate.looked_up) is None:
         return estimate, None
     if estimate.sd is not None:

@@ -14,7 +14,7 @@ from torchrem.inference.run import Estimate
 from torchrem.inference.runtime.convergence import describe
 from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import RANDOM_SD, SHARED_SD, Site
+from torchrem.priors.sites import RANDOM_SD, SHARED_SD, WEIGHT, Site
 
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -31,10 +31,13 @@ class SummaryRows(NamedTuple):
     upper: float | None = None
 
 
-def summarise(estimate: Estimate, groups: Iterable[SummaryRows], chains: bool) -> pd.DataFrame:
+def summarise(
+    estimate: Estimate, groups: Iterable[SummaryRows], chains: bool, with_weights: bool = False
+) -> pd.DataFrame:
     """Tabulate posterior means with 95% intervals, or point estimates with Wald intervals.
 
-    `chains` says that the draws are Markov chains, and so have an ESS and an R-hat.
+    `chains` says that the draws are Markov chains, and so have an ESS and an R-hat. `with_weights`
+    adds rows for the weights that have a normal guide.
     """
     labels: list[tuple[str, str, str | None]] = []
     numbers = []
@@ -52,6 +55,9 @@ def summarise(estimate: Estimate, groups: Iterable[SummaryRows], chains: bool) -
             figures = _wald(draws[0, 0, pick], estimate.sd[rows.site].flatten()[pick], rows)
         labels += zip(repeat(rows.parameter), rows.terms, rows.sequences)
         numbers.append(figures.numpy())
+    if estimate.weights is not None and estimate.weights.figures is not None and with_weights:
+        labels += zip(repeat("weight"), estimate.weights.labels, repeat(None))
+        numbers.append(estimate.weights.figures.numpy())
     names, terms, places = zip(*labels, strict=True)
     columns = [names, terms, pd.Series(places, dtype=object), *np.concatenate(numbers).T]
     return pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))
@@ -105,6 +111,8 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
     else:
         groups.append(once(SHARED_SD, layout.block_labels)._replace(parameter="sigma", lower=0))
     groups.append(once(RANDOM_SD, list(layout.lookups))._replace(parameter="sigma", lower=0))
+    if estimate.weights is not None and WEIGHT in estimate.parameters:
+        groups.append(once(WEIGHT, estimate.weights.labels)._replace(parameter="weight"))
     for site in estimate.sites:
         shape = estimate.parameters[site.name].shape[2:]
         groups.append(_of_site(site, shape, site.terms or layout.terms, sequences))

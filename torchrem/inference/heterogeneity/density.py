@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear, logsigmoid, softplus
 
-from torchrem.inference.density import Plain, with_gradient
+from torchrem.inference.density import JointCoordinates, Plain
 from torchrem.inference.geometry.whitening import Whitening
 from torchrem.inference.heterogeneity.expansion import Anchor, Expansion, RandomEffects
 from torchrem.inference.heterogeneity.laplace import HierarchySolver, find_mode, first_anchor
@@ -57,7 +57,7 @@ class JointValues(NamedTuple):
     variables: Tensor
 
 
-class JointDensity:
+class JointDensity(JointCoordinates[JointWhitening, JointValues]):
     """Evaluate the posterior of a target whose design has cells."""
 
     def __init__(self, target: Target, model: RandomEffects | None = None) -> None:
@@ -78,6 +78,9 @@ class JointDensity:
         assert self._expansion is not None
         x, z = self.terms.sizes
         return [x + self.kinds, z + self._expansion.levels.size]
+
+    def whitening(self) -> JointWhitening:
+        return self.measured(self.first_whitening())
 
     def first_whitening(self) -> JointWhitening:
         """Find the mode, and the whitening there."""
@@ -125,7 +128,6 @@ class JointDensity:
         )
 
     def evaluate(self, whitening: JointWhitening, position: Tensor) -> tuple[Point, JointValues]:
-        """Return the log density and its gradient at a position (c, all), and the values there."""
         expansion, terms = self.expansion(whitening.anchor), self.terms
         top, z, own = position.split([self.sizes[0], terms.sizes[1], expansion.levels.size], 1)
         x, u = linear(top, whitening.root, whitening.centre).split([terms.sizes[0], self.kinds], 1)
@@ -145,18 +147,6 @@ class JointDensity:
         gradient = torch.cat([by_top, effects.by_z.flatten(1), found.by_z.T], 1)
         values = frame.theta, beta, found.by_beta, found.log_likelihood, log_sd, found.values.T
         return Point(position, value, gradient), JointValues(*values)
-
-    def point(self, whitening: JointWhitening, position: Tensor) -> Point:
-        """Return a position with its log density and gradient."""
-        return self.evaluate(whitening, position)[0]
-
-    def log_prob(self, whitening: JointWhitening, position: Tensor) -> Tensor:
-        """Return the log density (c,) at a position, in a form that autograd can follow."""
-        return with_gradient(lambda at: self.point(whitening, at), position)
-
-    def draw(self, whitening: JointWhitening, position: Tensor) -> Draw:
-        """Return the parameters at a position."""
-        return self.draw_of(whitening, self.evaluate(whitening, position)[1])
 
     def draw_of(self, whitening: JointWhitening, values: JointValues) -> Draw:
         """Return these values as a draw, without the auxiliary variables."""

@@ -32,6 +32,7 @@ from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample, select
 from torchrem.inference.spectral import SpectralFrame
 from torchrem.inference.start import find_whitening
+from torchrem.inference.weights.density import WeightSampler
 from torchrem.priors.population import student_weight
 
 # A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
@@ -224,8 +225,8 @@ class Mcmc:
 
 def mcmc(target: Target, run: Run) -> Estimate:
     """Draw from the exact posterior, by normal proposals if they suit and else by the two moves."""
-    if target.design.cells:
-        joint = JointSampler(target, run)
+    if target.design.cells or target.weights is not None:
+        joint = (JointSampler if target.design.cells else WeightSampler)(target, run)
         return sample(joint, target, run).noting(compiled=joint.density.compiled)
     whitening = find_whitening(target)
     if NormalProposals.may_suit(target):

@@ -15,10 +15,11 @@ from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.inference.runtime.kept_effects import KeptEffects
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 from torchrem.inference.runtime.stopping import is_enough, looks
-from torchrem.priors.sites import RANDOM_SD
+from torchrem.priors.sites import RANDOM_SD, WEIGHT
 from torchrem.pyro_settings import validation
 
 State = TypeVar("State")
+FURTHER_SITES = {"random_sd": RANDOM_SD, "weights": WEIGHT}  # by their fields in a draw
 
 
 class Draw(NamedTuple):
@@ -29,6 +30,7 @@ class Draw(NamedTuple):
         log_likelihood, diverging: (chains,) for this process's sequences.
         health: scalars, whose means over the draws go into the estimate's `info`.
         random_sd, effects: (chains, kinds) and (chains, effects), if any effects are looked up.
+        weights: (chains, weights) if any are sampled.
     """
 
     theta: Tensor
@@ -38,6 +40,7 @@ class Draw(NamedTuple):
     health: dict[str, Tensor]
     random_sd: Tensor | None = None
     effects: Tensor | None = None
+    weights: Tensor | None = None
 
     @classmethod
     def of(cls, theta: Tensor, beta: Tensor, value: Tensor, health: dict[str, Tensor]) -> "Draw":
@@ -155,9 +158,8 @@ def sample(sampler: Sampler[Any], target: Target, run: Run, warming: str = "warm
     def enough() -> bool:
         assert run.target_ess is not None
         so_far = {name: value[: now[0] - run.warmup] for name, value in stored.tensors.items()}
-        return is_enough(
-            target, so_far["theta"], so_far["beta"], run.target_ess, so_far.get("random_sd")
-        )
+        others = {name: so_far[name] for name in FURTHER_SITES if name in so_far}
+        return is_enough(target, so_far["theta"], so_far["beta"], run.target_ess, others)
 
     stop = reached = False
     try:
@@ -201,9 +203,8 @@ def _estimate(target: Target, stored: _StoredDraws, count: int, interrupted: boo
     info: dict[str, Any] = {**_means(target, health)}
     values["log_likelihood"] = target.shard.sum(values["log_likelihood"])
     values["diverging"] = target.shard.sum(values["diverging"].long()) > 0
-    values |= target.prior.values(values.pop("theta"))
-    if "random_sd" in values:
-        values[RANDOM_SD] = values.pop("random_sd")
+    further = {site: values.pop(name) for name, site in FURTHER_SITES.items() if name in values}
+    values |= target.prior.values(values.pop("theta")) | further
     values = target.hierarchy.to_terms(values)
     values = {name: value.cpu().transpose(0, 1) for name, value in values.items()}
     stats = {name: values.pop(name) for name in ("log_likelihood", "diverging")}

@@ -17,8 +17,8 @@ INTERVAL = 10  # iterations between the meetings of several processes
 class Synchroniser:
     """Make every process take the same decision at the same iteration."""
 
-    def __init__(self, shard: Shard, run: Run) -> None:
-        self.shard, self.run = shard, run
+    def __init__(self, shard: Shard, run: Run, interval: int = INTERVAL) -> None:
+        self.shard, self.run, self.interval = shard, run, interval
         self.stopping = False
 
     def deferring_interrupts(self) -> AbstractContextManager[None]:
@@ -34,7 +34,7 @@ class Synchroniser:
         if self.shard.size == 1:
             self.run.report(progress)
             return checkpoint is not None and checkpoint.due(), False
-        if progress.done % INTERVAL and progress.done < progress.total:
+        if progress.done % self.interval and progress.done < progress.total:
             return False, False
         failure = self._attend(progress.look) if self.shard.rank else self._report(progress)
         with self.shard.together():

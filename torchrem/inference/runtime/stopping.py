@@ -24,11 +24,11 @@ def looks(target_ess: int, chains: int, draws: int) -> set[int]:
 
 
 def is_enough(
-    target: Target, theta: Tensor, beta: Tensor, target_ess: int, random_sd: Tensor | None = None
+    target: Target, theta: Tensor, beta: Tensor, target_ess: int, others: Mapping[str, Tensor]
 ) -> bool:
     """Tell whether every parameter has that bulk ESS, and an R-hat that would draw no warning.
 
-    The draws are (draws, chains, ...). The few of the population are judged first.
+    The draws are (draws, chains, ...). The population and the `others` are judged first.
     """
 
     def falls_short(values: Mapping[str, Tensor]) -> bool:
@@ -40,5 +40,5 @@ def is_enough(
             short |= not bool((fixed | (ess >= target_ess) & (r_hat <= MOST_R_HAT)).all())
         return bool(target.shard.largest(short)[0])
 
-    population = target.prior.values(theta) | ({} if random_sd is None else {"sd": random_sd})
+    population = target.prior.values(theta) | dict(others)
     return not (falls_short(population) or falls_short({"beta": beta}))

@@ -177,6 +177,18 @@ class TracedPrior(PriorDensity):
             return super().by_population(population, varying, slope)
         return varying.new_zeros(*varying.shape[:2], sum(self._widths))  # `joint` has that part
 
+    def with_effects(self, theta: Tensor, deviation: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return all effects, the joint log density and the log scales, for autograd to follow.
+
+        θ is (size,), and `deviation` (sequences, varying) is from the effects' locations.
+        """
+        with self._defaults():
+            found = self._run(theta)
+            location, log_scale, *_ = self._flat(found.returned)[0].split(self._widths, 1)
+            varying = deviation + self.hierarchy.take_varying(location)
+            density = found.log_prior + self._log_prob(found, varying).sum()
+        return self.hierarchy.effects(varying, location), density, log_scale
+
     def _defaults(self) -> AbstractContextManager[None]:
         return defaults(self.dtype, self.hierarchy.device)
 
