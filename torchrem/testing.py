@@ -263,6 +263,11 @@ def _other_future(
     now = float(one.time[kept - 1]) if kept else min(one.start, float(one.time[0]))
     later, lender = np.arange(len(one)) >= kept, np.roll(np.arange(len(one)), len(one) // 2)
     delay = (one.time[-1] - now) / 3 or 1.0
+    types, shown = np.where(later, one.type[lender], one.type), kept + given
+    if given and data.unscored:  # The next scored event must stay that, to keep its marks.
+        scored = len(data.scored_types)
+        types = np.where((types < scored) == (one.type < scored), types, one.type)
+        shown += int(np.argmax(one.type[kept:] < scored))
 
     def moved(covariate: Covariate) -> Covariate:
         return replace(covariate, time=covariate.time + delay * (covariate.time > now))
@@ -275,8 +280,8 @@ def _other_future(
         weight=one.weight + later,
         sender=np.where(later, one.sender[lender], one.sender),
         receiver=np.where(later, one.receiver[lender], one.receiver),
-        type=np.where(later, one.type[lender], one.type),
-        marks={name: _other_marks(data, name, x, kept + given) for name, x in one.marks.items()},
+        type=types,
+        marks={name: _other_marks(data, name, x, shown) for name, x in one.marks.items()},
         attributes={name: moved(covariate) for name, covariate in one.attributes.items()},
         dyads={name: moved(covariate) for name, covariate in one.dyads.items()},
     )

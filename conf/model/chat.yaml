@@ -16,4 +16,4 @@ formula: >-
   + previous(cues, of=sender, half_life=200), hidden=128)
 likelihood: choice
 pooling: complete
-controls: 6
+controls: 10

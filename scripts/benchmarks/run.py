@@ -18,6 +18,7 @@ BENCHMARKS = [
     "ranks",
     "learned",
     "prediction",
+    "chat",
 ]
 
 if __name__ == "__main__":

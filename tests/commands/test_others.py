@@ -2,13 +2,16 @@
 
 import inspect
 import sys
+from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from omegaconf import OmegaConf
 
 import torchrem
+from tests.marks.marked import table
 from torchrem.data.packing import fingerprint
 from torchrem.simulation.scenarios import classrooms
 from torchrem.statistics.registry import STATISTICS
@@ -139,3 +142,38 @@ def test_the_users_own_statistic(command, quick):
         command("compare a b imports=[own_terms.py]")
     finally:
         forget()
+
+
+def test_marks_are_config_keys_and_predict_reads_them_again(command):
+    frame = table(events=40)
+    np.save("vectors.npy", np.stack(frame.pop("vector")))
+    frame.to_csv("marked.csv", index=False)
+    data, fitting = "data=files data.events=marked.csv", "inference=map model.likelihood=choice"
+    by_name = "data.marks.topic=vectors.npy data.marks.size=size"
+    assert "topic: vectors of 3 numbers" in command(f"check {data} {by_name}").out
+    command(f"fit {data} {by_name} {fitting} model.formula=previous(size,of=receiver) out=marked")
+    assert "likeliest receivers" in command(f"predict fit=marked {data}").out
+
+
+def test_simulated_tables_keep_their_vectors_and_the_notes_on_them(command):
+    random = np.random.default_rng(0)
+    events = pd.DataFrame({"sender": list("abc") * 10, "receiver": list("bcabaa") * 5})
+    events = events[events.sender != events.receiver]
+    vectors = random.normal(size=(len(events), 2000))
+    data = torchrem.read_events(events, marks={"topic": vectors})
+    data = replace(data, marks={"topic": data.marks["topic"]._replace(model="some/model")})
+    fit = torchrem.Model("similarity(topic)", "choice", "complete").fit(data, "map")
+    fit.save("model.fit")
+    command("simulate fit=model.fit seed=2 out=again")
+    found, expected = torchrem.read_events("again"), fit.simulate(seed=2)
+    assert found.marks["topic"].model == "some/model"
+    assert (found.sequences[0].marks["topic"] == expected.sequences[0].marks["topic"]).all()
+
+
+def test_the_terminal_shows_a_sampled_half_life(command, talk, no_figures):
+    done = command(
+        f"fit {talk} model.formula=log1p(decay(reciprocity())) inference.epochs=2 "
+        "inference.chains=2 inference.warmup=5 inference.draws=8 out=run"
+    )
+    (weight,) = pd.read_csv("run/summary.csv").query("parameter == 'weight'").itertuples()
+    assert f"{weight.estimate:.2f}" in done.out.split("The statistics' own weights")[1]

@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 import torchrem
 from tests.marks.marked import read, table
 from torchrem.errors import ModelError
+from torchrem.training import stream as streams
 
 FORMULA = "pshift(AB-BA) + decay(inertia()) + recency(receive)"
 
@@ -188,13 +189,13 @@ def test_the_interfaces_loop_learns_and_its_fit_saves_and_simulates(tmp_path):
     assert fit.freeze().fit(train, "map").log_score() > fit.log_score() - 0.05
 
 
-def test_minibatches_are_kept_only_within_the_memory_limit(groups):
-    streams = [
-        torchrem.Model(FORMULA, max_memory_gb=gb).module(groups).dataset(groups, 5)
-        for gb in (8, 0.005)
-    ]
-    kept = [
-        sum(stream.minibatch(k) is stream.minibatch(k) for k in range(len(stream)))
-        for stream in streams
-    ]
-    assert kept[0] == 30 > kept[1] > 0
+def test_minibatches_are_kept_within_the_limit_and_come_back_the_same(groups, monkeypatch):
+    module = torchrem.Model(FORMULA, max_memory_gb=0.004).module(groups)
+    stream, built, build = module.dataset(groups, 5), [], streams.with_strata
+    first = [stream.minibatch(k) for k in range(len(stream))]
+    monkeypatch.setattr(streams, "with_strata", lambda *args: built.append(1) or build(*args))
+    again = [stream.minibatch(k) for k in range(len(stream))]
+    whole = sum(one is other for one, other in zip(first, again, strict=True))
+    assert min(whole, len(built), len(stream) - whole - len(built)) > 0  # The last are from a file.
+    for one, other in zip(first, again, strict=True):
+        assert torch.equal(module(one).log_prob, module(other).log_prob)

@@ -61,6 +61,12 @@ def test_lists_are_read_from_files(ending, tmp_path):
     np.testing.assert_allclose(data.sequences[1].marks["vector"], list(frame["vector"][30:]))
 
 
+@pytest.mark.parametrize("cell", ["[0.5, -2]", "[0.5,-2e0]", "[ 0.5 -2. ]", "[0,5; -2,0]"])
+def test_a_list_is_read_however_it_is_separated(cell):
+    data = torchrem.read_events(table().assign(v=cell), marks="v")
+    assert data.sequences[0].marks["v"][0].tolist() == [0.5, -2]
+
+
 def test_written_and_packed_data_are_the_same(tmp_path):
     frame = table().assign(weight=2.0, text=["", "-", "=1+1", "Hi", "hi", "a long story " * 5] * 10)
     vectors = np.float32(np.random.default_rng(0).random((60, 5)))
@@ -94,6 +100,7 @@ def test_a_mark_is_not_taken_for_a_role_or_warned_of(recwarn):
         ({"kind": ["a"] * 59 + [None]}, ["kind"], "row 60: the mark 'kind' is missing"),
         ({"v": [[1, 2]] * 59 + [[1]]}, ["v"], "row 60.*a list of 2 numbers"),
         ({"v": [[1, 2]] * 59 + [None]}, ["v"], "row 60: the mark 'v' is missing"),
+        ({"v": "[0,5 2,5]"}, ["v"], "row 1.*a list of"),
         ({"v": [["a", "b"]] * 60}, ["v"], "row 1.*a list of"),
     ],
 )

@@ -148,6 +148,16 @@ def test_check_statistic_tells_a_given_mark_from_a_leak():
         torchrem.Model([hinted], "ordinal").terms(data)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_check_statistic_allows_for_events_that_are_history_only(seed):
+    frame = table(seed, ties=seed % 2)
+    frame["type"] = np.random.default_rng(seed).choice(["reply", "aside"], len(frame))
+    data = read(frame, scored="reply")
+    check_statistic(Own(), data)
+    with pytest.raises(TorchremError, match="uses the future"):
+        check_statistic(Peeks(1), data)
+
+
 def test_other_data_have_their_own_marks():
     frame = table(sequences=3)
     formula = ["event(kind):inertia() + similarity(vector)", Own()]

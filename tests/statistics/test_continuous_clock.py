@@ -51,7 +51,7 @@ def test_the_integral_equals_the_exponential_integral(length, effect):
     exact = (special.expi(effect) - end) / math.log(2)
     model = torchrem.Model("0 + inertia(half_life=1, clock=continuous)")
     found = -float(model.log_likelihood(one_event(length), torch.tensor([[effect]]).double()))
-    assert found - 2 - length == pytest.approx(exact, rel=1e-3)
+    assert found - 2 - length == pytest.approx(exact, rel=1e-4)
 
 
 def test_the_likelihood_equals_a_plain_integral():

@@ -67,4 +67,7 @@ def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
     theirs["several_receivers"] = "set" if fitted.sets else None
     theirs["broadcast"] = first.actors[-1] if first.broadcast else None
     theirs["time_unit"] = fitted.time_unit
+    # Vectors that were not embedded may have come from a file, which the user must name again.
+    theirs["marks"] = [name for name, x in fitted.marks.items() if x.model or not x.width] or None
+    theirs["embed"] = {name: x.model for name, x in fitted.marks.items() if x.model} or None
     return {k: v for k, v in theirs.items() if options.get(k, defaults[k]) == defaults[k]}

@@ -12,13 +12,13 @@ from torchrem.commands.terminal import say
 from torchrem.data.files.folder import OPTIONS_FILE
 from torchrem.data.options import TABLES
 from torchrem.data.problems import count
-from torchrem.data.write import reading_options, to_tables
+from torchrem.data.write import folder_files
 from torchrem.errors import TorchremError
 from torchrem.simulation.scenarios import Scenario
 
 # In a folder of its own, so that the reader does not take it for one of the tables.
 TRUTH = "truth/effects.csv"
-PRODUCTS = (*(f"{name}.csv" for name in (*TABLES, "risk_set")), OPTIONS_FILE, TRUTH)
+PRODUCTS = (*(f"{name}.csv" for name in (*TABLES, "risk_set")), "mark-*.npy", OPTIONS_FILE, TRUTH)
 
 
 def run(cfg: DictConfig) -> None:
@@ -39,10 +39,9 @@ def run(cfg: DictConfig) -> None:
                     "fit them first and then simulate with fit=<the run's folder>."
                 )
             formula = truth.formula
-        tables = to_tables(data)
-        for name, frame in tables.items():
-            folder.write_csv(f"{name}.csv", frame)
-        folder.write_json(OPTIONS_FILE, {"tables": list(tables), **reading_options(data)})
+        for name, content in folder_files(data):
+            with folder.file(name) as path:
+                path.write_bytes(content)
         if truth is not None:
             folder.write_csv(TRUTH, _true_effects(truth))
         say(f"Wrote {count(len(data), 'sequence')}, {data.n_events:,} events, to {folder.path}")

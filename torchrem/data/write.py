@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import io
 import json
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -159,6 +160,13 @@ def reading_options(data: Sequences) -> dict[str, Any]:
 
 def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
     """Write each table as CSV, and options.json, so that `read_events(folder)` gives `data`."""
+    for name, content in folder_files(data):
+        with atomic_write(Path(folder) / name) as temporary:
+            temporary.write_bytes(content)
+
+
+def folder_files(data: Sequences) -> Iterator[tuple[str, bytes]]:
+    """Yield the name and content of each file of a folder that `read_events` reads back."""
     tables = to_tables(data)
     options = {"tables": list(tables), **reading_options(data)}
     options |= {} if data.time_zero is None else {"time_zero": data.time_zero}
@@ -169,12 +177,12 @@ def write_tables(data: Sequences, folder: str | os.PathLike[str]) -> None:
         if mark.width:  # As text, vectors would take five times the room.
             del tables["events"][options["marks"][name]]
             options["marks"][name] = file = f"mark-{k}.npy"
-            with atomic_write(Path(folder) / file) as temporary, temporary.open("wb") as stream:
-                np.save(stream, np.concatenate([s.marks[name] for s in data]), allow_pickle=False)
+            stream = io.BytesIO()
+            np.save(stream, np.concatenate([s.marks[name] for s in data]), allow_pickle=False)
+            yield file, stream.getvalue()
     for name, frame in tables.items():
-        write_csv(frame, Path(folder) / f"{name}.csv")
-    with atomic_write(Path(folder) / OPTIONS_FILE) as temporary:
-        temporary.write_text(json.dumps(options, indent=2, ensure_ascii=False) + "\n", "utf-8")
+        yield f"{name}.csv", csv_text(frame).encode()
+    yield OPTIONS_FILE, (json.dumps(options, indent=2, ensure_ascii=False) + "\n").encode()
 
 
 def _frame(

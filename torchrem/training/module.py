@@ -22,8 +22,9 @@ from torchrem.statistics.learned.memory import advanced, reading_from, trained_m
 from torchrem.statistics.network import IntensityNetwork, split_effects
 from torchrem.tensors import on_host
 from torchrem.training.guide import Guide
+from torchrem.training.minibatch import Minibatch
 from torchrem.training.scores import BatchScores
-from torchrem.training.stream import EventStream, Minibatch
+from torchrem.training.stream import EventStream
 
 
 class _Carried(NamedTuple):

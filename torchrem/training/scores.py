@@ -11,7 +11,7 @@ from torchrem.design.controls.sample import CaseControl
 from torchrem.design.rows import Rows
 from torchrem.errors import ModelError
 from torchrem.tensors import offsets, on_host, ranges
-from torchrem.training.stream import Minibatch
+from torchrem.training.minibatch import Minibatch
 
 
 class BatchScores:

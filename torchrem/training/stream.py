@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,70 +13,19 @@ from torchrem.core.batch import Strata
 from torchrem.data.events import EventData
 from torchrem.design.blocks.sweep import Sweep
 from torchrem.design.plan import DesignOptions, Plan
-from torchrem.design.rows import Rows, with_strata
+from torchrem.design.rows import with_strata
 from torchrem.errors import ModelError
 from torchrem.history.history import History
 from torchrem.history.updates import Updates
 from torchrem.statistics.learned.memory import trained_memories
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import HOST, on_host, ranges, true_indices
+from torchrem.training.minibatch import FactorBatch, Minibatch
+from torchrem.training.shelf import Shelf
 
 # A minibatch has this many stretches. A memory updates them side by side, so more cost less.
 STRETCHES, STRETCHES_WITH_MEMORY = 4, 8
-KEPT_SHARE = 1 / 8  # of `max_memory_gb`, up to which minibatches are kept for the next epoch
 FAR = 64  # steps without strata, across which it is quicker to start a sweep anew
-_ON_DEVICE = ("event", "stratum", "owner", "share")
-
-
-class FactorBatch(NamedTuple):
-    """Hold one factor's part of a minibatch. Events are numbered within the minibatch.
-
-    Attributes:
-        event: (the rows' events,) to which each belongs.
-        stratum, owner, share: (any,) which event has what share of each stratum's log probability.
-        updates: those of the actors' states that its strata see, if a memory is being trained.
-        fresh: (the updates' actors,) whether each one's sequence starts here.
-    """
-
-    rows: Rows
-    event: Tensor
-    stratum: Tensor
-    owner: Tensor
-    share: Tensor
-    updates: Updates | None
-    fresh: Tensor | None
-
-    def to(self, device: torch.device, dtype: torch.dtype) -> FactorBatch:
-        moved: dict[str, Any] = {
-            name: x.to(device) for name, x in self._asdict().items() if name in _ON_DEVICE
-        }
-        return self._replace(rows=self.rows.to(device, dtype), **moved)
-
-
-@dataclass(frozen=True)
-class Minibatch:
-    """Hold some stretches of events, for `TrainableModel`.
-
-    Attributes:
-        events: (events,) each one's place among the data's scored events, as in `Fit.residuals`.
-        stream, number: whose minibatch it is, and its place there.
-    """
-
-    factors: tuple[FactorBatch, ...]
-    events: Tensor
-    stream: str
-    number: int
-
-    def __len__(self) -> int:
-        return len(self.events)
-
-    def to(self, device: torch.device | str, dtype: torch.dtype | None = None) -> Minibatch:
-        """Move to a device. The module does that too, so there is no need to."""
-        features = self.factors[0].rows.patterns[0].features
-        device, dtype = torch.device(device), dtype or features.dtype
-        if (features.device, features.dtype) == (device, dtype):
-            return self
-        return replace(self, factors=tuple(one.to(device, dtype) for one in self.factors))
 
 
 class EventStream(IterableDataset[Minibatch]):
@@ -114,8 +61,7 @@ class EventStream(IterableDataset[Minibatch]):
             raise ModelError("A memory cannot be trained in ending=, as events end out of turn.")
         self._plans = [Plan(network, data, options) for network in networks]
         self._place = (HOST, torch.float64) if like is None else (like.device, like.dtype)
-        self._kept: dict[int, Minibatch] = {}
-        self._room = KEPT_SHARE * options.max_memory_gb * 1e9
+        self._shelf = Shelf(options.max_memory_gb * 1e9)
         lanes = lanes or (STRETCHES_WITH_MEMORY if self.ordered else STRETCHES)
         with on_host():
             history = self._plans[0].history
@@ -135,8 +81,8 @@ class EventStream(IterableDataset[Minibatch]):
 
     def minibatch(self, number: int) -> Minibatch:
         """Build a minibatch, or return it from the last epoch if there was room to keep it."""
-        if number in self._kept:
-            return self._kept[number]
+        if (kept := self._shelf.get(number)) is not None:
+            return kept
         with on_host(), torch.no_grad():
             low, high = self._bounds[:, number], self._bounds[:, number + 1]
             events = ranges(low.contiguous(), high.contiguous())[1]
@@ -145,9 +91,7 @@ class EventStream(IterableDataset[Minibatch]):
         batch = Minibatch(factors, events, self.name, number)
         # A loader's worker cannot use a GPU.
         batch = batch.to(self._place[0] if get_worker_info() is None else HOST, self._place[1])
-        self._room -= sum(_size(one) for one in batch.factors)
-        if self._room > 0:
-            self._kept[number] = batch
+        self._shelf.put(batch)
         return batch
 
 
@@ -240,13 +184,3 @@ def _updates(history: History, strata: Strata, chosen: Tensor) -> tuple[Updates,
     index = history.index("actor")
     latest = history.time_of(index.last(*index.span(actors, done[which])))
     return Updates.of(history, event, actors, latest).alone(), ~goes_on[which]
-
-
-def _size(batch: FactorBatch) -> int:
-    """Return roughly how many bytes it holds."""
-    rows, size = batch.rows, 0
-    if batch.updates is not None:
-        size = sum(table.nbytes for table in batch.updates.every.event.marks.values())
-        size += 100 * len(batch.updates.keys) + 9 * len(batch.updates.actors)
-    size += sum(field.nbytes for found in rows.patterns for field in found)
-    return size + 40 * (rows.sums.counts.matrix.values().numel() if rows.sums else 0)

@@ -11,9 +11,10 @@ from torchrem.inference.runtime.loop import Randomness
 from torchrem.inference.runtime.shard import Shard
 from torchrem.statistics.learned.predictor import Network
 from torchrem.statistics.network import IntensityNetwork
+from torchrem.training.minibatch import Minibatch
 from torchrem.training.module import TrainableModel
 from torchrem.training.options import TrainingOptions
-from torchrem.training.stream import EventStream, Minibatch
+from torchrem.training.stream import EventStream
 
 LEAST_STEPS = 16  # small data are passed through several times in an epoch
 LONGEST_GRADIENT = 10.0  # for each event, so that one step up an exponential wall is forgotten

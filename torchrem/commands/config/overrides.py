@@ -11,7 +11,8 @@ from torchrem.errors import TorchremError
 
 # Mappings whose keys the user chooses, and the methods' options, which the method checks.
 _OPEN = re.compile(
-    r"(data\.(columns|levels|dyads|history|limits)|prior\.terms|study\.columns|inference)\..+"
+    r"(data\.(columns|levels|dyads|history|limits|marks|embed)|prior\.terms|study\.columns"
+    r"|inference)\..+"
 )
 # Values that are text even where they look like a number (1.10) or a call (pshifts()).
 _TEXT = re.compile(

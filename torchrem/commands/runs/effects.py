@@ -29,15 +29,24 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
         rows.insert(1, "true", rows.term.map(true))
         if "sigma" in rows:
             rows.insert(rows.columns.get_loc("sigma"), "true sigma", rows.term.map(truth.sigma))
-    rows = rows[[name for name in rows if rows[name].notna().any()]]
-    rows["term"] = rows.term.map(_shortened)
+    text = _titled(title, rows[[name for name in rows if rows[name].notna().any()]])
+    others = {
+        "The sd of each kind of random effect": summary.term.isin(
+            results_of(fit).bound.layout.lookups
+        ),
+        "The statistics' own weights": summary.parameter == "weight",
+    }
+    for title, chosen in others.items():
+        if chosen.any():
+            rows = summary.loc[chosen, ["term", "estimate", "sd", "lower", "upper", "r_hat"]]
+            text += f"\n\n{_titled(title, rows.dropna(axis=1, how='all'))}"
+    return text
+
+
+def _titled(title: str, rows: pd.DataFrame) -> str:
     rest = f"\nand {len(rows) - MOST_ROWS} more in summary.csv" * (len(rows) > MOST_ROWS)
-    text = f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
-    lookups = summary[summary.term.isin(results_of(fit).bound.layout.lookups)]
-    if lookups.empty:
-        return text
-    rows = lookups[["term", "estimate", "sd", "lower", "upper", "r_hat"]].dropna(axis=1, how="all")
-    return f"{text}\n\nThe sd of each kind of random effect\n{table(rows)}"
+    rows = rows.assign(term=rows.term.map(_shortened))
+    return f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
 
 
 def order_text(tested: pd.DataFrame, events: int) -> str:

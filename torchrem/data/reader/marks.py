@@ -123,7 +123,10 @@ def _is_list(cell: object) -> bool:
 def _vector(cell: Any) -> np.ndarray:
     """Return a cell's numbers, or none if it holds anything else."""
     if isinstance(cell, str):
-        cell = re.split(r"[,;\s]+", cell[1:-1].strip()) if cell[:1] + cell[-1:] == "[]" else []
+        inner = cell[1:-1] if cell[:1] + cell[-1:] == "[]" else ""
+        # A list has one kind of separator. Between semicolons, a comma is a decimal mark.
+        inner = inner.replace(",", ".").replace(";", ",") if ";" in inner else inner
+        cell = inner.split("," if "," in inner else None)
     try:
         single = getattr(cell, "dtype", None) == np.float32
         vector = np.asarray(cell, dtype=np.float32 if single else np.float64)
