@@ -43,7 +43,7 @@ nav:
   - Tutorial:
       - From a spreadsheet to a report: tutorial.md
       - "Notebook: the films": notebooks/films.md
-      - "Notebook: your own statistic and prior": notebooks/own.md
+      - "Notebook: your own statistic, on chat logs": notebooks/own.md
   - Guides:
       - Choose a likelihood: likelihoods.md
       - Scale your counts: counts.md
@@ -54,6 +54,7 @@ nav:
       - Describe how events were recorded: recording.md
       - Give actors and pairs effects: actors.md
       - Let effects bend or change: curves.md
+      - Let events carry content: marks.md
       - Add new sequences: updating.md
       - Predict in a large network: prediction.md
       - Learn a statistic: learned.md

@@ -57,7 +57,7 @@ class Shelf:
                 self._file = tempfile.TemporaryFile()  # noqa: SIM115
                 weakref.finalize(self, self._file.close)
             if (place := self._file.seek(0, os.SEEK_END)) < self._limit:
-                self._file.writelines(x.cpu().contiguous().numpy().reshape(-1) for x in features)
+                self._file.writelines(x.cpu().numpy().tobytes() for x in features)
                 self._file.flush()
                 self._held += rest.size()
                 self._kept[batch.number] = rest, place, [x.shape for x in features]
