@@ -196,7 +196,7 @@ def test_the_page_in_a_browser(page, tmp_path):
     address = (tmp_path / "probe.html").as_uri()
     run = subprocess.run([browser, *flags, address], capture_output=True, timeout=300, check=True)
     seen = json.loads(html.unescape(re.search("<pre>(.+?)</pre>", run.stdout.decode(), re.S)[1]))
-    assert len(seen["images"]) == 9
+    assert len(seen["images"]) == 10
     assert min(seen["images"]) > 0
     assert seen["scripts"] == 0
     assert seen["overflow"] <= 0  # on a phone, only tables and figures scroll sideways
