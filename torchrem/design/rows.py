@@ -54,7 +54,7 @@ class Rows(Batch):
         family, features = network.families[place], self.patterns[place].features
         if self.settled and has_weights(*family.statistics):
             return features[:, : len(family.columns)].clone()
-        return torch.cat([family(part) for part in features.split(CHUNK)])
+        return _columns(family, features)
 
     def offset_of(self, network: IntensityNetwork, place: int) -> Tensor | None:
         """Return a family's offset at each of its patterns, if it has one."""
@@ -190,11 +190,14 @@ def _reduce(plan: Plan, block: Block, merge_strata: bool = True, settled: bool =
     return _Reduced(replace(rows, closes=exposure), None)
 
 
+def _columns(family: Family, features: Tensor) -> Tensor:
+    return torch.cat([family(part) for part in features.split(CHUNK)])
+
+
 @torch.no_grad()
 def _settled(family: Family, features: Tensor) -> Tensor:
     """Return the family's columns, followed by its offset if it has one."""
-    columns = torch.cat([family(part) for part in features.split(CHUNK)])
-    offset = family.offset(features)
+    columns, offset = _columns(family, features), family.offset(features)
     return columns if offset is None else torch.column_stack([columns, offset])
 
 

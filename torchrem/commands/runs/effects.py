@@ -29,7 +29,7 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
         rows.insert(1, "true", rows.term.map(true))
         if "sigma" in rows:
             rows.insert(rows.columns.get_loc("sigma"), "true sigma", rows.term.map(truth.sigma))
-    text = _titled(title, rows[[name for name in rows if rows[name].notna().any()]])
+    text = _titled(title, rows)
     others = {
         "The sd of each kind of random effect": summary.term.isin(
             results_of(fit).bound.layout.lookups
@@ -39,13 +39,13 @@ def effects_text(fit: Fit, truth: Scenario | None) -> str:
     for title, chosen in others.items():
         if chosen.any():
             rows = summary.loc[chosen, ["term", "estimate", "sd", "lower", "upper", "r_hat"]]
-            text += f"\n\n{_titled(title, rows.dropna(axis=1, how='all'))}"
+            text += f"\n\n{_titled(title, rows)}"
     return text
 
 
 def _titled(title: str, rows: pd.DataFrame) -> str:
     rest = f"\nand {len(rows) - MOST_ROWS} more in summary.csv" * (len(rows) > MOST_ROWS)
-    rows = rows.assign(term=rows.term.map(_shortened))
+    rows = rows.assign(term=rows.term.map(_shortened)).dropna(axis=1, how="all")
     return f"{title}\n{table(rows.head(MOST_ROWS))}{rest}"
 
 

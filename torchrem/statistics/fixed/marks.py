@@ -62,19 +62,17 @@ class MarkTerm(Statistic):
     def coded(self, history: History, values: Sequence[Tensor]) -> Tensor:
         """Turn each mark's values into the term's columns, (rows, columns)."""
         for name, mark in zip(self.marks, self.fitted, strict=True):
-            _require_alike(self, history, name, mark)
+            require_alike(self, history.data, name, mark)
         if self.coding is not None:
             return self.coding(values[0], history.data.marks[self.column].levels or ()).double()
         return torch.column_stack(list(values))
 
 
-def _in_units(length: float | str | None, data: EventData, term: str) -> float | None:
-    return in_units(length, data, term) if isinstance(length, str) else length
-
-
-def _require_alike(term: Statistic, history: History, name: str, fitted: Mark) -> None:
-    if not (mark := require_mark(history.data, name)).is_like(fitted):
+def require_alike(term: Statistic, data: EventData, name: str, fitted: Mark) -> Mark:
+    """Return a mark's description, or refuse another kind than the term was set up with."""
+    if not (mark := require_mark(data, name)).is_like(fitted):
         raise ModelError(f"{term.label}: {name!r} holds {mark}, and held {fitted} when fitted.")
+    return mark
 
 
 @register("event")
@@ -129,7 +127,7 @@ class Previous(MarkTerm):
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
-        self.half_life = _in_units(self.written, data, self.label)
+        self.half_life = None if self.written is None else in_units(self.written, data, self.label)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         def counted(history: History, event: Tensor) -> Tensor:
@@ -182,10 +180,10 @@ class Similarity(Statistic):
                 f"{self.label} compares vectors, and {self.mark!r} holds {self.fitted}. Turn text "
                 "into vectors with embed= when you read the events."
             )
-        self.half_life = _in_units(self.written, data, self.label)
+        self.half_life = None if self.written is None else in_units(self.written, data, self.label)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        _require_alike(self, history, self.mark, self.fitted)
+        require_alike(self, history.data, self.mark, self.fitted)
         who, vectors = (
             sender if "sender" in self.roles else receiver,
             partial(history.mark, self.mark),

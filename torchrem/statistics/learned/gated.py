@@ -14,6 +14,7 @@ from torchrem.history.roster import require_mark
 from torchrem.history.updates import SeenEvent, Updates
 from torchrem.statistics.composite import MAX_COLUMNS
 from torchrem.statistics.fixed.lengths import size_within
+from torchrem.statistics.fixed.marks import require_alike
 from torchrem.statistics.fixed.memory import time_scales
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent
 from torchrem.statistics.learned.memory import Memory
@@ -103,11 +104,7 @@ class GatedMemory(Learned, Memory):
         (types, kinds), event = self.vocabulary["levels"], updates.every.event
         tables = dict(event.marks)
         for name, (levels, width, model) in zip(self.marks, kinds, strict=True):
-            mark, fitted = require_mark(data, name), Mark(levels and tuple(levels), width, model)
-            if not mark.is_like(fitted):
-                raise ModelError(
-                    f"{self.label}: {name!r} holds {mark}, and held {fitted} when fitted."
-                )
+            mark = require_alike(self, data, name, Mark(levels and tuple(levels), width, model))
             if levels:
                 tables[name] = recoded(tables[name], mark.levels or (), levels)
         return updates.seeing(type=recoded(event.type, data.types, types), marks=tables)
