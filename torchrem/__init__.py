@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from torchrem.fit import Fit
     from torchrem.history.history import History
     from torchrem.model import Model, load
+    from torchrem.planning import power
     from torchrem.priors.prior import Prior
     from torchrem.reporting.publication import table
     from torchrem.statistics.base import Statistic
@@ -38,6 +39,7 @@ __all__ = [
     "datasets",
     "load",
     "plots",
+    "power",
     "read_events",
     "register",
     "scenarios",
@@ -60,6 +62,7 @@ _HOMES = {
     "TorchremWarning": "errors",
     "compare": "comparison",
     "load": "model",
+    "power": "planning",
     "read_events": "data.read",
     "register": "statistics.registry",
     "table": "reporting.publication",

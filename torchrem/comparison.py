@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchrem.answers.kinds import left_out
 from torchrem.data.events import EventData
 from torchrem.data.packing import fingerprint
 from torchrem.errors import ModelError, warn
@@ -17,6 +18,7 @@ CRITERIA = (
     *("log_likelihood", "dic", "p_d", "aic", "bic"),
     *("elpd_waic", "p_waic", "elpd_waic_diff", "se_waic_diff"),
     *("elpd_loo", "se_loo", "p_loo", "elpd_loo_diff", "se_loo_diff", "high_pareto_k"),
+    *("elpd_sequences", "elpd_sequences_diff", "se_sequences_diff"),
 )
 
 
@@ -29,7 +31,8 @@ def compare(
     """Return a row for each fit with its DIC, WAIC, LOO and recall, the best by LOO first.
 
     A `_diff` column is the fit's elpd less the best one's, or that difference's standard error.
-    A criterion that a fit does not have is NaN, and one that no fit has is left out.
+    A criterion that a fit does not have is NaN, and one that no fit has is left out. If any fit has
+    kinds, `elpd_sequences` is LOO by whole sequences. That tells their number, and sets the order.
 
     Args:
         fits: of the same data under the same likelihood; by name, or named "1", "2", ... in order.
@@ -59,18 +62,39 @@ def compare(
             rows[name] |= pointwise[name].totals()
             cautions = results.loo_warnings(pointwise[name])
         warn(*(f"{name}: {caution}" for caution in cautions))
-    for criterion in ("waic", "loo") if pointwise else ():
-        values = {name: getattr(own, criterion) for name, own in pointwise.items()}
+    criteria = {
+        x: {name: getattr(own, x) for name, own in pointwise.items()} for x in ("waic", "loo")
+    }
+    if any(results_of(fit).bound.layout.prior.kinds > 1 for fit in named.values()):
+        criteria["sequences"] = _by_sequence(named)
+    for criterion, values in criteria.items():
+        if not values:
+            continue
         best = max(values.values(), key=lambda own: np.nan_to_num(own.sum(), nan=-np.inf))
         for name, own in values.items():
+            rows[name][f"elpd_{criterion}"] = float(own.sum())
             rows[name][f"elpd_{criterion}_diff"] = float((own - best).sum())
             rows[name][f"se_{criterion}_diff"] = standard_error(own - best)
     table = pd.DataFrame(list(rows.values()), index=pd.Index(list(rows), name="model"))
     recalls = [column for column in table if column.startswith("recall_at_")]
     table = table[["method", "terms", *(c for c in CRITERIA if c in table), *recalls]]
-    keys = [key for key in ("elpd_loo", "dic", "aic") if key in table]
-    ascending = [key != "elpd_loo" for key in keys]
+    keys = [key for key in ("elpd_sequences", "elpd_loo", "dic", "aic") if key in table]
+    ascending = [not key.startswith("elpd") for key in keys]
     return table.sort_values(keys, ascending=ascending, kind="stable") if keys else table
+
+
+def _by_sequence(fits: Mapping[str, Fit]) -> dict[str, np.ndarray]:
+    """Return each sequence's LOO under each fit that can give it, and warn about the others."""
+    found = {}
+    for name, fit in fits.items():
+        try:
+            own = left_out(results_of(fit), "sequence")
+        except ModelError as error:
+            cautions = [str(error)]
+        else:
+            found[name], cautions = own.loo, results_of(fit).loo_warnings(own, "sequence")
+        warn(*(f"{name}: {caution}" for caution in cautions), depth=2)
+    return found
 
 
 def _named(fits: Mapping[str, Fit] | Iterable[Fit]) -> dict[str, Fit]:

@@ -13,6 +13,11 @@ import pandas as pd
 from torch import Tensor
 
 import torchrem
+from torchrem.answers.evidence import evidence
+from torchrem.answers.kinds import left_out, membership
+from torchrem.answers.outcome import regress
+from torchrem.answers.probabilities import marginal_effects
+from torchrem.answers.what_if import what_if
 from torchrem.data.events import EventData
 from torchrem.data.problems import count
 from torchrem.errors import ModelError, choose, flag, warn, whole_number
@@ -27,6 +32,7 @@ from torchrem.evaluation.prediction.forecast import next_events
 from torchrem.evaluation.prediction.predictive import predictive_checks
 from torchrem.evaluation.prediction.residuals import residual_table, surprise_table
 from torchrem.evaluation.prediction.scores import EventScores
+from torchrem.evaluation.prediction.summaries import OwnStatistics, checked_statistics
 from torchrem.evaluation.score_tests import score_table
 from torchrem.fitting.results import UPDATE, After, Results
 from torchrem.fitting.score_tests import score_tests
@@ -204,6 +210,122 @@ class Fit:
             return group_ranking(self._estimate, self._bound.layout, term, by)
         return ranking(self._results.joint, self.data, term)
 
+    def marginal_effects(self, by: str | None = None) -> pd.DataFrame:
+        """Express each fixed effect as a change in probability, given that an event happens.
+
+        For an indicator, `with_effect` is the chance that the event is one for which it holds,
+        averaged over the events that could be, and `without` is that chance with no such effect.
+        For another term they are the observed event's probability as it is, and with that term one
+        sd lower. Products follow their factors. `lower` and `upper` bound the `difference` at 95%.
+
+        Args:
+            by: a column of the sequences table, or "sequence", for a row for each of its values.
+                More than eight different numbers are cut at their quartiles.
+
+        Examples:
+            >>> fit.marginal_effects().columns.tolist()
+            ['term', 'with_effect', 'without', 'difference', 'lower', 'upper']
+        """
+        with on_host():
+            return marginal_effects(self._results, by)
+
+    def evidence(self, weights: Mapping[str, float] | None = None) -> pd.DataFrame:
+        """Return Bayes factors for each effect's being 0, and its being alike in all sequences.
+
+        `bf_zero` is for μ = 0 and `bf_alike` for σ = 0. Above 1 the data favour that, and below 1
+        they speak against it. Each depends on the prior, so it is also given for half the prior's
+        scale (`_narrow`) and for twice it (`_wide`). Read a figure below 0.001 as just that.
+
+        Args:
+            weights: test this contrast alone, as in `contrast`.
+
+        Examples:
+            >>> len(fit.evidence({"pshift(AB-BA)": 1, "sender(core)": -1}))
+            1
+
+        References:
+            Dickey 1971, Annals of Mathematical Statistics 42. Chen 1994, Journal of the American
+            Statistical Association 89.
+        """
+        with on_host():
+            return evidence(self._results, weights)
+
+    def outcome(
+        self,
+        outcome: str | Mapping[str, float] | pd.Series,
+        family: str = "normal",
+        terms: str | Iterable[str] | None = None,
+        covariates: str | Iterable[str] | None = None,
+        *,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Regress an outcome of the sequences on their effects, allowing for the noise in those.
+
+        The columns are `term`, `estimate`, `sd` and the 95% bounds `lower` and `upper`. A slope is
+        for one unit of the effect or covariate. The "constant" is for a sequence that is average in
+        all of them. The "residual sd" is what is left, for counts beyond Poisson's own variation.
+
+        Args:
+            outcome: a column of the sequences table, or values by the sequences' labels.
+            family: "normal"; "poisson" for counts, on the log scale; or "bernoulli" for 0 and 1,
+                on the scale of the log odds.
+            terms: whose effects are the predictors. By default all that vary, but the intercept.
+            covariates: further columns of the sequences table.
+            seed: of the draws.
+
+        Examples:
+            >>> many = Model("pshift(AB-BA)").fit(scenarios.core_periphery(8, 50).data, draws=100)
+            >>> many.outcome(dict(zip(many.data.labels, range(8))))["term"].tolist()
+            ['constant', 'pshift(AB-BA)', 'residual sd']
+        """
+        seed = whole_number("seed", seed, 0)
+        with on_host():
+            return regress(self._results, outcome, family, terms, covariates, seed)
+
+    def membership(self) -> pd.DataFrame:
+        """Return each sequence's `probability` of being of each `kind`, under a prior with kinds.
+
+        The kinds are numbered from the largest down. `summary` has their shares and mean effects.
+
+        Examples:
+            >>> two = Model("pshift(AB-BA)", prior=Prior(kinds=2)).fit(data, draws=100)
+            >>> two.membership().columns.tolist()
+            ['sequence', 'kind', 'probability']
+        """
+        with on_host():
+            return membership(self._results)
+
+    def what_if(
+        self,
+        remove: str | Iterable[str] | None = None,
+        effects: Mapping[str, float] | None = None,
+        statistics: OwnStatistics | None = None,
+        *,
+        replicates: int = 100,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Simulate the sequences as fitted and with a change, from the same posterior draws.
+
+        Each `statistic` has its means `as_fitted` and `changed`, and their `difference`. 95% of the
+        pairs of simulations differ by `lower` to `upper`, which includes the events' own chance.
+        This is what the model implies if all else stays the same, and no proof of a cause.
+
+        Args:
+            remove: actors who take no part. Without `effects`, only their sequences are simulated.
+            effects: by term, the value that it has in every sequence.
+            statistics: by name, functions from one sequence's table of events to a number, which
+                are averaged over the sequences. By default those of `predictive_checks`.
+            replicates: how many pairs of simulations.
+            seed: of their events.
+
+        Examples:
+            >>> fit.what_if(remove="c1", statistics={"events": len}, replicates=2).shape
+            (1, 6)
+        """
+        counts = whole_number("replicates", replicates, 2), whole_number("seed", seed, 0)
+        with on_host():
+            return what_if(self._results, remove, effects, checked_statistics(statistics), *counts)
+
     def order_test(self, shuffles: int = 20, seed: int = 0) -> pd.DataFrame:
         """Fit the model again with the events shuffled, and show what is left of each effect.
 
@@ -290,7 +412,7 @@ class Fit:
             criteria |= {"aic": 2 * (count - at_mean), "bic": bic}
         return criteria
 
-    def loo(self, draws: int | None = None) -> dict[str, float]:
+    def loo(self, draws: int | None = None, *, by: str = "event") -> dict[str, float]:
         """Compute PSIS-LOO and WAIC, leaving out one event at a time. A higher elpd is better.
 
         The keys are `elpd_loo`, `se_loo`, `p_loo`, the same for `waic`, and `high_pareto_k`, the
@@ -299,6 +421,8 @@ class Fit:
 
         Args:
             draws: use at most this many, evenly spaced. By default all.
+            by: "sequence" leaves out a whole sequence at a time, which compares priors, such as
+                those with different numbers of kinds.
 
         Examples:
             >>> fit.loo(draws=200)["p_loo"] > 0
@@ -307,8 +431,8 @@ class Fit:
         References:
             Vehtari, Gelman and Gabry 2017, Statistics and Computing 27.
         """
-        pointwise = self._results.pointwise(draws)
-        warn(*self._results.loo_warnings(pointwise))
+        pointwise = left_out(self._results, by, draws)
+        warn(*self._results.loo_warnings(pointwise, by))
         return pointwise.totals()
 
     def to_arviz(self, log_likelihood: bool | None = None) -> Any:
@@ -501,17 +625,20 @@ class Fit:
         simulated = simulate(self._bound.networks, data, beta, counts, seed)
         return replace(simulated, notes=())
 
-    def predictive_checks(self, replicates: int = 100, seed: int = 0) -> pd.DataFrame:
+    def predictive_checks(
+        self, replicates: int = 100, seed: int = 0, statistics: OwnStatistics | None = None
+    ) -> pd.DataFrame:
         """Compare the fitted data's shift counts, degrees and waiting times with simulated ones.
 
         Each replicate simulates every sequence from a posterior draw of its own. The columns are
-        `check` ("shift", "degree", "wait" or "duration"), `statistic`, `observed`, the replicates'
-        mean `simulated` and 95% range `lower` to `upper`, and `p_value`, the share of replicates
-        above the observed value, equal ones counting half.
+        `check` ("shift", "degree", "turns", "wait", "duration" or "own"), `statistic`, `observed`,
+        the replicates' mean `simulated` and 95% range `lower` to `upper`, and `p_value`, the share
+        of replicates above the observed value, equal ones counting half.
 
         Args:
             replicates: how many data sets to simulate.
             seed: of their events.
+            statistics: your own, as in `what_if`. Their rows follow the others.
 
         Examples:
             >>> fit.predictive_checks(replicates=5)["check"].unique().tolist()
@@ -525,7 +652,8 @@ class Fit:
         found, effects = with_effects(self._estimate)
         draws = found.parameters["beta"].flatten(0, 1)
         networks, likelihood = self._bound.networks, self._bound.likelihood
-        return predictive_checks(networks, likelihood, self.data, draws, *counts, effects)
+        own = checked_statistics(statistics)
+        return predictive_checks(networks, likelihood, self.data, draws, *counts, effects, own)
 
     def _warn_unless_finite(self) -> None:
         sd = self._estimate.sd

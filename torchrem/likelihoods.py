@@ -15,6 +15,8 @@ ORDINAL = Factor("ordinal", Pairs(), Categorical(), "A pair's odds of being next
 RATE = Factor("rate", Senders(), Poisson(), "A sender's rate is")
 SENDER = Factor("sender", Senders(), Categorical(), "A sender's odds of being next are")
 CHOICE = Factor("choice", ReceiversOf(), Subset(), "A receiver's odds of being chosen are")
+# Among turns the sender is known, so the events' order is just the choice of the next speaker.
+NEXT_SPEAKER = "A speaker's odds of being next are"
 # When events end. One that outlasts the window has its time at risk, and no ending.
 ENDING = Factor("ending", InProgress(), Poisson(), "The rate at which an event ends is", "ending")
 
@@ -37,11 +39,21 @@ def _temporal(data: EventData) -> tuple[Factor, ...]:
     return (TEMPORAL, ENDING) if data.durations else (TEMPORAL,)
 
 
+def _choice(data: EventData) -> tuple[Factor, ...]:
+    return (replace(CHOICE, subject=NEXT_SPEAKER) if data.turns else CHOICE,)
+
+
+def _ordinal(data: EventData) -> tuple[Factor, ...]:
+    return (replace(*_choice(data), name="ordinal"),) if data.turns else (ORDINAL,)
+
+
 def _actor_oriented(data: EventData) -> tuple[Factor, ...]:
-    return replace(RATE if data.timed else SENDER, formula="rate"), CHOICE
+    return replace(RATE if data.timed else SENDER, formula="rate"), *_choice(data)
 
 
 register_likelihood(Likelihood("temporal", (TEMPORAL, ENDING), _temporal))
-for factor in (ORDINAL, CHOICE, RATE, SENDER):
+register_likelihood(Likelihood("ordinal", (ORDINAL,), _ordinal))
+register_likelihood(Likelihood("choice", (CHOICE,), _choice))
+for factor in (RATE, SENDER):
     register_likelihood(Likelihood(factor.name, (factor,)))
 register_likelihood(Likelihood("actor", (replace(RATE, formula="rate"), CHOICE), _actor_oriented))

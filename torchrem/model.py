@@ -18,6 +18,7 @@ import torch
 from pandas import DataFrame
 from torch import Tensor
 
+from torchrem.answers.chosen import Study
 from torchrem.data.events import EventData
 from torchrem.design.module import LogLikelihood
 from torchrem.design.plan import DesignOptions
@@ -62,7 +63,7 @@ from torchrem.statistics.base import has_weights
 from torchrem.statistics.learned.memory import trained_memories
 from torchrem.storage.archive import read_fit
 from torchrem.storage.checkpoint import CheckpointFolder, identify
-from torchrem.tensors import resolve_device
+from torchrem.tensors import on_host, resolve_device
 from torchrem.training.freeze import frozen
 from torchrem.training.guide import guide_for
 from torchrem.training.module import TrainableModel
@@ -77,8 +78,8 @@ class Model:
         formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s,
             or an `IntensityNetwork`.
         likelihood: "temporal" (the default if events have times), "ordinal", "choice" (the
-            default for sets of receivers), "rate", "sender", or "actor" for `rate` and `choice` as
-            one model.
+            default for turns and for sets of receivers), "rate", "sender", or "actor" for `rate`
+            and `choice` as one model.
         pooling: "partial" (the default for several sequences), "none" or "complete".
         prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", "correlated", a
             `Prior`, a dict of its options, or a Pyro function; see docs/priors.md.
@@ -229,6 +230,45 @@ class Model:
         with seeded(0):
             networks = [network.eval() for network in s.bind(data).networks]
             return long_table(networks, data, min(limit, s.max_memory_gb))
+
+    def simulate(
+        self,
+        mu: Mapping[str, float] | None = None,
+        sigma: Mapping[str, float] | float = 0.0,
+        *,
+        sequences: int | None = None,
+        actors: int | None = None,
+        events: int | None = None,
+        like: EventData | None = None,
+        turns: bool = False,
+        seed: int = 0,
+    ) -> EventData:
+        """Draw each sequence's effects from Normal(mu, sigma²), and then its events.
+
+        Under `choice` the senders are those of `like`, or else are drawn evenly.
+
+        Args:
+            mu: the mean effects, by term. The others are 0, but an intercept takes `like`'s pace.
+            sigma: their sd between sequences and that of any random effects, for all or by term.
+            sequences: how many. By default those of `like`, or else one.
+            actors: in each sequence.
+            events: in each sequence. By default as many as in `like`.
+            like: data whose actors and covariates the sequences take in turn, in place of `actors`.
+            turns: whether the `actors` take turns, as in a transcript.
+            seed: of the effects and the events.
+
+        Examples:
+            >>> Model("inertia()").simulate({"inertia()": 0.1}, sequences=3, actors=4, events=10)
+            EventData(3 sequences, 30 events)
+        """
+        mu, turns = {} if mu is None else mu, flag("turns", turns)
+        study = Study(self._specification, mu, sigma, like, actors, turns)
+        usual = 1 if like is None else len(like)
+        size = whole_number("sequences", usual if sequences is None else sequences)
+        events = None if events is None else whole_number("events", events)
+        random = np.random.default_rng(whole_number("seed", seed, 0))
+        with on_host():
+            return study.simulate(study.template(size, events, random), events, random)
 
     def log_likelihood(self, data: EventData, beta: Tensor) -> Tensor:
         """Return `bind(data)(beta)` on beta's device. The data stay bound for the next call.

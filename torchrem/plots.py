@@ -4,6 +4,14 @@ A figure that makes no sense for a fit, such as the traces of `mle`, raises an e
 """
 
 from torchrem.reporting.figures.adequacy import predictive_checks, recall, residuals
+from torchrem.reporting.figures.answers import (
+    evidence,
+    marginal_effects,
+    membership,
+    outcome,
+    power,
+    what_if,
+)
 from torchrem.reporting.figures.correlations import correlations
 from torchrem.reporting.figures.curves import curves
 from torchrem.reporting.figures.estimates import effects, sequences, shrinkage
@@ -19,7 +27,12 @@ __all__ = [
     "correlations",
     "curves",
     "effects",
+    "evidence",
     "learned",
+    "marginal_effects",
+    "membership",
+    "outcome",
+    "power",
     "predictive_checks",
     "ranking",
     "recall",
@@ -31,4 +44,5 @@ __all__ = [
     "surprise",
     "time_rescaling",
     "traces",
+    "what_if",
 ]

@@ -116,11 +116,17 @@ class Specification:
 
     def likelihood_for(self, data: EventData) -> Likelihood:
         """Return the likelihood that was named, or else the usual one, if these data suit it."""
-        usual = "choice" if data.sets else "temporal" if data.timed else "ordinal"
+        usual = "temporal" if data.timed else "ordinal"
+        usual = "choice" if data.sets or data.turns else usual
         likelihood = as_likelihood(self.likelihood or ("actor" if self.rate else usual)).on(data)
         likelihood.check(data)
         if self.ending is not None and not data.durations:
             raise ModelError("ending= needs events that were read with durations=True.")
+        if self.controls and data.turns and likelihood.name == "temporal":
+            raise ModelError(
+                "Among turns, only the pairs of one speaker are at risk, so temporal has no need "
+                "of controls=. Leave it out, or use likelihood='actor'."
+            )
         return likelihood
 
     def bind(

@@ -34,3 +34,4 @@ encoding: null
 limits: null
 marks: null   # data.marks=[kind,from_x], or by name: data.marks.text=vectors.npy
 embed: null   # data.embed.text=sentence-transformers/all-MiniLM-L6-v2
+turns: false  # true for a record of speakers alone: a table, subtitles or a chat's export

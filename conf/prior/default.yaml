@@ -12,3 +12,4 @@ terms: {}               # a term's own settings: {"inertia()": {mu_sd: 0.1}}
 pooled: []              # terms with one effect for all sequences
 covariates: []          # columns of the sequences table that shift the effects' mean
 groups: null            # a column of the sequences table that groups them, or a list of crossed ones
+kinds: 1                # how many kinds of sequence to tell apart, with inference=mcmc

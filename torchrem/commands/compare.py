@@ -19,7 +19,17 @@ from torchrem.errors import TorchremError
 from torchrem.reporting.text import table
 
 COMPARISON = "comparison.csv"
-_SHOWN = ("run", "method", "terms", "dic", "aic", "elpd_waic", "elpd_loo", "elpd_loo_diff")
+_SHOWN: tuple[str, ...] = (
+    "run",
+    "method",
+    "terms",
+    "dic",
+    "aic",
+    "elpd_waic",
+    "elpd_loo",
+    "elpd_loo_diff",
+)
+_SHOWN += ("se_loo_diff", "elpd_sequences_diff", "se_sequences_diff")
 
 
 def run(cfg: DictConfig) -> None:
@@ -37,7 +47,7 @@ def run(cfg: DictConfig) -> None:
         criteria = criteria.join(held_out).rename_axis("run").reset_index()
         prefix = "recall_at_" if held_out.empty else "held_out_recall_at_"
         recall = {f"recall@{c.removeprefix(prefix)}": c for c in criteria if c.startswith(prefix)}
-        shown = criteria[[c for c in (*_SHOWN, "se_loo_diff") if c in criteria]]
+        shown = criteria[[c for c in _SHOWN if c in criteria]]
         shown = shown.assign(**{k: criteria[c].map("{:.1%}".format) for k, c in recall.items()})
         say(table(shown, 1))
         where = "in sample" if held_out.empty else "held out"

@@ -16,6 +16,8 @@ COMMANDS = {
     "check": "say what was understood of the tables, and list their problems",
     "simulate": "write simulated tables, from a scenario or a fit",
     "predict": "list the likeliest next events",
+    "answer": "make one of a fit's tables, such as its evidence or an outcome's regression",
+    "power": "find how often simulated studies of each size show an effect",
     "compare": "put the criteria of several runs side by side",
     "study": "repeat one of the paper's analyses",
 }
@@ -27,6 +29,8 @@ EXAMPLES = """examples:
   torchrem fit -m data=films prior=default,student_t out=runs/priors
   torchrem compare runs/priors
   torchrem predict fit=runs/talk
+  torchrem answer fit=runs/talk table=marginal_effects
+  torchrem power 'mu.pshift(AB-BA)=0.2' sigma=0.2 sequences=[10,40] actors=6 events=100
 
 `torchrem <command> --help` lists a command's config groups and keys."""
 

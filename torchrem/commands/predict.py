@@ -61,7 +61,7 @@ def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
         return {}
     fitted: EventData = fit.data
     first, defaults = fitted.sequences[0], read_events.__kwdefaults__ or {}
-    names = ("ties", "directed", "typed", "self_events", "durations")
+    names = ("ties", "directed", "typed", "self_events", "durations", "turns")
     theirs = {name: getattr(fitted, name) for name in names}
     theirs["scored"] = list(fitted.scored_types) if fitted.unscored else None
     theirs["several_receivers"] = "set" if fitted.sets else None

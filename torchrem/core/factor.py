@@ -150,6 +150,12 @@ class Likelihood:
                 raise ModelError(
                     f"The {self} likelihood needs senders, but the events are undirected."
                 )
+            if data.turns and "receiver" not in roles and not factor.timed:
+                raise ModelError(
+                    "Among turns, the sender of each event is whoever holds the floor, so the "
+                    f"{self} likelihood has no sender to explain. Use 'choice' for who speaks "
+                    "next, with terms of the receiver, such as receiver(female)."
+                )
             if data.sets and "receiver" in roles and not isinstance(factor.observation, Subset):
                 raise ModelError(
                     f"The {self} likelihood is of single pairs, and these events go to sets. Use "

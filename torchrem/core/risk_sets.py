@@ -107,7 +107,10 @@ class RiskSet:
 
 
 class Pairs(RiskSet):
-    """Let every pair compete that is present and allowed, once for each type if types compete."""
+    """Let every pair compete that is present and allowed, once for each type if types compete.
+
+    Among turns, those are the pairs from the holder of the floor.
+    """
 
     noun = "pairs"
 
@@ -115,7 +118,9 @@ class Pairs(RiskSet):
         self, history: History, step: Tensor, given: Tensor | None = None
     ) -> tuple[Tensor, Candidates]:
         roster, kinds, place = history.roster, history.data.kinds, None
-        if given is None:
+        if given is None and history.data.turns:
+            given = history.speaker(step)
+        elif given is None:
             place, given = roster.actors_of(history.steps.sequence[step])
         which, receiver = roster.receivers(given)
         kind = torch.arange(kinds).repeat(len(which)) if kinds > 1 else None
@@ -127,6 +132,8 @@ class Pairs(RiskSet):
     def sizes(self, history: History, strata: Strata) -> Tensor:
         if strata.given is not None:
             return history.roster.receiver_counts()[strata.given] * history.data.kinds
+        if history.data.turns:
+            return history.roster.size[strata.sequence] * history.data.kinds
         pairs = torch.tensor([pair_count(sequence) for sequence in history.data])
         return pairs[strata.sequence] * history.data.kinds
 
@@ -163,7 +170,7 @@ class Senders(RiskSet):
         return (roster.senders(),) * 2
 
     def contains(self, history: History, candidates: Candidates) -> Tensor:
-        return history.roster.at_risk(candidates.sender, None, history.now(candidates.step))
+        return history.at_risk(candidates.step, candidates.sender, None)
 
 
 class InProgress(RiskSet):

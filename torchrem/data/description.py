@@ -24,6 +24,7 @@ def describe(data: Sequences) -> str:
     tied = sum(_tied(s) for s in data)
     broadcasts = sum(int((s.receiver == len(s.actors) - 1).sum()) for s in data if s.broadcast)
     events = [f"{data.n_events:,}", "directed" if data.directed else "undirected"]
+    events += ["each a change of turn"] * data.turns
     events += [f"{history:,} as history only"] if history else []
     events += [f"{broadcasts:,} to the broadcast actor {first.actors[-1]!r}"] * first.broadcast
     events += ["weighted"] if any((s.weight != 1).any() for s in data) else []
@@ -117,6 +118,7 @@ def _risk_set(data: Sequences) -> str:
     ]
     if any(np.isfinite(s.enter).any() or np.isfinite(s.exit).any() for s in data):
         parts.append("actors enter or exit")
+    parts += ["only the holder of the floor sends"] * data.turns
     parts += ["actors leave and return"] * any(s.away is not None for s in data)
     parts += ["changing with time"] * any(s.barred is not None for s in data)
     if any(not (s.sends & s.receives)[: len(s.actors) - s.broadcast].all() for s in data):

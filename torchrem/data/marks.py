@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchrem.data.events import EventData
+from torchrem.data.sequences import EventSequence
 from torchrem.errors import DataError
 
 
@@ -29,10 +30,17 @@ def with_marks_of(fitted: EventData, data: EventData) -> EventData:
             continue
         place = {level: k for k, level in enumerate(dict.fromkeys(ours.levels + theirs.levels))}
         code = np.array([place[level] for level in theirs.levels], dtype=np.float64)
-        sequences = tuple(
-            replace(one, marks={**one.marks, name: code[one.marks[name].astype(np.int64)]})
-            for one in data
-        )
+        sequences = tuple(_recoded(one, name, code) for one in data)
         marks = {**data.marks, name: theirs._replace(levels=tuple(place))}
         data = replace(data, sequences=sequences, marks=marks)
     return data
+
+
+def _recoded(one: EventSequence, name: str, code: np.ndarray) -> EventSequence:
+    """Give a mark's levels other indices, in the last turn too."""
+
+    def recoded(marks: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+        return {**marks, name: code[marks[name].astype(np.int64)]}
+
+    floor = one.floor and replace(one.floor, marks=recoded(one.floor.marks))
+    return replace(one, marks=recoded(one.marks), floor=floor)

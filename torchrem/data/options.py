@@ -23,6 +23,7 @@ _CHOICES: dict[str, tuple[str | None, ...]] = {
 }
 DROPS = ("self", "incomplete", "duplicate")
 RISK_SETS = ("full", "observed", "two_mode")
+SPEECH = "text"  # the mark that holds what was said in a turn
 
 
 @dataclass
@@ -62,12 +63,13 @@ class ReadOptions:
     limits: Any = None
     marks: Any = None
     embed: Any = None
+    turns: bool = False
     bounds: dict[str, int] = field(init=False)
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
             check_choice(name, getattr(self, name), choices)
-        for name in ("directed", "typed", "self_events", "durations"):
+        for name in ("directed", "typed", "self_events", "durations", "turns"):
             if not isinstance(getattr(self, name), bool):
                 raise DataError(f"{name} must be true or false, not {getattr(self, name)!r}.")
         for name in ("time_unit", "time_format", "time_zone", "encoding"):
@@ -105,6 +107,27 @@ class ReadOptions:
         self._check_encoding()
         self._check_limits()
         self._check_marks()
+        self._check_turns()
+
+    def _check_turns(self) -> None:
+        """Refuse what turns cannot have. Those with one time come in the order of their rows."""
+        if not self.turns:
+            return
+        self.ties = "ordered"
+        clashes = {
+            "several_receivers=": self.several_receivers is not None,
+            "broadcast=": self.broadcast is not None,
+            "directed=False": not self.directed,
+            "durations=True": self.durations,
+            "scored=": self.scored is not None,
+            'risk_set="two_mode"': self.risk_rule == "two_mode",
+            'drop=["self"]': "self" in self.drop,
+        }
+        if given := [option for option, clash in clashes.items() if clash]:
+            raise DataError(
+                "With turns=True, each event passes the floor from one speaker to the next at an "
+                f"instant. That cannot be combined with {' or '.join(given)}. Leave that out."
+            )
 
     def _check_marks(self) -> None:
         """Turn `marks` into a mapping from each name to its column or its array."""

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from torchrem.data.events import EventData
-from torchrem.data.sequences import Covariate, EventSequence, Mark, changes
+from torchrem.data.sequences import Covariate, EventSequence, Floor, Mark, changes
 from torchrem.errors import FitFileError
 
 _PER_EVENT = {
@@ -66,6 +66,8 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             arrays[name] = _join(given, kind)
     for k, name in enumerate(data.marks):
         arrays[f"mark_{k}"] = np.concatenate([s.marks[name] for s in data]).ravel()
+        if last := [s.floor.marks[name] for s in data if s.floor]:
+            arrays[f"last_mark_{k}"] = np.concatenate(last).ravel()
     arrays["window"] = np.array([(s.start, s.end) for s in data], dtype=np.float64).ravel()
     return meta, arrays
 
@@ -95,6 +97,8 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
         for k, (name, levels, *rest) in enumerate(meta.get("marks", ())):
             marks[name] = mark = Mark(None if levels is None else tuple(levels), *rest)
             sizes[f"mark_{k}"] = [o["events"] * (mark.width or 1) for o in outlines]
+            if last := [mark.width or 1 for o in outlines if "opener" in o]:
+                sizes[f"last_mark_{k}"] = last
         parts = {name: _cut(arrays[name], lengths) for name, lengths in sizes.items()}
         return EventData(
             sequences=tuple(_sequence(outline, parts, marks) for outline in outlines),
@@ -159,6 +163,7 @@ def _outline(s: EventSequence) -> dict[str, Any]:
         "covariates": {k: v if isinstance(v, str) else float(v) for k, v in s.covariates.items()},
         **{name: x.size for name in _OPTIONAL if (x := getattr(s, name)) is not None},
         **{name: len(x.unit) for name in _OPTIONAL_STEPS if (x := getattr(s, name)) is not None},
+        **({"opener": s.floor.opener} if s.floor else {}),
     }
 
 
@@ -167,6 +172,12 @@ def _sequence(
 ) -> EventSequence:
     def step() -> Covariate:
         return Covariate(*(next(parts[f"step_{name}"]) for name in _PER_STEP))
+
+    def marked(stem: str) -> dict[str, np.ndarray]:
+        return {
+            name: next(parts[f"{stem}_{k}"]).reshape(-1, *([mark.width] if mark.width else []))
+            for k, (name, mark) in enumerate(marks.items())
+        }
 
     optional: dict[str, Any] = {
         name: next(parts[name]).reshape(-1, *columns)
@@ -188,14 +199,12 @@ def _sequence(
         away=step() if "away" in outline else None,
         barred=step() if "barred" in outline else None,
         covariates=dict(outline["covariates"]),
-        marks={
-            name: next(parts[f"mark_{k}"]).reshape(-1, *([mark.width] if mark.width else []))
-            for k, (name, mark) in enumerate(marks.items())
-        },
+        marks=marked("mark"),
+        floor=Floor(outline["opener"], marked("last_mark")) if "opener" in outline else None,
         **optional,
         **{name: next(parts[name]) for name in (*_PER_EVENT, *_PER_ACTOR)},
     )
-    actors = np.concatenate([sequence.sender, sequence.addressees()[1]])
+    actors = np.concatenate([sequence.sender, sequence.addressees()[1], [outline.get("opener", 0)]])
     if ((actors < 0) | (actors >= len(sequence.actors))).any():
         raise ValueError(f"an event of sequence {sequence.label!r} has no such actor")
     return sequence

@@ -59,6 +59,7 @@ def read_events(
     limits: Mapping[str, float] | None = None,
     marks: str | Sequence[str | Mapping[str, Any]] | Mapping[str, Any] | None = None,
     embed: Mapping[str, str | PathLike[str]] | None = None,
+    turns: bool = False,
 ) -> EventData:
     """Read event sequences from DataFrames or files, and check them.
 
@@ -115,6 +116,9 @@ def read_events(
             name a column, an array with a row for each row of `events`, or a .npy file of one.
         embed: for marks of text, the model that turns them into vectors: a name on the Hugging
             Face hub, or a folder. It needs the extra "text".
+        turns: read a record of speakers alone, such as a table, subtitles or a WhatsApp export.
+            An event is then the floor's passing to the next speaker, and has the marks of the turn
+            that it ends. A run of one speaker is one turn, unless `self_events` is true.
 
     Raises:
         DataError: with every problem found, each with its file, row and remedy.

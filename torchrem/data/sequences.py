@@ -16,7 +16,7 @@ Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
 
 
-def _freeze(record: Covariate | EventSequence) -> None:
+def _freeze(record: Covariate | EventSequence | Floor) -> None:
     for item in fields(record):
         value = getattr(record, item.name)
         for array in value.values() if isinstance(value, dict) else (value,):
@@ -72,6 +72,22 @@ class Covariate:
         """Make a covariate that never changes, from each unit's value in order: (n,) or (n, n)."""
         value = np.array(values, dtype=np.float64).ravel()
         return cls(np.arange(len(value)), np.full(len(value), -np.inf), value)
+
+
+@dataclass(frozen=True, eq=False)
+class Floor:
+    """Hold what a sequence of turns has beside its events, which each pass the floor on.
+
+    Attributes:
+        opener: the actor who has the first turn.
+        marks: (1,) or (1, width) those of the last turn, which no event has ended yet.
+    """
+
+    opener: int
+    marks: Mapping[str, np.ndarray] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        _freeze(self)
 
 
 def changes(covariate: Covariate) -> Covariate:
@@ -147,6 +163,7 @@ class EventSequence:
         barred: 1 while one of those pairs is not, if that changes.
         covariates: the sequence's own, numbers or text.
         marks: (events,) or (events, width) for each of the data's marks.
+        floor: the first speaker and the last turn's marks, if the events are changes of turn.
     """
 
     label: str
@@ -175,6 +192,7 @@ class EventSequence:
     away: Covariate | None = None
     barred: Covariate | None = None
     marks: Mapping[str, np.ndarray] = field(default_factory=dict)
+    floor: Floor | None = None
 
     def __post_init__(self) -> None:
         _freeze(self)
@@ -244,22 +262,33 @@ class EventSequence:
         """Return the marks of these events."""
         return {name: values[events] for name, values in self.marks.items()}
 
+    def take(self, events: Ints) -> EventSequence:
+        """Return just these events, which must be in order, in the same window."""
+        copies = self.copies
+        if copies is not None:
+            copies = copies[np.isin(copies[:, 0], events)]
+            copies = np.stack([events.searchsorted(copies[:, 0]), copies[:, 1]], 1)
+        return replace(
+            self,
+            time=self.time[events],
+            sender=self.sender[events],
+            receiver=self.receiver[events],
+            type=self.type[events],
+            weight=self.weight[events],
+            marks=self.marks_at(events),
+            finish=None if self.finish is None else self.finish[events],
+            copies=copies,
+            history=int(events.searchsorted(self.history)),
+        )
+
     def head(self, events: int) -> EventSequence:
         """Return the first `events` events, in a window that closes at the last of them."""
         if events >= len(self):
             return self
         return replace(
-            self,
-            time=self.time[:events],
-            sender=self.sender[:events],
-            receiver=self.receiver[:events],
-            type=self.type[:events],
-            weight=self.weight[:events],
-            marks=self.marks_at(slice(events)),
-            finish=None if self.finish is None else self.finish[:events],
-            copies=None if self.copies is None else self.copies[self.copies[:, 0] < events],
-            history=min(self.history, events),
+            self.take(np.arange(events)),
             end=max(self.start, float(self.time[events - 1])) if events else self.start,
+            floor=self.floor and Floor(self.floor.opener, self.marks_at(slice(events, events + 1))),
         )
 
 
@@ -330,6 +359,11 @@ class Sequences:
     def sets(self) -> bool:
         """Tell whether an event goes to a set of receivers."""
         return self.sequences[0].copies is not None
+
+    @property
+    def turns(self) -> bool:
+        """Tell whether each event passes the floor from one speaker to the next."""
+        return self.sequences[0].floor is not None
 
     @property
     def scored_types(self) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ import json
 import os
 import re
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -66,9 +67,9 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
     There are "dyads", "contexts", "gaps" and "risk_set" too, if the data have them. An empty time
     in a side table means from the outset.
     """
-    text = {"type": data.types, "context": data.contexts}
+    text = {"context": data.contexts}
     tables = {
-        "events": _frame(data, [_events(s, data) for s in data], text, {"weight": 1}),
+        "events": events_table(data),
         "actors": _frame(
             data,
             [_actors(s) for s in data],
@@ -77,11 +78,6 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
         ),
         "sequences": pd.DataFrame([_sequence(s, data) for s in data]),
     }
-    for name, header in _mark_headers(data).items():
-        values, levels = np.concatenate([s.marks[name] for s in data]), data.marks[name].levels
-        if levels is not None:
-            values = pd.Categorical.from_codes(values.astype(np.int64), levels)
-        tables["events"][header] = list(values) if values.ndim > 1 else values
     if any(s.dyads for s in data):
         dyads = [_dyads(s, data) for s in data]
         tables["dyads"] = _frame(data, dyads, data.dyad_levels, {"time": -np.inf})
@@ -94,6 +90,31 @@ def to_tables(data: Sequences) -> dict[str, pd.DataFrame]:
         usual = {"time": -np.inf, "allowed": True}
         tables["risk_set"] = _frame(data, [_pairs(s, data) for s in data], {}, usual)
     return tables
+
+
+def events_table(data: Sequences) -> pd.DataFrame:
+    """Return the table of the events, with their marks."""
+    table = _frame(data, [_events(s, data) for s in data], {"type": data.types}, {"weight": 1})
+    for name, header in _mark_headers(data).items():
+        values, levels = np.concatenate([s.marks[name] for s in data]), data.marks[name].levels
+        if levels is not None:
+            values = pd.Categorical.from_codes(values.astype(np.int64), levels)
+        table[header] = list(values) if values.ndim > 1 else values
+    return table
+
+
+def _as_spoken(s: EventSequence) -> EventSequence:
+    """Give a sequence of turns an event for each turn, from its speaker, as it was read."""
+    assert s.floor is not None
+    return replace(
+        s,
+        time=np.append(s.time.min(initial=s.start), s.time),
+        sender=(speaker := np.append(s.floor.opener, s.receiver)),
+        receiver=speaker,
+        type=np.append(s.type[:1].sum(), s.type),  # The first turn's type and weight are not used.
+        weight=np.append(1.0, s.weight),
+        marks={name: np.concatenate([s.marks[name], x]) for name, x in s.floor.marks.items()},
+    )
 
 
 def _mark_headers(data: Sequences) -> dict[str, str]:
@@ -151,6 +172,7 @@ def reading_options(data: Sequences) -> dict[str, Any]:
         "history": {s.label: int(s.history) for s in data if s.history},
         "levels": {name: list(order) for name, order in levels.items() if order},
         "columns": {kind: roles for kind, roles in columns.items() if roles},
+        **({"turns": True} if data.turns else {}),
         **({"durations": True} if data.durations else {}),
         **({"scored": list(data.scored_types)} if data.unscored else {}),
         **({"several_receivers": "set"} if data.sets else {}),
@@ -169,6 +191,10 @@ def folder_files(data: Sequences) -> Iterator[tuple[str, bytes]]:
     """Yield the name and content of each file of a folder that `read_events` reads back."""
     tables = to_tables(data)
     options = {"tables": list(tables), **reading_options(data)}
+    if data.turns:
+        data = replace(data, sequences=tuple(map(_as_spoken, data)))
+        spoken = events_table(data).drop(columns="receiver")
+        tables["events"] = spoken.rename(columns={"sender": "speaker"})
     options |= {} if data.time_zero is None else {"time_zero": data.time_zero}
     for k, (name, mark) in enumerate(data.marks.items(), 1):
         if mark.model or mark.past_only:

@@ -68,6 +68,8 @@ class Plan:
         network, history, options = self.network, self.history, self.options
         if options.controls is not None and takes_controls(network.factor):
             return Controls(network, history, options.controls, options.seed, options.every)
+        if history.data.turns:  # Each step has another sender, so no row outlasts one.
+            return Source(network, history)
         if type(network.factor.risk_set) is Pairs:
             # There must be room for the table of candidates, and for the largest risk set's block.
             pairs = [pair_count(sequence) * history.data.kinds for sequence in history.data]

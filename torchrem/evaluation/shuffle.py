@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from torchrem.data.events import EventData, EventSequence
+from torchrem.data.sequences import Ints
 from torchrem.history.roster import risk_set_changes
 from torchrem.statistics.base import hint_of
 from torchrem.statistics.network import IntensityNetwork, by_kind
@@ -26,12 +27,43 @@ def shuffled(data: EventData, random: np.random.Generator) -> EventData:
 def _shuffled(data: EventData, one: EventSequence, random: np.random.Generator) -> EventSequence:
     scored, source = data.scored(one), np.arange(len(one))
     stretch = risk_set_changes(one).searchsorted(one.time[scored], "right")
-    source[scored] = scored[np.lexsort((random.random(len(scored)), stretch))]
+    if data.turns:
+        for run in np.split(scored, 1 + np.flatnonzero(np.diff(stretch) | (np.diff(scored) > 1))):
+            source[run] = run[_another_path(one.sender[run], one.receiver[run], random)]
+    else:
+        source[scored] = scored[np.lexsort((random.random(len(scored)), stretch))]
     moved = {name: getattr(one, name)[source] for name in ("sender", "receiver", "type", "weight")}
     if one.copies is not None:
         copies = np.stack([source.argsort()[one.copies[:, 0]], one.copies[:, 1]], 1)
         moved["copies"] = copies[np.lexsort(copies.T[::-1])]
     return replace(one, **moved, marks=one.marks_at(source))
+
+
+def _another_path(sender: Ints, receiver: Ints, random: np.random.Generator) -> list[int]:
+    """Draw an order of changes of turn, evenly among those in which each follows from the last.
+
+    Such an order is settled by the order of each speaker's own turns. It uses them all if the
+    speakers' last turns form a tree that leads to the final speaker, which random walks draw.
+    """
+    if not len(sender):
+        return []
+    own = {x: np.flatnonzero(sender == x).tolist() for x in np.unique(sender).tolist()}
+    following, last, in_tree = receiver.tolist(), {}, {int(receiver[-1])}
+    for start in own:
+        speaker = start
+        while speaker not in in_tree:  # Coming back to a speaker erases the loop.
+            last[speaker] = own[speaker][random.integers(len(own[speaker]))]
+            speaker = following[last[speaker]]
+        while start not in in_tree:
+            in_tree.add(start)
+            start = following[last[start]]
+    for speaker, events in own.items():
+        random.shuffle(events)
+        events.sort(key=lambda event: event != last.get(speaker))
+    path = [own[int(sender[0])].pop()]
+    while len(path) < len(sender):
+        path.append(own[following[path[-1]]].pop())
+    return path
 
 
 def first_events(data: EventData, count: int) -> EventData:

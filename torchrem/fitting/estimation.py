@@ -70,6 +70,8 @@ def check(
             f"{listing(bound.layout.lookups, 2)} are random effects without columns. They need "
             "mcmc, nuts, hmc, svi or map, in one process."
         )
+    if bound.layout.prior.kinds > 1:
+        _check_kinds(bound, data, method, shard)
     if method == "mle":
         _check_mle(bound)
     if not data.n_scored:
@@ -228,6 +230,16 @@ def _conditional(bound: BoundModel, found: Estimate) -> list[str]:
         f"The intervals are conditional on the learned statistic {listing(weighted)}: they leave "
         f"out the uncertainty in its weights.{guided * (found.weights is not None and not sampled)}"
     ]
+
+
+def _check_kinds(bound: BoundModel, data: EventData, method: str, shard: Shard) -> None:
+    if method != "mcmc" or shard.size > 1 or any(map(is_learned, bound.networks)):
+        raise ModelError(
+            "The prior's kinds need method='mcmc', in one process, with any learned statistics "
+            "frozen. The other methods would settle on one way to sort the sequences."
+        )
+    if len(data) < 2 * (kinds := bound.layout.prior.kinds):
+        raise ModelError(f"kinds={kinds} needs at least {2 * kinds} sequences. Use fewer kinds.")
 
 
 def _check_mle(bound: BoundModel) -> None:

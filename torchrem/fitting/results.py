@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -86,6 +86,7 @@ class Results:
     estimate: Estimate
     settings: dict[str, Any]
     paths: dict[str, Path] | None = None  # of the score tests, once they have been made
+    answers: dict[str, Any] = field(default_factory=dict)  # those that a report shows, once made
     _latest: tuple[object, EventScores | None] = (None, None)
     _pairs: PairScorer | None = None
 
@@ -105,6 +106,17 @@ class Results:
         return estimate, self.bound.networks if effects is None else looking_up(
             self.bound.networks, effects
         )
+
+    def effect_draws(self, most: int) -> tuple[Tensor, Tensor | None]:
+        """Return up to `most` draws of β, (draws, sequences, terms), and of any looked-up effects.
+
+        A point estimate's β are drawn from its errors, and its other effects stay at their mode.
+        """
+        found, effects = with_effects(self.estimate, most)
+        if found.sd is not None:
+            return self.joint.normal_effects(most), None
+        beta = found.parameters["beta"]
+        return evenly_spaced(beta, min(most, beta.shape[:2].numel())), effects
 
     @property
     def chains(self) -> bool:
@@ -262,12 +274,12 @@ class Results:
             pieces = list(self.scorer(self.data, networks).pointwise(draws, each))
         return torch.cat(pieces).T.unflatten(0, beta.shape[:2])
 
-    def loo_warnings(self, pointwise: Pointwise) -> list[str]:
+    def loo_warnings(self, pointwise: Pointwise, unit: str = "event") -> list[str]:
         found = []
         if count := pointwise.totals()["high_pareto_k"]:
             found.append(
                 f"Pareto k is above {pointwise.most_k:.2f} for {count} of {len(pointwise.loo)} "
-                "events, so LOO and WAIC may be too optimistic. Check with held-out events."
+                f"{unit}s, so LOO and WAIC may be too optimistic. Check with held-out {unit}s."
             )
         if has_weights(*self.bound.networks):
             found.append(
@@ -402,7 +414,7 @@ class Results:
         if data is None:
             return self.data
         require_data(data)
-        for name in ("directed", "typed", "durations"):
+        for name in ("directed", "typed", "durations", "turns"):
             if getattr(data, name) != getattr(self.data, name):
                 raise ModelError(
                     f"Read these data with {name}={getattr(self.data, name)}, "

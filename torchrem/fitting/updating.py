@@ -112,6 +112,8 @@ def _check(old: Results) -> None:
     layout = old.bound.layout
     if old.settings["method"] == "mle":
         raise ModelError("mle has no population to update from. Fit the data again, or use mcmc.")
+    if layout.prior.kinds > 1:
+        raise ModelError("update cannot sort new sequences into kinds. Fit all the data again.")
     if not (layout.varying or old.has_own_lookups) or (
         layout.function and layout.pooling == "complete"
     ):

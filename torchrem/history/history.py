@@ -203,7 +203,9 @@ class History:
     def current(self, name: str, step: Tensor) -> Tensor:
         """Return the mark of the event that ends each step, under a likelihood that is given it."""
         marks = self.roster.marks(name)
-        if self.data.marks[name].past_only or (self.timed and self.risk_set is not None):
+        known = self.data.turns  # Its marks are those of the turn that it ends.
+        leaks = self.timed and self.risk_set is not None and not known
+        if self.data.marks[name].past_only or leaks:
             cause = "depends on its receiver"
             if not self.data.marks[name].past_only:
                 cause = "is not known before it happens, and this likelihood models when it does"
@@ -212,7 +214,7 @@ class History:
                 f"An event's own mark {name!r} {cause}. It would leak the event into its own rate. "
                 f"Use the marks of past events, as in previous({name}){other}."
             )
-        if self.forecasting:
+        if self.forecasting and not known:
             raise ModelError(
                 f"The model reads each event's own mark {name!r}, which the next event does not "
                 "have yet. Add the event to the data and score it, as with log_score, or fit a "
@@ -223,6 +225,9 @@ class History:
     def _current_rows(self) -> Tensor:
         if self.steps.current is not None:
             return self.steps.current
+        if self.data.turns:
+            seen, sequence = self.steps.seen, self.steps.sequence
+            return seen.where(seen < self.first_event[sequence + 1], len(self.events) + sequence)
         rows = torch.full_like(self.steps.seen, -1)
         if (outcomes := self.timeline.outcomes) is not None:
             first = offsets(torch.tensor([len(one) for one in self.data]))
@@ -254,17 +259,27 @@ class History:
         """Tell whether each actor is there."""
         return self.roster.present(actor, self.now(step))
 
+    def speaker(self, step: Tensor) -> Tensor:
+        """Return who holds the floor in each step, if the events are changes of turn."""
+        sequence, seen = self.steps.sequence[step], self.steps.seen[step]
+        opener = self.roster.opener[sequence]
+        if not len(self.events):
+            return opener
+        return self.events.receiver[seen - 1].where(seen > self.first_event[sequence], opener)
+
     @property
     def steady(self) -> bool:
         """Tell whether every possible pair is at risk at every step."""
-        return self.roster.steady and self.timeline.progress is None
+        return self.roster.steady and self.timeline.progress is None and not self.data.turns
 
     def at_risk(
-        self, step: Tensor, sender: Tensor, receiver: Tensor, kind: Tensor | None = None
+        self, step: Tensor, sender: Tensor, receiver: Tensor | None, kind: Tensor | None = None
     ) -> Tensor:
-        """Tell whether each possible pair can start an event of its `kind`."""
+        """Tell whether each possible pair, or each sender, can start an event of its `kind`."""
         there = self.roster.at_risk(sender, receiver, self.now(step))
-        if self.timeline.progress is None:
+        if self.data.turns:
+            return there & (sender == self.speaker(step))
+        if self.timeline.progress is None or receiver is None:
             return there
         return there & ~self.busy(step, sender, receiver, kind)
 
@@ -376,6 +391,8 @@ class History:
     def epoch(self, step: Tensor) -> Tensor:
         """Return the step since which the covariates and the risk set have stood."""
         steps = self.steps
+        if self.data.turns:
+            return step
 
         def find() -> Tensor:
             new = steps.changed | (steps.sequence != steps.sequence.roll(1))

@@ -64,6 +64,7 @@ class Roster:
     Attributes:
         first_actor: (sequences + 1,) where each sequence's actors start.
         sequence, is_broadcast, enter, exit, sends, receives: (actors,).
+        opener: (sequences,) who has the first turn, if the events are changes of turn.
         broadcasts: whether any sequence has a broadcast actor.
         steady: whether the same pairs are at risk at all times.
     """
@@ -90,6 +91,8 @@ class Roster:
         moves = (self.enter.numpy() > -np.inf).any() or (self.exit.numpy() < np.inf).any()
         self.always_present = not moves and self._away is None
         self.steady = self.always_present and self._barred is None
+        openers = [s.floor.opener if s.floor else 0 for s in data]
+        self.opener = self.first_actor[:-1] + torch.tensor(openers)
         self._limited = torch.tensor([s.pairs is not None for s in data])
         listed = zip(data, self.first_pair.tolist(), strict=False)
         allowed = [s.pairs + start for s, start in listed if s.pairs is not None]
@@ -103,11 +106,12 @@ class Roster:
         return self._memo[key]
 
     def marks(self, name: str) -> Tensor:
-        """Return a mark of all the data's events, and then a row of zeros for the event -1."""
+        """Return a mark of all events, then of any last turns, and then zeros for the event -1."""
         require_mark(self.data, name)
 
         def join() -> Tensor:
             parts = [one.marks[name] for one in self.data]
+            parts += [one.floor.marks[name] for one in self.data if one.floor]
             zeros = np.zeros((1, *parts[0].shape[1:]), dtype=parts[0].dtype)
             return torch.from_numpy(np.concatenate([*parts, zeros]))
 
@@ -145,7 +149,9 @@ class Roster:
         """Tell whether each `possible` pair is present and allowed, or each sender has one."""
         if self.steady:
             return torch.ones(len(sender), dtype=torch.bool)
-        there = self.present(sender, time)
+        there = (
+            self.present(sender, time) | self.data.turns
+        )  # A speaker who leaves yields the floor.
         if receiver is not None:
             there &= self.present(receiver, time)
         if self._barred is None:

@@ -28,11 +28,15 @@ class _Marginal(NamedTuple):
 
 
 class Coordinates(PriorDensity):
-    """Compute the prior in the coordinates θ = (μ, B, γ, log τ, log σ, log ω, log ν)."""
+    """Compute the prior in the coordinates θ = (μ, B, γ, log τ, log σ, log ω, log ν).
+
+    Attributes:
+        predictors: the hierarchy's, or (c, sequences, predictors) if each chain has its own.
+    """
 
     def __init__(self, hierarchy: Hierarchy) -> None:
         self.hierarchy = h = hierarchy
-        self.student = h.student
+        self.student, self.predictors = h.student, h.predictors
         regressed, scales = len(h.regressed), len(h.scale_column)
         shapes = {
             "mu": (len(h.with_mu),),
@@ -113,7 +117,7 @@ class Coordinates(PriorDensity):
         sizes = [h.predictors.shape[1] * len(h.layout.terms), varying, varying * h.student]
         location, log_scale, log_nu = flat[:, None].split_with_sizes(sizes, 2)
         if h.layout.regressed:
-            location = h.predictors @ location.view(len(theta), h.predictors.shape[1], -1)
+            location = self.predictors @ location.view(len(theta), h.predictors.shape[1], -1)
         return Population(location, log_scale, log_nu.exp(), flat[:, None, :0])
 
     def joint(
@@ -122,7 +126,7 @@ class Coordinates(PriorDensity):
         h, terms = self.hierarchy, len(self.hierarchy.layout.terms)
         total = by_population.sum(1)
         if h.layout.regressed:
-            by_row = h.predictors.T @ by_population[..., :terms]
+            by_row = self.predictors.mT @ by_population[..., :terms]
             total = torch.cat([by_row.flatten(1), total[:, terms:]], 1)
         padded = theta.new_zeros(len(theta), self.size + 1)
         slope = padded.index_add_(1, self._source, total)[:, :-1]

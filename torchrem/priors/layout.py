@@ -28,7 +28,7 @@ class Layout:
         blocks: the columns of each ω, the fitted sd of shared random effects or of μ's steps.
         intercepts: those whose effect is a log rate by itself, some of them `of_endings`.
         covariates, groups: the labels of the sequences' predictors.
-        groupings: the groups of each column that the prior's `groups` names.
+        groupings: the groups of each column that the prior's `groups` names, or its kinds.
         tau_labels: one for each regressed column, grouping by grouping.
         covariate_spreads: each covariate's spread over the sequences.
         lookups: by label, the random effects that take no columns. Each kind has a σ.
@@ -92,12 +92,13 @@ class Layout:
         self.blocks = list(self._families(p for p in self.with_mu if p in drawn).values())
         self.block_labels = [self._whole[columns[0]] for columns in self.blocks]
 
-        if (prior.covariates or prior.groups) and not partial:
+        regresses = prior.covariates or prior.groups or prior.kinds > 1
+        if regresses and not partial:
             raise ModelError(
                 "The prior's covariates and groups need several sequences, pooling='partial' and a "
-                "term that is not pooled."
+                "term that is not pooled. So do its kinds."
             )
-        self.regressed = partial if prior.covariates or prior.groups else []
+        self.regressed = partial if regresses else []
         self._levels = {name: _levels(data, name) for name in prior.covariates}
         self.covariates = [
             label
@@ -105,7 +106,9 @@ class Layout:
             for label in ([name] if levels is None else [f"{name}[{x}]" for x in levels[1:]])
         ]
         names = [prior.groups] if isinstance(prior.groups, str) else prior.groups or ()
-        self.groupings = {x: sorted(set(map(_text, _column(data, x)))) for x in names if x}
+        self.groupings = {x: sorted(set(map(_text, sequence_column(data, x)))) for x in names if x}
+        if prior.kinds > 1:
+            self.groupings = {"kind": [str(kind + 1) for kind in range(prior.kinds)]}
         self.groups, self.tau_labels, crossed = list[str](), list[str](), len(names) > 1
         for name, groups in self.groupings.items():
             self.groups += [f"{name}[{group}]" if crossed else group for group in groups]
@@ -201,11 +204,12 @@ class Layout:
     def predictors(self, data: EventData) -> np.ndarray:
         """Return (sequences, 1 + covariates + groups): a one, w_k, and indicators of the groups.
 
-        A sequence from a new group has no indicator, and so the mean of all groups.
+        A sequence from a new group has no indicator, and so the mean of all groups. Nor has any
+        sequence one for its kind, which only the sampler knows.
         """
         columns = [np.ones(len(data))]
         for name, levels in self._levels.items():
-            values = _column(data, name)
+            values = sequence_column(data, name)
             if (_levels(data, name) is None) != (levels is None):
                 raise ModelError(f"The sequences' {name!r} must be of the fitted data's kind.")
             if levels is None:
@@ -216,20 +220,29 @@ class Layout:
             columns += [np.array(values) == level for level in levels[1:]]
         for name, labels in self.groupings.items():
             group = np.array([_text(sequence.covariates.get(name, "")) for sequence in data])
-            columns += [group == label for label in labels]
+            columns += [(group == label) & (self.prior.kinds == 1) for label in labels]
         return np.stack(columns, 1).astype(np.float64)
 
 
-def _column(data: EventData, name: str) -> list[float | str]:
+def sequence_column(data: EventData, name: str, user: str = "The prior") -> list[float | str]:
+    """Return a covariate of the sequences, which `user` needs."""
     known = data.sequences[0].covariates
-    if name not in known:
-        refuse_incomplete(data, "sequences", name, "The prior")
+    if not isinstance(name, str) or name not in known:
+        refuse_incomplete(data, "sequences", name, user)
         raise ModelError(f"The sequences table has no column {name!r}. {suggest(name, known)}")
     return [sequence.covariates[name] for sequence in data]
 
 
+def covariate_columns(data: EventData, name: str, user: str) -> dict[str, np.ndarray]:
+    """Return a covariate of the sequences as numbers, or as an indicator of each later level."""
+    values, levels = np.array(sequence_column(data, name, user)), _levels(data, name)
+    if levels is None:
+        return {name: values}
+    return {f"{name}[{x}]": (values == x).astype(np.float64) for x in levels[1:] or levels}
+
+
 def _levels(data: EventData, name: str) -> list[str] | None:
-    values = _column(data, name)
+    values = sequence_column(data, name)
     return sorted(set(map(str, values))) if any(isinstance(v, str) for v in values) else None
 
 

@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
-from torchrem.errors import ModelError, choose, is_number, positive_number, suggest
+from torchrem.errors import ModelError, choose, is_number, positive_number, suggest, whole_number
 
 # The numbers that a term can have of its own, and what they are for a column of spread 1.
 USUAL = {"mu_mean": 0.0, "mu_sd": 2.0, "sigma_shape": 5.0, "sigma_rate": 1.0, "sigma_scale": 1.0}
@@ -41,6 +41,8 @@ class Prior:
             around 0, with the sd `mu_sd` or else 2 over the term's and the covariate's spreads.
         groups: a column of the sequences table, or a list of crossed ones. For each, β_k's mean
             gains its group's effect γ_gp ~ Normal(0, τ_p²), and τ_p has σ_p's prior.
+        kinds: sort the sequences into this many kinds, which act as groups that nobody has named.
+            Their shares have a Dirichlet(2) prior. It needs `mcmc`; see `Fit.membership`.
 
     Examples:
         >>> prior = Prior(terms={"sender(core)": {"mu_sd": 0.5}}, pooled=["pshift(AB-BA)"])
@@ -65,6 +67,7 @@ class Prior:
     pooled: Sequence[str] = ()
     covariates: Sequence[str] = ()
     groups: str | Sequence[str] | None = None
+    kinds: int = 1
 
     def __post_init__(self) -> None:
         def put(name: str, value: object) -> None:
@@ -82,6 +85,12 @@ class Prior:
                 )
             names = tuple(dict.fromkeys(self.groups))
             put("groups", names if len(names) > 1 else next(iter(names), None))
+        put("kinds", whole_number("kinds", self.kinds))
+        if self.kinds > 1 and (self.groups or self.family != "normal"):
+            raise ModelError(
+                "The prior's kinds take the place of groups, and need the normal family. Leave out "
+                "groups and family. A known grouping can be one of the prior's covariates."
+            )
         for name in (*USUAL, "nu_mean"):
             if getattr(self, name) is not None or name in ("mu_mean", "nu_mean"):
                 put(name, _number(name, getattr(self, name)))
@@ -101,7 +110,7 @@ class Prior:
 
     def separately(self) -> Prior:
         """Return what is left of the prior where each sequence is fitted alone."""
-        return replace(self, family="normal", pooled=(), covariates=(), groups=None)
+        return replace(self, family="normal", pooled=(), covariates=(), groups=None, kinds=1)
 
 
 def _number(name: str, value: Any) -> float:

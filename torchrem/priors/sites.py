@@ -16,6 +16,8 @@ MEAN, SD = "population.mean", "population.sd"
 SHARED, SHARED_SD = "shared.effects", "shared.sigma"
 # Under any prior, this site has the σ of each kind of random effect that takes no columns.
 RANDOM_SD = "random.sigma"
+# Under a prior with kinds, these have each kind's share (kinds,) and its means (kinds, regressed).
+SHARE, KIND = "kind.share", "kind.mean"
 # This one has the weights of learned statistics, if they are sampled.
 WEIGHT = "learned.weight"
 

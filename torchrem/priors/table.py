@@ -5,6 +5,7 @@ from collections.abc import Iterable
 
 import pandas as pd
 
+from torchrem.priors.kinds import CONCENTRATION
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Hyperparameters, Scales
 from torchrem.priors.sites import Site
@@ -57,6 +58,8 @@ def prior_table(layout: Layout, scales: Scales, sites: Iterable[Site] = ()) -> p
             normal("slope", f"{layout.names[p]}|{covariate}", 0.0, sds[p], p)
     for label, p in zip(layout.tau_labels, layout.regressed * len(layout.groupings), strict=True):
         sd_prior("tau", label, p)
+    if layout.prior.kinds > 1:
+        rows.append(("share", "", f"Dirichlet({CONCENTRATION:g})", nan, nan, nan))
     if layout.prior.family == "student_t":
         mean = layout.prior.nu_mean
         text = f"Exponential(mean {mean:.4g})"

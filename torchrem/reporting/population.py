@@ -9,6 +9,7 @@ from torchrem.errors import ModelError, suggest
 from torchrem.evaluation.posterior.joint import match_label
 from torchrem.fit import Fit, results_of
 from torchrem.statistics.fixed.curves import Curve
+from torchrem.statistics.network import IntensityNetwork
 
 FIGURES = ["estimate", "lower", "upper"]
 
@@ -16,6 +17,12 @@ FIGURES = ["estimate", "lower", "upper"]
 def intercepts(fit: Fit) -> list[str]:
     """Return the terms whose effects are log rates, and not log multipliers."""
     return results_of(fit).bound.layout.labels(results_of(fit).bound.layout.intercepts)
+
+
+def column_owners(fit: Fit) -> dict[str, tuple[int, IntensityNetwork]]:
+    """Return, by term, its column in its own network, and that network."""
+    networks = results_of(fit).bound.networks
+    return {term: (column, one) for one in networks for column, term in enumerate(one.terms)}
 
 
 def overall(fit: Fit) -> pd.DataFrame:

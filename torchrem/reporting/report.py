@@ -3,12 +3,14 @@
 import base64
 import io
 import os
+from collections.abc import Iterable
 from importlib.resources import files
 from pathlib import Path
 
 import jinja2
 from matplotlib import rc_context
 from matplotlib.figure import Figure
+from pandas import DataFrame
 
 from torchrem import __version__
 from torchrem.data.events import EventData
@@ -17,12 +19,19 @@ from torchrem.errors import ModelError
 from torchrem.fit import Fit, results_of
 from torchrem.fitting.results import After
 from torchrem.reporting import tables
+from torchrem.reporting.answers import as_text, evidence_rows, findings
 from torchrem.reporting.figures import canvas
+from torchrem.reporting.figures.answers import figure_of
 from torchrem.reporting.figures.gallery import NAMES, figures_or_reasons
 
 
 def report(
-    fit: Fit, path: str | os.PathLike[str], data: EventData | None = None, after: After = 0
+    fit: Fit,
+    path: str | os.PathLike[str],
+    data: EventData | None = None,
+    after: After = 0,
+    *,
+    answers: Iterable[DataFrame] = (),
 ) -> Path:
     """Write the fit's warnings, effects and figures to one HTML file, and return its path.
 
@@ -30,12 +39,14 @@ def report(
         path: of the HTML file.
         data: whole sequences, for the recall of events that were held out.
         after: how many events of each were fitted.
+        answers: further tables to show with their figures: those of `Fit.outcome`, `Fit.what_if`
+            and `power`, of a contrast's evidence, or of marginal effects by a covariate.
 
     Examples:
         >>> plots.report(fit, "report.html").name
         'report.html'
     """
-    return write_report(fit, path, data, after)
+    return write_report(fit, path, data, after, answers=answers)
 
 
 def write_report(
@@ -44,10 +55,13 @@ def write_report(
     data: EventData | None = None,
     after: After = 0,
     figures: dict[str, Figure] | None = None,
+    answers: Iterable[DataFrame] = (),
 ) -> Path:
     """Write the same page as `report`, reusing any `figures` that `all_figures` has drawn."""
     if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
         raise ModelError(f"The report needs a file's path, such as 'report.html', not {path!r}.")
+    asked = [answers] if isinstance(answers, DataFrame) else answers
+    further = [{"image": _image(figure_of(x)), **as_text(x)} for x in asked]
     drawn = figures_or_reasons(fit, data, after, figures)
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True, lstrip_blocks=True
@@ -70,6 +84,9 @@ def write_report(
         random=bool(layout.random or layout.lookups),
         order=tables.order_test(fit),
         changes=tables.change_rows(fit) if isinstance(drawn["changes"], Figure) else [],
+        findings=findings(fit) if isinstance(drawn["probabilities"], Figure) else [],
+        evidence=evidence_rows(fit) if isinstance(drawn["evidence"], Figure) else [],
+        further=further,
         effects=tables.effect_rows(fit),
         priors=tables.prior_rows(fit),
         others=tables.other_rows(fit),

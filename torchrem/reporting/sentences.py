@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -37,11 +38,17 @@ SHIFTS = {
     "A0-A0": "the last sender addresses everyone again",
 }
 UNDIRECTED_SHIFTS = {**SHIFTS, "AB-AY": "just one of the two actors took part in the last event"}
+TURN_SHIFTS = {
+    **SHIFTS,
+    "AB-BA": "the floor goes back to the speaker before",
+    "AB-BY": "the floor goes on to someone other than the speaker before",
+}
 OWNERS = {"sender": "sender", "receiver": "receiver", "dyad": "pair", "mix": "pair"}
 # What one unit of a term is, where it has no options. Counts hold for events without weights.
 UNITS = {
     "recency(send)": "for the actor whom the sender addressed last, against one never addressed",
     "recency(receive)": "for the actor who last addressed the sender, against one who never has",
+    "ago(receiver_sent)": "for the actor who sent last, against one who never has",
 }
 COUNTS = {
     "inertia()": "for each earlier event from the sender to the receiver",
@@ -70,7 +77,7 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
     rate = "receiver" not in network.factor.risk_set.roles
     if math.isnan(effect):
         return "These data give this effect no finite estimate."
-    size, factors = multiplier(effect), _factors(network, column)
+    size, factors = multiplier(effect), dict(network.factors(column))
     if column in network.intercepts:
         unit = f" ({data.time_unit})" if data.time_unit else ""
         # A text column's own terms are all 0 at the level that it leaves out.
@@ -95,12 +102,25 @@ def sentence(column: int, network: IntensityNetwork, data: EventData, effect: fl
     return f"{words}."
 
 
-def _factors(network: IntensityNetwork, column: int) -> Factors:
-    statistic = network.source[column]
-    if not isinstance(statistic, Product):
-        return {network.terms[column].removeprefix(network.prefix): statistic}
-    names = statistic.cells()[column - network.source.index(statistic)]
-    return dict(zip(names, statistic.parts, strict=True))
+def probability_sentence(
+    column: int, network: IntensityNetwork, data: EventData, row: Any, is_indicator: bool
+) -> str:
+    """Put a `row` of the marginal effects into words."""
+    term, noun = network.terms[column], "turn" if data.turns else "event"
+    digits = max(0, min(4, -math.floor(math.log10(100 * (row.upper - row.lower) or 1e-9))) + 1)
+    high, low = (f"{100 * x:.{digits}f}%" for x in (row.with_effect, row.without))
+    step, lower, upper = (f"{100 * x:+z.{digits}f}" for x in (row.difference, row.lower, row.upper))
+    change = f"({step} points; 95% interval {lower} to {upper})"
+    if not is_indicator:
+        return (
+            f"The {noun}s that happened had a chance of {high} on average, and would have had "
+            f"{low} with {term} one sd lower {change}."
+        )
+    clauses = [_holds(*factor, data) or f"{factor[0]} is 1" for factor in network.factors(column)]
+    return (
+        f"Where it is possible, {' and '.join(clauses)} in {high} of {noun}s, against {low} "
+        f"without this effect {change}."
+    )
 
 
 def qualification(
@@ -112,12 +132,12 @@ def qualification(
     """
     if math.isnan(effects[network.terms[column]]) or column in network.intercepts:
         return ""
-    own, elsewhere = _factors(network, column), []
+    own, elsewhere = dict(network.factors(column)), []
     at: dict[str, tuple[Statistic, set[str]]] = {}
     for other, statistic in enumerate(network.source):
         if not isinstance(statistic, Product) or statistic.random:
             continue
-        factors = _factors(network, other)
+        factors = dict(network.factors(other))
         if not own.keys() < factors.keys():
             continue
         extra = [(name, part) for name, part in factors.items() if name not in own]
@@ -175,6 +195,8 @@ def _condition(factors: Factors, data: EventData) -> str:
         who = "who is" if statistic.column == "actor" else f"whose {statistic.column} is"
         return f"for each of the two actors {who} {level}"
     if _built_in(statistic) and data.directed:
+        if term == "ago(receiver_sent)" and data.turns:
+            return "for the speaker before, against someone who has not spoken yet"
         if term in UNITS:
             return UNITS[term]
         if term in COUNTS and all((sequence.weight == 1).all() for sequence in data):
@@ -188,7 +210,8 @@ def _holds(term: str, statistic: Statistic, data: EventData) -> str | None:
     """Return a clause for the case in which this column is 1, if it is a known indicator."""
     name, coding = _name(statistic), getattr(statistic, "coding", None)
     if isinstance(statistic, Shift) and name == "pshift":
-        clause = (SHIFTS if data.directed else UNDIRECTED_SHIFTS)[statistic.shift]
+        words = TURN_SHIFTS if data.turns else SHIFTS if data.directed else UNDIRECTED_SHIFTS
+        clause = words[statistic.shift]
         back = f' (counting the event {statistic.lag} back as "the last")' * (statistic.lag > 1)
         return clause + back
     if name == "broadcast" and term == "broadcast()":

@@ -11,6 +11,7 @@ from torchrem.fitting.order_test import SHORT_SHUFFLES
 from torchrem.reporting.figures.score_paths import changing, tested
 from torchrem.reporting.population import (
     by_sequence,
+    column_owners,
     curve_columns,
     intercepts,
     overall,
@@ -32,11 +33,7 @@ CRITERIA = {
 
 def effect_rows(fit: Fit) -> list[dict[str, Any]]:
     """Describe each fixed effect, curves apart, by its multiplier, interval, σ and a sentence."""
-    owners = {
-        term: (column, network)
-        for network in results_of(fit).bound.networks
-        for column, term in enumerate(network.terms)
-    }
+    owners = column_owners(fit)
     rows, finite = [], by_sequence(fit).groupby("term")["estimate"].count()
     table = overall(fit).drop(curve_columns(fit))
     # Means and modes add up over a product's terms, and medians do not.

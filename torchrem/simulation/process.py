@@ -135,13 +135,19 @@ class Process:
         entries = time, drawn.sender, drawn.receiver, kind, weight, finish, leads, row
         self.record.add(drawn.step, entries)
 
+    def begin_turns(self, sequence: Tensor, drawn: Tensor) -> None:
+        """Give each speaker's turn the marks of the observed turn that has its number."""
+        first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
+        place = first + (self.record.leading[sequence] + drawn) % count.clamp(min=1)
+        self.record.current[sequence] = self.lenders[place.where(count > 0, -1)]
+
     def _borrow(self, sequence: Tensor) -> Tensor:
         """Return the type, weight, size and row of an observed event of each sequence: (events, 4).
 
         Without a clock, an event keeps the marks that its turn was given.
         """
         record, marks = self.record, self.template.marks
-        if marks and not self.starts[0].factor.timed:
+        if marks and (self.template.turns or not self.starts[0].factor.timed):
             return self.lent[record.current[sequence]]
         first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
         if marks:  # A sequence that has no events takes its marks from all the others.

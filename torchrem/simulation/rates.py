@@ -153,7 +153,7 @@ class KeptCompetition(Competition):
 def competition(network: IntensityNetwork, record: Record, beta: Tensor) -> Competition:
     """Return the fastest competition that serves the network's factor."""
     factor = network.factor
-    listed = type(factor.risk_set) in (Pairs, Senders)
+    listed = type(factor.risk_set) in (Pairs, Senders) and not record.template.turns
     kept = listed and type(factor.observation) in (Poisson, Categorical)
     kind = Endings if factor.of_endings else KeptCompetition if kept else Competition
     return kind(network, record, beta)

@@ -23,6 +23,7 @@ class Record:
 
     Attributes:
         table: (fields, sequences, room) the entries so far, `count` (sequences,) of them.
+        leading: (sequences,) how many of them are the template's leading history.
         expected: (sequences,) how many there will be, once `events` have been drawn.
         first_row: (sequences + 1,) the ROW of each sequence's first event.
         current: (sequences,) the ROW of the event that is being drawn, once that is settled.
@@ -37,6 +38,7 @@ class Record:
         parts = (_given(template, *one) for one in zip(template, *firsts, strict=False))
         known, later = zip(*parts, strict=True)
         self.count = torch.tensor([part.shape[1] for part in known])
+        self.leading = self.count.clone()
         replayed = torch.tensor([part.shape[1] for part in later])
         self.expected = (self.count + torch.tensor(events) + replayed).clamp(max=MOST_EXPECTED)
         self.table = torch.stack([padded([part[f] for part in known]) for f in FIELDS])
@@ -113,6 +115,7 @@ def _given(
     scored, modelled = data.scored(one), data.of_scored_type(one)
     replayed, finish = np.arange(len(one)) >= one.history, one.time
     replayed[scored] = False
+    replayed &= not data.turns  # Another speaker may hold the floor by then.
     if one.finish is not None:
         # Endings in the window are drawn anew. An event from a gap could meet its pair's drawn one.
         finish = np.where(modelled & (one.finish > one.start), np.inf, one.finish)

@@ -47,7 +47,8 @@ def simulate(
     times and ties, `choice` keeps its senders, and `rate` draws receivers uniformly. Weights, and
     types that are not predicted, are drawn from the template's, as are the sizes of sets of
     receivers unless `choice` keeps them. Each turn keeps its marks, and with a clock they are drawn
-    too. Events that are history only happen again as they did.
+    too. Events that are history only happen again as they did. Among changes of turn, each event's
+    sender is the receiver of the one before, whatever the likelihood.
     """
     counts = [len(template.scored(s)) for s in template] if events is None else list(events)
     timed = networks[0].factor.timed
@@ -62,7 +63,7 @@ def simulate(
             return process.record.data(_run_clock(process, events, fastest, advance))
         sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
         process = Process(networks, replace(template, sequences=sequences), beta, counts, seed)
-        keep_senders = bool(networks[0].factor.risk_set.given)
+        keep_senders = bool(networks[0].factor.risk_set.given) and not template.turns
         return process.record.data(_run_turns(process, counts, keep_senders, advance))
 
 
@@ -86,6 +87,16 @@ def _warn_of_next_times(network: IntensityNetwork) -> None:
         )
 
 
+def _nobody_left(data: EventData, sequence: int, drawn: int, time: float) -> ModelError:
+    """Make the error for a sequence in which no further event is possible."""
+    return ModelError(
+        f"Sequence {data.labels[sequence]!r} has nobody left at risk after {drawn:,} events, at "
+        f"the time {time:.6g}: the actors have left by then, or their pairs are no longer allowed. "
+        f"Ask for fewer events, such as events={drawn}, or leave events out. To go on for longer, "
+        "pass data= whose actors have no exit."
+    )
+
+
 def _run_clock(
     process: Process, events: Sequence[int] | None, fastest: float, advance: Callable[[int], object]
 ) -> list[float]:
@@ -105,14 +116,16 @@ def _run_clock(
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
         process.record.replay(active, TIME, begin)
+        if data.turns:
+            process.begin_turns(active, drawn[active])
         rates, endings, log_total = process.rates(active, begin)
         mean_wait = (-log_total).exp().where(process.watched(active, begin), torch.inf)
         if bool((stuck := ~(begin + mean_wait > begin) | (mean_wait < shortest[active])).any()):
             raise exploded(process, int(active[stuck][0]), now, "its rates grow without bound")
         until = torch.minimum(end[active], process.next_change(active, begin))
         if bool((idle := mean_wait.isinf() & until.isinf()).any()):
-            label = data.labels[int(active[idle][0])]
-            raise ModelError(f"Sequence {label!r} has nobody left at risk. Ask for fewer events.")
+            first = int(active[idle][0])
+            raise _nobody_left(data, first, int(drawn[first]), float(now[first]))
         if thinning is None:
             now[active], started = process.advance(active, Turn(begin, until), rates, endings)
         else:
@@ -149,14 +162,17 @@ def _run_turns(
     for turn in range(max(counts)):
         active = true_indices(turns > turn)
         record.replay(active, TURN, torch.tensor(turn))
-        time, first = clock[active, turn], record.roster.first_actor[active]
-        sender = who[active, turn].long() + first if keep_senders else None
+        time, origin = clock[active, turn], record.roster.first_actor[active]
+        sender = who[active, turn].long() + origin if keep_senders else None
         record.current[active] = record.first_row[active] + place[active, turn].long()
         rates = process.starts[0](active, time, sender)
         if bool((broken := ~rates.log_total.isfinite()).any()):
-            label = data.labels[int(active[broken][0])]
+            first = int(broken.nonzero()[0])
+            if rates.log_total[first] == -math.inf:
+                raise _nobody_left(data, int(active[first]), turn, float(time[first]))
             raise ModelError(
-                f"In sequence {label!r}, event {turn + 1} has no pair at risk with a finite rate."
+                f"In sequence {data.labels[int(active[first])]!r}, event {turn + 1} has a rate "
+                "that is not finite. Check the effects, and use log1p for a raw count."
             )
         size = many[active, turn].long() if keep_senders and data.sets else None
         process.advance(active, Turn(time, time, size), rates)

@@ -35,7 +35,7 @@ from torchrem.statistics.base import (
     walk_of,
     windows_of,
 )
-from torchrem.statistics.composite import MAX_COLUMNS, TooManyColumnsError, shape_of
+from torchrem.statistics.composite import MAX_COLUMNS, Product, TooManyColumnsError, shape_of
 from torchrem.statistics.fixed.actors import MANY, ActorTerm
 from torchrem.statistics.fixed.curves import is_baseline, refuse_repeats
 from torchrem.statistics.fixed.lookups import Lookup, lookups_in
@@ -215,6 +215,14 @@ class IntensityNetwork(nn.Module):
         self.windows = frozenset().union(*(windows_of(one) for one in self.statistics))
         if self.time_scale and type(self.factor.observation) is not Poisson:
             raise ModelError(f"The {self.factor.name} likelihood cannot take clock=continuous.")
+
+    def factors(self, column: int) -> list[tuple[str, Statistic]]:
+        """Return the label and the statistic of each factor of a column. Most have just one."""
+        statistic = self.source[column]
+        if not isinstance(statistic, Product):
+            return [(self.terms[column].removeprefix(self.prefix), statistic)]
+        names = statistic.cells()[column - self.source.index(statistic)]
+        return list(zip(names, statistic.parts, strict=True))
 
     def admitting(self, data: EventData, seats: bool) -> "IntensityNetwork":
         """Return a copy for other sequences. With `seats`, their actors get random effects."""

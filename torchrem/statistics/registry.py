@@ -16,7 +16,7 @@ SHORTHANDS: dict[str, Callable[..., list[str]]] = {}
 YIELDING = frozenset(
     {"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying", "four_cycle"}
     | {"fading", "fadings", "since", "sinces", "partners", "circles", "network", "heterogeneity"}
-    | {"event", "previous", "similarity", "distance", "memory"}
+    | {"event", "previous", "similarity", "distance", "memory", "turn_taking"}
 )
 
 

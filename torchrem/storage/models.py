@@ -33,6 +33,7 @@ PRIOR_OPTIONS = (
     "pooled",
     "covariates",
     "groups",
+    "kinds",
 )
 
 

@@ -33,13 +33,13 @@ _NOT_THE_METHODS = {
 
 
 def build_model(
-    cfg: DictConfig, data: EventData, truth: Scenario | None = None, **changes: Any
+    cfg: DictConfig, data: EventData | None, truth: Scenario | None = None, **changes: Any
 ) -> Model:
     """Build the model of `cfg.model` and `cfg.prior`. `changes` replace keys of `cfg.model`."""
     options = section(cfg, "model") | changes
     statistics = [_statistic(item) for item in as_list(options.pop("statistics", None))]
     formula = [_statistic(item) for item in as_list(options.pop("formula", None))]
-    if not formula and not statistics:
+    if not formula and not statistics and data is not None:
         likelihood = "actor" if options.get("rate") else options.get("likelihood")
         formula = [default_formula(data, truth, likelihood)]
     for part in ("rate", "ending"):
@@ -65,6 +65,8 @@ def default_formula(data: EventData, truth: Scenario | None, likelihood: str | N
     risk_set = next(factor.risk_set for factor in factors if factor.formula == "formula")
     if "receiver" not in risk_set.roles:
         return "log1p(outdegree(sender)) + log1p(indegree(sender))"
+    if data.turns:
+        return "turn_taking()"
     if not data.directed:
         return "pshift(AB-AB) + log1p(inertia())"
     chooses = bool(risk_set.given)

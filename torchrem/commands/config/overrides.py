@@ -12,15 +12,16 @@ from torchrem.errors import TorchremError
 # Mappings whose keys the user chooses, and the methods' options, which the method checks.
 _OPEN = re.compile(
     r"(data\.(columns|levels|dyads|history|limits|marks|embed)|prior\.terms|study\.columns"
-    r"|inference)\..+"
+    r"|inference|statistics)\..+"
 )
 # Values that are text even where they look like a number (1.10) or a call (pshifts()).
 _TEXT = re.compile(
     r"out|fit|freeze|sequence|model\.(formula|rate|ending)|prior\.pooled|data\.(broadcast|columns\..+)"
-    r"|study\.(models|against|sequence)"
+    r"|study\.(models|against|sequence)|by|outcome|terms?|covariates|remove"
 )
 # Unquoted, Hydra would take the two backslashes of \\server\share for an escaped one.
 _WINDOWS_PATH = re.compile(r"(^|[,\[])(\\\\|[A-Za-z]:\\)[^\\]")
+_TERM_NUMBER = re.compile(r"(mu|sigma|effects|weights)\.(.+)=([^=]*)")
 _TERM_SETTING = re.compile(r"prior\.terms\.(.+)\.(\w+)=([^=]*)")
 
 
@@ -52,9 +53,11 @@ def quoted(text: str) -> str:
 
 def _override(argument: str) -> str:
     if found := _TERM_SETTING.fullmatch(argument.lstrip("+")):
-        term = re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", found[1])
-        values = (f"{{{term}:{{{found[2]}:{value}}}}}" for value in _split(found[3]))
+        values = (f"{{{_key(found[1])}:{{{found[2]}:{value}}}}}" for value in _split(found[3]))
         return f"++prior.terms={','.join(values)}"
+    if found := _TERM_NUMBER.fullmatch(argument.lstrip("+")):
+        values = (f"{{{_key(found[2])}:{value}}}" for value in _split(found[3]))
+        return f"++{found[1]}={','.join(values)}"
     key, value = argument.split("=", 1)
     name = key.lstrip("+")
     if name == "data.decimal" and value == ",":
@@ -69,6 +72,11 @@ def _override(argument: str) -> str:
             """the shell and for Hydra: 'key="a, b"' or 'key=["a b","c"]'."""
         )
     return f"{key}={value}"
+
+
+def _key(term: str) -> str:
+    """Escape a term's label, so that Hydra reads it as the key of a mapping."""
+    return re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", term)
 
 
 def _as_text(value: str) -> str:

@@ -67,11 +67,19 @@ def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
     )
 
 
+def pair_headers(table: Table, role: str) -> list[str]:
+    """Return the headers, with a role or without, that name the "sender" or the "receiver"."""
+    unused = [name for name in table.columns if key(name) in (role, *_SYNONYMS[role])]
+    return [table.headers[role]] if role in table.headers else unused
+
+
 def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report) -> Table:
     """Return the table without its ignored columns, and with those of a role in `roles`."""
     must, may = ROLES[kind]
     ignored = {key(name) for name in options.ignore}
     columns = {name: c for name, c in source.columns.items() if not ignored & _keys(kind, name)}
+    if kind == "events" and options.turns:
+        must = ("sender",)
     table = replace(source, kind=kind, columns=columns, roles=dict(source.roles), headers={})
     roles, given = table.roles, _mapping(kind, options)
     if kind == "events" and not given and (bare := _bare_edge_list(source)):
@@ -96,9 +104,12 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
         _pass_over_row_names(table.name, kind, columns.pop(ROW_NAMES), report)
     for role in must:
         if role not in roles:
+            spoken = kind == "events" and role == "receiver" and "sender" in roles
             report.problem(
                 f"{table.name} has no {role!r} column. {suggest(role, columns or source.columns)} "
                 f'Rename it, or name it with columns={{"{role}": "..."}}.'
+                + " If the table says only who speaks, give turns=True."
+                * spoken
             )
     absent = [role for role in may if role not in roles and role in wanted and role != "present"]
     _refuse_near_misses(table, absent, report)

@@ -18,12 +18,13 @@ ENDINGS = (
     *(".csv", ".tsv", ".tab", ".txt", ".dat", ".xlsx", ".xlsm", ".parquet", ".pq"),
     *(".jsonl", ".ndjson", ".json", ".rds", ".rda", ".rdata"),
 )
+TRANSCRIPTS = (".vtt", ".srt", ".zip")  # A folder's files of these kinds count only for turns.
 _COMPRESSED = (".gz", ".bz2", ".xz")
 _NAMES = (*TABLES, "risk_set")
 _SAVED = (
     *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
     *("history", "levels", "columns", "time_zero", "durations", "scored", "several_receivers"),
-    *("marks", "mark_notes"),
+    *("marks", "mark_notes", "turns"),
 )
 
 
@@ -33,11 +34,12 @@ def split_name(path: Path) -> tuple[str, str]:
     return plain.stem, plain.suffix.lower()
 
 
-def table_files(folder: Path) -> tuple[list[Path], list[Path]]:
+def table_files(folder: Path, turns: bool = False) -> tuple[list[Path], list[Path]]:
     """List the folder's tables, and what else it holds. Hidden and lock files are in neither."""
     try:
         paths = sorted(p for p in folder.iterdir() if not p.name.startswith((".", "~$")))
-        tables = [path for path in paths if path.is_file() and split_name(path)[1] in ENDINGS]
+        endings = ENDINGS + TRANSCRIPTS * turns
+        tables = [path for path in paths if path.is_file() and split_name(path)[1] in endings]
     except OSError as error:
         raise DataError(f"The folder {folder} cannot be read: {error.strerror}.") from None
     return tables, sorted(set(paths) - set(tables))

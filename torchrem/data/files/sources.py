@@ -9,6 +9,7 @@ import io
 import lzma
 import os
 import re
+import zipfile
 from collections.abc import Callable
 from itertools import islice
 from pathlib import Path
@@ -21,10 +22,11 @@ from torchrem.data.cells.labels import clean, natural
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.files.decode import decode
 from torchrem.data.files.delimited import read_delimited
-from torchrem.data.files.folder import split_name, table_files
+from torchrem.data.files.folder import TRANSCRIPTS, split_name, table_files
 from torchrem.data.files.formats import from_arrow, in_pandas_types, read_json, read_parquet
 from torchrem.data.files.r_files import read_r
 from torchrem.data.files.table_bounds import tidy
+from torchrem.data.files.transcripts import read_transcript
 from torchrem.data.files.workbook import read_workbook
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -62,7 +64,10 @@ def load(
         place, part = place.rsplit("#", 1)
     if os.path.exists(place) and not os.path.isdir(place):
         return [_from_file(Path(place), part, kind, options, report)], False
-    paths = sorted(_find(place, report), key=lambda path: natural(str(path)))
+    paths = sorted(
+        _find(place, options.turns and kind == "events", report),
+        key=lambda path: natural(str(path)),
+    )
     stems = [split_name(path)[0] for path in paths]
     if len(set(stems)) == 1 < len(stems):
         stems = [path.parent.name for path in paths]
@@ -76,11 +81,15 @@ def load(
     return tables, True
 
 
-def _find(place: str, report: Report) -> list[Path]:
+def _find(place: str, turns: bool, report: Report) -> list[Path]:
     if os.path.isdir(place):
-        paths, others = table_files(Path(place))
+        paths, others = table_files(Path(place), turns)
         if not paths:
-            raise DataError(f"The folder {place} holds no table, such as a .csv or .xlsx file.")
+            spoken = any(split_name(path)[1] in TRANSCRIPTS for path in others)
+            raise DataError(
+                f"The folder {place} holds no table, such as a .csv or .xlsx file."
+                + " If it holds transcripts, give turns=True." * spoken
+            )
         if others:
             report.warn(f"Not read in {place}: {listing(path.name for path in others)}.")
         return paths
@@ -143,7 +152,9 @@ def _parse(
     name: str, content: bytes, part: str | None, kind: str, options: ReadOptions, report: Report
 ) -> Table:
     if content.startswith(b"PK\x03\x04"):
-        return read_workbook(name, content, part, kind, options, report)
+        if (chat := _zipped_chat(name, content, options)) is None:
+            return read_workbook(name, content, part, kind, options, report)
+        content = chat
     if _R.match(content):
         return _from_frame(name, read_r(name, content, part, kind), options, report)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -153,9 +164,23 @@ def _parse(
     if content.startswith(b"PAR1") and b"\0" in content:
         return _from_frame(name, read_parquet(name, content, options), options, report)
     text = decode(name, content, options.encoding, report)
+    if kind == "events" and (transcript := read_transcript(name, text, options, report)):
+        return transcript
     if _JSON.match(text):
         return read_json(name, text, options, report)
     return read_delimited(name, text, kind, options, report)
+
+
+def _zipped_chat(name: str, content: bytes, options: ReadOptions) -> bytes | None:
+    """Return the chat in an archive as WhatsApp makes it, or None for any other archive."""
+    if not zipfile.is_zipfile(io.BytesIO(content)):
+        return None
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        chats = [x for x in archive.namelist() if re.fullmatch(r"(_chat|.*WhatsApp.*)\.txt", x)]
+        if len(chats) != 1:
+            return None
+        with archive.open(chats[0]) as file:
+            return _within_limit(file, f"{name}, unpacked,", options)
 
 
 def _content(path: Path, options: ReadOptions) -> bytes:

@@ -28,9 +28,10 @@ from torchrem.data.reader.risk_set import read_risk_set
 from torchrem.data.reader.spellings import warn_of_long_numbers
 from torchrem.data.reader.state import Reader
 from torchrem.data.reader.tables import Tables, load_tables
+from torchrem.data.reader.turns import as_speakers, read_turns
 from torchrem.data.reader.unused import warn_of_numbering, warn_of_unused, warn_of_unused_times
 from torchrem.data.reader.window import Closing, read_windows
-from torchrem.data.sequences import EventSequence, Floats
+from torchrem.data.sequences import EventSequence, Floats, Floor
 from torchrem.errors import DataError, listing, suggest
 
 _COVARIATES = ("actors", "dyads", "sequences")
@@ -41,7 +42,9 @@ _SUMS = {"total", "totals", "sum", "mean", "average"}
 
 def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     """Return the data, or raise once all the problems that can be found are in `report`."""
-    tables = load_tables(events, options, report)
+    tables, options = load_tables(events, options, report)
+    if options.turns:
+        as_speakers(tables.events, report)
     if tables.events.unix and options.time_format is None and options.start is None:
         options = replace(options, time_format=tables.events.unix)
         report.note(f"The times in {tables.events.name} are read as Unix time.")
@@ -63,8 +66,10 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     entries, types, contexts = read_log(reader, where, time, finish)
     if options.durations:
         refuse_overlaps(reader, entries)
+    if turns := read_turns(reader, entries, marks, matrices) if options.turns else None:
+        entries, marks, matrices = turns.passes, turns.marks, turns.matrices
     event_table = entries.take(entries.leads)
-    windows = read_windows(reader, event_table, closing)
+    windows = read_windows(reader, event_table, closing, turns.opened if turns else None)
     bounds = event_table.bounds(len(sequences))
     position = np.cumsum(entries.leads) - 1 - bounds[entries.sequence]
     scored, gaps = entries.counts & (position >= windows.history[entries.sequence]), None
@@ -95,11 +100,17 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     cuts = np.searchsorted(entries.sequence[~entries.leads], np.arange(1, len(sequences)))
     sets = np.split(copies[~entries.leads], cuts) if options.several_receivers == "set" else None
 
-    described, marked = final_marks(marks, matrices, event_table.row, options.embed)
+    # After the events' marks come those of each sequence's last turn.
+    marked_rows = np.append(turns.ended, turns.last) if turns else event_table.row
+    described, marked = final_marks(marks, matrices, marked_rows, options.embed)
 
     def sequence(k: int) -> EventSequence:
         rows, own = slice(*bounds[k : k + 2]), slice(*members.first[k : k + 2])
         enter, exit, away = risk.spells.of_members(own.start, own.stop)
+        floor = None
+        if turns:
+            last = {name: values[[len(event_table) + k]] for name, values in marked.items()}
+            floor = Floor(int(turns.opener[k] - own.start), last)
         return EventSequence(
             label=sequences.labels[k],
             actors=members.actors(k),
@@ -127,6 +138,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
             away=away,
             barred=risk.barred[k],
             marks={name: values[rows] for name, values in marked.items()},
+            floor=floor,
         )
 
     return EventData(

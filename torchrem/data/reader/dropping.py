@@ -30,11 +30,11 @@ def without_incomplete(
         text = text_of(events.roles[role])
         marks = NOT_AVAILABLE | (NOBODY if role in ("sender", "receiver") else set())
         if role.startswith(MARK) and is_text(role[len(MARK) :], events.roles[role], options):
-            marks = frozenset({""})  # Somebody may well have written "?".
+            marks = frozenset({""} if not options.turns else ())  # Somebody may have written "?".
         own = {*listed, *(options.levels_of("events", role) or ())} - {""}
         missing[role] = text.among(marks) & (text.positions(dict.fromkeys(own, 0)) < 0)
     gone = np.any(list(missing.values()), 0)
-    if "time" in missing:
+    if "time" in missing and not options.turns:
         last = ~pd.Series(_codes(events, "sequence")).duplicated(keep="last").to_numpy()
         gone &= ~(last & missing["sender"] & missing["receiver"] & ~missing["time"])
     return _without(events, gone, "with a missing value", report)

@@ -62,7 +62,7 @@ class EventTable:
 
 def closing_rows(events: Table, actors: set[str], options: ReadOptions) -> Flags:
     """Mark (rows,) those with a time and no actors, which in relevent give a window's end."""
-    if "time" not in events.roles:
+    if "time" not in events.roles or options.turns:
         return np.zeros(len(events), dtype=bool)
     sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
     first, second = sender.positions(NO_ACTOR), receiver.positions(NO_ACTOR)
@@ -223,7 +223,7 @@ def _check_actors(reader: Reader, event_table: EventTable) -> None:
             "Write a row for each real sender, or remove the row."
         ),
     )
-    if not reader.options.self_events:
+    if not (reader.options.self_events or reader.options.turns):
         event_table.flag(
             reader,
             (sender == event_table.receiver) & ~from_all,

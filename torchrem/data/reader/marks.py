@@ -19,17 +19,28 @@ from torchrem.data.cells.labels import clean, key, text_of
 from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.values import Values, as_floats, read_values
 from torchrem.data.embedding import embedded
-from torchrem.data.options import ReadOptions
+from torchrem.data.options import SPEECH, ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.sequences import Mark
 from torchrem.errors import DataError, suggest
 
 LONGEST_LEVEL = 40  # characters. A column with a longer cell is free text, and is taken as it is.
+_SPEECH_HEADERS = (SPEECH, "utterance", "message", "transcript", "speech", "content")
 _LIST = re.compile(r"\[\s*-?\.?\d[-+.,;\deE\s]*\]")
 
 
 def _is_column(source: object) -> bool:
     return isinstance(source, str) and not source.lower().endswith(".npy")
+
+
+def with_speech(tables: list[Table], options: ReadOptions) -> ReadOptions:
+    """Return the options with what was said as one more mark, if a column of turns holds that."""
+    ignored = {key(name).removeprefix("events") for name in options.ignore}
+    headers = [word for word in _SPEECH_HEADERS if word not in ignored]
+    found = [word for word in headers if all(word in map(key, x.columns) for x in tables)]
+    if not options.turns or not found or SPEECH in options.marks:
+        return options
+    return replace(options, marks={SPEECH: found[0], **options.marks})
 
 
 def with_mark_columns(table: Table, options: ReadOptions) -> Table:
@@ -145,6 +156,7 @@ def read_marks(
         if name in matrices:
             values = Values(as_floats(column))
         elif is_text(name, column, options):
+            column = column.astype(object).fillna("") if options.turns else column
             values = _free_text(column, options.levels_of("events", name) or [])
         else:
             values = read_values(events, name, column, options, report)
@@ -168,7 +180,7 @@ def _free_text(column: pd.Series, known: list[str]) -> Values:
 
 def is_text(name: str, column: pd.Series, options: ReadOptions) -> bool:
     """Tell whether a mark is free text, and not levels that should be spelt alike."""
-    if name in options.embed:
+    if name in options.embed or (options.turns and name == SPEECH):
         return True
     texts = options.levels_of("events", name)
     if texts is None and column.dtype.kind == "O":

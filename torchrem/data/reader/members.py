@@ -17,6 +17,7 @@ from torchrem.errors import DataError, listing, suggest
 
 ONLY_SEQUENCE = "1"
 _EVERYONE = {"all", "everyone", "everybody", "broadcast"}
+TO_NOBODY = " If the record says only who speaks, leave the receivers out and give turns=True."
 
 
 def filled(table: Table, role: str, report: Report) -> Text:
@@ -273,14 +274,21 @@ class Members:
             if self.broadcast < 0 and fold(label) in _EVERYONE and label in receivers:
                 report.warn(
                     f"The receiver {label!r} is read as one actor. If it means everyone, give "
-                    f'broadcast="{label}".'
+                    f'broadcast="{label}".' + TO_NOBODY * (len(receivers) == 1)
                 )
         actors = {self.names[code] for code in np.unique(self.code) if code != self.broadcast}
         warn_of_labels(events, ends, actors, report)
 
     def _check_broadcast(self, ends: list[Text], report: Report) -> None:
         receivers = ends[1].positions(self.positions)
-        if self.broadcast >= 0 and len(receivers) and not (receivers == self.broadcast).any():
+        if self.broadcast < 0 or not len(receivers):
+            return
+        if len(receivers) > 1 and (receivers == self.broadcast).all():
+            report.warn(
+                "Every event is a broadcast. The other pairs are then at risk and never occur, "
+                f"which inflates the effects of the history many times over.{TO_NOBODY}"
+            )
+        if not (receivers == self.broadcast).any():
             report.note(
                 f"None of the {count(len(receivers), 'event')} goes to the broadcast actor "
                 f"{self.names[self.broadcast]!r}."

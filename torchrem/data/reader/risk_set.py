@@ -201,7 +201,8 @@ def _check_events(
     def pair(k: int) -> str:
         return f"{members.label(events.sender[k])!r} to {members.label(events.receiver[k])!r}"
 
-    for member in (events.sender, events.receiver):
+    # Whoever holds the floor passes it on, even if they have left in the meantime.
+    for member in [events.receiver] if reader.options.turns else [events.sender, events.receiver]:
 
         def absent(k: int, member: Ints = member) -> str:
             own = risk.spells.member == member[k]

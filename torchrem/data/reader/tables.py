@@ -14,7 +14,7 @@ from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
-from torchrem.data.reader.marks import with_mark_columns
+from torchrem.data.reader.marks import with_mark_columns, with_speech
 from torchrem.errors import DataError, listing
 
 
@@ -33,10 +33,12 @@ class Tables:
         return [table for table in tables if table is not None]
 
 
-def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
+def load_tables(events: object, options: ReadOptions, report: Report) -> tuple[Tables, ReadOptions]:
+    """Return the tables, and the options with any mark that the events' table implies."""
     raw: list[Table] = []
 
     def one(source: object, kind: str, name: str | None = None) -> Table | None:
+        nonlocal options
         if source is None and kind != "events":
             return None
         with report.collecting():
@@ -46,6 +48,7 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
                 parts = [_pairs(part, kind, name, several, options, report) for part in parts]
             else:
                 if kind == "events":
+                    options = with_speech(parts, options)
                     parts = [with_mark_columns(part, options) for part in parts]
                 parts = [assign_roles(part, kind, options, report) for part in parts]
             return _stack(parts, str(source), options) if several else parts[0]
@@ -62,7 +65,7 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> Tables:
     report.stop_if_problems()
     assert main is not None
     given = [table for table in dyads if table is not None]
-    return Tables(main, actors, given, sequences, contexts, pairs, gaps)
+    return Tables(main, actors, given, sequences, contexts, pairs, gaps), options
 
 
 def _gap_table(gaps: object) -> object:

@@ -33,13 +33,19 @@ class Closing(NamedTuple):
     time: Floats
 
 
-def read_windows(reader: Reader, rows: EventTable, closing: Closing | None) -> Windows:
+def read_windows(
+    reader: Reader, rows: EventTable, closing: Closing | None, opened: Floats | None = None
+) -> Windows:
+    """Find the windows. That of turns starts no sooner than its first turn is `opened`."""
     sequences, clock, report = reader.sequences, reader.clock, reader.report
     start, end = _given(reader, "start"), _given(reader, "end")
     if closing is not None:
         _close(end, closing, report)
     bounds = rows.bounds(len(sequences))
-    history = _history(reader, rows, bounds, np.isnan(start) & (clock.dated or clock.of_day))
+    dated = (clock.dated or clock.of_day) and opened is None
+    history = _history(reader, rows, bounds, np.isnan(start) & dated)
+    if opened is not None:
+        start = np.where(history > 0, start, np.fmax(start, opened))
     time, size = np.append(rows.time, np.nan), np.diff(bounds)
     first = np.where(size > 0, time[bounds[:-1]], np.nan)
     last = np.where(size > 0, time[bounds[1:] - 1], np.nan)

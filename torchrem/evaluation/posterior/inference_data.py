@@ -14,7 +14,7 @@ from torch import Tensor
 
 from torchrem.inference.run import Estimate
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import MEAN, RANDOM_SD, SD, SHARED, SHARED_SD, WEIGHT
+from torchrem.priors.sites import KIND, MEAN, RANDOM_SD, SD, SHARE, SHARED, SHARED_SD, WEIGHT
 
 
 def arviz() -> ModuleType:
@@ -43,6 +43,8 @@ def to_inference_data(
         "tau": {"term": layout.tau_labels},
         "slope": {"covariate": layout.covariates, "term": regressed},
         "group": {"group_label": layout.groups, "term": regressed},
+        KIND: {"kind": layout.groups, "term": regressed},
+        SHARE: {"kind": layout.groups},
     }
     if layout.function is not None:
         axes = {SHARED_SD: axes["omega"], SHARED: {"term": layout.labels(layout.common)}}

@@ -47,14 +47,14 @@ class EffectDraws:
         errors = None if self.errors is None else self.errors[columns][:, columns]
         return EffectDraws(self.parameter, self.sequence, terms, self.draws[..., columns], errors)
 
-    def sample(self) -> Tensor:
+    def sample(self, count: int = DRAWS, seed: int = 0) -> Tensor:
         """Return (draws, terms). A point estimate's are drawn from the normal of its errors."""
         if self.errors is None:
             return self.draws.flatten(0, 1)
         if bool((lost := self.errors.diagonal().isnan()).any()):
             names = listing(self.terms[p] for p in lost.nonzero()[:, 0].tolist())
             raise ModelError(f"{names} have no finite estimate. Use mcmc or map.")
-        return normal_draws(self.draws[0, 0], self.errors, DRAWS)
+        return normal_draws(self.draws[0, 0], self.errors, count, seed)
 
     def covariance(self) -> pd.DataFrame:
         """Return the covariance, term by term."""
@@ -108,6 +108,28 @@ class Joint:
         own = self.of_sequence(0).take(fixed if len(self.sequences) == 1 else layout.shared)
         return EffectDraws("beta", None, own.terms, own.draws, own.errors)
 
+    def normal_effects(self, count: int) -> Tensor:
+        """Draw all sequences' effects (count, sequences, terms) around a point estimate.
+
+        Where they share an uncertainty, their average has that of μ, less what σ explains of that.
+        """
+        layout, size = self.layout, len(self.sequences)
+        seeds = range(size) if layout.varying else [0] * size
+        beta = torch.stack([self.of_sequence(k).sample(count, x) for k, x in enumerate(seeds)], 1)
+        if layout.varying and (common := self.common()).terms and size > 1:
+            columns = [layout.terms.index(term) for term in common.terms]
+            assert common.errors is not None
+            errors = common.errors.clone()
+            sigma = None if layout.function else self.estimate.parameters.get("sigma")
+            for (p, *_), sd in zip(
+                layout.scales, [] if sigma is None else sigma[0, 0], strict=False
+            ):
+                errors.diagonal()[[p == column for column in columns]] -= sd**2 / size
+            mean = self.estimate.parameters["beta"][0, 0, :, columns].mean(0)
+            shift = normal_draws(mean, errors, count, size) - beta[..., columns].mean(1)
+            beta[..., columns] += shift[:, None]
+        return beta
+
     def covariance(self) -> pd.DataFrame:
         """Return the covariance of the `common` effects, but for those of actors."""
         common, actors = self.common(), set(self.layout.labels(self.layout.common))
@@ -127,17 +149,17 @@ class Joint:
                 "{'sender(female)': 1, 'receiver(female)': -1}."
             )
         common = self.common()
-        if found := _named(weights, common.terms):
+        if found := by_label(weights, common.terms):
             return common.contrast(found, chains)
         rows, known = [], dict.fromkeys(common.terms)
         for k, sequence in enumerate(self.sequences):
             labels = [label or "" for label in self.layout.labels_in(sequence)]
             known |= dict.fromkeys(filter(None, labels))
-            if found := _named(weights, labels):
+            if found := by_label(weights, labels):
                 own = replace(self.of_sequence(k), terms=labels)
                 rows.append(own.contrast(found, chains))
         for term in () if rows else weights:
-            if not _named({term: 1}, list(known)):
+            if not by_label({term: 1}, list(known)):
                 raise ModelError(f"The fit has no term {term!r}. {suggest(term, known)}")
         if not rows:
             raise ModelError(f"No sequence has all of {listing(weights)}.")
@@ -152,7 +174,7 @@ def match_label(name: object, labels: Sequence[str]) -> str | None:
     return next((x for x in labels if x and "".join(x.split()) == plain), None)
 
 
-def _named(weights: Mapping[str, float], labels: Sequence[str]) -> dict[str, float]:
+def by_label(weights: Mapping[str, float], labels: Sequence[str]) -> dict[str, float]:
     """Return the weights under these labels, or none unless all are among them."""
     found: dict[str, float] = {}
     for name, weight in weights.items():

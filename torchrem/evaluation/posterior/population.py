@@ -9,7 +9,7 @@ from torchrem.inference.run import Estimate
 from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.scales import Scales
-from torchrem.priors.sites import MEAN, SD
+from torchrem.priors.sites import MEAN, SD, SHARE
 from torchrem.tensors import HOST
 
 
@@ -44,6 +44,9 @@ def population_moments(
     if alone:
         variance[h.with_mu] = h.sd_of_mu(values) ** 2
     covariance = torch.diag(variance)
+    if SHARE in draws:  # The kinds count as one normal, with the covariance of their mixture.
+        between = draws["group"].mT @ (draws[SHARE][..., None] * draws["group"])
+        covariance[h.regressed[:, None], h.regressed] += between.mean(0)
     if "correlation" in draws:
         (site,) = estimate.sites
         columns = [layout.names.index(name) for name in site.terms or ()]

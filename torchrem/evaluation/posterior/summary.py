@@ -14,7 +14,7 @@ from torchrem.inference.run import Estimate
 from torchrem.inference.runtime.convergence import describe
 from torchrem.priors.analytic import POSITIVE
 from torchrem.priors.layout import Layout
-from torchrem.priors.sites import RANDOM_SD, SHARED_SD, WEIGHT, Site
+from torchrem.priors.sites import KIND, RANDOM_SD, SHARE, SHARED_SD, WEIGHT, Site
 
 COLUMNS = ["parameter", "term", "sequence", "estimate", "sd", "lower", "upper", "ess_bulk", "r_hat"]
 
@@ -107,7 +107,7 @@ def summary_rows(estimate: Estimate, layout: Layout, sequences: Sequence[str]) -
             groups.append(once("omega", [label], [at])._replace(parameter=name))
         groups.append(once("nu", layout.scale_labels))
         groups.append(once("tau", layout.tau_labels))
-        groups.append(_of_groups(layout))
+        groups += _of_kinds(layout) if layout.prior.kinds > 1 else [_of_groups(layout)]
     else:
         groups.append(once(SHARED_SD, layout.block_labels)._replace(parameter="sigma", lower=0))
     groups.append(once(RANDOM_SD, list(layout.lookups))._replace(parameter="sigma", lower=0))
@@ -136,6 +136,16 @@ def _of_groups(layout: Layout) -> SummaryRows:
         terms += layout.tau_labels[at * width : (at + 1) * width] * len(groups)
         owners += [group for group in groups for _ in range(width)]
     return SummaryRows("group", None, "group", terms, owners)
+
+
+def _of_kinds(layout: Layout) -> list[SummaryRows]:
+    """Label each kind's share of the population, and its mean effects."""
+    terms, kinds = layout.tau_labels, layout.groups
+    rows = [SummaryRows(SHARE, None, "share", [f"kind {x}" for x in kinds], [None] * len(kinds))]
+    for at, kind in enumerate(kinds):
+        pick = list(range(at * len(terms), (at + 1) * len(terms)))
+        rows.append(SummaryRows(KIND, pick, f"kind[{kind}]", terms, [None] * len(terms)))
+    return rows
 
 
 def _of_site(

@@ -1,7 +1,7 @@
 """Check a model by comparing summaries of the observed events and of simulated ones."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from copy import deepcopy
 from dataclasses import replace
@@ -15,8 +15,12 @@ from torch import Tensor
 
 from torchrem.core.factor import Likelihood
 from torchrem.data.events import EventData, EventSequence
-from torchrem.data.sequences import watched
-from torchrem.evaluation.prediction.residuals import NO_SHIFT, event_shifts, shift_names
+from torchrem.evaluation.prediction.summaries import (
+    OwnStatistics,
+    Summaries,
+    own_summaries,
+    summaries,
+)
 from torchrem.history.roster import pair_count
 from torchrem.progress import counting
 from torchrem.simulation.explosion import raw_counts
@@ -27,7 +31,6 @@ from torchrem.threads import side_by_side
 PAIRS_AT_ONCE, EVENTS_AT_ONCE, PILOT_PAIRS = 1 << 20, 1 << 21, 1 << 14
 LEAST_SHARED = 1 << 17  # pairs; with fewer, a second thread would only wait for Python's lock
 RUNAWAY = 1e5  # times the observed pace: with a raw count, a rate that high does not come down
-QUANTILES = (10, 25, 50, 75, 90)
 
 
 def predictive_checks(
@@ -38,18 +41,51 @@ def predictive_checks(
     replicates: int,
     seed: int,
     looked_up: Tensor | None = None,
+    statistics: OwnStatistics | None = None,
 ) -> pd.DataFrame:
+    """Set the data's summaries, and any `statistics`, against those of `replicated` data."""
+
+    def summarise(events: EventData) -> Summaries:
+        return summaries(events, likelihood) | own_summaries(events, statistics or {})
+
+    found = summarise(data)
+    # Where the actors all leave, a fixed number of events might never come: fill the window.
+    fill = likelihood.timed and any(map(_empties, data))
+    rows = replicated(networks, data, draws, looked_up, summarise, replicates, seed, fill)
+    observed = np.array(list(found.values()))
+    simulated = np.array([[row.get(key, np.nan) for key in found] for row in rows])
+    same = np.isclose(simulated, observed, rtol=1e-12, atol=0)
+    lower, upper = np.nanquantile(simulated, [0.025, 0.975], axis=0)
+    above = np.where(same, 0.5, simulated > observed).sum(0) / (~np.isnan(simulated)).sum(0)
+    return pd.DataFrame(list(found), columns=["check", "statistic"]).assign(
+        observed=observed,
+        simulated=np.nanmean(simulated, axis=0),
+        lower=lower,
+        upper=upper,
+        p_value=np.where(np.isnan(observed), np.nan, above),
+    )
+
+
+def replicated(
+    networks: Sequence[IntensityNetwork],
+    data: EventData,
+    draws: Tensor,
+    looked_up: Tensor | None,
+    summarise: Callable[[EventData], Summaries],
+    replicates: int,
+    seed: int,
+    fill: bool,
+) -> list[Summaries]:
     """Simulate the data once for each of `replicates` of the (draws, sequences, terms).
 
-    `looked_up` (draws, effects) goes with those draws, if the model has such effects.
+    `looked_up` (draws, effects) goes with those draws, if the model has such effects. With `fill`
+    the events fill each window, and otherwise they are as many as were observed.
     """
     random = np.random.default_rng(seed)
     chosen = np.resize(random.permutation(len(draws)), replicates)
     effects, size = draws[chosen].flatten(0, 1), len(data)  # of each replicate's sequences in turn
     if looked_up is not None:
         networks = looking_up(networks, looked_up[chosen])
-    # Where the actors all leave, a fixed number of events might never come: fill the window.
-    fill = likelihood.timed and any(map(_empties, data))
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
     scored, stopped = [len(data.scored(sequence)) for sequence in data], Event()
     pilot = _likeliest_to_explode(networks[0], data, effects)
@@ -71,29 +107,18 @@ def predictive_checks(
             found = simulate(own, copies, effects[cells], events, seed, fastest, advance)
             return dict(zip(cells, found, strict=True))
 
-        def summarised(job: tuple[range, int]) -> list[list[float]]:
+        def summarised(job: tuple[range, int]) -> list[Summaries]:
             made = early | make([cell for cell in job[0] if cell not in early], job[1])
             copies = (tuple(made[first + k] for k in range(size)) for first in job[0][::size])
-            return [[*summaries(replace(data, sequences=s), likelihood).values()] for s in copies]
+            return [summarise(replace(data, sequences=sequences)) for sequences in copies]
 
         early = make(pilot, int(random.integers(2**31)))
         jobs = [(cells, int(random.integers(2**31))) for cells in _batches(data, replicates)]
         with side_by_side() as each:
             try:
-                rows = [row for some in each(summarised, jobs) for row in some]
+                return [row for some in each(summarised, jobs) for row in some]
             finally:
                 stopped.set()  # after Ctrl-C or an error, the other threads end too
-    found = summaries(data, likelihood)
-    observed, simulated = np.array(list(found.values())), np.array(rows)
-    same = np.isclose(simulated, observed, rtol=1e-12, atol=0)
-    lower, upper = np.nanquantile(simulated, [0.025, 0.975], axis=0)
-    return pd.DataFrame(list(found), columns=["check", "statistic"]).assign(
-        observed=observed,
-        simulated=np.nanmean(simulated, axis=0),
-        lower=lower,
-        upper=upper,
-        p_value=np.where(same, 0.5, simulated > observed).sum(0) / (~np.isnan(simulated)).sum(0),
-    )
 
 
 def _batches(data: EventData, replicates: int) -> list[range]:
@@ -116,56 +141,6 @@ def _likeliest_to_explode(network: IntensityNetwork, data: EventData, effects: T
     pairs = np.resize([pair_count(sequence) for sequence in data], len(effects))[order].cumsum()
     cells: list[int] = order[: max(1, min(len(order) // 8, (pairs <= PILOT_PAIRS).sum()))].tolist()
     return cells
-
-
-def summaries(data: EventData, likelihood: Likelihood) -> dict[tuple[str, str], float]:
-    """Summarise what this likelihood models, by check and statistic."""
-    found: dict[tuple[str, str], float] = {}
-    if "receiver" in likelihood.risk_set.roles:
-        names = shift_names(data)
-        counts = np.bincount(event_shifts(data), minlength=len(names))
-        found |= {("shift", x): float(n) for x, n in zip(names, counts, strict=True)}
-        del found["shift", NO_SHIFT]
-    degrees = pd.DataFrame([_degrees(data, sequence, likelihood) for sequence in data])
-    found |= {("degree", str(name)): float(mean) for name, mean in degrees.mean().items()}
-    if likelihood.timed:
-        times = (watched(np.append(s.start, s.time[data.scored(s)]), s.gaps) for s in data)
-        found |= _quantiles("wait", np.concatenate([np.diff(own) for own in times]))
-    if data.durations:
-        found |= _quantiles("duration", np.concatenate([_lengths(data, s) for s in data]))
-    return found
-
-
-def _quantiles(check: str, values: np.ndarray) -> dict[tuple[str, str], float]:
-    found = np.percentile(values, QUANTILES) if len(values) else [np.nan] * len(QUANTILES)
-    return {(check, f"{p}th percentile"): float(x) for p, x in zip(QUANTILES, found, strict=True)}
-
-
-def _lengths(data: EventData, sequence: EventSequence) -> np.ndarray:
-    """Return for how long each scored event that ended was watched."""
-    assert sequence.finish is not None
-    at = data.scored(sequence)
-    at = at[sequence.finish[at] <= sequence.end]
-    return watched(sequence.finish[at], sequence.gaps) - watched(sequence.time[at], sequence.gaps)
-
-
-def _degrees(data: EventData, sequence: EventSequence, likelihood: Likelihood) -> dict[str, float]:
-    scored, (event, receiver) = data.scored(sequence), sequence.addressees()
-    kept = np.bincount(scored, minlength=len(sequence))[event] > 0
-    sender, receiver = sequence.sender[event[kept]], receiver[kept]
-    size, people = len(sequence.actors), len(sequence.actors) - sequence.broadcast
-    drawn = [role for role in likelihood.risk_set.roles if role not in likelihood.risk_set.given]
-    ends = {"sender": ("outdegree", sequence.sender[scored]), "receiver": ("indegree", receiver)}
-    roles = dict(ends[role] for role in drawn)
-    if not data.directed:
-        roles = {"degree": np.concatenate([sender, receiver])}
-    found: dict[str, float] = {}
-    for name, actors in roles.items():
-        degree = np.bincount(actors, minlength=size)[:people]
-        found |= {f"largest {name}": float(degree.max()), f"sd of {name}": float(degree.std())}
-    if "receiver" in drawn:
-        found["pairs with events"] = len(np.unique(sender * size + receiver))
-    return found
 
 
 def _empties(sequence: EventSequence) -> bool:

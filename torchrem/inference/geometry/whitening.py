@@ -176,6 +176,13 @@ def gaussians(
     return rows, target.hierarchy.take_varying(gradient) + (rows @ beta[..., None])[..., 0]
 
 
+def in_own_coordinates(rows: Tensor, natural: Tensor, size: int) -> Whitening:
+    """Return the whitening by these `gaussians` whose x is θ itself, which has this size."""
+    same = torch.eye(size, dtype=rows.dtype, device=rows.device)
+    weight, warp = torch.ones_like(natural), Warp.identity(rows.device)
+    return Whitening(rows, natural, weight, rows.new_zeros(size), same, warp)
+
+
 def laplace(target: Target) -> Whitening:
     """Return the whitening at the mode of θ's marginal, under Laplace's approximation."""
     h, coordinates, newton = target.hierarchy, target.coordinates, Newton(target)

@@ -4,6 +4,7 @@ The effects, their sds and the terms of the history trade off with one another, 
 time would be slow.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -12,12 +13,15 @@ from torch import Tensor
 from torchrem.inference.geometry.whitening import gaussians
 from torchrem.inference.heterogeneity.density import JointDensity, JointValues, JointWhitening
 from torchrem.inference.heterogeneity.expansion import Anchor, Expansion
-from torchrem.inference.moves.rotation import Point
+from torchrem.inference.kinds import Assignment
+from torchrem.inference.moves.rotation import Point, metropolis
 from torchrem.inference.moves.whole import LENGTH, WholeSampler, WholeState
 from torchrem.inference.run import Run, Target
+from torchrem.inference.runtime.loop import Randomness, select
 
 # Where a sd takes more iterations than this to forget its value, trajectories are made longer.
 MEMORY, LONGEST = 4.0, 2.5 * LENGTH
+MOST_REASSIGNED = 32  # sequences whose kinds are proposed together, on average
 
 
 class Sums(NamedTuple):
@@ -49,6 +53,29 @@ class JointSampler(WholeSampler):
         jumps = (sd - before.log_sd.exp()) ** 2
         each = top, values.beta, values.gradient, sd, z, sd**2, jumps
         return Sums(z.new_tensor(len(z)), *(value.sum(0) for value in each))
+
+    def evaluated_anew(self, state: WholeState) -> WholeState:
+        """Return the state at the same position, once the prior has changed."""
+        point, values = self.density.evaluate(state.whitening, state.point.position)
+        return state._replace(point=point, values=values)
+
+    def with_other_kinds(
+        self, state: WholeState, kinds: Assignment, random: Randomness
+    ) -> WholeState:
+        """Propose other kinds for some sequences at a fixed position, and accept all or none.
+
+        Shared effects tie the sequences together, so each cannot be accepted alone. The proposal
+        is the kinds' distribution under the Gaussians of the whitening.
+        """
+        old, weight = kinds.kind, kinds.gaussian_evidence(state.whitening.terms, state.values.theta)
+        some = random.uniform(old.shape) < MOST_REASSIGNED / old.shape[1]
+        kinds.put(new := kinds.draw(weight, random).where(some, old))
+        point, values, *_ = self.evaluated_anew(state)
+        expected = weight.gather(2, new[..., None]) - weight.gather(2, old[..., None])
+        error = expected.sum((1, 2)) + state.point.log_density - point.log_density
+        keep = partial(select, metropolis(error, random.uniform(error.shape)))
+        kinds.put(keep(new, old))
+        return state._replace(point=keep(point, state.point), values=keep(values, state.values))
 
     def final_length(self, state: WholeState) -> Tensor:
         """Return the mean length at which the slowest sd would have MEMORY."""

@@ -12,8 +12,7 @@ from torch import Tensor
 
 from torchrem.inference.compiled import fastest_density
 from torchrem.inference.geometry.conditional import modes
-from torchrem.inference.geometry.warp import Warp
-from torchrem.inference.geometry.whitening import Whitening, gaussians
+from torchrem.inference.geometry.whitening import Whitening, gaussians, in_own_coordinates
 from torchrem.inference.methods.mcmc import move_sequences
 from torchrem.inference.moves.rotation import QUARTER_TURN, chance_of_acceptance
 from torchrem.inference.run import Target
@@ -71,7 +70,4 @@ def whitening_under(target: Target, theta: Tensor) -> Whitening:
     """Whiten at the modes under the average prior. This whitening's x is θ itself."""
     beta = mode_under(target, theta)
     _, gradient, information = target.design.derivatives(beta)
-    rows, natural = gaussians(target, beta, gradient, information)
-    same = torch.eye(theta.shape[1], dtype=theta.dtype, device=theta.device)
-    weight, warp = torch.ones_like(natural), Warp.identity(theta.device)
-    return Whitening(rows, natural, weight, 0 * theta[0], same, warp)
+    return in_own_coordinates(*gaussians(target, beta, gradient, information), theta.shape[1])

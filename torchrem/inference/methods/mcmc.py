@@ -17,6 +17,7 @@ from torchrem.inference.compiled import KernelFrame, fastest_density
 from torchrem.inference.density import Effects
 from torchrem.inference.geometry.whitening import Frame, Whitening
 from torchrem.inference.heterogeneity.sampler import JointSampler
+from torchrem.inference.kinds import Assignment, sample_kinds
 from torchrem.inference.moves.adaptation import Moments, refit, tuned_step
 from torchrem.inference.moves.normal_proposals import NormalProposals
 from torchrem.inference.moves.rotation import (
@@ -131,6 +132,24 @@ class Mcmc:
             state = self._adapt(state, iteration, acceptance, moved)
         return state, draw
 
+    def evaluated_anew(self, state: McmcState) -> McmcState:
+        """Return the state at the same x and z, once the prior has changed."""
+        at = self.density.frame(state.whitening, state.x)
+        effects = self.density.effects(state.whitening, at, state.effects.z)
+        return state._replace(frame=at, effects=effects)
+
+    def with_other_kinds(
+        self, state: McmcState, kinds: Assignment, random: Randomness
+    ) -> McmcState:
+        """Draw each sequence's kind at fixed z, which carries its β along to that kind."""
+
+        def evaluate(kind: Tensor) -> McmcState:
+            kinds.put(kind)
+            return self.evaluated_anew(state)
+
+        each = [evaluate(kind).effects.log_density for kind in kinds.all_alike()]
+        return evaluate(kinds.draw(torch.stack(each, -1), random))
+
     def _move_sequences(self, state: McmcState, random: Randomness) -> tuple[McmcState, Tensor]:
         steps = int(state.tuning.steps[0])
         step = state.tuning.sequence_step.clamp(max=TURN / steps)
@@ -225,6 +244,8 @@ class Mcmc:
 
 def mcmc(target: Target, run: Run) -> Estimate:
     """Draw from the exact posterior, by normal proposals if they suit and else by the two moves."""
+    if target.hierarchy.prior.kinds > 1:
+        return sample_kinds(target, run, JointSampler if target.design.cells else Mcmc)
     if target.design.cells or target.weights is not None:
         joint = (JointSampler if target.design.cells else WeightSampler)(target, run)
         return sample(joint, target, run).noting(compiled=joint.density.compiled)

@@ -15,11 +15,11 @@ from torchrem.inference.run import Estimate, Progress, Run, Snapshot, Target
 from torchrem.inference.runtime.kept_effects import KeptEffects
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 from torchrem.inference.runtime.stopping import is_enough, looks
-from torchrem.priors.sites import RANDOM_SD, WEIGHT
+from torchrem.priors.sites import RANDOM_SD, SHARE, WEIGHT
 from torchrem.pyro_settings import validation
 
 State = TypeVar("State")
-FURTHER_SITES = {"random_sd": RANDOM_SD, "weights": WEIGHT}  # by their fields in a draw
+FURTHER_SITES = {"random_sd": RANDOM_SD, "weights": WEIGHT, "share": SHARE}  # by a draw's fields
 
 
 class Draw(NamedTuple):
@@ -31,6 +31,7 @@ class Draw(NamedTuple):
         health: scalars, whose means over the draws go into the estimate's `info`.
         random_sd, effects: (chains, kinds) and (chains, effects), if any effects are looked up.
         weights: (chains, weights) if any are sampled.
+        share: (chains, kinds) if the prior has kinds of sequence.
     """
 
     theta: Tensor
@@ -41,6 +42,7 @@ class Draw(NamedTuple):
     random_sd: Tensor | None = None
     effects: Tensor | None = None
     weights: Tensor | None = None
+    share: Tensor | None = None
 
     @classmethod
     def of(cls, theta: Tensor, beta: Tensor, value: Tensor, health: dict[str, Tensor]) -> "Draw":

@@ -13,6 +13,7 @@ from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.evaluation.posterior.matching import fitted_events
 from torchrem.evaluation.prediction.residuals import shift_names
+from torchrem.evaluation.prediction.summaries import OwnStatistics
 from torchrem.fit import Fit, results_of
 from torchrem.fitting.results import After
 from torchrem.reporting.figures import canvas
@@ -26,6 +27,8 @@ RANKINGS = {
 CHECKS = {
     "shift": "Events by participation shift",
     "degree": "Degrees, averaged over sequences",
+    "turns": "Turn-taking, averaged over sequences",
+    "own": "Your own statistics, averaged over sequences",
     "wait": "Waits between events",
     "duration": "Durations of events",
 }
@@ -130,18 +133,21 @@ def _quantiles(table: pd.DataFrame, by: pd.Series) -> pd.DataFrame:
 
 
 @canvas.drawing()
-def predictive_checks(fit: Fit, replicates: int = 100, seed: int = 0) -> Figure:
+def predictive_checks(
+    fit: Fit, replicates: int = 100, seed: int = 0, statistics: OwnStatistics | None = None
+) -> Figure:
     """Draw observed shift counts, degrees and waits against those of `Fit.predictive_checks`.
 
     Args:
         replicates: how many data sets to simulate.
         seed: of their events.
+        statistics: your own, as in `Fit.what_if`.
 
     Examples:
         >>> figure = plots.predictive_checks(fit, replicates=5)
     """
     results_of(fit)
-    table = fit.predictive_checks(replicates, seed)
+    table = fit.predictive_checks(replicates, seed, statistics)
     checks = list(table.groupby("check", sort=False))
     note = f"Orange: observed. Blue: the mean and 95% range of {replicates} simulated replicates."
     height = TOP + 0.24 * len(table) + 0.7 * len(checks)
@@ -170,4 +176,4 @@ def _check(axes: Axes, rows: pd.DataFrame, logarithmic: bool) -> None:
     axes.hlines(row, values[:, 2], values[:, 3], color=BLUE, lw=7, alpha=0.3)
     axes.plot(values[:, 1], row, "|", color=BLUE, ms=9, mew=1.8)
     axes.plot(values[:, 0], row, "o", color=ORANGE, ms=4.5)
-    canvas.label_rows(axes, list(rows["statistic"]), 0.6)
+    canvas.label_rows(axes, [canvas.short(x, 1.35) for x in rows["statistic"]], 0.6)

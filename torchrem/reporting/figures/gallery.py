@@ -9,7 +9,8 @@ from torchrem.errors import ModelError, TorchremError
 from torchrem.evaluation.posterior.ranking import ranked_terms
 from torchrem.fit import Fit, results_of
 from torchrem.fitting.results import After
-from torchrem.reporting.figures import adequacy, canvas, estimates, network, traces
+from torchrem.reporting.answers import evidence_of, probabilities_of
+from torchrem.reporting.figures import adequacy, answers, canvas, estimates, network, traces
 from torchrem.reporting.figures.correlations import correlation_site, correlations
 from torchrem.reporting.figures.curves import curves
 from torchrem.reporting.figures.learned import learned_figures
@@ -21,7 +22,12 @@ from torchrem.statistics.base import has_weights
 
 # In the order in which they are drawn.
 _MAKERS: dict[str, Callable[[Fit], Figure]] = {
+    "probabilities": lambda fit: answers.marginal_effects(
+        probabilities_of(_affordable(fit, fit.data))
+    ),
     "effects": estimates.effects,
+    "evidence": lambda fit: answers.evidence(evidence_of(fit)),
+    "kinds": answers.membership,
     "curves": curves,
     "ranking": ranking,
     "sequences": estimates.sequences,
@@ -62,6 +68,7 @@ def figures_or_reasons(
     makers["recall"] = lambda fit: adequacy.recall(_affordable(fit, whole, after), data, after)
     made, drawn = made or {}, dict[str, Figure | str]()
     applies = {
+        "kinds": results_of(fit).bound.layout.prior.kinds > 1,
         "correlations": correlation_site(fit),
         "curves": curve_terms(fit),
         "waits": results_of(fit).bound.likelihood.timed,

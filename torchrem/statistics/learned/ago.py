@@ -62,6 +62,13 @@ def _six_agos(lag: int = 1) -> list[str]:
 
 
 SHORTHANDS["agos"] = _six_agos
+# This is the default model of who speaks next. Without the last term, the floor would seem to go
+# back to someone merely because they talk a lot.
+SHORTHANDS["turn_taking"] = lambda: [
+    "pshift(AB-BA)",
+    "ago(receiver_sent)",
+    "receiver(actor,random=true)",
+]
 
 
 def actor_steps(history: History, step: Tensor, actor: Tensor) -> tuple[Tensor, Tensor]:
