@@ -134,7 +134,7 @@ class Study:
 
 def _with_senders(one: EventSequence, sender: np.ndarray) -> EventSequence:
     """Give an empty sequence events from these senders, whose receivers are still to be drawn."""
-    time, receiver = np.arange(1.0, len(sender) + 1), (sender + 1) % len(one.actors)
+    time, receiver = np.ones(len(sender)).cumsum(), (sender + 1) % len(one.actors)
     one = replace(one, time=time, sender=sender, receiver=receiver, end=time[-1])
     return replace(one, type=0 * sender, weight=np.ones(len(sender)))
 

@@ -115,12 +115,12 @@ def evidence(
             f"over {ROUGH:.0%}. Fit with more draws.",
             depth=2,
         )
-    rows: dict[str, dict[str, float]] = {}
+    rows: dict[str, dict[str, float]] = {term: {} for term in layout.terms}  # in the model's order
     for one in hypotheses:
         own = {one.column + ending: one.under(widening) for ending, widening in SCALES.items()}
         rows.setdefault(one.term, {}).update(own)
-    table = pd.DataFrame.from_dict(rows, orient="index").reindex(columns=COLUMNS)
-    return table.rename_axis("term").reset_index()
+    found = [{"term": term, **row} for term, row in rows.items() if row]
+    return pd.DataFrame(found, columns=["term", *COLUMNS])
 
 
 def _plain(layout: Layout) -> list[int]:

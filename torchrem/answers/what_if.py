@@ -73,6 +73,8 @@ def what_if(
             "upper": difference.quantile(0.975).to_numpy(),
         }
     )
+    if not statistics and not likelihood.timed and not table["difference"][0]:
+        table = table[1:].reset_index(drop=True)  # The number of events was kept.
     changes = [f"without {listing(sorted(gone))}"] * bool(gone)
     changes += [f"with {term} at {value:g}" for term, value in (effects or {}).items()]
     table.attrs["subject"] = f"{count(len(data), 'sequence')} {' and '.join(changes)}"

@@ -1,4 +1,4 @@
-"""Check whether the risk set was chosen by the very events whose history the model reads."""
+"""Check whether the risk set leaves a choice, and was not itself chosen by the events."""
 
 from collections.abc import Sequence
 
@@ -16,10 +16,18 @@ from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.network import IntensityNetwork, of_next_event
 
 MOST_MISSING = 7.0  # with so many pairs expected to have no event, none has a chance of 1 in 1,000
+TWO_SPEAKERS = (
+    "There are only two speakers, so the floor always passes to the other, and the order says "
+    "nothing. Read the events with self_events=True to model who goes on, or use likelihood='rate' "
+    "for how long turns last."
+)
 
 
 def risk_set_warnings(networks: Sequence[IntensityNetwork], data: EventData) -> list[str]:
-    """Warn if only pairs with events are at risk: one that has had none yet is then overdue."""
+    """Warn if there is nothing to choose from, or only pairs that have an event some time."""
+    if data.turns and not data.self_events and max(len(one.actors) for one in data) == 2:
+        chooses = any(network.factor.risk_set.given for network in networks)
+        return [TWO_SPEAKERS] * chooses
     labels = [
         statistic.label
         for network in of_next_event(networks)

@@ -149,9 +149,8 @@ class Roster:
         """Tell whether each `possible` pair is present and allowed, or each sender has one."""
         if self.steady:
             return torch.ones(len(sender), dtype=torch.bool)
-        there = (
-            self.present(sender, time) | self.data.turns
-        )  # A speaker who leaves yields the floor.
+        # A speaker who has left must still pass the floor on.
+        there = self.present(sender, time) | self.data.turns
         if receiver is not None:
             there &= self.present(receiver, time)
         if self._barred is None:

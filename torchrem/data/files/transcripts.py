@@ -16,6 +16,7 @@ from torchrem.data.options import SPEECH, ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.errors import DataError, listing
 
+MANY_CUES = 20  # Among fewer, it is no surprise that someone speaks just once.
 _CLOCK = r"(?:\d+:)?\d{1,2}:\d{1,2}(?:[.,]\d+)?"
 _TIMING = re.compile(rf"\s*({_CLOCK})\s*-->\s*{_CLOCK}")
 _SUBTITLES = re.compile(rf"\s*(WEBVTT\b|(\d+\s*\n)?{_TIMING.pattern})")
@@ -74,7 +75,7 @@ def read_transcript(name: str, text: str, options: ReadOptions, report: Report) 
             f"{name} names no speaker. Export it with the speakers' names, as in 'Ann: Hello'."
         )
     table = pd.DataFrame(found)
-    time = table["time"] if chat else pd.to_timedelta(table["time"], unit="s").dt.round("ms")
+    time = table["time"] if chat else (table["time"] * 1000).round().astype("timedelta64[ms]")
     columns = {"time": time, "speaker": table["speaker"], SPEECH: table["text"]}
     return Table(name, columns, table["row"].to_numpy(dtype=np.int64))
 
@@ -131,13 +132,14 @@ def _by_prefix(name: str, cues: list[Utterance], report: Report) -> list[Utteran
     possible = [x for x in uses if x and len(x.split()) <= 6 and not _OPENERS.fullmatch(x)]
     speakers = {x for x in possible if _looks_like_name(x) or (uses[x] > 1 and not uses[""])}
     speakers |= {x for x in possible if uses[x] > (1 if " " not in x else 2)}
-    doubtful = [x for x in possible if " " not in x and x in speakers and uses[x] == 1 <= uses[""]]
-    if doubtful:
+    words = [x for x in possible if " " not in x]
+    doubtful = [x for x in words if x in speakers and uses[x] == 1]
+    if doubtful and uses[""] and len(cues) >= MANY_CUES:
         report.warn(
             f"In {name}, {listing(doubtful)} stands before a colon just once, and is read as a "
             "speaker. If that is part of someone's speech, put their name and a colon before it."
         )
-    if short := [x for x in possible if x not in speakers and len(x.split()) <= 2]:
+    if short := [x for x in words if x not in speakers]:
         report.warn(
             f"In {name}, {listing(short)} stands before a colon, and is read as speech. If that is "
             "a speaker, write the name with capitals."

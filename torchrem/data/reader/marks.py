@@ -157,7 +157,7 @@ def read_marks(
             values = Values(as_floats(column))
         elif is_text(name, column, options):
             column = column.astype(object).fillna("") if options.turns else column
-            values = _free_text(column, options.levels_of("events", name) or [])
+            values = free_text(column, options.levels_of("events", name) or [])
         else:
             values = read_values(events, name, column, options, report)
         events.flag(
@@ -170,7 +170,7 @@ def read_marks(
     return found
 
 
-def _free_text(column: pd.Series, known: list[str]) -> Values:
+def free_text(column: pd.Series, known: list[str]) -> Values:
     """Number the texts, those `known` first. An empty text is one too, but None is missing."""
     text = text_of(column)
     place = {x: k for k, x in enumerate(dict.fromkeys([*known, *sorted(text.values)]))}

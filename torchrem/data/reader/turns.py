@@ -16,7 +16,7 @@ from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import Values
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
-from torchrem.data.reader.marks import is_text
+from torchrem.data.reader.marks import free_text, is_text
 from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Floats, Ints
 from torchrem.errors import DataError, listing
@@ -79,14 +79,13 @@ def read_turns(
             vectors = matrices[name][numbers[rows.row].astype(np.int64)]
             matrices[name], marks[name] = (
                 _means(vectors, begins),
-                Values(np.arange(1.0 * len(turns))),
+                Values(np.arange(len(turns), dtype=np.float64)),
             )
         elif levels is None:
             marks[name] = Values(_means(numbers[rows.row], begins))
         elif is_text(name, pd.Series(levels, dtype=object), options):
             texts = [" ".join(filter(None, (levels[int(k)] for k in numbers[x]))) for x in runs]
-            distinct, place = np.unique(np.array(texts, dtype=object), return_inverse=True)
-            marks[name] = Values(place.astype(np.float64), tuple(distinct))
+            marks[name] = free_text(pd.Series(texts), options.levels_of("events", name) or [])
             continue
         else:
             marks[name] = Values(numbers[[run[-1] for run in runs]], levels)

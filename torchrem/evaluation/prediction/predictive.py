@@ -102,7 +102,7 @@ def replicated(
             copies = replace(data, sequences=tuple(data.sequences[cell % size] for cell in cells))
             events = None if fill else [scored[cell % size] for cell in cells]
             own = deepcopy(networks)  # a user's statistic may keep a state
-            for lookup in lookups_of(own).values():
+            for lookup in () if looked_up is None else lookups_of(own).values():
                 lookup.draw_of_sequence = torch.tensor(cells, device="cpu") // size
             found = simulate(own, copies, effects[cells], events, seed, fastest, advance)
             return dict(zip(cells, found, strict=True))

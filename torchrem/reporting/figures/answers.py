@@ -46,7 +46,8 @@ def figure_of(table: pd.DataFrame) -> Figure:
     figures: list[Callable[[pd.DataFrame], Figure]]
     figures = [marginal_effects, evidence, membership, what_if, power, outcome]
     for draw, column in zip(figures, OWN_COLUMNS.values(), strict=True):
-        if isinstance(table, pd.DataFrame) and column in table:
+        # A summary or a contrast has estimates too, but of a `parameter`.
+        if isinstance(table, pd.DataFrame) and column in table and "parameter" not in table:
             return draw(table)
     raise ModelError("answers= takes a list of tables, such as fit.outcome and fit.what_if return.")
 
@@ -211,6 +212,7 @@ def what_if(fit: Fit | pd.DataFrame, *args: Any, **kwargs: Any) -> Figure:
     for axes, row in zip(panels, table.itertuples(), strict=True):
         _intervals(axes, [row.difference], [row.lower], [row.upper])
         axes.set(yticks=[], xlabel=f"from {row.as_fitted:,.4g} to {row.changed:,.4g}")
+        axes.set_xlim(canvas.limits(np.array([0, row.lower, row.difference, row.upper])))
         axes.locator_params("x", nbins=4)
         axes.spines["left"].set_visible(False)
     return canvas.plain(figure)
