@@ -45,6 +45,8 @@ nav:
       - "Notebook: the films": notebooks/films.md
       - "Notebook: your own statistic, on chat logs": notebooks/own.md
   - Guides:
+      - From transcripts to a paper's tables: transcripts.md
+      - Plan a study: planning.md
       - Choose a likelihood: likelihoods.md
       - Scale your counts: counts.md
       - Tell the past from the people: football.md
