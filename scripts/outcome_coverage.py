@@ -34,6 +34,7 @@ def study(seed, sequences):
     data = simulate(networks, template, beta, [100] * sequences, seed)
     outcomes = {
         "normal": ("normal", 2.0, 2 * x + random.normal(size=sequences)),
+        "normal, strong": ("normal", 5.0, 5 * x + random.normal(size=sequences)),
         "poisson": ("poisson", 1.5, random.poisson(np.exp(0.3 + 1.5 * x))),
         "bernoulli": ("bernoulli", 3.0, random.random(sequences) < expit(3 * x)),
         "overdispersed placebo": ("poisson", 0.0, random.negative_binomial(1, 0.2, sequences)),

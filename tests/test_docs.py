@@ -87,6 +87,27 @@ def test_the_football_guide_reads_its_results_rightly(world_cup, tmp_path, monke
     assert "stable differences" in names["naive"].warnings[0] and Path("football.png").is_file()
 
 
+@pytest.mark.slow
+def test_the_transcripts_guide_reads_its_results_rightly(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(ROOT / "examples" / "transcripts.py", run_name="__main__")
+    names = run_examples(ROOT / "docs" / "transcripts.md")
+    fit = names["fit"]
+    back = fit.marginal_effects().set_index("term").loc["pshift(AB-BA)"]
+    assert [back["with_effect"], back["without"]] == pytest.approx([0.48, 0.25], abs=0.02)
+    assert 20 < fit.evidence().set_index("term").loc["receiver(female)", "bf_zero"] < 45
+    assert names["rating"]["lower"][1] < 1.5 < names["rating"]["upper"][1]
+    assert "Further answers" in Path("report.html").read_text()
+
+
+@pytest.mark.slow
+def test_the_planning_guide_reads_its_results_rightly(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    table = run_examples(ROOT / "docs" / "planning.md")["table"]
+    assert table["power"].tolist() == pytest.approx([0.21, 0.85], abs=0.1)
+    assert Path("runs/power/power.png").is_file()
+
+
 def test_the_architecture_page_computes_the_likelihood(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_examples(ROOT / "docs" / "architecture.md")

@@ -174,7 +174,8 @@ def _findings(study: Study, data: EventData, seed: int) -> dict[str, bool]:
     run = replace(LONG_CHAINS if hard else SHORT_CHAINS, seed=seed)
     found = estimation.estimate(bound, data, "mcmc", run, {}, Shard(), checked=False)
     common = Joint(found, layout, data.labels, dict).common()
-    lower, upper = np.quantile(common.draws.flatten(0, 1).numpy(), [0.025, 0.975], 0)
+    draws = common.draws.flatten(0, 1).numpy()  # The default quantiles of so few lie too far in.
+    lower, upper = np.quantile(draws, [0.025, 0.975], 0, method="weibull")
     truth = by_term(layout, {term: study.mu[term] for term in study.asked or study.mu}, "mu")
     findings = {}
     for term, low, high in zip(common.terms, lower.tolist(), upper.tolist(), strict=True):

@@ -29,7 +29,7 @@ def clear():
     return TWO.fit(planted((8, 16), (2.0, 0.0), 150), draws=500)
 
 
-@pytest.mark.parametrize("more", ["", " + heterogeneity()"])
+@pytest.mark.parametrize("more", ["", pytest.param(" + heterogeneity()", marks=pytest.mark.slow)])
 def test_the_posterior_is_that_of_importance_sampling(more):
     data, random, count = planted((3, 4), (1.3, 0.0), 80), np.random.default_rng(0), 600_000
     means, sds = np.linspace(-4, 4, 201), np.linspace(0, 3, 91)
@@ -49,7 +49,7 @@ def test_the_posterior_is_that_of_importance_sampling(more):
 
     # A prior that leaves the actors' and pairs' effects next to no room leaves the answer as it is.
     prior = Prior(kinds=2, sigma_scale=1e-3, terms={TERM: {"sigma_scale": 1.0}})
-    fit = Model(TERM + more, "ordinal", prior=prior).fit(data, draws=1000)
+    fit = Model(TERM + more, "ordinal", prior=prior).fit(data, draws=4000)
     draws = {name: value.flatten(0, 1) for name, value in fit.draws.items()}
     mean, share = draws["kind.mean"][..., 0], draws["kind.share"]
     score = (draws["beta"] - mean[:, None]) / draws["sigma"][:, None]

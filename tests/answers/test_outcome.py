@@ -52,13 +52,14 @@ def exact_slope(fit, y, family, table):
         eta = (constant + slope * (grid - mu))[:, None]
         if family == "normal":
             of_y = np.exp(-(((y - eta) / sd[0]) ** 2) / 2) / sd[0]
+            of_y[:, 0] *= sd[0]  # the factor of Rayleigh's prior
         elif family == "poisson":
             eta = eta + sd[0] * node[:, None, None]
             of_y = np.tensordot(weight, np.exp(y * eta - np.exp(eta)), 1)
         else:
             of_y = expit(eta * (2 * y - 1))
         each = np.exp(-(((grid - mu) / sigma) ** 2) / 2) / sigma @ (own * of_y)
-        scale = unit * (2 if family == "bernoulli" else 1)
+        scale = unit * (0.7 if family == "normal" else 0.9)
         squares = (mu / 2) ** 2 + sigma**2 + (slope * spread / scale) ** 2 + (sum(sd) / unit) ** 2
         log_weight.append(
             np.log(each + 1e-300).sum() - squares / 2 + 3.5 * np.log1p(score**2 / 6).sum()

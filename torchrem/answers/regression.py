@@ -22,9 +22,11 @@ from torchrem.inference.start import maximise
 from torchrem.progress import tracked
 from torchrem.tensors import HOST
 
-# For each family, the prior sd of a slope, for one sd of its predictor. A normal y has an sd of 1.
-FAMILIES = {"normal": 1.0, "poisson": 1.0, "bernoulli": 2.0}
-CONSTANT_SD = 10.0
+# For each family, the prior sd of an effect's slope, for one sd of the effect. A normal y has an sd
+# of 1, and a logistic one of 1.8. The effects' noise can stand in for the residual, so wider priors
+# let the slopes drift upwards.
+FAMILIES = {"normal": 0.7, "poisson": 0.9, "bernoulli": 0.9}
+CONSTANT_SD, COVARIATE_SD = 10.0, 2.5
 SOFTNESS = 0.1  # The residual sd is this times the softplus of a free number.
 POINTS = 12  # of Gauss and Hermite's quadrature
 CHAINS, WARMUP, DRAWS, REFITS = 32, 60, 120, (19, 44)
@@ -62,16 +64,17 @@ class Regression:
 
     def log_density(self, free: Tensor, draw: Tensor) -> Tensor:
         """Return the log posterior (c,) of free numbers (c, coefficients), each at its own draw."""
-        values = self.coefficients(free)
-        constant, slope, others, residual = values.split(self.sizes, 1)
+        constant, slope, others, residual = self.coefficients(free).split(self.sizes, 1)
         mean = constant + (self.mean[draw] @ slope[..., None])[..., 0] + others @ self.covariates.T
         products = (slope[:, :, None] * slope[:, None]).flatten(1)[..., None]
         variance = (self.covariance[draw].flatten(2) @ products)[..., 0]
         variance = variance + residual.square().sum(1, keepdim=True) + 1e-12
-        squares = (constant[:, 0] / CONSTANT_SD) ** 2
-        squares = squares + (values[:, 1:] / FAMILIES[self.family]).square().sum(1)
+        scaled = constant / CONSTANT_SD, slope / FAMILIES[self.family], others / COVARIATE_SD
+        log_prior = -torch.cat([*scaled, residual], 1).square().sum(1) / 2
+        if self.family == "normal":  # Rayleigh's prior, as the effects never explain everything
+            log_prior = log_prior + residual[:, 0].log()
         jacobian = logsigmoid(free[:, sum(self.sizes[:3]) :]).sum(1)
-        return self._log_likelihood(mean, variance).sum(1) - squares / 2 + jacobian
+        return self._log_likelihood(mean, variance).sum(1) + log_prior + jacobian
 
     def _log_likelihood(self, mean: Tensor, variance: Tensor) -> Tensor:
         """Return log ∫ p(y | η) Normal(η; mean, variance) dη, up to a constant."""
