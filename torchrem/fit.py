@@ -220,7 +220,8 @@ class Fit:
 
         Args:
             by: a column of the sequences table, or "sequence", for a row for each of its values.
-                More than eight different numbers are cut at their quartiles.
+                More than eight different numbers are cut at their quartiles. The rows describe
+                these very sequences. To test a difference, use the prior's `covariates`.
 
         Examples:
             >>> fit.marginal_effects().columns.tolist()

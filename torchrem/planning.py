@@ -7,7 +7,6 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
-import torch
 
 from torchrem.answers.chosen import Study, by_term
 from torchrem.data.events import EventData

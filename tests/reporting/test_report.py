@@ -33,7 +33,8 @@ HOSTILE = ["<script>", "$x^$", "_low", "王\x01&'\"", "</svg><img src=x onerror=
 LABELS = ("<script>alert(1)</script>", "$y_$", "{{ 7 * 7 }}")
 BRIEF = {"chains": 2, "warmup": 10, "draws": 20}
 
-USUAL = tuple(name for name in gallery.NAMES if name not in ("correlations", "curves", "ranking"))
+OCCASIONAL = ("correlations", "curves", "evidence", "kinds", "ranking")
+USUAL = tuple(name for name in gallery.NAMES if name not in OCCASIONAL)
 
 
 @pytest.fixture(scope="module")
@@ -164,9 +165,9 @@ def test_the_page_is_escaped_and_self_contained(page, fit):
     images = [
         ElementTree.fromstring(base64.b64decode(x.split(",")[1])) for x in links if x[0] != "#"
     ]
-    assert len(images) == 10
+    assert len(images) == 11
     assert not any(node.tag.endswith("script") for image in images for node in image.iter())
-    assert {"<script>", "$x^$"} <= {node.text for node in images[8].iter()}
+    assert {"<script>", "$x^$"} <= {node.text for node in images[9].iter()}
 
 
 PROBE = """<iframe src="report.html" style="width: WIDTHpx; height: 800px"></iframe><pre></pre>
@@ -196,7 +197,7 @@ def test_the_page_in_a_browser(page, tmp_path):
     address = (tmp_path / "probe.html").as_uri()
     run = subprocess.run([browser, *flags, address], capture_output=True, timeout=300, check=True)
     seen = json.loads(html.unescape(re.search("<pre>(.+?)</pre>", run.stdout.decode(), re.S)[1]))
-    assert len(seen["images"]) == 10
+    assert len(seen["images"]) == 11
     assert min(seen["images"]) > 0
     assert seen["scripts"] == 0
     assert seen["overflow"] <= 0  # on a phone, only tables and figures scroll sideways
@@ -219,7 +220,12 @@ CASES = {
         {"method": "svi", "steps": 3, "draws": 5},
         {**ALONE, "traces": "independent draws"},
     ),
-    "rich prior": (("context()", "rate"), {"prior": RICH}, {"method": "map"}, {"traces": "point"}),
+    "rich prior": (
+        ("context()", "rate"),
+        {"prior": RICH},
+        {"method": "map"},
+        {"traces": "point", "probabilities": "no fixed"},
+    ),
     "one draw with controls": (
         ("receiver(actor, random=true)", "choice", "complete"),
         {"controls": 2},
@@ -229,6 +235,7 @@ CASES = {
             "sequences": "random",
             "shrinkage": "random",
             "changes": "no fixed",
+            "probabilities": "no fixed",
         },
     ),
 }
@@ -243,7 +250,9 @@ def test_every_section_has_a_figure_or_a_reason(case, tmp_path):
         if name == "waits" and fit.likelihood in ("ordinal", "choice"):
             assert 'id="waits"' not in text
         else:
-            assert reasons.get(name, "<img") in section(text, name), name
+            shown = section(text, "findings" if name == "probabilities" else name)
+            assert reasons.get(name, "<img") in shown, name
+    assert "A Bayes factor needs" in section(text, "evidence")
     assert not re.search(r"\b(nan|None|inf)\b", re.sub('src=".*?"', "", text))
     assert ("no finite estimate." in section(text, "effects")) == (case == "separate mle")
 

@@ -24,7 +24,7 @@ def membership(results: Results) -> pd.DataFrame:
     """Tabulate each sequence's posterior probability of being of each kind."""
     layout, data = results.bound.layout, results.data
     if (kinds := layout.prior.kinds) == 1:
-        raise ModelError("This fit has no kinds of sequence. Fit with prior=Prior(kinds=2).")
+        raise ModelError("This fit has no kinds of sequence. Fit under Prior(kinds=2).")
     h = Hierarchy(layout, layout.predictors(data), results.scales, HOST)
     table = {
         "sequence": np.repeat(np.array(data.labels, dtype=object), kinds),

@@ -70,7 +70,9 @@ class Posterior:
         if is_traced(bound.layout):
             prior = TracedPrior(built_in(h), h)
             self.target = replace(self.target, traced=prior)
-            self.theta = prior.theta(values | {"factor": torch.linalg.cholesky(values["correlation"])})
+            self.theta = prior.theta(
+                values | {"factor": torch.linalg.cholesky(values["correlation"])}
+            )
         else:
             self.theta = self.target.coordinates.theta(values, (count,))
         self.effects = None if effects is None else effects[order]

@@ -29,7 +29,7 @@ MOST_VALUES = 8  # of a covariate that is a number. With more it is cut at its q
 FIGURES = ["with_effect", "without", "difference", "lower", "upper"]
 
 
-class Change(NamedTuple):
+class Lowering(NamedTuple):
     """Describe what goes with a column: itself, and the products that have it as a factor.
 
     Attributes:
@@ -90,7 +90,7 @@ def _groups(data: EventData, by: str | None) -> tuple[Tensor, Sequence[object]]:
     return torch.from_numpy(group.astype(np.int64)), labels
 
 
-def _changes(network: IntensityNetwork, history: History) -> dict[int, Change]:
+def _changes(network: IntensityNetwork, history: History) -> dict[int, Lowering]:
     """Describe each column that has a fixed effect and differs between an event's candidates."""
     factor, values = network.factor, dict[str, Tensor]()
     seen = factor.risk_set.happened(history, factor.strata(history))[2]
@@ -121,7 +121,7 @@ def _changes(network: IntensityNetwork, history: History) -> dict[int, Change]:
                 rest, power = rest - own, power + 1
             if power:
                 lowered[other] = (value**power - lower**power) * product(rest)
-        found[column] = Change(
+        found[column] = Lowering(
             list(lowered), torch.stack(list(lowered.values())), _is_binary(value)
         )
     return found
