@@ -212,7 +212,11 @@ CASES = {
         ("pshift(AB-BA) + sender(x)", "ordinal", "none"),
         {},
         {"method": "mle"},
-        {"shrinkage": "fitted separately", "traces": "point estimate"},
+        {
+            "shrinkage": "fitted separately",
+            "traces": "point estimate",
+            "probabilities": "no finite",
+        },
     ),
     "actor-oriented svi": (
         ("recency(send)", "actor", "complete"),

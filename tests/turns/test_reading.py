@@ -251,7 +251,7 @@ def test_a_way_round_the_missing_receivers_gets_a_warning():
     [
         (ROWS, {"durations": True}, "cannot be combined with durations"),
         (ROWS, {"drop": "self"}, "cannot be combined"),
-        (ROWS.assign(speaker=[*"aab", "", *"cca"]), {}, "row 4: the sender is empty"),
+        (ROWS.assign(speaker=[*"aab", "", *"cca"]), {}, "row 4: the sender is empty[^\n]*$"),
         (ROWS.assign(speaker="a"), {}, "needs a pair of actors"),
         (
             ROWS,

@@ -27,7 +27,9 @@ def filled(table: Table, role: str, report: Report) -> Text:
         report.note(
             f"Spaces around {listing(dict.fromkeys(text.trimmed))} in {table.name} do not count."
         )
-    if "" in text.values:
+    # In turns the speakers' column stands for the receivers too, and is reported just once.
+    again = role == "receiver" and table.roles[role] is table.roles.get("sender")
+    if "" in text.values and not again:
         dropping = ' with drop=["incomplete"]' * (table.kind == "events")
         table.flag(
             report,
