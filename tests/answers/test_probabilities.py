@@ -104,7 +104,6 @@ def test_it_is_refused_where_it_does_not_apply():
 
 @pytest.mark.slow
 def test_a_return_pass_at_the_world_cup(world_cup):
-    counts = " + ".join(f"log1p({x}(half_life=300))" for x in ("inertia", "reciprocity", "otp"))
-    row = Model(f"{BACK} + {counts}", "choice").fit(world_cup, "map").marginal_effects().iloc[0]
-    assert row["with_effect"] == pytest.approx(0.18, abs=0.005)
-    assert row["without"] == pytest.approx(0.15, abs=0.02)
+    others = "receiver(role) + same(role) + log1p(inertia()) + log1p(reciprocity())"
+    row = Model(f"{BACK} + {others}", "choice").fit(world_cup, "map").marginal_effects().iloc[0]
+    assert [row["with_effect"], row["without"]] == pytest.approx([0.18, 0.15], abs=0.005)
