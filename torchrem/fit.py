@@ -364,7 +364,7 @@ class Fit:
             ['constant', 'missing']
 
         References:
-            Lin, Wei and Ying 1993, Biometrika 80.
+            After Lin, Wei and Ying 1993, Biometrika 80, who find the p-value by simulation.
         """
         return score_table(*score_tests(self._results, add))
 

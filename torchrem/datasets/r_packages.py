@@ -22,8 +22,9 @@ def manufacturing(*, time_unit: str = "days") -> EventData:
     Time counts from the first stamp, whose 16 events serve as history only. An email to several
     people is an event to each, all with one time.
 
-    Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX, as packaged in
-    github.com/TilburgNetworkGroup/remdata, which lists it as needing attribution only.
+    Michalski 2020, doi:10.7910/DVN/6Z3CGX, and Nurek and Michalski 2020, doi:10.3390/app10051699,
+    as packaged in github.com/TilburgNetworkGroup/remdata, which lists it as needing attribution
+    only.
 
     Args:
         time_unit: from "milliseconds" to "weeks".
@@ -38,7 +39,11 @@ def manufacturing(*, time_unit: str = "days") -> EventData:
         actors=pd.DataFrame({"actor": content["actors"]}),
         time_unit=time_unit,
     )
-    return noted(data, "Nurek and Michalski 2020, doi:10.7910/DVN/6Z3CGX (remdata). Cite them.")
+    credit = (
+        "Michalski 2020, doi:10.7910/DVN/6Z3CGX; Nurek and Michalski 2020, "
+        "doi:10.3390/app10051699 (remdata). Cite them."
+    )
+    return noted(data, credit)
 
 
 def primary_school() -> EventData:
