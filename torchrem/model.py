@@ -98,8 +98,8 @@ class Model:
 
     References:
         DuBois, Butts, McFarland and Smyth, Hierarchical models for relational event sequences,
-        arXiv 1207.7306. The rates and likelihoods are those of Butts 2008, Sociological Methodology
-        38.
+        Journal of Mathematical Psychology 57, 2013. The rates and likelihoods are those of Butts
+        2008, Sociological Methodology 38.
     """
 
     def __init__(
@@ -203,7 +203,7 @@ class Model:
             bound = s.bind(data, "but own")
         if not data.n_scored:
             raise ModelError("There are no events to fit.")
-        inspect_function(bound.layout, data, run.dtype, run.device)
+        inspect_function(bound.layout, data, run.dtype, run.device).require_gradient()
         warn(*untrained_warnings(bound.networks, data))
         own = [one for terms in (s.formula, s.rate, s.ending) if terms for one in terms.given]
         first, options = started(bound, data, data, run, own)
@@ -378,6 +378,8 @@ class Model:
                 estimation.check(bound, data, method, options, shard)
                 require_room(bound.layout, len(data), method, run, shard)
                 prior = inspect_function(bound.layout, data, run.dtype, run.device)
+                if method != "mle":
+                    prior.require_gradient(corrected=method in MARKOV_CHAINS)
                 settings: dict[str, Any] = {"method": str(method), "chains": run.chains}
                 settings |= {"warmup": run.warmup, "draws": run.draws, "seed": run.seed}
                 settings |= {"device": str(run.device), "dtype": name, **options}

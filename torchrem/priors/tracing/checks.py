@@ -5,23 +5,43 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, Transform
 
 from torchrem.data.events import EventData
 from torchrem.data.sequences import refuse_incomplete
-from torchrem.errors import ModelError, listing
+from torchrem.errors import ModelError, listing, warn
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import Site, sequence_table
 from torchrem.priors.tracing.effects import check_returned
+from torchrem.priors.tracing.gradients import cut_site
 from torchrem.priors.tracing.survey import describe_sites, survey
 from torchrem.priors.tracing.trace import defaults, trace
 
 
 class Inspected(NamedTuple):
-    """Hold the sites, and a `fingerprint`: the density at one odd point, for checkpoints."""
+    """Hold what a prior function has.
+
+    Attributes:
+        fingerprint: the density at one odd point, for checkpoints.
+        cut: a site whose gradient the function loses, if there is one.
+    """
 
     sites: tuple[Site, ...] = ()
     fingerprint: str | None = None
+    cut: str | None = None
+
+    def require_gradient(self, corrected: bool = False) -> None:
+        """Refuse a cut gradient, or only warn if a Markov chain's moves are `corrected` for it."""
+        if self.cut is None:
+            return
+        harm = "the chains mix slowly" if corrected else "the fit would be wrong"
+        message = (
+            f"The prior function cuts the gradient of its site {self.cut!r}, so {harm}. That "
+            "comes of math.exp(x), float(x), x.item(), x.detach() or torch.tensor([x]). Use "
+            "torch's own operations, such as x.exp() and torch.stack([x])."
+        )
+        if not corrected:
+            raise ModelError(message)
+        warn(message, depth=2)
 
 
 def inspect_function(
@@ -53,15 +73,15 @@ def inspect_function(
             "Under pooling='complete' a prior function draws one set of effects for all sequences, "
             "so none can have random effects of its own. Use pooling='partial', or shared=true."
         )
-
-    def odd(name: str, distribution: Distribution, transform: Transform) -> Tensor:
-        return medians[name] + widths[name] * _uneven(medians[name].shape)
-
     with defaults(dtype, device):
-        found = trace(function, odd)
+        shift = {name: width * _uneven(width.shape) for name, width in widths.items()}
+        odd = {name: medians[name] + shift[name] for name in medians}
+        found = trace(function, lambda name, *_: odd[name])
         beta = _uneven(torch.Size([len(data), len(terms)]))
         density = float(found.log_prior + found.returned.log_prob(beta).sum())
-    return Inspected(tuple(sites), f"{list(medians)} {density:.{torch.finfo(dtype).bits // 6}g}")
+        cut = cut_site(function, odd, shift, beta)
+    fingerprint = f"{list(medians)} {density:.{torch.finfo(dtype).bits // 6}g}"
+    return Inspected(tuple(sites), fingerprint, cut)
 
 
 def _uneven(shape: torch.Size) -> Tensor:
