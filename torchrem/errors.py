@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from difflib import get_close_matches
 from math import isfinite
 from numbers import Real
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 
 class TorchremError(ValueError):
@@ -70,6 +70,11 @@ def choose(what: str, value: object, choices: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in names:
         raise ModelError(f"Unknown {what} {value!r}. {suggest(value, names)}")
     return value
+
+
+def as_list(given: object) -> list[Any]:
+    """Return an argument that takes one item or several as a list. A string is one item."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def flag(name: str, value: object) -> bool:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchrem.answers.chosen import Study, by_term
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, flag, whole_number
+from torchrem.errors import ModelError, as_list, flag, whole_number
 from torchrem.evaluation.posterior.joint import Joint
 from torchrem.fit import Fit, results_of
 from torchrem.fitting import estimation
@@ -94,8 +94,7 @@ def power(
 
 
 def _sizes(name: str, value: object) -> list[int]:
-    listed = isinstance(value, Iterable) and not isinstance(value, str)
-    return [whole_number(name, x) for x in list(value if listed else [value]) or [value]]  # type: ignore[call-overload]
+    return [whole_number(name, x) for x in as_list(value) or [value]]
 
 
 def _study(

@@ -125,7 +125,7 @@ def evidence(
 
 def _plain(layout: Layout) -> list[int]:
     """Return the columns whose μ has a normal prior of its own, so neither random nor a curve's."""
-    drawn = {*layout.random, *(p for columns, _ in layout.walks for p in columns)}
+    drawn = layout.random_or_curved
     return [p for p in layout.with_mu if p not in drawn]
 
 

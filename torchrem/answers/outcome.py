@@ -19,7 +19,7 @@ from torch import Tensor
 from torchrem.answers.posterior import AT_ONCE, Posterior, require_posterior
 from torchrem.answers.regression import FAMILIES, Regression, sample_regression
 from torchrem.data.events import EventData
-from torchrem.errors import ModelError, choose, listing, suggest, warn
+from torchrem.errors import ModelError, as_list, choose, listing, suggest, warn
 from torchrem.evaluation.posterior.health import LEAST_ESS
 from torchrem.evaluation.posterior.joint import match_label
 from torchrem.fitting.results import Results
@@ -95,8 +95,7 @@ def regress(
 
 
 def _names(given: str | Iterable[str] | None) -> list[str]:
-    listed = isinstance(given, Iterable) and not isinstance(given, str)
-    return [] if given is None else list(dict.fromkeys(given if listed else [given]))  # type: ignore[list-item]
+    return [] if given is None else list(dict.fromkeys(as_list(given)))
 
 
 def _covariates(
@@ -142,7 +141,7 @@ def _outcome(data: EventData, name: object, family: str) -> tuple[str, Tensor]:
 
 def _columns(layout: Layout, terms: str | Iterable[str] | None) -> list[int]:
     """Return the columns that are named, or else all fixed effects that vary but for intercepts."""
-    drawn = {*layout.random, *(p for columns, _ in layout.walks for p in columns)}
+    drawn = layout.random_or_curved
     known = {layout.terms[p]: p for p in layout.varying if p not in drawn}
     columns = [p for p in known.values() if p not in layout.intercepts] if terms is None else []
     for term in _names(terms):

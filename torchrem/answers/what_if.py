@@ -1,6 +1,6 @@
 """Simulate the sequences twice from each posterior draw, as they were fitted and with a change."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from torchrem.core.factor import Likelihood
 from torchrem.data.cells.labels import clean
 from torchrem.data.events import EventData, EventSequence
 from torchrem.data.problems import count
-from torchrem.errors import ModelError, listing, suggest, warn
+from torchrem.errors import ModelError, as_list, listing, suggest, warn
 from torchrem.evaluation.prediction.predictive import replicated
 from torchrem.evaluation.prediction.summaries import (
     OwnStatistics,
@@ -83,8 +83,7 @@ def what_if(
 
 
 def _actors(data: EventData, remove: object) -> set[str]:
-    listed = isinstance(remove, Iterable) and not isinstance(remove, str)
-    labels = {clean(x) for x in (remove if listed else [remove]) if x is not None}  # type: ignore[attr-defined]
+    labels = {clean(x) for x in as_list(remove) if x is not None}
     known = {actor for one in data for actor in one.people}
     for label in sorted(labels - known):
         raise ModelError(f"There is no actor {label!r} to remove. {suggest(label, sorted(known))}")

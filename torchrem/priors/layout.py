@@ -149,6 +149,11 @@ class Layout:
             raise ModelError(f"The columns of {whole} share one prior. Name the whole term.")
         return found
 
+    @property
+    def random_or_curved(self) -> set[int]:
+        """Return the columns of random effects and of curves, which have no prior of their own."""
+        return {*self.random, *(p for columns, _ in self.walks for p in columns)}
+
     def of(self, statistic: Statistic) -> list[int]:
         """Return a statistic's columns."""
         return [p for p, one in enumerate(self._source) if one is statistic]

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
-from torchrem.errors import ModelError, suggest
+from torchrem.errors import ModelError, as_list, suggest
 from torchrem.evaluation.posterior.joint import match_label
 from torchrem.fit import Fit, results_of
 from torchrem.statistics.fixed.curves import Curve
@@ -81,7 +81,7 @@ def pick_terms(
     if terms is None:
         heaviest = np.argsort(-np.nan_to_num(weight, nan=-np.inf), kind="stable")[:most]
         return [known[index] for index in sorted(heaviest)]
-    asked = list(terms) if isinstance(terms, Iterable) and not isinstance(terms, str) else [terms]
+    asked = as_list(terms)
     if not asked:
         raise ModelError("Name at least one term.")
     labels = [match_label(term, known) for term in asked]

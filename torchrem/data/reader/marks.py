@@ -35,12 +35,12 @@ def _is_column(source: object) -> bool:
 
 def with_speech(tables: list[Table], options: ReadOptions) -> ReadOptions:
     """Return the options with what was said as one more mark, if a column of turns holds that."""
+    if not options.turns or SPEECH in options.marks:
+        return options
     ignored = {key(name).removeprefix("events") for name in options.ignore}
     headers = [word for word in _SPEECH_HEADERS if word not in ignored]
     found = [word for word in headers if all(word in map(key, x.columns) for x in tables)]
-    if not options.turns or not found or SPEECH in options.marks:
-        return options
-    return replace(options, marks={SPEECH: found[0], **options.marks})
+    return replace(options, marks={SPEECH: found[0], **options.marks}) if found else options
 
 
 def with_mark_columns(table: Table, options: ReadOptions) -> Table:

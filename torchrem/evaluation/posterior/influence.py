@@ -47,7 +47,7 @@ def _of_effects(estimate: Estimate, layout: Layout, prior: Hyperparameters) -> l
     The pull is the prior's force times the posterior's variance. Separate fits count by the median.
     """
     given, pulled, unmoved = layout.setting("mu_sd"), [], []
-    drawn = {*layout.random, *(p for columns, _ in layout.walks for p in columns)}
+    drawn = layout.random_or_curved
     for p, term in enumerate(layout.terms):
         if p in drawn or given[p] is not None:
             continue
