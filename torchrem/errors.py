@@ -1,5 +1,6 @@
 """Define the errors and the warning that users meet, and the checks that raise them."""
 
+import json
 import warnings
 from collections.abc import Iterable
 from difflib import get_close_matches
@@ -62,6 +63,19 @@ def listing(names: Iterable[object], most: int = 6) -> str:
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
+
+
+def option(name: str, value: object) -> str:
+    """Write an option as it is pasted into Python, whatever text the value holds."""
+
+    def literal(item: object) -> str:
+        if isinstance(item, dict):
+            return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in item.items()) + "}"
+        if isinstance(item, list):
+            return f"[{', '.join(map(literal, item))}]"
+        return json.dumps(item, ensure_ascii=False) if isinstance(item, str) else repr(item)
+
+    return f"{name}={literal(value)}"
 
 
 def choose(what: str, value: object, choices: Iterable[str]) -> str:

@@ -548,7 +548,7 @@ class Fit:
             >>> len(fit.residuals())
             400
         """
-        data = self._results.accept(data)
+        data = self._results.to_score(data)
         return residual_table(data, self._results.all_scores(data), tails)
 
     def surprise(self, threshold: int, data: EventData | None = None) -> pd.DataFrame:
@@ -564,7 +564,7 @@ class Fit:
             >>> int(fit.surprise(threshold=20)["events"].sum())
             400
         """
-        threshold, data = whole_number("threshold", threshold), self._results.accept(data)
+        threshold, data = whole_number("threshold", threshold), self._results.to_score(data)
         return surprise_table(data, self._results.all_scores(data), threshold)
 
     def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:

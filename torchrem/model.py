@@ -32,6 +32,7 @@ from torchrem.errors import (
     warn,
     whole_number,
 )
+from torchrem.evaluation.hindsight import fitting_warnings
 from torchrem.evaluation.long_table import long_table
 from torchrem.fit import Fit, results_of
 from torchrem.fitting import estimation
@@ -178,7 +179,7 @@ class Model:
                 f"{listing(memories)} is trained through the events in their order, which this "
                 "log-likelihood cannot do. Use model.module(data), or freeze it first."
             )
-        warn(*untrained_warnings(bound.networks, data))
+        warn(*untrained_warnings(bound.networks, data), *fitting_warnings(bound.networks, data))
         options = DesignOptions(s.controls, 0, s.max_memory_gb)
         return LogLikelihood(bound.networks, data, options, other_form)
 
@@ -204,7 +205,7 @@ class Model:
         if not data.n_scored:
             raise ModelError("There are no events to fit.")
         inspect_function(bound.layout, data, run.dtype, run.device).require_gradient()
-        warn(*untrained_warnings(bound.networks, data))
+        warn(*untrained_warnings(bound.networks, data), *fitting_warnings(bound.networks, data))
         own = [one for terms in (s.formula, s.rate, s.ending) if terms for one in terms.given]
         first, options = started(bound, data, data, run, own)
         sd, guide = positive_number("weight_sd", weight_sd), guide_for(first, variational=False)

@@ -11,11 +11,10 @@ from torchrem.commands.config.settings import as_list
 from torchrem.commands.runs.folder import RunFolder
 from torchrem.commands.runs.locations import fit_file
 from torchrem.commands.terminal import say
-from torchrem.data.events import EventData
 from torchrem.data.problems import count
 from torchrem.data.read import read_events
 from torchrem.errors import TorchremError
-from torchrem.fit import Fit
+from torchrem.fit import Fit, results_of
 from torchrem.reporting.text import table
 
 PREDICTIONS = "predictions.csv"
@@ -59,15 +58,5 @@ def _as_fitted(cfg: DictConfig, fit: Fit) -> dict[str, Any]:
     source, options = data_source(cfg)
     if source is not read_events:
         return {}
-    fitted: EventData = fit.data
-    first, defaults = fitted.sequences[0], read_events.__kwdefaults__ or {}
-    names = ("ties", "directed", "typed", "self_events", "durations", "turns")
-    theirs = {name: getattr(fitted, name) for name in names}
-    theirs["scored"] = list(fitted.scored_types) if fitted.unscored else None
-    theirs["several_receivers"] = "set" if fitted.sets else None
-    theirs["broadcast"] = first.actors[-1] if first.broadcast else None
-    theirs["time_unit"] = fitted.time_unit
-    # Vectors that were not embedded may have come from a file, which the user must name again.
-    theirs["marks"] = [name for name, x in fitted.marks.items() if x.model or not x.width] or None
-    theirs["embed"] = {name: x.model for name, x in fitted.marks.items() if x.model} or None
+    theirs, defaults = results_of(fit).reading.options(), read_events.__kwdefaults__ or {}
     return {k: v for k, v in theirs.items() if options.get(k, defaults[k]) == defaults[k]}

@@ -46,6 +46,7 @@ def pack(data: EventData) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         **({"observed_pairs": True} if data.observed_pairs else {}),
         **({} if data.time_zero is None else {"time_zero": data.time_zero}),
         **({"unscored": data.unscored} if data.unscored else {}),
+        **({"assumed": list(data.assumed)} if data.assumed else {}),
         **({"incomplete": dict(data.incomplete)} if data.incomplete else {}),
         **({"marks": [[name, *mark] for name, mark in data.marks.items()]} if data.marks else {}),
         "sequences": [_outline(sequence) for sequence in data],
@@ -116,6 +117,7 @@ def unpack(meta: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> EventDa
             notes=tuple(meta["notes"]),
             observed_pairs=meta.get("observed_pairs", False),
             time_zero=meta.get("time_zero"),
+            assumed=tuple(meta.get("assumed", ())),
             unscored=meta.get("unscored", 0),
             incomplete=dict(meta.get("incomplete", {})),
         )
@@ -137,10 +139,8 @@ def fingerprint(data: EventData) -> str:
         )
         for s in data
     )
-    plain = replace(
-        data, sequences=sequences, notes=(), observed_pairs=False, time_zero=None, incomplete={}
-    )
-    meta, arrays = pack(plain)
+    plain = replace(data, notes=(), observed_pairs=False, time_zero=None, incomplete={}, assumed=())
+    meta, arrays = pack(replace(plain, sequences=sequences))
     digest = hashlib.sha256(json.dumps(meta, sort_keys=True).encode())
     for name in sorted(arrays):
         array = arrays[name] + 0.0 if arrays[name].dtype.kind == "f" else arrays[name]  # No -0.0.

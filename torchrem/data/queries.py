@@ -17,7 +17,8 @@ from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.data.reader.members import filled
-from torchrem.data.sequences import Covariate, EventSequence, Floats, Ints
+from torchrem.data.recasting import with_actors
+from torchrem.data.sequences import EventSequence, Floats, Ints
 from torchrem.errors import DataError, listing, suggest
 
 
@@ -123,38 +124,7 @@ def _place_actors(one: EventSequence, labels: list[str]) -> tuple[EventSequence,
             f"Sequence {one.label!r} has no actor {listing(new)}, and so no attributes for them. "
             "Add them to the actors table, or correct the labels."
         )
-    one = _with_actors(one, new) if new else one
+    if new:
+        one = with_actors(one, [*one.people, *new, *one.actors[len(one.people) :]], one.broadcast)
     index = {code[label]: k for k, label in enumerate(one.actors)}
     return one, {label: index[code[label]] for label in labels}
-
-
-def _with_actors(one: EventSequence, new: list[str]) -> EventSequence:
-    """Return the sequence with `new` actors, before the broadcast actor and never at risk."""
-    people, old, size = len(one.people), len(one.actors), len(one.actors) + len(new)
-
-    def moved(actor: Ints) -> Ints:
-        return np.where(actor < people, actor, size - 1)
-
-    def units(unit: Ints) -> Ints:
-        return moved(unit // old) * size + moved(unit % old)
-
-    def of_pairs(covariate: Covariate) -> Covariate:
-        return replace(covariate, unit=units(covariate.unit))
-
-    def extended(values: np.ndarray, value: float) -> np.ndarray:
-        return np.insert(values, [people] * len(new), value)
-
-    copies = one.copies
-    return replace(
-        one,
-        actors=(*one.people, *new, *one.actors[people:]),
-        receiver=moved(one.receiver),
-        copies=None if copies is None else np.stack([copies[:, 0], moved(copies[:, 1])], 1),
-        enter=extended(one.enter, np.inf),
-        exit=extended(one.exit, -np.inf),
-        sends=extended(one.sends, False),
-        receives=extended(one.receives, False),
-        pairs=None if one.pairs is None else units(one.pairs),
-        barred=one.barred and of_pairs(one.barred),
-        dyads={name: of_pairs(covariate) for name, covariate in one.dyads.items()},
-    )

@@ -9,10 +9,10 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 
 from torchrem.data.events import EventData
 from torchrem.data.files.folder import open_folder
-from torchrem.data.marks import with_notes
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.reader.assemble import assemble
+from torchrem.data.reader.marks import with_notes
 from torchrem.errors import DataError, warn
 
 if TYPE_CHECKING:

@@ -14,6 +14,7 @@ from torchrem.errors import DataError, suggest, whole_number
 Ints = NDArray[np.int64]
 Floats = NDArray[np.float64]
 Flags = NDArray[np.bool_]
+ABSENT = "none"  # the level of a pair that a table of text omits
 
 
 def _freeze(record: Covariate | EventSequence | Floor) -> None:
@@ -311,6 +312,8 @@ class Sequences:
         unscored: how many of the last `types` serve as history only.
         incomplete: by "actors.age" and the like, where a covariate that was left out lacks a value.
         marks: what the events carry, by name.
+        assumed: what no table or option gave, of "actors", "end", "weights" and a column's levels,
+            such as "levels.type". The weights are then 1, and the rest as all the events show.
     """
 
     sequences: tuple[EventSequence, ...]
@@ -330,6 +333,7 @@ class Sequences:
     unscored: int = 0
     incomplete: Mapping[str, str] = field(default_factory=dict)
     marks: Mapping[str, Mark] = field(default_factory=dict)
+    assumed: tuple[str, ...] = ()
 
     def __len__(self) -> int:
         return len(self.sequences)
@@ -392,7 +396,8 @@ class Sequences:
     def head(self, events: int | Mapping[str, int]) -> Self:
         """Keep each sequence's first `events` events. A mapping cuts only those that it names.
 
-        The actors stay, and a window that is cut closes at its last event.
+        The actors stay, and a window that is cut closes at its last event. A fit warns of actors,
+        pairs and types that are known only from the events that were cut off.
 
         Args:
             events: a count for all sequences, or counts by label.

@@ -10,9 +10,9 @@ from typing import Any
 import pandas as pd
 
 from torchrem.data.events import EventData
-from torchrem.data.marks import with_notes
 from torchrem.data.options import check_choice
 from torchrem.data.read import read_events
+from torchrem.data.reader.marks import with_notes
 from torchrem.datasets.download import WYSCOUT, fetch
 from torchrem.datasets.public import noted
 from torchrem.errors import DataError

@@ -15,6 +15,8 @@ from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, choose, listing
 from torchrem.evaluation.clock import clock_warnings
 from torchrem.evaluation.gaps import gap_warnings
+from torchrem.evaluation.hindsight import fitting_warnings
+from torchrem.evaluation.levels import why_unused
 from torchrem.evaluation.risk_set import risk_set_warnings
 from torchrem.fitting.order_test import order_warnings
 from torchrem.fitting.traced import under_traced_prior
@@ -116,8 +118,12 @@ def estimate(
             hierarchy = Hierarchy(bound.layout, predictors, scales, run.device)
             target = Target.of(design, hierarchy, run.dtype, shard)
         del design  # Only the copy on the device is needed from here on.
-        warnings = _ignored_prior(bound) if method == "mle" else _unidentified(target)
-        warnings += risk_set_warnings(bound.networks, data)
+        unused = why_unused(bound.networks, data)
+        warnings = [unused + x for x in _unidentified(target)] if unused or method != "mle" else []
+        if method == "mle" and warnings:
+            raise ModelError(unused.strip())
+        warnings += _ignored_prior(bound) if method == "mle" else []
+        warnings += risk_set_warnings(bound.networks, data) + fitting_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
         read = any(not has_weights(one) for n in bound.networks for one in n.source)
         check_controls = checked and bound.controls and read

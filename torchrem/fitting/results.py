@@ -15,10 +15,11 @@ import torch
 from torch import Tensor
 
 from torchrem.data.events import EventData, EventSequence
-from torchrem.data.marks import with_marks_of
 from torchrem.data.queries import read_queries
+from torchrem.data.reading import Reading
 from torchrem.design.design import Design
-from torchrem.errors import ModelError, whole_number
+from torchrem.errors import ModelError, warn, whole_number
+from torchrem.evaluation.hindsight import scoring_warnings
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.joint import Joint
 from torchrem.evaluation.posterior.loo import LEAST_DRAWS, Pointwise
@@ -49,6 +50,7 @@ from torchrem.priors.sites import MEAN, SD
 from torchrem.priors.tracing.choice import is_traced
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights
+from torchrem.statistics.dependence import depends_on
 from torchrem.statistics.network import IntensityNetwork, looking_up
 from torchrem.tensors import evenly_spaced, on_host
 from torchrem.threads import side_by_side
@@ -61,15 +63,16 @@ UPDATE = "update"  # the method of a fit that `Fit.update` made
 
 
 def _from(data: EventData, skipped: Mapping[str, int]) -> EventData:
-    """Make the skipped events history only, but for the last scored one and its time stamp.
+    """Make the skipped events history only, but for the last scored time stamp and its wait.
 
     Those stay, so that the next event has its whole wait, and the ages that it would have had.
     """
 
     def later(one: EventSequence) -> EventSequence:
-        before = data.scored(one)
-        before = before[before < skipped.get(one.label, 0)]
-        first = int(one.time.searchsorted(one.time[before[-1]])) if len(before) else 0
+        scored = data.scored(one)
+        times = one.time[scored[scored < skipped.get(one.label, 0)]]
+        earlier = times[times < times[-1]] if len(times) else times
+        first = int(one.time.searchsorted(earlier[-1], "right")) if len(earlier) else 0
         if first <= one.history:
             return one
         return replace(one, history=first, start=float(one.time[first - 1]))
@@ -347,7 +350,7 @@ class Results:
         ranks_only: bool = False,
     ) -> EventScores:
         """Score the events `after` those skipped. The latest are kept, as ranking can take long."""
-        data = self.accept(data)
+        data = self.to_score(data, after, using == "online")
         skipped = data.per_sequence(after, "after")
         whole = "_own_scores" in vars(self) or not (ranks_only or any(skipped.values()))
         if using == "online" or (whole and data is self.data and using in ("partial", "none")):
@@ -405,32 +408,24 @@ class Results:
             )
         return scores
 
-    def _scores_the_same_types(self, data: EventData) -> bool:
-        ours = set(self.data.scored_types)
-        return set(data.scored_types) == ours & set(data.types)
+    @cached_property
+    def reading(self) -> Reading:
+        return Reading(self.data, partial(depends_on, self.bound.networks, self.data))
 
     def accept(self, data: EventData | None) -> EventData:
-        """Return the data if the fitted effects mean the same for them, and refuse them if not."""
+        """Return the data as the fitted ones were read, or refuse them if they cannot be."""
         if data is None:
             return self.data
         require_data(data)
-        for name in ("directed", "typed", "durations", "turns"):
-            if getattr(data, name) != getattr(self.data, name):
-                raise ModelError(
-                    f"Read these data with {name}={getattr(self.data, name)}, "
-                    "as the fitted data were."
-                )
+        data = self.reading.conform(data)
         self.bound.likelihood.check(data)
-        if (data.unscored or self.data.unscored) and not self._scores_the_same_types(data):
-            raise ModelError(
-                f"Read these data with scored={list(self.data.scored_types) or None}, as the "
-                "fitted data were."
-            )
-        if data.time_unit and self.data.time_unit and data.time_unit != self.data.time_unit:
-            raise ModelError(
-                f"These times are in {data.time_unit}, "
-                f"and the fitted ones in {self.data.time_unit}. Set time_unit."
-            )
         if data is not self.data and len(self.data) > 1 and self.bound.layout.varying:
             warn_of_namesakes(self.data, data)
-        return with_marks_of(self.data, data)
+        return data
+
+    def to_score(self, data: EventData | None, after: After = 0, online: bool = False) -> EventData:
+        """Accept data whose events are to be scored, and warn if later ones shape the scores."""
+        data = self.accept(data)
+        skipped = data.per_sequence(after, "after")
+        warn(*scoring_warnings(self.bound.networks, self.data, data, skipped, online), depth=2)
+        return data

@@ -64,6 +64,7 @@ class Roster:
     Attributes:
         first_actor: (sequences + 1,) where each sequence's actors start.
         sequence, is_broadcast, enter, exit, sends, receives: (actors,).
+        members: (sequences,) how many actors each has, but for those that only a query names.
         opener: (sequences,) who has the first turn, if the events are changes of turn.
         broadcasts: whether any sequence has a broadcast actor.
         steady: whether the same pairs are at risk at all times.
@@ -84,6 +85,7 @@ class Roster:
         self.is_broadcast.numpy()[self.first_actor.numpy()[1:][has] - 1] = True
         self.enter = joined([s.enter for s in data])
         self.exit = joined([s.exit for s in data])
+        self.members = torch.bincount(self.sequence[self.enter <= self.exit], minlength=len(data))
         self.sends = joined([s.sends for s in data]) & ~self.is_broadcast
         self.receives = joined([s.receives for s in data])
         self._away = _step_functions([s.away for s in data], self.first_actor)

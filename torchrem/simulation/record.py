@@ -105,7 +105,7 @@ class Record:
                     end=ends[k],
                 )
             )
-        return replace(template, sequences=tuple(sequences), observed_pairs=False)
+        return replace(template, sequences=tuple(sequences), observed_pairs=False, assumed=())
 
 
 def _given(

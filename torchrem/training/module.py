@@ -3,13 +3,14 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import torch
 from torch import Tensor, nn
 
 from torchrem.data.events import EventData
-from torchrem.data.marks import with_marks_of
+from torchrem.data.reading import Reading
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError, whole_number
 from torchrem.evaluation.posterior.effects import effects_for
@@ -18,6 +19,7 @@ from torchrem.inference.run import Estimate
 from torchrem.inference.runtime.distributed import world
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights, is_learned
+from torchrem.statistics.dependence import depends_on
 from torchrem.statistics.learned.memory import advanced, reading_from, trained_memories
 from torchrem.statistics.network import IntensityNetwork, split_effects
 from torchrem.tensors import on_host
@@ -68,6 +70,7 @@ class TrainableModel(nn.Module):
         self._noise: Tensor | None = None
         self._streams: dict[str, tuple[EventData, list[int]]] = {}
         self._carried: dict[str, _Carried] = {}
+        self._reading = Reading(data, partial(depends_on, self._bound.networks, data))
         self.train()
 
     def dataset(
@@ -84,6 +87,7 @@ class TrainableModel(nn.Module):
                 A memory's gradient reaches back through one stretch.
         """
         require_data(data)
+        data = self._reading.conform(data)
         self._bound.likelihood.check(data)
         lanes = None if stretches is None else whole_number("stretches", stretches)
         process = (
@@ -91,9 +95,7 @@ class TrainableModel(nn.Module):
             if torch.distributed.is_available() and torch.distributed.is_initialized()
             else (0, 1)
         )
-        return self.stream(
-            with_marks_of(self._data, data), whole_number("events", events), lanes, process
-        )
+        return self.stream(data, whole_number("events", events), lanes, process)
 
     def stream(
         self, data: EventData, events: int, lanes: int | None, process: tuple[int, int]

@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from torchrem.data.cells.labels import clean, text_of
-from torchrem.data.cells.table import Table
+from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.events import EventData
 from torchrem.data.options import ReadOptions
@@ -56,6 +56,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     tables.events = without_duplicates(complete, options, report)
     sequences = SequenceIndex.of(tables, options, report)
     clock, time, closing = _prepare_events(tables, listed, sequences, options, report)
+    assumed = _assumed(tables, options, closing is not None)
     where = sequences.column(tables.events, report)
     members = Members(tables, sequences, where, options, report)
     dropped = np.zeros(len(sequences), dtype=bool)
@@ -159,7 +160,25 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         incomplete=dict(report.incomplete),
         marks=described,
         unscored=len(types) - len(scored_types(types, options)),
+        assumed=assumed,
     )
+
+
+def _assumed(tables: Tables, options: ReadOptions, closed: bool) -> tuple[str, ...]:
+    roles, actors, sequences = tables.events.roles, tables.actors, tables.sequences
+    modes = options.risk_rule == "two_mode"
+    given = {
+        "actors": actors is not None and (not modes or {"sends", "receives"} & set(actors.roles)),
+        "end": closed
+        or options.end is not None
+        or (sequences is not None and "end" in sequences.roles),
+        "weights": "weight" in roles,
+    }
+    for name in ("type", *options.marks):
+        column = roles.get(MARK + name, roles.get(name))
+        declared = column is None or column.dtype == "category"
+        given[f"levels.{name}"] = declared or options.levels_of("events", name)
+    return tuple(name for name, known in given.items() if not known)
 
 
 def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:

@@ -9,10 +9,9 @@ from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.state import Reader
-from torchrem.data.sequences import Flags, Floats, Ints, first_alike
+from torchrem.data.sequences import ABSENT, Flags, Floats, Ints, first_alike
 from torchrem.errors import DataError, suggest
 
-ABSENT = "none"
 LEAST_WAVE = 3  # pairs
 _Index = tuple[Ints, Ints, Ints, Floats]  # each entry's row, sender, receiver and time
 

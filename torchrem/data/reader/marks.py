@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -19,6 +20,7 @@ from torchrem.data.cells.labels import clean, key, text_of
 from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.values import Values, as_floats, read_values
 from torchrem.data.embedding import embedded
+from torchrem.data.events import EventData
 from torchrem.data.options import SPEECH, ReadOptions
 from torchrem.data.problems import Report, count, show
 from torchrem.data.sequences import Mark
@@ -207,3 +209,8 @@ def final_marks(
         width = values.shape[1] if values.ndim > 1 else None
         marks[name], arrays[name] = Mark(levels, width, embed.get(name)), values
     return marks, arrays
+
+
+def with_notes(data: EventData, notes: Mapping[str, Mapping[str, Any]]) -> EventData:
+    """Add what no table says of the marks that it names: their `model`, and `past_only`."""
+    return replace(data, marks={n: x._replace(**notes.get(n, {})) for n, x in data.marks.items()})

@@ -35,4 +35,5 @@ def flat_terms(projection: Tensor, terms: list[str]) -> str | None:
         sentences.append(f"These terms never vary among the pairs at risk: {', '.join(constant)}.")
     if collinear:
         sentences.append(f"These terms are collinear: {', '.join(collinear)}.")
+        sentences.append("If a covariate lies far from 0, as a year does, centre it first.")
     return " ".join(sentences) or None

@@ -31,7 +31,7 @@ class Count(CountingTerm):
         whole, tally = self.whole(history, step, sender), self.tally
         now = None if tally.half_life is None else tally.latest(history, step, *whole)
         divisor = self.multiple * tally(history, step, *whole, now)
-        others = (history.roster.size - 1).clamp(min=1).double()
+        others = (history.roster.members - 1).clamp(min=1).double()
         even = (1 / others)[history.steps.sequence[step]]
         count = self.value(history, step, sender, receiver, now)
         return torch.where(divisor != 0, count / divisor, even)
