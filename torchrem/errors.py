@@ -73,6 +73,8 @@ def option(name: str, value: object) -> str:
             return "{" + ", ".join(f"{literal(k)}: {literal(v)}" for k, v in item.items()) + "}"
         if isinstance(item, list):
             return f"[{', '.join(map(literal, item))}]"
+        if item is ...:
+            return "..."
         return json.dumps(item, ensure_ascii=False) if isinstance(item, str) else repr(item)
 
     return f"{name}={literal(value)}"

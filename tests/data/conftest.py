@@ -1,11 +1,16 @@
 import io
 import os
+import warnings
 from pathlib import Path
 
 import pandas as pd
 import pytest
 
+from torchrem import read_events
 from torchrem.data.write import to_tables
+
+CASES = Path(__file__).parents[1] / "cases" / "files"
+KINDS = ("events", "actors", "dyads", "gaps", "risk_set")
 
 
 @pytest.fixture
@@ -43,3 +48,17 @@ def public_files():
     if not os.environ.get("TORCHREM_DATA"):
         pytest.skip("needs the public data sets: set TORCHREM_DATA to their folder")
     return Path(os.environ["TORCHREM_DATA"])
+
+
+@pytest.fixture(scope="session")
+def case():
+    """Reads a folder of tests/cases/files, each table under its name. Gives the warnings too."""
+
+    def read(name, **options):
+        tables = {path.stem: path for path in (CASES / name).iterdir() if path.stem in KINDS}
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            data = read_events(**tables | options)
+        return data, " ".join(str(one.message) for one in caught)
+
+    return read

@@ -7,6 +7,7 @@ from pathlib import Path
 from hydra.core.hydra_config import HydraConfig
 from omegaconf import DictConfig
 
+from torchrem.commands.advice import advise_for
 from torchrem.commands.config.composing import Composer
 from torchrem.commands.config.imports import import_all
 from torchrem.commands.config.settings import escaped, settle, typed_overrides
@@ -55,6 +56,7 @@ def run_job(command: str, cfg: DictConfig) -> int:
 
 
 def _run(command: str, cfg: DictConfig) -> int:
+    advise_for(cfg)
     with plain_warnings(), showing(not rank() and chosen_by_variable(True)):
         import_all(cfg.get("imports"))
         return import_module(f"torchrem.commands.{command}").run(cfg) or 0

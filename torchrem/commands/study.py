@@ -6,6 +6,7 @@ from typing import Any
 
 from omegaconf import DictConfig
 
+from torchrem.commands.advice import as_overrides
 from torchrem.commands.config.building import build_model, fit_options
 from torchrem.commands.config.data import build_data
 from torchrem.commands.config.model_lists import named_models
@@ -68,7 +69,7 @@ def _report(findings: Findings, folder: RunFolder) -> None:
     for name, table in findings.tables.items():
         folder.write_csv(f"{name}.csv", table)
     with folder.file("findings.txt") as path:
-        lines = [text, *(f"Warning: {warning}" for warning in findings.warnings)]
+        lines = [text, *(f"Warning: {as_overrides(warning)}" for warning in findings.warnings)]
         path.write_text("\n".join(lines) + "\n", "utf-8", "backslashreplace")
     for name, figure in findings.figures.items():
         file = f"figures/{name}.png"

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import TextIO
 
+from torchrem.commands.advice import as_overrides
 from torchrem.errors import TorchremError, TorchremWarning
 from torchrem.signals import TERMINATED, terminating_like_ctrl_c
 
@@ -45,7 +46,7 @@ def say(text: str = "", stream: TextIO | None = None) -> None:
 
 def warn(text: str) -> None:
     """Print a warning."""
-    say(f"Warning: {text}", sys.stderr)
+    say(f"Warning: {as_overrides(text)}", sys.stderr)
 
 
 @contextmanager
@@ -90,7 +91,7 @@ def _status(action: Callable[[], int | None]) -> int:
         message = reason(error)
     except MemoryError:
         message = "The memory ran out. Take fewer draws or chains, or set model.controls=20."
-    say(f"Error: {message}", sys.stderr)
+    say(f"Error: {as_overrides(message)}", sys.stderr)
     if rank():
         time.sleep(3)  # torchrun kills the first process, which may not have spoken, when one ends
     return MISTAKE

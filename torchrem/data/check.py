@@ -22,6 +22,7 @@ class Checked:
     problems: list[str]
     notes: list[str]
     write_time: Callable[[float], str]
+    warnings: list[str]
 
 
 def check_events(events: Any, **keywords: Any) -> Checked:
@@ -34,4 +35,4 @@ def check_events(events: Any, **keywords: Any) -> Checked:
     if not report.problems:
         with suppress(DataError):
             data = read_with(report, events, keywords)
-    return Checked(data, report.problems, report.notes, report.write_time)
+    return Checked(data, report.problems, report.notes, report.write_time, report.warnings)

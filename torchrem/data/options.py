@@ -10,13 +10,13 @@ from numbers import Integral
 from typing import Any
 from zoneinfo import available_timezones
 
-from torchrem.errors import DataError, suggest
+from torchrem.errors import DataError, option, suggest
 
 TABLES = ("events", "actors", "dyads", "sequences", "contexts", "gaps")
 LIMITS = {"bytes": 500_000_000, "cells": 100_000_000, "columns": 10_000, "actors": 1_000_000}
 _CHOICES: dict[str, tuple[str | None, ...]] = {
     "ties": ("simultaneous", "ordered"),
-    "several_receivers": (None, "split", "broadcast", "set"),
+    "several_receivers": (None, "split", "broadcast", "set", "none"),
     "missing": ("error", "drop", "mean"),
     "decimal": (None, ".", ","),
     "rollover": (None, "midnight", "12h", "none"),
@@ -115,7 +115,7 @@ class ReadOptions:
             return
         self.ties = "ordered"
         clashes = {
-            "several_receivers=": self.several_receivers is not None,
+            "several_receivers=": self.several_receivers not in (None, "none"),
             "broadcast=": self.broadcast is not None,
             "directed=False": not self.directed,
             "durations=True": self.durations,
@@ -209,6 +209,12 @@ class ReadOptions:
     def levels_of(self, kind: str, name: str) -> list[str] | None:
         """Return the levels given for a column, [] for "sorted", or None if it is not named."""
         return self.levels.get(f"{kind}.{name}", self.levels.get(name))
+
+    def with_columns(self, kind: str, headers: Mapping[str, object]) -> str:
+        """Write the option `columns` as it was given, with these headers added for one table."""
+        given = {k: dict(x) if isinstance(x, Mapping) else x for k, x in self.columns.items()}
+        own = {kind: {**given.get(kind, {}), **headers}}
+        return option("columns", given | (dict(headers) if kind == "events" else own))
 
     def limit(self, name: str, amount: int, what: str) -> None:
         """Refuse `what` if `amount` is past the limit called `name`."""

@@ -18,6 +18,7 @@ class Report:
         incomplete: by "actors.age" and the like, why a covariate is left out.
         may_guess, guessed: whether a column that nobody named may be taken for the time, and
             whether one was.
+        written: whether torchrem wrote the tables, so that they mean just what their roles say.
     """
 
     problems: list[str] = field(default_factory=list)
@@ -27,6 +28,7 @@ class Report:
     incomplete: dict[str, str] = field(default_factory=dict)
     may_guess: bool = True
     guessed: bool = False
+    written: bool = False
 
     def problem(self, message: str) -> None:
         if message not in self.problems:

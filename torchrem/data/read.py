@@ -78,14 +78,14 @@ def read_events(
         contexts: `time`, `context`; optional `sequence`.
         gaps: when nobody watched: `start`, `end`; optional `sequence`. Also a list of such pairs.
         columns: your header for each role, `{"sender": "send_col"}`, or for one table,
-            `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off. The
-            role "date" names dates that belong to times of day.
+            `{"dyads": {"sender": "ego"}}`. None in place of a header turns the role off. A number
+            is a column's place, from 0. The role "date" names dates that belong to times of day.
         ignore: columns to leave out: "age" in any table, "actors.age" in one.
         levels: columns to read as text, each with its levels (the reference first) or "sorted".
             They are named as in `ignore`.
         broadcast: the receiver's label that means everyone.
         several_receivers: "split" makes an event for each receiver, "broadcast" one event to all,
-            and "set" one event to just these.
+            and "set" one event to just these. "none" says that no cell is a list.
         start: when the window of every sequence opens.
         end: when it closes.
         history: how many leading events are history only, in all sequences or by label.

@@ -80,7 +80,7 @@ class Reading:
             "broadcast": self.broadcast is None and any(map(_has_broadcasts, data)),
         }
         if wrong := [name for name, conflict in differs.items() if conflict]:
-            ours = " and ".join(option(name, self.options()[name]) for name in wrong)
+            ours = " and ".join(f"{name}={self.options()[name]!r}" for name in wrong)
             raise ModelError(
                 f"Read these data with {ours}, as the fitted data were. If they cannot be read "
                 "so, they need a fit of their own."

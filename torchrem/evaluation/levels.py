@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from torchrem.data.events import EventData
 from torchrem.data.recasting import Column, columns_of, values_in
 from torchrem.errors import listing
+from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.covariates import level_coding
 from torchrem.statistics.learned.gated import GatedMemory
 from torchrem.statistics.network import IntensityNetwork
@@ -16,7 +17,8 @@ def unused_levels(
     networks: Sequence[IntensityNetwork], data: EventData
 ) -> dict[Column, tuple[tuple[str, ...], list[str]]]:
     """Return all the levels and the unused ones, of each text column that has such in the model."""
-    parts = [part for network in networks for part in network.modules()]
+    modules = [part for network in networks for part in network.modules()]
+    parts = [part for part in modules if isinstance(part, Statistic)]
     coded = {coding.known for part in parts if (coding := level_coding(part))}
     remembered = [part for part in parts if isinstance(part, GatedMemory)]
     read = {("marks", name) for part in remembered for name in part.marks}

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchrem.data.events import Covariate, EventData, EventSequence
 from torchrem.data.sequences import Mark, changes, refuse_incomplete
-from torchrem.errors import ModelError, suggest
+from torchrem.errors import ModelError, option, suggest
 from torchrem.tensors import bisect, offsets, ranges, true_indices
 
 T = TypeVar("T")
@@ -269,6 +269,7 @@ def change_times(sequence: EventSequence) -> np.ndarray:
 def require_mark(data: EventData, name: str) -> Mark:
     """Return a mark's description, or refuse a mark that the events lack."""
     if name not in data.marks:
-        advice = suggest(name, data.marks) if data.marks else f'Read them with marks=["{name}"].'
+        advice = f"Read them with {option('marks', [name])}."
+        advice = suggest(name, data.marks) if data.marks else advice
         raise ModelError(f"The events have no mark {name!r}. {advice}")
     return data.marks[name]

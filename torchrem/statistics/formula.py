@@ -37,6 +37,19 @@ _TOKEN = re.compile(
 )
 _INTEGER = re.compile(r"-?(0|[1-9][0-9]{0,17})")
 _DECIMAL = re.compile(r"-?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?")
+# What users of R write, and how it is spelt here.
+_FROM_R = {
+    r"~": "Write just the terms, with no '~' and nothing before it.",
+    r"(?:^|[\s)])-\s*1\b|\+\s*0\s*$": "Leave the intercept out by starting with '0 +'.",
+    r"\|": (
+        "Write the actors' random effects as sender(actor, random=true) or receiver(actor, "
+        "random=true). Every effect varies between sequences already."
+    ),
+    r"\b(as\.)?factor\s*\(": (
+        'Write factor(x) as sender(x) or the like, and read the events with levels={"x": "sorted"}.'
+    ),
+    r"(?i)\bps_?A[B0]": "Write a shift such as psABBA or PSAB-BA as pshift(AB-BA).",
+}
 
 
 class Call(NamedTuple):
@@ -63,6 +76,16 @@ def parse(text: str) -> Formula:
     """Build the statistics of a formula. Raise ModelError for any text that is not one."""
     if len(text) > MAX_LENGTH:
         raise ModelError(f"The formula is longer than the limit of {MAX_LENGTH} characters.")
+    try:
+        return _parsed(text)
+    except ModelError as error:
+        advice = [ours for theirs, ours in _FROM_R.items() if re.search(theirs, text)]
+        if not advice:
+            raise
+        raise ModelError(" ".join([str(error), *advice])) from None
+
+
+def _parsed(text: str) -> Formula:
     parser = _FormulaParser(text)
     lead = parser.take() if parser.peek() in ("0", "1") else None
     if lead == "1" and not parser.peek():

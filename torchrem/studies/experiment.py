@@ -109,7 +109,7 @@ class Experiment:
         if self.settings.get("method") == "mle":
             raise ModelError(
                 "This study sets hierarchical fits against separate ones, and mle cannot fit a "
-                "hierarchy. Use inference=mcmc, or inference=map for a quick look."
+                "hierarchy. Use method='mcmc', or method='map' for a quick look."
             )
         if specification.pooling not in (None, "partial") and len(self.data) > 1:
             raise ModelError(

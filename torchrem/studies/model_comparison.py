@@ -41,7 +41,7 @@ def grid(data: EventData | Scenario, model: Model, models: Formulas, **settings:
     alternatives = as_alternatives(models)
     method = experiment.settings.get("method")
     if method == "map":
-        raise ModelError("DIC needs draws, and map has none. Use inference=mcmc, or mle for AIC.")
+        raise ModelError("DIC needs draws, and map has none. Use method='mcmc', or mle for AIC.")
     criterion = "aic" if method == "mle" else "dic"
     if not alternatives:
         raise ModelError("models must hold at least one formula.")

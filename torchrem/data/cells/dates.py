@@ -60,7 +60,10 @@ def parse_dates(
     """Return (rows,) microseconds since 1970, NaN if unreadable, and whether they have zones."""
     if form is not None and "%" in form:
         try:
-            return _stamps(text.values, form)[text.codes], "%z" in form.lower()
+            # A number has lost its leading zeros, and 105 would be 10:05.
+            width = len(pd.Timestamp(0).strftime(form)) * bool(re.fullmatch("(%[YymdHMS])+", form))
+            cells = [cell.zfill(width) if cell.isdecimal() else cell for cell in text.values]
+            return _stamps(cells, form)[text.codes], "%z" in form.lower()
         except (ValueError, re.error) as error:
             raise DataError(f"time_format={form!r} is not a pattern for dates: {error}") from None
     values, zones = np.full(len(table), np.nan), np.full(len(table), "", dtype=object)
@@ -239,6 +242,8 @@ def _standard(cell: str, order: str) -> tuple[str, str]:
         hour = str(int(hour) % 12 + 12 * (noon.lower() == "p"))
     if offset and len(offset.split(":")[0]) in (2, 4):  # an hour of one digit
         offset = f"{offset[0]}0{offset[1:]}"
+    if (name or "").lower() == "msk" and "2011-03-27 02" <= f"{date} {hour:0>2}" < "2014-10-26 02":
+        offset = "+04:00"  # Moscow kept summer time all year.
     offset = offset or OFFSETS.get((name or "").lower(), "")
     stamp = f"{date}T{hour:0>2}:{minute}:{(second or '00').replace(',', '.')[:9]}{offset}"
     return stamp, "+" if offset else name or ""

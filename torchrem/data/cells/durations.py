@@ -22,6 +22,12 @@ def unit_length(name: str) -> float | None:
     return MICROSECONDS.get(_SHORT.get(name) or _SHORT.get(stem) or stem + "s")
 
 
+def split_unit(header: str) -> tuple[str, float | None]:
+    """Split a header such as "Duration (min)" or "dur_ms" into its name and its unit's length."""
+    match = re.fullmatch(r"(.+?)[\s_.(\[]+(?:in[ _])?([A-Za-z]+)[)\]]?", header)
+    return (match[1], unit) if match and (unit := unit_length(match[2])) else (header, None)
+
+
 def duration(text: str) -> float | None:
     """Return a positive length of time in microseconds, or None if the text is not one."""
     match = re.fullmatch(r"\s*([0-9]{1,12}(?:\.[0-9]{1,12})?)?\s*([A-Za-z]+)\s*", text)

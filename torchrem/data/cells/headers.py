@@ -10,14 +10,15 @@ from difflib import get_close_matches
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
-from torchrem.data.cells.numbers import parse_numbers
+from torchrem.data.cells.durations import split_unit
+from torchrem.data.cells.labels import clean, key, text_of
 from torchrem.data.cells.table import ROW_NAMES, Table
-from torchrem.data.cells.time_columns import STARTS, guess_time, join_dates, stem, unix_form
+from torchrem.data.cells.time_columns import STARTS, guess_time, join_dates, stem
 from torchrem.data.cells.values import yes_or_no
+from torchrem.data.exports.signatures import edge_list, exported_roles, is_unnamed
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
-from torchrem.errors import DataError, listing, suggest
+from torchrem.errors import DataError, listing, option, suggest
 
 # For each kind of table, the roles that it must have and those that it may have.
 ROLES = {
@@ -33,6 +34,8 @@ ROLES = {
     "risk_set": (("sender", "receiver"), ("sequence", "time", "allowed")),
 }
 _DATED = ("events", "contexts", "gaps", "risk_set")  # where a date is no covariate
+# Roles that only columns= or a known export gives, since such a header may be a covariate's.
+_ON_REQUEST = {"dyads": ("end", "increment"), "risk_set": ("end",), "actors": ("increment",)}
 _LENGTHS = {"end": ("endtime", "stop", "stoptime", "finish"), "duration": ("dur",)}
 _SYNONYMS = {
     "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
@@ -46,25 +49,31 @@ _SYNONYMS = {
     "type": ("eventtype",),
     "allowed": ("allow", "atrisk"),
 }
-_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)} | {"date"}
+_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)} | {
+    "date",
+    "increment",
+}
 _NEAR_TIME = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
-_UNNAMED = re.compile(r"[vx]?[0-3]")
 
 
 def known_headers(kind: str, options: ReadOptions) -> set[str]:
     """Return the keys by which the header row of this kind of table is recognised."""
     must, may = ROLES[kind]
     given = {key(name) for name in _mapping(kind, options).values() if name is not None}
-    return given | {word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))}
+    return {word for word in given if not word.isdecimal()} | {
+        word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))
+    }
 
 
-def pair_columns(table: Table, kind: str, options: ReadOptions) -> int:
-    """Count how many of the sender and the receiver have a column. A matrix has neither."""
+def lacking_roles(table: Table, kind: str, options: ReadOptions) -> list[str]:
+    """Return the roles that the table must have, and has no header for. A matrix has neither."""
     given, keys = _mapping(kind, options), {key(name) for name in table.columns}
-    return sum(
-        bool(keys & {key(given.get(role) or role), role, *_SYNONYMS[role]})
-        for role in ("sender", "receiver")
-    )
+    return [
+        role
+        for role in ROLES[kind][0]
+        if not keys & {key(given.get(role) or role), role, *_synonyms(kind, role)}
+        and _at_place(table, kind, role, options) is None
+    ]
 
 
 def pair_headers(table: Table, role: str) -> list[str]:
@@ -82,12 +91,12 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
         must = ("sender",)
     table = replace(source, kind=kind, columns=columns, roles=dict(source.roles), headers={})
     roles, given = table.roles, _mapping(kind, options)
-    if kind == "events" and not given and (bare := _bare_edge_list(source)):
-        given, table.unix = dict(bare[0]), bare[1]
-        report.note(f"The unnamed columns of {table.name} are read as {', '.join(given)}.")
+    given = _implied(table, given, options, report) | given
     if kind == "events":
         given = _with_lengths(table, given, options, report)
+    unnamed = is_unnamed(table)
     _assign_given(table, given, options)
+    table.export = table.export or "unnamed" * unnamed
     wanted = [role for role in (*must, *may) if given.get(role, role) is not None]
     for role in wanted:
         if role in roles:
@@ -102,16 +111,10 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
         roles[must[0]] = columns.pop(ROW_NAMES)
     elif ROW_NAMES in columns:
         _pass_over_row_names(table.name, kind, columns.pop(ROW_NAMES), report)
-    for role in must:
-        if role not in roles:
-            spoken = kind == "events" and role == "receiver" and "sender" in roles
-            report.problem(
-                f"{table.name} has no {role!r} column. {suggest(role, columns or source.columns)} "
-                f'Rename it, or name it with columns={{"{role}": "..."}}.'
-                + " If the table says only who speaks, give turns=True."
-                * spoken
-            )
-    absent = [role for role in may if role not in roles and role in wanted and role != "present"]
+    for role in (role for role in must if role not in roles):
+        report.problem(_by_place(source, kind, options) if unnamed else _lacks(source, table, role))
+    quiet = ("present", *(_LENGTHS if kind == "events" else ()))
+    absent = [role for role in may if role not in roles and role in wanted and role not in quiet]
     _refuse_near_misses(table, absent, report)
     if kind in _DATED:
         join_dates(table, given.get("date", "") is not None, report)
@@ -120,13 +123,76 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
     return table
 
 
+def _implied(
+    table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
+) -> dict[str, object]:
+    """Return the headers by role that the table's own form shows, as that of a known export."""
+    (must, may), kind = ROLES[table.kind], table.kind
+    if kind == "events" and not given and is_unnamed(table) and (guess := edge_list(table))[1]:
+        report.note(f"The unnamed columns of {table.name} are read as {', '.join(guess[0])}.")
+        names = [name for name in table.columns if name != ROW_NAMES]
+        return {role: names[place] for role, place in guess[0].items()}
+    lacking = [] if options.turns and kind == "events" else lacking_roles(table, kind, options)
+    roles = (*must, *may, *_ON_REQUEST.get(kind, ()))
+    keys, taken = set(map(key, table.columns)), set(map(key, given.values()))
+    settled = keys | set(given)
+    found = exported_roles(table, roles, lacking)
+    found = {role: x for role, x in found.items() if role not in settled and key(x) not in taken}
+    if found:
+        pairs = ", ".join(f"{header!r} is the {role}" for role, header in found.items())
+        report.note(f"{table.name} is read as a table of {table.export}: {pairs}.")
+    # Our own tables have a sequence, and their values are totals whatever their header.
+    if kind in ("dyads", "actors") and {"increment", "time"} <= keys and "sequence" not in settled:
+        found["increment"] = "increment"
+    if (
+        kind == "dyads"
+        and options.waves
+        and "date" in keys
+        and not keys & {"time", *_SYNONYMS["time"]}
+    ):
+        found["time"] = "date"
+    return found
+
+
+def _lacks(source: Table, table: Table, role: str) -> str:
+    headers = [name for name in table.columns or source.columns if name]
+    own = {role: next(iter(get_close_matches(role, headers, 1, 0.7)), "...")}
+    advice = option("columns", own if table.kind == "events" else {table.kind: own})
+    spoken = table.kind == "events" and role == "receiver" and "sender" in table.roles
+    return (
+        f"{table.name} has no {role!r} column. {suggest(role, headers)} Rename it, or name it with "
+        f"{advice}." + " If the table says only who speaks, give turns=True." * spoken
+    )
+
+
+def _by_place(table: Table, kind: str, options: ReadOptions) -> str:
+    places = {role: k for k, role in enumerate(ROLES[kind][0])}
+    advice = options.with_columns(kind, edge_list(table)[0] if kind == "events" else places)
+    return f"{table.name} has no header. Name its columns by their places from 0, as in {advice}."
+
+
+def _at_place(table: Table, kind: str, role: str, options: ReadOptions) -> str | None:
+    """Return the header at the place that `columns=` gives. One for all tables is the events'."""
+    given = _mapping(kind, options) if kind == "events" else options.columns.get(kind, {})
+    place, names = clean(given.get(role)), [name for name in table.columns if name != ROW_NAMES]
+    if place.isdecimal() and int(place) < len(names):
+        return names[int(place)]
+    # A table without a header may also have been named by the cells of its first row.
+    first = [
+        name
+        for name in names
+        if is_unnamed(table) and clean(table.columns[name].iloc[:1].tolist()) == place
+    ]
+    return first[0] if place and first else None
+
+
 def _assign_given(table: Table, given: Mapping[str, object], options: ReadOptions) -> None:
     """Assign the roles that have `given` headers. "date" is a role until `join_dates` uses it."""
-    must, may = ROLES[table.kind]
-    for role in (*must, *may, "date"):
+    (must, may), whole = ROLES[table.kind], replace(table, columns=dict(table.columns))
+    for role in (*must, *may, "date", *_ON_REQUEST.get(table.kind, ())):
         if given.get(role) is None:
             continue
-        name = _find(table, [given[role]])
+        name = _find(whole, [given[role]]) or _at_place(whole, table.kind, role, options)
         # A header that is given for all tables need only be in some of them.
         needed = role in options.columns.get(table.kind, {})
         if name is None and (needed or (table.kind == "events" and role not in may)):
@@ -134,13 +200,21 @@ def _assign_given(table: Table, given: Mapping[str, object], options: ReadOption
                 f"{table.name} has no column {given[role]!r}, which columns= gives for the "
                 f"{role}. {suggest(given[role], filter(None, table.columns))}"
             )
-        if name is not None and (role != "date" or table.kind in _DATED):
-            table.assign(role, name)
+        if name is not None and role == "increment":  # It stays a covariate.
+            table.headers[role] = name
+        elif name is not None and (role != "date" or table.kind in _DATED):
+            table.roles[role], table.headers[role] = whole.columns[name], name
+            table.columns.pop(name, None)
 
 
 def is_end(header: str) -> bool:
     """Tell whether a header names an event's end or its duration."""
-    return any(stem(header) in (role, *others) for role, others in _LENGTHS.items())
+    return _length_role(header) is not None
+
+
+def _length_role(header: str) -> str | None:
+    word = stem(split_unit(header)[0])
+    return next((role for role, others in _LENGTHS.items() if word in (role, *others)), None)
 
 
 def names_role(kind: str, role: str, options: ReadOptions) -> bool:
@@ -170,6 +244,10 @@ def _with_lengths(
                 f"{table.name} has {listing(lengths)}, but its events are taken as instants. To "
                 "model how long they last, give durations=True."
             )
+    elif not found.keys() & _LENGTHS.keys() and all(
+        stem(x) != key(x) or split_unit(x)[1] for x in lengths
+    ):
+        found |= {str(_length_role(name)): name for name in lengths[:1]}  # such as "Duration (min)"
     # A bare date is only half of a start.
     clocks = {"time", *_SYNONYMS["time"], *(() if options.durations else ("date",))}
     timed = "time" in given or clocks & set(map(key, table.columns))
@@ -218,11 +296,11 @@ def check_names(tables: Iterable[Table], options: ReadOptions, report: Report) -
     headers = [name for table in tables for name in table.columns if name]
     keys = {word for kind in ROLES for name in headers for word in _keys(kind, name)}
     mapped = [v for v in options.columns.values() if v is not None and not isinstance(v, Mapping)]
-    for option, names in (("ignore", options.ignore), ("columns", mapped)):
+    for given, names in (("ignore", options.ignore), ("columns", mapped)):
         for name in names:
-            if key(name) not in keys and not report.problems:
+            if key(name) not in keys and not clean(name).isdecimal() and not report.problems:
                 report.problem(
-                    f"No table has the column {name!r} that {option}= names. "
+                    f"No table has the column {name!r} that {given}= names. "
                     f"{suggest(name, headers)}"
                 )
 
@@ -281,7 +359,8 @@ def _refuse_near_misses(table: Table, absent: list[str], report: Report) -> None
             if resembles(table.kind, role, header):
                 report.problem(
                     f"{table.name} has no {role!r} column, but has {header!r}. If that is the "
-                    f'{role}, give columns={{"{role}": "{header}"}}; if not, ignore=["{header}"].'
+                    f"{role}, give {option('columns', {role: header})}; if not, "
+                    f"{option('ignore', [header])}."
                 )
                 break
 
@@ -295,27 +374,3 @@ def _pass_over_row_names(name: str, kind: str, column: pd.Series, report: Report
             f"The row names of {name} ({listing(values, 2)}) are not used. If they matter, give "
             "them a header."
         )
-
-
-def _bare_edge_list(table: Table) -> tuple[dict[str, str], str | None] | None:
-    """Return the headers of three unnamed columns by role, and their form of Unix time if any.
-
-    relevent has the time first, and SNAP's edge lists last.
-    """
-    names = [name for name in table.columns if name != ROW_NAMES]
-    if len(names) != 3 or not len(table) or not all(_UNNAMED.fullmatch(key(n)) for n in names):
-        return None
-    texts = [text_of(table.columns[name]) for name in names]
-    first, second, third = (
-        parse_numbers(table.columns[name], text, table, name, None if k == 0 else ".")
-        for k, (name, text) in enumerate(zip(names, texts, strict=True))
-    )
-    time_last = dict(zip(("sender", "receiver", "time"), names, strict=True))
-    if (unix := unix_form(third)) and not unix_form(first) and not unix_form(second):
-        return time_last, unix
-    closed = all(text.among(NOT_AVAILABLE)[-1] for text in texts[1:])
-    if closed or (np.diff(first) > 0).all():
-        return dict(zip(("time", "sender", "receiver"), names, strict=True)), None
-    senders, receivers, last = (set(text.values) for text in texts)
-    rises = (np.diff(third) >= 0).all() and len(last) > max(len(senders), len(receivers))
-    return (time_last, None) if rises and senders & receivers else None

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
+from torchrem.data.cells.labels import text_of, vocabulary
 from torchrem.data.problems import Report, count
-from torchrem.data.sequences import Flags, Ints
+from torchrem.data.sequences import Flags, Floats, Ints
 
 ROW_NAMES = ""
 MARK = "mark:"  # what the role of a mark starts with
+MESSAGE = "message"  # the role of ids that tell which rows are one event
 _SHOWN = 5
 
 
@@ -34,6 +36,9 @@ class Table:
         unix: whether its times were found to be Unix time, as "unix" or "unix_ms".
         stem: the file's name without its folder and ending.
         silent: the sequences whose files have no rows.
+        export: the tool that wrote it, if it shows that.
+        on_clock: the roles whose cells are numbers on the events' clock already.
+        epoch: how many days after Excel's usual first day a workbook's day numbers start.
     """
 
     name: str
@@ -49,6 +54,9 @@ class Table:
     unix: str | None = None
     stem: str | None = None
     silent: list[str] = field(default_factory=list)
+    export: str = ""
+    on_clock: frozenset[str] = frozenset()
+    epoch: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -59,6 +67,22 @@ class Table:
     def assign(self, role: str, header: str) -> None:
         """Move the column under `header` to `roles`."""
         self.roles[role], self.headers[role] = self.columns.pop(header), header
+
+    def set_times(self, role: str, times: Floats) -> None:
+        self.roles[role], self.on_clock = pd.Series(times), self.on_clock | {role}
+
+    def codes(self, role: str) -> Ints:
+        """Number (rows,) the distinct cells of a role. They are all 0 if it has no column."""
+        if role not in self.roles:
+            return np.zeros(len(self), dtype=np.int64)
+        column = self.roles[role]
+        return pd.factorize(column)[0] if column.dtype.kind in "iufmM" else text_of(column).codes
+
+    def ends(self) -> tuple[Ints, Ints]:
+        """Number (rows,) the senders and the receivers, with one number for each actor."""
+        sender, receiver = text_of(self.roles["sender"]), text_of(self.roles["receiver"])
+        positions = vocabulary([*sender.values, *receiver.values], ())[1]
+        return sender.positions(positions), receiver.positions(positions)
 
     def take(self, rows: Ints) -> Table:
         return replace(

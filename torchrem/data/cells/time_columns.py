@@ -11,6 +11,7 @@ import pandas as pd
 from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.problems import Report
+from torchrem.errors import option
 
 STAMPS, DAYS, HOURS, UNIX, UNIX_MS = "time stamps", "dates", "times of day", "unix", "unix_ms"
 _YEAR, _SMALL = "(?:19|20)[0-9]{2}", "[0-3]?[0-9]"
@@ -110,8 +111,8 @@ def guess_time(table: Table, headers: list[str], report: Report) -> None:
         report.note(read)
     else:
         report.warn(
-            f'{read} If it is, say so with columns={{"time": "{header}"}}; if not, '
-            f'ignore=["{header}"].'
+            f"{read} If it is, say so with {option('columns', {'time': header})}; if not, "
+            f"{option('ignore', [header])}."
         )
 
 
@@ -134,7 +135,7 @@ def join_dates(table: Table, may_search: bool, report: Report) -> None:
     else:
         report.problem(
             f"The dates in {header!r} of {table.name} have no times of day to join. If they are "
-            f'the time, give columns={{"time": "{header}"}}.'
+            f"the time, give {option('columns', {'time': header})}."
         )
 
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.dates import ORDERS, microseconds, parse_dates
-from torchrem.data.cells.durations import DAY, MICROSECONDS
+from torchrem.data.cells.durations import DAY, MICROSECONDS, split_unit, unit_length
 from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
 from torchrem.data.cells.numbers import parse_numbers
 from torchrem.data.cells.readings import READING, parse_readings
@@ -46,25 +46,26 @@ class Clock:
     scale: float = 1.0
     unit: str | None = None
     of_day: bool = False  # its readings are known to be times of day
+    length: float | None = None  # of its unit in microseconds, if that is known
 
     @classmethod
-    def of(cls, times: Times, options: ReadOptions, report: Report) -> Clock:
+    def of(cls, times: Times, header: str, options: ReadOptions, report: Report) -> Clock:
         """Make the clock for these events' times. Dates count from the earliest."""
         if times.kind == NUMBERS:
-            return cls(unit=options.time_unit)
+            length = split_unit(header)[1] or unit_length(options.time_unit or "")
+            return cls(unit=options.time_unit, length=length)
         unit = (options.time_unit or "seconds").lower().removesuffix("s") + "s"
         if unit not in MICROSECONDS:
             raise DataError(
                 f"Unknown time_unit={options.time_unit!r}. Choose from {listing(MICROSECONDS)}."
             )
+        scale, of_day = MICROSECONDS[unit], options.rollover in ("midnight", "12h")
         if times.kind == READINGS or np.isnan(times.values).all():
-            return cls(
-                times.kind, 0.0, MICROSECONDS[unit], unit, options.rollover in ("midnight", "12h")
-            )
+            return cls(times.kind, 0.0, scale, unit, of_day, scale)
         origin = float(np.nanmin(times.values))
         zone = " UTC" if times.kind == ZONED else ""
         report.note(f"Time is in {unit} since {pd.Timestamp(int(origin), unit='us')}{zone}.")
-        return cls(times.kind, origin, MICROSECONDS[unit], unit)
+        return cls(times.kind, origin, scale, unit, length=scale)
 
     @property
     def dated(self) -> bool:
@@ -89,14 +90,22 @@ class Clock:
         stamp = pd.Timestamp(ticks, unit="us", tz="UTC" if self.kind == ZONED else None)
         return stamp.strftime(form) if form and "%" in form else stamp.isoformat(" ")
 
+    @np.errstate(invalid="ignore")  # R's missing number signals
     def convert(self, times: Times) -> Floats:
         return (times.values - self.origin) / self.scale
+
+    def per_unit_of(self, header: str) -> float:
+        """Return how many of the clock's units make one of those that a header names, or else 1."""
+        unit = split_unit(header)[1]
+        return unit / self.length if unit and self.length else 1.0
 
     def column(self, table: Table, role: str, options: ReadOptions, report: Report) -> Floats:
         """Read (rows,) a role's times. An absent "time" is -inf, and any other role's NaN."""
         empty = -np.inf if role == "time" else np.nan
         if role not in table.roles:
             return np.full(len(table), empty)
+        if role in table.on_clock:
+            return as_floats(table.roles[role])
         times = localised(read_times(table, role, options, report), table, options, report)
         finite = np.isfinite(times.values)
         utc = self.kind == ZONED and times.kind == DATES and "unix" in (options.time_format or "")
@@ -107,8 +116,9 @@ class Clock:
                 f"events' times are {self.kind}. Write all times in the same way."
             )
         if role == "time" and times.empty.any():
-            report.note(f"In {table.name}, a row with no time holds from the outset.")
-        return np.where(np.isnan(times.values), empty, self.convert(times))
+            _explain_blanks(times, table, options, report)
+        unit = self.per_unit_of(table.headers.get(role, "")) if self.kind == NUMBERS else 1.0
+        return np.where(np.isnan(times.values), empty, self.convert(times) * unit)
 
     def option(self, name: str, options: ReadOptions, report: Report) -> float:
         """Return `start=` or `end=` as a number, or NaN if it is not given."""
@@ -121,6 +131,25 @@ class Clock:
         if not np.isfinite(number):
             raise DataError(f"{name} must be a finite time, not {value!r}.")
         return number
+
+
+def _explain_blanks(times: Times, table: Table, options: ReadOptions, report: Report) -> None:
+    """Warn if each time is written once and followed by blanks, as people write "the same"."""
+    filled = np.flatnonzero(~times.empty)
+    heads = (
+        len(filled) > 1
+        and (np.diff(filled) > 1).all()
+        and (np.diff(times.values[filled]) > 0).all()
+    )
+    waves = table.kind == "dyads" and options.waves
+    read = f"In {table.name}, a row with no time holds from the outset."
+    if times.empty[0] or report.written or not (heads or waves):
+        report.note(read)
+    else:
+        report.warn(
+            f'{read} If a blank means "as above", fill the times in; if not, move those rows to '
+            "the top."
+        )
 
 
 class _Argument(Table):
@@ -147,7 +176,9 @@ def read_times(table: Table, role: str, options: ReadOptions, report: Report) ->
     """Read the times in a column. Most of its cells set the kind, and the rest must follow."""
     times = _as_written(table, role, options, report)
     if times.kind == NUMBERS and (form := options.time_format) in SERIALS:
-        length, zero = SERIALS[form]
+        length, zero = SERIALS[form][0], np.full(len(table), SERIALS[form][1])
+        for rows, own in table.by_file():
+            zero[rows] -= own.epoch * (form == "excel")
         with np.errstate(over="ignore"):
             # A day number holds no more than milliseconds.
             values = np.round((times.values - zero) * length, -3 if form == "excel" else 0)

@@ -14,7 +14,7 @@ from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
 from torchrem.data.sequences import Floats
-from torchrem.errors import listing, suggest
+from torchrem.errors import listing, option, suggest
 
 _YES = {"yes", "true", "wahr", "vrai", "verdadero", "waar"}
 _NO = {"no", "false", "falsch", "faux", "falso", "onwaar"}
@@ -60,7 +60,7 @@ def read_values(
             words,
             lambda row: (
                 f"{show(text.at(row))} in column {name!r} is not a plain number. Correct it, or "
-                f'read the column as text with levels={{"{name}": "sorted"}}.'
+                f"read the column as text with {option('levels', {name: 'sorted'})}."
             ),
         )
         numbers[words] = 0.0
@@ -88,7 +88,8 @@ def read_levels(
             row = int(np.argmax(text.codes == text.values.index(group[-1])))
             report.problem(
                 f"{table.where(row)}: the values {listing(group)} in column {name!r} differ only "
-                f'in case or spaces. Spell them alike, or list each in levels={{"{name}": [...]}}.'
+                "in case or spaces. Spell them alike, or keep them apart with "
+                f"{option('levels', {name: levels if len(levels) < 13 else [...]})}."
             )
     index = text.positions({level: k for k, level in enumerate(levels)})
     missing = (index < 0) & text.among(absent)

@@ -8,12 +8,12 @@ import pandas as pd
 from torchrem.data.sequences import Flags, Floats
 
 # Those of email headers (RFC 5322), and others that stand for one offset only, in hours.
-_HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
-_HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10}
-_HOURS |= {"wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
-_HOURS |= {"eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "awst": 8, "jst": 9, "kst": 9}
-_HOURS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
-OFFSETS = {name: f"{hours:+03}:00" for name, hours in _HOURS.items()}
+HOURS = {"z": 0, "ut": 0, "utc": 0, "gmt": 0, "est": -5, "edt": -4, "cst": -6, "cdt": -5}
+HOURS |= {"mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "akst": -9, "akdt": -8, "hst": -10}
+HOURS |= {"wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "mez": 1, "mesz": 2, "eet": 2}
+HOURS |= {"eest": 3, "msk": 3, "sast": 2, "hkt": 8, "sgt": 8, "awst": 8, "jst": 9, "kst": 9}
+HOURS |= {"aest": 10, "aedt": 11, "nzst": 12, "nzdt": 13}
+OFFSETS = {name: f"{hours:+03}:00" for name, hours in HOURS.items()}
 # One zone for each of the usual rules by which clocks go back.
 _RULES = (
     *("Europe/Berlin", "America/New_York", "Europe/London", "Europe/Helsinki", "Australia/Sydney"),

@@ -13,6 +13,7 @@ import pandas as pd
 from torchrem.data.cells.headers import known_headers
 from torchrem.data.cells.labels import GUARDED, unguarded
 from torchrem.data.cells.table import Table
+from torchrem.data.exports.signatures import with_headers
 from torchrem.data.files.table_bounds import HEAD, find_header, from_grid
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, show
@@ -25,7 +26,8 @@ def read_delimited(name: str, text: str, kind: str, options: ReadOptions, report
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     if not text.strip():
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")
-    separators = ",\t;| "
+    text, export = with_headers(text)
+    separators = " " if export else ",\t;| "
     if declared := _DECLARED.match(text):
         separators, text = declared[1], text[declared.end() - 1 :]
     known = known_headers(kind, options)
@@ -51,8 +53,8 @@ def read_delimited(name: str, text: str, kind: str, options: ReadOptions, report
         _refuse_uneven_rows(name, grid.iloc[header + 1 :])
     if GUARDED.search(text):
         grid = grid.map(unguarded)
-    table = from_grid(name, grid, header, kind, report, shift)
-    table.semicolons = separator == ";"
+    table = from_grid(name, grid, header, kind, known, report, shift)
+    table.semicolons, table.export = separator == ";", export or table.export
     return table
 
 
@@ -69,17 +71,19 @@ def _head(text: str, separator: str) -> list[list[str]]:
 
 def _merit(
     head: list[list[str]], separator: str, known: set[str], text: str
-) -> tuple[bool, int, bool, float]:
-    """Score how well a separator parts the first rows: by known headers, then by even widths."""
+) -> tuple[bool, bool, int, bool, float]:
+    """Score how well a separator parts the first rows: by even widths, and by known headers."""
     if not head:
-        return False, -1, False, 0.0
+        return False, False, -1, False, 0.0
     header, hits = find_header(head, known)
     widths = Counter(len(row) for row in head[header + 1 :] if any(row))
     width, rows = widths.most_common(1)[0] if widths else (len(head[header]), 1)
     fits = width == len(head[header]) + _has_row_names(head, header, text)
     even = rows / max(widths.total(), 1) if fits and width > 1 else 0.0
     # Spaces also part the words of a title or a label, so they must earn their place.
-    return fits or hits > 1 or separator != " ", hits, even > 0.5, even - 0.5 * (separator == " ")
+    spaces = separator == " "
+    sound = even > 0.5 and (hits > 0 or not spaces)
+    return sound, fits or hits > 1 or not spaces, hits, even > 0.5, even - 0.5 * spaces
 
 
 def _has_row_names(head: list[list[str]], header: int, text: str) -> bool:

@@ -19,7 +19,7 @@ ENDINGS = (
     *(".jsonl", ".ndjson", ".json", ".rds", ".rda", ".rdata"),
 )
 TRANSCRIPTS = (".vtt", ".srt", ".zip")  # A folder's files of these kinds count only for turns.
-_COMPRESSED = (".gz", ".bz2", ".xz")
+_COMPRESSED = (".gz", ".bz2", ".xz", ".zst")
 _NAMES = (*TABLES, "risk_set")
 _SAVED = (
     *("broadcast", "ties", "directed", "typed", "self_events", "time_unit"),
@@ -73,7 +73,7 @@ def open_folder(
         if value is not None and not (isinstance(value, str | int) and value == defaults[name])
     }
     if names:  # the tables were written by torchrem, which lists every change
-        found["waves"] = False
+        found["waves"], report.written = False, True
     for name in ("levels", "columns"):
         if isinstance(found.get(name), Mapping) and isinstance(given.get(name), Mapping):
             given[name] = {**found[name], **given[name]}

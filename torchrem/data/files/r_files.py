@@ -11,13 +11,17 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from torchrem.data.cells.zones import HOURS
+from torchrem.data.options import ReadOptions
 from torchrem.errors import DataError, listing, suggest
 
 _SECONDS = {"secs": 1, "mins": 60, "hours": 3600, "days": 86400, "weeks": 604800}
 _ATOMIC = ("LGL", "INT", "REAL", "STR")
 
 
-def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFrame:
+def read_r(
+    name: str, content: bytes, part: str | None, kind: str, options: ReadOptions
+) -> pd.DataFrame:
     """Read the data frame or matrix in an unpacked file."""
     import rdata
 
@@ -30,7 +34,7 @@ def read_r(name: str, content: bytes, part: str | None, kind: str) -> pd.DataFra
     wanted = (part or kind).casefold()
     called = [path for path in found if wanted in (path.casefold(), path.casefold().split("$")[-1])]
     if len(called) == 1 or (len(found) == 1 and part is None):
-        return _frame(found[(called or list(found))[0]])
+        return _frame(found[(called or list(found))[0]], options.time_zone)
     if not found:
         raise DataError(f"{name} holds no data frame or matrix. Save one, or write it as CSV.")
     if part is not None and not called:
@@ -96,7 +100,7 @@ def _tables(item: _Object, path: str) -> Iterator[tuple[str, _Object]]:
         yield from _tables(member, path if alone else f"{path}${name}" if path else name)
 
 
-def _frame(table: _Object) -> pd.DataFrame:
+def _frame(table: _Object, zone: str | None) -> pd.DataFrame:
     if table.type in _ATOMIC:
         named = table.attributes.get("dimnames")
         labels = (
@@ -108,12 +112,12 @@ def _frame(table: _Object) -> pd.DataFrame:
     headers, columns = [], []
     for header, member in table.items():
         if member.is_table():
-            inner = _frame(member).reset_index(drop=True)  # as scale() and cbind() leave them
+            inner = _frame(member, zone).reset_index(drop=True)  # as scale() and cbind() leave them
             headers += [header] if inner.shape[1] == 1 else [f"{header}.{x}" for x in inner]
             columns += [column for _, column in inner.items()]
         else:
             headers.append(header)
-            columns.append(_column(member))
+            columns.append(_column(member, zone))
     frame = pd.concat(columns, axis=1) if columns else pd.DataFrame()
     frame.columns = headers
     if (index := table.attributes.get("row.names")) and index.type == "STR":
@@ -121,10 +125,10 @@ def _frame(table: _Object) -> pd.DataFrame:
     return frame
 
 
-def _column(vector: _Object) -> pd.Series:
+def _column(vector: _Object, zone: str | None = None) -> pd.Series:
     classes = vector.get("class")
     if "POSIXlt" in classes:
-        return _of_fields(vector)
+        return _of_fields(vector, zone)
     if vector.type not in _ATOMIC:  # a list of receivers, say
         cells = [_column(x).tolist() if x.type in _ATOMIC else None for _, x in vector.items()]
         return pd.Series(cells, dtype=object)
@@ -162,13 +166,19 @@ def _in_zone(stamps: pd.Series, vector: _Object) -> pd.Series:
     return stamps
 
 
-def _of_fields(vector: _Object) -> pd.Series:
+def _of_fields(vector: _Object, zone: str | None) -> pd.Series:
     """Build stamps from a POSIXlt, which is a list of the parts of the local date and time."""
     fields = {name: _column(x).astype(float) for name, x in vector.items() if x.type != "STR"}
     parts = {"year": fields["year"] + 1900, "month": fields["mon"] + 1, "day": fields["mday"]}
     seconds = 3600 * fields["hour"] + 60 * fields["min"] + fields["sec"]
     local = pd.to_datetime(pd.DataFrame(parts), errors="coerce") + pd.to_timedelta(seconds, "s")
     summer = fields["isdst"].reindex(local.index).ffill().to_numpy() > 0
-    with suppress(KeyError, ValueError, IndexError, OSError, TypeError):
-        return local.dt.tz_localize(vector.get("tzone")[0] or None, ambiguous=summer)
-    return local
+    own, winter, *_ = *vector.get("tzone"), "", ""
+    with suppress(KeyError, ValueError, OSError, TypeError):
+        if own:
+            return local.dt.tz_localize(own, ambiguous=summer)
+    if zone or summer.all() or not summer.any():
+        return local
+    # R kept no name of the computer's zone, but it did keep which of the times are in summer.
+    offset = HOURS.get(str(winter).lower(), 0) + summer
+    return (local - pd.to_timedelta(offset, "h")).dt.tz_localize("UTC")

@@ -32,10 +32,18 @@ from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, suggest
 
+
+def _open_zstd(file: IO[bytes]) -> Any:
+    import pyarrow
+
+    return pyarrow.CompressedInputStream(file, "zstd")
+
+
 _UNPACKERS: dict[bytes, Callable[[IO[bytes]], Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh[1-9]1AY": bz2.open,
     rb"\xfd7zXZ": lzma.open,
+    rb"\x28\xb5\x2f\xfd": _open_zstd,
 }
 _R = re.compile(rb"(RD[AX][23]\r?\n)?(X\n\0\0\0|A\r?\n[23]\r?\n)")
 _JSON = re.compile(r'(?:\s*+(?://|#)[^\r\n]*+)*+\s*(\[\s*)?\{\s*"')
@@ -156,7 +164,7 @@ def _parse(
             return read_workbook(name, content, part, kind, options, report)
         content = chat
     if _R.match(content):
-        return _from_frame(name, read_r(name, content, part, kind), options, report)
+        return _from_frame(name, read_r(name, content, part, kind, options), options, report)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError(f"{name} is an old or locked workbook. Save it as .xlsx, with no password.")
     if part is not None:

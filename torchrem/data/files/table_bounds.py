@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.labels import clean, key
+from torchrem.data.cells.labels import NOT_AVAILABLE, clean, key
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.problems import Report, count, show
 from torchrem.data.sequences import Ints
@@ -17,7 +17,7 @@ from torchrem.errors import DataError
 
 HEAD = 60
 _NUMBER = re.compile(r"-?[0-9]+(\.[0-9]+)?")
-_UNIX = re.compile(r"[0-9]{9,13}(\.[0-9]+)?")
+_FIGURES = re.compile(r"[-+]?[0-9][-+0-9.,:/ TZe]*")  # a number, a date or a time
 _NO_HEADER = re.compile(r"Unnamed: [0-9]+|\.\.\.[0-9]+")
 
 
@@ -27,8 +27,9 @@ def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int,
     start = next(
         (k for k, row in enumerate(head) if not clean([*row, ""][0]).startswith(("#", "%"))), 0
     )
-    bare = start and len(head[start]) == 3 and all(_NUMBER.fullmatch(clean(x)) for x in head[start])
-    if bare and not any(len(r) == 3 and len(known & set(map(key, r))) > 1 for r in head[:start]):
+    bare = start and len(head[start]) > 1 and all(_NUMBER.fullmatch(clean(x)) for x in head[start])
+    above = (row for row in head[:start] if len(row) == len(head[start]))
+    if bare and not any(len(known & set(map(key, row))) > 1 for row in above):
         return start, 0
     hits = [len(known & {key(cell) for cell in row}) for row in head]
     filled = [sum(clean(cell) != "" for cell in row) for row in head]
@@ -48,7 +49,13 @@ def find_header(head: Sequence[Sequence[object]], known: set[str]) -> tuple[int,
 
 
 def from_grid(
-    name: str, grid: pd.DataFrame, header: int, kind: str, report: Report, shift: bool = False
+    name: str,
+    grid: pd.DataFrame,
+    header: int,
+    kind: str,
+    known: set[str],
+    report: Report,
+    shift: bool = False,
 ) -> Table:
     """Return the table under row `header`. With `shift`, the header lacks the row names' cell."""
     for k in range(header):
@@ -57,15 +64,38 @@ def from_grid(
     names = [clean(cell) for cell in grid.iloc[header]]
     if shift:
         names = [ROW_NAMES, *names[:-1]]
-    numbers = len(names) == 3 and (all(map(_NUMBER.fullmatch, names)) or _UNIX.fullmatch(names[2]))
-    # pandas heads unnamed columns 0, 1, 2; any other row of numbers is an event.
-    if kind == "events" and numbers and names != ["0", "1", "2"]:
-        names, header = ["V1", "V2", "V3"], header - 1
-    elif kind == "events" and numbers:
-        report.warn(f"{name}, row {header + 1}: 0, 1, 2 is read as the header, not as an event.")
+    # pandas and R number the columns that have no names.
+    counted = [str(k) for k in range(len(names) + 1)]
+    numbered = names == counted[:-1] or (len(names) > 3 and names == counted[1:])
+    alike = not shift and _is_like_the_rest(names, grid.iloc[header + 1 :], kind)
+    if alike and not numbered and not known & set(map(key, names)):
+        names, header = [f"V{k}" for k in counted[1:]], header - 1
+    elif alike and kind == "events" and (len(names) == 3 or not numbered):
+        report.warn(
+            f"{name}, row {header + 1}: {', '.join(names[:4])} is read as the header, not as an "
+            "event. If it is an event, add a header above it."
+        )
     body = grid.iloc[header + 1 :]
     columns = [body.iloc[:, k] for k in range(body.shape[1])]
     return tidy(name, names, columns, np.arange(header + 2, len(grid) + 1), report)
+
+
+def _is_like_the_rest(first: list[str], body: pd.DataFrame, kind: str) -> bool:
+    """Tell whether a row has figures just where those below do, or labels that come again."""
+    rows = [row for row in body[:HEAD].map(clean).to_numpy().tolist() if row != first]
+    matrix = kind in ("dyads", "risk_set") and {row[0] for row in rows} <= set(first[1:])
+    if matrix or not first[0] or _NO_HEADER.fullmatch(first[0]):
+        return False
+    below = [
+        {row[k] for row in rows if row[k].lower() not in NOT_AVAILABLE} for k in range(len(first))
+    ]
+    figures = [
+        x for x, own in zip(first, below, strict=True) if own and all(map(_FIGURES.fullmatch, own))
+    ]
+    figures = [cell for cell in (figures if rows else first) if cell.lower() not in NOT_AVAILABLE]
+    if figures:
+        return all(map(_FIGURES.fullmatch, figures))
+    return sum(cell in set().union(*below) for cell in first) > 1
 
 
 def tidy(

@@ -46,8 +46,8 @@ def read_workbook(
     if not any(cell is not None for row in rows for cell in row):
         raise DataError(f"{name} is empty. It needs a row of headers, and the rows under it.")
     header, _ = find_header(rows[:HEAD], known)
-    table = from_grid(name, pd.DataFrame(rows, dtype=object), header, kind, report)
-    table.workbook = True
+    table = from_grid(name, pd.DataFrame(rows, dtype=object), header, kind, known, report)
+    table.workbook, table.epoch = True, 1462 * (book.epoch.year == 1904)
     return table
 
 

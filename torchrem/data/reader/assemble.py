@@ -12,24 +12,29 @@ from torchrem.data.cells.labels import clean, text_of
 from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.times import Clock
 from torchrem.data.events import EventData
+from torchrem.data.exports.changes import as_changes
+from torchrem.data.exports.messages import mark_messages, with_authors
+from torchrem.data.exports.signatures import implied_options
+from torchrem.data.exports.spans import joined_rows, warn_of_other_rows
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.contexts import contexts_of_events, contexts_of_table
 from torchrem.data.reader.covariates import read_attributes, read_sequence_covariates
 from torchrem.data.reader.dropping import without_duplicates, without_incomplete, without_self
 from torchrem.data.reader.dyads import read_dyads
-from torchrem.data.reader.endings import read_endings, refuse_overlaps
+from torchrem.data.reader.endings import read_endings, refuse_overlaps, with_censoring
 from torchrem.data.reader.event_table import closing_rows, read_clock, read_log, scored_types
 from torchrem.data.reader.gaps import read_gaps, unwatched
 from torchrem.data.reader.marks import final_marks, read_marks, take_vectors
 from torchrem.data.reader.members import Members, SequenceIndex
 from torchrem.data.reader.receivers import unpack_lists
 from torchrem.data.reader.risk_set import read_risk_set
+from torchrem.data.reader.side_columns import warn_of_side_columns
 from torchrem.data.reader.spellings import warn_of_long_numbers
 from torchrem.data.reader.state import Reader
 from torchrem.data.reader.tables import Tables, load_tables
 from torchrem.data.reader.turns import as_speakers, read_turns
-from torchrem.data.reader.unused import warn_of_numbering, warn_of_unused, warn_of_unused_times
+from torchrem.data.reader.unused import warn_of_numbering, warn_of_unused
 from torchrem.data.reader.window import Closing, read_windows
 from torchrem.data.sequences import EventSequence, Floats, Floor
 from torchrem.errors import DataError, listing, suggest
@@ -45,6 +50,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     tables, options = load_tables(events, options, report)
     if options.turns:
         as_speakers(tables.events, report)
+    options = implied_options(tables.events, options, report)
     if tables.events.unix and options.time_format is None and options.start is None:
         options = replace(options, time_format=tables.events.unix)
         report.note(f"The times in {tables.events.name} are read as Unix time.")
@@ -52,7 +58,8 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     report.stop_if_problems()
     listed = set() if tables.actors is None else set(text_of(tables.actors.roles["actor"]).values)
     _check_tables(tables, options, report)
-    complete = without_incomplete(tables.events, listed, options, report)
+    replies = with_authors(tables.events, options, report)
+    complete = without_incomplete(replies, listed, options, report)
     tables.events = without_duplicates(complete, options, report)
     sequences = SequenceIndex.of(tables, options, report)
     clock, time, closing = _prepare_events(tables, listed, sequences, options, report)
@@ -61,6 +68,9 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     members = Members(tables, sequences, where, options, report)
     dropped = np.zeros(len(sequences), dtype=bool)
     reader = Reader(tables, sequences, members, clock, dropped, options, report)
+    tables.actors = tables.actors and as_changes(reader, tables.actors)
+    tables.dyads = [as_changes(reader, table) for table in tables.dyads]
+    tables.pairs = tables.pairs and as_changes(reader, tables.pairs)
     report.write_time = partial(clock.cell, form=options.time_format)
     finish = read_endings(reader, time) if options.durations else time
     marks = read_marks(tables.events, matrices, options, report)
@@ -71,14 +81,17 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
         entries, marks, matrices = turns.passes, turns.marks, turns.matrices
     event_table = entries.take(entries.leads)
     windows = read_windows(reader, event_table, closing, turns.opened if turns else None)
+    event_table = with_censoring(reader, event_table, windows.end)
     bounds = event_table.bounds(len(sequences))
     position = np.cumsum(entries.leads) - 1 - bounds[entries.sequence]
     scored, gaps = entries.counts & (position >= windows.history[entries.sequence]), None
     if tables.gaps is not None:
-        gaps = read_gaps(reader, tables.gaps, windows)
+        gaps = read_gaps(reader, tables.gaps, windows, event_table)
         scored &= ~unwatched(entries, gaps, report)
     risk = read_risk_set(reader, entries, scored, windows.start)
     _check_sizes(members, tables, options, report)
+    if not report.written:
+        warn_of_side_columns(reader, entries.take(scored), windows)
 
     attributes = read_attributes(reader, risk.spells, windows)
     dyads = read_dyads(reader, windows.start)
@@ -167,7 +180,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
 def _assumed(tables: Tables, options: ReadOptions, closed: bool) -> tuple[str, ...]:
     roles, actors, sequences = tables.events.roles, tables.actors, tables.sequences
     modes = options.risk_rule == "two_mode"
-    given = {
+    given: dict[str, object] = {
         "actors": actors is not None and (not modes or {"sends", "receives"} & set(actors.roles)),
         "end": closed
         or options.end is not None
@@ -203,8 +216,7 @@ def _check_tables(tables: Tables, options: ReadOptions, report: Report) -> None:
         warn_of_long_numbers(table, report)
     if tables.sequences is None:
         warn_of_numbering(events, report)
-    for table in filter(None, (tables.contexts, tables.gaps, tables.pairs)):
-        warn_of_unused_times(table, options, report)
+    warn_of_other_rows(events, report)
     for table in sides:
         has_times = table.kind == "gaps" or {"time", "enter", "exit"} & set(table.roles)
         if has_times and "time" not in events.roles:
@@ -243,6 +255,9 @@ def _prepare_events(
     sequence = sequences.column(events, report)
     clock, time = read_clock(events, sequence, options, report)
     warn_of_unused(events, sequence, time, clock, options, report)
+    events, time = joined_rows(events, time, options, report)
+    mark_messages(events, options, report)
+    tables.events = events
     closes = closing_rows(events, listed, options)
     if not closes.any():
         return clock, time, None

@@ -5,14 +5,14 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.labels import NOT_AVAILABLE, text_of, vocabulary
+from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
 from torchrem.data.cells.table import MARK, Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import NO_ACTOR
 from torchrem.data.reader.marks import is_text
 from torchrem.data.reader.spellings import NOBODY
-from torchrem.data.sequences import Flags, Ints
+from torchrem.data.sequences import Flags
 from torchrem.errors import DataError
 
 
@@ -35,7 +35,7 @@ def without_incomplete(
         missing[role] = text.among(marks) & (text.positions(dict.fromkeys(own, 0)) < 0)
     gone = np.any(list(missing.values()), 0)
     if "time" in missing and not options.turns:
-        last = ~pd.Series(_codes(events, "sequence")).duplicated(keep="last").to_numpy()
+        last = ~pd.Series(events.codes("sequence")).duplicated(keep="last").to_numpy()
         gone &= ~(last & missing["sender"] & missing["receiver"] & ~missing["time"])
     return _without(events, gone, "with a missing value", report)
 
@@ -48,10 +48,10 @@ def without_duplicates(events: Table, options: ReadOptions, report: Report) -> T
             'drop=["duplicate"] needs times. Without them, two equal rows are two turns. Leave it '
             "out."
         )
-    if "time" not in events.roles or len(pd.unique(_codes(events, "time"))) == len(events):
+    if "time" not in events.roles or len(pd.unique(events.codes("time"))) == len(events):
         return events
-    ends = np.stack(_actors(events))
-    others = [_codes(events, role) for role in events.roles if role not in ("sender", "receiver")]
+    ends = np.stack(events.ends())
+    others = [events.codes(role) for role in events.roles if role not in ("sender", "receiver")]
     keys = [*(ends if options.directed else np.sort(ends, 0)), *others]
     again = pd.DataFrame(np.stack(keys, 1)).duplicated().to_numpy()
     if again.any() and not asked:
@@ -67,22 +67,9 @@ def without_self(events: Table, options: ReadOptions, report: Report) -> Table:
     """Drop the events from an actor to themself, if asked. Each row must have one receiver."""
     if "self" not in options.drop:
         return events
-    sender, receiver = _actors(events)
+    sender, receiver = events.ends()
     named = text_of(events.roles["sender"]).positions(NO_ACTOR) < 0  # a closing row stays
     return _without(events, (sender == receiver) & named, "from an actor to themself", report)
-
-
-def _codes(events: Table, role: str) -> Ints:
-    if role not in events.roles:
-        return np.zeros(len(events), dtype=np.int64)
-    column = events.roles[role]
-    return pd.factorize(column)[0] if column.dtype.kind in "iufmM" else text_of(column).codes
-
-
-def _actors(events: Table) -> tuple[Ints, Ints]:
-    sender, receiver = text_of(events.roles["sender"]), text_of(events.roles["receiver"])
-    positions = vocabulary([*sender.values, *receiver.values], ())[1]
-    return sender.positions(positions), receiver.positions(positions)
 
 
 def _without(events: Table, gone: Flags, why: str, report: Report) -> Table:

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 
+from torchrem.data.cells.labels import key
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import read_values
 from torchrem.data.options import ReadOptions
 from torchrem.data.reader.covariates import CovariateColumn, without_repeats
 from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import ABSENT, Flags, Floats, Ints, first_alike
-from torchrem.errors import DataError, suggest
+from torchrem.errors import DataError, option, suggest
 
 LEAST_WAVE = 3  # pairs
+_WAVE = re.compile(r"(survey)?(wave|round|period|timepoint)(id|no|nr|number)?")
 _Index = tuple[Ints, Ints, Ints, Floats]  # each entry's row, sender, receiver and time
 
 
@@ -22,12 +26,20 @@ def read_dyads(reader: Reader, start: Floats) -> dict[str, CovariateColumn]:
     names = [name for table in reader.tables.dyads for name in table.columns]
     for name in {name for name in names if names.count(name) > 1}:
         report.problem(f"Two tables of dyads have a covariate {name!r}. Rename one.")
-    for option, given in (("symmetric", options.symmetric), ("waves", options.waves)):
+    for word, given in (("symmetric", options.symmetric), ("waves", options.waves)):
         for name in given if isinstance(given, list) else ():
             if name not in names:
-                report.problem(
-                    f"{option}= names no pair covariate {name!r}. {suggest(name, names)}"
-                )
+                report.problem(f"{word}= names no pair covariate {name!r}. {suggest(name, names)}")
+    timed = any("time" in table.roles for table in reader.tables.dyads)
+    for table in reader.tables.dyads:
+        waves = [name for name in table.columns if _WAVE.fullmatch(key(name))]
+        numbered = options.waves is not False and any(table.columns[x].nunique() > 1 for x in waves)
+        if "time" not in table.roles and (numbered or (options.waves is True and not timed)):
+            report.warn(
+                f"The waves of {table.name} have no times, so all of them hold throughout. Add a "
+                "column 'time' or 'date' with each wave's, on the events' clock, and give "
+                "waves=True. If there are no waves, give waves=False."
+            )
     dyads = {}
     for table in reader.tables.dyads:
         rows, sender, receiver = members.pairs(table, report)
@@ -52,7 +64,7 @@ def read_dyads(reader: Reader, start: Floats) -> dict[str, CovariateColumn]:
                     entries.mirror(asked)
                 if _in_waves(name, table, options):
                     entries.end_unlisted(times)
-                elif options.waves is None:
+                elif options.waves is None and not {"increment", "end"} & set(table.headers):
                     entries.warn_of_waves()
                 dyads[name] = entries.steps(start)
     return dyads
@@ -117,7 +129,7 @@ class _Entries:
             fills = clash & (self.value[first] == 0)
             clash &= ~fills & (self.value != 0)
             self.value[first[fills]] = self.value[fills]
-        advice = "" if asked else f', or let a tie beat a 0 with symmetric=["{self.name}"]'
+        advice = f", or let a tie beat a 0 with {option('symmetric', [self.name])}" * (not asked)
         self.table.flag(
             self.report,
             self.rows[clash],
@@ -168,7 +180,7 @@ class _Entries:
             self.report.warn(
                 f"{self.table.name} looks like waves of a survey, but is read as changes: a pair "
                 f"that a later time leaves out keeps its {self.name!r}. If each time lists the "
-                f'whole network, give waves=["{self.name}"]; if not, waves=False.'
+                f"whole network, give {option('waves', [self.name])}; if not, waves=False."
             )
 
     def steps(self, start: Floats) -> CovariateColumn:

@@ -6,16 +6,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchrem.data.cells.durations import unit_length
+from torchrem.data.cells.durations import split_unit
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, READINGS, SERIALS, Clock, localised, read_times
+from torchrem.data.exports.spans import censored
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.rollover import PERIODS
 from torchrem.data.reader.state import Reader
+from torchrem.data.reader.unused import as_times
 from torchrem.data.sequences import Floats
-from torchrem.errors import DataError
+from torchrem.errors import DataError, listing, option
 
 
 def read_endings(reader: Reader, time: Floats) -> Floats:
@@ -23,12 +25,14 @@ def read_endings(reader: Reader, time: Floats) -> Floats:
     clock, options, report = reader.clock, reader.options, reader.report
     events = reader.tables.events
     if "time" not in events.roles or not {"end", "duration"} & set(events.roles):
-        role, kind = (
-            ("end", "an 'end' or 'duration'") if "time" in events.roles else ("time", "a 'time'")
-        )
+        role = "end" if "time" in events.roles else "time"
+        needed = "an 'end' or 'duration'" if role == "end" else "a 'time'"
+        could = [header for header in events.columns if _could_end(reader, header, time)]
         raise DataError(
-            f"durations=True needs {kind} column in {events.name}. Add one, or name it with "
-            f'columns={{"{role}": "..."}}.'
+            f"durations=True needs {needed} column in {events.name}. Add one, or name it with "
+            f"{option('columns', {role: '...'})}"
+            + ' or columns={"duration": "..."}' * (role == "end")
+            + (f". It could be {listing(could)}." if could else ".")
         )
     finish = reader.times(events, "end")
     if period := PERIODS.get(options.rollover or ""):  # the end is the clock's next such reading
@@ -66,6 +70,13 @@ def read_endings(reader: Reader, time: Floats) -> Floats:
     return np.where(unknown, np.inf, finish)
 
 
+def _could_end(reader: Reader, header: str, time: Floats) -> bool:
+    """Tell whether a column holds lengths, or times that are never before the events' own."""
+    values, kind = as_times(reader.tables.events, header, reader.options)
+    least = 0 if kind in (NUMBERS, READINGS) else time * reader.clock.scale + reader.clock.origin
+    return bool(np.isfinite(values).any() and not (values < least).any())
+
+
 def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) -> Floats:
     """Return (rows,) the durations in the clock's unit."""
     pattern = "%" in (options.time_format or "") or options.time_format in SERIALS  # for dates
@@ -73,16 +84,21 @@ def _lengths(events: Table, clock: Clock, options: ReadOptions, report: Report) 
         events, "duration", replace(options, time_format=None) if pattern else options, report
     )
     if lengths.kind == NUMBERS:
-        if clock.kind != NUMBERS:
+        header = events.headers["duration"]
+        if (own := split_unit(header)[1]) not in (None, 1e6) and not clock.length:
+            report.warn(
+                f"{header!r} names a unit, and the times in {events.name} do not, so they are "
+                'taken to be in the same. Name theirs, as in time_unit="seconds".'
+            )
+        elif clock.kind != NUMBERS and not own:
             report.note(f"The durations are taken to be in {clock.unit}, the unit of time.")
-        return lengths.values
-    unit = clock.unit and unit_length(clock.unit)
-    if lengths.kind != READINGS or not unit:
+        return lengths.values * clock.per_unit_of(header)
+    if lengths.kind != READINGS or not clock.length:
         raise DataError(
             f"The durations in {events.name} are {lengths.kind}, which cannot be added to the "
             "times. Write them as numbers or as h:mm:ss, and name the times' unit with time_unit=."
         )
-    return lengths.values / unit
+    return lengths.values / clock.length
 
 
 def _snapped(finish: Floats, time: Floats) -> Floats:
@@ -95,6 +111,18 @@ def _snapped(finish: Floats, time: Floats) -> Floats:
     cluster[order] = np.append(0, np.cumsum(apart))[: len(marks)]
     value = marks[np.unique(cluster, return_index=True)[1]][cluster[len(time) :]]
     return np.where(finish >= time, np.maximum(value, time), finish)
+
+
+def with_censoring(reader: Reader, table: EventTable, end: Floats) -> EventTable:
+    """Take the ends that a column flags as not seen. `end` (sequences,) closes the windows."""
+    flagged = censored(reader.tables.events, "end", reader.options)[table.row]
+    if (early := flagged & (table.finish < end[table.sequence])).any():
+        reader.report.warn(
+            f"{reader.tables.events.where(table.row[early][0])}: this event is censored before its "
+            "window closes, and is read as ending there. Give the time that nobody watched as "
+            "gaps=, or close the window sooner with end=."
+        )
+    return replace(table, finish=np.where(flagged & ~early, np.inf, table.finish))
 
 
 def refuse_overlaps(reader: Reader, table: EventTable) -> None:

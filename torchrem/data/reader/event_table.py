@@ -8,7 +8,7 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from torchrem.data.cells.labels import clean, text_of, vocabulary
-from torchrem.data.cells.table import MARK, Table
+from torchrem.data.cells.table import MARK, MESSAGE, Table
 from torchrem.data.cells.times import NUMBERS, Clock, read_times
 from torchrem.data.cells.values import Values, read_levels, read_values
 from torchrem.data.options import ReadOptions
@@ -92,20 +92,33 @@ def read_clock(
             'drop=["incomplete"], or use the order of the rows with columns={"time": None}.'
         ),
     )
-    if times.kind == NUMBERS and len(events) and _are_compact_dates(times.values):
+    if times.kind == NUMBERS and len(events) and (form := _compact_form(times.values)):
         report.warn(
             f"The times in {events.name} are read as plain numbers. If {times.values[0]:.0f} is a "
-            'date, give time_format="%Y%m%d".'
+            f'{"date" if "Y" in form else "time of day"}, give time_format="{form}".'
         )
     times = unwrapped(times, events, sequence, options, report)
-    clock = Clock.of(times, options, report)
+    clock = Clock.of(times, events.headers.get("time", ""), options, report)
     return clock, clock.convert(times)
 
 
-def _are_compact_dates(numbers: Floats) -> bool:
-    if not ((numbers > 1800e4) & (numbers < 2100e4)).all():
-        return False
-    return bool(((numbers % 1 == 0) & (numbers % 100 <= 31) & (numbers % 1e4 <= 1231)).all())
+def _compact_form(numbers: Floats) -> str | None:
+    """Return the pattern of dates or times of day that lack their separators, if these are such."""
+    low, high, last, middle = numbers.min(), numbers.max(), numbers % 100, numbers // 100 % 100
+    if not np.isfinite(numbers).all() or (numbers % 1).any() or low < 0:
+        return None
+    if 1800e4 < low <= high < 2100e4 and (last <= 31).all() and (middle <= 12).all():
+        return "%Y%m%d"
+    if high >= 240000 or (last >= 60).any() or (high > 2400 and (middle >= 60).any()):
+        return None
+    # How likely plain numbers were to miss the endings 60 to 99, as a clock must.
+    hundreds, tries = (
+        high // 100 - low // 100,
+        min(len(np.unique(last)), len(np.unique(numbers)) - 2),
+    )
+    chance = (1 - 40 * hundreds / max(high - low, 1)) ** max(tries, 0)
+    daytime = low > (50000 if high > 2400 else 500) and (last % 10).any()
+    return ("%H%M%S" if high > 2400 else "%H%M") if chance < (0.04 if daytime else 1e-4) else None
 
 
 def read_log(
@@ -249,7 +262,7 @@ def _gather_sets(event_table: EventTable, events: Table, report: Report) -> Even
     own = np.arange(len(event_table))
     if ROW in events.roles:
         group = np.cumsum(np.diff(events.roles[ROW].to_numpy()[event_table.row], prepend=-1) != 0)
-    elif "time" in events.roles:
+    elif {"time", MESSAGE} & set(events.roles):
         several, first = _repeats(event_table, events, "set", report)
         group = np.where(several, first, own)
     else:
@@ -271,10 +284,12 @@ def _repeats(
 
     Return (events,) whether each one's group has several receivers, and the group's first event.
     """
-    first = first_alike(event_table.sender, event_table.time, event_table.type)
+    moment = events.codes(MESSAGE)[event_table.row] if MESSAGE in events.roles else event_table.time
+    first = first_alike(event_table.sender, moment, event_table.type)
     several = np.isin(first, first[event_table.receiver != event_table.receiver[first]])
     marks = (x.to_numpy()[event_table.row] for r, x in events.roles.items() if r.startswith(MARK))
-    others = (event_table.weight, event_table.context, event_table.finish, *marks)
+    finish = event_table.finish * ("time" in events.roles)
+    others = (event_table.weight, event_table.context, finish, *marks)
     events.flag(
         report,
         event_table.row[several & np.any([values != values[first] for values in others], 0)],

@@ -13,7 +13,7 @@ from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.spellings import listed_actors, warn_of_labels
 from torchrem.data.reader.tables import Tables
 from torchrem.data.sequences import Ints
-from torchrem.errors import DataError, listing, suggest
+from torchrem.errors import DataError, listing, option, suggest
 
 ONLY_SEQUENCE = "1"
 _EVERYONE = {"all", "everyone", "everybody", "broadcast"}
@@ -177,6 +177,8 @@ class Members:
         self.row_member = self.lookup(*np.divmod(entries, width))
         if declared is None:
             self._check_spelling(tables.events, ends, report)
+        elif self.listed is not None and not report.written:
+            self._check_namesakes(self.listed, report)
         self._check_broadcast(ends, report)
 
     def _name(
@@ -236,7 +238,7 @@ class Members:
                 )
             advice = f"Correct it, or add it to {self.listed.name}."
             if role == "receiver" and table.kind == "events" and self.broadcast < 0:
-                advice += f' If it means everyone, give broadcast="{label}".'
+                advice += f" If it means everyone, give {option('broadcast', label)}."
                 if listed_actors(label, among):
                     advice += ' If it is a list, give several_receivers="split".'
             return (
@@ -259,11 +261,15 @@ class Members:
             report.note(f"{table.name} has {count(apart, 'pair')} whose actors share no sequence.")
         return rows[both], sender[both], receiver[both]
 
+    def _meet(self, names: list[str]) -> bool:
+        """Tell whether two of these actors are in one sequence."""
+        own = np.isin(self.code, [self.positions[name] for name in names])
+        return bool(np.bincount(self.sequence[own], minlength=1).max() > 1)
+
     def _check_spelling(self, events: Table, ends: list[Text], report: Report) -> None:
         """Look for slips by the labels' looks, as there is no actors table to check them by."""
         for group in look_alikes(self.names):
-            sequences = [self.sequence[self.code == self.positions[name]] for name in group]
-            if np.bincount(np.concatenate(sequences), minlength=1).max() < 2:
+            if not self._meet(group):
                 continue
             uses = [np.flatnonzero(sum(e.positions({name: 1}) > 0 for e in ends)) for name in group]
             row = min((rows for rows in uses if len(rows)), key=len)[0]
@@ -280,6 +286,16 @@ class Members:
                 )
         actors = {self.names[code] for code in np.unique(self.code) if code != self.broadcast}
         warn_of_labels(events, ends, actors, report)
+
+    def _check_namesakes(self, listed: Table, report: Report) -> None:
+        """Warn of two spellings in the actors table that seem to be one actor's two stays."""
+        stays = {"enter", "exit", "present"} & set(listed.roles)
+        for group in look_alikes(self.names) if stays else ():
+            if self._meet(group):
+                report.warn(
+                    f"{listed.name} has stays for {listing(group)}, who differ only in case or "
+                    "spaces, and are read as several. Spell them alike, or else further apart."
+                )
 
     def _check_broadcast(self, ends: list[Text], report: Report) -> None:
         receivers = ends[1].positions(self.positions)

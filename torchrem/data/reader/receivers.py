@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from contextlib import suppress
 
 import numpy as np
@@ -12,16 +13,20 @@ from torchrem.data.cells.labels import Text, clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report, count, show
-from torchrem.data.reader.spellings import listed_actors
+from torchrem.data.reader.spellings import NO_RECEIVERS, listed_actors
 
 ROW = "row"  # the role of a column that tells which receivers stood in one cell
+# A list as R, Python, JSON or a database writes it.
+_BRACKETS = re.compile(r"(c|list|set|array)?[(\[{](.*)[)\]}]", re.DOTALL)
+_QUOTED = r""""(?:[^"\\]|\\.)*"|'[^']*'"""
+_QUOTED_LIST = re.compile(rf"(?:\s*(?:{_QUOTED})\s*,?)++")
 _OUTCOMES = {"split": "an event to each", "broadcast": "broadcasts", "set": "events to a set"}
 
 
 def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: Report) -> Table:
     """Return the events with one receiver in each row. A `known` label is never a list."""
     text = text_of(events.roles["receiver"])
-    lists = _lists(text, known, options)
+    lists = {} if options.several_receivers == "none" else _lists(text, known, options)
     if not lists:
         return events
     several = np.array([len(lists.get(v, [v])) > 1 for v in text.values], dtype=bool)[text.codes]
@@ -32,7 +37,7 @@ def unpack_lists(events: Table, known: set[str], options: ReadOptions, report: R
             lambda row: (
                 f"the receiver {show(text.at(row))} looks like a list. Give "
                 'several_receivers="split" for an event to each, "set" for one event to these, or '
-                '"broadcast" for one to all. If it is one actor, list it in the actors table.'
+                '"broadcast" for one to all. If no cell is a list, give several_receivers="none".'
             ),
         )
     elif several.any():
@@ -54,14 +59,17 @@ def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[
     unknown = [value for value in text.values if value not in known]
     # Where labels hold commas ("Lee, Ann"), a comma alone does not make a list.
     commas = any("," in label for label in known)
+    commas |= options.risk_rule == "two_mode" and options.several_receivers is None
     marks = [mark for mark in ";|\n" if any(mark in value for value in unknown)]
     lists = {}
     for value in unknown:
-        bracketed = value[:1] + value[-1:] == "[]"
-        if bracketed and (quoted := _quoted_labels(value)):
-            lists[value] = quoted
+        bracketed = _BRACKETS.fullmatch(value)
+        inner = bracketed[2] if bracketed else value
+        if value in NO_RECEIVERS or (bracketed and _QUOTED_LIST.fullmatch(inner)):
+            lists[value] = _quoted_labels(inner)
             continue
-        inner = value[1:-1] if bracketed else value
+        bracketed = bracketed if value[:1] != "(" else None  # as in "(no name, yet)"
+        inner = inner if bracketed else value
         mark = next((mark for mark in (*marks, ",", " ") if mark in inner), None)
         if mark is None and not (bracketed and inner.strip("'\"") in known):
             continue
@@ -86,12 +94,13 @@ def _actors_of(label: str, known: set[str], actors: set[str]) -> list[str]:
 
 
 def _quoted_labels(value: str) -> list[str]:
-    """Return the labels of a JSON list, which may hold any separator, or [] if it is none."""
-    with suppress(ValueError, RecursionError):
-        parts = json.loads(value)
-        if all(isinstance(part, str) and clean(part) for part in parts):
-            return list(dict.fromkeys(map(clean, parts)))
-    return []
+    """Return the labels of a list in quotes, which may hold any separator. No label is ""."""
+    labels = []
+    for quoted in re.findall(_QUOTED, value):
+        labels.append(quoted[1:-1])
+        with suppress(ValueError):
+            labels[-1] = json.loads(quoted)
+    return list(dict.fromkeys(map(clean, labels))) or [""]
 
 
 def _is_floated(parts: list[str], mark: str | None, known: set[str]) -> bool:

@@ -18,6 +18,8 @@ from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes, latest
 from torchrem.errors import DataError, listing
 
+LEAST_TWO_MODE = 12  # events
+
 
 @dataclass
 class RiskRules:
@@ -45,6 +47,8 @@ def read_risk_set(reader: Reader, events: EventTable, scored: Flags, start: Floa
     modelled, events = events.take(scored), events.take(events.counts)
     if options.risk_rule == "two_mode":
         _two_modes(reader, events, risk)
+    elif options.risk_rule == "full" and not reader.report.written:
+        _warn_of_two_modes(reader, events)
     risk.sends[members.is_broadcast] = False
     if tables.actors is not None and "receives" in tables.actors.roles:
         _bar_broadcasts(reader, tables.actors, modelled, risk)
@@ -160,6 +164,22 @@ def _yes_or_no(actors: Table, role: str, options: ReadOptions, report: Report) -
         ),
     )
     return np.where(bad, 1.0, values.numbers)
+
+
+def _warn_of_two_modes(reader: Reader, events: EventTable) -> None:
+    """Warn if the senders and the receivers are different actors, and nothing says so."""
+    members, actors = reader.members, reader.tables.actors
+    events = events.take(~members.is_broadcast[events.receiver])
+    told = actors is not None and {"sends", "receives"} & set(actors.roles)
+    senders, receivers = (np.unique(members.code[x]) for x in (events.sender, events.receiver))
+    # Where each has just an event or two, the roles may be apart by chance.
+    busy = len(events) >= max(LEAST_TWO_MODE, len(senders) + len(receivers))
+    if busy and not told and len(receivers) > 1 and not np.isin(senders, receivers).any():
+        reader.report.warn(
+            f"No sender of {reader.tables.events.name} ever receives, yet all pairs are at risk, "
+            "which inflates the effects of the history. If there are two kinds of actor, give "
+            "risk_set=\"two_mode\"; if not, give the actors table a column 'sends' of yes."
+        )
 
 
 def _two_modes(reader: Reader, events: EventTable, risk: RiskRules) -> None:

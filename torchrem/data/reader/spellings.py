@@ -14,7 +14,8 @@ from torchrem.data.cells.table import Table
 from torchrem.data.problems import Report
 from torchrem.errors import listing
 
-NOBODY = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "<na>", "unknown", "-"}
+NO_RECEIVERS = {"[]", "{}", "()", "c()", "set()", "list()", "character(0)"}
+NOBODY = {"na", "n/a", "#n/a", "nan", "null", "none", "?", "<na>", "unknown", "-", *NO_RECEIVERS}
 _JOINS = re.compile(r"\s+(?:and|und|et|en|y|e|och|og)\s+|\s*[&+/;,|\n]\s*", re.IGNORECASE)
 _ADDRESS = re.compile(r"[^\s<>()\"',;:]+@[^\s<>()\"',;:]+")
 _SHORTENED = re.compile(r"[0-9][.,][0-9]+[eE]\+?(1[1-9]|[2-9][0-9])")

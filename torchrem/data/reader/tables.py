@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import assign_roles, check_names, pair_columns
+from torchrem.data.cells.headers import assign_roles, check_names, lacking_roles
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of, vocabulary
 from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.exports.grids import unfolded_grid
 from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -50,7 +51,7 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> tuple[T
                 if kind == "events":
                     options = with_speech(parts, options)
                     parts = [with_mark_columns(part, options) for part in parts]
-                parts = [assign_roles(part, kind, options, report) for part in parts]
+                parts = [_with_roles(part, kind, options, report) for part in parts]
             return _stack(parts, str(source), options) if several else parts[0]
         return None
 
@@ -66,6 +67,15 @@ def load_tables(events: object, options: ReadOptions, report: Report) -> tuple[T
     assert main is not None
     given = [table for table in dyads if table is not None]
     return Tables(main, actors, given, sequences, contexts, pairs, gaps), options
+
+
+def _with_roles(table: Table, kind: str, options: ReadOptions, report: Report) -> Table:
+    if kind == "actors" and not report.written:
+        grid = unfolded_grid(table, not lacking_roles(table, kind, options))
+        if grid is not None:
+            report.note(f"{table.name} is read as a grid of who is there on each day.")
+            return grid
+    return assign_roles(table, kind, options, report)
 
 
 def _gap_table(gaps: object) -> object:
@@ -90,7 +100,7 @@ def _pairs(
 ) -> Table:
     """Read a table of pairs. A matrix, or a bare list of pairs, is one covariate, `name`."""
     default = name or (None if several else table.stem)
-    matrix = _is_matrix(table, pair_columns(table, kind, options))
+    matrix = _is_matrix(table, 2 - len(lacking_roles(table, kind, options)))
     table = _unfold(table, kind) if matrix else assign_roles(table, kind, options, report)
     if kind == "risk_set" or not {"sender", "receiver"} <= set(table.roles):
         return table
@@ -100,6 +110,7 @@ def _pairs(
                 f'{table.name} does not name its covariate. Pass it as dyads={{"friends": ...}}.'
             )
         ones = pd.Series(np.ones(len(table)))
+        table.headers |= {"increment": default} if "increment" in table.headers else {}
         return replace(table, columns={default: next(iter(table.columns.values()), ones)})
     if name and name not in table.columns:
         raise DataError(
@@ -111,7 +122,7 @@ def _pairs(
 
 def _is_matrix(table: Table, pair_columns: int) -> bool:
     """Tell whether the first column labels the rows: it has no header, or repeats the headers."""
-    if len(table.columns) < 2 or pair_columns == 2:
+    if len(table.columns) < 2 or pair_columns == 2 or table.export:
         return False
     corner, *headers = table.columns
     rows = text_of(table.columns[corner]).values
@@ -187,5 +198,6 @@ def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
         semicolons=any(part.semicolons for part in parts),
         parts={part.name: part for part in parts},
         unix=first.unix,
+        export=first.export,
         silent=silent,
     )

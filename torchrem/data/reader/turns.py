@@ -19,7 +19,7 @@ from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.marks import free_text, is_text
 from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Floats, Ints
-from torchrem.errors import DataError, listing
+from torchrem.errors import DataError, listing, option
 
 
 class Turns(NamedTuple):
@@ -47,7 +47,7 @@ def as_speakers(table: Table, report: Report) -> None:
         report.warn(
             f"The column {header!r} of {table.name} is not used, since with turns=True the floor "
             "passes to whoever speaks next. To model who is addressed, leave turns out; if not, "
-            f'ignore=["{header}"].'
+            f"{option('ignore', [header])}."
         )
     table.roles["receiver"] = table.roles["sender"]
 

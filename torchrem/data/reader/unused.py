@@ -26,6 +26,7 @@ from torchrem.data.cells.times import NUMBERS, READINGS, Clock, read_times
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.sequences import Floats, Ints
+from torchrem.errors import option
 
 _GROUPS = re.compile(
     r"(seq|session|group|team|class|classroom|room|lesson|film|movie|episode|conversation|meeting"
@@ -41,7 +42,10 @@ def warn_of_unused(
     timed = "time" in events.roles
     may_split = "sequence" in events.roles or not names_role("events", "sequence", options)
     for header, column in events.columns.items():
-        unused, ignore = f"The column {header!r} of {events.name}", f'if not, ignore=["{header}"]'
+        unused, ignore = (
+            f"The column {header!r} of {events.name}",
+            f"if not, {option('ignore', [header])}",
+        )
         advice = None
         if timed or not names_role("events", "time", options):
             advice = _as_time(header, events, sequence, time, clock, options)
@@ -56,21 +60,8 @@ def warn_of_unused(
             whole = "Each sequence" if "sequence" in events.roles else "All"
             report.warn(
                 f"{whole} of {events.name} is read as one sequence. If {header!r} tells "
-                f'sequences apart, give columns={{"sequence": "{header}"}}; {ignore}.'
+                f"sequences apart, give {option('columns', {'sequence': header})}; {ignore}."
             )
-
-
-def warn_of_unused_times(table: Table, options: ReadOptions, report: Report) -> None:
-    """Warn about unused columns of times in a table of contexts, gaps or allowed pairs."""
-    for header, column in table.columns.items():
-        if looks_like(column) and varies(column, table.roles.get("sequence")):
-            role = "date" if {"time", "start"} & set(table.roles) else "time"
-            if not names_role(table.kind, role, options):
-                report.warn(
-                    f"The column {header!r} of {table.name} looks like times, and is not used. If "
-                    f'it is the {role}, give columns={{"{table.kind}": {{"{role}": "{header}"}}}}; '
-                    f'if not, ignore=["{header}"].'
-                )
 
 
 def warn_of_numbering(events: Table, report: Report) -> None:
@@ -88,13 +79,13 @@ def warn_of_numbering(events: Table, report: Report) -> None:
 def _as_time(
     header: str, events: Table, sequence: Ints, time: Floats, clock: Clock, options: ReadOptions
 ) -> str | None:
-    column, take = events.columns[header], f'columns={{"time": "{header}"}}'
+    column, take = events.columns[header], option("columns", {"time": header})
     timed, look = "time" in events.roles, looks_like(column)
     if timed and (is_end(header) or not (look or stem(header) in STARTS)):
         return None
     if not varies(column, events.roles.get("sequence")):
         return None
-    values, kind = _values(events, header, options)
+    values, kind = as_times(events, header, options)
     if not timed:
         if not (look or stem(header) in STARTS or is_end(header) or _rises(values, sequence)):
             return None
@@ -107,13 +98,13 @@ def _as_time(
         return None
     own = events.headers["time"]
     if look == DAYS and clock.kind == READINGS:
-        take = f'columns={{"date": "{header}"}}'
+        take = option("columns", {"date": header})
     elif look == HOURS and clock.dated and not ((time * clock.scale + clock.origin) % DAY).any():
-        take = f'columns={{"date": "{own}", "time": "{header}"}}'
+        take = option("columns", {"date": own, "time": header})
     return f"looks like times, but only {own!r} is used. If it belongs to the time, give {take}"
 
 
-def _values(events: Table, header: str, options: ReadOptions) -> tuple[Floats, str]:
+def as_times(events: Table, header: str, options: ReadOptions) -> tuple[Floats, str]:
     """Read a column as times, with NaN for whatever cannot be read, and return their kind too."""
     table, scratch = replace(events, roles={"time": events.columns[header]}), Report()
     with scratch.collecting():

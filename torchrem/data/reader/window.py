@@ -10,6 +10,7 @@ import numpy as np
 from torchrem.data.cells.labels import clean
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.times import NUMBERS, SERIALS
+from torchrem.data.exports.spans import censored
 from torchrem.data.problems import Report, count, show
 from torchrem.data.reader.event_table import EventTable
 from torchrem.data.reader.state import Reader
@@ -134,6 +135,12 @@ def _history(reader: Reader, rows: EventTable, bounds: Ints, dated: np.ndarray) 
             f"history= is more than the {count(size[k], 'event')}{sequences.mention(k)}. Lower it; "
             "a mapping gives each sequence its own."
         )
+    # An event that was under way as the window opened did not start in it.
+    begun = censored(reader.tables.events, "start", options)[rows.row]
+    begun &= rows.time == rows.time[bounds[rows.sequence]]
+    np.maximum.at(
+        history, rows.sequence[begun], (np.arange(len(rows)) + 1 - bounds[rows.sequence])[begun]
+    )
     history = np.minimum(history, size)
     stamped = dated & (history == 0) & (size > 0)
     whole = stamped | ((history > 0) & (options.ties == "simultaneous"))
@@ -161,6 +168,13 @@ def _check_first_wait(
     events, sequences, report = reader.tables.events, reader.sequences, reader.report
     rest = end - first
     long = assumed & (first > rest) & (rest >= 0)
+    if assumed.sum() > 4:  # Among many sequences, some are like this by chance.
+        with np.errstate(all="ignore"):
+            chance = (rest / end) ** (size - 1)
+        few = (
+            long.sum() <= 1 + 2 * (0.5 ** (size[assumed] - 1.0)).sum() + np.sqrt(assumed.sum()) / 10
+        )
+        long &= ~(few & (first <= 1e6) & (chance * assumed.sum() > 1e-3))
     sure = long & ((size >= 10) | (first > 1e6) | ((size > 2) & (first > 100 * rest) & (rest > 0)))
     for chosen, tell in ((sure, report.problem), (long & ~sure & (size > 2), report.warn)):
         if chosen.any():

@@ -110,7 +110,7 @@ class Type(Levels):
 
     def known(self, data: EventData) -> tuple[str, ...]:
         if not data.typed:
-            raise ModelError(f"{self.label} needs events that were read with typed=true.")
+            raise ModelError(f"{self.label} needs events that were read with typed=True.")
         return data.scored_types
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:

@@ -151,5 +151,5 @@ class SharedPartners(Triad):
         if data.directed:
             raise ModelError(
                 f"{self.label} is for undirected events. Use otp(), itp(), osp() or isp(), or "
-                "read the events with directed=false."
+                "read the events with directed=False."
             )

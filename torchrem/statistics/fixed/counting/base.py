@@ -54,7 +54,7 @@ class CountingTerm(Statistic):
             advice = suggest(kind, data.types) if data.types else "Give the events a type column."
             raise ModelError(f"{self.label}: the events have no type {kind!r}. {advice}")
         if not data.typed:
-            raise ModelError(f"{self.label} needs events that were read with typed=true.")
+            raise ModelError(f"{self.label} needs events that were read with typed=True.")
         self.roles = ("sender", "receiver")  # a type is chosen along with the receiver
 
     def _network(self, data: EventData) -> str:
