@@ -18,7 +18,7 @@ _MESSAGE_ID = re.compile(r"(message|msg|e?mail|tweet|post|comment|m)(id|no|nr|nu
 
 
 def with_authors(events: Table, options: ReadOptions, report: Report) -> Table:
-    """Where the receivers are the ids of other rows, put those rows' senders in their place."""
+    """Replace receivers that are the ids of other rows by those rows' senders."""
     header = events.headers.get("receiver", "")
     sender, receiver = (text_of(events.roles[role]) for role in ("sender", "receiver"))
     named = [label for label in receiver.values if label.lower() not in NOT_AVAILABLE]

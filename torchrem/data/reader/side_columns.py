@@ -6,6 +6,7 @@ exit, and no event of a sequence comes after its end.
 
 from __future__ import annotations
 
+import math
 import re
 from dataclasses import replace
 
@@ -202,11 +203,11 @@ class _SideColumn:
                 named and "time" in has and not {"enter", "exit", "present"} & has
             )
         # How likely these actors all were to be among the idle ones by chance.
+        everyone, barred = len(np.unique(members.code)), len(np.unique(members.code[member[no]]))
         idle = min(
-            (1 - len(np.unique(members.code[ends[x]])) / len(members.names) for x in roles),
-            default=1,
+            (everyone - len(np.unique(members.code[ends[x]])) for x in roles), default=everyone
         )
-        unlikely = idle ** len(np.unique(members.code[member[no]])) < np.exp(-IMPROBABLE / 2)
+        unlikely = 1000 * math.comb(idle, barred) < math.comb(everyone, barred)
         free = not {"sends", "receives"} & has and self.reader.options.risk_rule == "full"
         return roles if free and (named or unlikely) else []
 

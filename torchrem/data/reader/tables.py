@@ -156,7 +156,8 @@ def _unfold(table: Table, kind: str) -> Table:
         "receiver": pd.Series(receivers[column[keep]], dtype=object),
     }
     rows = table.rows[row[keep]]
-    return replace(table, kind=kind, columns={"value": cells[keep]}, roles=roles, rows=rows)
+    columns = {} if kind == "risk_set" else {"value": cells[keep]}
+    return replace(table, kind=kind, columns=columns, roles=roles, rows=rows)
 
 
 def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
