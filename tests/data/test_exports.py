@@ -239,3 +239,36 @@ def test_a_file_may_be_packed_by_zstd(save):
     with pyarrow.input_stream(content, "gzip" if content.getvalue()[0] == 31 else None) as file:
         packed = pyarrow.compress(file.read(), "zstd", asbytes=True)
     assert read_events(save(packed, "events.rds")).n_events == 4
+
+
+def test_the_numbers_of_actors_are_not_taken_for_those_of_messages(table, rows):
+    replies = table("id,sender,reply_to / 1,1,2 / 2,2,1 / 3,1,2 / 4,2,3 / 5,1,3")
+    data = read_events(replies, columns={"receiver": "reply_to"})
+    assert [row[1] for row in rows(data)] == ["2", "1", "2", "3", "3"]
+    reddit = table("id,author,parent_id / k1,ann,t3_z / k2,bo,t1_k1 / k3,ann,t1_k2")
+    assert rows(read_events(reddit, drop="incomplete")) == [("bo", "ann"), ("ann", "bo")]
+
+
+def test_starts_and_stops_as_the_type_are_warned_of(table):
+    rows = table("time,sender,receiver,Event_Type / 1,a,b,State start / 2,a,b,State stop")
+    assert [read_events(rows, **way).n_events for way in advice(rows)] == [1, 2]
+
+
+@pytest.mark.parametrize("header", ["duration_min", "DurationMinutes", "minutes", "Dur [MIN]"])
+def test_a_unit_may_be_written_in_many_ways(table, header):
+    rows = table(f"Time (s),sender,receiver,{header} / 1,a,b,2")
+    data = read_events(rows, durations=True, columns={"time": "Time (s)", "duration": header})
+    assert data.sequences[0].finish.tolist() == [121]
+
+
+def test_unsorted_times_come_last_in_the_advice(save):
+    path = save("582 364 90000\n168 472 2797\n168 912 33040\n")
+    assert advice(path) == [{"columns": {"sender": 0, "receiver": 1, "time": 2}}]
+
+
+def test_a_tuple_needs_no_quotes(table):
+    rows = table('sender,receiver / 1,"(2, 3)" / 2,(none) / 3,1')
+    assert read_events(rows, several_receivers="set").sequences[0].receivers()[:2] == [
+        ["2", "3"],
+        ["(none)"],
+    ]

@@ -209,3 +209,33 @@ def test_many_short_sequences_are_no_clock_stamps():
     rows.loc[:9, "time"] += 1000
     with pytest.raises(ValueError, match="look like clock stamps"):
         read_events(rows.assign(sender="a", receiver="b"))
+
+
+@pytest.mark.parametrize("cells", [["10:00"] * 4 + ["10:20"], [0, 0, 0, 0, 30]])
+def test_a_join_time_is_warned_of_even_if_it_does_not_fit_the_events(cells):
+    assert "'Join Time' seems" in said(events=ROWS, actors=PEOPLE.assign(**{"Join Time": cells}))[1]
+
+
+def test_ties_that_are_dated_after_the_events():
+    rows = pd.read_csv(CASES / "presence-by-day" / "events.csv")
+    ties = pd.DataFrame({"sender": "a", "receiver": ["b", "c"], "x": 1})
+    data = followed(events=rows, dyads=ties.assign(asked=["2023-01-01", "2023-06-01"]))
+    assert data.sequences[0].dyads["x"].time[1] > data.sequences[0].end
+
+
+def test_the_ends_of_contexts_matter_only_where_they_leave_a_hole():
+    contexts = pd.DataFrame({"time": [0, 50], "context": ["x", "y"]})
+    assert said(events=ROWS, contexts=contexts.assign(end=[50, 900]))[1] == ""
+    assert "'end' of the contexts" in said(events=ROWS, contexts=contexts.assign(end=[40, 900]))[1]
+
+
+def test_a_list_of_who_is_there_at_each_event():
+    party = ROWS["sender"] + " " + ROWS["receiver"]
+    assert "list who is there" in said(events=ROWS.assign(Party=party))[1]
+    assert said(events=ROWS.assign(Party=np.where(ROWS.index % 2, "RED", "TORY")))[1] == ""
+
+
+def test_two_modes_are_seen_among_actors_who_seldom_come_again():
+    rows = pd.DataFrame({"sender": [f"u{k}" for k in range(60)]})
+    assert "No sender" in said(events=rows.assign(receiver=[f"p{k % 35}" for k in range(60)]))[1]
+    assert said(events=rows.assign(receiver=[f"p{k}" for k in range(60)]))[1] == ""

@@ -176,3 +176,35 @@ def test_fitted_actors_who_drop_out_of_the_risk_set_are_warned_of():
     rows = ROWS[(ROWS["sender"] != "a") & (ROWS["receiver"] != "a")]
     with pytest.warns(TorchremWarning, match="fitted actors 'a' are in none"):
         fit.log_score(read_events(rows))
+
+
+RECORDINGS = {
+    "durations": {"durations": True},
+    "sets": {"several_receivers": "set"},
+    "turns": {"turns": True},
+    "gaps": {"gaps": [[30, 50], [300, 320]]},
+    "contexts": {"columns": {"context": "tone"}},
+    "dates": {"time_format": "unix"},
+    "history only": {"scored": "ask"},
+}
+
+
+@pytest.mark.parametrize("name", RECORDINGS)
+def test_no_way_of_recording_lets_later_events_in(name):
+    formula = "log1p(inertia(half_life=20)) + since(reverse) + smooth(indegree(receiver), knots=3)"
+    found = []
+    for changed in (False, True):
+        rows = ROWS.assign(end=ROWS["time"] + 0.5).drop(columns=["topic", "size"])
+        later = (rows.groupby("sequence").cumcount() >= CUT) & changed
+        if name == "turns":  # whose events are fewer than the rows
+            later &= LATE
+        future = {**FUTURES["values"], "end": 3 * ROWS["time"] + 2, "tone": "warm"}
+        for column in rows.columns.intersection(list(future)):
+            rows[column] = rows[column].mask(later, future[column])
+        first = read_events(rows, **RECORDINGS[name]).head(25 if name == "turns" else CUT)
+        fit = Model(formula + " + context()" * (name == "contexts")).fit(first, "map")
+        found.append(
+            (fit.summary(), fit.residuals(), fit.predict(), fit.simulate(5).tables()["events"])
+        )
+    for one, other in zip(*found, strict=True):
+        pd.testing.assert_frame_equal(one, other)

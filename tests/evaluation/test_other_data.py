@@ -217,3 +217,15 @@ def test_skipping_events_leaves_the_others_their_whole_wait(after):
     )
     deviance = fit.residuals().query("event > @after")["deviance"]
     assert fit.log_score(data, after=after) == pytest.approx(-deviance.mean() / 2)
+
+
+@pytest.mark.parametrize("values", [["1", "x", "2"], ["N", "Y", "Y"], ["so", "no", "yes"]])
+def test_a_lone_sequences_covariates_keep_their_kind(values):
+    rows, table = events(), pd.DataFrame({"sequence": ["s0", "s1", "s2"], "x": values})
+    levels = {"x": "sorted"} if "x" in values else None
+    data = read_events(rows, sequences=table, levels=levels)
+    fit = Model("inertia()", prior={"covariates": ["x"]}).fit(data, "map")
+    alone = read_events(rows[120:], sequences=table[2:])
+    assert fit.log_score(alone, using="population") == pytest.approx(
+        fit.log_score(data.select("s2"), using="population")
+    )

@@ -167,14 +167,16 @@ class Reading:
         return replace(one, sends=sends, receives=~sends & one.receives)
 
     def _with_covariates(self, one: EventSequence) -> EventSequence:
-        """Turn a sequence's own numbers into text, where the fitted sequences had text."""
-        ours = self.fitted.sequences[0].covariates
-        texts = {
-            name: _label(value, tuple(str(x.covariates[name]) for x in self.fitted)) or clean(value)
-            for name, value in one.covariates.items()
-            if isinstance(ours.get(name), str) and not isinstance(value, str)
-        }
-        return replace(one, covariates={**one.covariates, **texts}) if texts else one
+        """Give a sequence's own covariates the fitted ones' kind, text or numbers."""
+        ours, changed = self.fitted.sequences[0].covariates, dict[str, float | str]()
+        for name, value in one.covariates.items():
+            if isinstance(ours.get(name), str) and not isinstance(value, str):
+                levels = tuple({str(x.covariates[name]) for x in self.fitted})
+                changed[name] = _label(value, levels) or clean(value)
+            elif isinstance(value, str) and isinstance(ours.get(name), float):
+                answer = yes_or_no(pd.Series([value], dtype=object))
+                changed[name] = value if answer is None else float(answer[0])
+        return replace(one, covariates={**one.covariates, **changed}) if changed else one
 
     def _with_fitted_levels(
         self,

@@ -24,8 +24,16 @@ def unit_length(name: str) -> float | None:
 
 def split_unit(header: str) -> tuple[str, float | None]:
     """Split a header such as "Duration (min)" or "dur_ms" into its name and its unit's length."""
-    match = re.fullmatch(r"(.+?)[\s_.(\[]+(?:in[ _])?([A-Za-z]+)[)\]]?", header)
-    return (match[1], unit) if match and (unit := unit_length(match[2])) else (header, None)
+    match = re.fullmatch(
+        r"(.*?)(?:^|[\s_.(\[]+|(?=[A-Z]))(?:in[ _])?([A-Z]?[a-z]+|[A-Z]+)[)\]]?", header
+    )
+    # One letter is a unit only after a sign: "End S" and "time_s" have one, and "d" has none.
+    unit = (
+        unit_length(match[2])
+        if match and (len(match[2]) > 1 or header != match[1] + match[2])
+        else None
+    )
+    return (match[1], unit) if match and unit else (header, None)
 
 
 def duration(text: str) -> float | None:

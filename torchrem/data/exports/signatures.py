@@ -127,6 +127,8 @@ def edge_list(table: Table) -> tuple[dict[str, int], bool]:
     senders, receivers, ends = (set(texts[k].values) for k in (0, 1, -1))
     if (np.diff(numbers[-1]) >= 0).all() and len(ends) > max(len(senders), len(receivers)):
         return last, three and bool(senders & receivers)
+    if np.nanmax(numbers[-1], initial=0) > 10 * np.nanmax(numbers[:2], initial=1):
+        return last, False
     return first if (np.diff(numbers[0]) >= 0).all() or np.isnan(numbers[-1]).all() else pair, False
 
 

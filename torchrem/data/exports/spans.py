@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.labels import key, text_of
+from torchrem.data.cells.labels import clean, key, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.options import ReadOptions
@@ -14,7 +16,10 @@ from torchrem.data.sequences import Flags, Floats, Ints, first_alike
 from torchrem.errors import option
 
 READING = 20  # seconds, up to its time, for which a row of SocioPatterns stands
-_STARTS, _STOPS = {"start", "begin", "onset"}, {"stop", "end", "offset", "terminus"}
+_EDGE = re.compile(
+    r"(?:state[ _])?(?:(start(?:ed)?|begin|onset)|(stop(?:ped)?|end(?:ed)?|offset)|(point))",
+    re.IGNORECASE,
+)
 _CENSORED = {
     "start": ("onsetcensored", "leftcensored", "startcensored"),
     "end": ("terminuscensored", "rightcensored", "endcensored", "censored"),
@@ -47,20 +52,32 @@ def _pair(events: Table, directed: bool) -> Ints:
     return first_alike(*keys)
 
 
+def _edges(column: pd.Series) -> list[Flags] | None:
+    """Mark the rows that start, stop and are points, if the column says nothing else."""
+    if column.dtype.kind != "O" or not _EDGE.fullmatch(clean(column.iloc[:1].tolist())):
+        return None
+    text = text_of(column)
+    kind = np.array([getattr(_EDGE.fullmatch(x), "lastindex", 0) for x in text.values])[text.codes]
+    return [kind == k for k in (1, 2, 3)] if kind.all() and {1, 2} <= set(kind) else None
+
+
 def _starts_and_stops(
     events: Table, time: Floats, options: ReadOptions, report: Report
 ) -> tuple[Ints, Floats, Floats] | None:
     """Match a pair's first START with its first STOP, and so on. A POINT ends as it starts."""
-    for header, column in events.columns.items():
-        if (
-            column.dtype.kind != "O"
-            or not text_of(column[:50]).among(_STARTS | _STOPS | {"point"}).all()
-        ):
+    kinds = {events.headers["type"]: events.roles["type"]} if "type" in events.headers else {}
+    for header, column in (events.columns | kinds).items():
+        if (edges := _edges(column)) is None:
             continue
-        text = text_of(column)
-        starts, stops, points = (text.among(x) for x in (_STARTS, _STOPS, {"point"}))
-        if not (starts | stops | points).all() or not stops.any():
-            continue
+        starts, stops, points = edges
+        if header in kinds:
+            if not options.levels_of("events", "type") and "type" not in options.columns:
+                report.warn(
+                    f"{header!r} in {events.name} is read as the events' type, so a start and its "
+                    'stop are two events. If they are one, give columns={"type": None}; if not, '
+                    f"{option('columns', {'type': header})}."
+                )
+            return None
         pair, order = _pair(events, options.directed), np.argsort(time, kind="stable")
         number = np.empty(len(time), dtype=np.int64)
         number[order] = pd.Series(order).groupby((3 * pair + starts + 2 * stops)[order]).cumcount()

@@ -16,7 +16,7 @@ from torchrem.data.sequences import ABSENT, Flags, Floats, Ints, first_alike
 from torchrem.errors import DataError, option, suggest
 
 LEAST_WAVE = 3  # pairs
-_WAVE = re.compile(r"(survey)?(wave|round|period|timepoint)(id|no|nr|number)?")
+_WAVE = re.compile(r"(survey|(survey)?(wave|round|period|timepoint|semester))(id|no|nr|number)?")
 _Index = tuple[Ints, Ints, Ints, Floats]  # each entry's row, sender, receiver and time
 
 

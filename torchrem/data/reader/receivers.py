@@ -68,8 +68,8 @@ def _lists(text: Text, known: set[str], options: ReadOptions) -> dict[str, list[
         if value in NO_RECEIVERS or (bracketed and _QUOTED_LIST.fullmatch(inner)):
             lists[value] = _quoted_labels(inner)
             continue
-        bracketed = bracketed if value[:1] != "(" else None  # as in "(no name, yet)"
-        inner = inner if bracketed else value
+        if value[:1] == "(" and not known & {part.strip() for part in inner.split(",")}:
+            bracketed, inner = None, value  # a label such as "(no name)"
         mark = next((mark for mark in (*marks, ",", " ") if mark in inner), None)
         if mark is None and not (bracketed and inner.strip("'\"") in known):
             continue

@@ -18,7 +18,7 @@ from torchrem.data.reader.state import Reader
 from torchrem.data.sequences import Covariate, Flags, Floats, Ints, changes, latest
 from torchrem.errors import DataError, listing
 
-LEAST_TWO_MODE = 12  # events
+LEAST_REPEATS = 18  # times that actors come again in the same role, to tell two modes
 
 
 @dataclass
@@ -173,8 +173,9 @@ def _warn_of_two_modes(reader: Reader, events: EventTable) -> None:
     told = actors is not None and {"sends", "receives"} & set(actors.roles)
     senders, receivers = (np.unique(members.code[x]) for x in (events.sender, events.receiver))
     # Where each has just an event or two, the roles may be apart by chance.
-    busy = len(events) >= max(LEAST_TWO_MODE, len(senders) + len(receivers))
-    if busy and not told and len(receivers) > 1 and not np.isin(senders, receivers).any():
+    actors_seen = len(senders) + len(receivers)
+    busy = actors_seen > 2 and 2 * len(events) - actors_seen >= LEAST_REPEATS
+    if busy and not told and not np.isin(senders, receivers).any():
         reader.report.warn(
             f"No sender of {reader.tables.events.name} ever receives, yet all pairs are at risk, "
             "which inflates the effects of the history. If there are two kinds of actor, give "

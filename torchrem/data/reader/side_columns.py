@@ -15,7 +15,7 @@ import numpy as np
 from torchrem.data.cells.headers import names_role
 from torchrem.data.cells.labels import key, text_of
 from torchrem.data.cells.table import Table
-from torchrem.data.cells.time_columns import looks_like, varies
+from torchrem.data.cells.time_columns import HOURS, STAMPS, looks_like, varies
 from torchrem.data.cells.values import yes_or_no
 from torchrem.data.problems import Report
 from torchrem.data.reader.event_table import EventTable
@@ -56,15 +56,15 @@ def warn_of_side_columns(reader: Reader, events: EventTable, windows: Windows) -
     """Look at every column without a role. In gaps and a risk set, each one is warned of."""
     for table in reader.tables.sides():
         kind, options = table.kind, reader.options
-        found = {x: _SideColumn(reader, events, windows, table, x).roles() for x in table.columns}
         taken: dict[str, str] = {}
-        for header, roles in found.items():
+        for header in table.columns:
+            roles = (column := _SideColumn(reader, events, windows, table, header)).roles()
             if roles and not any(names_role(kind, x, options) or x in taken for x in roles):
                 taken |= dict.fromkeys(roles, header)
-            elif kind in ("gaps", "risk_set"):
+            elif kind in ("gaps", "risk_set") or (kind == "contexts" and column.leaves_holes()):
                 reader.report.warn(
-                    f"The column {header!r} of {table.name} is not used, so every row counts "
-                    "alike. Remove any rows that should not, and give "
+                    f"The column {header!r} of {table.name} is not used, so each row holds as "
+                    "its other columns say. Change the rows if they should not, and give "
                     f"{option('ignore', [*options.ignore, f'{kind}.{header}'])}."
                 )
         if not taken:
@@ -122,7 +122,16 @@ class _SideColumn:
         if {"time", "start"} & has:
             return ["date"] if dated and kind != "dyads" else []
         timely = dated or self.hint in ("begins", "when")
-        return ["time"] if timely and (kind != "dyads" or self._inside(self._times())) else []
+        if not timely or kind != "dyads":
+            return ["time"] if timely else []
+        times = self._times()  # A later date would put a tie of the future in force.
+        later = self.reader.clock.dated and (times > self.events.time.min(initial=np.inf)).any()
+        return ["time"] if later or self._inside(times) else []
+
+    def leaves_holes(self) -> bool:
+        """Tell whether the cells end a context before the next one begins."""
+        times = self._times() if self.hint == "ends" else np.zeros(0)
+        return self._inside(times[~np.isin(times, self.reader.times(self.table))])
 
     def _times(self) -> Floats:
         """Return (rows,) the cells as times on the events' clock, all NaN if some are none."""
@@ -178,9 +187,15 @@ class _SideColumn:
         bounds = events.bounds(len(self.windows.end))
         seen = np.where(last < 0, 0, last + 1 - bounds[members.sequence])
         missed = np.diff(bounds)[members.sequence] - seen
-        if self.hint in ("begins", "ends"):  # A slip or two in a real table must not hide it.
-            fits = 4 * len(beyond) < (missed > 0).sum() and self._inside(times)
-            return bool(fits) and (self.hint == "ends") == (sign > 0)
+        if self.hint in ("begins", "ends"):
+            # A slip or two in a real table must not hide it, nor times that are written otherwise.
+            plain = self.reader.clock.dated or re.search(
+                "time|date|onset|terminus", key(self.header)
+            )
+            fits = (plain or 4 * len(beyond) < (missed > 0).sum()) and self._inside(times)
+            look = looks_like(self.cells) if np.isnan(times).all() else None
+            unread = look in (STAMPS, HOURS) or (look and self.reader.clock.dated)
+            return bool(fits or unread) and (self.hint == "ends") == (sign > 0)
         expected = missed * np.bincount(member, minlength=len(members)) / np.maximum(seen, 1)
         return not len(beyond) and expected.sum() > IMPROBABLE
 

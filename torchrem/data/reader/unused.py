@@ -10,7 +10,7 @@ import pandas as pd
 
 from torchrem.data.cells.durations import DAY
 from torchrem.data.cells.headers import is_end, names_role
-from torchrem.data.cells.labels import NOT_AVAILABLE, text_of
+from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.time_columns import (
     DAYS,
@@ -32,6 +32,9 @@ _GROUPS = re.compile(
     r"(seq|session|group|team|class|classroom|room|lesson|film|movie|episode|conversation|meeting"
     r"|network|game|match|trial|observation|obs|recording|chat|channel|gruppe|sitzung|klasse|groep"
     r"|groupe|séance|grupo|sesi[oó]n|gruppo)(id|no|nr|number|name)?"
+)
+_AUDIENCE = re.compile(
+    r"(actors|who|ids?)?(present|presence|audience|party|participants|attendees)"
 )
 
 
@@ -56,12 +59,24 @@ def warn_of_unused(
                 f"{unused} seems to hold more receivers, and is not used. If they count, add them "
                 f'to the receivers, as in b;c, and give several_receivers="split"; {ignore}.'
             )
+        elif _AUDIENCE.fullmatch(stem(header)) and _lists_receivers(column, events):
+            report.warn(
+                f"{unused} seems to list who is there, and is not used, so everyone is at risk. "
+                f"Give actors= a table with 'time' and 'present' for that; {ignore}."
+            )
         elif may_split and _splits(header, events, sequence, time if timed else None):
             whole = "Each sequence" if "sequence" in events.roles else "All"
             report.warn(
                 f"{whole} of {events.name} is read as one sequence. If {header!r} tells "
                 f"sequences apart, give {option('columns', {'sequence': header})}; {ignore}."
             )
+
+
+def _lists_receivers(column: pd.Series, events: Table) -> bool:
+    """Tell whether a column varies, and most of its first cells hold their own row's receiver."""
+    cells = zip(events.roles["receiver"][:100], column[:100], strict=True)
+    held = [clean(own) in clean(cell) and clean(own) != clean(cell) for own, cell in cells]
+    return 2 * sum(held) > len(held) and varies(column, None)
 
 
 def warn_of_numbering(events: Table, report: Report) -> None:
