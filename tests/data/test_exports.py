@@ -42,6 +42,7 @@ def test_the_cells_of_the_first_row_name_columns_and_stay_an_event():
         ("when,who,whom\n1,ann,bo\n2,bo,ann\n", TIJ, 2),
         ("2024-01-01 10:00,ann,bo,x\n2024-01-01 11:00,cy,di,y\n", TIJ, 2),
         ("# SNAP\n# From To\n1\t2\n2\t3\n", {"sender": 0, "receiver": 1}, 2),
+        ("x1,2,3,4\n2,3,4,5\n", {"sender": 1, "receiver": 2, "time": 3}, 2),
         ("0,1,2,3\n1,ann,bo,x\n2,bo,ann,y\n", TIJ, 2),
     ],
 )
@@ -125,14 +126,18 @@ def test_rows_that_start_and_stop(case, table):
     assert case("start-and-stop-rows", durations=True)[0].sequences[0].finish.tolist() == [3, 7, 9]
     lone = table("time,sender,receiver,s / 1,a,b,stop / 2,a,b,start")
     assert read_events(lone, **advice(lone)[0]).n_events == 2
+    slip = pd.read_csv(CASES / "start-and-stop-rows" / "events.csv")
+    slip.loc[0, "Status"] = "STRAT"
+    assert advice(slip) == [{"ignore": ["Status"]}]
 
 
 def test_a_grid_of_presence(case, table):
     grid = pd.read_csv(CASES / "presence-by-day" / "actors.csv")
     turned = grid.set_index("Date").T.rename_axis("actor").reset_index()
-    for actors in (grid, turned, grid.set_index("Date")):
-        away = case("presence-by-day", actors=actors)[0].sequences[0].away
-        assert (away.unit.tolist(), (away.time / 3600).tolist()) == ([3, 3], [38, 62])
+    for actors in (grid, turned, grid.iloc[:, ::-1], grid.set_index("Date")):
+        one = case("presence-by-day", actors=actors)[0].sequences[0]
+        assert [one.actors[k] for k in one.away.unit] == ["d", "d"]
+        assert (one.away.time / 3600).tolist() == [38, 62]
     fights = table("Date,winner,loser / 2023-03-07,d,a / 2023-03-08,a,b / 2023-03-09,d,c")
     at_risk = Model("inertia()", "ordinal").statistics(read_events(fights, actors=grid))
     assert at_risk.groupby("event").size().to_dict() == {2: 6, 3: 12}
@@ -272,3 +277,11 @@ def test_a_tuple_needs_no_quotes(table):
         ["2", "3"],
         ["(none)"],
     ]
+
+
+def test_tables_that_were_read_rightly_before_keep_their_times_and_labels(table):
+    stamps = pd.DataFrame([[1300000000, 1, 2], [1300000060, 2, 1]])
+    assert read_events(stamps, history=1).sequences[0].time[0] == 1300000000
+    rows = table("user,item,timestamp / 1,2,1 / 2,1,2")
+    options = {"columns": {"sender": "user", "receiver": "item"}, "actors": table("actor / 1 / 2")}
+    assert read_events(rows, **options).sequences[0].actors == ("1", "2")

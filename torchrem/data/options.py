@@ -102,7 +102,9 @@ class ReadOptions:
         if self.time_zone is not None:
             check_choice("time_zone", self.time_zone, sorted(available_timezones()))
         self._check_sets()
-        self._check_history()
+        for value in self.history.values() if isinstance(self.history, Mapping) else [self.history]:
+            if not _is_count(value):
+                raise DataError(f"history must be a number of events, 0 or more, not {value!r}.")
         self._check_risk_set()
         self._check_encoding()
         self._check_limits()
@@ -165,12 +167,6 @@ class ReadOptions:
             f'several_receivers="set" cannot be combined with {clash}. Leave that option out, or '
             'give several_receivers="split" for an event to each receiver.'
         )
-
-    def _check_history(self) -> None:
-        counts = self.history.values() if isinstance(self.history, Mapping) else [self.history]
-        for value in counts:
-            if not _is_count(value):
-                raise DataError(f"history must be a number of events, 0 or more, not {value!r}.")
 
     def _check_risk_set(self) -> None:
         if self.risk_set is None:

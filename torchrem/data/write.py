@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import ROLES, resembles
 from torchrem.data.cells.labels import key as header_key
+from torchrem.data.cells.roles import ROLES, resembles
 from torchrem.data.files.atomic import atomic_write
 from torchrem.data.files.folder import OPTIONS_FILE
 from torchrem.data.sequences import (

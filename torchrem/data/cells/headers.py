@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from difflib import get_close_matches
@@ -12,74 +11,28 @@ import pandas as pd
 
 from torchrem.data.cells.durations import split_unit
 from torchrem.data.cells.labels import clean, key, text_of
+from torchrem.data.cells.roles import (
+    EVERY_ROLE,
+    LENGTHS,
+    ON_REQUEST,
+    ROLES,
+    SYNONYMS,
+    given_headers,
+    is_end,
+    length_role,
+    resembles,
+    synonyms,
+)
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.cells.time_columns import STARTS, guess_time, join_dates, stem
 from torchrem.data.cells.values import yes_or_no
-from torchrem.data.exports.signatures import edge_list, exported_roles, is_unnamed
+from torchrem.data.exports.naming import advise_places, at_place, implied_headers
+from torchrem.data.exports.signatures import is_unnamed
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.errors import DataError, listing, option, suggest
 
-# For each kind of table, the roles that it must have and those that it may have.
-ROLES = {
-    "events": (
-        ("sender", "receiver"),
-        ("time", "sequence", "context", "type", "weight", "end", "duration"),
-    ),
-    "actors": (("actor",), ("sequence", "time", "enter", "exit", "sends", "receives", "present")),
-    "dyads": (("sender", "receiver"), ("sequence", "time")),
-    "sequences": (("sequence",), ("start", "end")),
-    "contexts": (("time", "context"), ("sequence",)),
-    "gaps": (("start", "end"), ("sequence",)),
-    "risk_set": (("sender", "receiver"), ("sequence", "time", "allowed")),
-}
 _DATED = ("events", "contexts", "gaps", "risk_set")  # where a date is no covariate
-# Roles that only columns= or a known export gives, since such a header may be a covariate's.
-_ON_REQUEST = {"dyads": ("end", "increment"), "risk_set": ("end",), "actors": ("increment",)}
-_LENGTHS = {"end": ("endtime", "stop", "stoptime", "finish"), "duration": ("dur",)}
-_SYNONYMS = {
-    "sender": ("from", "source", "actor1", "senderid", "snd", "src", "speaker", "ego", "egoid"),
-    "receiver": (
-        *("to", "target", "actor2", "receiverid", "rec", "dst", "addressee", "alter", "alterid"),
-        *("receivers", "recipient", "recipients"),
-    ),
-    "sequence": ("sequenceid",),
-    "actor": ("actorid", "id", "name", "node", "label"),
-    "time": ("timestamp", "datetime"),
-    "type": ("eventtype",),
-    "allowed": ("allow", "atrisk"),
-}
-_EVERY_ROLE = {role for must, may in ROLES.values() for role in (*must, *may)} | {
-    "date",
-    "increment",
-}
-_NEAR_TIME = re.compile(r"time|date|onset|^(t|when|day|days|min|minutes?|sec|seconds?|hours?)$")
-
-
-def known_headers(kind: str, options: ReadOptions) -> set[str]:
-    """Return the keys by which the header row of this kind of table is recognised."""
-    must, may = ROLES[kind]
-    given = {key(name) for name in _mapping(kind, options).values() if name is not None}
-    return {word for word in given if not word.isdecimal()} | {
-        word for role in (*must, *may) for word in (role, *_SYNONYMS.get(role, ()))
-    }
-
-
-def lacking_roles(table: Table, kind: str, options: ReadOptions) -> list[str]:
-    """Return the roles that the table must have, and has no header for. A matrix has neither."""
-    given, keys = _mapping(kind, options), {key(name) for name in table.columns}
-    return [
-        role
-        for role in ROLES[kind][0]
-        if not keys & {key(given.get(role) or role), role, *_synonyms(kind, role)}
-        and _at_place(table, kind, role, options) is None
-    ]
-
-
-def pair_headers(table: Table, role: str) -> list[str]:
-    """Return the headers, with a role or without, that name the "sender" or the "receiver"."""
-    unused = [name for name in table.columns if key(name) in (role, *_SYNONYMS[role])]
-    return [table.headers[role]] if role in table.headers else unused
 
 
 def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report) -> Table:
@@ -90,8 +43,8 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
     if kind == "events" and options.turns:
         must = ("sender",)
     table = replace(source, kind=kind, columns=columns, roles=dict(source.roles), headers={})
-    roles, given = table.roles, _mapping(kind, options)
-    given = _implied(table, given, options, report) | given
+    roles, given = table.roles, given_headers(kind, options)
+    given = implied_headers(table, given, options, report) | given
     if kind == "events":
         given = _with_lengths(table, given, options, report)
     unnamed = is_unnamed(table)
@@ -101,7 +54,7 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
     for role in wanted:
         if role in roles:
             continue
-        if name := _find(table, [role]) or _find(table, _synonyms(kind, role), role):
+        if name := _find(table, [role]) or _find(table, synonyms(kind, role), role):
             table.assign(role, name)
     if kind == "events" and "time" in wanted and "time" not in roles and report.may_guess:
         guess_time(table, [header for header in columns if header and not is_end(header)], report)
@@ -112,8 +65,10 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
     elif ROW_NAMES in columns:
         _pass_over_row_names(table.name, kind, columns.pop(ROW_NAMES), report)
     for role in (role for role in must if role not in roles):
-        report.problem(_by_place(source, kind, options) if unnamed else _lacks(source, table, role))
-    quiet = ("present", *(_LENGTHS if kind == "events" else ()))
+        report.problem(
+            advise_places(source, kind, options) if unnamed else _lacks(source, table, role)
+        )
+    quiet = ("present", *(LENGTHS if kind == "events" else ()))
     absent = [role for role in may if role not in roles and role in wanted and role not in quiet]
     _refuse_near_misses(table, absent, report)
     if kind in _DATED:
@@ -121,37 +76,6 @@ def assign_roles(source: Table, kind: str, options: ReadOptions, report: Report)
         if columns:
             report.note(f"Not used in {table.name}: {listing(columns, 8)}.")
     return table
-
-
-def _implied(
-    table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
-) -> dict[str, object]:
-    """Return the headers by role that the table's own form shows, as that of a known export."""
-    (must, may), kind = ROLES[table.kind], table.kind
-    if kind == "events" and not given and is_unnamed(table) and (guess := edge_list(table))[1]:
-        report.note(f"The unnamed columns of {table.name} are read as {', '.join(guess[0])}.")
-        names = [name for name in table.columns if name != ROW_NAMES]
-        return {role: names[place] for role, place in guess[0].items()}
-    lacking = [] if options.turns and kind == "events" else lacking_roles(table, kind, options)
-    roles = (*must, *may, *_ON_REQUEST.get(kind, ()))
-    keys, taken = set(map(key, table.columns)), set(map(key, given.values()))
-    settled = keys | set(given)
-    found = exported_roles(table, roles, lacking)
-    found = {role: x for role, x in found.items() if role not in settled and key(x) not in taken}
-    if found:
-        pairs = ", ".join(f"{header!r} is the {role}" for role, header in found.items())
-        report.note(f"{table.name} is read as a table of {table.export}: {pairs}.")
-    # Our own tables have a sequence, and their values are totals whatever their header.
-    if kind in ("dyads", "actors") and {"increment", "time"} <= keys and "sequence" not in settled:
-        found["increment"] = "increment"
-    if (
-        kind == "dyads"
-        and options.waves
-        and "date" in keys
-        and not keys & {"time", *_SYNONYMS["time"]}
-    ):
-        found["time"] = "date"
-    return found
 
 
 def _lacks(source: Table, table: Table, role: str) -> str:
@@ -165,34 +89,13 @@ def _lacks(source: Table, table: Table, role: str) -> str:
     )
 
 
-def _by_place(table: Table, kind: str, options: ReadOptions) -> str:
-    places = {role: k for k, role in enumerate(ROLES[kind][0])}
-    advice = options.with_columns(kind, edge_list(table)[0] if kind == "events" else places)
-    return f"{table.name} has no header. Name its columns by their places from 0, as in {advice}."
-
-
-def _at_place(table: Table, kind: str, role: str, options: ReadOptions) -> str | None:
-    """Return the header at the place that `columns=` gives. One for all tables is the events'."""
-    given = _mapping(kind, options) if kind == "events" else options.columns.get(kind, {})
-    place, names = clean(given.get(role)), [name for name in table.columns if name != ROW_NAMES]
-    if place.isdecimal() and int(place) < len(names):
-        return names[int(place)]
-    # A table without a header may also have been named by the cells of its first row.
-    first = [
-        name
-        for name in names
-        if is_unnamed(table) and clean(table.columns[name].iloc[:1].tolist()) == place
-    ]
-    return first[0] if place and first else None
-
-
 def _assign_given(table: Table, given: Mapping[str, object], options: ReadOptions) -> None:
     """Assign the roles that have `given` headers. "date" is a role until `join_dates` uses it."""
     (must, may), whole = ROLES[table.kind], replace(table, columns=dict(table.columns))
-    for role in (*must, *may, "date", *_ON_REQUEST.get(table.kind, ())):
+    for role in (*must, *may, "date", *ON_REQUEST.get(table.kind, ())):
         if given.get(role) is None:
             continue
-        name = _find(whole, [given[role]]) or _at_place(whole, table.kind, role, options)
+        name = _find(whole, [given[role]]) or at_place(whole, table.kind, role, options)
         # A header that is given for all tables need only be in some of them.
         needed = role in options.columns.get(table.kind, {})
         if name is None and (needed or (table.kind == "events" and role not in may)):
@@ -207,27 +110,6 @@ def _assign_given(table: Table, given: Mapping[str, object], options: ReadOption
             table.columns.pop(name, None)
 
 
-def is_end(header: str) -> bool:
-    """Tell whether a header names an event's end or its duration."""
-    return _length_role(header) is not None
-
-
-def _length_role(header: str) -> str | None:
-    word = stem(split_unit(header)[0])
-    return next((role for role, others in _LENGTHS.items() if word in (role, *others)), None)
-
-
-def names_role(kind: str, role: str, options: ReadOptions) -> bool:
-    """Tell whether `columns=` gives this role a header, or turns it off."""
-    return role in _mapping(kind, options)
-
-
-def may_play_role(header: str, options: ReadOptions) -> bool:
-    """Tell whether a header of the events is a role's own name, or is given for one."""
-    must, may = ROLES["events"]
-    return key(header) in {*must, *may, *map(key, _mapping("events", options).values())}
-
-
 def _with_lengths(
     table: Table, given: Mapping[str, object], options: ReadOptions, report: Report
 ) -> dict[str, object]:
@@ -238,18 +120,18 @@ def _with_lengths(
     lengths = [name for name in table.columns if is_end(name)]
     found = dict(given)
     if not options.durations:
-        found |= dict.fromkeys(_LENGTHS)
+        found |= dict.fromkeys(LENGTHS)
         if lengths:
             report.note(
                 f"{table.name} has {listing(lengths)}, but its events are taken as instants. To "
                 "model how long they last, give durations=True."
             )
-    elif not found.keys() & _LENGTHS.keys() and all(
+    elif not found.keys() & LENGTHS.keys() and all(
         stem(x) != key(x) or split_unit(x)[1] for x in lengths
     ):
-        found |= {str(_length_role(name)): name for name in lengths[:1]}  # such as "Duration (min)"
+        found |= {str(length_role(name)): name for name in lengths[:1]}  # such as "Duration (min)"
     # A bare date is only half of a start.
-    clocks = {"time", *_SYNONYMS["time"], *(() if options.durations else ("date",))}
+    clocks = {"time", *SYNONYMS["time"], *(() if options.durations else ("date",))}
     timed = "time" in given or clocks & set(map(key, table.columns))
     if (lengths or options.durations) and not timed:
         start = _find(table, STARTS, "time")
@@ -279,18 +161,6 @@ def _settle_present(table: Table, report: Report) -> None:
         )
 
 
-def resembles(kind: str, role: str, header: str) -> bool:
-    """Tell whether a header is the role's name, a synonym or a likely misspelling."""
-    word = key(header)
-    if word in (role, *_synonyms(kind, role)):
-        return True
-    if kind == "events" and role == "time" and _NEAR_TIME.search(word):
-        return True
-    # Among covariates a name that is merely close, such as "starts", is likely meant.
-    close = (kind == "events" or role == "sequence") and get_close_matches(word, [role], 1, 0.82)
-    return word[:1] == role[0] and bool(close or sorted(word) == sorted(role))
-
-
 def check_names(tables: Iterable[Table], options: ReadOptions, report: Report) -> None:
     """Report a column that an option names and no table has, since it is likely misspelt."""
     headers = [name for table in tables for name in table.columns if name]
@@ -310,37 +180,9 @@ def _keys(kind: str, header: str) -> set[str]:
     return {key(header), key(f"{kind}.{header}")} if header else set()
 
 
-def _mapping(kind: str, options: ReadOptions) -> dict[str, object]:
-    """Return the headers that `columns=` gives for this kind of table, by role."""
-    shared = {role: name for role, name in options.columns.items() if role not in ROLES}
-    own = options.columns.get(kind, {})
-    if not isinstance(own, Mapping):
-        raise DataError(f'columns["{kind}"] must map roles to headers, not be {own!r}.')
-    for role in (*shared, *own):
-        if role not in _EVERY_ROLE:
-            raise DataError(
-                f"columns= maps a role to your header, and {role!r} is not a role. "
-                f"{suggest(role, sorted(_EVERY_ROLE))}"
-            )
-    return shared | dict(own)
-
-
-def _synonyms(kind: str, role: str) -> tuple[str, ...]:
-    # In a table of covariates, "date" or "id" may well be one of them.
-    if role == "time" and kind in ("events", "contexts"):
-        return (*_SYNONYMS[role], "date")
-    if role == "sequence" and kind == "sequences":
-        return (*_SYNONYMS[role], "id")
-    if kind in ("events", "gaps") and role in _LENGTHS:
-        return _LENGTHS[role]
-    if kind == "gaps" and role == "start":
-        return STARTS[1:]
-    return _SYNONYMS.get(role, ())
-
-
 def _find(table: Table, words: Iterable[object], role: str | None = None) -> str | None:
     words = list(words)
-    if role is None and str(words[0]) in table.columns and words[0] not in _EVERY_ROLE:
+    if role is None and str(words[0]) in table.columns and words[0] not in EVERY_ROLE:
         return str(words[0])
     keys = {key(word) for word in words}
     found = [name for name in table.columns if name and key(name) in keys]

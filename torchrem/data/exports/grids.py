@@ -14,19 +14,21 @@ from torchrem.data.cells.values import yes_or_no
 from torchrem.errors import DataError
 
 GRID = "a grid of presence"
+_DAYS = ("date", "day", "time")
 
 
 def unfolded_grid(table: Table, has_actors: bool) -> Table | None:
     """Return a row for each cell of a grid of days by actors, or None for any other table.
 
-    The days are in the first column, as EloRating has them, or else they are the headers.
+    The days are in one column, as EloRating has them, or else they are the headers.
     """
     if len(table.columns) < 3 or not len(table):
         return None
-    numbered = ROW_NAMES in table.columns and yes_or_no([*table.columns.values()][1]) is None
-    corner, *headers = [*table.columns][numbered:]
+    names = [name for name in table.columns if key(name) in _DAYS and not has_actors]
+    corner = (names or [*table.columns])[0]
+    headers = [name for name in table.columns if name not in (corner, ROW_NAMES)]
     edge, top = table.columns[corner], pd.Series(headers, dtype=object)
-    down = not has_actors and (key(corner) in ("date", "day", "time") or _are_days(edge))
+    down = not has_actors and (names or _are_days(edge))
     if not down and not _are_days(top):
         return None
     cells = [yes_or_no(table.columns[header]) for header in headers]

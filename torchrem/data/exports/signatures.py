@@ -127,16 +127,21 @@ def edge_list(table: Table) -> tuple[dict[str, int], bool]:
     senders, receivers, ends = (set(texts[k].values) for k in (0, 1, -1))
     if (np.diff(numbers[-1]) >= 0).all() and len(ends) > max(len(senders), len(receivers)):
         return last, three and bool(senders & receivers)
-    if np.nanmax(numbers[-1], initial=0) > 10 * np.nanmax(numbers[:2], initial=1):
+    if np.nan_to_num(numbers[-1]).max() > 10 * np.nan_to_num(numbers[:2]).max(initial=1):
         return last, False
     return first if (np.diff(numbers[0]) >= 0).all() or np.isnan(numbers[-1]).all() else pair, False
 
 
-def implied_options(events: Table, options: ReadOptions, report: Report) -> ReadOptions:
+def implied_options(
+    events: Table, actors: Table | None, options: ReadOptions, report: Report
+) -> ReadOptions:
     """Return the options with what an export says of its network, and tell two modes apart."""
     if "time" in events.roles and events.export.startswith(("KONECT", "Socio", "unnamed")):
         stamps = pd.to_numeric(events.roles["time"], errors="coerce").to_numpy(float)
-        events.unix = unix_form(stamps)
+        # Numbers stay numbers where the user has said where they start, as for any table.
+        told = options.history or options.sequences is not None
+        snap = not options.columns and key(events.headers["time"]) in ("v3", "x3", "2", "3")
+        events.unix = unix_form(stamps) if snap or not told else None
     if events.export.startswith("KONECT") and "time" not in events.roles:
         report.warn(
             f"{events.name} has no times, and KONECT's rows are not in the order of events. Such a "
@@ -146,13 +151,17 @@ def implied_options(events: Table, options: ReadOptions, report: Report) -> Read
         report.note(f"{events.name} says that its events have no direction.")
         return replace(options, directed=False)
     modes = {"JODIE": ("user", "item"), "KONECT bip": ("left", "right")}.get(events.export)
+    if modes is None:
+        return options
     ends = [text_of(events.roles[role]) for role in ("sender", "receiver")]
     shared = set(ends[0].values) & set(ends[1].values)
     numbered = all(label.isdecimal() for end in ends for label in end.values)
     # The benchmarks number each mode from 0, though a part of one may have no number in both.
     marked = [source for source in options.marks.values() if isinstance(source, str)]
     sure = _FEATURES in (*events.columns, *marked)
-    if not modes or not numbered or not (shared or sure or events.export != "JODIE"):
+    if actors is not None and all(map(str.isdecimal, text_of(actors.roles["actor"]).values)):
+        return options
+    if not numbered or not (shared or sure or events.export != "JODIE"):
         return options
     for role, mode, end in zip(("sender", "receiver"), modes, ends, strict=True):
         labels = [f"{mode} {label}" for label in end.values]

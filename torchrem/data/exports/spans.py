@@ -53,12 +53,14 @@ def _pair(events: Table, directed: bool) -> Ints:
 
 
 def _edges(column: pd.Series) -> list[Flags] | None:
-    """Mark the rows that start, stop and are points, if the column says nothing else."""
-    if column.dtype.kind != "O" or not _EDGE.fullmatch(clean(column.iloc[:1].tolist())):
+    """Mark the rows that start, stop and are points, if the column says little else."""
+    if column.dtype.kind != "O" or not any(_EDGE.fullmatch(clean(cell)) for cell in column[:5]):
         return None
     text = text_of(column)
     kind = np.array([getattr(_EDGE.fullmatch(x), "lastindex", 0) for x in text.values])[text.codes]
-    return [kind == k for k in (1, 2, 3)] if kind.all() and {1, 2} <= set(kind) else None
+    return (
+        [kind == k for k in (1, 2, 3)] if (kind > 0).mean() > 0.7 and {1, 2} <= set(kind) else None
+    )
 
 
 def _starts_and_stops(
@@ -84,11 +86,13 @@ def _starts_and_stops(
         begun, stopped = np.flatnonzero(starts), np.flatnonzero(stops)
         both = np.append(begun, stopped)
         match = both[first_alike(pair[both], number[both])][len(begun) :]
-        if (lone := stops[match] | (time[match] > time[stopped])).any():
+        odd = ~(starts | stops | points)
+        odd[stopped] = stops[match] | (time[match] > time[stopped])
+        if odd.any():
             report.warn(
-                f"{events.where(stopped[lone][0])}: {header!r} says that this row ends an event, "
-                "but none has started. So every row is read as an event. Add the start, or remove "
-                f"the row; if every row is an event, give {option('ignore', [header])}."
+                f"{events.where(int(np.argmax(odd)))}: {header!r} marks starts and stops, but this "
+                "row is neither, or stops what has not started. So every row is read as an event. "
+                f"Correct it; if every row is an event, give {option('ignore', [header])}."
             )
             return None
         end = np.where(points, time, np.nan)

@@ -10,8 +10,8 @@ from itertools import islice
 
 import pandas as pd
 
-from torchrem.data.cells.headers import known_headers
 from torchrem.data.cells.labels import GUARDED, unguarded
+from torchrem.data.cells.roles import known_headers
 from torchrem.data.cells.table import Table
 from torchrem.data.exports.signatures import with_headers
 from torchrem.data.files.table_bounds import HEAD, find_header, from_grid

@@ -94,7 +94,7 @@ def _is_like_the_rest(first: list[str], body: pd.DataFrame, kind: str) -> bool:
     ]
     figures = [cell for cell in (figures if rows else first) if cell.lower() not in NOT_AVAILABLE]
     if figures:
-        return all(map(_FIGURES.fullmatch, figures))
+        return 2 * sum(bool(_FIGURES.fullmatch(cell)) for cell in figures) > len(figures)
     return sum(cell in set().union(*below) for cell in first) > 1
 
 

@@ -10,8 +10,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchrem.data.cells.headers import known_headers
 from torchrem.data.cells.labels import unguarded
+from torchrem.data.cells.roles import known_headers
 from torchrem.data.cells.table import Table
 from torchrem.data.files.table_bounds import HEAD, find_header, from_grid
 from torchrem.data.options import ReadOptions

@@ -50,7 +50,7 @@ def assemble(events: object, options: ReadOptions, report: Report) -> EventData:
     tables, options = load_tables(events, options, report)
     if options.turns:
         as_speakers(tables.events, report)
-    options = implied_options(tables.events, options, report)
+    options = implied_options(tables.events, tables.actors, options, report)
     if tables.events.unix and options.time_format is None and options.start is None:
         options = replace(options, time_format=tables.events.unix)
         report.note(f"The times in {tables.events.name} are read as Unix time.")

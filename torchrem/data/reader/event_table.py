@@ -104,9 +104,9 @@ def read_clock(
 
 def _compact_form(numbers: Floats) -> str | None:
     """Return the pattern of dates or times of day that lack their separators, if these are such."""
-    low, high, last, middle = numbers.min(), numbers.max(), numbers % 100, numbers // 100 % 100
-    if not np.isfinite(numbers).all() or (numbers % 1).any() or low < 0:
+    if not np.isfinite(numbers).all() or (numbers % 1).any() or (numbers < 0).any():
         return None
+    low, high, last, middle = numbers.min(), numbers.max(), numbers % 100, numbers // 100 % 100
     if 1800e4 < low <= high < 2100e4 and (last <= 31).all() and (middle <= 12).all():
         return "%Y%m%d"
     if high >= 240000 or (last >= 60).any() or (high > 2400 and (middle >= 60).any()):

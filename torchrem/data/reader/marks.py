@@ -15,8 +15,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import may_play_role
 from torchrem.data.cells.labels import clean, key, text_of
+from torchrem.data.cells.roles import may_play_role
 from torchrem.data.cells.table import MARK, Table
 from torchrem.data.cells.values import Values, as_floats, read_values
 from torchrem.data.embedding import embedded

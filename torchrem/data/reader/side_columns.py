@@ -12,8 +12,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchrem.data.cells.headers import names_role
 from torchrem.data.cells.labels import key, text_of
+from torchrem.data.cells.roles import names_role
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.time_columns import HOURS, STAMPS, looks_like, varies
 from torchrem.data.cells.values import yes_or_no

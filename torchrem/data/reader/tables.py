@@ -8,10 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import assign_roles, check_names, lacking_roles
+from torchrem.data.cells.headers import assign_roles, check_names
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of, vocabulary
 from torchrem.data.cells.table import ROW_NAMES, Table
 from torchrem.data.exports.grids import unfolded_grid
+from torchrem.data.exports.naming import lacking_roles
 from torchrem.data.files.sources import load
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -188,17 +189,14 @@ def _stack(parts: list[Table], name: str, options: ReadOptions) -> Table:
             filled = [column.astype(object) for column in filled]
         return pd.concat(filled, ignore_index=True)
 
-    return Table(
+    return replace(
+        first,
         name=name,
-        kind=first.kind,
-        headers=first.headers,
         columns={key: joined([part.columns[key] for part in parts]) for key in first.columns},
         roles={key: joined([part.roles[key] for part in parts]) for key in first.roles},
         rows=np.concatenate([part.rows for part in parts]),
         files=np.repeat(np.array([p.name for p in parts], dtype=object), [len(p) for p in parts]),
         semicolons=any(part.semicolons for part in parts),
         parts={part.name: part for part in parts},
-        unix=first.unix,
-        export=first.export,
         silent=silent,
     )

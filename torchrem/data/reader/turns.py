@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from torchrem.data.cells.headers import pair_headers
+from torchrem.data.cells.roles import pair_headers
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.values import Values
 from torchrem.data.problems import Report, count

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from torchrem.data.cells.durations import DAY
-from torchrem.data.cells.headers import is_end, names_role
 from torchrem.data.cells.labels import NOT_AVAILABLE, clean, text_of
+from torchrem.data.cells.roles import is_end, names_role
 from torchrem.data.cells.table import Table
 from torchrem.data.cells.time_columns import (
     DAYS,
