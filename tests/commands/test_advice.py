@@ -137,3 +137,10 @@ def test_an_unused_level_and_a_year_are_named_as_the_cause():
     assert "so it is unused" in Model("sender(team)").fit(data, "map").warnings[0]
     with pytest.raises(TorchremError, match="centre it"):
         Model("sender(year)*receiver(year)", pooling="complete").fit(data, "mle")
+
+
+def test_a_runs_notes_and_report_advise_as_the_command_does(command, no_figures, tmp_path):
+    events = CASES / "two-mode" / "events.csv"
+    told = command(f"fit data=files data.events={events} inference=map out=run")
+    for text in (told.out, told.err, (tmp_path / "run" / "report.html").read_text()):
+        assert "data.risk_set=two_mode" in text

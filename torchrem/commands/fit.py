@@ -11,6 +11,7 @@ from typing import Any
 from omegaconf import DictConfig
 
 import torchrem
+from torchrem.commands.advice import as_overrides
 from torchrem.commands.config.building import build_model, build_prior, fit_options
 from torchrem.commands.config.data import build_data
 from torchrem.commands.config.settings import as_list, flag, flattened, plain, typed_overrides
@@ -178,7 +179,7 @@ class _Job:
         unit = f", time in {data.time_unit}" if data.time_unit else ""
         tail = f", of which {held:,} are held out" if held else ""
         say(f"{kind}: {count(len(data), 'sequence')}{unit}, {data.n_events:,} events{tail}")
-        for note in data.notes:
+        for note in map(as_overrides, data.notes):
             say(f"  {note}")
         settled, terms = self.bound.specification, len(self.bound.layout.terms)
         say(

@@ -33,7 +33,7 @@ def run(cfg: DictConfig) -> None:
     name, options = _study(cfg)
     with RunFolder(cfg, ["findings.txt", f"{name}.csv"]) as folder:
         data, truth = build_data(cfg)
-        for note in data.notes:
+        for note in map(as_overrides, data.notes):
             say(note)
         if name == "grid":
             if cfg.model.get("formula") or cfg.model.get("statistics"):

@@ -3,7 +3,7 @@
 import base64
 import io
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from importlib.resources import files
 from pathlib import Path
 
@@ -56,8 +56,12 @@ def write_report(
     after: After = 0,
     figures: dict[str, Figure] | None = None,
     answers: Iterable[DataFrame] = (),
+    reword: Callable[[str], str] = str,
 ) -> Path:
-    """Write the same page as `report`, reusing any `figures` that `all_figures` has drawn."""
+    """Write the same page as `report`, reusing any `figures` that `all_figures` has drawn.
+
+    `reword` is applied to the warnings and notes, as a command gives advice in its own form.
+    """
     if not isinstance(path, str | os.PathLike) or Path(path).is_dir():
         raise ModelError(f"The report needs a file's path, such as 'report.html', not {path!r}.")
     asked = [answers] if isinstance(answers, DataFrame) else answers
@@ -70,8 +74,8 @@ def write_report(
     layout = results_of(fit).bound.layout
     page = environment.from_string(template).render(
         version=__version__,
-        warnings=fit.warnings,
-        notes=list(dict.fromkeys([*fit.data.notes, *(data.notes if data else ())])),
+        warnings=list(map(reword, fit.warnings)),
+        notes=list(map(reword, dict.fromkeys([*fit.data.notes, *(data.notes if data else ())]))),
         facts=tables.facts(fit),
         pooling=fit.pooling,
         function=layout.function and layout.function.name,

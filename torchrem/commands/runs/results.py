@@ -8,6 +8,7 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
+from torchrem.commands.advice import as_overrides
 from torchrem.commands.config.settings import flattened
 from torchrem.commands.runs.effects import effects_text, order_text
 from torchrem.commands.runs.folder import RunFolder
@@ -141,4 +142,4 @@ class RunOutputs:
         with folder.optional("Every figure"):
             figures |= all_figures(self.fit, data, self.after or 0)
         with folder.file(REPORT) as path:
-            write_report(self.fit, path, data, self.after or 0, figures)
+            write_report(self.fit, path, data, self.after or 0, figures, reword=as_overrides)

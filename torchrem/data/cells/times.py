@@ -90,7 +90,6 @@ class Clock:
         stamp = pd.Timestamp(ticks, unit="us", tz="UTC" if self.kind == ZONED else None)
         return stamp.strftime(form) if form and "%" in form else stamp.isoformat(" ")
 
-    @np.errstate(invalid="ignore")  # R's missing number signals
     def convert(self, times: Times) -> Floats:
         return (times.values - self.origin) / self.scale
 

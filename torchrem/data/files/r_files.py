@@ -149,6 +149,7 @@ def _column(vector: _Object, zone: str | None = None) -> pd.Series:
     dtype = {"LGL": "boolean", "INT": "Int64", "REAL": np.float64, "STR": object}[vector.type]
     column = pd.Series(np.ma.getdata(values), dtype=dtype).mask(np.ma.getmaskarray(values))
     declared = column.isin(vector.get("na_values"))  # SPSS's codes for a missing answer
+    declared |= column.isna()  # R's NA is a kind of NaN that numpy would warn about in arithmetic.
     if len(bounds := vector.get("na_range")) == 2:
         declared |= column.between(*bounds).fillna(False)
     return column.mask(declared)
