@@ -186,6 +186,8 @@ def test_the_rows_of_one_message_are_one_event(case):
         one = read_events(table, several_receivers="set").sequences[0]
         assert one.receivers() == [["b", "c"], ["d"], ["a"], ["a", "d"]]
     assert case("sets-by-message", several_receivers="broadcast")[0].n_events == 4
+    late = rows.assign(time=[1, 1.5, 1, 2, 3, 3])
+    assert advice(late, several_receivers="set") == [{"ignore": ["message_id"]}]
     numbered = rows.drop(columns="message_id").assign(id=range(6))
     assert read_events(numbered, several_receivers="set").n_events == 3
 

@@ -134,11 +134,12 @@ def test_ordinary_covariates_get_no_warning(seed):
         born="1990-03-04",
         attendance=rng.random(9),
         parent_age=rng.integers(30, 60, 9),
+        **{"in": rng.integers(2, 20, 9)},
         center=rng.integers(2, 30, 9),
         friend=rng.integers(2, 30, 9),
     )
     pairs = rows[["sender", "receiver"]].drop_duplicates()
-    dyads = pairs.assign(friend=2, distance=rng.random(len(pairs)) * 50, times_met=7, years=3)
+    dyads = pairs.assign(friend=2, distance=rng.random(len(pairs)) * 50, times_met=7, hours=30)
     sequences = pd.DataFrame({"sequence": [1, 2, 3], "size": [9, 20, 800], "date": "2024-05-06"})
     sequences = sequences.assign(weekend=[0, 1, 0], trend=[900, 2000, 3000])
     assert said(events=rows, actors=actors, dyads=dyads, sequences=sequences)[1] == ""

@@ -13,6 +13,7 @@ from torchrem.data.exports.signatures import REPLY
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 from torchrem.data.sequences import Ints, first_alike
+from torchrem.errors import option
 
 _MESSAGE_ID = re.compile(r"(message|msg|e?mail|tweet|post|comment|m)(id|no|nr|number)")
 
@@ -69,7 +70,14 @@ def mark_messages(events: Table, options: ReadOptions, report: Report) -> None:
         first: Ints = first_alike(text.codes, events.codes("sequence"))
         whole = all((x == x[first]).all() for x in map(events.codes, ("sender", "time")))
         repeats = (first != np.arange(len(first))).any() and "time" in events.roles
-        if whole and "" not in text.values and (repeats or _MESSAGE_ID.fullmatch(key(name))):
+        named, sound = _MESSAGE_ID.fullmatch(key(name)), whole and "" not in text.values
+        if named and not sound:
+            report.warn(
+                f"{name!r} in {events.name} is not used, since some are empty, or have several "
+                "senders or times. Make each message's rows agree, or give "
+                f"{option('ignore', [name])} to group the rows by their sender and time."
+            )
+        if sound and (repeats or named):
             events.roles[MESSAGE] = pd.Series(first)
             report.note(f"The rows of {events.name} that share a {name!r} are one event.")
             return

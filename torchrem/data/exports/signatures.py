@@ -16,7 +16,7 @@ from torchrem.data.cells.time_columns import stem, unix_form
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
 
-REPLY = r"(in)?(reply|response|responds|answer)(to)?(status|message)?(id)?|parent(id)?"
+REPLY = r"(in)?(reply|response|responds|answer)(to|id|to(status|message)?id)|parentid"
 _KONECT = re.compile(r"% *(sym|asym|bip)[ \t]+(\w+).*\n(?:%.*\n)*")
 _KONECT_THIRD = {"dynamic": "increment", "signed": "sign", "weighted": "rating"}
 _FEATURES = "comma_separated_list_of_features"

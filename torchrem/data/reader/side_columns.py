@@ -36,6 +36,7 @@ _OF_TIME = re.compile(
     r"t|time(stamp)?|date|datetime|day|week|month|year|period|at|on|of|is|seen|valid|log|check|sign"
     r"|m?s|sec(onds?)?|min(utes?)?|h(ours?)?|session|observation|obs|window|[0-9]+"
 )
+_MOMENTS = {"t", "time", "timestamp", "date", "day", "week", "month", "year", "period"}
 _MEANINGS = {
     "sequence": "which sequence a row is for",
     "enter": "when an actor enters",
@@ -83,9 +84,13 @@ def warn_of_side_columns(reader: Reader, events: EventTable, windows: Windows) -
 def _hint(header: str) -> str | None:
     """Return the key of `_HINTS` that a header suggests, "when" for a bare time, or None."""
     spaced = re.sub(r"(?<=[a-z])(?=[A-Z]|time$|date$)", " ", header.replace("datetime", "date"))
-    words = [x for x in re.findall(r"[^\W_]+", spaced.lower()) if not _OF_TIME.fullmatch(x)]
-    hints = (name for name, pattern in _HINTS.items() if re.fullmatch(pattern, " ".join(words[:1])))
-    return "when" if not words else next(hints, None) if len(words) == 1 else None
+    every = re.findall(r"[^\W_]+", spaced.lower())
+    words = [word for word in every if not _OF_TIME.fullmatch(word)]
+    if not words:
+        return "when" if _MOMENTS.intersection(every) else None
+    if len(words) > 1 or every in (["in"], ["out"], ["first"], ["last"]):  # Alone they say little.
+        return None
+    return next((name for name, pattern in _HINTS.items() if re.fullmatch(pattern, words[0])), None)
 
 
 class _SideColumn:
