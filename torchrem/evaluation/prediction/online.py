@@ -66,7 +66,10 @@ class Filter:
                 force, precision = force + gradient, precision + information
             if not np.isfinite(precision).all():
                 return
-            step = np.linalg.solve(precision, force)
+            try:
+                step = np.linalg.solve(precision, force)
+            except np.linalg.LinAlgError:  # Rates are so large that rounding has lost the prior.
+                return
             # The quadratic holds only while the log rates move by less than about 1.
             reach = max(abs(one.slope[part.rows] @ step).max(initial=0) for one, part in waiting)
             self.u, self.precision = self.u + step / max(1.0, reach), precision
