@@ -72,6 +72,11 @@ def as_overrides(message: str) -> str:
     return "".join(parts) + message[at:]
 
 
+def escaped_key(label: str) -> str:
+    """Escape a label, so that Hydra reads it as the key of a mapping."""
+    return re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", label)
+
+
 def _literal(message: str, start: int) -> tuple[object, int] | None:
     """Return the value of Python's that starts here, and where it ends."""
     at, depth = start, 0
@@ -96,7 +101,7 @@ def _overrides(key: str, value: object) -> Iterator[str]:
 
 def _value(value: object) -> str:
     if isinstance(value, dict):
-        escaped = (re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", str(name)) for name in value)
+        escaped = (escaped_key(str(name)) for name in value)
         return "{" + ",".join(map("{}:{}".format, escaped, map(_value, value.values()))) + "}"
     if isinstance(value, list):
         return f"[{','.join(map(_value, value))}]"

@@ -7,6 +7,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
 
+from torchrem.commands.advice import escaped_key
 from torchrem.errors import TorchremError
 
 # Mappings whose keys the user chooses, and the methods' options, which the method checks.
@@ -53,10 +54,12 @@ def quoted(text: str) -> str:
 
 def _override(argument: str) -> str:
     if found := _TERM_SETTING.fullmatch(argument.lstrip("+")):
-        values = (f"{{{_key(found[1])}:{{{found[2]}:{value}}}}}" for value in _split(found[3]))
+        values = (
+            f"{{{escaped_key(found[1])}:{{{found[2]}:{value}}}}}" for value in _split(found[3])
+        )
         return f"++prior.terms={','.join(values)}"
     if found := _TERM_NUMBER.fullmatch(argument.lstrip("+")):
-        values = (f"{{{_key(found[2])}:{value}}}" for value in _split(found[3]))
+        values = (f"{{{escaped_key(found[2])}:{value}}}" for value in _split(found[3]))
         return f"++{found[1]}={','.join(values)}"
     key, value = argument.split("=", 1)
     name = key.lstrip("+")
@@ -72,11 +75,6 @@ def _override(argument: str) -> str:
             """the shell and for Hydra: 'key="a, b"' or 'key=["a b","c"]'."""
         )
     return f"{key}={value}"
-
-
-def _key(term: str) -> str:
-    """Escape a term's label, so that Hydra reads it as the key of a mapping."""
-    return re.sub(r"([\\()\[\]{}:=, ])", r"\\\1", term)
 
 
 def _as_text(value: str) -> str:

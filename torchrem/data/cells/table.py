@@ -61,6 +61,11 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
+    @property
+    def names(self) -> list[str]:
+        """Return the headers of the columns without a role, leaving out the row names."""
+        return [name for name in self.columns if name != ROW_NAMES]
+
     def where(self, row: int) -> str:
         return f"{self.name if self.files is None else self.files[row]}, row {self.rows[row]}"
 

@@ -35,14 +35,14 @@ def with_authors(events: Table, options: ReadOptions, report: Report) -> Table:
         place = vocabulary([*ids.values, *receiver.values], ())[1]
         # Reddit puts the kind of a parent before its id.
         place |= {f"{kind}_{x}": place[x] for x in ids.values for kind in ("t1", "t3") if said}
-        own = pd.MultiIndex.from_arrays([sequence, ids.positions(place)])
+        order = ids.positions(place)
+        own = pd.MultiIndex.from_arrays([sequence, order])
         if not own.is_unique:
             continue
         row = own.get_indexer(pd.MultiIndex.from_arrays([sequence, receiver.positions(place)]))
         if 2 * (row >= 0).sum() <= given.sum() or (row == np.arange(len(row))).any():
             continue
         # If they may be the senders' own numbers, each must at least be that of an earlier message.
-        order = ids.positions(place)
         if set(named) & set(sender.values) and (order[row] > order)[row >= 0].any():
             continue
         authors = np.array([*sender.values, clean(options.broadcast)], dtype=object)

@@ -12,7 +12,7 @@ from torchrem.data.cells.roles import (
     given_headers,
     synonyms,
 )
-from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.cells.table import Table
 from torchrem.data.exports.signatures import edge_list, exported_roles, is_unnamed
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -36,8 +36,7 @@ def implied_headers(
     (must, may), kind = ROLES[table.kind], table.kind
     if kind == "events" and not given and is_unnamed(table) and (guess := edge_list(table))[1]:
         report.note(f"The unnamed columns of {table.name} are read as {', '.join(guess[0])}.")
-        names = [name for name in table.columns if name != ROW_NAMES]
-        return {role: names[place] for role, place in guess[0].items()}
+        return {role: table.names[place] for role, place in guess[0].items()}
     lacking = [] if options.turns and kind == "events" else lacking_roles(table, kind, options)
     roles = (*must, *may, *ON_REQUEST.get(kind, ()))
     keys, taken = set(map(key, table.columns)), set(map(key, given.values()))
@@ -65,13 +64,10 @@ def advise_places(table: Table, kind: str, options: ReadOptions) -> str:
 def at_place(table: Table, kind: str, role: str, options: ReadOptions) -> str | None:
     """Return the header at the place that `columns=` gives. One for all tables is the events'."""
     given = given_headers(kind, options) if kind == "events" else options.columns.get(kind, {})
-    place, names = clean(given.get(role)), [name for name in table.columns if name != ROW_NAMES]
+    place, names = clean(given.get(role)), table.names
     if place.isdecimal() and int(place) < len(names):
         return names[int(place)]
+    if not place or not is_unnamed(table):
+        return None
     # A table without a header may also have been named by the cells of its first row.
-    first = [
-        name
-        for name in names
-        if is_unnamed(table) and clean(table.columns[name].iloc[:1].tolist()) == place
-    ]
-    return first[0] if place and first else None
+    return next((x for x in names if clean(table.columns[x].iloc[:1].tolist()) == place), None)

@@ -11,7 +11,7 @@ import pandas as pd
 
 from torchrem.data.cells.labels import NOT_AVAILABLE, key, text_of
 from torchrem.data.cells.numbers import parse_numbers
-from torchrem.data.cells.table import ROW_NAMES, Table
+from torchrem.data.cells.table import Table
 from torchrem.data.cells.time_columns import stem, unix_form
 from torchrem.data.options import ReadOptions
 from torchrem.data.problems import Report
@@ -100,8 +100,7 @@ def exported_roles(table: Table, roles: tuple[str, ...], needed: list[str]) -> d
 
 def is_unnamed(table: Table) -> bool:
     """Tell whether the columns have only numbers for headers, such as R and pandas give them."""
-    names = [name for name in table.columns if name != ROW_NAMES]
-    return bool(names) and all(_UNNAMED.fullmatch(key(name)) for name in names)
+    return bool(table.names) and all(_UNNAMED.fullmatch(key(name)) for name in table.names)
 
 
 def edge_list(table: Table) -> tuple[dict[str, int], bool]:
@@ -109,15 +108,15 @@ def edge_list(table: Table) -> tuple[dict[str, int], bool]:
 
     relevent and SocioPatterns have the time first, and SNAP last. Only three columns can be sure.
     """
-    names = [name for name in table.columns if name != ROW_NAMES]
+    names, pair = table.names, {"sender": 0, "receiver": 1}
+    if len(names) < 3 or not len(table):
+        return pair, False
     texts = [text_of(table.columns[name]) for name in names]
     numbers = [
         parse_numbers(table.columns[name], text, table, name, "." if k else None)
         for k, (name, text) in enumerate(zip(names, texts, strict=True))
     ]
-    pair, three = {"sender": 0, "receiver": 1}, len(names) == 3
-    if len(names) < 3 or not len(table):
-        return pair, False
+    three = len(names) == 3
     first, last = {"time": 0, "sender": 1, "receiver": 2}, pair | {"time": len(names) - 1}
     if unix_form(numbers[-1]) and not unix_form(numbers[0]) and not unix_form(numbers[1]):
         return last, three

@@ -54,7 +54,7 @@ def read_delimited(name: str, text: str, kind: str, options: ReadOptions, report
     if GUARDED.search(text):
         grid = grid.map(unguarded)
     table = from_grid(name, grid, header, kind, known, report, shift)
-    table.semicolons, table.export = separator == ";", export or table.export
+    table.semicolons, table.export = separator == ";", export
     return table
 
 

@@ -54,8 +54,10 @@ def _through_the_day(
 ) -> Floats:
     """Let bare dates include their last day, if a gap of one day shows that they are meant to."""
     clock, roles = reader.clock, ("start", "end")
+    if not clock.dated:
+        return end
     edges = np.concatenate([read_times(table, x, reader.options, Report()).values for x in roles])
-    if not clock.dated or (edges[np.isfinite(edges)] % DAY).any():
+    if (edges[np.isfinite(edges)] % DAY).any():
         return end
     following, times = end + DAY / clock.scale, np.sort(events.time)
     if (start == end).any():

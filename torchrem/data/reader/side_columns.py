@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import re
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -113,8 +114,9 @@ class _SideColumn:
             return ["increment"]
         answers = None if self.hint == "begins" else yes_or_no(self.cells)
         if answers is not None and kind in ("actors", "risk_set"):
-            barring = ["allowed"] if kind == "risk_set" else self._takes_part(answers)
-            return barring if (answers == 0).any() else []
+            if not (answers == 0).any():
+                return []
+            return ["allowed"] if kind == "risk_set" else self._takes_part(answers)
         if kind == "actors":
             free = [role for role in ("enter", "exit") if not {role, "present"} & has]
             return [role for role in free if self._bounds_stays(1 if role == "exit" else -1)][:1]
@@ -122,22 +124,23 @@ class _SideColumn:
             role = {"begins": "start", "ends": "end", "lasts": "end"}.get(self.hint or "")
             return [role] if role and role not in has and self._bounds_windows(role) else []
         if self.hint == "ends" and kind in ("dyads", "risk_set"):
-            return ["end"] if self._inside(self._times()) else []
+            return ["end"] if self._inside(self._times) else []
         dated = looks_like(self.cells) and varies(self.cells, table.roles.get("sequence"))
         if {"time", "start"} & has:
             return ["date"] if dated and kind != "dyads" else []
         timely = dated or self.hint in ("begins", "when")
         if not timely or kind != "dyads":
             return ["time"] if timely else []
-        times = self._times()  # A later date would put a tie of the future in force.
+        times = self._times  # A later date would put a tie of the future in force.
         later = self.reader.clock.dated and (times > self.events.time.min(initial=np.inf)).any()
         return ["time"] if later or self._inside(times) else []
 
     def leaves_holes(self) -> bool:
         """Tell whether the cells end a context before the next one begins."""
-        times = self._times() if self.hint == "ends" else np.zeros(0)
+        times = self._times if self.hint == "ends" else np.zeros(0)
         return self._inside(times[~np.isin(times, self.reader.times(self.table))])
 
+    @cached_property
     def _times(self) -> Floats:
         """Return (rows,) the cells as times on the events' clock, all NaN if some are none."""
         table, scratch = replace(self.table, roles={"edge": self.cells}), Report()
@@ -167,7 +170,7 @@ class _SideColumn:
 
     def _bounds_windows(self, role: str) -> bool:
         """Tell whether the cells could be the sequences' starts or ends, and would change some."""
-        sign, times, windows = 1 if role == "end" else -1, self._times(), self.windows
+        sign, times, windows = 1 if role == "end" else -1, self._times, self.windows
         index = self.reader.sequences.column(self.table, Report())
         edge = _farthest(len(windows.end), index[index >= 0], sign * times[index >= 0])
         moved = abs(edge - sign * getattr(windows, role))
@@ -177,7 +180,7 @@ class _SideColumn:
 
     def _bounds_stays(self, sign: int) -> bool:
         """Tell whether the cells are the actors' exits, or with time reversed their entries."""
-        events, members, times = self.events, self.reader.members, self._times()
+        events, members, times = self.events, self.reader.members, self._times
         edge = _farthest(len(members), members.row_member, sign * times[members.rows])
         member, time = np.append(events.sender, events.receiver), sign * np.tile(events.time, 2)
         beyond = np.unique(member[time > edge[member]])
