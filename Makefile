@@ -55,7 +55,7 @@ bench: .venv/.bench
 	$(BIN)/python scripts/benchmarks/run.py $(ARGS)
 
 # torch goes first and alone, so that a build that suits the machine is kept.
-.venv/.dev: pyproject.toml constraints.txt setup.py $(wildcard csrc/*)
+.venv/.dev: pyproject.toml constraints.txt setup.py $(wildcard csrc/*.* csrc/*/*)
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(PIP) torch==2.13.0
 	$(PIP) -e ".[dev,joblib,slurm]"

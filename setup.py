@@ -1,4 +1,4 @@
-"""Builds the samplers' kernel. Without GCC or Clang the install goes on, and torch stands in."""
+"""Builds the samplers' kernel and the simulator's loop. Without GCC or Clang, torch stands in."""
 
 import platform
 import sys
@@ -11,11 +11,11 @@ from setuptools import setup
 THREADS = ["-fopenmp"] if sys.platform == "linux" else []
 
 
-def kernel(name: str, *flags: str) -> Pybind11Extension:
+def extension(name: str, source: str, *flags: str) -> Pybind11Extension:
     return Pybind11Extension(
-        f"torchrem.inference._{name}",
-        [f"csrc/{name}.cpp"],
-        depends=sorted(glob("csrc/*.h")),
+        f"torchrem.{name}",
+        [f"csrc/{source}.cpp"],
+        depends=sorted(glob("csrc/**/*.h", recursive=True)),
         cxx_std=17,
         extra_compile_args=["-O3", "-fno-math-errno", "-Wno-psabi", *THREADS, *flags],
         extra_link_args=THREADS,
@@ -23,7 +23,11 @@ def kernel(name: str, *flags: str) -> Pybind11Extension:
     )
 
 
-kernels = [kernel("kernel")]
+modules = [
+    extension("inference._kernel", "kernel"),
+    # Fused multiply-adds would round the times differently from torch.
+    extension("simulation._loop", "simulation/loop", "-ffp-contract=off"),
+]
 if platform.machine() == "x86_64":
-    kernels.append(kernel("kernel_avx2", "-mavx2", "-mfma"))
-setup(ext_modules=[] if sys.platform == "win32" else kernels)
+    modules.append(extension("inference._kernel_avx2", "kernel_avx2", "-mavx2", "-mfma"))
+setup(ext_modules=[] if sys.platform == "win32" else modules)

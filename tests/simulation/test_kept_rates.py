@@ -14,9 +14,14 @@ from tests.statistics.test_hints import variants
 from tests.strategies import TERMS, suits
 from torchrem.errors import ModelError
 from torchrem.model import specification_of
-from torchrem.simulation import past, process, rates, record
+from torchrem.simulation import compiled, past, process, rates, record
 from torchrem.simulation.simulator import simulate
 from torchrem.simulation.sum_tree import SumTree
+
+
+@pytest.fixture(autouse=True)
+def in_torch(monkeypatch):
+    monkeypatch.setattr(compiled, "library", lambda: None)
 
 
 def both_ways(monkeypatch, model, data, events, size=0.3):

@@ -57,9 +57,12 @@ class Rates:
         running = offsets(share)
         low, high = running[torch.searchsorted(self.stratum, torch.stack([strata, strata + 1]))]
         if not bool((high > low).all()):
-            raise ModelError(
-                "A sender was drawn who has no receiver present, or none with a finite rate."
-            )
+            raise no_receiver()
         uniform = torch.rand(len(strata), generator=generator, dtype=torch.float64)
         point = torch.minimum(low + uniform * (high - low), high.nextafter(low))
         return torch.searchsorted(running, point, right=True) - 1
+
+
+def no_receiver() -> ModelError:
+    """Make the error for a sender whose event has nowhere to go."""
+    return ModelError("A sender was drawn who has no receiver present, or none with a finite rate.")

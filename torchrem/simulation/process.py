@@ -1,6 +1,7 @@
 """Advance a running simulation, by drawing one more event or ending from its rates."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,7 +14,7 @@ from torchrem.core.risk_sets import Pairs
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.history.roster import joined, pair_count
-from torchrem.simulation.rates import Endings, competition
+from torchrem.simulation.rates import Competition, Endings, competition
 from torchrem.simulation.record import FINISH, Record, padded
 from torchrem.statistics.network import IntensityNetwork, split_effects
 
@@ -35,10 +36,9 @@ class Process:
         self.template, self.generator = template, torch.Generator().manual_seed(seed)
         _require_small(template)
         self.record = record = Record(template, events)
-        parts = zip(networks, split_effects(networks, beta), strict=True)
-        every = [competition(network, record, own) for network, own in parts]
-        self.starts = [one for one in every if not isinstance(one, Endings)]
-        self.endings = next((one for one in every if isinstance(one, Endings)), None)
+        self.networks = networks
+        self.effects = list(zip(networks, split_effects(networks, beta), strict=True))
+        self.time_scale = min(filter(None, (one.time_scale for one in networks)), default=None)
         gaps = [np.zeros((0, 2)) if one.gaps is None else one.gaps for one in template]
         self.pauses, self.resumptions = (padded([own[:, k] for own in gaps]) for k in (0, 1))
         # The observed events lend their weights, marks, sizes of set, and types not predicted.
@@ -50,6 +50,18 @@ class Process:
         lends = torch.nonzero(joined([template.of_scored_type(one) for one in template]))[:, 0]
         self.first_lender = torch.searchsorted(lends, record.first_row)
         self.lenders = torch.cat([lends, lends.new_full((1,), -1)])
+
+    @cached_property
+    def starts(self) -> list[Competition]:
+        """Return the competitions for the next event. The compiled loop needs none of them."""
+        own = (one for one in self.effects if not one[0].factor.of_endings)
+        return [competition(network, self.record, beta) for network, beta in own]
+
+    @cached_property
+    def endings(self) -> Endings | None:
+        """Return the competition among the events in progress, if events last."""
+        network, beta = self.effects[-1]
+        return Endings(network, self.record, beta) if network.factor.of_endings else None
 
     def rates(self, active: Tensor, now: Tensor) -> tuple[Rates, Rates | None, Tensor]:
         """Return the rates of starts and of any endings at `now`, and the log of their total."""
@@ -141,6 +153,13 @@ class Process:
         place = first + (self.record.leading[sequence] + drawn) % count.clamp(min=1)
         self.record.current[sequence] = self.lenders[place.where(count > 0, -1)]
 
+    def lenders_of(self, sequence: Tensor) -> tuple[Tensor, Tensor]:
+        """Return where each sequence's events start among the `lenders`, and their number."""
+        first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
+        if self.template.marks:  # A sequence that has no events takes its marks from the others.
+            first, count = first * (count > 0), count.where(count > 0, self.first_lender[-1])
+        return first, count
+
     def _borrow(self, sequence: Tensor) -> Tensor:
         """Return the type, weight, size and row of an observed event of each sequence: (events, 4).
 
@@ -149,9 +168,7 @@ class Process:
         record, marks = self.record, self.template.marks
         if marks and (self.template.turns or not self.starts[0].factor.timed):
             return self.lent[record.current[sequence]]
-        first, count = self.first_lender[sequence], self.first_lender.diff()[sequence]
-        if marks:  # A sequence that has no events takes its marks from all the others.
-            first, count = first * (count > 0), count.where(count > 0, self.first_lender[-1])
+        first, count = self.lenders_of(sequence)
         uniform = torch.rand(len(sequence), generator=self.generator, dtype=torch.float64)
         row = self.lenders[torch.where(count > 0, first + (uniform * count).long(), -1)]
         record.current[sequence] = row

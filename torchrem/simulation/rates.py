@@ -1,5 +1,7 @@
 """Give each factor of a running simulation a competition, which has its present rates."""
 
+from collections.abc import Callable
+
 import torch
 from torch import Tensor
 
@@ -9,7 +11,7 @@ from torchrem.core.rates import Rates
 from torchrem.core.risk_sets import Pairs, Senders
 from torchrem.design.blocks.candidates import CandidateTable
 from torchrem.history.history import History
-from torchrem.simulation.past import past_of
+from torchrem.simulation.past import Past, past_of
 from torchrem.simulation.record import RECEIVER, SENDER, TYPE, Record, padded
 from torchrem.simulation.stale import Stale
 from torchrem.simulation.sum_tree import SumTree
@@ -25,9 +27,15 @@ class Competition:
     Its history has one step for each sequence, so a candidate's step is its sequence.
     """
 
-    def __init__(self, network: IntensityNetwork, record: Record, beta: Tensor) -> None:
+    def __init__(
+        self,
+        network: IntensityNetwork,
+        record: Record,
+        beta: Tensor,
+        past: Callable[[IntensityNetwork, Record], Past] = past_of,
+    ) -> None:
         self.network, self.record, self.beta, self.data = network, record, beta, record.template
-        self.factor, self._past = network.factor, past_of(network, record)
+        self.factor, self._past = network.factor, past(network, record)
         self._cut_until(torch.tensor([one.end for one in self.data], dtype=torch.float64))
 
     def __call__(self, active: Tensor, now: Tensor, sender: Tensor | None = None) -> Rates:
@@ -151,9 +159,8 @@ class KeptCompetition(Competition):
 
 
 def competition(network: IntensityNetwork, record: Record, beta: Tensor) -> Competition:
-    """Return the fastest competition that serves the network's factor."""
+    """Return the fastest competition that serves a factor of the next event."""
     factor = network.factor
     listed = type(factor.risk_set) in (Pairs, Senders) and not record.template.turns
     kept = listed and type(factor.observation) in (Poisson, Categorical)
-    kind = Endings if factor.of_endings else KeptCompetition if kept else Competition
-    return kind(network, record, beta)
+    return (KeptCompetition if kept else Competition)(network, record, beta)

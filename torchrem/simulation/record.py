@@ -23,6 +23,7 @@ class Record:
 
     Attributes:
         table: (fields, sequences, room) the entries so far, `count` (sequences,) of them.
+        given: each sequence's leading history and what it replays, (entries, fields) each.
         leading: (sequences,) how many of them are the template's leading history.
         expected: (sequences,) how many there will be, once `events` have been drawn.
         first_row: (sequences + 1,) the ROW of each sequence's first event.
@@ -37,6 +38,7 @@ class Record:
         firsts = self.roster.first_actor.tolist(), self.first_row.tolist()
         parts = (_given(template, *one) for one in zip(template, *firsts, strict=False))
         known, later = zip(*parts, strict=True)
+        self.given = [(one.T, other.T) for one, other in zip(known, later, strict=True)]
         self.count = torch.tensor([part.shape[1] for part in known])
         self.leading = self.count.clone()
         replayed = torch.tensor([part.shape[1] for part in later])
@@ -54,6 +56,14 @@ class Record:
             self._grow(2 * room)
         self.table[:TURN, sequence, place] = torch.stack([c.double() for c in columns])
         self.count.index_add_(0, sequence, torch.ones_like(sequence))
+
+    def take(self, entries: Sequence[np.ndarray], replayed: Sequence[int]) -> None:
+        """Take over all entries so far, (entries, fields) for each sequence, from another loop."""
+        self.count, self._next = torch.tensor(list(map(len, entries))), torch.tensor(replayed)
+        if (room := int(self.count.max()) + 2) > self.table.shape[2]:
+            self._grow(room)
+        for out, own in zip(self.table.permute(1, 2, 0).numpy(), entries, strict=True):
+            out[: len(own)] = own
 
     def _grow(self, room: int) -> None:
         """Make room. An entry's fields lie together in memory, as they are used together."""

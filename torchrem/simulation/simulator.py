@@ -13,16 +13,14 @@ from torchrem.core.rates import Turn
 from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, warn
 from torchrem.progress import counting
+from torchrem.simulation.compiled import run_compiled
 from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process
 from torchrem.simulation.record import TIME, TURN, padded
+from torchrem.simulation.schedule import Schedule, by_the_clock, by_turns
 from torchrem.simulation.thinning import Thinning
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, true_indices
-
-# A window may hold EXPLOSION times the template's events, and SPARE_EVENTS more.
-EXPLOSION = 20
-SPARE_EVENTS = 5000
 
 
 def simulate(
@@ -60,11 +58,13 @@ def simulate(
             for network in networks:
                 _warn_of_next_times(network)
             process = Process(networks, template, beta, counts, seed)
-            return process.record.data(_run_clock(process, events, fastest, advance))
+            schedule = by_the_clock(template, events, fastest)
+            return process.record.data(_run_clock(process, schedule, advance))
         sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
         process = Process(networks, replace(template, sequences=sequences), beta, counts, seed)
         keep_senders = bool(networks[0].factor.risk_set.given) and not template.turns
-        return process.record.data(_run_turns(process, counts, keep_senders, advance))
+        schedule = by_turns(process.template, counts, keep_senders)
+        return process.record.data(_run_turns(process, schedule, keep_senders, advance))
 
 
 def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSequence:
@@ -98,21 +98,12 @@ def _nobody_left(data: EventData, sequence: int, drawn: int, time: float) -> Mod
 
 
 def _run_clock(
-    process: Process, events: Sequence[int] | None, fastest: float, advance: Callable[[int], object]
+    process: Process, schedule: Schedule, advance: Callable[[int], object]
 ) -> list[float]:
     """Wait an exponential time at the total rate; at a change point, draw afresh."""
-    data = process.template
-    now = torch.tensor([s.start for s in data], dtype=torch.float64)
-    if events is None:
-        end = torch.tensor([s.end for s in data], dtype=torch.float64)
-        most = torch.tensor([EXPLOSION * len(s) + SPARE_EVENTS for s in data])
-    else:
-        end, most = torch.full_like(now, torch.inf), torch.tensor(list(events))
-    scales = [
-        x for one in (*process.starts, process.endings) if (x := one and one.network.time_scale)
-    ]
-    drawn, thinning = torch.zeros_like(most), Thinning(process, min(scales)) if scales else None
-    shortest = now.new_tensor([(s.end - s.start) / max(1, len(s)) / fastest for s in data])
+    data, (end, most, shortest, _) = process.template, schedule
+    now, drawn = run_compiled(process, schedule, advance)
+    thinning = Thinning(process, process.time_scale) if process.time_scale else None
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
         process.record.replay(active, TIME, begin)
@@ -132,7 +123,7 @@ def _run_clock(
             now[active], started = thinning.advance(active, Turn(begin, until), log_total)
         drawn[active] += started
         advance(int(started.sum()))
-    if events is None and bool((full := drawn >= most).any()):
+    if bool((full := (drawn >= most) & end.isfinite()).any()):
         first = int(full.nonzero()[0])
         raise exploded(process, first, now, f"{int(most[first]):,} events did not fill its window")
     process.record.replay(torch.arange(len(now)), TIME, now)
@@ -140,31 +131,19 @@ def _run_clock(
 
 
 def _run_turns(
-    process: Process, counts: list[int], keep_senders: bool, advance: Callable[[int], object]
+    process: Process, schedule: Schedule, keep_senders: bool, advance: Callable[[int], object]
 ) -> list[float]:
-    """Draw who acts at each of the template's times, and beyond them at its mean pace."""
-    data, times, senders, sizes, places = process.template, [], [], [], []
-    for sequence, count in zip(data, counts, strict=True):
-        scored = data.scored(sequence)
-        last = sequence.time[sequence.history :].max(initial=sequence.start)
-        pace = (last - sequence.start) / max(1, len(sequence) - sequence.history) or 1.0
-        later = last + pace * np.arange(1, count - len(scored) + 1)
-        times.append(np.append(sequence.time[scored], later)[:count])
-        if (keep_senders or data.marks) and count and not len(scored):
-            kept = "senders for `choice`" if keep_senders else "marks"
-            raise ModelError(f"Sequence {sequence.label!r} has no {kept} to keep.")
-        places.append(np.resize(scored, count))
-        senders.append(np.resize(sequence.sender[scored], count))
-        sizes.append(np.resize(np.bincount(sequence.addressees()[0])[scored], count))
-    clock, who, many, place = map(padded, (times, senders, sizes, places))
-    record, now = process.record, process.record.start.clone()
-    turns = torch.tensor(counts)
-    for turn in range(max(counts)):
+    """Draw who acts in each of the schedule's turns."""
+    data, record, turns = process.template, process.record, schedule.most
+    now, drawn = run_compiled(process, schedule, advance)
+    if remaining := range(int(drawn.max()), int(turns.max())):
+        clock, who, many, row = map(padded, zip(*schedule.turns, strict=True))
+    for turn in remaining:
         active = true_indices(turns > turn)
         record.replay(active, TURN, torch.tensor(turn))
         time, origin = clock[active, turn], record.roster.first_actor[active]
         sender = who[active, turn].long() + origin if keep_senders else None
-        record.current[active] = record.first_row[active] + place[active, turn].long()
+        record.current[active] = row[active, turn].long()
         rates = process.starts[0](active, time, sender)
         if bool((broken := ~rates.log_total.isfinite()).any()):
             first = int(broken.nonzero()[0])

@@ -23,12 +23,15 @@ from torchrem.evaluation.prediction.summaries import (
 )
 from torchrem.history.roster import pair_count
 from torchrem.progress import counting
+from torchrem.simulation.compiled import is_compiled
 from torchrem.simulation.explosion import raw_counts
 from torchrem.simulation.simulator import simulate
 from torchrem.statistics.network import IntensityNetwork, looking_up, lookups_of
+from torchrem.tensors import on_host
 from torchrem.threads import side_by_side
 
 PAIRS_AT_ONCE, EVENTS_AT_ONCE, PILOT_PAIRS = 1 << 20, 1 << 21, 1 << 14
+CACHED_PAIRS = 1 << 15  # the compiled loop is quickest on as many as stay in the cache
 LEAST_SHARED = 1 << 17  # pairs; with fewer, a second thread would only wait for Python's lock
 RUNAWAY = 1e5  # times the observed pace: with a raw count, a rate that high does not come down
 
@@ -89,6 +92,7 @@ def replicated(
     fastest = RUNAWAY if any(map(raw_counts, networks[0].statistics)) else np.inf
     scored, stopped = [len(data.scored(sequence)) for sequence in data], Event()
     pilot = _likeliest_to_explode(networks[0], data, effects)
+    batches = _batches(networks, data, replicates)
     with counting("simulating", replicates * sum(scored), "event") as count:
 
         def advance(events: int) -> None:
@@ -113,7 +117,7 @@ def replicated(
             return [summarise(replace(data, sequences=sequences)) for sequences in copies]
 
         early = make(pilot, int(random.integers(2**31)))
-        jobs = [(cells, int(random.integers(2**31))) for cells in _batches(data, replicates)]
+        jobs = [(cells, int(random.integers(2**31))) for cells in batches]
         with side_by_side() as each:
             try:
                 return [row for some in each(summarised, jobs) for row in some]
@@ -121,11 +125,16 @@ def replicated(
                 stopped.set()  # after Ctrl-C or an error, the other threads end too
 
 
-def _batches(data: EventData, replicates: int) -> list[range]:
+def _batches(networks: Sequence[IntensityNetwork], data: EventData, replicates: int) -> list[range]:
     """Group whole replicates into an even number of batches, so that two threads end alike."""
     pairs = sum(map(pair_count, data)) * data.kinds * replicates
     room = len(data) * max(map(len, data)) * replicates
-    count = max(1, math.ceil(max(pairs / PAIRS_AT_ONCE, room / EVENTS_AT_ONCE)))
+    # Torch takes a step for a whole batch at once, as it does at each change point in any case.
+    with on_host():
+        cuts = [x for one in networks for x in one.change_times(data, [s.end for s in data])]
+        cached = not any(map(len, cuts)) and is_compiled(networks, data)
+    most = CACHED_PAIRS if cached else PAIRS_AT_ONCE
+    count = max(1, math.ceil(max(pairs / most, room / EVENTS_AT_ONCE)))
     count += count % 2 * (pairs > LEAST_SHARED)
     bounds = np.linspace(0, replicates, min(count, replicates) + 1).round().astype(int) * len(data)
     return [range(*ends) for ends in pairwise(bounds.tolist())]

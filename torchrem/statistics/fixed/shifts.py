@@ -83,7 +83,11 @@ def shift_bits(
     """Return a bit for each of SHIFTS that holds for any event of the time stamp `lag` back."""
     if not len(history.events):
         return torch.zeros_like(step, dtype=torch.int16)
-    (low, high), table, events = history.recent(lag), _table(history.data.directed), history.events
+    (low, high), table, events = (
+        history.recent(lag),
+        shift_table(history.data.directed),
+        history.events,
+    )
 
     def ends(event: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return A, B, and the bit of the case that says whether B is the broadcast actor."""
@@ -119,7 +123,7 @@ def shift_bits(
 
 
 @cache
-def _table(directed: bool) -> Tensor:
+def shift_table(directed: bool) -> Tensor:
     """Return the shifts' bits in each case of (i is A, i is B, j is A, j is B, B is 0, j is 0)."""
     cases = []
     for case in range(64):
