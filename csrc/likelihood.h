@@ -6,14 +6,17 @@
 
 #include "rows.h"
 #include "sets.h"
+#include "tiles.h"
 
 namespace {
 
-// A network's design for all sequences: a Hazard if it has `exposure`, and else a Normaliser.
+// A network's design for all sequences. It is Tiled if it has `tiles` for each sequence, a Hazard if
+// it has `exposure`, and else a Normaliser.
 struct Network {
   Csr columns, by_sequence, exposure, join, counts, tree;  // `columns` is transposed
   Csr set_sizes, set_receivers;  // sequences × events, and events × rows; empty without sets
-  const double *observed = nullptr, *constant = nullptr, *floor = nullptr;
+  std::vector<std::vector<Tiles>> tiles;
+  const double *observed = nullptr, *magnitude = nullptr, *constant = nullptr, *floor = nullptr;
   std::size_t terms = 0;
   std::int32_t first_cell = 0, cells = 0;  // its first patterns, and their place among all cells
   bool hazard = false, has_tree = false;
@@ -38,6 +41,13 @@ class Likelihood {
         constant_(network.constant[sequence]),
         hazard_(network.hazard),
         has_tree_(network.has_tree) {
+    const double* magnitude = network.magnitude + sequence * network.terms;
+    for (std::size_t p = 0; p < terms(); ++p) read_.push_back(observed_[p] || magnitude[p]);
+    if ((tiled_ = !network.tiles.empty())) {
+      tiles_ = network.tiles[sequence];
+      for (const Tiles& some : tiles_) patterns_ = std::max(patterns_, some.members);
+      return;
+    }
     if (hazard_) {
       Rows(network.by_sequence, {sequence}, numbers.patterns);  // one factor's patterns come first
       numbers.patterns.sort_by_length(network.exposure);
@@ -78,14 +88,14 @@ class Likelihood {
   }
 
   std::size_t terms() const { return observed_.size(); }
-  bool reads(std::size_t term) const {
-    return observed_[term] != 0 || columns_.starts[term + 1] > columns_.starts[term];
-  }
+  bool reads(std::size_t term) const { return read_[term]; }
   std::size_t workspace() const {
     return 2 * patterns_ + join_.size() + 2 * counts_.size() + sets_.workspace();
   }
   std::size_t entries() const {
-    return columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size() +
+    std::size_t dense = 0;
+    for (const Tiles& some : tiles_) dense += some.strata * some.members * terms();
+    return dense + columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size() +
            sets_.entries();
   }
 
@@ -99,6 +109,14 @@ class Likelihood {
   template <typename Read, typename Write>
   Lanes evaluate(const Lanes* beta, Lanes* gradient, Lanes* work, Read read, Write write) const {
     Lanes *log_rate = work, *expected = work + patterns_, value = all(constant_);
+    if (tiled_) {
+      for (std::size_t term = 0; term < terms(); ++term) {
+        gradient[term] = all(observed_[term]);
+        value += observed_[term] * beta[term];
+      }
+      for (const Tiles& some : tiles_) value -= some.cost(terms(), beta, gradient, work);
+      return value;
+    }
     std::fill_n(work, 2 * patterns_, all(0));
     for (const auto& [pattern, cell] : cells_) log_rate[pattern] = read(cell);
     for (std::size_t term = 0; term < terms(); ++term) {
@@ -173,12 +191,14 @@ class Likelihood {
 
   Rows columns_, exposure_, counts_, tree_;
   Sets sets_;
+  std::vector<Tiles> tiles_;
+  std::vector<bool> read_;
   std::vector<std::int32_t> join_;
   std::vector<std::pair<std::size_t, std::size_t>> cells_;  // a pattern, and the cell that it is
   std::vector<double> observed_, weight_, floor_;
   double constant_;
-  std::size_t patterns_;
-  bool hazard_, has_tree_;
+  std::size_t patterns_ = 0;
+  bool hazard_, has_tree_, tiled_;
 };
 
 }  // namespace

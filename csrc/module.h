@@ -29,7 +29,7 @@ bool has_shape(const py::array& array, const Shape& shape) {
   return Shape(array.shape(), array.shape() + array.ndim()) == shape;
 }
 
-// Reads a network's arrays, and keeps any copies alive while its sequences are cut out.
+// Reads a network's arrays, and keeps them alive.
 class Reader {
  public:
   explicit Reader(const py::dict& arrays) : arrays_(arrays) {}
@@ -38,10 +38,12 @@ class Reader {
     Network out{sparse("columns"),   sparse("by_sequence"),  sparse("exposure"),
                 sparse("join"),      sparse("counts"),       sparse("tree"),
                 sparse("set_sizes"), sparse("set_receivers")};
-    out.terms = out.columns.rows / sequences;
+    out.terms = py::len(arrays_["observed"][py::int_(0)]);
+    if (arrays_.contains("slabs")) out.tiles = tiles(sequences, out.terms);
     out.hazard = arrays_.contains("exposure");
     out.has_tree = arrays_.contains("tree");
     out.observed = dense<double>(arrays_["observed"], {sequences, out.terms});
+    out.magnitude = dense<double>(arrays_["magnitude"], {sequences, out.terms});
     out.constant = dense<double>(arrays_["constant"], {sequences});
     if (arrays_.contains("floor"))
       out.floor = dense<double>(arrays_["floor"], {out.by_sequence.width});
@@ -55,6 +57,27 @@ class Reader {
     require(has_shape(array, shape), "An array of the design has the wrong shape.");
     kept_.push_back(array);
     return array.data();
+  }
+
+  std::vector<std::vector<Tiles>> tiles(std::size_t sequences, std::size_t terms) {
+    std::vector<std::vector<Tiles>> found(sequences);
+    for (const auto& slab : arrays_["slabs"].cast<std::vector<std::array<py::array, 4>>>()) {
+      require(slab[1].ndim() == 4, "A slab has the wrong shape.");
+      const std::size_t n = slab[1].shape(0), strata = slab[1].shape(1), members = slab[1].shape(2);
+      const double* columns = dense<double>(slab[0], {n, strata * members, terms});
+      const double* weight = dense<double>(slab[1], {n, strata, members, 1});
+      const double* count = slab[2].size() ? dense<double>(slab[2], {n, strata, 1}) : nullptr;
+      const std::int64_t* sequence = dense<std::int64_t>(slab[3], {n});
+      for (std::size_t tile = 0, at = 0; tile < n; ++tile, at += strata) {
+        std::vector<Tiles>& own = found.at(sequence[tile]);
+        if (!tile || sequence[tile] != sequence[tile - 1]) {
+          const double* counts = count ? count + at : nullptr;
+          own.push_back({columns + at * members * terms, weight + at * members, counts, 0, members});
+        }
+        own.back().strata += strata;
+      }
+    }
+    return found;
   }
 
   Csr sparse(const char* name) {
@@ -120,6 +143,7 @@ class Kernel {
         entries_ += made.entries();
       }
       terms += network.terms;
+      if (!network.tiles.empty()) readers_.push_back(reader);  // The others have been copied.
     }
     for (std::size_t term = 0; term < terms; ++term) {
       const bool varies = std::count(varying.begin(), varying.end(), term);
@@ -265,6 +289,7 @@ class Kernel {
   }
 
   std::vector<std::vector<Likelihood>> sequences_;
+  std::vector<Reader> readers_;
   std::vector<Sequence> memory_;
   std::vector<std::vector<Lanes>> scratch_;  // for `likelihood`, one for each thread
   Columns columns_;

@@ -25,6 +25,7 @@ from tests.strategies import (
     with_options,
     worlds,
 )
+from torchrem.design import tiling
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import gather, log_likelihood_of
@@ -113,14 +114,20 @@ class Case:
         self.close(torch.tensor(found.log_likelihood[:, 0]), self.value)
         self.close(torch.tensor(found.gradient), self.gradient)
 
-    def check_design(self, rows_too=True, **plan):
-        rows = [gather(Plan(one, self.data, DesignOptions(), **plan)) for one in self.networks]
-        design = Design.of(self.networks, rows)
+    def check_derivatives(self, design):
         value, gradient = design.value_and_gradient(self.beta[None])
         self.close(value[0], self.value)
         self.close(gradient[0], self.gradient)
         self.close(design.information(self.beta), self.information)
         self.check_kernel(design)
+
+    def check_design(self, rows_too=True, **plan):
+        rows = [gather(Plan(one, self.data, DesignOptions(), **plan)) for one in self.networks]
+        self.check_derivatives(Design.of(self.networks, rows))
+        with pytest.MonkeyPatch.context() as patch:
+            for name, value in {"LEAST_ROWS": 0, "LEAST_DISTINCT": 0, "SLAB_ROWS": 150}.items():
+                patch.setattr(tiling, name, value)
+            self.check_derivatives(Design.build(self.networks, self.data, DesignOptions()))
 
         self.close(by_the_core(self.networks, self.data, self.beta), self.value)
         if rows_too:

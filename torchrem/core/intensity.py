@@ -28,9 +28,10 @@ class Columns(NamedTuple):
 
     def at(self, rows: Tensor) -> "Columns":
         """Return the columns of just these rows."""
-        own = rows if self.pattern is None else self.pattern[rows]
+        own = rows if self.pattern is None else self.pattern.index_select(0, rows)
         offset = None if self.offset is None else self.offset[own]
-        return Columns(self.terms, self.values[own], offset, self.sequence[own], None)
+        values, sequence = self.values.index_select(0, own), self.sequence.index_select(0, own)
+        return Columns(self.terms, values, offset, sequence, None)
 
     def of_draws(self, draws: slice) -> "Columns":
         """Return the columns with just these draws of the offset, if it has draws."""

@@ -11,15 +11,14 @@ from torch import Tensor
 from torchrem.core.derivatives import differentiable
 from torchrem.data.events import EventData
 from torchrem.design.cells import Cells
-from torchrem.design.factoring import compress
+from torchrem.design.factoring import Compressed, compress
 from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
 from torchrem.design.spread import ColumnSummary
-from torchrem.statistics.network import IntensityNetwork
+from torchrem.design.tiling import suits_tiles, tiled
+from torchrem.statistics.network import IntensityNetwork, lookups_of
 from torchrem.tensors import on_host
-
-WORKSPACE = 1 << 23  # numbers in one intermediate array
 
 
 @dataclass(frozen=True)
@@ -47,8 +46,16 @@ class Design:
         cls, networks: Sequence[IntensityNetwork], data: EventData, options: DesignOptions
     ) -> Design:
         """Compress the data on the host, gathering each network's rows only in its turn."""
-        rows = (gather(Plan(network, data, options), settled=True) for network in networks)
-        return cls.of(networks, rows, options.walks, options.cells)
+        free, parts = options.cells and bool(lookups_of(networks)), []
+        for network in networks:
+            plan = Plan(network, data, options)
+            if (part := tiled(plan) if not free and suits_tiles(plan) else None) is None:
+                rows = gather(plan, settled=True)
+                del plan
+                with on_host():
+                    part = compress(network, rows, options.walks, options.cells)
+            parts.append(part)
+        return cls._of_parts(networks, parts)
 
     @classmethod
     def of(
@@ -61,6 +68,10 @@ class Design:
         """Build the design from each network's rows, at the statistics' present weights."""
         with on_host():
             parts = [compress(*one, walks, cells) for one in zip(networks, rows, strict=True)]
+        return cls._of_parts(networks, parts)
+
+    @classmethod
+    def _of_parts(cls, networks: Sequence[IntensityNetwork], parts: list[Compressed]) -> Design:
         kernels, summaries, events, times, listed = zip(*parts, strict=True)
         last = torch.stack([events[-1], times[-1]]).sum(1)
         endings = last if networks[-1].factor.of_endings else None
@@ -75,6 +86,11 @@ class Design:
     @property
     def device(self) -> torch.device:
         return self.kernels[0].observed.device
+
+    @property
+    def entries(self) -> int:
+        """Return how many numbers of the design one evaluation reads."""
+        return sum(kernel.entries for kernel in self.kernels)
 
     @property
     def magnitude(self) -> Tensor:
@@ -106,20 +122,9 @@ class Design:
         """Return minus the Hessian: (sequences, terms) -> (sequences, terms, terms)."""
         sequences, terms = self.shape
         out, start = beta.new_zeros(sequences, terms, terms), 0
-        everyone = torch.arange(sequences, device=beta.device)[:, None, None]
         for kernel, effects in self._split(beta[None]):
-            times, size = kernel.curvature(_stacked(effects)), effects.shape[2]
-            # With an effect for each actor, most of a sequence's columns are 0 and can be skipped.
-            idle = kernel.magnitude == 0
-            live = idle.byte().argsort(dim=1, stable=True)[:, : int((~idle).sum(1).max())]
-            if live.numel():
-                units = beta.new_zeros(sequences, size, live.shape[1]).scatter_(1, live[:, None], 1)
-                columns = [times(some) for some in units.flatten(0, 1).split(self._width(), 1)]
-                found = torch.cat(columns, 1).view_as(units).to(beta.dtype)
-                found = found.gather(1, live[..., None].expand(-1, -1, live.shape[1]))
-                own = start + live
-                out[everyone, own[..., None], own[:, None]] = (found + found.mT) / 2
-            start += size
+            own = slice(start, start := start + effects.shape[2])
+            out[:, own, own] = kernel.information(_stacked(effects))
         return out
 
     def derivatives(self, beta: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -156,8 +161,7 @@ class Design:
 
     def _width(self) -> int:
         """Return how many columns of effects fit the workspace."""
-        tallest = max(getattr(k, "join", k.columns).matrix.shape[0] for k in self.kernels)
-        return max(4, min(32, WORKSPACE // max(1, tallest)))
+        return min(kernel.width for kernel in self.kernels)
 
 
 def _stacked(effects: Tensor) -> Tensor:

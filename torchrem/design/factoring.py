@@ -49,10 +49,9 @@ class _Columns:
         self.summary = ColumnSummary.of(dense, torch.stack([seen, at_risk]))
         blank = dense.new_zeros(sequences, dense.shape[1])
         if not rows.observation.timed:
-            # A constant cancels from a normalised rate. Taking out a large one keeps exp in range.
-            count = seen.new_zeros(sequences).index_add(0, found.sequence, seen).clamp(min=1)
-            mean = blank.index_add(0, found.sequence, seen[:, None] * dense) / count[:, None]
-            dense = dense - torch.where(mean.abs() > 8, mean, 0.0)[found.sequence]
+            count = seen.new_zeros(sequences).index_add(0, found.sequence, seen)
+            sums = blank.index_add(0, found.sequence, seen[:, None] * dense)
+            dense = dense - large_means(sums, count)[found.sequence]
         at = seen.nonzero()[:, 0]
         self.observed = blank.index_add(0, found.sequence[at], seen[at, None] * dense[at])
         pattern, column = dense.nonzero().unbind(1)
@@ -60,6 +59,15 @@ class _Columns:
         self.first = offsets(torch.bincount(pattern, minlength=len(dense)))
         term = torch.tensor(source.columns).long()[column]
         self.column = found.sequence[pattern] * len(network.terms) + term
+
+
+def large_means(sums: Tensor, events: Tensor) -> Tensor:
+    """Return each sequence's means of the columns over its events, or 0 where they are small.
+
+    A constant cancels from a normalised rate. Taking out a large one keeps exp in range.
+    """
+    means = sums / events.clamp(min=1)[:, None]
+    return means.where(means.abs() > 8, 0.0)
 
 
 def _stratum_weights(rows: Rows) -> Tensor:
@@ -152,7 +160,7 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool, with_cells: bo
     magnitude = torch.zeros(sequences * terms, dtype=torch.float64)
     magnitude.scatter_reduce_(0, column, value.abs(), "amax")
     matrix = Sparse.of(pattern, column, value, (len(owner), sequences * terms))
-    common = matrix, observed, magnitude.view(sequences, terms), constant
+    common = observed, magnitude.view(sequences, terms), constant, matrix
 
     if rows.sums is None:
         time = risk[risk > 0].repeat(2)
@@ -171,7 +179,7 @@ def compress(network: IntensityNetwork, given: Rows, walks: bool, with_cells: bo
             batch = deepcopy(replace(given, patterns=[]))
         offset = torch.zeros_like(risk) if offset is None else offset
         identity = selection(torch.arange(sequences), sequences)
-        plain = matrix, 0 * observed, magnitude.view(sequences, terms), zeros, identity
+        plain = 0 * observed, magnitude.view(sequences, terms), zeros, matrix, identity
         return Compressed(Autograd(*plain, join, batch, offset[:, None]), summary, *totals)
     weight = _stratum_weights(rows)
     weight = weight if rows.subsets is None else weight * (rows.counts == 1)

@@ -20,23 +20,41 @@ from torchrem.design.rows import Rows
 from torchrem.design.sparse import Sparse
 from torchrem.tensors import LOG2_E
 
+WORKSPACE = 1 << 23  # numbers in one intermediate array
+
 
 @dataclass(frozen=True)
 class Kernel:
     """Compute the log-likelihood as constant + observed · β − cost(β).
 
     Attributes:
-        columns: (patterns, sequences × terms), both sides' patterns.
         observed: (sequences, terms) the columns summed over the events.
         magnitude: (sequences, terms) each column's largest absolute value.
-        by_sequence: sums the cost's parts for each sequence, in float64.
     """
 
-    columns: Sparse
     observed: Tensor
     magnitude: Tensor
     constant: Tensor
-    by_sequence: Sparse
+
+    @property
+    def height(self) -> int:
+        """Return how many rows the tallest intermediate array has."""
+        raise NotImplementedError
+
+    @property
+    def dtype(self) -> torch.dtype:
+        """Return the type of the rates."""
+        raise NotImplementedError
+
+    @property
+    def entries(self) -> int:
+        """Return how many numbers of the design one evaluation reads."""
+        raise NotImplementedError
+
+    @property
+    def width(self) -> int:
+        """Return how many columns of effects fit the workspace."""
+        return max(4, min(32, WORKSPACE // max(1, self.height)))
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         """Return the cost (sequences, c) and, on request, its gradient."""
@@ -46,21 +64,68 @@ class Kernel:
         """Return the function that multiplies directions with the cost's Hessian at `effects`."""
         raise NotImplementedError
 
-    def log_rates(self, effects: Tensor) -> Tensor:
-        return self.columns @ effects.to(self.columns.matrix.dtype)
+    def information(self, effects: Tensor) -> Tensor:
+        """Return the cost's Hessian at one column of effects, (sequences, terms, terms)."""
+        (sequences, terms), times = self.observed.shape, self.curvature(effects)
+        out = effects.new_zeros(sequences, terms, terms)
+        # With an effect for each actor, most of a sequence's columns are 0 and can be skipped.
+        idle = self.magnitude == 0
+        live = idle.byte().argsort(dim=1, stable=True)[:, : int((~idle).sum(1).max())]
+        if live.numel():
+            units = out.new_zeros(sequences, terms, live.shape[1]).scatter_(1, live[:, None], 1)
+            columns = [times(some) for some in units.flatten(0, 1).split(self.width, 1)]
+            found = torch.cat(columns, 1).view_as(units).to(out.dtype)
+            found = found.gather(1, live[..., None].expand(-1, -1, live.shape[1]))
+            everyone = torch.arange(sequences, device=out.device)[:, None, None]
+            out[everyone, live[..., None], live[:, None]] = (found + found.mT) / 2
+        return out
 
     def pooled(self) -> Self:
         """Return the kernel with all sequences as one."""
-        (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
-        columns = Sparse.of(pattern, column % terms, value, (self.columns.matrix.shape[0], terms))
         return replace(
             self,
-            columns=columns,
             observed=self.observed.sum(0, keepdim=True),
             magnitude=self.magnitude.amax(0, keepdim=True),
             constant=self.constant.sum(0, keepdim=True),
-            by_sequence=_as_one(self.by_sequence),
         )
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        """Move to a device, with rates in `dtype`."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Factored(Kernel):
+    """Take each row as the sum of two sides' patterns.
+
+    Attributes:
+        columns: (patterns, sequences × terms), both sides' patterns.
+        by_sequence: sums the cost's parts for each sequence, in float64.
+    """
+
+    columns: Sparse
+    by_sequence: Sparse
+
+    @property
+    def height(self) -> int:
+        return int(getattr(self, "join", self.columns).shape[0])
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.columns.dtype
+
+    @property
+    def entries(self) -> int:
+        matrices = [*vars(self).values(), *vars(getattr(self, "sums", self.columns)).values()]
+        return sum(one.entries_count for one in matrices if isinstance(one, Sparse))
+
+    def log_rates(self, effects: Tensor) -> Tensor:
+        return self.columns @ effects.to(self.dtype)
+
+    def pooled(self) -> Self:
+        (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
+        columns = Sparse.of(pattern, column % terms, value, (self.columns.shape[0], terms))
+        return replace(super().pooled(), columns=columns, by_sequence=_as_one(self.by_sequence))
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Self:
         exact = ("observed", "magnitude", "constant", "by_sequence", "sets_by_sequence")
@@ -75,7 +140,7 @@ def _as_one(by_sequence: Sparse) -> Sparse:
 
 
 @dataclass(frozen=True)
-class Hazard(Kernel):
+class Hazard(Factored):
     """Compute `Poisson`'s cost aᵀMb, for the two sides' rates a and b and their time at risk M.
 
     `exposure` is [[0, M], [Mᵀ, 0]], so one product gives both Mb and Mᵀa.
@@ -101,7 +166,7 @@ class Hazard(Kernel):
 
 
 @dataclass(frozen=True)
-class Normaliser(Kernel):
+class Normaliser(Factored):
     """Compute the cost Σ_strata weight · log(floor + Σ_risk λ). `join` adds up a row's sides."""
 
     join: Sparse
@@ -170,7 +235,7 @@ class SetNormaliser(Normaliser):
 
 
 @dataclass(frozen=True)
-class Autograd(Kernel):
+class Autograd(Factored):
     """Serve any other observation: the cost is minus its `log_prob`, which autograd follows."""
 
     join: Sparse

@@ -73,6 +73,18 @@ class Sparse:
         return cls(csr(row, column, value, shape), transposed)
 
     @property
+    def shape(self) -> torch.Size:
+        return self.matrix.shape
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.matrix.dtype
+
+    @property
+    def entries_count(self) -> int:
+        return self.matrix._nnz()
+
+    @property
     def T(self) -> Sparse:
         assert self.transposed is not None
         return Sparse(self.transposed, self.matrix)

@@ -34,7 +34,7 @@ class ColumnSummary(NamedTuple):
     def of(cls, values: Tensor, weights: Tensor) -> ColumnSummary:
         """Summarise values (rows, columns), given the rows' events and time at risk (2, rows)."""
         edge = values.new_full(values.shape[1:], torch.inf)
-        low, high = values.aminmax(dim=0) if len(values) else (edge, -edge)
+        low, high = (values.amin(0), values.amax(0)) if len(values) else (edge, -edge)
         above = values - low
         inside = torch.minimum(above, high - values) > ROUNDING * (high - low)
         weight = weights.sum(1, keepdim=True).expand(-1, values.shape[1])

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from torchrem.design.design import Design
-from torchrem.design.kernels import Autograd, Hazard, Kernel, Normaliser, SetNormaliser
+from torchrem.design.kernels import Autograd, Factored, Hazard, Kernel, Normaliser, SetNormaliser
 from torchrem.design.sparse import Sparse
+from torchrem.design.tiles import Tiled
 from torchrem.inference.density import Density, Effects, Plain
 from torchrem.inference.geometry.warp import Warped
 from torchrem.inference.geometry.whitening import Whitening, place
@@ -52,10 +53,10 @@ def compiles(design: Design) -> bool:
     """Tell whether the kernel can compute this design's likelihood, and is the quicker at it."""
     if design.device != HOST or any(isinstance(kernel, Autograd) for kernel in design.kernels):
         return False
-    matrices = [one.matrix for kernel in design.kernels for one in _matrices(kernel).values()]
-    entries, sequences = max(matrix._nnz() for matrix in matrices), design.shape[0]
+    matrices = [one for kernel in design.kernels for one in _matrices(kernel).values()]
+    entries, sequences = max((one.entries_count for one in matrices), default=0), design.shape[0]
     most = MOST_ENTRIES * sequences if sequences <= FEW_SEQUENCES else 2**31
-    return all(matrix.dtype == torch.float64 for matrix in matrices) and entries < most
+    return all(kernel.dtype == torch.float64 for kernel in design.kernels) and entries < most
 
 
 class KernelFrame(NamedTuple):
@@ -115,6 +116,8 @@ class Compiled(Density[KernelFrame]):
 
 
 def _matrices(kernel: Kernel) -> dict[str, Sparse]:
+    if not isinstance(kernel, Factored):
+        return {}
     matrices = {"columns": kernel.columns.T, "by_sequence": kernel.by_sequence}
     if isinstance(kernel, Hazard):
         return matrices | {"exposure": kernel.exposure}
@@ -130,10 +133,12 @@ def kernel_arrays(kernel: Kernel) -> dict[str, Any]:
         starts, columns = matrix.crow_indices().int(), matrix.col_indices().int()
         return starts.numpy(), columns.numpy(), matrix.values().numpy(), matrix.shape[1]
 
-    dense = {"observed": kernel.observed, "constant": kernel.constant}
+    dense = {name: getattr(kernel, name) for name in ("observed", "magnitude", "constant")}
     if isinstance(kernel, Normaliser) and kernel.floor:
         dense["floor"] = torch.ones_like(kernel.weight[:, 0])
-    sparse = {name: arrays(one.matrix) for name, one in _matrices(kernel).items()}
+    sparse: dict[str, Any] = {name: arrays(one.matrix) for name, one in _matrices(kernel).items()}
+    if isinstance(kernel, Tiled):
+        sparse["slabs"] = [[part.numpy() for part in slab] for slab in kernel.slabs]
     if isinstance(kernel, SetNormaliser):
         starts, row, offset = (part.numpy() for part in kernel.sets.listed())
         sparse["set_receivers"] = starts, row, np.exp(offset), kernel.join.matrix.shape[0]

@@ -280,6 +280,16 @@ class IntensityNetwork(nn.Module):
             owner: (rows,) which of beta's rows apply to each, if not those of its sequence.
             families: add up only these.
         """
+        return log_rates(self.evaluate(history, candidates, owner, families), beta)
+
+    def evaluate(
+        self,
+        history: History,
+        candidates: Candidates,
+        owner: Tensor | None = None,
+        families: Sequence[Family] | None = None,
+    ) -> list[Columns]:
+        """Return each family's columns for these candidates. The arguments are `log_rates`'s."""
         owner = history.steps.sequence.index_select(0, candidates.step) if owner is None else owner
         columns = []
         for family in families or self.families:
@@ -290,7 +300,7 @@ class IntensityNetwork(nn.Module):
             else:
                 features = torch.cat([piece.double() for piece in pieces], 1)
                 columns.append(family.evaluate(features, owner, None))
-        return log_rates(columns, beta)
+        return columns
 
     def columns(self, patterns: Sequence[Patterns]) -> list[Columns]:
         """Turn features that have been read already into columns, for `core.intensity`."""

@@ -10,6 +10,8 @@ from torch import Tensor
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
 from torchrem.priors.hierarchy import SD_SITES
 
+SKEW_DIRECTIONS, SKEW_STEP = 2, 0.1  # the step is in sds
+
 
 def covariance_of_means(newton: Newton, point: Quadratic) -> tuple[Tensor, Tensor]:
     """Return the covariance of the free coefficients, and that of each sequence's prior mean.
@@ -72,3 +74,21 @@ def marginal_scales(newton: Newton, point: Quadratic) -> Values:
     """Return the sds after one step towards the mode of their marginal."""
     steps = scale_derivatives(newton, point).items()
     return {name: point.values[name] * (s / c).clamp(-0.7, 0.7).exp() for name, (s, c) in steps}
+
+
+def skew_of_coefficients(newton: Newton, point: Quadratic) -> Tensor:
+    """Return how far the free coefficients' posterior means lie from their mode, to first order.
+
+    A skewed likelihood pulls on β_k with its gradient's mean over β_k's spread, and not with the
+    gradient at the mode. The difference has one sign in all sequences, so it adds up in μ. Second
+    differences along random directions give it, and their noise averages out over the sequences.
+    """
+    h, generator = newton.h, torch.Generator().manual_seed(0)
+    shape = SKEW_DIRECTIONS, *point.deviation.shape, 1
+    signs = 2.0 * torch.randint(2, shape, generator=generator, device="cpu").to(point.beta) - 1
+    along = SKEW_STEP * (torch.linalg.cholesky_ex(point.covariance)[0] @ signs)[..., 0]
+    step = h.effects(torch.cat([along, -along]), torch.zeros_like(point.beta))
+    gradient = newton.target.design.value_and_gradient(point.beta + step)[1]
+    force = (gradient.mean(0) - point.gradient) / SKEW_STEP**2
+    pull = force.index_fill(1, h.varying, 0.0) + (force[:, None, h.varying] @ point.response)[:, 0]
+    return torch.linalg.solve(point.population_information, (h.predictors.T @ pull)[newton.free])

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from torchrem.errors import ModelError
+from torchrem.inference.geometry.quadratic import QuadraticDesign
 from torchrem.inference.run import Progress, Run, Snapshot, Target
 from torchrem.priors.hierarchy import SD_SITES
 from torchrem.priors.population import student_weight
@@ -19,6 +20,7 @@ from torchrem.priors.population import student_weight
 Values = dict[str, Tensor]
 
 MOST_COEFFICIENTS = 5000  # the population's system is dense
+COSTLY = 1 << 22  # entries of a design, from which the scales are moved on a quadratic in between
 
 
 def starting_point(target: Target) -> Tensor:
@@ -158,10 +160,27 @@ class Newton:
             if float(share) == 1 or float(decrement) < 1e-6:
                 deviation = h.take_varying(beta - h.predictors @ h.coefficients(values))
                 scales = rescale(replace(point, values=values, deviation=deviation))
+                if self._worth_a_stand_in(decrement):
+                    start_at = replace(point, values=values | scales, beta=beta)
+                    near = self._near(point).run(rescale, tolerance / 2, 50, Run(), start_at)
+                    scales = {name: near.values[name] for name in scales}
+                    beta, values = near.beta, near.values | {name: values[name] for name in scales}
                 ratios = [new / values[name] for name, new in scales.items()]
                 moved = max([float(ratio.log().abs().max()) for ratio in ratios], default=0.0)
                 values = values | scales
         return point
+
+    def _worth_a_stand_in(self, decrement: Tensor) -> bool:
+        """Tell whether the design is costly, and the mode near enough to trust a quadratic."""
+        design, alone = self.target.design, self.target.shard.size == 1
+        return alone and design.entries > COSTLY and float(decrement) < design.shape[0]
+
+    def _near(self, point: Quadratic) -> "Newton":
+        """Return this search with the likelihood's expansion at a point in place of the design."""
+        found = point.beta, point.log_likelihood, point.gradient, point.information
+        return Newton(
+            QuadraticDesign(*found, self.target.design.magnitude).in_place_of(self.target)
+        )
 
     def _prior(self, values: Values) -> tuple[Tensor, Tensor]:
         """Return the prior means and precisions of the free coefficients."""

@@ -21,6 +21,7 @@ class QuadraticDesign:
     curvature: Tensor
     magnitude: Tensor
     cells: tuple[()] = ()
+    entries: int = 0
 
     @property
     def shape(self) -> tuple[int, ...]:

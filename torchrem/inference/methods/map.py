@@ -5,19 +5,24 @@ A half-normal σ or τ takes the mode of its marginal, as its joint mode with th
 
 from dataclasses import replace
 from functools import partial
+from itertools import compress
 
 import torch
 from torch import Tensor
 
+from torchrem.errors import listing
 from torchrem.inference.geometry.marginal import (
     covariance_of_means,
     marginal_scales,
     scale_derivatives,
+    skew_of_coefficients,
 )
 from torchrem.inference.geometry.newton import Newton, Quadratic, Values
 from torchrem.inference.heterogeneity.point import mode_with_effects
 from torchrem.inference.methods.traced_map import traced_mode
 from torchrem.inference.run import Estimate, Run, Target
+
+FAR = 1.0
 
 
 def posterior_mode(target: Target, run: Run) -> Estimate:
@@ -54,8 +59,28 @@ def posterior_mode(target: Target, run: Run) -> Estimate:
             "The errors of map take each sigma or roughness as known, which can make them too "
             "small. Use mcmc for those and for intervals."
         )
+    warnings += _skewed(newton, point, values, sd) if point.converged else []
     value = point.log_likelihood.sum()
     return Estimate.point(values, sd, covariance, value, warnings=tuple(warnings))
+
+
+def _skewed(newton: Newton, point: Quadratic, values: Values, sd: Values) -> list[str]:
+    """Warn about each μ whose posterior mean is more than `FAR` sds from the mode."""
+    h = newton.h
+    if "mu" not in values or not len(h.varying):
+        return []
+    shift = newton.split(skew_of_coefficients(newton, point))["mu"]
+    mean = h.to_terms({"mu": point.values["mu"] + shift})["mu"]
+    distance = ((mean - values["mu"]).abs() / sd["mu"]).nan_to_num(0.0)
+    if not bool((distance > FAR).any()):
+        return []
+    labels, worst = h.layout.labels(h.layout.with_mu), int(distance.argmax())
+    return [
+        f"map's mu is far from the posterior mean for {listing(compress(labels, distance > FAR))}. "
+        f"At worst it is {float(values['mu'][worst]):.3f} for a mean of about "
+        f"{float(mean[worst]):.3f}, or {float(distance[worst]):.1f} sds away. Each sequence's "
+        "posterior is a little skewed, and over many sequences that adds up. Use mcmc for mu."
+    ]
 
 
 def _with_effects(target: Target, run: Run) -> Estimate:

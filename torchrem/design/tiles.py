@@ -1,0 +1,121 @@
+"""Compute a likelihood from all its rows as they are listed, in dense tiles.
+
+Where a statistic has a new value at almost every step, as under a half-life, no rows can be merged.
+Sparse matrices would then take several times the memory, and most of a fit's time to build.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from torchrem.design.kernels import Kernel
+from torchrem.tensors import LOG2_E
+
+
+class Slab(NamedTuple):
+    """Hold tiles of one shape. A tile has some strata of one sequence, padded with weights of 0.
+
+    Attributes:
+        columns: (tiles, strata × members, terms).
+        weight: (tiles, strata, members, 1) what multiplies each rate: exp(offset), and under
+            `Poisson` the time at risk.
+        count: (tiles, strata, 1) each stratum's events. `Poisson` needs no strata, and has none.
+        sequence: (tiles,) in order.
+    """
+
+    columns: Tensor
+    weight: Tensor
+    count: Tensor
+    sequence: Tensor
+
+    def log_rates(self, effects: Tensor) -> Tensor:
+        """Turn effects (sequences, terms, c) into (tiles, strata, members, c)."""
+        own = effects.to(self.columns.dtype).index_select(0, self.sequence)
+        return torch.bmm(self.columns, own).view(*self.weight.shape[:3], -1)
+
+    def expected(self, effects: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each row's expected number of events, and the cost of each tile, (tiles, c)."""
+        rate = self.log_rates(effects * LOG2_E).exp2_().mul_(self.weight)
+        total = rate.sum(2)
+        if not self.count.numel():
+            return rate, total.sum(1, dtype=torch.float64)
+        cost = total.double().log().mul_(self.count).sum(1)
+        return rate.mul_((self.count / total)[:, :, None]), cost
+
+    def summed(self, values: Tensor) -> Tensor:
+        """Sum columns × values (tiles, strata, members, c) in each tile: (tiles, terms, c)."""
+        return torch.bmm(values.flatten(1, 2).mT, self.columns).mT
+
+
+@dataclass(frozen=True)
+class Tiled(Kernel):
+    """Compute the cost Σ λ · time of `Poisson`, or else Σ_strata count · log Σ_risk λ."""
+
+    slabs: tuple[Slab, ...]
+
+    @property
+    def height(self) -> int:
+        return max((slab.weight.numel() for slab in self.slabs), default=0)
+
+    @property
+    def entries(self) -> int:
+        return sum(slab.columns.numel() for slab in self.slabs)
+
+    @property
+    def dtype(self) -> torch.dtype:
+        return self.slabs[0].columns.dtype if self.slabs else torch.float64
+
+    def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
+        effects = effects.view(*self.observed.shape, -1)
+        cost = effects.new_zeros(len(effects), effects.shape[2])
+        slope = torch.zeros_like(effects)
+        for slab in self.slabs:
+            expected, own = slab.expected(effects)
+            cost.index_add_(0, slab.sequence, own)
+            if gradient:
+                slope.index_add_(0, slab.sequence, slab.summed(expected).double())
+        return cost, slope.flatten(0, 1) if gradient else None
+
+    def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
+        information = torch.stack([self.information(one[:, None]) for one in effects.T])
+
+        def times(direction: Tensor) -> Tensor:
+            along = direction.T.reshape(-1, *self.observed.shape, 1)
+            return (information @ along).flatten(1).T
+
+        return times
+
+    def information(self, effects: Tensor) -> Tensor:
+        sequences, terms = self.observed.shape
+        total = effects.new_zeros(sequences, terms, terms)
+        for slab, own in self._second_moments(effects.view(sequences, terms, 1)):
+            total.index_add_(0, slab.sequence, own.double())
+        return (total + total.mT) / 2
+
+    def _second_moments(self, effects: Tensor) -> Iterator[tuple[Slab, Tensor]]:
+        """Yield each tile's E[x x'], less E[x] E[x]' in each stratum if there is no clock."""
+        for slab in self.slabs:
+            expected = slab.expected(effects)[0]
+            weighted = slab.columns * expected.flatten(1, 2)
+            moments = torch.bmm(weighted.mT, slab.columns)
+            if slab.count.numel():
+                sums = weighted.view(*expected.shape[:3], -1).sum(2)
+                moments.baddbmm_((sums / slab.count.clamp(min=1)).mT, sums, alpha=-1)
+            yield slab, moments
+
+    def pooled(self) -> Self:
+        slabs = tuple(slab._replace(sequence=0 * slab.sequence) for slab in self.slabs)
+        return replace(super().pooled(), slabs=slabs)
+
+    def to(self, device: torch.device, dtype: torch.dtype) -> Self:
+        slabs = (
+            Slab._make([*(x.to(device, dtype) for x in slab[:3]), slab.sequence.to(device)])
+            for slab in self.slabs
+        )
+        exact = self.observed, self.magnitude, self.constant
+        return type(self)(*(x.to(device) for x in exact), slabs=tuple(slabs))  # type: ignore[misc]
