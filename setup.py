@@ -25,6 +25,7 @@ def extension(name: str, source: str, *flags: str) -> Pybind11Extension:
 
 modules = [
     extension("inference._kernel", "kernel"),
+    extension("replay._steps", "replay"),
     # Fused multiply-adds would round the times differently from torch.
     extension("simulation._loop", "simulation/loop", "-ffp-contract=off"),
 ]

@@ -10,8 +10,8 @@
 
 namespace {
 
-// A network's design for all sequences. It is Tiled if it has `tiles` for each sequence, a Hazard if
-// it has `exposure`, and else a Normaliser.
+// A network's design for all sequences. It is Tiled if it has `tiles` for each sequence, a Hazard
+// if it has `exposure`, and else a Normaliser.
 struct Network {
   Csr columns, by_sequence, exposure, join, counts, tree;  // `columns` is transposed
   Csr set_sizes, set_receivers;  // sequences × events, and events × rows; empty without sets
@@ -95,8 +95,8 @@ class Likelihood {
   std::size_t entries() const {
     std::size_t dense = 0;
     for (const Tiles& some : tiles_) dense += some.strata * some.members * terms();
-    return dense + columns_.values.size() + exposure_.values.size() + counts_.values.size() + join_.size() +
-           sets_.entries();
+    return dense + columns_.values.size() + exposure_.values.size() + counts_.values.size() +
+           join_.size() + sets_.entries();
   }
 
   // The value, which is not finite where the rates overflow. Writes the gradient.

@@ -72,7 +72,8 @@ class Reader {
         std::vector<Tiles>& own = found.at(sequence[tile]);
         if (!tile || sequence[tile] != sequence[tile - 1]) {
           const double* counts = count ? count + at : nullptr;
-          own.push_back({columns + at * members * terms, weight + at * members, counts, 0, members});
+          own.push_back(
+              {columns + at * members * terms, weight + at * members, counts, 0, members});
         }
         own.back().strata += strata;
       }
@@ -213,8 +214,9 @@ class Kernel {
     }
   }
 
-  // The likelihood alone, at `beta` (chains, sequences, terms) and with `cells` (cells, chains) added
-  // to the log rates of the risk sets. `out` is its value, its gradient, and the cost's in `cells`.
+  // The likelihood alone, at `beta` (chains, sequences, terms) and with `cells` (cells, chains)
+  // added to the log rates of the risk sets. `out` is its value, its gradient, and the cost's in
+  // `cells`.
   void likelihood(const Array<double>& beta, const Array<double>& cells,
                   std::array<py::array, 3> out, std::size_t threads) {
     const std::size_t K = sequences_.size(), T = columns_.terms();

@@ -36,6 +36,7 @@ from torchrem.evaluation.hindsight import fitting_warnings
 from torchrem.evaluation.long_table import long_table
 from torchrem.fit import Fit, results_of
 from torchrem.fitting import estimation
+from torchrem.fitting.device import chosen_device, design_size
 from torchrem.fitting.results import Results
 from torchrem.fitting.room import LESS_MEMORY, require_room
 from torchrem.fitting.weights import with_own_effects
@@ -49,7 +50,7 @@ from torchrem.memory import explaining_exhaustion
 from torchrem.priors.prior import Prior, as_prior
 from torchrem.priors.sites import PriorFunction
 from torchrem.priors.tracing.checks import inspect_function
-from torchrem.progress import PATIENCE, is_shown, showing
+from torchrem.progress import PATIENCE, is_shown, say, showing
 from torchrem.signals import checkpointing_on_sigterm
 from torchrem.specification import (
     ACTOR_COLUMNS,
@@ -331,7 +332,7 @@ class Model:
             target_ess: stop a Markov chain method before `draws`, once every parameter has this
                 bulk ESS and an R-hat of at most 1.02. 1000 is enough for 95% intervals.
             seed: of all random numbers.
-            device: "auto" takes CUDA where there is any.
+            device: "auto" takes CUDA where there is any, if the design is large enough to gain.
             dtype: "float64", or "float32" for the rates in a sampler's loop.
             progress: whether to show progress. By default it shows in a terminal or a notebook,
                 after two seconds.
@@ -377,6 +378,12 @@ class Model:
                 with seeded(run.seed):
                     bound = self._specification.bind(data)
                 estimation.check(bound, data, method, options, shard)
+                reason = None
+                if device == "auto" and run.device.type == "cuda" and shard.size == 1:
+                    size = design_size(bound.networks, data, estimation.design_options(bound, 0))
+                    device, reason = chosen_device(size)
+                    run = replace(run, device=resolve_device(device))
+                    say(reason)
                 require_room(bound.layout, len(data), method, run, shard)
                 prior = inspect_function(bound.layout, data, run.dtype, run.device)
                 if method != "mle":
@@ -397,6 +404,7 @@ class Model:
         if shard.size > 1:
             result.info["processes"] = shard.size
         result = replace(result, sites=result.sites + prior.sites * (method != "mle"))
+        result.info.update({"device_reason": reason} if reason else {}, device=str(run.device))
         result.info["seconds"] = time.perf_counter() - began
         fit = Fit(Results(bound, data, result, settings), model_of)
         warn(*fit.warnings)

@@ -91,3 +91,9 @@ def tracked(items: Iterable[T], label: str, total: int, unit: str = "block") -> 
         for item in items:
             yield item
             advance(1)
+
+
+def say(line: str) -> None:
+    """Write a line where the progress bars go, if they are shown."""
+    if is_shown():
+        print(line, file=sys.stderr)

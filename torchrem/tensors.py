@@ -2,7 +2,9 @@
 
 import math
 from contextlib import AbstractContextManager, nullcontext
+from functools import lru_cache
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -44,6 +46,13 @@ def resolve_device(device: str | torch.device) -> torch.device:
     if not torch.cuda.is_available() or (found.index or 0) >= torch.cuda.device_count():
         raise ModelError(f"device={device} was asked for, but no such CUDA device is available.")
     return torch.device("cuda", torch.cuda.current_device() if found.index is None else found.index)
+
+
+@lru_cache(256)
+@torch.inference_mode(False)
+def constants(numbers: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
+    """Return numbers as a tensor, which is sent to its device once and must not be changed."""
+    return torch.tensor(numbers, dtype=dtype, device=device)
 
 
 def exp_(value: Tensor) -> Tensor:

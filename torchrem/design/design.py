@@ -146,13 +146,13 @@ class Design:
         return differentiable(self.value_and_gradient, self.curved, beta)
 
     def _evaluate(self, beta: Tensor, gradient: bool) -> tuple[Tensor, Tensor]:
-        value, slopes = beta.new_zeros(()), []
+        values, slopes = [], []
         for kernel, effects in self._split(beta):
             cost, slope = kernel.cost(_stacked(effects), gradient)
-            value = value + (effects * kernel.observed).sum(-1).add_(kernel.constant).sub_(cost.T)
+            values.append((effects * kernel.observed).sum(-1).add_(kernel.constant).sub_(cost.T))
             if slope is not None:
                 slopes.append(kernel.observed - slope.T.contiguous().view(effects.shape))
-        value = value.nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
+        value = sum(values[1:], values[0]).nan_to_num_(-torch.inf, -torch.inf, -torch.inf)
         return value, slopes[0] if len(slopes) == 1 else torch.cat(slopes or [beta[..., :0]], -1)
 
     def _split(self, beta: Tensor) -> Iterator[tuple[Kernel, Tensor]]:

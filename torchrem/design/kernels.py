@@ -120,7 +120,7 @@ class Factored(Kernel):
         return sum(one.entries_count for one in matrices if isinstance(one, Sparse))
 
     def log_rates(self, effects: Tensor) -> Tensor:
-        return self.columns @ effects.to(self.dtype)
+        return self.columns.mm(effects.to(self.dtype))
 
     def pooled(self) -> Self:
         (pattern, column, value), terms = self.columns.entries(), self.observed.shape[1]
@@ -150,8 +150,8 @@ class Hazard(Factored):
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         rate = self.log_rates(effects * LOG2_E).exp2_()
-        hazard = (self.exposure @ rate).mul_(rate)
-        return self.by_sequence @ hazard.double(), self.columns.T @ hazard if gradient else None
+        hazard = self.exposure.mm(rate).mul_(rate)
+        return self.by_sequence.mm(hazard.double()), self.columns.T.mm(hazard) if gradient else None
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         rate = self.log_rates(effects * LOG2_E).exp2_()
@@ -175,16 +175,16 @@ class Normaliser(Factored):
     floor: bool
 
     def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
-        rate = (self.join @ self.log_rates(effects * LOG2_E)).exp2_()
+        rate = self.join.mm(self.log_rates(effects * LOG2_E)).exp2_()
         return rate, self.sums.total(rate)
 
     def cost(self, effects: Tensor, gradient: bool) -> tuple[Tensor, Tensor | None]:
         rate, total = self._totals(effects)
-        cost = self.by_sequence @ (total.double().log1p() if self.floor else total.double().log())
+        cost = self.by_sequence.mm(total.double().log1p() if self.floor else total.double().log())
         if not gradient:
             return cost, None
         expected = self.sums.to_rows(self.weight / total.add_(self.floor)).mul_(rate)
-        return cost, self.columns.T @ (self.join.T @ expected)
+        return cost, self.columns.T.mm(self.join.T.mm(expected))
 
     def squared_chances(self, effects: Tensor) -> Tensor:
         """Sum the squares of each pattern's chances of being the event, over the strata."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import sys
 import warnings
-from dataclasses import dataclass
 from typing import Any
 
 import torch
@@ -27,12 +26,17 @@ def csr(row: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> T
 def csr_of_rows(starts: Tensor, column: Tensor, value: Tensor, *, shape: tuple[int, int]) -> Tensor:
     """Make a CSR matrix from entries that are in order, and from where each row's `starts`."""
     index = torch.int32 if max(len(value), *shape) < 2**31 else torch.int64
+    parts = starts.to(index), column.to(index).contiguous(), value.double().contiguous()
+    return _whole(*parts, shape)
+
+
+def _whole(starts: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Sparse CSR tensor support is in beta")
         return torch.sparse_csr_tensor(
-            starts.to(index),
-            column.to(index).contiguous(),
-            value.double().contiguous(),
+            starts,
+            column,
+            value,
             shape,
             device=starts.device,
             check_invariants=False,
@@ -52,12 +56,34 @@ def multiply(matrix: Tensor, dense: Tensor) -> Tensor:
     return torch.addmm(out, matrix, dense.contiguous(), beta=0, out=out)
 
 
-@dataclass(frozen=True)
+@torch.library.custom_op("torchrem::multiply", mutates_args=())
+def _multiply_parts(starts: Tensor, column: Tensor, value: Tensor, dense: Tensor) -> Tensor:
+    """Multiply by a matrix that comes as plain tensors, as `torch.compile` takes no sparse one."""
+    return multiply(_whole(starts, column, value, (len(starts) - 1, len(dense))), dense)
+
+
+@_multiply_parts.register_fake
+def _(starts: Tensor, column: Tensor, value: Tensor, dense: Tensor) -> Tensor:
+    return dense.new_empty(len(starts) - 1, dense.shape[1])
+
+
+class _Matrix:
+    """Hold a CSR tensor, and its arrays as plain tensors."""
+
+    def __init__(self, tensor: Tensor) -> None:
+        self.tensor, self.shape, self.dtype = tensor, tuple(tensor.shape), tensor.dtype
+        parts = tensor.crow_indices(), tensor.col_indices(), tensor.values()
+        self.parts = tuple(part.detach() for part in parts)
+
+
 class Sparse:
     """Hold a matrix and its transpose, both CSR, so that neither product has to scatter."""
 
-    matrix: Tensor
-    transposed: Tensor | None
+    def __init__(self, matrix: Tensor | _Matrix, transposed: Tensor | _Matrix | None) -> None:
+        self._own = matrix if isinstance(matrix, _Matrix) else _Matrix(matrix)
+        other = self._own if transposed is matrix else transposed
+        self._other = _Matrix(other) if isinstance(other, Tensor) else other
+        self.shape, self.dtype = self._own.shape, self._own.dtype
 
     @classmethod
     def of(
@@ -73,24 +99,25 @@ class Sparse:
         return cls(csr(row, column, value, shape), transposed)
 
     @property
-    def shape(self) -> torch.Size:
-        return self.matrix.shape
-
-    @property
-    def dtype(self) -> torch.dtype:
-        return self.matrix.dtype
+    def matrix(self) -> Tensor:
+        return self._own.tensor
 
     @property
     def entries_count(self) -> int:
-        return self.matrix._nnz()
+        return len(self._own.parts[1])
 
     @property
     def T(self) -> Sparse:
-        assert self.transposed is not None
-        return Sparse(self.transposed, self.matrix)
+        assert self._other is not None
+        return Sparse(self._other, self._own)
 
-    def __matmul__(self, dense: Tensor) -> Tensor:
-        return multiply(self.matrix, dense)
+    def mm(self, dense: Tensor) -> Tensor:
+        """Multiply as `@` does. `torch.compile` can follow only this spelling."""
+        if torch.compiler.is_compiling():
+            return _multiply_parts(*self._own.parts, dense)  # type: ignore[no-any-return]
+        return multiply(self._own.tensor, dense)
+
+    __matmul__ = mm
 
     def times(self, dense: Tensor) -> Tensor:
         """Multiply in a form that autograd and `torch.func` can follow."""
@@ -101,27 +128,24 @@ class Sparse:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Go to a loader's main process as plain tensors. torch warns about a sparse one."""
-        both = (x for x in (self.matrix, self.transposed) if x is not None)
-        return _of_parts, tuple(
-            (x.crow_indices(), x.col_indices(), x.values(), x.shape) for x in both
-        )
+        return _of_parts, tuple((*x.parts, x.shape) for x in (self._own, self._other) if x)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> Sparse:
         matrix = self.matrix.to(device, dtype)
-        symmetric = self.transposed is self.matrix
+        symmetric = self._other is self._own
         return Sparse(matrix, matrix if symmetric else self.T.matrix.to(device, dtype))
 
     def entries(self) -> tuple[Tensor, Tensor, Tensor]:
         """Return the row, the column and the value of each entry."""
-        row = torch.repeat_interleave(self.matrix.crow_indices().diff().long())
-        return row, self.matrix.col_indices().long(), self.matrix.values()
+        starts, column, value = self._own.parts
+        # Unlike repeating each row's number, this need not read a size back from a GPU.
+        ends = starts[1:].long()
+        row = ends.new_zeros(len(column) + 1).index_add_(0, ends, torch.ones_like(ends)).cumsum(0)
+        return row[:-1], column.long(), value
 
 
 def _of_parts(matrix: tuple[Any, ...], transposed: tuple[Any, ...] | None = None) -> Sparse:
-    def whole(starts: Tensor, column: Tensor, value: Tensor, shape: tuple[int, int]) -> Tensor:
-        return csr_of_rows(starts, column, value, shape=shape).to(value.dtype)
-
-    return Sparse(whole(*matrix), None if transposed is None else whole(*transposed))
+    return Sparse(_whole(*matrix), None if transposed is None else _whole(*transposed))
 
 
 class _Product(torch.autograd.Function):

@@ -1,5 +1,6 @@
 """Compute the sequences' parts of the density with the C++ kernel in csrc/, if it was built."""
 
+from functools import partial
 from importlib import import_module
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from torchrem.inference.geometry.whitening import Whitening, place
 from torchrem.inference.run import Target
 from torchrem.inference.spectral import Spectral
 from torchrem.priors.population import Population, student_constant
+from torchrem.replay.tape import outside
 from torchrem.tensors import HOST
 
 MOST_VARYING = 256  # beyond this, LAPACK's blocked factorisation is the quicker
@@ -79,6 +81,7 @@ class Compiled(Density[KernelFrame]):
         super().__init__(target)
         networks = [kernel_arrays(kernel) for kernel in target.design.kernels]
         self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
+        self._threads = torch.get_num_threads()
 
     def frame(self, whitening: Whitening, x: Tensor) -> KernelFrame:
         at = place(whitening, x)
@@ -102,12 +105,10 @@ class Compiled(Density[KernelFrame]):
         widths = (varying,), (terms,), (), (terms,), (), (varying,), (kept,)
         # torch's memory and not numpy's, whose alignment, and so a product's rounding, would vary.
         out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))
-        self._kernel.evaluate(
-            [tensor.numpy() for tensor in (*whitening[:3], *population, position)],
-            [tensor.numpy() for tensor in out],
-            whitened,
-            torch.get_num_threads(),
-        )
+        given = (*whitening[:3], *population, position)
+        given = tuple(tensor.contiguous() for tensor in given)
+        arrays = ([tensor.numpy() for tensor in some] for some in (given, out))
+        outside(partial(self._kernel.evaluate, *arrays, whitened, self._threads), given, out)
         if student:
             constant, by_log_nu = student_constant(population.degrees)
             out.log_density.add_(constant.sum(-1))

@@ -200,8 +200,10 @@ class Plain(Density[Frame]):
 
     def by_population(self, whitening: Whitening, at: Frame, effects: Effects) -> Tensor:
         h, prior, by_prior = self.hierarchy, self.prior, effects.kept
-        gradient = effects.gradient + h.effects(by_prior, torch.zeros_like(at.population.location))
-        carried = torch.cat(transport_gradient(whitening, h, at, effects.z, gradient), -1)
+        gradient = effects.gradient + h.among_all(by_prior)
+        carried = torch.cat(
+            transport_gradient(whitening, h, at, effects.z, effects.by_z, gradient), -1
+        )
         direct = prior.by_population(at.population, h.take_varying(effects.beta), by_prior)
         direct[..., : carried.shape[-1]] += carried
         return direct

@@ -190,6 +190,12 @@ class Hierarchy:
         shared = location[..., self.shared].expand(*varying.shape[:-1], -1)
         return torch.cat([varying, shared], -1)[..., self._order]
 
+    def among_all(self, varying: Tensor) -> Tensor:
+        """Return `effects` with zeros for the shared columns."""
+        if not self.layout.shared:
+            return varying
+        return self.effects(varying, varying.new_zeros(len(self.mu_mean)))
+
     def take_varying(self, values: Tensor) -> Tensor:
         """Select the columns that vary: (..., terms) -> (..., varying)."""
         return values[..., self.varying] if self.layout.shared else values

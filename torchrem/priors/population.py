@@ -1,6 +1,7 @@
 """Define what the samplers ask of any prior, whose parameters are one unconstrained vector θ."""
 
 from abc import ABC, abstractmethod
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -26,11 +27,8 @@ class Population(NamedTuple):
 
     def coupling_matrix(self) -> Tensor:
         """Return the precision with a zero diagonal, (c, 1 or sequences, varying, varying)."""
-        size = self.log_scale.shape[-1]
-        matrix = self.coupling.new_zeros(*self.coupling.shape[:2], size, size)
-        row, column = torch.tril_indices(size, size, -1, device=matrix.device)
-        matrix[..., row, column] = self.coupling
-        return matrix + matrix.mT
+        size, padded = self.log_scale.shape[-1], torch.constant_pad_nd(self.coupling, (1, 0))
+        return padded.index_select(-1, _places(size, padded.device)[1]).unflatten(-1, (size, size))
 
     def coupled(self, values: Tensor) -> Tensor:
         """Multiply `coupling_matrix` by values (c, 1 or sequences, varying)."""
@@ -39,9 +37,22 @@ class Population(NamedTuple):
 
 def below_diagonal(matrix: Tensor) -> Tensor:
     """List a matrix's entries below the diagonal, (..., n (n − 1) / 2), as `coupling` has them."""
-    size = matrix.shape[-1]
-    row, column = torch.tril_indices(size, size, -1, device=matrix.device)
-    return matrix.flatten(-2).index_select(-1, row * size + column)
+    return matrix.flatten(-2).index_select(-1, _places(matrix.shape[-1], matrix.device)[0])
+
+
+def _places(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Return where `coupling`'s entries stand in a flat matrix, and 1 + each place's entry or 0."""
+    return (_find_places if torch.compiler.is_compiling() else _kept_places)(size, device)
+
+
+def _find_places(size: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    row, column = torch.tril_indices(size, size, -1, device=device)
+    place, entry = row * size + column, torch.arange(1, len(row) + 1, device=device)
+    below = entry.new_zeros(size * size).index_copy(0, place, entry).view(size, size)
+    return place, (below + below.T).flatten()
+
+
+_kept_places = cache(torch.inference_mode(False)(_find_places))
 
 
 def student_weight(nu: Tensor, square: Tensor) -> Tensor:
@@ -90,6 +101,9 @@ class PriorDensity(ABC):
             share: how much of log p(θ) this process counts.
         """
 
+    def prepare_to_compile(self, chains: int) -> None:  # noqa: B027
+        """Make what has been evaluated for so many chains ready for `torch.compile`."""
+
     def effects_density(
         self, population: Population, varying: Tensor, theta: Tensor
     ) -> tuple[Tensor, Tensor]:
@@ -109,8 +123,9 @@ class PriorDensity(ABC):
         """Return the gradient of `effects_density` for `joint`, given its `slope`."""
         h = self.hierarchy
         deviation = varying - h.take_varying(population.location)
-        weighted = -deviation * slope
-        parts = [h.effects(-slope, torch.zeros_like(population.location)), weighted - 1]
+        pull = -slope
+        weighted = deviation * pull
+        parts = [h.among_all(pull), weighted - 1]
         if population.coupling.numel():
             parts[1] = deviation**2 * (-2 * population.log_scale).exp() - 1
             parts.append(-below_diagonal(deviation[..., None] * deviation[..., None, :]))

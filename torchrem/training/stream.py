@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import uuid
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -163,6 +164,7 @@ def _factor(
     history.stretch = updates
     rows, place = with_strata(plan, parts, number)
     history.stretch = None
+    rows = replace(rows, sums=rows.sums and replace(rows.sums, in_logs=True))
     chosen = chosen[place]
     sharing = strata.count[chosen].clamp(min=1)
     stratum, of_stratum = ranges(owner[chosen], owner[chosen] + sharing)

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from torchrem.inference.run import Run
 from torchrem.inference.runtime.loop import Randomness
@@ -42,7 +42,8 @@ class Trainer:
         self.random = Randomness(run.seed, 0, run.device)
         self.free = {name: one for name, one in module.named_parameters() if one.requires_grad}
         self.reached = torch.zeros(len(self.free), dtype=torch.bool, device=run.device)
-        self.optimiser = torch.optim.Adam(self.free.values(), betas=(0.9, 0.99))
+        # Unless it is fused, Adam reads each parameter's count of steps back at every step.
+        self.optimiser = torch.optim.Adam(self.free.values(), betas=(0.9, 0.99), fused=True)
 
     def values(self) -> Values:
         """Return a copy of the trainable parameters."""
@@ -101,11 +102,14 @@ class Trainer:
             *parts, (fit,) = flat.split([*(one.numel() for one in free), 1])
             slopes = tuple(x.view_as(one).to(one) for x, one in zip(parts, free, strict=True))
         self.reached |= torch.stack([slope.any() for slope in slopes])
-        for one, slope, pull in zip(free, slopes, pulls, strict=True):
-            one.grad = (pull - slope) / self.events
-        finite = nn.utils.clip_grad_norm_(free, LONGEST_GRADIENT).isfinite()
-        for one in free:
-            one.grad = one.grad.where(finite, 0.0)  # type: ignore[union-attr]
+        gradients = [
+            (pull - slope) / self.events for slope, pull in zip(slopes, pulls, strict=True)
+        ]
+        length = torch.stack([gradient.norm() for gradient in gradients]).norm()
+        share, finite = (LONGEST_GRADIENT / length).clamp(max=1), length.isfinite()
+        for one, gradient in zip(free, gradients, strict=True):
+            # Fused Adam needs each gradient laid out as its parameter is.
+            one.grad = torch.empty_like(one).copy_((gradient * share).where(finite, 0.0))
         return fit - penalty.detach()
 
     def _fit(self, batch: Minibatch) -> Tensor:

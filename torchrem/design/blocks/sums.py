@@ -62,10 +62,14 @@ class Cover:
 
 @dataclass(frozen=True)
 class RiskSetSums:
-    """Compute the strata's totals as tree @ (counts @ rates), from (rows, c) to (strata, c)."""
+    """Compute the strata's totals as tree @ (counts @ rates), from (rows, c) to (strata, c).
+
+    With `in_logs`, `log_total` does not first look at the rates, which would make a GPU wait.
+    """
 
     counts: Sparse
     tree: Sparse | None
+    in_logs: bool = False
 
     @classmethod
     def of(
@@ -98,8 +102,8 @@ class RiskSetSums:
 
     def total(self, rate: Tensor) -> Tensor:
         """Sum each stratum's rates: (rows, c) -> (strata, c)."""
-        partial = self.counts @ rate
-        return partial if self.tree is None else self.tree @ partial
+        partial = self.counts.mm(rate)
+        return partial if self.tree is None else self.tree.mm(partial)
 
     def members(self, stratum: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """List these strata's rows on the host, as (which stratum, the row, its count there)."""
@@ -117,7 +121,7 @@ class RiskSetSums:
 
     def to_rows(self, weight: Tensor) -> Tensor:
         """Apply the transpose of `total`: (strata, c) -> (rows, c)."""
-        return self.counts.T @ (weight if self.tree is None else self.tree.T @ weight)
+        return self.counts.T.mm(weight if self.tree is None else self.tree.T.mm(weight))
 
     def differentiable_total(self, rate: Tensor) -> Tensor:
         """Return `total` in a form that autograd and `torch.func` can follow."""
@@ -126,14 +130,14 @@ class RiskSetSums:
 
     def log_total(self, log_rate: Tensor) -> Tensor:
         """Return log `total`(exp(log_rate)), taken in logs if the rates leave exp's range."""
-        if within_exp(log_rate):
+        if not self.in_logs and within_exp(log_rate):
             return safe_log(self.differentiable_total(log_rate.exp()))
         total = _log_product(self.counts, log_rate)
         return total if self.tree is None else _log_product(self.tree, total)
 
     def to(self, device: torch.device, dtype: torch.dtype) -> RiskSetSums:
         tree = None if self.tree is None else self.tree.to(device, dtype)
-        return RiskSetSums(self.counts.to(device, dtype), tree)
+        return RiskSetSums(self.counts.to(device, dtype), tree, self.in_logs)
 
 
 def within_exp(log_rate: Tensor) -> bool:

@@ -134,16 +134,16 @@ def _joined(parts: tuple[Tensor, ...]) -> Tensor:
 
 
 def transport_gradient(
-    whitening: Whitening, h: Hierarchy, at: Frame, z: Tensor, gradient: Tensor
+    whitening: Whitening, h: Hierarchy, at: Frame, z: Tensor, by_z: Tensor, gradient: Tensor
 ) -> list[Tensor]:
     """Differentiate f(β(θ, z)) + log_det at fixed z, in the location, log scale and any coupling.
 
-    `gradient` is f's, (c, sequences, terms). With W = L⁻¹, dW = −Φ(W dΛ W') W, where Φ keeps the
-    lower triangle and half the diagonal.
+    `gradient` is f's in β, (c, sequences, terms), and `by_z` in z. With W = L⁻¹,
+    dW = −Φ(W dΛ W') W, where Φ keeps the lower triangle and half the diagonal.
     """
     dense = bool(at.population.coupling.numel())
     work = partial(_factor_gradient, dense=dense)
-    solved, through, *crossed = _in_pieces(work, z, h.take_varying(gradient), at.inverse)
+    solved, through, *crossed = _in_pieces(work, z, by_z, at.inverse)
     gap = h.take_varying(at.population.location) - at.mean
     by_location, by_others = at.precision * solved, [-2 * at.precision * (solved * gap - through)]
     if dense:
@@ -156,14 +156,14 @@ def transport_gradient(
     return [by_location, *by_others]
 
 
-def _factor_gradient(
-    z: Tensor, gradient: Tensor, inverse: Tensor, dense: bool
-) -> tuple[Tensor, ...]:
-    """Return W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ."""
-    white = (gradient[..., None, :] @ inverse.mT)[..., 0, :]
+def _factor_gradient(z: Tensor, white: Tensor, inverse: Tensor, dense: bool) -> tuple[Tensor, ...]:
+    """Return W'W g, and minus the derivative of g'W'z + log |W| in Λ's diagonal, then in Λ.
+
+    `white` is W g.
+    """
     running = (inverse * white[..., None]).cumsum_(-2)
     solved = running[..., -1:, :].sum(-2)
-    running.mul_(z[..., None]).addcmul_(inverse, ((1 - z * white) / 2)[..., None])
+    running.mul_(z[..., None]).addcmul_(inverse, (1 - z * white)[..., None], value=0.5)
     crossed = [inverse.mT @ running] if dense else []
     return solved, running.mul_(inverse).sum(-2), *crossed
 

@@ -23,20 +23,22 @@ class _WithCells:
     transposed: bool = False
 
     @property
-    def matrix(self) -> Tensor:
-        return self.columns.matrix
+    def dtype(self) -> torch.dtype:
+        return self.columns.dtype
 
     @property
     def T(self) -> "_WithCells":
         return replace(self, transposed=True)
 
-    def __matmul__(self, dense: Tensor) -> Tensor:
+    def mm(self, dense: Tensor) -> Tensor:
         if self.transposed:
             return torch.cat([self.columns.T @ dense, dense[: self.cells]])
-        effects, added = dense.split([self.matrix.shape[1], self.cells])
+        effects, added = dense.split([self.columns.shape[1], self.cells])
         log_rate = self.columns @ effects
         log_rate[: self.cells] += added
         return log_rate
+
+    __matmul__ = mm
 
 
 class CellLikelihood:

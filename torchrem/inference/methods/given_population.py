@@ -13,7 +13,7 @@ from torch import Tensor
 from torchrem.inference.compiled import fastest_density
 from torchrem.inference.geometry.conditional import modes
 from torchrem.inference.geometry.whitening import Whitening, gaussians, in_own_coordinates
-from torchrem.inference.methods.mcmc import move_sequences
+from torchrem.inference.methods.mcmc import Noise, move_sequences
 from torchrem.inference.moves.rotation import QUARTER_TURN, chance_of_acceptance
 from torchrem.inference.run import Target
 from torchrem.inference.runtime.loop import Randomness
@@ -37,7 +37,8 @@ def given_population(target: Target, theta: Tensor, seed: int) -> tuple[Tensor, 
         at = density.frame(whitening, batches[:, turn % rounds])
         evaluate = partial(density.effects, whitening, at)
         angle = step.clamp(min=QUARTER_TURN / MOST_STEPS)
-        effects, error = move_sequences(evaluate, evaluate(z), angle, steps, random.at(turn))
+        noise = Noise.like(z, random.at(turn))
+        effects, error = move_sequences(evaluate, evaluate(z), angle, steps, noise)
         z = effects.z
         if turn >= 0:
             kept.append((effects.beta, effects.log_likelihood.sum(-1)))

@@ -8,13 +8,15 @@ only that move's density and gradient.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from torchrem.design.kernels import Autograd, SetNormaliser
+from torchrem.errors import ModelError
 from torchrem.inference.compiled import KernelFrame, fastest_density
-from torchrem.inference.density import Effects
+from torchrem.inference.density import Effects, Plain
 from torchrem.inference.geometry.whitening import Frame, Whitening
 from torchrem.inference.heterogeneity.sampler import JointSampler
 from torchrem.inference.kinds import Assignment, sample_kinds
@@ -35,6 +37,7 @@ from torchrem.inference.spectral import SpectralFrame
 from torchrem.inference.start import find_whitening
 from torchrem.inference.weights.density import WeightSampler
 from torchrem.priors.population import student_weight
+from torchrem.replay.player import Replay
 
 # A little past a quarter turn, draws are negatively correlated, as NUTS's are. On 40 classrooms
 # that raises the bulk ESS by three quarters, and lowers that of absolute deviations by a sixth.
@@ -49,6 +52,7 @@ FEWEST_STEPS, MOST_STEPS = 2, 12
 SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
 # τ trades off with σ, which the coordinates leave out, so a model with groups goes further still.
 GROUPS_REACH = (1.45 * QUARTER_TURN, 24)
+MOST_REPLAYED = 1 << 16  # numbers in z; with more, the calls' own cost no longer matters
 
 
 AnyFrame = Frame | KernelFrame | SpectralFrame
@@ -76,12 +80,46 @@ class McmcState(NamedTuple):
     moments: Moments
 
 
+class Chains(NamedTuple):
+    """Hold the part of the state that an iteration moves."""
+
+    x: Tensor
+    frame: AnyFrame
+    effects: Effects
+
+
+class Noise(NamedTuple):
+    """Hold a move's random numbers: for its step's jitter and Metropolis's test, and a momentum."""
+
+    uniform: Tensor
+    momentum: Tensor
+
+    @classmethod
+    def like(cls, position: Tensor, random: Randomness, shared: bool = False) -> "Noise":
+        """Draw the noise for positions (..., d)."""
+        uniform = random.uniform((2, *position.shape[:-1]), shared)
+        return cls(uniform, random.normal(position.shape, shared))
+
+
+class Moved(NamedTuple):
+    """Hold what an iteration gives.
+
+    Attributes:
+        acceptance: each move's chance, averaged over the chains.
+        change: along the population's trajectory, if that is to tune the whitening.
+    """
+
+    chains: Chains
+    draw: Draw
+    acceptance: dict[str, Tensor]
+    change: Point | None
+
+
+Transition = Callable[[Chains, Tensor, Tensor, dict[str, Any]], Moved]
+
+
 def move_sequences(
-    effects_at: Callable[[Tensor], Effects],
-    old: Effects,
-    step: Tensor,
-    steps: int,
-    random: Randomness,
+    effects_at: Callable[[Tensor], Effects], old: Effects, step: Tensor, steps: int, noise: Noise
 ) -> tuple[Effects, Tensor]:
     """Move each sequence's z given θ. Return the effects kept, and the errors in energy."""
 
@@ -89,18 +127,20 @@ def move_sequences(
         effects = effects_at(z)
         return effects.point, effects
 
-    scatter, uniform = random.uniform((2, *old.log_density.shape))
-    momentum = random.normal(old.z.shape)
-    _, new, error = trajectory(evaluate, old.point, momentum, step * jitter(scatter), steps)
+    scatter, uniform = noise.uniform
+    _, new, error = trajectory(evaluate, old.point, noise.momentum, step * jitter(scatter), steps)
     return select(metropolis(error, uniform), new, old), error
 
 
 class Mcmc:
     """Make the two moves in turn. Warm-up tunes the steps throughout, and whitens anew twice."""
 
-    def __init__(self, target: Target, run: Run, whitening: Whitening | None = None) -> None:
-        self._whitening = whitening
-        self.target, self.run, self.density = target, run, fastest_density(target)
+    def __init__(
+        self, target: Target, run: Run, whitening: Whitening | None = None, compile: bool = False
+    ) -> None:
+        self._whitening, self.target, self.run, self.compile = whitening, target, run, compile
+        self.density = Plain(target) if compile else fastest_density(target)
+        self._quickest: tuple[Whitening, object, Transition] | None = None
         self.prior, self.hierarchy = target.prior, target.hierarchy
         self.reach = GROUPS_REACH if self.hierarchy.n_groups else SHORTCUT_REACH
         self.reach = self.reach if target.traced is None else TRACED_REACH
@@ -116,21 +156,73 @@ class Mcmc:
 
     @torch.inference_mode()  # makes each of the many small operations cheaper
     def step(self, state: McmcState, iteration: int, random: Randomness) -> tuple[McmcState, Draw]:
-        errors, moved = {}, None
+        noise: dict[str, Any] = {}
         if len(self.hierarchy.varying):
-            state, errors["sequence"] = self._move_sequences(state, random)
+            noise["sequence"] = Noise.like(state.effects.z, random)
         if self.prior.student:
-            state = self._leap(state, random)
+            noise["leap"] = random.uniform((4, *state.effects.log_likelihood.shape, 1))
         if self.prior.size:
-            state, errors["population"], moved = self._move_population(state, random)
+            noise["population"] = Noise.like(state.x, random, shared=True)
+        given, warming = (Chains(*state[:3]), *state.tuning[:2], noise), iteration < self.run.warmup
+        moved = self._transition_for(state, warming, given)(*given)
+        state = McmcState(*moved.chains, *state[3:])
+        if warming:
+            state = self._adapt(state, iteration, moved.acceptance, moved.change)
+        return state, moved.draw
+
+    def _transition_for(self, state: McmcState, warming: bool, given: Any) -> Transition:
+        """Return `transition` under this state's whitening and counts of steps, at its quickest."""
+        settings = tuple(state.tuning.steps.tolist()), warming
+        known = self._quickest
+        if known is None or known[0] is not state.whitening or known[1] != settings:
+            function: Transition = partial(self.transition, state.whitening, *settings)
+            # Kinds change the prior between iterations, and processes exchange numbers within one.
+            steady = self.hierarchy.prior.kinds == 1 and self.target.shard.size == 1
+            if self.compile and not warming:
+                function(*given)  # A prior function is recorded at its first use.
+                self.prior.prepare_to_compile(self.run.chains)
+                function = torch.compile(function, fullgraph=True, dynamic=False)
+            elif steady and self.density.compiled and state.effects.z.numel() <= MOST_REPLAYED:
+                function = Replay(function, *given)
+            self._quickest = known = state.whitening, settings, function
+        return known[2]
+
+    def transition(
+        self,
+        whitening: Whitening,
+        steps: tuple[int, ...],
+        warming: bool,
+        chains: Chains,
+        sequence_step: Tensor,
+        population_step: Tensor,
+        noise: dict[str, Any],
+    ) -> Moved:
+        """Make one iteration's moves. It draws nothing and reads no value, so it can be traced."""
+        errors, change = {}, None
+        if "sequence" in noise:
+            evaluate = partial(self.density.effects, whitening, chains.frame)
+            step = sequence_step.clamp(max=TURN / steps[0])
+            effects, errors["sequence"] = move_sequences(
+                evaluate, chains.effects, step, steps[0], noise["sequence"]
+            )
+            chains = Chains(chains.x, chains.frame, effects)
+        if "leap" in noise:
+            chains = Chains(chains.x, chains.frame, self._leap(whitening, chains, noise["leap"]))
+        if "population" in noise:
+            step = population_step.clamp(max=self.turn / steps[1])
+            chains, error, start, end = self._move_population(
+                whitening, chains, step, steps[1], noise["population"]
+            )
+            errors["population"] = error
+            if warming:
+                change = Point(*(b - a for a, b in zip(start, end, strict=True)))
+                change = select(error < 10, change, Point(*map(torch.zeros_like, change)))
         acceptance = {name: chance_of_acceptance(error).mean(0) for name, error in errors.items()}
         health = {f"{name}_acceptance": rate.mean() for name, rate in acceptance.items()}
         worst = torch.cat([error.view(self.run.chains, -1) for error in errors.values()], 1).amax(1)
-        value = state.effects.log_likelihood.sum(-1)
-        draw = Draw(state.frame.theta, state.effects.beta, value, worst > DIVERGENCE, health)
-        if iteration < self.run.warmup:
-            state = self._adapt(state, iteration, acceptance, moved)
-        return state, draw
+        value = chains.effects.log_likelihood.sum(-1)
+        draw = Draw(chains.frame.theta, chains.effects.beta, value, worst > DIVERGENCE, health)
+        return Moved(chains, draw, acceptance if warming else {}, change)
 
     def evaluated_anew(self, state: McmcState) -> McmcState:
         """Return the state at the same x and z, once the prior has changed."""
@@ -150,21 +242,13 @@ class Mcmc:
         each = [evaluate(kind).effects.log_density for kind in kinds.all_alike()]
         return evaluate(kinds.draw(torch.stack(each, -1), random))
 
-    def _move_sequences(self, state: McmcState, random: Randomness) -> tuple[McmcState, Tensor]:
-        steps = int(state.tuning.steps[0])
-        step = state.tuning.sequence_step.clamp(max=TURN / steps)
-        evaluate = partial(self.density.effects, state.whitening, state.frame)
-        effects, error = move_sequences(evaluate, state.effects, step, steps, random)
-        return state._replace(effects=effects), error
-
-    def _leap(self, state: McmcState, random: Randomness) -> McmcState:
+    def _leap(self, whitening: Whitening, chains: Chains, noise: Tensor) -> Effects:
         """Propose one effect of each sequence from its Student-t, and accept by the likelihood.
 
         Where the data bound an effect on one side only, the posterior keeps the prior's tail on
         the other, which is too long for Hamiltonian steps to cross.
         """
-        at, old = state.frame, state.effects
-        which, turn, radius, uniform = random.uniform((4, *old.log_likelihood.shape, 1))
+        (_, at, old), (which, turn, radius, uniform) = chains, noise
         location, log_scale, nu, _ = at.population
         length = (nu * (-2 * radius.log() / nu).expm1()).sqrt()
         draw = (2 * torch.pi * turn).cos() * length  # Bailey's polar method
@@ -174,34 +258,24 @@ class Mcmc:
         # Much further out, whitening would round away the sequence's other effects.
         near = torch.maximum(draw.abs(), (varying - location).abs() / log_scale.exp()) < 1e6
         proposal = torch.where(chosen & near, location + draw * log_scale.exp(), varying)
-        new = self.density.effects_of(state.whitening, at, proposal)
+        new = self.density.effects_of(whitening, at, proposal)
         keep = metropolis(old.log_likelihood - new.log_likelihood, uniform[..., 0])
-        return state._replace(effects=select(keep, new, old))
+        return select(keep, new, old)
 
     def _move_population(
-        self, state: McmcState, random: Randomness
-    ) -> tuple[McmcState, Tensor, Point]:
-        density, whitening = self.density, state.whitening
+        self, whitening: Whitening, old: Chains, step: Tensor, steps: int, noise: Noise
+    ) -> tuple[Chains, Tensor, Point, Point]:
+        """Move θ at fixed z. Return the chains, the errors in energy, and the trajectory's ends."""
+        density = self.density
 
-        def evaluate(x: Tensor) -> tuple[Point, tuple[AnyFrame, Effects]]:
+        def evaluate(x: Tensor) -> tuple[Point, Chains]:
             at = density.frame(whitening, x)
-            effects = density.effects(whitening, at, state.effects.z)
-            return density.population_point(whitening, x, at, effects), (at, effects)
+            effects = density.effects(whitening, at, old.effects.z)
+            return density.population_point(whitening, x, at, effects), Chains(x, at, effects)
 
-        steps = int(state.tuning.steps[1])
-        start = density.population_point(whitening, state.x, state.frame, state.effects)
-        scatter, uniform = random.uniform((2, self.run.chains), shared=True)
-        angle = state.tuning.population_step.clamp(max=self.turn / steps) * jitter(scatter)
-        momentum = random.normal(state.x.shape, shared=True)
-        end, (at, effects), error = trajectory(evaluate, start, momentum, angle, steps)
-        keep = partial(select, metropolis(error, uniform))
-        state = state._replace(
-            x=keep(end.position, state.x),
-            frame=keep(at, state.frame),
-            effects=keep(effects, state.effects),
-        )
-        change = Point(*(b - a for a, b in zip(start, end, strict=True)))
-        return state, error, select(error < 10, change, Point(*map(torch.zeros_like, change)))
+        start, (scatter, uniform) = density.population_point(whitening, *old), noise.uniform
+        end, new, error = trajectory(evaluate, start, noise.momentum, step * jitter(scatter), steps)
+        return select(metropolis(error, uniform), new, old), error, start, end
 
     def _adapt(
         self, state: McmcState, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
@@ -242,8 +316,15 @@ class Mcmc:
         return McmcState(x, at, effects, whitening, state.tuning, Moments.none(self.target))
 
 
-def mcmc(target: Target, run: Run) -> Estimate:
-    """Draw from the exact posterior, by normal proposals if they suit and else by the two moves."""
+def mcmc(target: Target, run: Run, compile: bool = False) -> Estimate:
+    """Draw from the exact posterior, by normal proposals if they suit and else by the two moves.
+
+    With `compile`, each iteration after warm-up is one graph of `torch.compile`.
+    """
+    if compile:
+        _require_compilable(target)
+        sampler = Mcmc(target, run, compile=True)
+        return sample(sampler, target, run).noting(compiled=False)
     if target.hierarchy.prior.kinds > 1:
         return sample_kinds(target, run, JointSampler if target.design.cells else Mcmc)
     if target.design.cells or target.weights is not None:
@@ -256,3 +337,18 @@ def mcmc(target: Target, run: Run) -> Estimate:
             return sample(simple, target, run).noting(compiled=False, normal_proposals=True)
     sampler = Mcmc(target, run, whitening)
     return sample(sampler, target, run).noting(compiled=sampler.density.compiled)
+
+
+def _require_compilable(target: Target) -> None:
+    kernels, prior = target.design.kernels, target.hierarchy.prior
+    obstacles = {
+        "a prior with kinds": prior.kinds > 1,
+        "random effects without columns": bool(target.design.cells),
+        "sampled weights": target.weights is not None,
+        "several processes": target.shard.size > 1,
+        "sets of receivers or a likelihood of your own": any(
+            isinstance(kernel, SetNormaliser | Autograd) for kernel in kernels
+        ),
+    }
+    if found := [name for name, holds in obstacles.items() if holds]:
+        raise ModelError(f"compile=True does not serve {' or '.join(found)}. Leave it out.")

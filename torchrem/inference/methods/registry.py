@@ -4,7 +4,7 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from torchrem.errors import ModelError, choose, positive_number, suggest, whole_number
+from torchrem.errors import ModelError, choose, flag, positive_number, suggest, whole_number
 from torchrem.inference.methods.hamiltonian import hmc, nuts
 from torchrem.inference.methods.map import posterior_mode
 from torchrem.inference.methods.mcmc import mcmc
@@ -39,6 +39,7 @@ _CHECKS: dict[str, Callable[[str, Any], object]] = {
     "learning_rate": positive_number,
     "temperatures": check_temperatures,
     "sweeps": whole_number,
+    "compile": flag,
 }
 
 

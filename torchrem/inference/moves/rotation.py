@@ -40,7 +40,7 @@ def trajectory(
     """
     angle = angle[..., None]
     cos, sin, kick = angle.cos(), angle.sin(), (angle / 2).tan()
-    energy = momentum.square().sum(-1) / 2 - start.log_density
+    first = momentum.square()
 
     def push(at: Point) -> Tensor:
         return (at.gradient + at.position).mul_(kick).clamp_(-HARDEST_KICK, HARDEST_KICK)
@@ -53,7 +53,8 @@ def trajectory(
         point, extra = evaluate(position)
         change = push(point)
         momentum = momentum.add_(change)
-    error = momentum.square().sum(-1) / 2 - point.log_density - energy
+    kinetic = first.addcmul_(momentum, momentum, value=-1).sum(-1)
+    error = (start.log_density - point.log_density).sub_(kinetic, alpha=0.5)
     return point, extra, error.nan_to_num(torch.inf, torch.inf, -torch.inf)
 
 

@@ -273,7 +273,7 @@ def _restored(like: Any, saved: dict[str, Tensor], name: str) -> Any:
 def select(keep: Tensor, new: State, old: State) -> State:
     """Take `new` where `keep` holds and `old` elsewhere. The states' first axes are `keep`'s."""
     if isinstance(new, Tensor):
-        if not new.numel():
+        if new is old or not new.numel():
             return new
         mask = keep.view(*keep.shape, *[1] * (new.ndim - keep.ndim))
         return torch.where(mask, new, old)  # type: ignore[call-overload]

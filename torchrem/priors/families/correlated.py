@@ -11,6 +11,7 @@ from torch import Tensor
 from torchrem.errors import ModelError
 from torchrem.priors.families.base import UNREPORTED, PartlyPooled, report
 from torchrem.priors.hierarchy import Hierarchy
+from torchrem.priors.layout import Layout
 from torchrem.priors.sites import Site
 
 CONCENTRATION = 2.0
@@ -28,17 +29,22 @@ class Lkj(dist.LKJCholesky):
         return root / root.norm(dim=-1, keepdim=True)
 
 
+def correlated_columns(layout: Layout) -> list[int]:
+    """Return the columns whose effects may be correlated."""
+    return [p for p in layout.varying if p in layout.with_mu and p not in layout.steps]
+
+
 def correlated(hierarchy: Hierarchy, terms: list[str], sequences: DataFrame) -> PartlyPooled:
     """Draw β_k ~ Normal(μ, diag(σ) R diag(σ)), with R ~ LKJ(2). Random effects stay independent."""
     layout = hierarchy.layout
-    columns = [p for p in layout.varying if p in layout.with_mu and p not in layout.steps]
+    columns = correlated_columns(layout)
     if len(columns) < 2:
         raise ModelError(
             "prior='correlated' needs several sequences, pooling='partial', and two terms that are "
             "neither pooled nor random."
         )
     location, scale = hierarchy.sample_population()
-    lkj = Lkj(len(columns), location.new_tensor(CONCENTRATION))
+    lkj = Lkj(len(columns), location.new_full((), CONCENTRATION))
     factor = pyro.sample("factor", lkj, infer=UNREPORTED)
     labels, words = [layout.names[p] for p in columns], f"LKJ({CONCENTRATION:g})"
     site = Site("correlation", ["term", "term"], words, labels, symmetric=True, lower=-1, upper=1)

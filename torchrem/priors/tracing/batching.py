@@ -2,13 +2,14 @@
 
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
 import torch
 from torch import Tensor
 
-from torchrem.priors.tracing.recording import record
+from torchrem.replay.player import Replay
+from torchrem.replay.tape import is_recording, outside
 
 Tensors = tuple[Tensor, ...]
 FEW, PIECE = 64, 100  # rows that are not worth a recording, and those of one
@@ -25,21 +26,48 @@ class Batched:
     For each size of batch, `vmap` and autograd are recorded once as a list of torch's operations,
     which spares Pyro and the user's Python. Where that fails or disagrees with a plain loop, as
     under an `if` on a site's value, the loop serves. For `brief` use, `vmap` runs unrecorded.
+    `one` always runs `within` that context.
     """
 
     def __init__(
-        self, one: Callable[..., Tensors], wrt: int | None = None, brief: bool = False
+        self,
+        one: Callable[..., Tensors],
+        wrt: int | None = None,
+        brief: bool = False,
+        within: Callable[[], AbstractContextManager[None]] = nullcontext,
     ) -> None:
-        self.one, self.wrt, self.brief = one, wrt, brief
+        self.one, self.wrt, self.brief, self.within = one, wrt, brief, within
+        self._graphs: dict[int, Callable[..., Tensors]] = {}
         self.recorded: dict[int, Callable[..., Tensors] | None] = {}
         self._like: Tensors | None = None
 
     def __call__(self, *batches: Tensor) -> Tensors:
+        if torch.compiler.is_compiling():
+            return self._graphs[len(batches[0])](*(batch.contiguous() for batch in batches))
+        if not is_recording():
+            return self._run(*batches)
+        found: list[Tensor] = []  # A larger recording has this as one of its calls.
+
+        def work() -> None:
+            new = self._run(*batches)
+            for own, value in zip(found, new, strict=False):
+                own.copy_(value)
+            found.extend(new[len(found) :])
+
+        outside(work, batches, found)
+        return tuple(found)
+
+    def prepare_to_compile(self, size: int) -> None:
+        """Turn the recording for this size of batch, if there is one, into a graph."""
+        if isinstance(recorded := self.recorded.get(size), Replay):
+            self._graphs[size] = recorded.functional()
+
+    def _run(self, *batches: Tensor) -> Tensors:
         if (size := len(batches[0])) not in self.recorded:
             self.recorded[size] = self._record(batches)
         if (recorded := self.recorded[size]) is not None:
             with suppress(torch.linalg.LinAlgError):
-                return recorded(*(batch.contiguous() for batch in batches))
+                return recorded(*batches)
         return self.looped(*batches)
 
     def in_pieces(self, *batches: Tensor) -> Tensors:
@@ -65,8 +93,9 @@ class Batched:
 
     def _with_gradient(self, function: Callable[..., Tensors], *given: Tensor) -> Tensors:
         if self.wrt is None:
-            return function(*given)
-        with torch.inference_mode(False), torch.enable_grad():
+            with self.within():
+                return function(*given)
+        with self.within(), torch.inference_mode(False), torch.enable_grad():
             inputs = [one.clone() for one in given]
             free = inputs[self.wrt].requires_grad_()
             found = function(*inputs)
@@ -80,7 +109,7 @@ class Batched:
             expected = self.looped(*(batch[:2] for batch in other))
             try:
                 whole = partial(self._with_gradient, torch.func.vmap(self.one))
-                recorded = whole if self.brief else record(whole, inputs)
+                recorded = whole if self.brief else Replay(whole, *inputs)
                 found = recorded(*other)
             except Exception:  # vmap and the recorder refuse in many ways, and the loop has run
                 return None

@@ -11,6 +11,7 @@ from torchrem.priors.hierarchy import Hierarchy
 from torchrem.priors.layout import Layout
 from torchrem.priors.sites import sequence_table
 from torchrem.priors.tracing.completion import whole_prior
+from torchrem.priors.tracing.correlated import WrittenOutCorrelations
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.statistics.network import IntensityNetwork
 
@@ -30,7 +31,8 @@ def traced_prior(
 ) -> TracedPrior:
     """Trace the prior. A user's function gets completely pooled sequences as a single one."""
     if (layout := h.layout).function is None:
-        return TracedPrior(built_in(h), h, brief=brief)
+        kind = WrittenOutCorrelations if layout.prior.family == "correlated" else TracedPrior
+        return kind(built_in(h), h, brief=brief)
     if layout.pooling == "complete":
         alone = Layout(layout.prior, "none", networks, data, layout.function)
         h = Hierarchy(alone, alone.predictors(data)[:1], h.scales, h.device)

@@ -45,7 +45,7 @@ class TracedPrior(PriorDensity):
 
         A `brief` use would not repay recording the function.
         """
-        self._batched = partial(Batched, brief=brief)
+        self._batched = partial(Batched, brief=brief, within=self._defaults)
         self.function, self.hierarchy, self.dtype = function, hierarchy, dtype
         self._own = None if own is None else hierarchy.indices(list(own))
         with self._defaults():
@@ -120,6 +120,15 @@ class TracedPrior(PriorDensity):
         """Tell whether the prior has run on all chains at once, with no need of the plain loop."""
         return None not in self._joint.recorded.values()
 
+    def prepare_to_compile(self, chains: int) -> None:
+        if None in (*self._joint.recorded.values(), *self._effects.recorded.values()):
+            raise ModelError(
+                "compile=True needs a prior function that can be recorded, and this one cannot. "
+                "Write it without an `if` on a site's value, or leave compile out."
+            )
+        for batched in (self._population, self._joint, self._effects):
+            batched.prepare_to_compile(chains)
+
     def theta(self, values: Mapping[str, Tensor]) -> Tensor:
         """Return θ (draws, size) from the sites' values (draws, ...). No site may be whitened."""
         if differing := set(self.shapes) - set(values):
@@ -137,19 +146,16 @@ class TracedPrior(PriorDensity):
 
         if not self.size:
             return self.start.expand(len(next(iter(values.values()))), 0)
-        with self._defaults():
-            return self._batched(one).in_pieces(*(values[name] for name in self.shapes))[0]
+        return self._batched(one).in_pieces(*(values[name] for name in self.shapes))[0]
 
     def values(self, theta: Tensor) -> dict[str, Tensor]:
         flat = theta.reshape(math.prod(theta.shape[:-1]), self.size)
-        with self._defaults():
-            found = self._values.in_pieces(flat)
+        found = self._values.in_pieces(flat)
         names = self._names + [MEAN, SD] * self._users
         return {n: v.unflatten(0, theta.shape[:-1]) for n, v in zip(names, found, strict=True)}
 
     def population(self, theta: Tensor) -> Population:
-        with self._defaults():
-            (flat,) = self._population(theta)
+        (flat,) = self._population(theta)
         location, log_scale, log_nu, coupling = flat.split_with_sizes(self._widths, 2)
         return Population(location, log_scale, log_nu.exp(), coupling)
 
@@ -158,9 +164,8 @@ class TracedPrior(PriorDensity):
     ) -> tuple[Tensor, Tensor]:
         if self._rows == 1:
             by_population = by_population.sum(1, keepdim=True)
-        with self._defaults():
-            shares = theta.new_full(theta.shape[:1], share)
-            _, value, slope = self._joint(theta, by_population, beta, shares)
+        shares = theta.new_full(theta.shape[:1], share)
+        _, value, slope = self._joint(theta, by_population, beta, shares)
         return value, slope
 
     def effects_density(
@@ -168,8 +173,7 @@ class TracedPrior(PriorDensity):
     ) -> tuple[Tensor, Tensor]:
         if self.by_population_alone:
             return super().effects_density(population, varying, theta)
-        with self._defaults():
-            value, slope = self._effects(varying, theta)
+        value, slope = self._effects(varying, theta)
         return value, slope
 
     def by_population(self, population: Population, varying: Tensor, slope: Tensor) -> Tensor:

@@ -15,22 +15,21 @@ class _CorrCholesky(transforms.CorrCholeskyTransform):
     """Compute torch's map by sums of logs, as its running product traces to n times the work."""
 
     def _call(self, x: Tensor) -> Tensor:
-        partial, left = self._parts(x)
-        identity = torch.eye(partial.shape[-1], dtype=x.dtype, device=x.device)
-        return (partial.tanh() + identity) * (left.cumsum(-1) - left).exp()
+        # Each entry takes a share tanh x of what is left of its row, and leaves sech x.
+        share, left = (self._below_diagonal(part) for part in (x.tanh(), _log_sech(x)))
+        identity = torch.eye(share.shape[-1], dtype=x.dtype, device=x.device)
+        return (share + identity) * (left.cumsum(-1) - left).exp()
 
     def log_abs_det_jacobian(self, x: Tensor, y: Tensor, intermediates: object = None) -> Tensor:
         size = y.shape[-1]
         row, column = torch.tril_indices(size, size, -1, device=x.device)
         return (_log_sech(x) * (row - column + 1)).sum(-1)
 
-    def _parts(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Put x below a matrix's diagonal, with the log of the share of a row that each leaves."""
+    def _below_diagonal(self, x: Tensor) -> Tensor:
         size = self.forward_shape(x.shape)[-1]
         row, column = torch.tril_indices(size, size, -1, device=x.device)
         flat = x.new_zeros(*x.shape[:-1], size * size).index_add(-1, row * size + column, x)
-        partial = flat.unflatten(-1, (size, size))
-        return partial, _log_sech(partial)
+        return flat.unflatten(-1, (size, size))
 
 
 def _log_sech(x: Tensor) -> Tensor:

@@ -25,6 +25,7 @@ from torchrem.statistics.fixed.lengths import checked_length, in_units
 from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.fixed.transforms import Term, one_term
 from torchrem.statistics.registry import register
+from torchrem.tensors import constants
 
 MOST_PIECES = 500
 MOST_CUTS = 1_000_000  # of one sequence, by a period's pieces
@@ -96,7 +97,7 @@ class Smooth(Curve):
 
     def segments(self, value: Tensor) -> Tensor:
         """Return how much of each segment lies below each t: (rows, 1) -> (rows, columns)."""
-        knots = value.new_tensor(self.knots)
+        knots = constants(tuple(self.knots), value.dtype, value.device)
         low, high = torch.zeros_like(knots[1:]), knots.diff()
         low[0], high[-1] = -torch.inf, torch.inf
         return (value - knots[:-1]).clamp(low, high)

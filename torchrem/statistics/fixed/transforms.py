@@ -46,7 +46,8 @@ class Transform(Derived):
     def combine(self, features: Tensor) -> Tensor:
         (value,) = self.columns(features)
         slack = ROUNDING if self.direct else INTERPOLATION * features.abs().amax(1, keepdim=True)
-        if bool((value < -slack).any()):
+        # In training the check would make a GPU wait. The design makes it with the final weights.
+        if not (self.training and value.requires_grad) and bool((value < -slack).any()):
             raise ModelError(
                 f"{self.label} needs a term that is never negative, and {self.parts[0].label} "
                 f"falls to {float(value.detach().min()):.3g}. Use it on a count, without "

@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchrem.data.events import EventData
 from torchrem.statistics.base import Statistic, is_learned
-from torchrem.tensors import on_host
+from torchrem.tensors import constants, on_host
 
 Vocabulary = dict[str, Any]
 
@@ -88,7 +88,7 @@ def standardised(values: Tensor, units: list[list[float]]) -> Tensor:
     scaled = [p for p, own in enumerate(units) if own != [0.0, 1.0]]
     if not scaled:
         return values
-    centre, sd = values.new_tensor(units).T.contiguous()
+    centre, sd = constants(tuple(zip(*units, strict=True)), values.dtype, values.device)
     score = (values - centre) / sd
     size = score.detach().abs().clamp_(max=1e18)  # this is asinh, several times as fast as torch's
     tamed = size.add_(size.square().add_(1).sqrt_()).log_().copysign_(score.detach())

@@ -12,6 +12,7 @@ from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.learned.ago import BINS, actor_steps, age_bin
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent
 from torchrem.statistics.registry import register
+from torchrem.tensors import HOST
 
 # An event is a token: 0 for none, or else 1 + (part × 2 + same partner as before) × BINS + age.
 PARTS = 3  # received, sent to one actor, sent to all
@@ -83,14 +84,15 @@ class Recurrent(Learned):
         return (token.view(-1, words, PACKED) << BITS * torch.arange(PACKED)).sum(2)[number]
 
     def forward(self, features: Tensor) -> Tensor:
-        # Far fewer histories than pairs are distinct, so encode each once. The first is empty.
         packed = torch.cat(features.long().chunk(len(self.roles), 1))
-        packed = nn.functional.pad(packed, (0, 0, 1, 0))
-        number = torch.zeros_like(packed[:, 0])
-        for word in packed.unbind(1):
-            keys, number = ((number << BITS * PACKED) + word).unique(return_inverse=True)
-        distinct = packed.new_zeros(len(keys), packed.shape[1]).index_copy_(0, number, packed)
-        state = self._encode(distinct)
+        packed = nn.functional.pad(packed, (0, 0, 1, 0))  # The first history is empty.
+        number = torch.arange(len(packed), device=packed.device)
+        if packed.device == HOST:  # Few are distinct, but a GPU would have to stop to count them.
+            number = torch.zeros_like(number)
+            for word in packed.unbind(1):
+                keys, number = ((number << BITS * PACKED) + word).unique(return_inverse=True)
+            packed = packed.new_zeros(len(keys), packed.shape[1]).index_copy_(0, number, packed)
+        state = self._encode(packed)
         sides = [side(state) for side in self.layers["sides"].children()]
         joined = features.new_zeros(())
         for side, own in zip(sides * 2, number[1:].view(len(self.roles), -1), strict=False):
