@@ -14,8 +14,12 @@ from torch.utils._pytree import tree_leaves
 
 import torchrem
 from tests.priors import functions
+from torchrem.design.design import Design
+from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError
+from torchrem.fitting.device import design_size
 from torchrem.simulation.scenarios import classrooms
+from torchrem.training.trainer import Trainer
 
 pretend = SimpleNamespace(**runpy.run_path(str(Path(__file__).parent / "distributed/pretend.py")))
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="there is no CUDA device")
@@ -250,3 +254,66 @@ def test_cuda_mcmc_never_waits_after_warm_up(rooms):
         fit(rooms, "mcmc", "cuda", callbacks=[watch])
     finally:
         torch.cuda.set_sync_debug_mode(0)
+
+
+class Reads(TorchDispatchMode):
+    count = 0
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        self.count += torch.Tag.data_dependent_output in function.tags
+        return function(*args, **kwargs or {})
+
+
+@pytest.mark.parametrize(
+    ("formula", "likelihood", "method"),
+    [
+        (f"{LEARNED} + log1p(decay(reciprocity())) + smooth(inertia())", "temporal", "svi"),
+        ("pshift(AB-BA) + memory(size=2)", "ordinal", "map"),
+        ("network()", "choice", "map"),
+    ],
+)
+def test_a_training_step_reads_nothing_back(rooms, gpu, monkeypatch, formula, likelihood, method):
+    """The first epoch builds the minibatches. A memory's indices are sent to the device."""
+    epoch, reads, transfers = Trainer.epoch, Reads(), []
+
+    def counted(self, streams, number, pace):
+        if not number:
+            return epoch(self, streams, number, pace)
+        before = len(gpu.transfers)
+        with reads:
+            found = epoch(self, streams, number, pace)
+        transfers.append(set(gpu.transfers[before:]))
+        return found
+
+    monkeypatch.setattr(Trainer, "epoch", counted)
+    options = {"epochs": 2, "validation": 0.0} | ({"steps": 1} if method == "svi" else {})
+    with gpu:
+        torchrem.Model(formula, likelihood).fit(rooms, method, device="cpu", **options)
+    assert transfers == [{"to"} if "memory" in formula else set()] and reads.count == 0
+    with reads:
+        float(torch.ones(()))
+    assert reads.count == 1
+
+
+@pytest.mark.parametrize("large", [False, True])
+def test_auto_takes_a_gpu_only_for_a_large_design(rooms, monkeypatch, capsys, large):
+    asked = []
+
+    def resolve(name):
+        asked.append(name)
+        return torch.device("cuda" if name == "auto" else "cpu")
+
+    monkeypatch.setattr("torchrem.model.resolve_device", resolve)
+    if large:
+        monkeypatch.setattr("torchrem.fitting.device.WORTH_A_GPU", 100)
+    reason = fit(rooms, "mle", "auto", progress=True).diagnostics["device_reason"]
+    assert asked == ["auto", "cuda" if large else "cpu"]
+    assert f"took the {'GPU' if large else 'CPU'}" in reason and reason in capsys.readouterr().err
+
+
+def test_the_size_of_a_design_is_estimated_within_a_factor_of_five():
+    scenario = classrooms(rooms=12)
+    for formula, likelihood in ((scenario.formula, None), ("inertia(half_life=9)", "choice")):
+        networks = torchrem.Model(formula, likelihood)._specification.bind(scenario.data).networks
+        given = networks, scenario.data, DesignOptions()
+        assert 0.2 < design_size(*given) / Design.build(*given).entries < 5

@@ -11,6 +11,7 @@ BENCHMARKS = [
     "classrooms",
     "afterwards",
     "simulation",
+    "half_lives",
     "effects",
     "people",
     "networks",

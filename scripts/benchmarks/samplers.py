@@ -1,4 +1,4 @@
-"""Smallest bulk ESS a second beside NumPyro's NUTS, on 40 classrooms and on the films."""
+"""Smallest bulk ESS a second beside NumPyro and nutpie, on 40 classrooms and on the films."""
 
 from importlib.util import find_spec
 from typing import Any
@@ -16,6 +16,7 @@ FILMS = (
 )
 # Each of NumPyro's chains. Ours run with their defaults.
 NUMPYRO = {"warmup": 150, "draws": 350}
+NUTPIE = {"warmup": 300, "draws": 700}
 
 
 def paper(terms: list[str], sequences: Any) -> Any:
@@ -48,6 +49,20 @@ def numpyro(work: str, prior: str, centred: bool, **settings: int) -> Result:
     return sample(*problem(work, prior), prior, centred, **(NUMPYRO | settings))
 
 
+def nutpie() -> Result:
+    from nutpie_peer import sample
+
+    return sample(*problem("classrooms", "default"), **NUTPIE)
+
+
+def beside_nutpie(device: str) -> Result:
+    if find_spec("nutpie") is None:
+        return {"nutpie": "absent"}
+    found, peer = apart("ours", work="classrooms", prior="default", device=device), apart("nutpie")
+    ratio = found["ess_per_second"] / peer["ess_per_second"]
+    return {"mcmc": found | {"ratio": ratio}, "nutpie": peer}
+
+
 def beside_numpyro(work: str, prior: str, device: str, ways: dict[str, Result]) -> Result:
     """Each of our ways to sample one posterior, over NumPyro's better form."""
     found: Result = {
@@ -69,7 +84,7 @@ def defaults(device: str) -> Result:
 
 
 def run(device: str) -> Result:
-    results = defaults(device)
+    results = {"classrooms, beside nutpie": beside_nutpie(device), **defaults(device)}
     for work in ("classrooms", "films"):
         ways: dict[str, Result] = {"mcmc": {}, "a user's function": {"prior": "function"}}
         ways |= {"nuts": {"method": "nuts"}} if work == "classrooms" else {}
@@ -79,4 +94,4 @@ def run(device: str) -> Result:
 
 
 if __name__ == "__main__":
-    main(run, {"ours": ours, "numpyro": numpyro, "defaults": defaults})
+    main(run, {x.__name__: x for x in (ours, numpyro, nutpie, beside_nutpie, defaults)})

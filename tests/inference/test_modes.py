@@ -1,5 +1,7 @@
 """map and mle, against a generic optimiser and against single fits."""
 
+import re
+
 import numpy as np
 import pytest
 import torch
@@ -89,3 +91,18 @@ def test_map_converges_where_the_data_push_a_small_sigma_towards_zero(films):
     steps = []
     fit = torchrem.Model(formula).fit(films.head(150), "map", callbacks=[steps.append])
     assert len(steps) < 60 and not any("converge" in text for text in fit.warnings)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("sequences", "warns"), [(600, True), (12, False)])
+def test_map_says_where_the_skew_of_many_sequences_has_moved_mu(sequences, warns):
+    model = torchrem.Model("pshift(AB-BA)", "ordinal")
+    data = model.simulate(
+        {"pshift(AB-BA)": 0.0}, sigma=1.0, sequences=sequences, actors=5, events=20
+    )
+    said = [line for line in model.fit(data, "map").warnings if "far from the posterior" in line]
+    assert bool(said) == warns
+    if warns:
+        mode, mean = map(float, re.search(r"is (\S+) for a mean of about (\S+),", said[0]).groups())
+        exact = float(model.fit(data, draws=300).draws["mu"].mean())
+        assert abs(mean - exact) < abs(mode - exact) / 3

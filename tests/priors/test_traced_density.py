@@ -20,6 +20,7 @@ from torchrem.inference.start import find_whitening
 from torchrem.priors.families import built_in
 from torchrem.priors.sites import sequence_table
 from torchrem.priors.tracing.batching import Batched
+from torchrem.priors.tracing.correlated import WrittenOutCorrelations
 from torchrem.priors.tracing.density import TracedPrior
 from torchrem.priors.tracing.trace import defaults
 from torchrem.priors.tracing.transforms import _CorrCholesky
@@ -82,6 +83,27 @@ def test_the_density_and_its_gradient(name):
     assert_close((found.gradient * step).sum(1), (above - below) / 2, rtol=1e-5, atol=1e-11)
     if library() is not None and target.prior.by_population_alone:
         assert_close(tuple(Compiled(target, library()).point(whitening, position)), tuple(found))
+
+
+@pytest.mark.parametrize(
+    ("formula", "prior"),
+    [
+        (FORMULA, {}),
+        (f"{FORMULA} + inertia()", {"covariates": EVERYTHING["covariates"]}),
+        (f"{RANDOM} + sender(x)", EVERYTHING),
+    ],
+)
+def test_the_written_out_correlations_are_the_recorded_ones(formula, prior):
+    h = target_of(
+        torchrem.Model(formula, prior=prior | {"family": "correlated"}), small()
+    ).hierarchy
+    ours, recorded = (kind(built_in(h), h) for kind in (WrittenOutCorrelations, TracedPrior))
+    theta, beta = normal(4, ours.size) / 2, normal(4, len(h.predictors), len(h.mu_mean))
+    for found, expected in zip(ours.population(theta), recorded.population(theta), strict=True):
+        assert_close(found.expand_as(expected), expected)
+    given = theta, normal(*beta.shape[:2], sum(ours._widths)), beta, 0.5
+    (value, slope), (expected, expected_slope) = ours.joint(*given), recorded.joint(*given)
+    assert_close((value.diff(), slope), (expected.diff(), expected_slope))
 
 
 def test_our_map_onto_correlations_is_torchs():

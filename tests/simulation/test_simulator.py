@@ -180,7 +180,7 @@ def test_an_explosion_ends_in_an_error(events):
 
 
 def test_a_window_that_never_fills_ends_in_an_error(monkeypatch):
-    monkeypatch.setattr("torchrem.simulation.schedule.SPARE_EVENTS", 50)
+    monkeypatch.setattr("torchrem.simulation.course.SPARE_EVENTS", 50)
     with pytest.raises(ModelError, match="50 events did not fill its window"):
         run(torchrem.Model("1"), crowd(4), [15.0])
 

@@ -114,7 +114,7 @@ class Sparse:
     def mm(self, dense: Tensor) -> Tensor:
         """Multiply as `@` does. `torch.compile` can follow only this spelling."""
         if torch.compiler.is_compiling():
-            return _multiply_parts(*self._own.parts, dense)  # type: ignore[no-any-return]
+            return _multiply_parts(*self._own.parts, dense)
         return multiply(self._own.tensor, dense)
 
     __matmul__ = mm

@@ -24,13 +24,13 @@ class Slab(NamedTuple):
         columns: (tiles, strata × members, terms).
         weight: (tiles, strata, members, 1) what multiplies each rate: exp(offset), and under
             `Poisson` the time at risk.
-        count: (tiles, strata, 1) each stratum's events. `Poisson` needs no strata, and has none.
+        events: (tiles, strata, 1) how many each stratum has. It is empty under `Poisson`.
         sequence: (tiles,) in order.
     """
 
     columns: Tensor
     weight: Tensor
-    count: Tensor
+    events: Tensor
     sequence: Tensor
 
     def log_rates(self, effects: Tensor) -> Tensor:
@@ -42,10 +42,10 @@ class Slab(NamedTuple):
         """Return each row's expected number of events, and the cost of each tile, (tiles, c)."""
         rate = self.log_rates(effects * LOG2_E).exp2_().mul_(self.weight)
         total = rate.sum(2)
-        if not self.count.numel():
+        if not self.events.numel():
             return rate, total.sum(1, dtype=torch.float64)
-        cost = total.double().log().mul_(self.count).sum(1)
-        return rate.mul_((self.count / total)[:, :, None]), cost
+        cost = total.double().log().mul_(self.events).sum(1)
+        return rate.mul_((self.events / total)[:, :, None]), cost
 
     def summed(self, values: Tensor) -> Tensor:
         """Sum columns × values (tiles, strata, members, c) in each tile: (tiles, terms, c)."""
@@ -103,9 +103,9 @@ class Tiled(Kernel):
             expected = slab.expected(effects)[0]
             weighted = slab.columns * expected.flatten(1, 2)
             moments = torch.bmm(weighted.mT, slab.columns)
-            if slab.count.numel():
+            if slab.events.numel():
                 sums = weighted.view(*expected.shape[:3], -1).sum(2)
-                moments.baddbmm_((sums / slab.count.clamp(min=1)).mT, sums, alpha=-1)
+                moments.baddbmm_((sums / slab.events.clamp(min=1)).mT, sums, alpha=-1)
             yield slab, moments
 
     def pooled(self) -> Self:
@@ -117,5 +117,5 @@ class Tiled(Kernel):
             Slab._make([*(x.to(device, dtype) for x in slab[:3]), slab.sequence.to(device)])
             for slab in self.slabs
         )
-        exact = self.observed, self.magnitude, self.constant
-        return type(self)(*(x.to(device) for x in exact), slabs=tuple(slabs))  # type: ignore[misc]
+        exact = {n: getattr(self, n).to(device) for n in ("observed", "magnitude", "constant")}
+        return replace(self, slabs=tuple(slabs), **exact)

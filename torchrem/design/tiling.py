@@ -18,7 +18,7 @@ from torchrem.design.tiles import Slab, Tiled
 from torchrem.progress import tracked
 from torchrem.tensors import batches, offsets, on_host, ranges, sum_by, true_indices
 
-LEAST_ROWS, SAMPLE_ROWS, SLAB_ROWS, TILE_ROWS = 1 << 16, 1 << 15, 1 << 17, 1 << 10
+LEAST_ROWS, SAMPLE_ROWS, SLAB_ROWS, TILE_ROWS = 1 << 17, 1 << 14, 1 << 17, 1 << 10
 MOST_TERMS = 32
 LEAST_DISTINCT = 0.25  # patterns for each row
 SAME_SIZE, GROWTH = 16, 1.25  # Larger strata share a slab with those up to that many times smaller.
@@ -31,6 +31,8 @@ def suits_tiles(plan: Plan) -> bool:
     if not known or isinstance(source, Controls) or plan.history.data.sets:
         return False
     if not 0 < len(network.terms) <= MOST_TERMS or 2 * sum(plan.costs) < LEAST_ROWS:
+        return False
+    if isinstance(source, Sweep) and all(one.hint is not None for one in network.families):
         return False
     with on_host():
         sizes = source.risk_set.sizes(plan.history, source.strata)

@@ -105,8 +105,7 @@ class Compiled(Density[KernelFrame]):
         widths = (varying,), (terms,), (), (terms,), (), (varying,), (kept,)
         # torch's memory and not numpy's, whose alignment, and so a product's rounding, would vary.
         out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))
-        given = (*whitening[:3], *population, position)
-        given = tuple(tensor.contiguous() for tensor in given)
+        given = [tensor.contiguous() for tensor in (*whitening[:3], *population, position)]
         arrays = ([tensor.numpy() for tensor in some] for some in (given, out))
         outside(partial(self._kernel.evaluate, *arrays, whitened, self._threads), given, out)
         if student:

@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from torchrem.replay.tape import Call, leaves, mapped
+from torchrem.replay.tape import TapedCall, leaves, mapped
 
 Array = np.ndarray
 Loop = tuple[str, list[Array], tuple[float, ...]]
@@ -26,7 +26,7 @@ AS_THEY_ARE = ("neg", "abs", "reciprocal", "mul", "div", "lt", "where", "tanh_ba
 LARGEST = sys.float_info.max
 
 
-def loops_of(name: str, call: Call) -> list[Loop]:
+def loops_of(name: str, call: TapedCall) -> list[Loop]:
     """Return the loops that do a call in its tensors' memory, or none if torch should do it."""
     tensors, name = [*leaves((call.args, call.kwargs)), *call.writes], name.removesuffix("_")
     plain = torch.float64, torch.int64, torch.bool

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchrem.replay.loops import Loop, loops_of
-from torchrem.replay.tape import Call, Tape, leaves, mapped
+from torchrem.replay.tape import Tape, TapedCall, leaves, mapped
 
 
 class _PlainSteps:
@@ -56,7 +56,7 @@ class Replay:
                 self._add(call)
         self._distinct = {id(x): x for x in leaves(self._outputs)}
 
-    def _add(self, call: Call) -> None:
+    def _add(self, call: TapedCall) -> None:
         if not hasattr(call.function, "overloadpacket"):
             self._steps.add_call(call.function)
             return
@@ -94,7 +94,7 @@ class Replay:
         return torch.fx.GraphModule(root, graph)
 
 
-def _in_torch(name: str, call: Call) -> Callable[[], object]:
+def _in_torch(name: str, call: TapedCall) -> Callable[[], object]:
     """Return torch's quickest way to do a call again, into the tensors that it wrote."""
     function, args, kwargs = call[:3]
     again = partial(function, *args, **kwargs)

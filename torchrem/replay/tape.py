@@ -18,7 +18,7 @@ class NotRecordableError(Exception):
     """Say that a function draws random numbers, or does what depends on its inputs' values."""
 
 
-class Call(NamedTuple):
+class TapedCall(NamedTuple):
     """Hold one operation of torch's, or an `outside` function, with the tensors that it uses."""
 
     function: Any
@@ -61,7 +61,7 @@ def outside(work: Callable[[], object], reads: Sequence[Tensor], writes: Sequenc
         work()
     finally:
         _active.tape = tape
-    tape.calls.append(Call(work, (), {}, None, list(reads), list(writes), True))
+    tape.calls.append(TapedCall(work, (), {}, None, list(reads), list(writes), True))
 
 
 def is_recording() -> bool:
@@ -82,8 +82,8 @@ class Tape(TorchDispatchMode):
     """
 
     def __init__(self) -> None:
-        super().__init__()  # type: ignore[no-untyped-call]
-        self.calls: list[Call] = []
+        super().__init__()
+        self.calls: list[TapedCall] = []
         self.log: list[tuple[Any, Any, Any, Any]] = []
 
     @classmethod
@@ -92,12 +92,12 @@ class Tape(TorchDispatchMode):
 
     def __enter__(self) -> "Tape":
         self._outer, _active.tape = getattr(_active, "tape", None), self
-        super().__enter__()  # type: ignore[no-untyped-call]
+        super().__enter__()
         return self
 
     def __exit__(self, *error: object) -> None:
         _active.tape = self._outer
-        super().__exit__(*error)  # type: ignore[no-untyped-call]
+        super().__exit__(*error)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs := kwargs or {}))
@@ -112,10 +112,12 @@ class Tape(TorchDispatchMode):
         args, kwargs, kept = mapped(Tensor.detach, (args, kwargs, result))
         by_shape = name.startswith("new_") or name.endswith("_like")
         reads = [] if by_shape else leaves((args, kwargs))
-        self.calls.append(Call(func, args, kwargs, kept, reads, leaves(kept), schema.is_mutable))
+        self.calls.append(
+            TapedCall(func, args, kwargs, kept, reads, leaves(kept), schema.is_mutable)
+        )
         return result
 
-    def needed(self, inputs: Any, outputs: Any) -> list[Call]:
+    def needed(self, inputs: Any, outputs: Any) -> list[TapedCall]:
         """Return the calls that lead from the inputs to the outputs, and any checks on the way."""
         changed = _memory([inputs, [call.writes for call in self.calls if call.in_place]])
         moving = []
@@ -137,7 +139,7 @@ class Tape(TorchDispatchMode):
         return kept[::-1]
 
 
-def _has_any_shape(call: Call, changed: set[int]) -> bool:
+def _has_any_shape(call: TapedCall, changed: set[int]) -> bool:
     if call.function is torch.ops.aten.index.Tensor:
         return bool(changed & _memory([x for x in leaves(call.args[1]) if x.dtype == torch.bool]))
     return torch.Tag.dynamic_output_shape in getattr(call.function, "tags", ())

@@ -21,12 +21,12 @@ from torchrem.core.risk_sets import InProgress, Pairs, ReceiversOf, Senders
 from torchrem.data.events import EventData
 from torchrem.history.history import History
 from torchrem.history.timeline import outset
+from torchrem.simulation.course import Course
 from torchrem.simulation.past import MOST_KEYS, Past
 from torchrem.simulation.process import Process
 from torchrem.simulation.program import NotCompiledError, Program
 from torchrem.simulation.rates import Competition
 from torchrem.simulation.record import FINISH, RECEIVER, SENDER, Record
-from torchrem.simulation.schedule import Schedule
 from torchrem.statistics.network import IntensityNetwork, by_kind
 from torchrem.tensors import offsets, ranges, true_indices
 
@@ -106,7 +106,7 @@ class Standing(Competition):
 
 
 class Setting(NamedTuple):
-    """Hold one sequence's part of a `Process`, its `Record` and its `Schedule`, for the loop."""
+    """Hold one sequence's part of a `Process`, its `Record` and its `Course`, for the loop."""
 
     first_actor: int
     actors: int
@@ -130,9 +130,7 @@ class Setting(NamedTuple):
 class CompiledLoop:
     """Hold all that the loop reads, and the functions that it calls back."""
 
-    def __init__(
-        self, process: Process, schedule: Schedule, advance: Callable[[int], object]
-    ) -> None:
+    def __init__(self, process: Process, course: Course, advance: Callable[[int], object]) -> None:
         data, record, networks = process.template, process.record, process.networks
         self.generator, self.advance = process.generator, advance
         self.factors = [Standing(one, record, own) for one, own in process.effects]
@@ -142,7 +140,7 @@ class CompiledLoop:
             self.factors.append(Standing(networks[0], record, self.factors[0].beta, evenly=True))
         self.borrows_first, self.scored_types = bool(data.marks), max(1, len(data.scored_types))
         self.lent, self.lenders = process.lent.numpy(), process.lenders.double().numpy()
-        self.sequences = _settings(process, schedule, bool(data.marks) and not self.timed)
+        self.sequences = _settings(process, course, bool(data.marks) and not self.timed)
 
     def uniform(self, count: int) -> np.ndarray:
         """Draw uniform numbers."""
@@ -158,17 +156,17 @@ class CompiledLoop:
         raise no_receiver()
 
 
-def _settings(process: Process, schedule: Schedule, own_marks: bool) -> list[Setting]:
+def _settings(process: Process, course: Course, own_marks: bool) -> list[Setting]:
     record, roster, none = process.record, process.record.roster, np.zeros(0)
     first, even = roster.first_actor[:-1], 1 / (roster.members - 1).clamp(min=1).double()
     broadcast = torch.where(roster.is_broadcast[first + roster.size - 1], roster.size - 1, -1)
-    clock = record.start, schedule.end, schedule.most, schedule.shortest
+    clock = record.start, course.end, course.most, course.shortest
     lenders = process.lenders_of(torch.arange(len(first)))
     numbers = (x.tolist() for x in (first, roster.size, broadcast, even, *clock, *lenders))
     found = []
     for k, (one, own) in enumerate(zip(process.template, zip(*numbers, strict=True), strict=True)):
         gaps = (none, none) if one.gaps is None else one.gaps.T
-        times, senders, _, rows = schedule.turns[k] if schedule.turns else [none] * 4
+        times, senders, _, rows = course.turns[k] if course.turns else [none] * 4
         turns = times, senders, rows if own_marks else none
         found.append(Setting._make([*own, *record.given[k], *gaps, *turns]))
     return found
@@ -199,14 +197,14 @@ def _suits(networks: Sequence[IntensityNetwork], record: Record) -> bool:
 
 
 def run_compiled(
-    process: Process, schedule: Schedule, advance: Callable[[int], object]
+    process: Process, course: Course, advance: Callable[[int], object]
 ) -> tuple[Tensor, Tensor]:
     """Simulate as far as the compiled loop can. Return each sequence's time and events drawn."""
     record, module = process.record, library()
     loop = None
     if module and _suits(process.networks, record):
         with suppress(NotCompiledError):
-            loop = CompiledLoop(process, schedule, advance)
+            loop = CompiledLoop(process, course, advance)
     if module is None or loop is None:
         return record.start.clone(), torch.zeros_like(record.count)
     entries, now, drawn, replayed = zip(*module.run(loop), strict=True)

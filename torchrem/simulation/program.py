@@ -138,7 +138,7 @@ class Trigger(NamedTuple):
     ongoing: bool
 
 
-class Part(NamedTuple):
+class MovingFamily(NamedTuple):
     """Restate a family: its terms, and when they change, if not `always`."""
 
     terms: list[MovingTerm]
@@ -165,12 +165,14 @@ class Program:
         moving = [one for one in network.families if one.hint != frozenset()] if network else []
         self.parts = [self._part(family) for family in moving]
 
-    def _part(self, family: Family) -> Part:
+    def _part(self, family: Family) -> MovingFamily:
         start, places = len(self.terms), iter(family.columns)
         for statistic, count in zip(family.statistics, family.counts, strict=True):
             self.terms.append(self._term(statistic, [next(places) for _ in range(count)]))
         changes = [] if family.hint is None else simplified(family.hint, self._history)
-        return Part(self.terms[start:], list(map(self._trigger, changes)), family.hint is None)
+        return MovingFamily(
+            self.terms[start:], list(map(self._trigger, changes)), family.hint is None
+        )
 
     def _term(self, statistic: Statistic, columns: list[int]) -> MovingTerm:
         known, kept, factors = 0.0, None, [statistic]

@@ -14,10 +14,10 @@ from torchrem.data.events import EventData, EventSequence
 from torchrem.errors import ModelError, warn
 from torchrem.progress import counting
 from torchrem.simulation.compiled import run_compiled
+from torchrem.simulation.course import Course, by_the_clock, by_turns
 from torchrem.simulation.explosion import exploded
 from torchrem.simulation.process import Process
 from torchrem.simulation.record import TIME, TURN, padded
-from torchrem.simulation.schedule import Schedule, by_the_clock, by_turns
 from torchrem.simulation.thinning import Thinning
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import on_host, true_indices
@@ -58,13 +58,13 @@ def simulate(
             for network in networks:
                 _warn_of_next_times(network)
             process = Process(networks, template, beta, counts, seed)
-            schedule = by_the_clock(template, events, fastest)
-            return process.record.data(_run_clock(process, schedule, advance))
+            course = by_the_clock(template, events, fastest)
+            return process.record.data(_run_clock(process, course, advance))
         sequences = tuple(_watched_on(template, *one) for one in zip(template, counts, strict=True))
         process = Process(networks, replace(template, sequences=sequences), beta, counts, seed)
         keep_senders = bool(networks[0].factor.risk_set.given) and not template.turns
-        schedule = by_turns(process.template, counts, keep_senders)
-        return process.record.data(_run_turns(process, schedule, keep_senders, advance))
+        course = by_turns(process.template, counts, keep_senders)
+        return process.record.data(_run_turns(process, course, keep_senders, advance))
 
 
 def _watched_on(data: EventData, sequence: EventSequence, count: int) -> EventSequence:
@@ -97,12 +97,10 @@ def _nobody_left(data: EventData, sequence: int, drawn: int, time: float) -> Mod
     )
 
 
-def _run_clock(
-    process: Process, schedule: Schedule, advance: Callable[[int], object]
-) -> list[float]:
+def _run_clock(process: Process, course: Course, advance: Callable[[int], object]) -> list[float]:
     """Wait an exponential time at the total rate; at a change point, draw afresh."""
-    data, (end, most, shortest, _) = process.template, schedule
-    now, drawn = run_compiled(process, schedule, advance)
+    data, (end, most, shortest, _) = process.template, course
+    now, drawn = run_compiled(process, course, advance)
     thinning = Thinning(process, process.time_scale) if process.time_scale else None
     while len(active := ((drawn < most) & (now < end)).nonzero()[:, 0]):
         begin = now[active]
@@ -131,13 +129,13 @@ def _run_clock(
 
 
 def _run_turns(
-    process: Process, schedule: Schedule, keep_senders: bool, advance: Callable[[int], object]
+    process: Process, course: Course, keep_senders: bool, advance: Callable[[int], object]
 ) -> list[float]:
-    """Draw who acts in each of the schedule's turns."""
-    data, record, turns = process.template, process.record, schedule.most
-    now, drawn = run_compiled(process, schedule, advance)
+    """Draw who acts in each of the course's turns."""
+    data, record, turns = process.template, process.record, course.most
+    now, drawn = run_compiled(process, course, advance)
     if remaining := range(int(drawn.max()), int(turns.max())):
-        clock, who, many, row = map(padded, zip(*schedule.turns, strict=True))
+        clock, who, many, row = map(padded, zip(*course.turns, strict=True))
     for turn in remaining:
         active = true_indices(turns > turn)
         record.replay(active, TURN, torch.tensor(turn))

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchrem.design.design import Design
-from torchrem.design.kernels import Normaliser
+from torchrem.design.kernels import Factored, Normaliser
 from torchrem.design.sparse import Sparse
 from torchrem.inference.compiled import compiles, kernel_arrays, library
 
@@ -61,6 +61,7 @@ class CellLikelihood:
         self._widths = [kernel.observed.shape[1] for kernel in design.kernels]
         self._kernels, self._compiled = [], None
         for kernel, size in zip(design.kernels, self.sizes, strict=True):
+            assert isinstance(kernel, Factored)
             columns: Any = _WithCells(kernel.columns, size)
             self._kernels.append(replace(kernel, columns=columns))
         if compiled and (module := library()) and compiles(design):

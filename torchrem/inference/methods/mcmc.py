@@ -16,7 +16,8 @@ from torch import Tensor
 from torchrem.design.kernels import Autograd, SetNormaliser
 from torchrem.errors import ModelError
 from torchrem.inference.compiled import KernelFrame, fastest_density
-from torchrem.inference.density import Effects, Plain
+from torchrem.inference.density import Density, Effects, Plain
+from torchrem.inference.geometry.newton import COSTLY
 from torchrem.inference.geometry.whitening import Frame, Whitening
 from torchrem.inference.heterogeneity.sampler import JointSampler
 from torchrem.inference.kinds import Assignment, sample_kinds
@@ -47,6 +48,9 @@ SEQUENCE_ACCEPTANCE = 0.9
 POPULATION_ACCEPTANCE, WARPED_ACCEPTANCE = 0.8, 0.9
 # One step costs half as much as two, and gives σ a third of the effective draws.
 FEWEST_STEPS, MOST_STEPS = 2, 12
+# Much data make a posterior so nearly normal that one step does. A costly design tries that once
+# two steps are accepted this often, and then aims at the second rate.
+NEARLY_ALWAYS, ONE_STEP_ACCEPTANCE = 0.98, 0.75
 # The least length of the population's trajectory, and its most steps. A prior function's
 # coordinates are rougher, and stopping short of the full turn there loses half the ESS a second.
 SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
@@ -139,7 +143,7 @@ class Mcmc:
         self, target: Target, run: Run, whitening: Whitening | None = None, compile: bool = False
     ) -> None:
         self._whitening, self.target, self.run, self.compile = whitening, target, run, compile
-        self.density = Plain(target) if compile else fastest_density(target)
+        self.density: Density[Any] = Plain(target) if compile else fastest_density(target)
         self._quickest: tuple[Whitening, object, Transition] | None = None
         self.prior, self.hierarchy = target.prior, target.hierarchy
         self.reach = GROUPS_REACH if self.hierarchy.n_groups else SHORTCUT_REACH
@@ -277,22 +281,36 @@ class Mcmc:
         end, new, error = trajectory(evaluate, start, noise.momentum, step * jitter(scatter), steps)
         return select(metropolis(error, uniform), new, old), error, start, end
 
+    def _recounted(self, tuning: Tuning, acceptance: dict[str, Tensor]) -> Tuning:
+        """Return the tuning with as many steps as make each trajectory long enough."""
+        (sequence, population, steps), (length, most) = tuning, self.reach
+        wanted = torch.stack([1.0 / sequence.min(), length / population]).ceil().cpu().long()
+        fewest = steps.clamp(max=FEWEST_STEPS)
+        counts = wanted.maximum(fewest).minimum(steps.new_tensor([MOST_STEPS, most]))
+        sizes = [sequence, population]
+        if self.target.design.entries > COSTLY and self.target.shard.size == 1:
+            for k, name in enumerate(("sequence", "population")):
+                sure = name in acceptance and float(acceptance[name].mean()) > NEARLY_ALWAYS
+                if sure and steps[k] == counts[k] == FEWEST_STEPS:
+                    counts[k], sizes[k] = 1, 2 * sizes[k]
+        return Tuning(sizes[0], sizes[1], counts)
+
     def _adapt(
         self, state: McmcState, iteration: int, acceptance: dict[str, Tensor], moved: Point | None
     ) -> McmcState:
         sequence, population, steps = state.tuning
         if "sequence" in acceptance:
-            sequence = tuned_step(sequence, acceptance["sequence"], SEQUENCE_ACCEPTANCE, iteration)
+            aim = SEQUENCE_ACCEPTANCE if steps[0] > 1 else ONE_STEP_ACCEPTANCE
+            sequence = tuned_step(sequence, acceptance["sequence"], aim, iteration)
             sequence = sequence.clamp(1e-4, 1.1 * TURN / int(steps[0]))
         if "population" in acceptance:
             aim = WARPED_ACCEPTANCE if state.whitening.warp.bends else POPULATION_ACCEPTANCE
+            aim = aim if steps[1] > 1 else ONE_STEP_ACCEPTANCE
             population = tuned_step(population, acceptance["population"], aim, iteration)
             population = population.clamp(1e-4, 1.1 * self.turn / int(steps[1]))
-        if iteration % 10 == 9:
-            length, most = self.reach
-            wanted = torch.stack([1.0 / sequence.min(), length / population]).ceil().cpu().long()
-            steps = wanted.clamp(min=FEWEST_STEPS).minimum(steps.new_tensor([MOST_STEPS, most]))
-        state = state._replace(tuning=Tuning(sequence, population, steps))
+        tuning = Tuning(sequence, population, steps)
+        recount = iteration % 10 == 9
+        state = state._replace(tuning=self._recounted(tuning, acceptance) if recount else tuning)
         if not self.refits or not self.run.warmup // 16 <= iteration <= max(self.refits):
             return state
 

@@ -15,7 +15,7 @@ EXPLOSION = 20
 SPARE_EVENTS = 5000
 
 
-class Schedule(NamedTuple):
+class Course(NamedTuple):
     """Hold when each sequence stops. The tensors are (sequences,).
 
     Attributes:
@@ -31,17 +31,17 @@ class Schedule(NamedTuple):
     turns: list[np.ndarray]
 
 
-def by_the_clock(data: EventData, events: Sequence[int] | None, fastest: float) -> Schedule:
+def by_the_clock(data: EventData, events: Sequence[int] | None, fastest: float) -> Course:
     """Run for so many events, or else to each window's end. `fastest` is as in `simulate`."""
     end = torch.tensor([s.end for s in data], dtype=torch.float64)
     shortest = end.new_tensor([(s.end - s.start) / max(1, len(s)) / fastest for s in data])
     if events is None:
         most = torch.tensor([EXPLOSION * len(s) + SPARE_EVENTS for s in data])
-        return Schedule(end, most, shortest, [])
-    return Schedule(torch.full_like(end, torch.inf), torch.tensor(list(events)), shortest, [])
+        return Course(end, most, shortest, [])
+    return Course(torch.full_like(end, torch.inf), torch.tensor(list(events)), shortest, [])
 
 
-def by_turns(data: EventData, counts: Sequence[int], keep_senders: bool) -> Schedule:
+def by_turns(data: EventData, counts: Sequence[int], keep_senders: bool) -> Course:
     """Take a turn at each of the template's times, and beyond them at its mean pace."""
     turns, first = [], 0
     for sequence, count in zip(data, counts, strict=True):
@@ -58,4 +58,4 @@ def by_turns(data: EventData, counts: Sequence[int], keep_senders: bool) -> Sche
         turns.append(np.stack([times, *repeated]))
         first += len(sequence)
     never = torch.full((len(data),), torch.inf, dtype=torch.float64)
-    return Schedule(never, torch.tensor(list(counts)), torch.zeros_like(never), turns)
+    return Course(never, torch.tensor(list(counts)), torch.zeros_like(never), turns)
