@@ -404,7 +404,7 @@ class Model:
         if shard.size > 1:
             result.info["processes"] = shard.size
         result = replace(result, sites=result.sites + prior.sites * (method != "mle"))
-        result.info.update({"device_reason": reason} if reason else {}, device=str(run.device))
+        result.info.update({"device": str(run.device), "device_reason": reason} if reason else {})
         result.info["seconds"] = time.perf_counter() - began
         fit = Fit(Results(bound, data, result, settings), model_of)
         warn(*fit.warnings)

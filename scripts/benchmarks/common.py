@@ -51,6 +51,18 @@ def timed_fit(model: Any, data: Any, method: str, **settings: Any) -> tuple[Any,
     }
 
 
+def of_draws(draws: Any, seconds: float, steps: Any) -> Result:
+    """The like figures for a peer's draws (chains, draws, parameters), and its mean `steps`."""
+    import torch
+
+    from torchrem.inference.runtime.convergence import describe
+
+    figures = describe(torch.from_numpy(draws).double())
+    ess, r_hat = float(figures[:, 4].min()), float(figures[:, 5].max())
+    speed = {"seconds": seconds, "ess": ess, "ess_per_second": ess / seconds}
+    return speed | {"r_hat": r_hat, "leapfrog_steps": float(steps)}
+
+
 def apart(part: str, **arguments: Any) -> Result:
     """Run a part of the calling script in a new process, whose threads and memory are its own."""
     command = [sys.executable, sys.argv[0], "--part", part, "--arguments", json.dumps(arguments)]

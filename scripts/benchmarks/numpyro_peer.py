@@ -10,12 +10,11 @@ from typing import Any
 
 import numpy as np
 import torch
-from common import Result
+from common import Result, of_draws
 
 from torchrem.data.events import EventData
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
-from torchrem.inference.runtime.convergence import describe
 from torchrem.model import Model
 
 CHAINS = 2
@@ -84,15 +83,7 @@ def sample(
     found = mcmc.get_samples(group_by_chain=True)
     kept = [np.array(found[name]).reshape(CHAINS, draws, -1) for name in sites]
     seconds = time.perf_counter() - began
-    figures = describe(torch.from_numpy(np.concatenate(kept, 2)).double())
-    ess = float(figures[:, 4].min())
-    return {
-        "seconds": seconds,
-        "ess": ess,
-        "ess_per_second": ess / seconds,
-        "r_hat": float(figures[:, 5].max()),
-        "leapfrog_steps": float(mcmc.get_extra_fields()["num_steps"].mean()),
-    }
+    return of_draws(np.concatenate(kept, 2), seconds, mcmc.get_extra_fields()["num_steps"].mean())
 
 
 def _likelihood(model: Model, data: EventData) -> tuple[Callable[[Any], Any], int]:

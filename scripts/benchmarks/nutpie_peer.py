@@ -8,13 +8,12 @@ import time
 
 import numpy as np
 import torch
-from common import Result
+from common import Result, of_draws
 from scipy.sparse import csr_matrix
 
 from torchrem.data.events import EventData
 from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
-from torchrem.inference.runtime.convergence import describe
 from torchrem.model import Model, specification_of
 
 CHAINS, DEPTH = 2, 7
@@ -72,15 +71,8 @@ def sample(model: Model, data: EventData, warmup: int, draws: int) -> Result:
         peer, tune=warmup, draws=draws, chains=CHAINS, seed=0, maxdepth=DEPTH, progress_bar=False
     )
     seconds = time.perf_counter() - began
-    figures = describe(torch.from_numpy(found.posterior["all"].to_numpy()))
-    ess = float(figures[:, 4].min())
-    return {
-        "seconds": seconds,
-        "ess": ess,
-        "ess_per_second": ess / seconds,
-        "r_hat": float(figures[:, 5].max()),
-        "leapfrog_steps": float(found.sample_stats["n_steps"].mean()),
-    }
+    steps = found.sample_stats["n_steps"].mean()
+    return of_draws(found.posterior["all"].to_numpy(), seconds, steps)
 
 
 def _scipy(sparse: object) -> csr_matrix:

@@ -97,13 +97,11 @@ class _Builder:
         self.constant.index_add_(0, owner, offset[members:])
         self.events += events
         self.time_at_risk += torch.bincount(sequence, weights[1], minlength=sequences)
-        for slab in _slabs(
-            listing, columns, weights[1, :members] if self.timed else factor, self.timed
-        ):
+        weight = weights[1, :members] if self.timed else factor
+        for slab in _slabs(listing, columns, weight, self.timed):
             largest = slab.columns.abs().amax(1)
-            self.magnitude.scatter_reduce_(
-                0, slab.sequence[:, None].expand_as(largest), largest, "amax"
-            )
+            place = slab.sequence[:, None].expand_as(largest)
+            self.magnitude.scatter_reduce_(0, place, largest, "amax")
             self.slabs.append(slab)
         return True
 

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import one_hot
 
 from torchrem.data.events import EventData
 from torchrem.data.sequences import Mark
@@ -19,6 +18,7 @@ from torchrem.statistics.fixed.memory import time_scales
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent
 from torchrem.statistics.learned.memory import Memory
 from torchrem.statistics.registry import register
+from torchrem.tensors import constants
 
 
 @register("memory")
@@ -75,15 +75,16 @@ class GatedMemory(Learned, Memory):
     def update(self, own: Tensor, other: Tensor, event: SeenEvent) -> Tensor:
         (types, kinds), (wait, units) = self.vocabulary["levels"], self.vocabulary["units"]
         facts = event.sent, (event.elapsed / wait).log1p() / 4, event.weight.asinh()
-        inputs = [other, torch.stack(facts, 1), one_hot(event.type, len(types) + 1).to(own)]
+        inputs = [other, torch.stack(facts, 1), _one_hot(event.type, len(types) + 1).to(own)]
         content, layers = [], self.layers["marks"].children()
         for name, layer, (levels, *_), (centre, sd) in zip(
             self.marks, layers, kinds, units, strict=True
         ):
             if levels:
-                content.append(layer(one_hot(event.marks[name].long(), len(levels) + 1).to(own)))
+                content.append(layer(_one_hot(event.marks[name].long(), len(levels) + 1).to(own)))
             else:
-                values = (event.marks[name].view(len(own), -1) - own.new_tensor(centre)) / sd
+                middle = constants(tuple(centre), own.dtype, own.device)
+                values = (event.marks[name].view(len(own), -1) - middle) / sd
                 content.append(layer(values.asinh()) / len(centre) ** 0.25)
         inputs += [torch.stack(content).sum(0)] if content else []
         return self.layers["cell"](torch.cat(inputs, 1), own)
@@ -108,3 +109,8 @@ class GatedMemory(Learned, Memory):
             if levels:
                 tables[name] = recoded(tables[name], mark.levels or (), levels)
         return updates.seeing(type=recoded(event.type, data.types, types), marks=tables)
+
+
+def _one_hot(codes: Tensor, size: int) -> Tensor:
+    """Turn codes (rows,) into (rows, size). torch's own function reads their range back."""
+    return codes[:, None] == torch.arange(size, device=codes.device)
