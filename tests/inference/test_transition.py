@@ -34,6 +34,7 @@ def rooms():
 def test_a_replay_gives_the_same_chains(rooms, monkeypatch, prior):
     model, replays, replay = torchrem.Model(FORMULA, prior=PRIORS[prior]), [], mcmc.Replay
     monkeypatch.setattr(mcmc, "Replay", lambda *x: replays.append(1) or replay(*x))
+    monkeypatch.setattr(mcmc, "LEAST_REPLAYED", 0)
     found = model.fit(rooms, **SHORT).draws
     assert replays
     monkeypatch.setattr(mcmc, "MOST_REPLAYED", 0)

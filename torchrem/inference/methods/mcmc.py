@@ -57,6 +57,7 @@ SHORTCUT_REACH, TRACED_REACH = (1.3, MOST_STEPS), (TURN, 64)
 # τ trades off with σ, which the coordinates leave out, so a model with groups goes further still.
 GROUPS_REACH = (1.45 * QUARTER_TURN, 24)
 MOST_REPLAYED = 1 << 16  # numbers in z; with more, the calls' own cost no longer matters
+LEAST_REPLAYED = 50  # iterations that repay a recording. Warm-up makes about three recordings.
 
 
 AnyFrame = Frame | KernelFrame | SpectralFrame
@@ -182,11 +183,13 @@ class Mcmc:
             function: Transition = partial(self.transition, state.whitening, *settings)
             # Kinds change the prior between iterations, and processes exchange numbers within one.
             steady = self.hierarchy.prior.kinds == 1 and self.target.shard.size == 1
+            uses = self.run.warmup // 3 if warming else self.run.draws
+            pays = uses >= LEAST_REPLAYED and state.effects.z.numel() <= MOST_REPLAYED
             if self.compile and not warming:
                 function(*given)  # A prior function is recorded at its first use.
                 self.prior.prepare_to_compile(self.run.chains)
                 function = torch.compile(function, fullgraph=True, dynamic=False)
-            elif steady and self.density.compiled and state.effects.z.numel() <= MOST_REPLAYED:
+            elif steady and pays and self.density.compiled:
                 function = Replay(function, *given)
             self._quickest = known = state.whitening, settings, function
         return known[2]
