@@ -113,9 +113,10 @@ def test_views_constants_and_unused_results_are_not_done_again():
         lambda x, y: x[x > 0].sum(),
         lambda x, y: x.nonzero(),
         lambda x, y: x + torch.randn(4),
+        lambda x, y: torch.tensor([0.0, 1.0], dtype=x.dtype).add_(y[0, :2]),
     ],
 )
-def test_what_depends_on_a_value_or_on_chance_is_refused(function):
+def test_what_depends_on_a_value_on_chance_or_on_earlier_calls_is_refused(function):
     with pytest.raises(NotRecordableError):
         Replay(function, *inputs(0))
 

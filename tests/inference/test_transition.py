@@ -1,5 +1,7 @@
 """An iteration of mcmc gives one result, whether it runs plainly, is replayed or is compiled."""
 
+from functools import partial
+
 import pytest
 import torch
 from torch.testing import assert_close
@@ -78,6 +80,15 @@ def test_the_default_compiler_gives_the_same_chains(rooms):
         torchrem.Model(FORMULA).fit(rooms, compile=x, **SHORT) for x in (True, False)
     )
     assert_close(dict(found.draws), dict(expected.draws), rtol=1e-6, atol=1e-7)
+
+
+@pytest.mark.slow
+def test_any_number_of_fits_can_be_compiled(rooms, monkeypatch):
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="eager"))
+    model = torchrem.Model(FORMULA)
+    with torch._dynamo.config.patch(cache_size_limit=1):
+        fits = [model.fit(rooms, compile=True, chains=n, **SHORT) for n in (2, 3)]
+    assert [len(fit.draws["mu"]) for fit in fits] == [2, 3]
 
 
 def test_what_cannot_be_compiled_is_refused(rooms):

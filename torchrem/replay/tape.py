@@ -15,7 +15,7 @@ _active = threading.local()
 
 
 class NotRecordableError(Exception):
-    """Say that a function draws random numbers, or does what depends on its inputs' values."""
+    """Say that a function draws random numbers, keeps a state, or branches on its inputs."""
 
 
 class TapedCall(NamedTuple):
@@ -120,9 +120,12 @@ class Tape(TorchDispatchMode):
     def needed(self, inputs: Any, outputs: Any) -> list[TapedCall]:
         """Return the calls that lead from the inputs to the outputs, and any checks on the way."""
         changed = _memory([inputs, [call.writes for call in self.calls if call.in_place]])
-        moving = []
+        moving, made = [], _memory(inputs)
         for call in self.calls:
             tags = getattr(call.function, "tags", ())
+            if call.in_place and hasattr(call.function, "tags") and _memory(call.writes) - made:
+                raise NotRecordableError(f"{call.function} changes a tensor from before the tape.")
+            made |= _memory(call.writes)
             if torch.Tag.nondeterministic_seeded in tags:
                 raise NotRecordableError(f"{call.function} draws random numbers.")
             if not changed & _memory([call.reads, call.writes]):

@@ -188,9 +188,11 @@ class Mcmc:
             if self.compile and not warming:
                 function(*given)  # A prior function is recorded at its first use.
                 self.prior.prepare_to_compile(self.run.chains)
-                function = torch.compile(function, fullgraph=True, dynamic=False)
+                function = _as_one_graph(function)
             elif steady and pays and self.density.compiled:
                 function = Replay(function, *given)
+            else:  # To keep it would make a cycle of references, and so keep the design too.
+                return function
             self._quickest = known = state.whitening, settings, function
         return known[2]
 
@@ -358,6 +360,15 @@ def mcmc(target: Target, run: Run, compile: bool = False) -> Estimate:
             return sample(simple, target, run).noting(compiled=False, normal_proposals=True)
     sampler = Mcmc(target, run, whitening)
     return sample(sampler, target, run).noting(compiled=sampler.density.compiled)
+
+
+def _as_one_graph(function: Transition) -> Transition:
+    def run(*given: Any) -> Moved:
+        return function(*given)
+
+    # torch compiles one piece of code only eight times, so each fit brings a copy of its own.
+    run.__code__ = run.__code__.replace()
+    return torch.compile(run, fullgraph=True, dynamic=False)
 
 
 def _require_compilable(target: Target) -> None:
