@@ -116,8 +116,7 @@ class Factored(Kernel):
 
     @property
     def entries(self) -> int:
-        matrices = [*vars(self).values(), *vars(getattr(self, "sums", self.columns)).values()]
-        return sum(one.entries_count for one in matrices if isinstance(one, Sparse))
+        return sum(one.entries_count for one in vars(self).values() if isinstance(one, Sparse))
 
     def log_rates(self, effects: Tensor) -> Tensor:
         return self.columns.mm(effects.to(self.dtype))
@@ -136,7 +135,7 @@ class Factored(Kernel):
 
 def _as_one(by_sequence: Sparse) -> Sparse:
     _, part, weight = by_sequence.entries()
-    return Sparse.of(0 * part, part, weight, (1, by_sequence.matrix.shape[1]))
+    return Sparse.of(0 * part, part, weight, (1, by_sequence.shape[1]))
 
 
 @dataclass(frozen=True)
@@ -173,6 +172,11 @@ class Normaliser(Factored):
     sums: RiskSetSums
     weight: Tensor
     floor: bool
+
+    @property
+    def entries(self) -> int:
+        sums = filter(None, (self.sums.counts, self.sums.tree))
+        return super().entries + sum(one.entries_count for one in sums)
 
     def _totals(self, effects: Tensor) -> tuple[Tensor, Tensor]:
         rate = self.join.mm(self.log_rates(effects * LOG2_E)).exp2_()

@@ -6,7 +6,7 @@ Sparse matrices would then take several times the memory, and most of a fit's ti
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -33,14 +33,15 @@ class Slab(NamedTuple):
     events: Tensor
     sequence: Tensor
 
-    def log_rates(self, effects: Tensor) -> Tensor:
-        """Turn effects (sequences, terms, c) into (tiles, strata, members, c)."""
-        own = effects.to(self.columns.dtype).index_select(0, self.sequence)
-        return torch.bmm(self.columns, own).view(*self.weight.shape[:3], -1)
-
     def expected(self, effects: Tensor) -> tuple[Tensor, Tensor]:
-        """Return each row's expected number of events, and the cost of each tile, (tiles, c)."""
-        rate = self.log_rates(effects * LOG2_E).exp2_().mul_(self.weight)
+        """Return each row's expected number of events, and the cost of each tile.
+
+        The effects are (sequences, terms, c), and the results (tiles, strata, members, c) and
+        (tiles, c).
+        """
+        own = (effects.index_select(0, self.sequence) * LOG2_E).to(self.columns.dtype)
+        rate = torch.bmm(self.columns, own).view(*self.weight.shape[:3], -1)
+        rate = rate.exp2_().mul_(self.weight)
         total = rate.sum(2)
         if not self.events.numel():
             return rate, total.sum(1, dtype=torch.float64)
@@ -93,20 +94,17 @@ class Tiled(Kernel):
     def information(self, effects: Tensor) -> Tensor:
         sequences, terms = self.observed.shape
         total = effects.new_zeros(sequences, terms, terms)
-        for slab, own in self._second_moments(effects.view(sequences, terms, 1)):
-            total.index_add_(0, slab.sequence, own.double())
-        return (total + total.mT) / 2
-
-    def _second_moments(self, effects: Tensor) -> Iterator[tuple[Slab, Tensor]]:
-        """Yield each tile's E[x x'], less E[x] E[x]' in each stratum if there is no clock."""
+        effects = effects.view(sequences, terms, 1)
         for slab in self.slabs:
+            # E[x x'], less E[x] E[x]' in each stratum if there is no clock.
             expected = slab.expected(effects)[0]
             weighted = slab.columns * expected.flatten(1, 2)
             moments = torch.bmm(weighted.mT, slab.columns)
             if slab.events.numel():
                 sums = weighted.view(*expected.shape[:3], -1).sum(2)
                 moments.baddbmm_((sums / slab.events.clamp(min=1)).mT, sums, alpha=-1)
-            yield slab, moments
+            total.index_add_(0, slab.sequence, moments.double())
+        return (total + total.mT) / 2
 
     def pooled(self) -> Self:
         slabs = tuple(slab._replace(sequence=0 * slab.sequence) for slab in self.slabs)

@@ -81,7 +81,6 @@ class Compiled(Density[KernelFrame]):
         super().__init__(target)
         networks = [kernel_arrays(kernel) for kernel in target.design.kernels]
         self._kernel = module.Kernel(networks, self.hierarchy.layout.varying)
-        self._threads = torch.get_num_threads()
 
     def frame(self, whitening: Whitening, x: Tensor) -> KernelFrame:
         at = place(whitening, x)
@@ -107,7 +106,8 @@ class Compiled(Density[KernelFrame]):
         out = Effects(*(position.new_empty(chains, sequences, *width) for width in widths))
         given = [tensor.contiguous() for tensor in (*whitening[:3], *population, position)]
         arrays = ([tensor.numpy() for tensor in some] for some in (given, out))
-        outside(partial(self._kernel.evaluate, *arrays, whitened, self._threads), given, out)
+        work = partial(self._kernel.evaluate, *arrays, whitened, torch.get_num_threads())
+        outside(work, given, out)
         if student:
             constant, by_log_nu = student_constant(population.degrees)
             out.log_density.add_(constant.sum(-1))
@@ -141,7 +141,7 @@ def kernel_arrays(kernel: Kernel) -> dict[str, Any]:
         sparse["slabs"] = [[part.numpy() for part in slab] for slab in kernel.slabs]
     if isinstance(kernel, SetNormaliser):
         starts, row, offset = (part.numpy() for part in kernel.sets.listed())
-        sparse["set_receivers"] = starts, row, np.exp(offset), kernel.join.matrix.shape[0]
+        sparse["set_receivers"] = starts, row, np.exp(offset), kernel.join.shape[0]
         starts, event, _, events = arrays(kernel.sets_by_sequence.matrix)
         sparse["set_sizes"] = starts, event, kernel.sets.size.double().numpy()[event], events
     return sparse | {name: value.numpy() for name, value in dense.items()}

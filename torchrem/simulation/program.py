@@ -5,16 +5,15 @@ enters as part of that effect. csrc/simulation/program.h reads these classes by 
 """
 
 from enum import IntEnum
-from functools import reduce
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from torchrem.design.blocks.changes import simplified
 from torchrem.history.history import History
+from torchrem.history.roster import joined
 from torchrem.statistics.base import Change, Statistic, hint_of, read_columns, read_features
-from torchrem.statistics.composite import Product
+from torchrem.statistics.composite import Product, combinations
 from torchrem.statistics.fixed import counts, triads
 from torchrem.statistics.fixed.counting.base import CountingTerm
 from torchrem.statistics.fixed.counting.tally import Tally
@@ -123,8 +122,7 @@ class MovingTerm(NamedTuple):
         """Return its columns as they are where its values are 1, in the form of `by_kind`."""
         at = history, step, sender, receiver
         parts = (read_columns(one, read_features(one, *at).double()) for one in self.standing)
-        every = reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), parts)
-        return [every if self.kept is None else every[:, self.kept]]
+        return [combinations(parts, self.kept)]
 
 
 class Trigger(NamedTuple):
@@ -159,9 +157,7 @@ class Program:
         self.hides_ties = not self.ordered and not history.timed
         self.shifts: list[int] = shift_table(data.directed).tolist()
         self.windows = sorted(network.windows) if network else []
-        self._weights = history.roster.memo(
-            "weights", lambda: torch.cat([torch.from_numpy(one.weight.copy()) for one in data])
-        )
+        self._weights = joined([one.weight for one in data])
         moving = [one for one in network.families if one.hint != frozenset()] if network else []
         self.parts = [self._part(family) for family in moving]
 

@@ -140,8 +140,13 @@ class Product(Derived):
         return cells if self.kept is None else [cells[index] for index in self.kept]
 
     def combine(self, features: Tensor) -> Tensor:
-        every = reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), self.columns(features))
-        return every if self.kept is None else every[:, self.kept]
+        return combinations(self.columns(features), self.kept)
+
+
+def combinations(parts: Iterable[Tensor], kept: list[int] | None) -> Tensor:
+    """Multiply one column of each part (rows, its columns), in every way or in those `kept`."""
+    every = reduce(lambda a, b: (a[:, :, None] * b[:, None]).flatten(1), parts)
+    return every if kept is None else every[:, kept]
 
 
 def shape_of(statistic: Statistic, history: History) -> tuple[int, list[str]]:

@@ -97,7 +97,7 @@ class RiskSetSums:
     def weighted(self, weight: Tensor) -> RiskSetSums:
         """Return the sums with each row's rate multiplied by its `weight`."""
         node, row, count = self.counts.entries()
-        nodes, rows = self.counts.matrix.shape
+        nodes, rows = self.counts.shape
         return RiskSetSums(Sparse.of(node, row, count * weight[row], (nodes, rows)), self.tree)
 
     def total(self, rate: Tensor) -> Tensor:
@@ -148,7 +148,7 @@ def within_exp(log_rate: Tensor) -> bool:
 
 def _log_product(sparse: Sparse, log_value: Tensor) -> Tensor:
     row, column, weight = constant(sparse.entries)
-    size, weight = sparse.matrix.shape[0], weight.log()[:, None]
+    size, weight = sparse.shape[0], weight.log()[:, None]
     sums = [log_sum_by(one[column] + weight, row, size) for one in log_value.split(1, 1)]
     return torch.cat(sums, 1)
 

@@ -87,7 +87,7 @@ def skew_of_coefficients(newton: Newton, point: Quadratic) -> Tensor:
     shape = SKEW_DIRECTIONS, *point.deviation.shape, 1
     signs = 2.0 * torch.randint(2, shape, generator=generator, device="cpu").to(point.beta) - 1
     along = SKEW_STEP * (torch.linalg.cholesky_ex(point.covariance)[0] @ signs)[..., 0]
-    step = h.effects(torch.cat([along, -along]), torch.zeros_like(point.beta))
+    step = h.among_all(torch.cat([along, -along]))
     gradient = newton.target.design.value_and_gradient(point.beta + step)[1]
     force = (gradient.mean(0) - point.gradient) / SKEW_STEP**2
     pull = force.index_fill(1, h.varying, 0.0) + (force[:, None, h.varying] @ point.response)[:, 0]
