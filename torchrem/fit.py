@@ -18,11 +18,11 @@ from torchrem.answers.kinds import left_out, membership
 from torchrem.answers.outcome import regress
 from torchrem.answers.probabilities import marginal_effects
 from torchrem.answers.what_if import what_if
+from torchrem.data.cells.labels import clean
 from torchrem.data.events import EventData
 from torchrem.data.problems import count
 from torchrem.errors import ModelError, choose, flag, warn, whole_number
 from torchrem.evaluation.posterior.display import fit_html
-from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.health import chain_warnings
 from torchrem.evaluation.posterior.inference_data import to_inference_data
 from torchrem.evaluation.posterior.influence import prior_warnings
@@ -37,6 +37,7 @@ from torchrem.evaluation.score_tests import score_table
 from torchrem.fitting.results import UPDATE, After, Results
 from torchrem.fitting.score_tests import score_tests
 from torchrem.fitting.updating import updated
+from torchrem.live import LiveStream
 from torchrem.priors.sites import MEAN, SD
 from torchrem.priors.table import prior_table
 from torchrem.simulation.simulator import simulate
@@ -567,7 +568,14 @@ class Fit:
         threshold, data = whole_number("threshold", threshold), self._results.to_score(data)
         return surprise_table(data, self._results.all_scores(data), threshold)
 
-    def predict(self, data: EventData | None = None, top: int = 10) -> pd.DataFrame:
+    def predict(
+        self,
+        data: EventData | None = None,
+        top: int = 10,
+        *,
+        sender: object = None,
+        horizon: float | str | None = None,
+    ) -> pd.DataFrame:
         """List each sequence's `top` likeliest next events, with probabilities averaged over draws.
 
         `choice` does not model who sends. It gives each sender's `top` likeliest receivers, whose
@@ -576,17 +584,38 @@ class Fit:
         Args:
             data: the events so far. By default those fitted.
             top: how many to list.
+            sender: list only this actor's receivers, with probabilities given that they send.
+            horizon: a length of time, such as 60 or "1 hour". Pairs are then ranked by `within`,
+                their chance of an event in that time if no other comes first to change the rates.
 
         Examples:
             >>> len(fit.predict(top=3))
             12
         """
         data = self._results.accept(data)
-        found, networks = self._results.draws(200)
-        draws = effects_for(found, self._bound.layout, self.data, data, draws=200)
-        return next_events(networks, data, draws, whole_number("top", top))
+        networks, draws = self._results.forecasting(data)
+        sender = None if sender is None else clean(sender)
+        return next_events(networks, data, draws, whole_number("top", top), sender, horizon)
 
-    def log_rate(self, pairs: Any, data: EventData | None = None) -> np.ndarray:
+    def follow(self, data: EventData | None = None) -> LiveStream:
+        """Return a stream that takes one event at a time, and predicts the next in milliseconds.
+
+        Args:
+            data: one sequence's events so far. By default those fitted.
+
+        Examples:
+            >>> live = fit.follow(data.select(data.labels[0]))
+            >>> live.add("c1", "c2", time=live.data.sequences[0].end + 1)
+            >>> len(live.predict(top=3, sender="c2"))
+            3
+        """
+        data = self._results.accept(data)
+        networks, draws = self._results.forecasting(data)
+        return LiveStream(networks, data, draws)
+
+    def log_rate(
+        self, pairs: Any, data: EventData | None = None, *, given: str | None = None
+    ) -> np.ndarray:
         """Return the log rate of each row's pair at its time, from the events strictly before.
 
         It is at the posterior mean, whether or not the pair is at risk. Under a likelihood without
@@ -596,13 +625,14 @@ class Fit:
             pairs: a DataFrame or file with `time`, `sender`, `receiver` and, where the data have
                 several, `sequence` and `type`. An actor whom the data lack has no past.
             data: the events to take the history from. By default those fitted.
+            given: "sender" gives the log probability of the receiver, given that the sender acts.
 
         Examples:
             >>> pairs = data.tables()["events"].tail(5)
             >>> fit.log_rate(pairs).shape
             (5,)
         """
-        return self._results.log_rate(pairs, self._results.accept(data))
+        return self._results.log_rate(pairs, self._results.accept(data), given)
 
     def simulate(
         self, events: int | None = None, seed: int = 0, data: EventData | None = None

@@ -51,9 +51,14 @@ def _actor_oriented(data: EventData) -> tuple[Factor, ...]:
     return replace(RATE if data.timed else SENDER, formula="rate"), *_choice(data)
 
 
+def _next_event(data: EventData) -> tuple[Factor, ...]:
+    return tuple(replace(factor, large=not data.turns) for factor in _actor_oriented(data))
+
+
 register_likelihood(Likelihood("temporal", (TEMPORAL, ENDING), _temporal))
 register_likelihood(Likelihood("ordinal", (ORDINAL,), _ordinal))
 register_likelihood(Likelihood("choice", (CHOICE,), _choice))
 for factor in (RATE, SENDER):
     register_likelihood(Likelihood(factor.name, (factor,)))
-register_likelihood(Likelihood("actor", (replace(RATE, formula="rate"), CHOICE), _actor_oriented))
+for name, variant in (("actor", _actor_oriented), ("next_event", _next_event)):
+    register_likelihood(Likelihood(name, (replace(RATE, formula="rate"), CHOICE), variant))

@@ -80,12 +80,12 @@ class Model:
         formula: text such as "recency(send) + pshifts()", or a list of text and `Statistic`s,
             or an `IntensityNetwork`.
         likelihood: "temporal" (the default if events have times), "ordinal", "choice" (the
-            default for turns and for sets of receivers), "rate", "sender", or "actor" for `rate`
-            and `choice` as one model.
+            default for turns and for sets of receivers), "rate", "sender", "actor" for `rate`
+            and `choice` as one model, or "next_event" for that model in a large network.
         pooling: "partial" (the default for several sequences), "none" or "complete".
         prior: "default", "inverse_gamma", "paper", "student_t", "half_normal", "correlated", a
             `Prior`, a dict of its options, or a Pyro function; see docs/priors.md.
-        rate: the formula of the senders' rates, under "actor". `formula` is then the choice's.
+        rate: the formula of the senders' rates, under those two. `formula` is then the choice's.
         ending: the formula of the rate at which events end, if they have durations. `formula` is
             then that of their starts. By default it is "1", a constant rate.
         controls: sample this many non-events for each event, in place of the whole risk set.

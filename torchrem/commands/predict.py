@@ -30,9 +30,11 @@ def run(cfg: DictConfig) -> None:
         data = build_data(cfg, **_as_fitted(cfg, fit))[0] if cfg.get("data") else fit.data
         if cfg.sequence is not None:
             data = data.select(as_list(cfg.sequence))
-        predictions = fit.predict(data, cfg.top)
+        predictions = fit.predict(data, cfg.top, sender=cfg.sender, horizon=cfg.horizon)
         for sequence in data.sequences[: MOST_SHOWN if folder else None]:
             rows = predictions[predictions.sequence == sequence.label].drop(columns="sequence")
+            if cfg.sender is not None and rows.empty:
+                continue
             say(f"Sequence {sequence.label}, after {count(len(sequence), 'event')}")
             say(f"({_whose_effects(fit, sequence.label)})")
             if "given" in predictions:
@@ -40,6 +42,8 @@ def run(cfg: DictConfig) -> None:
             say(f"{table(rows.drop(columns='given', errors='ignore'), 3)}\n")
         if "given" in predictions:
             say("Each probability is that of the receiver, given the sender.")
+        if "within" in predictions:
+            say(f"The chance within {cfg.horizon} holds if no other event comes first.")
         if folder:
             folder.write_csv(PREDICTIONS, predictions)
             say(f"The table of {count(len(data), 'sequence')} is {folder.path / PREDICTIONS}")

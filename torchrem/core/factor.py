@@ -40,6 +40,8 @@ class Factor:
         name: what messages call it.
         subject: how the report begins the sentence about an effect.
         formula: the argument of `Model` that gives its terms.
+        large: whether it is meant for large networks. Its controls then favour the actors of
+            recent events, and senders are sampled too.
     """
 
     name: str
@@ -47,6 +49,7 @@ class Factor:
     observation: Observation
     subject: str = "A pair's rate is"
     formula: str = "formula"
+    large: bool = False
 
     def __str__(self) -> str:
         return self.name
@@ -124,9 +127,14 @@ class Likelihood:
 
     @property
     def risk_set(self) -> RiskSet:
-        """Return the candidates for the next event, among which it is ranked."""
+        """Return the candidates for the next event."""
         first, *others = (factor for factor in self.factors if not factor.of_endings)
         return Pairs() if others else first.risk_set
+
+    @property
+    def rivals(self) -> RiskSet:
+        """Return those among which an event is ranked. A large network has too many pairs."""
+        return self.factors[-1].risk_set if self.factors[-1].large else self.risk_set
 
     def on(self, data: EventData) -> Likelihood:
         """Return the form that it takes for these data."""

@@ -68,9 +68,18 @@ class RiskSet:
         seen = Candidates(outcomes.step[event], outcomes.sender[event], receiver, kind)
         return event, stratum, seen
 
-    def listing(self, history: History, strata: Strata) -> tuple[Candidates, Listing]:
-        """Write these strata out. The rows are their members, followed by their events."""
-        member_stratum, members = self.members(history, strata.step, strata.given)
+    def listing(
+        self,
+        history: History,
+        strata: Strata,
+        sample: tuple[Tensor, Candidates] | None = None,
+        weight: Tensor | None = None,
+    ) -> tuple[Candidates, Listing]:
+        """Write these strata out. The rows are their members, followed by their events.
+
+        A `sample` of the members, as `members` lists them, stands for all by its `weight`.
+        """
+        member_stratum, members = sample or self.members(history, strata.step, strata.given)
         event, event_stratum, seen = self.happened(history, strata)
         member_row = torch.arange(len(member_stratum))
         return Candidates.joined([members, seen]), Listing(
@@ -82,6 +91,7 @@ class RiskSet:
             event_row=len(member_row) + torch.arange(len(event)),
             member_stratum=member_stratum,
             member_row=member_row,
+            member_weight=weight,
             member_kind=members.kind,
         )
 

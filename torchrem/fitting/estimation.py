@@ -35,6 +35,7 @@ from torchrem.priors.prior import Prior
 from torchrem.priors.tracing.choice import is_traced
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import has_weights, is_learned
+from torchrem.statistics.fixed.settings import Intercept
 from torchrem.statistics.network import looking_up
 from torchrem.tensors import on_host
 from torchrem.training.options import TrainingOptions
@@ -125,7 +126,12 @@ def estimate(
         warnings += _ignored_prior(bound) if method == "mle" else []
         warnings += risk_set_warnings(bound.networks, data) + fitting_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
-        read = any(not has_weights(one) for n in bound.networks for one in n.source)
+        terms = [one for n in bound.networks for one in n.source]
+        if bound.networks[0].factor.large and has_weights(
+            *terms
+        ):  # Nor is the intercept then read.
+            terms = [one for one in terms if not isinstance(one, Intercept)]
+        read = any(not has_weights(one) for one in terms)
         check_controls = checked and bound.controls and read
         if check_controls and not target.design.cells:
             warnings += sampling_warnings(target, options_of_design, build, prior=method != "mle")

@@ -18,7 +18,7 @@ from torchrem.data.events import EventData, EventSequence
 from torchrem.data.queries import read_queries
 from torchrem.data.reading import Reading
 from torchrem.design.design import Design
-from torchrem.errors import ModelError, warn, whole_number
+from torchrem.errors import ModelError, choose, warn, whole_number
 from torchrem.evaluation.hindsight import scoring_warnings
 from torchrem.evaluation.posterior.effects import effects_for
 from torchrem.evaluation.posterior.joint import Joint
@@ -28,7 +28,7 @@ from torchrem.evaluation.posterior.matching import warn_of_namesakes
 from torchrem.evaluation.posterior.population import population_moments
 from torchrem.evaluation.posterior.summary import SummaryRows, summarise, summary_rows
 from torchrem.evaluation.prediction.frequency import frequency_scores
-from torchrem.evaluation.prediction.log_rates import PairScorer
+from torchrem.evaluation.prediction.log_rates import PairScorer, require_receivers
 from torchrem.evaluation.prediction.online import online_scores
 from torchrem.evaluation.prediction.scores import EventScores, Scorer
 from torchrem.evaluation.score_tests import Path
@@ -51,7 +51,7 @@ from torchrem.priors.tracing.choice import is_traced
 from torchrem.specification import BoundModel, require_data
 from torchrem.statistics.base import has_weights
 from torchrem.statistics.dependence import depends_on
-from torchrem.statistics.network import IntensityNetwork, looking_up
+from torchrem.statistics.network import IntensityNetwork, looking_up, of_next_event
 from torchrem.tensors import evenly_spaced, on_host
 from torchrem.threads import side_by_side
 
@@ -366,11 +366,19 @@ class Results:
             self._latest = asked, found
         return self._after(found, data, skipped)
 
-    def log_rate(self, pairs: object, data: EventData) -> np.ndarray:
+    def log_rate(self, pairs: object, data: EventData, given: str | None = None) -> np.ndarray:
+        if given is not None:
+            choose("given", given, ["sender"])
+            require_receivers(of_next_event(self.bound.networks), data, "given")
         queries = read_queries(pairs, data)
         if self._pairs is None or self._pairs.data is not queries.data:
             self._pairs = PairScorer(self.bound.networks, queries.data)
-        return self._pairs(queries, self.effects(data))
+        return self._pairs(queries, self.effects(data), given is not None)
+
+    def forecasting(self, data: EventData) -> tuple[Sequence[IntensityNetwork], Tensor]:
+        """Return the networks, and the draws of these data's effects that a forecast averages."""
+        found, networks = self.draws(200)
+        return networks, effects_for(found, self.bound.layout, self.data, data, draws=200)
 
     def ranking_cost(self, data: EventData, after: After = 0) -> float:
         """Return the cost of ranking as a share of a report's budget, or 0 if it is cheap."""

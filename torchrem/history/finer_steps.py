@@ -55,6 +55,22 @@ def with_quadrature(timeline: Timeline, time_scale: float) -> Timeline:
     return found._replace(steps=replace(steps, finish=finish, opens=opens, instant=instant))
 
 
+def quadrature(edges: Tensor, time_scale: float | None) -> tuple[Tensor, Tensor]:
+    """Return the times and the lengths of such points between these edges.
+
+    Without a `time_scale` the rate is constant between two edges, and one point is enough.
+    """
+    begin, finish = edges[:-1], edges[1:]
+    if time_scale is None:
+        return (begin + finish) / 2, finish - begin
+    none = torch.zeros_like(begin, dtype=torch.int64)
+    waits = Steps(none, none, begin, finish, finish, none.bool(), none.bool())
+    steps = with_quadrature(Timeline(None, waits), time_scale).steps  # type: ignore[arg-type]
+    assert steps.instant is not None and steps.opens is not None
+    length = steps.finish - steps.opens
+    return steps.instant[length > 0], length[length > 0]
+
+
 def _repeated(timeline: Timeline, copies: Tensor) -> Timeline:
     """Repeat each step. Anything new is so in its first copy, and its events end the last."""
     events, steps, progress, outcomes, spans = timeline

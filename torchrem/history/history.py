@@ -16,7 +16,7 @@ from torchrem.data.events import EventData
 from torchrem.data.sequences import watched
 from torchrem.errors import ModelError, suggest
 from torchrem.history.roster import DENSE_UNITS, Roster
-from torchrem.history.running import Entries, Latest, Running, Totals
+from torchrem.history.running import Entries, Kept, Running, Totals, latest_table
 from torchrem.history.timeline import (
     Events,
     Outcomes,
@@ -61,6 +61,18 @@ class EventIndex:
     def last(self, low: Tensor, high: Tensor) -> Tensor:
         """Return the latest event of each span, or -1."""
         return torch.where(high > low, self._before.index_select(0, high), -1)
+
+    def latest(self, key: Tensor, seen: Tensor) -> Tensor:
+        """Return each key's latest event with an index below `seen`, or -1."""
+        if self._first is not None and len(self._first) > len(self.key):  # Most keys have none.
+            return self.last(*self.span(key, seen))
+        code = key * self._stride
+        high = torch.searchsorted(self._code, code + seen)
+        return self._code_before.index_select(0, high).sub_(code).clamp_(min=-1)
+
+    @cached_property
+    def _code_before(self) -> Tensor:
+        return torch.cat([self._code.new_full((1,), -1), self._code])
 
     @cached_property
     def _before(self) -> Tensor:
@@ -168,11 +180,20 @@ class History:
     def latest(self, step: Tensor, by: str, key: Tensor, type: str | None = None) -> Tensor:
         """Return each key's latest event, or -1. `by` is as in `index`."""
         if self.running is None:
-            index = self.index(by, type)
-            return index.last(*index.span(key, self.steps.seen.index_select(0, step)))
+            return self.index(by, type).latest(key, self.steps.seen.index_select(0, step))
         name = "latest", by, self.type_code(type)
-        table = self.running.table(name, self.steps.seen, lambda: Latest(*self.keyed(by, type)))
-        return table.event.index_select(0, key)
+        return self.table(name, lambda: latest_table(*self.keyed(by, type)))(key)
+
+    def table(self, name: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Return a table that has been given all the events, or in a simulation those so far."""
+        if self.running is not None:
+            return self.running.table(name, self.steps.seen, make)
+
+        def fill() -> Kept:
+            (table := make()).add(torch.arange(len(self.events)))
+            return table
+
+        return self.of_events(name, fill)
 
     def totals(
         self, by: str, type: str | None, weighted: bool, until: Tensor, *name: Any

@@ -107,6 +107,11 @@ class Roster:
             self._memo[key] = make()
         return self._memo[key]
 
+    def admit(self, actor: int, sends: bool, receives: bool) -> None:
+        """Put an actor at risk who has had a place and no role, as in a live stream."""
+        self.sends[actor], self.receives[actor] = sends, receives
+        self._memo.pop("senders", None)
+
     def marks(self, name: str) -> Tensor:
         """Return a mark of all events, then of any last turns, and then zeros for the event -1."""
         require_mark(self.data, name)

@@ -1,12 +1,14 @@
-"""Keep tables of a past that only grows, as a simulation's does. Each event enters once.
+"""Keep tables of a past that only grows, as a simulation's or a live stream's does.
 
-They answer for one step of each sequence, its latest, at the cost of a look-up. `EventIndex`
-answers for any step, but would have to be sorted anew after every event.
+Each event enters once. They answer for one step of each sequence, its latest, at the cost of a
+look-up. `EventIndex` answers for any step, but would have to be sorted anew after every event.
 """
 
 from collections.abc import Callable, Hashable
+from itertools import repeat
 from typing import Any, Protocol, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,6 +16,7 @@ from torchrem.tensors import ranges, scaled, true_indices
 
 # Some events, as the key and the event of each entry that they make in a table.
 Entries = Callable[[Tensor], tuple[Tensor, Tensor]]
+MOST_KEYS = 1 << 25  # pairs of actors, at risk or not, in a table that has a place for each
 
 
 class RunningTable(Protocol):
@@ -62,6 +65,30 @@ class Latest:
 
     def add(self, event: Tensor) -> None:
         self.event.scatter_reduce_(0, *self._entries(event), "amax")
+
+    def __call__(self, key: Tensor) -> Tensor:
+        return self.event.index_select(0, key)
+
+
+class SparseLatest:
+    """Do as `Latest` does, for more keys than a table can hold, such as a large network's pairs."""
+
+    def __init__(self, entries: Entries) -> None:
+        self._event, self._entries = dict[int, int](), entries
+
+    def add(self, event: Tensor) -> None:
+        key, event = self._entries(event)
+        event, order = event.sort()
+        self._event.update(zip(key[order].tolist(), event.tolist(), strict=True))
+
+    def __call__(self, key: Tensor) -> Tensor:
+        found = map(self._event.get, key.tolist(), repeat(-1))
+        return torch.from_numpy(np.fromiter(found, np.int64, len(key)))
+
+
+def latest_table(keys: int, entries: Entries) -> Latest | SparseLatest:
+    """Make the table of each key's latest event."""
+    return Latest(keys, entries) if keys <= MOST_KEYS else SparseLatest(entries)
 
 
 class Totals:

@@ -80,7 +80,7 @@ def write_report(
         pooling=fit.pooling,
         function=layout.function and layout.function.name,
         several=len(fit.data) > 1,
-        candidates=results_of(fit).bound.likelihood.risk_set.noun,
+        candidates=results_of(fit).bound.likelihood.rivals.noun,
         point=results_of(fit).estimate.sd is not None,
         shifts=tables.shifts(fit),
         counts=tables.counts(fit),

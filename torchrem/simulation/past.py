@@ -6,13 +6,12 @@ import torch
 from torch import Tensor
 
 from torchrem.history.history import History
-from torchrem.history.running import Running
+from torchrem.history.running import MOST_KEYS, Running
 from torchrem.history.timeline import LAST, Events, StartsAndEnds, Steps, Timeline, expiry
 from torchrem.simulation.record import FINISH, LEADS, ROW, SENDER, TIME, WEIGHT, Record
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.tensors import offsets, ranges, true_indices
 
-MOST_KEYS = 1 << 25  # pairs of actors, at risk or not, in a table of `Running`
 SPARE_ROOM = 32
 
 

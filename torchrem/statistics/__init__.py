@@ -16,6 +16,7 @@ from torchrem.statistics.fixed.elapsed import Elapsed
 from torchrem.statistics.fixed.heterogeneity import Heterogeneity
 from torchrem.statistics.fixed.marks import Distance, Event, Previous, Similarity
 from torchrem.statistics.fixed.memory import Fading, Partners, Since
+from torchrem.statistics.fixed.neighbours import Neighbours
 from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.fixed.settings import Broadcast, Context, Intercept, Type
 from torchrem.statistics.fixed.shifts import Shift
@@ -34,6 +35,7 @@ from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.gated import GatedMemory
 from torchrem.statistics.learned.latent import Latent
 from torchrem.statistics.learned.mlp import Mlp
+from torchrem.statistics.learned.next_event import ReceiverNetwork, SenderNetwork
 from torchrem.statistics.learned.predictor import Network
 from torchrem.statistics.learned.rank_curve import RankCurve
 from torchrem.statistics.learned.recurrent import Recurrent
@@ -72,6 +74,7 @@ __all__ = [
     "Minimum",
     "Mix",
     "Mlp",
+    "Neighbours",
     "Network",
     "Offset",
     "OutDegree",
@@ -82,11 +85,13 @@ __all__ = [
     "Product",
     "RankCurve",
     "Receiver",
+    "ReceiverNetwork",
     "Recency",
     "Reciprocity",
     "Recurrent",
     "Same",
     "Sender",
+    "SenderNetwork",
     "SharedPartners",
     "Shift",
     "Similarity",

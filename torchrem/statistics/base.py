@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -15,6 +15,9 @@ from torchrem.errors import ModelError
 from torchrem.history.history import History
 from torchrem.history.roster import Roster
 from torchrem.history.timeline import outset
+
+# Reads something for each (step, sender, receiver).
+Reader = Callable[[History, Tensor, Tensor, Tensor], Tensor]
 
 
 class Change(NamedTuple):
@@ -144,6 +147,9 @@ class Statistic(nn.Module):
     def _columns(self, features: Tensor) -> Tensor:
         return self(features)
 
+    def _shortcut(self) -> Reader | None:
+        return None
+
     def _readable(self, name: str, values: Tensor) -> tuple[str, Tensor]:
         return name, values
 
@@ -182,6 +188,11 @@ def admit(statistic: Statistic, data: EventData, actors: bool) -> None:
 def walk_of(statistic: Statistic) -> Walk | None:
     """Return the random walk that a statistic's effects follow, if they do."""
     return statistic._walk()
+
+
+def shortcut_of(statistic: Statistic) -> Reader | None:
+    """Return a quicker way to a statistic's columns than through its features, if it has one."""
+    return statistic._shortcut()
 
 
 def readable(statistic: Statistic, name: str, values: Tensor) -> tuple[str, Tensor]:

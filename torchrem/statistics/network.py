@@ -31,6 +31,7 @@ from torchrem.statistics.base import (
     probe,
     read_columns,
     read_features,
+    shortcut_of,
     time_scales_of,
     walk_of,
     windows_of,
@@ -82,6 +83,21 @@ class Family:
     def evaluate(self, features: Tensor, sequence: Tensor, pattern: Tensor | None) -> Columns:
         """Turn features into columns and an offset, at the statistics' present weights."""
         return Columns(self.columns, self(features), self.offset(features), sequence, pattern)
+
+    @property
+    def has_shortcut(self) -> bool:
+        """Tell whether `read_columns` is the quickest way to the columns, which then are all."""
+        offsets = any(isinstance(one, Offset) for one in self.statistics)
+        return not offsets and any(map(shortcut_of, self.statistics))
+
+    def read_columns(self, history: History, *query: Tensor) -> list[Tensor]:
+        """Return each statistic's columns at some (step, sender, receiver), without gradients."""
+        return [
+            short(history, *query)
+            if (short := shortcut_of(one))
+            else read_columns(one, read_features(one, history, *query).double()).double()
+            for one in self.statistics
+        ]
 
     def __call__(self, features: Tensor) -> Tensor:
         """Turn (rows, features) into (rows, the family's columns)."""
@@ -293,6 +309,10 @@ class IntensityNetwork(nn.Module):
         owner = history.steps.sequence.index_select(0, candidates.step) if owner is None else owner
         columns = []
         for family in families or self.families:
+            if family.has_shortcut and not torch.is_grad_enabled():
+                values = torch.cat(by_kind(family.read_columns, history, candidates), 1)
+                columns.append(Columns(family.columns, values, None, owner, None))
+                continue
             pieces = family.read(history, candidates)
             flags = len(owner) > MANY_ROWS and all(x.dtype == torch.bool for x in pieces)
             if family.costly or flags:

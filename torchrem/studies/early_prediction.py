@@ -119,7 +119,7 @@ def _fixed_rankings(experiment: Experiment) -> dict[str, EventScores]:
     bound = experiment.specification.bind(data)
     likelihood, limit = bound.likelihood, bound.specification.max_memory_gb
     rankings = {"frequency": frequency_scores(data, likelihood, limit)}
-    if truth is not None and likelihood.risk_set.noun == "pairs":
+    if truth is not None and likelihood.rivals.noun == "pairs":
         bound = specification_of(Model(truth.formula, "temporal")).bind(data)
         beta = torch.tensor(truth.beta.loc[list(data.labels), bound.layout.terms].to_numpy())
         rankings["truth"] = Scorer(bound.networks, data, limit).scores(beta)

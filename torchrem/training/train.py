@@ -33,7 +33,7 @@ from torchrem.training.uncertainty import (
 )
 from torchrem.training.validation import split
 
-MOST_EVENTS = 300_000  # over the epochs of a `Network`'s search
+MOST_EVENTS = 300_000  # over the epochs of a `Predictor`'s search
 BEFORE_SAMPLING = {"epochs": 20, "validation": 0.0}  # A sampler needs only a start.
 
 

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchrem.inference.run import Run
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.inference.runtime.shard import Shard
-from torchrem.statistics.learned.predictor import Network
+from torchrem.statistics.learned.predictor import Network, Predictor
 from torchrem.statistics.network import IntensityNetwork
 from torchrem.training.minibatch import Minibatch
 from torchrem.training.module import TrainableModel
@@ -23,9 +23,9 @@ LEVEL = 0.1  # the weight of an event's squared log total, against its log-likel
 Values = dict[str, Tensor]  # a copy of the trainable parameters, by name
 
 
-def predicts(network: IntensityNetwork) -> bool:
-    """Tell whether a model has the `network` term, which is made for large data."""
-    return any(isinstance(one, Network) for one in network.statistics)
+def predicts(network: IntensityNetwork, kind: type = Predictor) -> bool:
+    """Tell whether a model has a term that is made for large data, or one of just this kind."""
+    return any(isinstance(one, kind) for one in network.statistics)
 
 
 class Trainer:
@@ -117,7 +117,7 @@ class Trainer:
         scores = self.module(batch)
         total = scores.log_prob.sum()
         for network, (rows, log_rate) in zip(self.module.networks, scores.factors, strict=True):
-            if predicts(network) and network.factor.risk_set.given:
+            if predicts(network, Network) and network.factor.risk_set.given:
                 # `choice` leaves each sender's total rate free, and a `Network` must hold it level.
                 level = rows.log_total(log_rate)[:, 0].double()
                 total = total - LEVEL * (level - level.mean()).square().sum()

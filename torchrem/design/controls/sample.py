@@ -9,6 +9,8 @@ each weighted by 1 / (m × its chance of being drawn). It is itself one of the m
 Under `temporal`, the familiar pairs have their exact time at risk. The others' controls are a
 Poisson process of known rate ρ, and each of their points is an event with probability λ / (λ + ρ).
 
+Where senders are sampled, they are treated as pairs are, and none is familiar.
+
 For a set of receivers the number of draws is Poisson too, and a receiver's weights add up. Given
 all the points, the chance that just these are the set is then a product, as `Subset` needs it.
 """
@@ -29,10 +31,11 @@ from torchrem.design.blocks.block import Block
 from torchrem.design.blocks.source import Source
 from torchrem.design.controls.familiar import Familiar
 from torchrem.design.controls.proposal import Proposal
+from torchrem.design.controls.recent import RecentProposal
 from torchrem.errors import ModelError
 from torchrem.history.history import History
 from torchrem.statistics.network import IntensityNetwork
-from torchrem.tensors import factorize
+from torchrem.tensors import factorize, true_indices
 
 # An exact hazard h takes the controls' form as DENSE × log(1 + h / DENSE), so one kernel serves.
 DENSE = 2.0**26
@@ -53,9 +56,9 @@ class CaseControl(Observation):
 
 
 def takes_controls(factor: Factor) -> bool:
-    """Tell whether `controls=` applies. Senders and events in progress are few, and stay whole."""
+    """Tell whether `controls=` applies. Events in progress stay whole, and mostly senders too."""
     if not isinstance(factor.risk_set, Pairs):
-        return False
+        return factor.large
     known = type(factor.observation) in (Poisson, Categorical, Subset)
     if not known or type(factor.risk_set) not in (Pairs, ReceiversOf):
         raise ModelError(f"The {factor.name} likelihood has no sampled form. Leave controls= out.")
@@ -69,9 +72,11 @@ class Controls(Source):
         self, network: IntensityNetwork, history: History, controls: int, seed: int, every: int
     ) -> None:
         super().__init__(network, history)
-        self.controls, self.seed, self.kinds = controls, seed, history.data.kinds
+        self.controls, self.seed, self.kinds = controls, seed, self.risk_set.kinds(history.data)
         self.timed, self.given = network.factor.timed, bool(self.risk_set.given)
-        self.familiar, self.proposal = Familiar(history, self.given, controls), Proposal(history)
+        roles, large = self.risk_set.roles, network.factor.large
+        self.familiar = Familiar(history, self.given, controls) if "receiver" in roles else None
+        self.proposal = RecentProposal(history, roles) if large else Proposal(history)
         self._events = torch.bincount(history.outcomes.step, minlength=len(history.steps))
         strata = self.strata
         if self.timed:
@@ -87,15 +92,16 @@ class Controls(Source):
 
     def _draws(self, strata: Strata) -> Tensor:
         """Return each stratum's number of draws or, with a clock, their rate in time."""
+        boost = self.proposal.boost(strata.step, len(self.risk_set.roles) - self.given)
         if self.timed:
-            return self._pace[strata.sequence] * self.proposal.boost(strata.step, 2)
-        return (self.controls * self.proposal.boost(strata.step, 2 - self.given)).ceil() + 1
+            return self._pace[strata.sequence] * boost
+        return (self.controls * boost).ceil() + 1
 
     def costs(self, strata: Strata) -> Tensor:
         cost = self._draws(strata)
         if self.timed:
             cost = cost * (strata.closes - strata.opens) + self._events[strata.step]
-        return cost.ceil().long() + self.familiar.size * self.kinds
+        return cost.ceil().long() + (self.familiar.size * self.kinds if self.familiar else 0)
 
     def block(self, strata: Strata, number: int) -> Block:
         # Until the end, the candidates here have their stratum in place of their step.
@@ -104,7 +110,9 @@ class Controls(Source):
         event, event_stratum, cases = self.risk_set.happened(self.history, strata)
         cases = cases._replace(step=event_stratum)
 
-        familiar = Candidates(*self.familiar(step, strata.given))
+        familiar = Candidates(
+            *(self.familiar(step, strata.given) if self.familiar else [step[:0]] * 3)
+        )
         known, each = self._keys(familiar), torch.arange(len(familiar.step) * self.kinds)
         exact = familiar.at(each // self.kinds)._replace(kind=self._kind(each % self.kinds))
         exact = exact.at(self._at_risk(step, exact).nonzero()[:, 0])
@@ -121,6 +129,7 @@ class Controls(Source):
         pairs = self.proposal.draw(step[stratum], sender, generator)
         kind = torch.randint(self.kinds, stratum.shape, generator=generator)
         drawn = Candidates(stratum, *pairs, self._kind(kind))
+        drawn = drawn.at(true_indices(drawn.sender.minimum(drawn.receiver) >= 0))
         new = self._at_risk(step, drawn) & ~torch.isin(self._keys(drawn), known)
 
         # The events come first. A familiar one stands among the exact rows, and weighs nothing.
@@ -131,7 +140,7 @@ class Controls(Source):
         weight = torch.cat([weight, weight.new_ones(len(exact.step))])
         rows = Candidates.joined([sampled, exact])
         member = torch.arange(len(weight))
-        if self.history.data.sets:  # A receiver can be in a set only once.
+        if self.history.data.sets and self.familiar:  # A receiver can be in a set only once.
             key = self._keys(rows) * self.kinds + (0 if rows.kind is None else rows.kind)
             same, member = factorize(key)
             weight = torch.bincount(same, weight)
@@ -159,7 +168,10 @@ class Controls(Source):
         return rows.step * roster.first_pair[-1] + roster.pair(rows.sender, rows.receiver)
 
     def _at_risk(self, step: Tensor, rows: Candidates) -> Tensor:
-        possible = self.history.roster.possible(rows.sender, rows.receiver)
+        if self.familiar:
+            possible = self.history.roster.possible(rows.sender, rows.receiver)
+        else:
+            possible = torch.isin(rows.sender, self.proposal.senders)
         return possible & self.risk_set.contains(self.history, rows._replace(step=step[rows.step]))
 
 

@@ -31,8 +31,8 @@ def frequency_scores(
 ) -> EventScores:
     """Score among the candidates that `likelihood` ranks. Only the ranks mean anything."""
     count = _Count()
-    count.roles = likelihood.risk_set.roles
-    ranking = Factor(likelihood.name, likelihood.risk_set, Categorical())
+    count.roles = likelihood.rivals.roles
+    ranking = Factor(likelihood.name, likelihood.rivals, Categorical())
     with on_host():
         network = IntensityNetwork([count], ranking, data)
         beta = torch.ones(len(data), 1, dtype=torch.float64)

@@ -74,10 +74,16 @@ class PairScorer:
         self.until = np.full(len(data), -np.inf)
         self.histories: list[History] = []
 
-    def _reach(self, queries: Queries) -> None:
+    def at(self, sequence: np.ndarray, time: np.ndarray) -> NextEvent:
+        """Return the rates with a step for each of these times, in order within a sequence."""
+        self._reach(sequence, time)
+        when = torch.tensor(sequence), torch.tensor(time)
+        return NextEvent(self.networks, [one.at(*when) for one in self.histories]).forecasting()
+
+    def _reach(self, sequence: np.ndarray, time: np.ndarray) -> None:
         """Extend the change points to the latest time asked about, since a period's never end."""
         latest = np.array([one.end for one in self.data], dtype=np.float64)
-        np.maximum.at(latest, queries.sequence, queries.time)
+        np.maximum.at(latest, sequence, time)
         if (latest > self.until).any():
             self.until = 2 * latest - [one.start for one in self.data]
             self.histories = []
@@ -86,18 +92,18 @@ class PairScorer:
                 history = History.of(self.data, one.windows, changes, beyond=True)
                 self.histories.append(one.viewing(history))
 
-    def __call__(self, queries: Queries, beta: Tensor) -> np.ndarray:
-        """Return each query's log rate under beta (sequences, terms), from all the factors."""
+    def __call__(self, queries: Queries, beta: Tensor, given_sender: bool = False) -> np.ndarray:
+        """Return each query's log rate under beta (sequences, terms), from all the factors.
+
+        With `given_sender` it is the log of the pair's share in its sender's total rate.
+        """
         with on_host(), torch.no_grad():
-            self._reach(queries)
             moments, inverse = np.unique(queries.sequence + 1j * queries.time, return_inverse=True)
-            when = torch.tensor(moments.real).long(), torch.tensor(moments.imag)
+            owner = torch.tensor(moments.real).long()
+            rates = self.at(owner.numpy(), moments.imag)
             step, first = torch.from_numpy(inverse), self.histories[0].roster.first_actor
-            sender, receiver = (first[when[0][step]] + torch.from_numpy(x) for x in queries[3:5])
+            sender, receiver = (first[owner[step]] + torch.from_numpy(x) for x in queries[3:5])
             kind = torch.from_numpy(queries.kind) if self.data.kinds > 1 else None
-            rates = NextEvent(
-                self.networks, [whole.at(*when) for whole in self.histories]
-            ).forecasting()
             network, effects = self.networks[-1], split_effects(self._every, beta[None])
             effects = effects[: len(self.networks)]
             asked = Candidates(step, sender, receiver, kind)
@@ -106,14 +112,24 @@ class PairScorer:
             parts = torch.arange(len(step)).split(rates.rows_at_once())
             history = rates.histories[-1]
             total = torch.cat([network.log_rates(history, asked.at(x), effects[-1]) for x in parts])
-            if len(self.networks) > 1:  # The sender's rate is shared out among their receivers.
+            if given_sender or len(self.networks) > 1:
                 number, example = factorize(step * first[-1] + sender)
-                step, sender = step[example], sender[example]
-                shifts = [
-                    rates.of_senders(effects, [step[x]] * 2, sender[x], when[0][step[x]])[3]
-                    for x in rates.parts(sender)
-                ]
+                step, sender, shifts = step[example], sender[example], []
+                for x in rates.parts(sender):
+                    steps = [step[x]] * len(self.networks)
+                    which, _, each, shift = rates.of_senders(
+                        effects, steps, sender[x], owner[step[x]]
+                    )
+                    shifts.append(
+                        shift - log_sum_by(each, which, len(shift)) if given_sender else shift
+                    )
                 total += torch.cat([beta.new_zeros(0, 1), *shifts])[number]
             if len(missing := total.isnan().nonzero()):
                 raise ModelError(f"A term has no value for row {int(missing[0, 0]) + 1}.")
             return total[:, 0].numpy()
+
+
+def require_receivers(networks: Sequence[IntensityNetwork], data: EventData, option: str) -> None:
+    """Refuse an option that asks about one sender's receivers, where there are none."""
+    if not data.directed or "receiver" not in networks[-1].factor.risk_set.roles:
+        raise ModelError(f"{option}= needs directed events, and a likelihood that has receivers.")

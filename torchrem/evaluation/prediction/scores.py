@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import groupby
 from operator import itemgetter
 
@@ -11,17 +12,18 @@ import torch
 from torch import Tensor
 
 from torchrem.core.batch import Batch, Strata
-from torchrem.core.factor import Factor
+from torchrem.core.factor import ROWS_AT_ONCE, Factor
 from torchrem.core.intensity import Columns, log_rates
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block
+from torchrem.design.controls.recent import SURVEYED, RecentProposal
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.evaluation.prediction.log_rates import NextEvent
 from torchrem.evaluation.prediction.ranks import count_rivals, rivals_among_pairs
 from torchrem.history.roster import pair_count
 from torchrem.progress import tracked
 from torchrem.statistics.network import IntensityNetwork, split_effects
-from torchrem.tensors import on_host, ranges, sum_by
+from torchrem.tensors import batches, on_host, ranges, sum_by
 from torchrem.threads import Map
 
 NUMBERS_AT_ONCE = 1 << 22  # events × draws in a piece of `pointwise`
@@ -105,19 +107,36 @@ def shared_out(
     return owners, values.index_add_(0, place[len(of_events) :], of_strata)
 
 
+def is_surveyed(plan: Plan) -> bool:
+    """Tell whether a score takes the senders' total rate from a sample of them."""
+    factor = plan.network.factor
+    return (
+        factor.large
+        and plan.network.time_scale is not None
+        and int(plan.history.roster.size.max()) > SURVEYED
+    )
+
+
+def _sizes(plan: Plan) -> Tensor:
+    """Return how many candidates a score lists in each stratum, at most."""
+    sizes = plan.network.factor.risk_set.sizes(plan.history, plan.source.strata)
+    return sizes.clamp(max=SURVEYED) if is_surveyed(plan) else sizes
+
+
 class ScoreSheet:
     """Add up the events' scores under a few sets of effects, batch by batch and factor by factor.
 
     Attributes:
         rivals: for each set of effects, the pieces that `count_rivals` has returned, in order.
-        joint: the next event's factors, if it has two and so is ranked by neither alone.
+        joint: the next event's factors, if it has two and is ranked by both together.
     """
 
     def __init__(self, plans: Sequence[Plan], draws: int) -> None:
         self._history, outcomes = plans[0].history, plans[0].history.outcomes
         own = [plan for plan in plans if not plan.network.factor.of_endings]
         rates = NextEvent([plan.network for plan in own], [plan.history for plan in own])
-        self.joint = rates if len(own) > 1 else None
+        self._last = own[-1].network.factor
+        self.joint = rates if len(own) > 1 and not self._last.large else None
         self._by_receiver = "receiver" in own[-1].network.factor.risk_set.roles
         self._value = torch.zeros(len(outcomes) + plans[0].sequences, draws, dtype=torch.float64)
         self._probability = torch.zeros_like(self._value)
@@ -125,7 +144,7 @@ class ScoreSheet:
 
     def ranks_by(self, factor: Factor) -> bool:
         """Tell whether this factor's rates are those by which the events are ranked."""
-        return self.joint is None and not factor.of_endings
+        return self.joint is None and factor is self._last
 
     def add(self, factor: Factor, strata: Strata, batch: Batch, log_rate: Tensor) -> None:
         """Add a batch's log probabilities to its events' scores."""
@@ -183,21 +202,51 @@ class Scorer:
                 factor = plan.network.factor
                 if ranks_only and not sheet.ranks_by(factor):
                     continue
-                for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
-                    log_rate = log_rates(plan.network.columns(block.patterns), beta)
+                for strata, batch, runs, log_rate in self._rates(plan, beta):
                     if not ranks_only:
-                        sheet.add(factor, strata, self._quickest(block), log_rate)
+                        sheet.add(factor, strata, batch, log_rate)
                     for rivals, rate in zip(sheet.rivals, log_rate.T, strict=True):
                         if sheet.ranks_by(factor):
-                            runs = rate[block.run_row], block.run_first, block.run_stop, None
-                            own = rate[block.event_row]
-                            rivals.append(count_rivals(own, block.event_stratum, *runs))
+                            own, others = rate[batch.event_row], rate[runs[0]]
+                            rivals.append(
+                                count_rivals(own, batch.event_stratum, others, *runs[1:], None)
+                            )
             if sheet.joint:
                 sequence = self.plans[0].history.outcomes.sequence
                 for draw, rivals in enumerate(sheet.rivals):
                     of_events = [some[draw, sequence] for some in effects[:2]]
                     rivals.append(rivals_among_pairs(sheet.joint, of_events))
             return sheet.results(ranks_only)
+
+    def _rates(
+        self, plan: Plan, beta: Tensor
+    ) -> Iterator[tuple[Strata, Batch, tuple[Tensor, Tensor, Tensor], Tensor]]:
+        """Yield the strata in parts, each with its batch, its runs as in a block, and log rates."""
+        network, history, surveyed = plan.network, plan.history, is_surveyed(plan)
+        short = any(one.has_shortcut and one.hint is None for one in network.families)
+        if not surveyed and (not short or self._kept is not None):
+            for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
+                log_rate = log_rates(network.columns(block.patterns), beta)
+                runs = block.run_row, block.run_first, block.run_stop
+                yield strata, self._quickest(block), runs, log_rate
+            return
+        # Hardly any rows are equal, so they are not merged.
+        risk_set, every = network.factor.risk_set, plan.source.strata
+        listing = (
+            RecentProposal(history, risk_set.roles).survey
+            if surveyed
+            else partial(risk_set.listing, history)
+        )
+        parts = batches(_sizes(plan), ROWS_AT_ONCE)
+        for strata in (every[start:stop] for start, stop in tracked(parts, "scoring", len(parts))):
+            candidates, batch = listing(strata)
+            log_rate = network.log_rates(history, candidates, beta)
+            yield (
+                strata,
+                batch,
+                (batch.member_row, batch.member_stratum, batch.member_stratum + 1),
+                log_rate,
+            )
 
     def _blocks(self, plan: Plan) -> Plan | list[Block]:
         if self._kept is not None and plan not in self._kept:
@@ -211,6 +260,8 @@ class Scorer:
     def cost(self) -> int:
         """Return roughly how many (event, pair) cells a pass evaluates."""
         own = [plan for plan in self.plans if not plan.network.factor.of_endings]
+        if own[0].network.factor.large:
+            return sum(int(_sizes(plan).sum()) for plan in own)
         joint = sum(len(one) * pair_count(one) for one in self.data) if len(own) > 1 else 0
         return joint + sum(sum(plan.costs) for plan in own)
 

@@ -73,7 +73,7 @@ def recall(fit: Fit, data: EventData | None = None, after: After = 0) -> Figure:
     axes.minorticks_off()
     axes.yaxis.set_major_formatter(PercentFormatter(1))
     axes.set(xlim=(1, worst), ylim=(0, 1.02), ylabel="events among them")
-    axes.set_xlabel(f"number of {results.bound.likelihood.risk_set.noun} with the highest rates")
+    axes.set_xlabel(f"number of {results.bound.likelihood.rivals.noun} with the highest rates")
     axes.grid(lw=0.6)
     axes.legend(title="ranked by", loc="lower right", alignment="left")
     return canvas.plain(figure)

@@ -14,9 +14,11 @@ from torchrem.reporting.figures import canvas
 from torchrem.statistics.base import read_features
 from torchrem.statistics.fixed.circles import Circles
 from torchrem.statistics.fixed.memory import UNIT, Fading, Partners, Since
-from torchrem.statistics.learned.predictor import Network
+from torchrem.statistics.fixed.neighbours import Neighbours
+from torchrem.statistics.learned.predictor import Predictor
 
 BINS = 12
+COUNTS = Fading | Partners | Circles | Neighbours
 
 
 def local_effects(
@@ -38,7 +40,7 @@ def local_effects(
     return edges, torch.cat([rise.new_zeros(1), rise.cumsum(0)])
 
 
-def _sample(statistic: Network, fit: Fit, timed: bool) -> Tensor:
+def _sample(statistic: Predictor, fit: Fit, timed: bool) -> Tensor:
     """Return the inputs of some events, and of their senders with an earlier event's receiver."""
     history, step, sender, receiver = statistic.some_events(fit.data)
     history.timed, sequence = timed, history.steps.sequence[step]
@@ -59,7 +61,7 @@ def _logarithmic(axes: Axes, least: float, label: str) -> None:
     axes.set(xlabel=label, xlim=(-0.2 * 10.0**first, 1.5 * 10**last))
 
 
-def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
+def inputs(title: str, statistic: Predictor, fit: Fit) -> Figure:
     """Draw a panel for each term that enters the network, with a line for each of its columns."""
     networks = results_of(fit).bound.networks
     source = [one for network in networks for one in network.source]
@@ -77,14 +79,14 @@ def inputs(title: str, statistic: Network, fit: Fit) -> Figure:
     for axes, part, names in zip(panels, statistic.parts, statistic.names, strict=True):
         for k, name in enumerate(names):
             x, y = local_effects(lambda at: effect * statistic.of_inputs(at)[:, 0], rows, first + k)
-            x = part.unlogged(x) if isinstance(part, Fading | Since | Partners | Circles) else x
+            x = part.unlogged(x) if isinstance(part, Since | COUNTS) else x
             colour = colormaps["viridis"](0.85 * k / max(1, len(names) - 1))
             label = canvas.short(name.removeprefix(part.label).strip("[]"), 0.8)
             axes.plot(x[x.isfinite()], y[x.isfinite()], ".-", color=colour, label=label)
         first += len(names)
         if isinstance(part, Since):
             _logarithmic(axes, part.time_scales[0], f"{unit} ago")
-        elif isinstance(part, Fading | Partners | Circles):
+        elif isinstance(part, COUNTS):
             _logarithmic(axes, 10 * UNIT if isinstance(part, Fading) else 1, "count")
         if 1 < len(names) <= 8 and (part is statistic.parts[0] or not isinstance(part, Fading)):
             axes.legend(fontsize=6, ncols=2, handlelength=1, columnspacing=0.6)

@@ -19,16 +19,18 @@ from torchrem.reporting.figures.inputs import inputs
 from torchrem.statistics.learned.decay import Decay
 from torchrem.statistics.learned.embedding import Embedding
 from torchrem.statistics.learned.latent import Latent
-from torchrem.statistics.learned.predictor import Network
+from torchrem.statistics.learned.predictor import Predictor
 from torchrem.statistics.learned.rank_curve import RankCurve
 from torchrem.tensors import on_host
 
-Drawable = RankCurve | Decay | Embedding | Latent | Network
+Drawable = RankCurve | Decay | Embedding | Latent | Predictor
 MOST_LABELS = 40
 
 
 def learned(fit: Fit, term: str | None = None) -> Figure:
     """Draw what a `rank_curve`, `decay`, `embedding`, `latent` or `network` term learned.
+
+    It draws a `sender_network` or a `receiver_network` as it does a `network`.
 
     Args:
         term: its label. By default the first such term.
@@ -73,7 +75,7 @@ def _draw(label: str, statistic: Drawable, fit: Fit) -> Figure:
             figure = _rank_curve(title, statistic)
         elif isinstance(statistic, Decay):
             figure = _decay(title, statistic, data)
-        elif isinstance(statistic, Network):
+        elif isinstance(statistic, Predictor):
             figure = inputs(title, statistic, fit)
         elif isinstance(statistic, Latent):
             figure = _vectors(title, *_latent(statistic))

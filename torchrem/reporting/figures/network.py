@@ -86,7 +86,7 @@ def surprise(
         canvas.place(figure, 7.9, 0.95, 2.2, 1.8),
         format=PercentFormatter(1),
     )
-    bar.set_label(f"events outside the top {threshold} {likelihood.risk_set.noun}")
+    bar.set_label(f"events outside the top {threshold} {likelihood.rivals.noun}")
     return canvas.plain(figure)
 
 
@@ -116,9 +116,9 @@ def _xy(points: np.ndarray) -> np.ndarray:
 def count_candidates(one: EventSequence, data: EventData, likelihood: Likelihood) -> float:
     """Return about how many candidates each event of the sequence is ranked among."""
     senders = max(1, int(one.sends.sum()))
-    if "receiver" not in likelihood.risk_set.roles:
+    if "receiver" not in likelihood.rivals.roles:
         return senders
     pairs: float = senders * int(one.receives.sum())
     pairs -= (one.sends & one.receives).sum() * (not data.self_events)
     pairs = pairs / (1 if data.directed else 2) if one.pairs is None else len(one.pairs)
-    return data.kinds * pairs / (senders if likelihood.risk_set.given else 1)
+    return data.kinds * pairs / (senders if likelihood.rivals.given else 1)

@@ -1,11 +1,11 @@
 """Measure how near two actors are in a large network, by their latest partners alone."""
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from torchrem.history.history import History
 from torchrem.history.roster import DENSE_UNITS
+from torchrem.history.traces import latest_partners
 from torchrem.statistics.base import Statistic
 from torchrem.statistics.fixed.counting.ties import ties_of
 from torchrem.statistics.fixed.lengths import size_within
@@ -34,16 +34,14 @@ class Circles(Statistic):
         self.size, self.levels = size_within("size", size, LARGEST), ["shared", "linked"]
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        index = history.index("actor")
-        circles = history.of_events(("circles", self.size), lambda: _circles(history, self.size))
+        circles = latest_partners(history, self.size)
         counts = torch.zeros(len(step), 2, dtype=torch.float64)
         for start in range(0, len(step), rows := BATCH // self.size**2):
-            seen = history.steps.seen[step[start : start + rows]]
-            i, j = sender[start : start + rows], receiver[start : start + rows]
-            (low, high), (other_low, other_high) = index.span(i, seen), index.span(j, seen)
-            some = true_indices((high > low) & (other_high > other_low))
-            i, j, seen = i[some, None], j[some, None], seen[some, None]
-            mine, theirs = circles[high[some] - 1], circles[other_high[some] - 1]
+            at, i, j = (x[start : start + rows] for x in (step, sender, receiver))
+            mine, theirs = circles(history, at, i), circles(history, at, j)
+            some = true_indices((mine[:, 0] >= 0) & (theirs[:, 0] >= 0))
+            i, j, seen = i[some, None], j[some, None], history.steps.seen[at[some], None]
+            mine, theirs = mine[some].long(), theirs[some].long()
             mine, theirs = mine.where(mine != j, -1), theirs.where(theirs != i, -1)
             shared = _met(history, j, mine, seen).sum(1) + _met(history, i, theirs, seen).sum(1)
             linked = _met(history, mine[:, :, None], theirs[:, None], seen[:, None]).sum((1, 2))
@@ -53,24 +51,6 @@ class Circles(Statistic):
     def unlogged(self, value: Tensor) -> Tensor:
         """Return the count n behind a column's value."""
         return value.expm1()
-
-
-def _circles(history: History, size: int) -> Tensor:
-    """Return the circle after each entry of the actors' index, (entries, size), padded with -1."""
-    index, events = history.index("actor"), history.events
-    partner = (events.sender + events.receiver)[index.event] - index.key
-    order = np.arange(len(partner))
-    if history.data.ties != "ordered":  # the order of simultaneous rows must not matter
-        order = np.lexsort((partner.numpy(), events.time[index.event].numpy(), index.key.numpy()))
-    found, circle, last = np.empty((len(order), size), dtype=np.int64), [], -1
-    for entry, (actor, other) in enumerate(np.stack([index.key, partner[order]], 1).tolist()):
-        if actor != last:
-            circle, last = [-1] * size, actor
-        if other != actor:
-            circle.remove(other if other in circle else circle[-1])
-            circle.insert(0, other)
-        found[entry] = circle
-    return torch.from_numpy(found)
 
 
 def _met(history: History, one: Tensor, other: Tensor, seen: Tensor) -> Tensor:

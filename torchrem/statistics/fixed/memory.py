@@ -6,12 +6,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from torchrem.core.risk_sets import risk_set_of
 from torchrem.data.events import EventData
 from torchrem.errors import choose, whole_number
 from torchrem.history.history import EventIndex, History
+from torchrem.history.timeline import LAST
+from torchrem.history.traces import FadedCounts, decay
 from torchrem.statistics.base import Statistic
-from torchrem.statistics.fixed.counting.sums import DecayedSums
 from torchrem.statistics.fixed.counting.ties import shared_partners, ties_of
 from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.registry import SHORTHANDS, register
@@ -25,6 +28,13 @@ EVENTS = {
     "receiver_received": (None, "receiver"),
     "dyad": ("sender", "receiver"),
     "reverse": ("receiver", "sender"),
+}
+GROUPED_BY = {
+    "sent": "sender",
+    "received": "receiver",
+    "dyad": "pair",
+    "reverse": "pair",
+    "any": "sequence",
 }
 UNIT = 0.01  # of a count, below which its logarithm flattens out
 MOST_SCALES = 16
@@ -77,42 +87,45 @@ class SeveralHalfLives(Aging):
 
     def decay(self, age: Tensor) -> Tensor:
         """Turn ages (rows,) into weights (rows, scales + 1), short of underflow, which is slow."""
-        pace = age.new_tensor([*(-1 / h for h in self.half_lives), 0.0])
-        return (age[:, None] * pace).clamp_(min=-200).exp2_()
+        return decay(age, (*self.half_lives, math.inf))
 
     def _ages(self) -> tuple[str, float]:
         return self.clock, min(self.half_lives)
 
 
 class LatestEvents(NamedTuple):
-    """Hold the `rows` that have such an event, and each one's `case`: its latest `entry`, `age`."""
+    """Hold the latest `event` of a kind, or -1, and its `age`, once for each distinct `case`.
 
-    events: EventIndex
-    rows: Tensor
-    case: Tensor
-    entry: Tensor
+    Without `case`, each row is a case of its own.
+    """
+
+    case: Tensor | None
+    event: Tensor
     age: Tensor
+
+    def of_rows(self, values: Tensor) -> Tensor:
+        """Give each row the value of its case."""
+        return values if self.case is None else values.index_select(0, self.case)
 
 
 def _past(
     term: "Fading | Since", history: History, step: Tensor, sender: Tensor, receiver: Tensor
 ) -> LatestEvents:
-    event = term.event
-
     def find() -> LatestEvents:
-        actors = {"sender": sender, "receiver": receiver}
-        ends = [actors[role] if role else None for role in EVENTS[event]]
-        case = example = torch.arange(len(step))
-        if event.startswith("sender"):  # a sender's rows are many
+        at, actors, case = step, {"sender": sender, "receiver": receiver}, None
+        if "receiver" not in term.roles and "receiver" in risk_set_of(history).roles:
             case, example = factorize(step * history.roster.n_actors + sender)
-        first, second = (None if end is None else end.index_select(0, example) for end in ends)
-        index, low, high = history.span(step.index_select(0, example), first, second)
-        some = high > low
-        rows, entry = true_indices(some[case]), high[some] - 1
-        age = term.now(history, step[example[some]]) - history.events.time[index.event[entry]]
-        return LatestEvents(index, rows, (some.cumsum(0) - 1)[case[rows]], entry, age)
+            at, actors = step[example], {"sender": sender[example]}
+        ends = [actors[role] if role else None for role in EVENTS.get(term.event, (None, None))]
+        event = history.last(at, *ends)
+        if len(term.roles) == 2 and len(event):  # Most pairs have had none, and share case 0.
+            met = event >= 0
+            case, example = met.cumsum(0).mul_(met), true_indices(met)
+            at, event = torch.cat([at[:1], at[example]]), pad(event[example], (1, 0), value=-1)
+        age = term.now(history, at) - history.time_of(event)
+        return LatestEvents(case, event, age.clamp_(max=LAST))
 
-    return history.shared(("past", event, term.clock), (step, sender, receiver), find)
+    return history.shared(("past", term.event, term.clock), (step, sender, receiver), find)
 
 
 def set_roles(statistic: Statistic, event: str) -> str:
@@ -138,19 +151,16 @@ class Fading(SeveralHalfLives):
         self.event = set_roles(self, event)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        index, rows, case, entry, age = _past(self, history, step, sender, receiver)
-
-        def sums() -> Tensor:
-            time = history.events.time[index.event]
-            each = (
-                DecayedSums(index.key, time, torch.full_like(time, 1 / UNIT), h, True).so_far
-                for h in (*self.half_lives, math.inf)
-            )
-            return torch.stack(list(each), 1)
-
-        table = history.of_events(("fading", id(index), *self.half_lives), sums)
-        value = self.decay(age).mul_(table.index_select(0, entry)).add_(1).log_()
-        return value.new_zeros(len(step), value.shape[1]).index_copy_(0, rows, value[case])
+        past, by = (
+            _past(self, history, step, sender, receiver),
+            GROUPED_BY[self.event.split("_")[-1]],
+        )
+        half_lives = (*self.half_lives, math.inf)
+        table = history.table(
+            ("faded", by, *half_lives), lambda: FadedCounts(history, by, half_lives)
+        )
+        counts = table.counts.index_select(0, past.event % len(table.counts))
+        return past.of_rows(self.decay(past.age).mul_(counts).div_(UNIT).add_(1).log_())
 
     def unlogged(self, value: Tensor) -> Tensor:
         """Return the count n behind a column's value."""
@@ -177,8 +187,7 @@ class Since(Aging):
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         past, (wait, span) = _past(self, history, step, sender, receiver), self.time_scales
-        value = (span / (past.age + wait)).log1p_()
-        return value.new_zeros(len(step)).index_copy_(0, past.rows, value[past.case])
+        return past.of_rows((span / (past.age + wait)).add_(1).log_())
 
     def unlogged(self, value: Tensor) -> Tensor:
         """Return the age behind a value, which is infinite if there was no such event."""

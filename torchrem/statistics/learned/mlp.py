@@ -1,20 +1,25 @@
 """Learn a function of other terms with a small neural network."""
 
 from collections.abc import Sequence
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from torchrem.core.risk_sets import risk_set_of
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.history.history import History
-from torchrem.statistics.base import Statistic, has_weights, read_columns, read_features
+from torchrem.statistics.base import Reader, Statistic, has_weights, read_columns, read_features
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.covariates import Coding
+from torchrem.statistics.fixed.counts import ActorCount
 from torchrem.statistics.fixed.lengths import size_within
+from torchrem.statistics.fixed.memory import Fading, Since
+from torchrem.statistics.fixed.recency import Recency
 from torchrem.statistics.formula import parse
+from torchrem.statistics.learned.ago import Ago
 from torchrem.statistics.learned.base import (
     Learned,
     Vocabulary,
@@ -23,7 +28,10 @@ from torchrem.statistics.learned.base import (
     standardised,
 )
 from torchrem.statistics.registry import register
+from torchrem.tensors import factorize, true_indices
 
+MET = ("met",)
+CACHED = 2048  # rows, whose hidden units stay in the processor's cache
 SURVEYED = 2000  # events, at which the inputs' centres and sds are taken
 # What `setup` leaves on fixed terms, and the network's weights rely on.
 SETTLED = ("levels", "widths", "names", "column_labels", "half_lives", "time_scales")
@@ -87,16 +95,88 @@ class Mlp(Learned, Composite):
         """Apply the network: (rows, the parts' columns) -> (rows, columns)."""
 
         def network(inputs: Tensor) -> Tensor:
-            hidden = self.layers["hidden"](standardised(inputs, self.vocabulary["units"]))
+            hidden = self.layers["hidden"](self.scaled(inputs, self.vocabulary["units"]))
             return self.layers["output"](hidden)
 
         return network(inputs) - network(inputs.new_zeros(1, inputs.shape[1]))
+
+    def scaled(self, inputs: Tensor, units: list[list[float]]) -> Tensor:
+        """Bring inputs (rows, n) to about ±1, given each one's centre and sd."""
+        return standardised(inputs, units)
+
+    def _shortcut(self) -> Reader | None:
+        kind = type(self)
+        plain = kind.features, kind.forward, kind.of_inputs
+        return self._by_cases if plain == (Mlp.features, Mlp.forward, Mlp.of_inputs) else None
+
+    def _by_cases(self, history: History, *query: Tensor) -> Tensor:
+        """Return the columns, reading each group of inputs once for all rows that share it."""
+        first, *rest = self.layers["hidden"]  # type: ignore[misc]
+        ends, units = [0, *accumulate(map(len, self.names))], self.vocabulary["units"]
+        groups: dict[tuple[str, ...], list[int]] = {}
+        for number, part in enumerate(self.parts):
+            groups.setdefault(_depends_on(part), []).append(number)
+        sums, products = [], []
+        for roles, numbers in groups.items():
+            case, some = _cases(history, roles, *query)
+            parts = (self.parts[number] for number in numbers)
+            columns = [read_columns(x, read_features(x, history, *some).double()) for x in parts]
+            places = [p for number in numbers for p in range(ends[number], ends[number + 1])]
+            inputs = self.scaled(torch.cat(columns, 1), [units[p] for p in places])
+            weight = first.weight[:, places].T
+            if case is None:
+                products.append((inputs, weight))
+            else:
+                sums.append((case, inputs @ weight))
+        found = first.weight.new_empty(len(query[0]), self.outputs)
+        for rows in (slice(at, at + CACHED) for at in range(0, len(found), CACHED)):
+            hidden = first.bias.repeat(len(found[rows]), 1)
+            for case, values in sums:
+                hidden += values.index_select(0, case[rows])
+            for inputs, weight in products:
+                hidden.addmm_(inputs[rows], weight)
+            for layer in [*rest, self.layers["output"]]:
+                hidden = layer(hidden)
+            found[rows] = hidden
+        zero = self.scaled(found.new_zeros(1, len(units)), units)
+        return found.sub_(self.layers["output"](self.layers["hidden"](zero)))
 
     def _fixed(self) -> list[Statistic]:
         """Return this statistic, and every one within it that has no vocabulary of its own."""
         inner = [module for part in self.parts for module in part.modules()]
         fixed = [m for m in inner if isinstance(m, Statistic) and not isinstance(m, Learned)]
         return [self, *fixed]
+
+
+def _depends_on(part: Statistic) -> tuple[str, ...]:
+    """Return the actors that an input depends on, or MET if it is 0 until the two have met."""
+    if "receiver" not in part.roles:
+        return ("sender",)
+    past = type(part) in (Fading, Since, Recency, Ago)
+    # A covariate of the broadcast actor is a mean over all but the sender, so it depends on both.
+    if "sender" not in part.roles and (past or isinstance(part, ActorCount)):
+        return ("receiver",)
+    return MET if past else ("sender", "receiver")
+
+
+def _cases(
+    history: History, roles: tuple[str, ...], step: Tensor, sender: Tensor, receiver: Tensor
+) -> tuple[Tensor | None, tuple[Tensor, ...]]:
+    """Number the rows that are alike in `roles`, and pick one of each. None says all differ."""
+    risk_set, query = risk_set_of(history), (step, sender, receiver)
+    if roles == MET:
+        met = (
+            history.last(step, sender, receiver).maximum(history.last(step, receiver, sender)) >= 0
+        )
+        strangers = true_indices(~met)[:1]
+        case = (met.cumsum(0) + (len(strangers) - 1)).mul_(met)
+        example = torch.cat([strangers, true_indices(met)])
+    elif set(risk_set.roles) <= {*roles, *risk_set.given}:
+        return None, query
+    else:
+        actor = sender if roles == ("sender",) else receiver
+        case, example = factorize(step * history.roster.n_actors + actor)
+    return case, tuple(x.index_select(0, example) for x in query)
 
 
 def _settled(statistic: Statistic) -> dict[str, Any]:

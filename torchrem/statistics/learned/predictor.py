@@ -12,10 +12,10 @@ from torchrem.statistics.learned.mlp import Mlp
 from torchrem.statistics.registry import register
 
 
-def _inputs() -> list[Statistic]:
+def _inputs() -> dict[str, Statistic]:
     """Build the inputs from their classes, as a user's class may have taken a name in formulas."""
     degrees = {"outdegree": OutDegree, "indegree": InDegree}
-    parts = {
+    return {
         **{f"fading({event})": Fading(event, 5) for event in EVENTS},
         **{f"since({event})": Since(event) for event in EVENTS},
         **{
@@ -27,13 +27,32 @@ def _inputs() -> list[Statistic]:
         "partners()": Partners(3),
         "circles()": Circles(),
     }
-    for label, part in parts.items():
-        part.label = label
-    return list(parts.values())
+
+
+class Predictor(Mlp):
+    """Learn an `mlp` over its `own` inputs, by label, and over any further `terms`.
+
+    Attributes:
+        extended: whether there are such terms.
+    """
+
+    def __init__(
+        self,
+        own: dict[str, Statistic],
+        terms: str | Statistic | Sequence[Statistic],
+        hidden: int,
+        layers: int,
+    ) -> None:
+        for label, part in own.items():
+            part.label = label
+        more = parse(terms).statistics if isinstance(terms, str) else terms
+        more = more if isinstance(more, Sequence) else [more]
+        super().__init__([*own.values(), *more], hidden, layers)
+        self.extended = bool(more)
 
 
 @register("network")
-class Network(Mlp):
+class Network(Predictor):
     """Learn an `mlp` over counts, times since and partners, and over any `terms` of your own.
 
     Under `choice` its training also keeps each sender's total rate about the same, so that the
@@ -50,6 +69,4 @@ class Network(Mlp):
         hidden: int = 64,
         layers: int = 2,
     ) -> None:
-        more = parse(terms).statistics if isinstance(terms, str) else terms
-        more = more if isinstance(more, Sequence) else [more]
-        super().__init__([*_inputs(), *more], hidden, layers)
+        super().__init__(_inputs(), terms, hidden, layers)

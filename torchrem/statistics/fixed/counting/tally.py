@@ -192,6 +192,8 @@ class Tally:
         """Tell whether a pair's tally is above 0 from its first event on."""
         if self.ongoing or (self.half_life, self.window, self.type, self.on) != (None,) * 4:
             return False
+        if history.running is not None:
+            return not (self.weighted and history.running.weighted)
         weight = history.events.weight
         return not self.weighted or history.of_events("positive", lambda: bool((weight > 0).all()))
 
@@ -199,8 +201,10 @@ class Tally:
         self, history: History, step: Tensor, by: str, actor: Tensor, unique: bool
     ) -> Tensor:
         """Add up each actor's tallies with their partners, or with `unique` count those above 0."""
-        if unique and history.running is None and self._only_grows(history):
+        if unique and self._only_grows(history):
             ties, n = self.ties(history, by), history.roster.n_actors
+            if history.running is not None:  # Its ties are just those so far.
+                return ties.first.diff().index_select(0, actor).double()
             firsts = history.of_events(
                 ("first events", by),
                 lambda: EventIndex(ties.code // n, ties.since, n, len(history.events)),
