@@ -74,7 +74,9 @@ def test_any_model_predicts_as_from_all_the_events(likelihood, world, seed):
     for count in feed(live, data, range(2, len(one))):
         if count % 3 == 0:
             known = data.head(count)
-            later = replace(known.sequences[0], end=one.time[count - 1] + (0.1 if data.timed else 1))
+            later = replace(
+                known.sequences[0], end=one.time[count - 1] + (0.1 if data.timed else 1)
+            )
             now = {"time": later.end} if data.timed else {}
             expected = fit.predict(replace(known, sequences=(later,)), 999, **options)
             assert_same_forecast(live.predict(999, **options, **now), expected)

@@ -16,9 +16,12 @@ from torchrem.design.kernels import Kernel
 from torchrem.design.plan import DesignOptions, Plan
 from torchrem.design.rows import Rows, gather
 from torchrem.design.spread import ColumnSummary
+from torchrem.design.tiles import Tiled
 from torchrem.design.tiling import suits_tiles, tiled
 from torchrem.statistics.network import IntensityNetwork, lookups_of
 from torchrem.tensors import on_host
+
+MANY_DRAWS = 1000
 
 
 @dataclass(frozen=True)
@@ -110,6 +113,20 @@ class Design:
     def value(self, beta: Tensor) -> Tensor:
         """Return the log-likelihood: (c, sequences, terms) -> (c, sequences), -inf on overflow."""
         return torch.cat([self._evaluate(some, False)[0] for some in beta.split(self._width())])
+
+    def values_of_draws(self, beta: Tensor) -> Tensor:
+        """Sum `value` over the sequences for thousands of draws, on tiles: -> (draws,).
+
+        The rates are in float32, which costs an event's log-likelihood about 1e-6.
+        """
+        total = beta.new_zeros(len(beta))
+        for kernel, effects in self._split(beta):
+            assert isinstance(kernel, Tiled)
+            total += (effects * kernel.observed).sum((1, 2)) + kernel.constant.sum()
+            total -= torch.cat([kernel.rough_cost(some) for some in effects.split(MANY_DRAWS)])
+        if len(beyond := (~total.isfinite()).nonzero()[:, 0]):  # the range of float32
+            total[beyond] = self.value(beta[beyond]).sum(1)
+        return total
 
     def value_and_gradient(self, beta: Tensor) -> tuple[Tensor, Tensor]:
         """Return the log-likelihood (c, sequences) and its gradient (c, sequences, terms)."""

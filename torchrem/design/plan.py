@@ -29,7 +29,7 @@ class DesignOptions:
 
     With controls, only each `every`th step or event is taken. With `walks`, a curve's columns are
     those of its mean and its steps. With `cells`, random effects that are looked up are left free,
-    and otherwise they are an offset.
+    and otherwise they are an offset. With `recent`, controls favour the actors of recent events.
     """
 
     controls: int | None = None
@@ -38,6 +38,7 @@ class DesignOptions:
     every: int = 1
     walks: bool = False
     cells: bool = False
+    recent: bool = False
 
 
 class Plan:
@@ -67,7 +68,8 @@ class Plan:
     def _source(self) -> Source:
         network, history, options = self.network, self.history, self.options
         if options.controls is not None and takes_controls(network.factor):
-            return Controls(network, history, options.controls, options.seed, options.every)
+            recent = options.recent or network.factor.large
+            return Controls(network, history, options.controls, options.seed, options.every, recent)
         if history.data.turns:  # Each step has another sender, so no row outlasts one.
             return Source(network, history)
         if type(network.factor.risk_set) is Pairs:

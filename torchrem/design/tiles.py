@@ -16,6 +16,8 @@ from torch import Tensor
 from torchrem.design.kernels import Kernel
 from torchrem.tensors import LOG2_E
 
+SMALLEST = 1e-30  # of a total in float32, below which it has lost digits
+
 
 class Slab(NamedTuple):
     """Hold tiles of one shape. A tile has some strata of one sequence, padded with weights of 0.
@@ -81,6 +83,29 @@ class Tiled(Kernel):
             if gradient:
                 slope.index_add_(0, slab.sequence, slab.summed(expected).double())
         return cost, slope.flatten(0, 1) if gradient else None
+
+    def rough_cost(self, effects: Tensor) -> Tensor:
+        """Return the whole cost of each draw of (draws, sequences, terms), with rates in float32.
+
+        Each tile is read once for all the draws.
+        """
+        own, cost = (
+            (effects * LOG2_E).float().permute(1, 2, 0).contiguous(),
+            effects.new_zeros(len(effects)),
+        )
+        for slab in self.slabs:
+            columns, weight = slab.columns.float(), slab.weight.float().mT
+            rate = columns.new_empty(columns.shape[1], len(effects))
+            for tile, sequence in enumerate(slab.sequence.tolist()):
+                torch.mm(columns[tile], own[sequence], out=rate).exp2_()
+                total = torch.bmm(weight[tile], rate.view(*slab.weight.shape[1:3], -1))[
+                    :, 0
+                ].double()
+                total = total.where(total > SMALLEST, torch.nan)
+                cost += (
+                    total.log_().mul_(slab.events[tile]) if slab.events.numel() else total
+                ).sum(0)
+        return cost
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:
         information = torch.stack([self.information(one[:, None]) for one in effects.T])

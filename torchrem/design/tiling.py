@@ -108,7 +108,8 @@ class _Builder:
     def _read(self, strata: Strata) -> tuple[Listing, Tensor, Tensor]:
         """Return the listing, and the columns and offsets of its members and then its events."""
         network, history, source = self.plan.network, self.plan.history, self.plan.source
-        if isinstance(source, Sweep):  # It spares a costly term the rows where that stands still.
+        # A sweep spares a costly term the rows where that stands still.
+        if isinstance(source, Sweep) and not network.lists_quickest:
             block = source.block(strata, 0)
             listing, families = block.listing(), network.columns(block.patterns)
             stratum, order = listing.member_stratum.int().sort(stable=True)

@@ -199,6 +199,11 @@ class IntensityNetwork(nn.Module):
         scales = time_scales_of(self.statistics, "continuous") if self.factor.timed else []
         return min(scales, default=None)
 
+    @property
+    def lists_quickest(self) -> bool:
+        """Tell whether a shortcut on whole risk sets is quicker than merging their equal rows."""
+        return any(one.has_shortcut and one.hint is None for one in self.families)
+
     def _arrange(self, data: EventData) -> None:
         """List the columns of statistics that are set up, and sort these into families."""
         self.terms: list[str] = []

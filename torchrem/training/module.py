@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from copy import deepcopy
+from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple, Self
 
@@ -98,11 +99,19 @@ class TrainableModel(nn.Module):
         return self.stream(data, whole_number("events", events), lanes, process)
 
     def stream(
-        self, data: EventData, events: int, lanes: int | None, process: tuple[int, int]
+        self,
+        data: EventData,
+        events: int,
+        lanes: int | None,
+        process: tuple[int, int],
+        controls: int | None = None,
     ) -> EventStream:
         """Return the share of this `process` (its rank, of so many) in the data's minibatches."""
         networks, like = self._bound.networks, self._like
-        stream = EventStream(networks, data, self._options, events, lanes, process, like)
+        options = (
+            replace(self._options, controls=controls, recent=True) if controls else self._options
+        )
+        stream = EventStream(networks, data, options, events, lanes, process, like)
         self._streams[stream.name] = data, fitted_positions(self._data, data)
         return stream
 

@@ -11,12 +11,15 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.design.plan import DesignOptions
 from torchrem.errors import ModelError
+from torchrem.history.roster import pair_count
 from torchrem.inference.run import Progress, Run, WeightSummary
 from torchrem.inference.runtime.loop import Randomness
 from torchrem.inference.runtime.rank_synchronisation import Synchroniser
 from torchrem.inference.runtime.shard import Shard
+from torchrem.likelihoods import ORDINAL
 from torchrem.specification import BoundModel
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.learned.memory import trained_memories
 from torchrem.training.guide import guide_for
 from torchrem.training.module import TrainableModel, copied
 from torchrem.training.monitor import TrainingView
@@ -34,6 +37,7 @@ from torchrem.training.uncertainty import (
 from torchrem.training.validation import split
 
 MOST_EVENTS = 300_000  # over the epochs of a `Predictor`'s search
+MOST_ROWS, OWN_CONTROLS = 1 << 22, 24  # candidates in an epoch, and the sample beyond them
 BEFORE_SAMPLING = {"epochs": 20, "validation": 0.0}  # A sampler needs only a start.
 
 
@@ -92,9 +96,12 @@ def train(
     stream = partial(
         module.stream, events=own.batch_size, lanes=None, process=(shard.rank, shard.size)
     )
-    heads, tails = [stream(head)], [] if tail is None else [stream(tail)]
+    controls = _own_controls(bound, head)
+    heads, tails = [stream(head, controls=controls)], [] if tail is None else [stream(tail)]
     # A memory must go on from the head into the tail, where other minibatches can be used again.
     whole = [stream(data)] if tails and heads[0].ordered else heads + tails
+    if controls and tail is not None:
+        whole = [*heads, stream(tail, controls=controls)]
     trainer = Trainer(module, own, data.n_scored, run, shard)
     schedule = Schedule(trainer, heads, tails, whole)
     _run(schedule, run, shard)
@@ -118,6 +125,18 @@ def train(
     sampled = sampled_places(trainable(bound.networks), scales) if method in SAMPLERS else None
     summary = None if sd is None else normal_summary(bound.networks, sd)
     return Trained(rest, info, idle, prior, sampled, summary)
+
+
+def _own_controls(bound: BoundModel, data: EventData) -> int | None:
+    """Return the controls that training samples unasked, where whole risk sets would take long.
+
+    The held-out deviance, and the effects that are fitted afterwards, still take them whole.
+    """
+    (network, *others), controls = bound.networks, bound.specification.controls
+    if controls or others or network.factor != ORDINAL or trained_memories(network):
+        return None
+    rows = sum(len(data.scored(one)) * pair_count(one) for one in data) * data.kinds
+    return OWN_CONTROLS if rows > max(MOST_ROWS, 8 * OWN_CONTROLS * data.n_scored) else None
 
 
 def _run(schedule: Schedule, run: Run, shard: Shard) -> None:

@@ -69,14 +69,20 @@ class Controls(Source):
     """Take `controls` draws for each event. With `every`, only each so-manyth stratum counts."""
 
     def __init__(
-        self, network: IntensityNetwork, history: History, controls: int, seed: int, every: int
+        self,
+        network: IntensityNetwork,
+        history: History,
+        controls: int,
+        seed: int,
+        every: int,
+        recent: bool = False,
     ) -> None:
         super().__init__(network, history)
         self.controls, self.seed, self.kinds = controls, seed, self.risk_set.kinds(history.data)
         self.timed, self.given = network.factor.timed, bool(self.risk_set.given)
-        roles, large = self.risk_set.roles, network.factor.large
+        roles = self.risk_set.roles
         self.familiar = Familiar(history, self.given, controls) if "receiver" in roles else None
-        self.proposal = RecentProposal(history, roles) if large else Proposal(history)
+        self.proposal = RecentProposal(history, roles) if recent else Proposal(history)
         self._events = torch.bincount(history.outcomes.step, minlength=len(history.steps))
         strata = self.strata
         if self.timed:

@@ -136,6 +136,8 @@ def forecast(
     """Tabulate the likeliest events of one sequence, in the last step of these histories."""
     data, risk_set = now.histories[0].data, now.networks[-1].factor.risk_set
     given = sender is not None or bool(now.networks[0].factor.risk_set.given)
+    if given and not later:  # A sender's own rate would cancel.
+        now, effects = NextEvent(now.networks[-1:], now.histories[-1:]), effects[-1:]
     roster = now.histories[0].roster
     senders = roster.senders() if data.directed else torch.arange(roster.n_actors)
     senders = senders if sender is None else senders[senders == sender]

@@ -223,8 +223,7 @@ class Scorer:
     ) -> Iterator[tuple[Strata, Batch, tuple[Tensor, Tensor, Tensor], Tensor]]:
         """Yield the strata in parts, each with its batch, its runs as in a block, and log rates."""
         network, history, surveyed = plan.network, plan.history, is_surveyed(plan)
-        short = any(one.has_shortcut and one.hint is None for one in network.families)
-        if not surveyed and (not short or self._kept is not None):
+        if not surveyed and (not network.lists_quickest or self._kept is not None):
             for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
                 log_rate = log_rates(network.columns(block.patterns), beta)
                 runs = block.run_row, block.run_first, block.run_stop

@@ -14,6 +14,9 @@ import torch
 from pyro.infer import Trace_ELBO
 from torch import Tensor
 
+from torchrem.design.tiles import Tiled
+from torchrem.inference.compiled import Compiled
+from torchrem.inference.density import Plain
 from torchrem.inference.moves.ascent import Adam, normal_guide
 from torchrem.inference.run import Estimate, Run, Target
 from torchrem.inference.runtime.loop import Draw, Randomness, sample
@@ -22,6 +25,7 @@ from torchrem.pyro_settings import validation
 from torchrem.tensors import on_device
 
 PARTICLES = 4
+MANY_ENTRIES, LOOK_EVERY = 1 << 24, 20
 
 
 class SviState(NamedTuple):
@@ -33,12 +37,22 @@ class SviState(NamedTuple):
 
 
 class Svi:
-    """Train the guide in place of a sampler's warm-up, and then draw from it."""
+    """Train the guide in place of a sampler's warm-up, and then draw from it.
+
+    Attributes:
+        plain: if the design is large, it gives the draws without their log-likelihoods. Those are
+            taken for all together at the end, and before that only now and then, for the logs.
+    """
 
     def __init__(self, target: Target, steps: int, learning_rate: float, chains: int) -> None:
         self.steps, self.learning_rate, self.chains = steps, learning_rate, chains
         self.target = target
         self.density, self._whitening = whitened_density(target)
+        self._looked: Draw | None = None
+        design = target.design
+        tiled = all(isinstance(kernel, Tiled) for kernel in design.kernels)
+        large = tiled and design.entries > MANY_ENTRIES and target.shard.size == 1
+        self.plain = Plain(target) if large and type(self.density) in (Compiled, Plain) else None
 
     def init(self, random: Randomness) -> SviState:
         zeros = self.target.hierarchy.mu_mean.new_zeros(2, sum(self.density.sizes))
@@ -58,7 +72,13 @@ class Svi:
             if iteration < self.steps:
                 state = self._train(state, iteration, random)
             position, _ = self._draw(state.adam.point, self.chains, random)
-        draw = self.density.draw(state.whitening, position)
+        if self.plain is None or self._looked is None or not iteration % LOOK_EVERY:
+            draw = self._looked = self.density.draw(state.whitening, position)
+        else:
+            x, z = position.split(self.plain.sizes, 1)
+            at = self.plain.frame(state.whitening, x)
+            beta = self.plain.beta(at, z.view(len(z), *self.plain.shape))
+            draw = self._looked._replace(theta=at.theta, beta=beta)
         return state, draw._replace(health={"elbo": state.elbo})
 
     @torch.enable_grad()
@@ -88,5 +108,10 @@ def svi(target: Target, run: Run, *, steps: int = 300, learning_rate: float = 0.
     sampler = Svi(target, steps, learning_rate, run.chains)
     estimate = sample(sampler, target, replace(run, warmup=steps), "training")
     stats = {"log_likelihood": estimate.stats["log_likelihood"]}
+    if sampler.plain is not None:
+        beta = estimate.parameters["beta"].to(target.design.device)
+        beta = target.hierarchy.to_terms({"beta": beta}, inverse=True)["beta"]
+        values = target.design.values_of_draws(beta.flatten(0, 1))
+        stats["log_likelihood"] = values.view(beta.shape[:2]).cpu()
     info = {name: value for name, value in estimate.info.items() if name != "divergences"}
     return replace(estimate, stats=stats, info=info)

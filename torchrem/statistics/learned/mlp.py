@@ -13,8 +13,8 @@ from torchrem.errors import ModelError
 from torchrem.history.history import History
 from torchrem.statistics.base import Reader, Statistic, has_weights, read_columns, read_features
 from torchrem.statistics.composite import Composite
-from torchrem.statistics.fixed.covariates import Coding
 from torchrem.statistics.fixed.counts import ActorCount
+from torchrem.statistics.fixed.covariates import Coding
 from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.fixed.memory import Fading, Since
 from torchrem.statistics.fixed.recency import Recency
