@@ -36,12 +36,19 @@ class LiveStream:
     effects and the weights do not learn from it. See docs/prediction.md.
     """
 
+    _record: Record
+    _actors: list[str]  # a label for each of the roster's places, spare ones included
+    _place: dict[str, int]  # of the actors who have come
+    _events: int
+    _now: float
+    _weighted: bool
+
     def __init__(
         self, networks: Sequence[IntensityNetwork], data: EventData, draws: Tensor
     ) -> None:
         if len(data) > 1:
             raise ModelError(
-                f"A stream follows one sequence. Choose it, as in "
+                "A stream follows one sequence. Choose it, as in "
                 f"follow(data.select({data.labels[0]!r}))."
             )
         if data.durations or data.turns:
@@ -69,11 +76,14 @@ class LiveStream:
 
     @property
     def data(self) -> EventData:
-        """Return all the events so far, as `read_events` would. They can be scored or fitted."""
+        """Return all the events so far, to be scored, fitted or written."""
         with on_host():
             (one,) = self._record.data([self._now]).sequences
         roster = self._record.roster
-        roles = {"sends": roster.sends.numpy().copy(), "receives": roster.receives.numpy().copy()}
+        roles: dict[str, Any] = {
+            "sends": roster.sends.numpy().copy(),
+            "receives": roster.receives.numpy().copy(),
+        }
         one = replace(one, actors=tuple(self._actors), history=self._first.history, **roles)
         cast = sorted(self._place, key=self._place.__getitem__)
         return replace(self._data, sequences=(with_actors(one, cast, one.broadcast),))

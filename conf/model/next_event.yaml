@@ -7,4 +7,4 @@ defaults:
 formula: receiver_network()
 rate: sender_network()
 likelihood: next_event
-controls: 12
+controls: 24

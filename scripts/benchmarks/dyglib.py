@@ -3,15 +3,32 @@
 A scorer takes a table of `time`, `sender` and `receiver`, and gives each row a number.
 """
 
+import os
 import random
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 BATCH = 200
+KINDS = ("random", "historical", "inductive")
+FILES = {"uci": "STG/ml_uci.csv", "wikipedia": "TemporalMotif-CTDG/ml_wikipedia.txt"}
 Scorer = Callable[[pd.DataFrame], np.ndarray]
+
+
+def path_of(name: str) -> Path:
+    return Path(os.environ.get("TORCHREM_DATA", ""), FILES[name])
+
+
+def read(name: str) -> pd.DataFrame:
+    """The events of one of FILES, as `time`, `sender` and `receiver`."""
+    if name == "uci":
+        table = pd.read_csv(path_of(name))
+    else:
+        table = pd.read_csv(path_of(name), sep=" ", names=["u", "i", "ts"])
+    return table[["ts", "u", "i"]].set_axis(["time", "sender", "receiver"], axis=1)
 
 
 class Split(NamedTuple):
@@ -43,17 +60,45 @@ def random_negatives(events: pd.DataFrame, part: pd.DataFrame, seed: int) -> pd.
     return part.assign(receiver=receivers)
 
 
-def historical_negatives(events: pd.DataFrame, part: pd.DataFrame, seed: int) -> pd.DataFrame:
-    """The event's time, with a pair that had an event before the batch and has none during it."""
+def historical_negatives(
+    events: pd.DataFrame, part: pd.DataFrame, seed: int, since: float = -np.inf
+) -> pd.DataFrame:
+    """The event's time, with a pair that had an event before the batch and has none during it.
+
+    The pair's first event is after `since`. Random pairs make up for any that are lacking.
+    """
     generator, found = np.random.default_rng(seed), []
     pair = events.groupby(["sender", "receiver"]).ngroup()
-    ends = events[["sender", "receiver"]].groupby(pair).first()
+    ends = events.groupby(pair).first()
+    senders, receivers = events["sender"].unique(), events["receiver"].unique()
     for batch in _batches(part):
         first, last = batch["time"].iloc[[0, -1]]
-        past, during = pair[events["time"] <= first], pair[events["time"].between(first, last)]
-        chosen = ends.loc[generator.choice(np.setdiff1d(past, during), len(batch), replace=False)]
-        found.append(chosen.assign(time=batch["time"].to_numpy()))
+        past = ends.index[(ends["time"] > since) & (ends["time"] <= first)]
+        during = pair[events["time"].between(first, last)]
+        free = np.setdiff1d(past, during)
+        chosen = ends.loc[generator.choice(free, min(len(batch), len(free)), replace=False)]
+        pairs = list(zip(chosen["sender"], chosen["receiver"], strict=True))
+        taken = {
+            *pairs,
+            *zip(ends.loc[during, "sender"], ends.loc[during, "receiver"], strict=True),
+        }
+        while len(pairs) < len(batch):
+            if (one := (generator.choice(senders), generator.choice(receivers))) not in taken:
+                pairs.append(one)
+        table = pd.DataFrame(pairs, columns=["sender", "receiver"])
+        found.append(table.assign(time=batch["time"].to_numpy()))
     return pd.concat(found, ignore_index=True)
+
+
+def inductive_negatives(events: pd.DataFrame, part: pd.DataFrame, seed: int) -> pd.DataFrame:
+    """As `historical_negatives`, of the pairs that had no event before this part."""
+    before = events.loc[events["time"] < part["time"].iloc[0], "time"].max()
+    return historical_negatives(events, part, seed, before)
+
+
+def negatives(events: pd.DataFrame, part: pd.DataFrame, seed: int) -> dict[str, pd.DataFrame]:
+    draws = random_negatives, historical_negatives, inductive_negatives
+    return {kind: draw(events, part, seed) for kind, draw in zip(KINDS, draws, strict=True)}
 
 
 def average_precision(positive: np.ndarray, negative: np.ndarray) -> float:
@@ -64,8 +109,11 @@ def average_precision(positive: np.ndarray, negative: np.ndarray) -> float:
 
 def precision(score: Scorer, part: pd.DataFrame, negatives: pd.DataFrame) -> float:
     """In percent, the mean over batches."""
-    positive, negative = score(part), score(negatives)
-    cuts = range(BATCH, len(part), BATCH)
+    return batch_precision(score(part), score(negatives))
+
+
+def batch_precision(positive: np.ndarray, negative: np.ndarray) -> float:
+    cuts = range(BATCH, len(positive), BATCH)
     each = map(average_precision, np.split(positive, cuts), np.split(negative, cuts))
     return 100 * float(np.mean(list(each)))
 

@@ -26,6 +26,7 @@ DIALOGUE = {
     "network": {"formula": f"{FILMS} + network({INPUTS}, hidden=32, layers=1)"},
     "recurrent": {"formula": f"{FILMS} + {WIDER} + recurrent(dyad)"},
 }
+SPOKE = " + ".join(f"ago(sender_{x}, {lag})" for x in ("sent", "received") for lag in (1, 2, 4))
 CURVE = [2.0, 0.5, 1.2, 0.2]
 HALF_LIFE = 5.0
 # Two processes for small groups. The linear model is wrong for the first, and right for the second.
@@ -134,6 +135,28 @@ def dialogue(name: str, device: str = "cpu") -> Result:
     )
 
 
+def who_and_whom(seed: int, scenes: str, device: str = "cpu") -> Result:
+    """`next_event` on the films, with "none" of the scenes, those "before", or a line's "own"."""
+    scene = "event(scene)" if scenes == "own" else "previous(scene)"
+    absent = [f"any(distance({scene}, previous(scene, of={x})))" for x in ("sender", "receiver")]
+    lately = [f"distance(previous(scene), previous(scene, half_life={h}))" for h in (1, 4)]
+    begun = ["any(distance(event(scene), previous(scene)))"] if scenes == "own" else lately
+    who, whom = ([], []) if scenes == "none" else (absent[:1] + begun, absent + begun[:1])
+    rate, formula = " + ".join([SPOKE, *who]), " + ".join([INPUTS, *whom])
+    model = torchrem.Model(
+        f"receiver_network({formula})", "next_event", rate=f"sender_network({rate})"
+    )
+    data, began = torchrem.datasets.films(scenes=True), time.process_time()
+    fit = model.fit(data.head(200), "map", seed=seed, device=device, weight_sd=0.2)
+    return {"cpu_seconds": time.process_time() - began, "log_score": fit.log_score(data, 200)}
+
+
+def all_films(device: str = "cpu") -> Result:
+    """The time that `model=neural inference=svi` takes on all the lines."""
+    fit = torchrem.Model(NEURAL).fit(torchrem.datasets.films(), "svi", device=device)
+    return fit.diagnostics | {"peak_gb": peak_gb()}
+
+
 def small_groups(seed: int, truth: str, device: str = "cpu") -> Result:
     """20 timed groups of 4 to 8, trained on 60 events each and scored on the next 100."""
     effects = TRUTHS[truth]
@@ -159,9 +182,21 @@ def run(device: str) -> Result:
         "small_groups": {truth: seeds("small_groups", truth=truth) for truth in TRUTHS},
         "films": {"linear": seeds("films", neural=False), "neural": seeds("films", neural=True)},
         "dialogue": {name: apart("dialogue", name=name, device=device) for name in DIALOGUE},
+        "who_and_whom": {x: seeds("who_and_whom", scenes=x) for x in ("none", "before", "own")},
+        "all_films": apart("all_films", device=device),
     }
 
 
 if __name__ == "__main__":
-    parts = (half_life, rank_curve, blocks, films, dialogue, small_groups, lessons)
+    parts = (
+        half_life,
+        rank_curve,
+        blocks,
+        films,
+        dialogue,
+        who_and_whom,
+        all_films,
+        small_groups,
+        lessons,
+    )
     main(run, {part.__name__: part for part in parts})

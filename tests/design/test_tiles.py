@@ -10,8 +10,9 @@ from torchrem.design.design import Design
 from torchrem.design.plan import DesignOptions
 from torchrem.design.tiles import Tiled
 from torchrem.errors import ModelError
+from torchrem.fit import results_of
 from torchrem.inference.geometry import newton
-from torchrem.inference.methods import mcmc
+from torchrem.inference.methods import mcmc, svi
 from torchrem.model import specification_of
 from torchrem.scenarios import classrooms
 
@@ -101,3 +102,21 @@ def test_single_steps_on_tiles_give_the_same_posterior(small):
     assert 1 in counts
     assert ((found["estimate"] - expected["estimate"]).abs() / expected["sd"]).max() < 0.15
     assert (found["sd"] / expected["sd"]).between(0.85, 1.15).all()
+
+
+@pytest.mark.parametrize("likelihood", ["temporal", "ordinal"])
+def test_svi_on_a_large_design_has_the_same_draws_and_log_likelihoods(rooms, small, likelihood):
+    model = torchrem.Model(f"{AGEING} + smooth(indegree(receiver), knots=3)", likelihood)
+    plain = results_of(model.fit(rooms, "svi", steps=30, draws=30)).estimate
+    small.setattr(svi, "MANY_ENTRIES", 0)
+    quick = results_of(model.fit(rooms, "svi", steps=30, draws=30)).estimate
+    assert_close(quick.parameters, plain.parameters)
+    assert_close(quick.stats, plain.stats, rtol=0, atol=1e-3)
+    assert not quick.stats["log_likelihood"].equal(plain.stats["log_likelihood"])
+
+
+def test_rates_beyond_float32_are_taken_in_float64(rooms, small):
+    design = build(torchrem.Model(AGEING, "temporal"), rooms)
+    beta = torch.zeros(3, *design.shape, dtype=torch.float64)
+    beta[1, :, 0], beta[2, :, 0] = 100, -120
+    assert_close(design.values_of_draws(beta), design.value(beta).sum(1), rtol=1e-6, atol=0)

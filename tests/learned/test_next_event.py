@@ -16,6 +16,7 @@ from torchrem.evaluation.prediction import scores
 from torchrem.fit import results_of
 from torchrem.history.history import History
 from torchrem.statistics import IntensityNetwork, Mlp, Neighbours, ReceiverNetwork, SenderNetwork
+from torchrem.training import train
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchrem.TorchremWarning")
 RATE = "log1p(indegree(sender, half_life=2, clock=continuous), unit=0.1)"
@@ -178,3 +179,13 @@ def test_it_saves_draws_and_simulates(fit, replies, tmp_path):
     simulated = fit.simulate(events=60).sequences[0]
     assert len(simulated) == 60 and (np.diff(simulated.time) > 0).all()
     assert [text for text in fit.warnings if "conditional on the learned" not in text] == []
+
+
+def test_training_samples_large_risk_sets_and_the_effects_do_not(replies, monkeypatch):
+    data = torchrem.read_events(replies.tables()["events"][["sender", "receiver"]])
+    model, head = torchrem.Model("mlp(since(reverse) + since(sender_received))"), data.head(500)
+    whole = model.fit(head, "map", epochs=8)
+    monkeypatch.setattr(train, "MOST_ROWS", 0)
+    sampled = model.fit(head, "map", epochs=8)
+    assert 0 < abs(sampled.log_score(data, 500) - whole.log_score(data, 500)) < 0.05
+    assert sampled.criteria()["log_likelihood"] == pytest.approx(500 * sampled.log_score())

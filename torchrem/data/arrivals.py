@@ -19,7 +19,7 @@ def time_of(value: object, data: EventData, latest: float) -> float:
         row = {"time": value, "sender": actor, "receiver": actor}
         row |= {"type": data.types[0]} if data.kinds > 1 else {}
         value = read_queries(pd.DataFrame([row]), data).time[0]
-    if (time := float(value)) < latest:  # type: ignore[arg-type]
+    if (time := float(value)) < latest:
         raise DataError(
             f"The time {time:.15g} is before {latest:.15g}, which the stream has reached. Add "
             "events in order of time, or read them all again and call follow anew."

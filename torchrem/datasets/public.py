@@ -17,7 +17,7 @@ from torchrem.errors import DataError
 _EVERYONE = "all"
 
 
-def films(*, several_receivers: str = "broadcast") -> EventData:
+def films(*, several_receivers: str = "broadcast", scenes: bool = False) -> EventData:
     """Load the dialogue of 30 films: 20,605 lines in order, without times.
 
     Actors have `female`, and films have `marvel`.
@@ -27,6 +27,7 @@ def films(*, several_receivers: str = "broadcast") -> EventData:
     Args:
         several_receivers: a line to several characters goes to the "broadcast" actor, "all", or
             to the "set" of its real addressees.
+        scenes: give each line the number of its scene, as the mark `scene`.
 
     Examples:
         >>> datasets.films()
@@ -47,6 +48,7 @@ def films(*, several_receivers: str = "broadcast") -> EventData:
         if in_sets:
             receiver = np.array([";".join(names[line == 1]) for line in addressed], dtype=object)
         events.append(pd.DataFrame({"sequence": label, "sender": sender, "receiver": receiver}))
+        events[-1] = events[-1].assign(scene=lines[:, 1]) if scenes else events[-1]
         actors.append(
             pd.DataFrame({"sequence": label, "actor": names, "female": cast["char_female"]})
         )
@@ -57,6 +59,7 @@ def films(*, several_receivers: str = "broadcast") -> EventData:
         sequences=pd.DataFrame({"sequence": sorted(labels), "marvel": marvel}),
         broadcast=None if in_sets else _EVERYONE,
         several_receivers="set" if in_sets else None,
+        marks=["scene"] if scenes else None,
     )
     return noted(data, "Collected by Pete Jones (movienetdata). MIT licence.")
 

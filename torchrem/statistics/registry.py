@@ -17,6 +17,7 @@ YIELDING = frozenset(
     {"log1p", "sqrt", "any", "offset", "member", "mix", "smooth", "varying", "four_cycle"}
     | {"fading", "fadings", "since", "sinces", "partners", "circles", "network", "heterogeneity"}
     | {"event", "previous", "similarity", "distance", "memory", "turn_taking"}
+    | {"neighbours", "sender_network", "receiver_network"}
 )
 
 

@@ -36,7 +36,8 @@ from torchrem.training.uncertainty import (
 )
 from torchrem.training.validation import split
 
-MOST_EVENTS = 300_000  # over the epochs of a `Predictor`'s search
+# A `Predictor`'s search may take so many epochs, or more while they hold at most so many events.
+SEARCH, LARGE_SEARCH = (8, 300_000), (12, 500_000)
 MOST_ROWS, OWN_CONTROLS = 1 << 22, 24  # candidates in an epoch, and the sample beyond them
 BEFORE_SAMPLING = {"epochs": 20, "validation": 0.0}  # A sampler needs only a start.
 
@@ -85,7 +86,8 @@ def train(
     if method in SAMPLERS:
         options = {**BEFORE_SAMPLING, **options}
     elif any(map(predicts, bound.networks)):  # an epoch of large data has many steps
-        epochs = min(TrainingOptions.epochs, max(8, MOST_EVENTS // max(1, data.n_scored)))
+        least, events = LARGE_SEARCH if bound.networks[0].factor.large else SEARCH
+        epochs = min(TrainingOptions.epochs, max(least, events // max(1, data.n_scored)))
         options = {"epochs": epochs, **options}
     own, rest = TrainingOptions.split(method, options)
     head, tail = split(data, own.validation)

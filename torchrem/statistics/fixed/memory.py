@@ -116,8 +116,8 @@ def _past(
         if "receiver" not in term.roles and "receiver" in risk_set_of(history).roles:
             case, example = factorize(step * history.roster.n_actors + sender)
             at, actors = step[example], {"sender": sender[example]}
-        ends = [actors[role] if role else None for role in EVENTS.get(term.event, (None, None))]
-        event = history.last(at, *ends)
+        one, other = (actors[x] if x else None for x in EVENTS.get(term.event, (None, None)))
+        event = history.last(at, one, other)
         if len(term.roles) == 2 and len(event):  # Most pairs have had none, and share case 0.
             met = event >= 0
             case, example = met.cumsum(0).mul_(met), true_indices(met)

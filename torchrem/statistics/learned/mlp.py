@@ -111,7 +111,8 @@ class Mlp(Learned, Composite):
 
     def _by_cases(self, history: History, *query: Tensor) -> Tensor:
         """Return the columns, reading each group of inputs once for all rows that share it."""
-        first, *rest = self.layers["hidden"]  # type: ignore[misc]
+        layers: list[Any] = list(self.layers["hidden"].children())
+        first, *rest = layers
         ends, units = [0, *accumulate(map(len, self.names))], self.vocabulary["units"]
         groups: dict[tuple[str, ...], list[int]] = {}
         for number, part in enumerate(self.parts):
@@ -150,6 +151,8 @@ class Mlp(Learned, Composite):
 
 def _depends_on(part: Statistic) -> tuple[str, ...]:
     """Return the actors that an input depends on, or MET if it is 0 until the two have met."""
+    if not all(type(x).__module__.startswith(("torchrem.", "torch.")) for x in part.modules()):
+        return ("sender", "receiver")  # A user's class may have set its roles loosely.
     if "receiver" not in part.roles:
         return ("sender",)
     past = type(part) in (Fading, Since, Recency, Ago)

@@ -31,7 +31,7 @@ class Pace(Fading):
 
     def setup(self, data: EventData) -> None:
         super().setup(data)
-        self.half_lives, self.levels = self.half_lives[:PACES], self.levels[:PACES]
+        self.half_lives, self.levels = self.half_lives[:PACES], list(self.levels or ())[:PACES]
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
         return super().features(history, step, sender, receiver)[:, :PACES]
@@ -73,7 +73,7 @@ class SenderNetwork(HalfOfNextEvent):
     """
 
     def __init__(
-        self, terms: str | Statistic | Sequence[Statistic] = (), hidden: int = 32, layers: int = 2
+        self, terms: str | Statistic | Sequence[Statistic] = (), hidden: int = 64, layers: int = 2
     ) -> None:
         own = _past(["sender_sent", "sender_received"], ["sender"]) | {"pace": Pace()}
         super().__init__(own, terms, hidden, layers)
@@ -89,7 +89,7 @@ class ReceiverNetwork(HalfOfNextEvent):
     """
 
     def __init__(
-        self, terms: str | Statistic | Sequence[Statistic] = (), hidden: int = 32, layers: int = 2
+        self, terms: str | Statistic | Sequence[Statistic] = (), hidden: int = 48, layers: int = 2
     ) -> None:
         own = _past(list(EVENTS), ["sender", "receiver"]) | {"neighbours()": Neighbours()}
         super().__init__(own, terms, hidden, layers)
