@@ -91,6 +91,18 @@ def test_values_need_no_plus_and_no_second_quotes(command, argument, key, value)
     assert OmegaConf.select(shown, key) == value
 
 
+def test_next_event_is_fitted_and_predicts_within_a_horizon(command):
+    data = "data=core_periphery data.sequences=1 data.events=120"
+    done = command(
+        f"fit {data} model=next_event inference=map inference.epochs=1 holdout=20 out=run"
+    )
+    assert "among the sender's receivers" in done.out
+    command("predict fit=run sender=c1 horizon=0.5 top=3 out=next")
+    expected = torchrem.load("run/model.fit").predict(top=3, sender="c1", horizon=0.5)
+    found = pd.read_csv("next/predictions.csv", dtype={"sequence": str})
+    pd.testing.assert_frame_equal(found, expected)
+
+
 def test_predict_for_fitted_and_new_sequences(command, quick):
     command(f"{quick} out=run")
     fit = torchrem.load("run/model.fit")

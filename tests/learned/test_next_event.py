@@ -12,7 +12,7 @@ from tests.evaluation.test_live import messages
 from torchrem import plots
 from torchrem.core.risk_sets import Pairs
 from torchrem.design.controls.recent import RecentProposal
-from torchrem.evaluation.prediction import scores
+from torchrem.evaluation.prediction import listed
 from torchrem.fit import results_of
 from torchrem.history.history import History
 from torchrem.statistics import IntensityNetwork, Mlp, Neighbours, ReceiverNetwork, SenderNetwork
@@ -115,9 +115,9 @@ def test_a_survey_of_the_senders_scores_as_all_of_them_do(monkeypatch):
     results = results_of(
         torchrem.Model(CHOICE, "next_event", rate=RATE, controls=8).fit(data, "map")
     )
-    assert scores.is_surveyed(results.scorer(data).plans[0])
+    assert listed.is_surveyed(results.scorer(data).plans[0])
     surveyed = results.scorer(data).scores(results.effects(data))
-    monkeypatch.setattr(scores, "is_surveyed", lambda plan: False)
+    monkeypatch.setattr(listed, "SURVEYED", 10**6)
     exact = results.scorer(data).scores(results.effects(data))
     error = surveyed.log_likelihood - exact.log_likelihood
     assert error.mean().abs() < 0.005 and 0 < error.std() < 0.05
@@ -189,3 +189,15 @@ def test_training_samples_large_risk_sets_and_the_effects_do_not(replies, monkey
     sampled = model.fit(head, "map", epochs=8)
     assert 0 < abs(sampled.log_score(data, 500) - whole.log_score(data, 500)) < 0.05
     assert sampled.criteria()["log_likelihood"] == pytest.approx(500 * sampled.log_score())
+
+
+def test_threads_give_the_scores_of_one(fit, replies, monkeypatch):
+    monkeypatch.setattr(listed, "ROWS_AT_ONCE", 3000)
+    results, before, found = results_of(fit), torch.get_num_threads(), []
+    try:
+        for threads in (1, 2):
+            torch.set_num_threads(threads)
+            found.append(vars(results.scorer(replies).scores(results.effects(replies))))
+    finally:
+        torch.set_num_threads(before)
+    torch.testing.assert_close(*found)

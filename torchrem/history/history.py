@@ -427,6 +427,12 @@ class History:
         other.kind = kind
         return other
 
+    def for_a_thread(self) -> History:
+        """Return this history, with its own record of the latest query."""
+        other = copy(self)
+        other._latest = {}
+        return other
+
     def memo(self, key: Hashable, make: Callable[[], T]) -> T:
         """Return `make()`, which is computed once for this history."""
         if key not in self._memo:

@@ -253,6 +253,11 @@ def is_learned(statistic: nn.Module) -> bool:
     return any(parameter.requires_grad for parameter in statistic.parameters())
 
 
+def is_built_in(module: nn.Module) -> bool:
+    """Tell whether a module has no part whose class is a user's."""
+    return all(type(x).__module__.startswith(("torchrem.", "torch.")) for x in module.modules())
+
+
 def has_weights(*modules: nn.Module) -> bool:
     """Tell whether any of these has parameters, trainable or frozen."""
     return any(True for module in modules for _ in module.parameters())

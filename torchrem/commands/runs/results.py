@@ -130,6 +130,7 @@ class RunOutputs:
         recall = {z: float(scores.hits(z).mean()) for z in self.at}
         events, log_score = len(scores.position), float(scores.log_likelihood.mean())
         shares = [f"{share:.1%} at {z}" for z, share in recall.items()]
+        where += ", among the sender's receivers" * results.bound.networks[-1].factor.large
         say(f"Recall, {where} ({events:,} events): {', '.join(shares)}; log score {log_score:.3f}")
         return {"recall": recall, "log_score": log_score, "scored_events": events}
 

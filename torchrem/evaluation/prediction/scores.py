@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from itertools import groupby
 from operator import itemgetter
 
@@ -12,18 +11,18 @@ import torch
 from torch import Tensor
 
 from torchrem.core.batch import Batch, Strata
-from torchrem.core.factor import ROWS_AT_ONCE, Factor
+from torchrem.core.factor import Factor
 from torchrem.core.intensity import Columns, log_rates
 from torchrem.data.events import EventData
 from torchrem.design.blocks.block import Block
-from torchrem.design.controls.recent import SURVEYED, RecentProposal
 from torchrem.design.plan import DesignOptions, Plan
+from torchrem.evaluation.prediction.listed import Rated, is_surveyed, listed_rates, listed_sizes
 from torchrem.evaluation.prediction.log_rates import NextEvent
 from torchrem.evaluation.prediction.ranks import count_rivals, rivals_among_pairs
 from torchrem.history.roster import pair_count
 from torchrem.progress import tracked
 from torchrem.statistics.network import IntensityNetwork, split_effects
-from torchrem.tensors import batches, on_host, ranges, sum_by
+from torchrem.tensors import on_host, ranges, sum_by
 from torchrem.threads import Map
 
 NUMBERS_AT_ONCE = 1 << 22  # events × draws in a piece of `pointwise`
@@ -105,22 +104,6 @@ def shared_out(
         of_strata = (of_strata / sharing[:, None])[stratum]
     values = sum_by(of_events, place[: len(of_events)], len(owners))
     return owners, values.index_add_(0, place[len(of_events) :], of_strata)
-
-
-def is_surveyed(plan: Plan) -> bool:
-    """Tell whether a score takes the senders' total rate from a sample of them."""
-    factor = plan.network.factor
-    return (
-        factor.large
-        and plan.network.time_scale is not None
-        and int(plan.history.roster.size.max()) > SURVEYED
-    )
-
-
-def _sizes(plan: Plan) -> Tensor:
-    """Return how many candidates a score lists in each stratum, at most."""
-    sizes = plan.network.factor.risk_set.sizes(plan.history, plan.source.strata)
-    return sizes.clamp(max=SURVEYED) if is_surveyed(plan) else sizes
 
 
 class ScoreSheet:
@@ -218,34 +201,16 @@ class Scorer:
                     rivals.append(rivals_among_pairs(sheet.joint, of_events))
             return sheet.results(ranks_only)
 
-    def _rates(
-        self, plan: Plan, beta: Tensor
-    ) -> Iterator[tuple[Strata, Batch, tuple[Tensor, Tensor, Tensor], Tensor]]:
-        """Yield the strata in parts, each with its batch, its runs as in a block, and log rates."""
-        network, history, surveyed = plan.network, plan.history, is_surveyed(plan)
-        if not surveyed and (not network.lists_quickest or self._kept is not None):
-            for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
-                log_rate = log_rates(network.columns(block.patterns), beta)
-                runs = block.run_row, block.run_first, block.run_stop
-                yield strata, self._quickest(block), runs, log_rate
+    def _rates(self, plan: Plan, beta: Tensor) -> Iterator[Rated]:
+        """Yield the plan's strata in parts, with their log rates."""
+        network = plan.network
+        if is_surveyed(plan) or (network.lists_quickest and self._kept is None):
+            yield from listed_rates(plan, beta)
             return
-        # Hardly any rows are equal, so they are not merged.
-        risk_set, every = network.factor.risk_set, plan.source.strata
-        listing = (
-            RecentProposal(history, risk_set.roles).survey
-            if surveyed
-            else partial(risk_set.listing, history)
-        )
-        parts = batches(_sizes(plan), ROWS_AT_ONCE)
-        for strata in (every[start:stop] for start, stop in tracked(parts, "scoring", len(parts))):
-            candidates, batch = listing(strata)
-            log_rate = network.log_rates(history, candidates, beta)
-            yield (
-                strata,
-                batch,
-                (batch.member_row, batch.member_stratum, batch.member_stratum + 1),
-                log_rate,
-            )
+        for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
+            runs = block.run_row, block.run_first, block.run_stop
+            log_rate = log_rates(network.columns(block.patterns), beta)
+            yield Rated(strata, self._quickest(block), runs, log_rate)
 
     def _blocks(self, plan: Plan) -> Plan | list[Block]:
         if self._kept is not None and plan not in self._kept:
@@ -260,7 +225,7 @@ class Scorer:
         """Return roughly how many (event, pair) cells a pass evaluates."""
         own = [plan for plan in self.plans if not plan.network.factor.of_endings]
         if own[0].network.factor.large:
-            return sum(int(_sizes(plan).sum()) for plan in own)
+            return sum(int(listed_sizes(plan).sum()) for plan in own)
         joint = sum(len(one) * pair_count(one) for one in self.data) if len(own) > 1 else 0
         return joint + sum(sum(plan.costs) for plan in own)
 

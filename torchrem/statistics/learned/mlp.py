@@ -11,7 +11,14 @@ from torchrem.core.risk_sets import risk_set_of
 from torchrem.data.events import EventData
 from torchrem.errors import ModelError
 from torchrem.history.history import History
-from torchrem.statistics.base import Reader, Statistic, has_weights, read_columns, read_features
+from torchrem.statistics.base import (
+    Reader,
+    Statistic,
+    has_weights,
+    is_built_in,
+    read_columns,
+    read_features,
+)
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.counts import ActorCount
 from torchrem.statistics.fixed.covariates import Coding
@@ -151,7 +158,7 @@ class Mlp(Learned, Composite):
 
 def _depends_on(part: Statistic) -> tuple[str, ...]:
     """Return the actors that an input depends on, or MET if it is 0 until the two have met."""
-    if not all(type(x).__module__.startswith(("torchrem.", "torch.")) for x in part.modules()):
+    if not is_built_in(part):
         return ("sender", "receiver")  # A user's class may have set its roles loosely.
     if "receiver" not in part.roles:
         return ("sender",)
