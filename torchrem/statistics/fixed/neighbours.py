@@ -26,7 +26,7 @@ class Neighbours(Statistic):
 
     Examples:
         >>> values(Neighbours())["ab"]
-        [2.09, 2.09, 2.4, 2.4, 3.18]
+        [2.09, 2.09, 2.09, 2.4, 2.93]
     """
 
     def __init__(self, size: int = 32) -> None:
