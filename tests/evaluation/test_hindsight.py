@@ -65,6 +65,7 @@ FORMULAS = [
     "decay(inertia()) + rank_curve(send)",
     "mlp(inertia() + reciprocity()) + latent() + ago(dyad)",
     "network()",
+    "sender_network() + receiver_network() + neighbours()",
     "recurrent(dyad)",
     "memory(marks=[tone, size])",
 ]

@@ -151,10 +151,8 @@ class Fading(SeveralHalfLives):
         self.event = set_roles(self, event)
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        past, by = (
-            _past(self, history, step, sender, receiver),
-            GROUPED_BY[self.event.split("_")[-1]],
-        )
+        past = _past(self, history, step, sender, receiver)
+        by = GROUPED_BY[self.event.split("_")[-1]]
         half_lives = (*self.half_lives, math.inf)
         table = history.table(
             ("faded", by, *half_lives), lambda: FadedCounts(history, by, half_lives)

@@ -54,11 +54,6 @@ class DecayedSums:
             self._levels.append(level)
             reach *= 2
 
-    @property
-    def so_far(self) -> Tensor:
-        """Return each entry's sum of its key's entries up to it, at its time. Needs `prefixes`."""
-        return self._levels[0]
-
     def __call__(self, low: Tensor, high: Tensor, now: Tensor) -> Tensor:
         """Return the sum over each range [low, high), aged to `now`."""
         total = torch.zeros(len(low), dtype=torch.float64)
