@@ -89,22 +89,19 @@ class Tiled(Kernel):
 
         Each tile is read once for all the draws.
         """
-        own, cost = (
-            (effects * LOG2_E).float().permute(1, 2, 0).contiguous(),
-            effects.new_zeros(len(effects)),
-        )
+        own = (effects * LOG2_E).float().permute(1, 2, 0).contiguous()
+        cost = effects.new_zeros(len(effects))
         for slab in self.slabs:
             columns, weight = slab.columns.float(), slab.weight.float().mT
             rate = columns.new_empty(columns.shape[1], len(effects))
             for tile, sequence in enumerate(slab.sequence.tolist()):
                 torch.mm(columns[tile], own[sequence], out=rate).exp2_()
-                total = torch.bmm(weight[tile], rate.view(*slab.weight.shape[1:3], -1))[
-                    :, 0
-                ].double()
+                by_stratum = rate.view(*slab.weight.shape[1:3], -1)
+                total = torch.bmm(weight[tile], by_stratum)[:, 0].double()
                 total = total.where(total > SMALLEST, torch.nan)
-                cost += (
-                    total.log_().mul_(slab.events[tile]) if slab.events.numel() else total
-                ).sum(0)
+                if slab.events.numel():
+                    total = total.log_().mul_(slab.events[tile])
+                cost += total.sum(0)
         return cost
 
     def curvature(self, effects: Tensor) -> Callable[[Tensor], Tensor]:

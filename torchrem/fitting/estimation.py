@@ -127,9 +127,8 @@ def estimate(
         warnings += risk_set_warnings(bound.networks, data) + fitting_warnings(bound.networks, data)
         # The effect of a learned term is only its scale, and nobody reads it.
         terms = [one for n in bound.networks for one in n.source]
-        if bound.networks[0].factor.large and has_weights(
-            *terms
-        ):  # Nor is the intercept then read.
+        # Beside such a term in a large network, nobody reads the intercept either.
+        if bound.networks[0].factor.large and has_weights(*terms):
             terms = [one for one in terms if not isinstance(one, Intercept)]
         read = any(not has_weights(one) for one in terms)
         check_controls = checked and bound.controls and read

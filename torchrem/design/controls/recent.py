@@ -47,10 +47,8 @@ class RecentProposal(Proposal):
         The draws are evenly spaced, so the latest senders are always among them.
         """
         history, actors = self.history, self.history.roster.n_actors
-        stratum, place = (
-            torch.arange(len(strata)).repeat_interleave(SURVEYED),
-            torch.arange(SURVEYED),
-        )
+        place = torch.arange(SURVEYED)
+        stratum = torch.arange(len(strata)).repeat_interleave(SURVEYED)
         point = (place + (strata.step.double()[:, None] * GOLDEN).frac()).flatten() / SURVEYED
         sender = self._at(strata.step[stratum], self.senders, self.first_sender, point)
         some = true_indices(torch.isin(sender, self.senders))

@@ -185,7 +185,7 @@ class Scorer:
                 factor = plan.network.factor
                 if ranks_only and not sheet.ranks_by(factor):
                     continue
-                for strata, batch, runs, log_rate in self._rates(plan, beta):
+                for strata, batch, runs, log_rate in self._rates(plan, beta, ranks_only):
                     if not ranks_only:
                         sheet.add(factor, strata, batch, log_rate)
                     for rivals, rate in zip(sheet.rivals, log_rate.T, strict=True):
@@ -201,7 +201,7 @@ class Scorer:
                     rivals.append(rivals_among_pairs(sheet.joint, of_events))
             return sheet.results(ranks_only)
 
-    def _rates(self, plan: Plan, beta: Tensor) -> Iterator[Rated]:
+    def _rates(self, plan: Plan, beta: Tensor, ranks_only: bool) -> Iterator[Rated]:
         """Yield the plan's strata in parts, with their log rates."""
         network = plan.network
         if is_surveyed(plan) or (network.lists_quickest and self._kept is None):
@@ -210,7 +210,7 @@ class Scorer:
         for strata, block in zip(plan.parts, self._blocks(plan), strict=True):
             runs = block.run_row, block.run_first, block.run_stop
             log_rate = log_rates(network.columns(block.patterns), beta)
-            yield Rated(strata, self._quickest(block), runs, log_rate)
+            yield Rated(strata, block if ranks_only else self._quickest(block), runs, log_rate)
 
     def _blocks(self, plan: Plan) -> Plan | list[Block]:
         if self._kept is not None and plan not in self._kept:

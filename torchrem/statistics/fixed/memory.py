@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchrem.core.risk_sets import risk_set_of
 from torchrem.data.events import EventData
@@ -15,10 +14,11 @@ from torchrem.history.history import EventIndex, History
 from torchrem.history.timeline import LAST
 from torchrem.history.traces import FadedCounts, decay
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.cases import actor_steps, met_pairs
 from torchrem.statistics.fixed.counting.ties import shared_partners, ties_of
 from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.registry import SHORTHANDS, register
-from torchrem.tensors import batches, factorize, true_indices
+from torchrem.tensors import batches, true_indices
 
 # Which of the pair's actors was the past event's sender, and which its receiver.
 EVENTS = {
@@ -114,14 +114,13 @@ def _past(
     def find() -> LatestEvents:
         at, actors, case = step, {"sender": sender, "receiver": receiver}, None
         if "receiver" not in term.roles and "receiver" in risk_set_of(history).roles:
-            case, example = factorize(step * history.roster.n_actors + sender)
+            case, example = actor_steps(history, step, sender)
             at, actors = step[example], {"sender": sender[example]}
         one, other = (actors[x] if x else None for x in EVENTS.get(term.event, (None, None)))
         event = history.last(at, one, other)
-        if len(term.roles) == 2 and len(event):  # Most pairs have had none, and share case 0.
-            met = event >= 0
-            case, example = met.cumsum(0).mul_(met), true_indices(met)
-            at, event = torch.cat([at[:1], at[example]]), pad(event[example], (1, 0), value=-1)
+        if len(term.roles) == 2:
+            case, example = met_pairs(event >= 0)
+            at, event = at[example], event[example]
         age = term.now(history, at) - history.time_of(event)
         return LatestEvents(case, event, age.clamp_(max=LAST))
 

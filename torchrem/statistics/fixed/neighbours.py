@@ -7,9 +7,10 @@ from torch.nn.functional import embedding_bag
 from torchrem.history.history import History
 from torchrem.history.traces import latest_partners
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.cases import actor_steps
 from torchrem.statistics.fixed.lengths import size_within
 from torchrem.statistics.registry import register
-from torchrem.tensors import factorize, true_indices
+from torchrem.tensors import true_indices
 
 LARGEST = 64
 CELLS = 1 << 19  # (sender, actor), or steps of walks, that are held at once
@@ -35,7 +36,7 @@ class Neighbours(Statistic):
         self.levels = ["own", "other", "reached", "shared", "linked"]
 
     def features(self, history: History, step: Tensor, sender: Tensor, receiver: Tensor) -> Tensor:
-        case, example = factorize(step * history.roster.n_actors + sender)
+        case, example = actor_steps(history, step, sender)
         width = int(history.roster.size.max()) + 1
         sums, most = torch.zeros(len(step), 5), max(1, CELLS // max(width, self.size**2))
         for start in range(0, len(example), most):

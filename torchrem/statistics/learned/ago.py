@@ -6,9 +6,9 @@ from torch import Tensor
 from torchrem.errors import whole_number
 from torchrem.history.history import EventIndex, History
 from torchrem.statistics.base import Statistic
+from torchrem.statistics.cases import actor_steps, met_pairs
 from torchrem.statistics.fixed.memory import EVENTS, set_roles
 from torchrem.statistics.registry import SHORTHANDS, register
-from torchrem.tensors import factorize
 
 BINS = 8
 
@@ -48,10 +48,7 @@ class Ago(Statistic):
             number, example = actor_steps(history, step, actors[self.roles[0]])
         else:
             first, second = (actors[role] for role in self.roles)
-            met = history.count(step, first, second) > 0
-            # The first case stands for all the pairs that have had no event.
-            example = torch.cat([(~met).nonzero()[:1, 0], met.nonzero()[:, 0]])
-            number = met * (met.cumsum(0) - int(met.all()))
+            number, example = met_pairs(history.count(step, first, second) > 0)
         sender, receiver = (actors[role][example] if role else None for role in self.ends)
         return number, step[example], *history.span(step[example], sender, receiver)
 
@@ -69,11 +66,6 @@ SHORTHANDS["turn_taking"] = lambda: [
     "ago(receiver_sent)",
     "receiver(actor,random=true)",
 ]
-
-
-def actor_steps(history: History, step: Tensor, actor: Tensor) -> tuple[Tensor, Tensor]:
-    """Number the distinct (step, actor). Return each row's number, and a row of each number."""
-    return factorize(step * history.roster.n_actors + actor)
 
 
 def age_bin(history: History, step: Tensor, event: Tensor) -> Tensor:

@@ -19,6 +19,7 @@ from torchrem.statistics.base import (
     read_columns,
     read_features,
 )
+from torchrem.statistics.cases import actor_steps, met_pairs
 from torchrem.statistics.composite import Composite
 from torchrem.statistics.fixed.counts import ActorCount
 from torchrem.statistics.fixed.covariates import Coding
@@ -35,7 +36,6 @@ from torchrem.statistics.learned.base import (
     standardised,
 )
 from torchrem.statistics.registry import register
-from torchrem.tensors import factorize, true_indices
 
 MET = ("met",)
 CACHED = 2048  # rows, whose hidden units stay in the processor's cache
@@ -175,17 +175,13 @@ def _cases(
     """Number the rows that are alike in `roles`, and pick one of each. None says all differ."""
     risk_set, query = risk_set_of(history), (step, sender, receiver)
     if roles == MET:
-        met = (
-            history.last(step, sender, receiver).maximum(history.last(step, receiver, sender)) >= 0
-        )
-        strangers = true_indices(~met)[:1]
-        case = (met.cumsum(0) + (len(strangers) - 1)).mul_(met)
-        example = torch.cat([strangers, true_indices(met)])
+        latest = history.last(step, sender, receiver).maximum(history.last(step, receiver, sender))
+        case, example = met_pairs(latest >= 0)
     elif set(risk_set.roles) <= {*roles, *risk_set.given}:
         return None, query
     else:
         actor = sender if roles == ("sender",) else receiver
-        case, example = factorize(step * history.roster.n_actors + actor)
+        case, example = actor_steps(history, step, actor)
     return case, tuple(x.index_select(0, example) for x in query)
 
 

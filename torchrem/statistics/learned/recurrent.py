@@ -8,8 +8,9 @@ from torch import Tensor, nn
 from torchrem.data.events import EventData
 from torchrem.errors import choose
 from torchrem.history.history import History
+from torchrem.statistics.cases import actor_steps
 from torchrem.statistics.fixed.lengths import size_within
-from torchrem.statistics.learned.ago import BINS, actor_steps, age_bin
+from torchrem.statistics.learned.ago import BINS, age_bin
 from torchrem.statistics.learned.base import Learned, Vocabulary, silent
 from torchrem.statistics.registry import register
 from torchrem.tensors import HOST
